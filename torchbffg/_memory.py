@@ -1,0 +1,24 @@
+"""Refuse at once a request that cannot fit in memory."""
+
+import math
+from collections.abc import Sequence
+
+import psutil
+import torch
+from torch import Tensor
+
+from torchbffg.errors import InputError
+
+_SMALL = 2**28
+
+
+def require_room(what: str, shape: Sequence[int], like: Tensor, cure: str) -> None:
+    size = math.prod(shape) * like.element_size()
+    if size < _SMALL:
+        return
+    if like.is_cuda:
+        free = torch.cuda.get_device_properties(like.device).total_memory - torch.cuda.memory_allocated(like.device)
+    else:
+        free = psutil.virtual_memory().available
+    if size > free:
+        raise InputError(f"{what} would take {size / 2**30:,.1f} GiB, and {free / 2**30:.1f} GiB are free. {cure}")

@@ -1,0 +1,240 @@
+"""LLVM IR for the one loop nest that the engine has:
+
+    for each edge:
+        carry = values[source]
+        for each step:
+            for each lane: carry, outputs = step(carry, inputs)
+        values[target] += carry
+
+Run from leaves to roots it filters, run from roots to leaves it guides, and each is the other's adjoint.
+An expression is computed in the outermost loop that it varies with. Lanes are processed a vector at a time.
+
+The function takes one array of integers: `HEADER`, then for each buffer its address and its strides between rows,
+steps, lanes and elements. Buffer 0 is `values` and buffer 1 is the carry.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torchbffg.fused.mathlib import Block
+from torchbffg.fused.scalar import ZERO, Expressions
+
+HEADER = ("edges", "steps", "backwards", "low", "high", "parents", "children")
+VALUES, CARRY = 0, 1
+_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+
+
+class Access(NamedTuple):
+    """How a buffer is addressed."""
+
+    row: str | None  # "edge", "parent" or "child"; None if all edges share it
+    by_step: bool
+    lanes: str | None  # "adjacent" or "strided"; None if all lanes share it
+
+
+class Write(NamedTuple):
+    buffer: int
+    element: int
+    expression: int
+    accumulate: bool
+
+
+class _Nest:
+    def __init__(self, expressions: Expressions, accesses: Sequence[Access], width: int) -> None:
+        self.expressions, self.accesses, self.width = expressions, accesses, width
+        self.declarations: set[str] = set()
+        self.blocks = [Block(prefix, 1, self.declarations) for prefix in ("g", "e", "s")]
+        self.blocks.append(Block("l", width, self.declarations))
+        self.names: dict[int, tuple[int, str]] = {}
+        self.spread: dict[int, str] = {}
+        self.bases = [self._base(number, access) for number, access in enumerate(accesses)]
+
+    def argument(self, position: int) -> str:
+        top = self.blocks[0]
+        return top.emit(f"load i64, ptr {top.emit(f'getelementptr i64, ptr %arguments, i64 {position}')}")
+
+    def _base(self, number: int, access: Access) -> tuple[int, str, str, str]:
+        """A buffer's loop depth, its address at that depth, and its lane and element strides."""
+        address, row, step, lane, element = (self.argument(len(HEADER) + 5 * number + i) for i in range(5))
+        depth, pointer = 0, self.blocks[0].emit(f"inttoptr i64 {address} to ptr")
+        if number == VALUES:
+            self.value_stride = row
+        elif access.row:
+            depth, pointer = 1, self.advance(self.blocks[1], pointer, f"%{access.row}", row)
+        if access.by_step:
+            depth, pointer = 2, self.advance(self.blocks[2], pointer, "%step", step)
+        return depth, pointer, lane, element if access.lanes else "1"
+
+    @staticmethod
+    def advance(block: Block, pointer: str, count: str | int, stride: str) -> str:
+        return block.emit(f"getelementptr double, ptr {pointer}, i64 {block.emit(f'mul i64 {count}, {stride}')}")
+
+    def _address(self, block: Block, buffer: int, element: int, pointer: str | None = None) -> str:
+        _, base, lane_stride, element_stride = self.bases[buffer]
+        lanes = self.accesses[buffer].lanes
+        pointer = pointer or base
+        if lanes:
+            pointer = self.advance(block, pointer, f"%{block.prefix}.lane", "1" if lanes == "adjacent" else lane_stride)
+        return self.advance(block, pointer, element, element_stride)
+
+    def read(self, block: Block, buffer: int, element: int, pointer: str | None = None) -> str:
+        address = self._address(block, buffer, element, pointer)
+        if block.width == 1:
+            return block.emit(f"load double, ptr {address}")
+        rest = ("i32", "8"), (block.truth, f"%{block.prefix}.mask"), (block.real, block.literal(1.0))
+        if self.accesses[buffer].lanes == "adjacent":
+            return block.call(block.real, f"llvm.masked.load.{block.suffix}.p0", ("ptr", address), *rest)
+        offsets = block.bitwise("mul", block.spread(self.bases[buffer][2], "i64"), self.lane_numbers)
+        addresses = block.emit(f"getelementptr double, ptr {address}, {block.integer} {offsets}")
+        name = f"llvm.masked.gather.{block.suffix}.v{self.width}p0"
+        return block.call(block.real, name, (block.of("ptr"), addresses), *rest)
+
+    def write(self, block: Block, buffer: int, element: int, value: str, add: bool, pointer: str | None = None) -> None:
+        address, mask = self._address(block, buffer, element, pointer), f"%{block.prefix}.mask"
+        if block.width > 1 and self.accesses[buffer].lanes:
+            if add:
+                value = block.arithmetic("add", self.read(block, buffer, element, pointer), value)
+            typed = (block.real, value), ("ptr", address), ("i32", "8"), (block.truth, mask)
+            block.call("void", f"llvm.masked.store.{block.suffix}.p0", *typed)
+            return
+        if block.width > 1:
+            name = f"llvm.vector.reduce.fadd.{block.suffix}"
+            self.declarations.add(f"declare double @{name}(double, {block.real})")
+            value = block.emit(
+                f"call reassoc double @{name}(double -0.0, {block.real} {block.select(mask, value, 0.0)})"
+            )
+        if add:
+            value = block.emit(f"fadd contract double {block.emit(f'load double, ptr {address}')}, {value}")
+        block.lines.append(f"store double {value}, ptr {address}")
+
+    @property
+    def lane_numbers(self) -> str:
+        return "<" + ", ".join(f"i64 {lane}" for lane in range(self.width)) + ">"
+
+    def operand(self, index: int, block: Block) -> str:
+        constant = self.expressions.value(index)
+        if constant is not None:
+            return block.literal(constant)
+        depth, name = self.names[index]
+        if depth == 3 or block.width == 1:
+            return name
+        if index not in self.spread:
+            self.spread[index] = block.spread(name)
+        return self.spread[index]
+
+    def compute(self, index: int) -> None:
+        op, *args = self.expressions.nodes[index]
+        if op == "const":
+            self.names[index] = (0, "")
+        elif op == "load":
+            depth = 3 if self.accesses[args[0]].lanes or args[0] == CARRY else self.bases[args[0]][0]
+            self.names[index] = (depth, self.read(self.blocks[depth], *args))
+        else:
+            depth = max(self.names[arg][0] for arg in args)
+            block = self.blocks[depth]
+            self.names[index] = (depth, _instruction(block, op, *(self.operand(arg, block) for arg in args)))
+
+    def lane_loop(self, block: Block, before: str) -> list[str]:
+        """The block's instructions, run over all lanes. The loop is entered from the label `before`."""
+        p = block.prefix
+        if self.width == 1:
+            return [f"br label %{p}.loop", f"{p}.loop:", *block.lines, f"br label %{p}.done", f"{p}.done:"]
+        head = Block(p + "h", self.width, self.declarations)
+        left = head.spread(head.emit(f"sub i64 %high, %{p}.lane"), "i64")
+        return [
+            f"br label %{p}.loop",
+            f"{p}.loop:",
+            f"%{p}.lane = phi i64 [%low, %{before}], [%{p}.next, %{p}.loop]",
+            *head.lines,
+            f"%{p}.mask = icmp slt {block.integer} {self.lane_numbers}, {left}",
+            *block.lines,
+            *_repeat(p, f"%{p}.lane", self.width, "%high"),
+        ]
+
+
+def _instruction(block: Block, op: str, *args: str) -> str:
+    a, b = args[0], args[-1]
+    if op in ("add", "sub", "mul", "div"):
+        return block.arithmetic(op, a, b)
+    if op in _COMPARISONS:
+        return block.select(block.compare(_COMPARISONS[op], a, b), 1.0, 0.0)
+    if op == "where":
+        return block.select(block.compare("une", a, 0.0), *args[1:])
+    if op == "max":
+        return block.select(block.compare("uno", a, b), math.nan, block.select(block.compare("ogt", a, b), a, b))
+    if op == "neg":
+        return block.emit(f"fneg {block.real} {a}")
+    if op in ("sqrt", "floor", "abs"):
+        return block.intrinsic("fabs" if op == "abs" else op, a)
+    return getattr(block, op)(a) if op in ("exp", "log", "tanh") else block.libm(op, *args)
+
+
+def _repeat(label: str, counter: str, increment: int, end: str) -> list[str]:
+    return [
+        f"%{label}.next = add i64 {counter}, {increment}",
+        f"%{label}.more = icmp slt i64 %{label}.next, {end}",
+        f"br i1 %{label}.more, label %{label}.loop, label %{label}.done",
+        f"{label}.done:",
+    ]
+
+
+def _counter(label: str, before: str, last: str, count: str) -> list[str]:
+    """Open a loop whose variable %label runs over range(count), backwards if the sweep does."""
+    return [
+        f"br label %{label}.loop",
+        f"{label}.loop:",
+        f"%{label}.i = phi i64 [0, %{before}], [%{label}.next, %{last}]",
+        f"%{label}.flipped = xor i64 %{label}.i, -1",
+        f"%{label}.reversed = add i64 %{label}.flipped, {count}",
+        f"%{label} = select i1 %up, i64 %{label}.reversed, i64 %{label}.i",
+    ]
+
+
+def generate(
+    expressions: Expressions, accesses: Sequence[Access], carry: Sequence[int], writes: Sequence[Write], width: int
+) -> str:
+    """The IR of a function `sweep`. `carry` holds the expressions of the next carry."""
+    nest = _Nest(expressions, accesses, width)
+    top, edge, step, body = nest.blocks
+    header = [f"%{name} = add i64 {nest.argument(i)}, 0" for i, name in enumerate(HEADER)]
+    writes = [w for w in writes if not (w.accumulate and w.expression == ZERO)]
+    writes += [Write(CARRY, element, expression, False) for element, expression in enumerate(carry)]
+    for index in expressions.needed(w.expression for w in writes):
+        nest.compute(index)
+    for w in writes:
+        nest.write(body, w.buffer, w.element, nest.operand(w.expression, body), w.accumulate)
+    source, target = (nest.advance(edge, nest.bases[VALUES][1], end, nest.value_stride) for end in ("%from", "%to"))
+    enter, leave = Block("in", width, nest.declarations), Block("out", width, nest.declarations)
+    for element in range(len(carry)):
+        nest.write(enter, CARRY, element, nest.read(enter, VALUES, element, source), False)
+        nest.write(leave, VALUES, element, nest.read(leave, CARRY, element), True, target)
+    ends = []
+    for end, table in (("parent", "%parents"), ("child", "%children")):
+        ends += [
+            f"%{end}.table = inttoptr i64 {table} to ptr",
+            f"%{end}.entry = getelementptr i64, ptr %{end}.table, i64 %edge",
+            f"%{end} = load i64, ptr %{end}.entry",
+        ]
+    lines = [
+        "define void @sweep(ptr %arguments) {",
+        "start:",
+        *top.lines,
+        *header,
+        "%up = icmp ne i64 %backwards, 0",
+        *_counter("edge", "start", "out.done", "%edges"),
+        *ends,
+        "%from = select i1 %up, i64 %child, i64 %parent",
+        "%to = select i1 %up, i64 %parent, i64 %child",
+        *edge.lines,
+        *nest.lane_loop(enter, "edge.loop"),
+        *_counter("step", "in.done", "l.done", "%steps"),
+        *step.lines,
+        *nest.lane_loop(body, "step.loop"),
+        *_repeat("step", "%step.i", 1, "%steps"),
+        *nest.lane_loop(leave, "step.done"),
+        *_repeat("edge", "%edge.i", 1, "%edges"),
+        "ret void",
+        "}",
+    ]
+    return "\n".join([*sorted(nest.declarations), *lines])

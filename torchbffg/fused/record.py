@@ -1,0 +1,180 @@
+"""Record one call of a user's function, cheaply enough to do it for every new model.
+
+Only what depends on the arguments is recorded. Everything else (closures, module parameters, Pyro samples, and
+whatever the function computes from them alone) runs in ordinary torch and becomes an input. So do Python numbers
+in arithmetic. Two calls with the same `key` therefore compute the same function of their arguments and inputs, and
+a changed closure can never meet stale code.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchbffg import _nest
+from torchbffg._private import inside_functorch
+from torchbffg.fused import trace
+
+_METADATA = frozenset(
+    {"shape", "dtype", "device", "ndim", "dim", "size", "numel", "__len__", "is_floating_point", "is_cuda", "layout"}
+)
+_ARITHMETIC = frozenset(
+    {"mul", "add", "sub", "div", "__rsub__", "__rdiv__", "__rtruediv__", "__rmul__", "__radd__", "__truediv__"}
+    | {"__mul__", "__add__", "__sub__"}
+)
+_RANDOM = frozenset({"rand", "randn", "randint", "randperm", "normal", "normal_", "uniform_", "bernoulli", "poisson"})
+_WRITES = frozenset({"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__", "__ipow__"})
+_PLAIN = (int, float, str, type(None), type(...), torch.dtype, torch.device, torch.memory_format)
+
+
+class _Slot(NamedTuple):
+    kind: str  # "value" (an argument or a result), "input" or "number"
+    position: int
+
+
+class Recording(TorchFunctionMode):
+    """`function(*arguments)`, recorded.
+
+    Attributes:
+        result: what the function returned.
+        inputs: the tensors that it read besides its arguments.
+        sources: the tensors with gradients that it read and did not make itself.
+        used: the positions of the arguments that it read.
+        obstacle: why the record cannot stand for the function, or None.
+    """
+
+    def __init__(self, function: Callable[..., Any], arguments: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.inputs: list[Tensor] = []
+        self.used: set[int] = set()
+        self._touched: list[tuple[Any, Any]] = []
+        self.obstacle: str | None = None
+        self.shapes = tuple(argument.shape for argument in arguments)
+        self._values = list(arguments)
+        self._slots = {id(argument): _Slot("value", i) for i, argument in enumerate(arguments)}
+        self._numbers: list[float] = []
+        self._calls: list[tuple[Any, Any, Any]] = []
+        self._grad = torch.is_grad_enabled()
+        with self:
+            self.result = function(*arguments)
+        self._returned = self._encode(self.result)
+        if self._numbers:
+            self.inputs.append(torch.tensor(self._numbers, dtype=torch.float64, device="cpu"))
+        self.key = (tuple(self._calls), self._returned, self.shapes, tuple(x.shape for x in self.inputs))
+
+    @property
+    def sources(self) -> list[Tensor]:
+        read: list[Tensor] = [self.result]
+        made: set[int] = set()
+        for arguments, result in self._touched:
+            _nest.apply(read.append, arguments)
+            known = {id(tensor) for tensor in read[1:]}  # such as x.to(x.dtype), which returns x itself
+            _nest.apply(lambda tensor, known=known: id(tensor) in known or made.add(id(tensor)), result)
+        return [tensor for tensor in read if tensor.requires_grad and id(tensor) not in made]
+
+    def _encode(self, item: Any) -> Any:
+        """A hashable stand-in for an argument."""
+        if isinstance(item, Tensor):
+            slot = self._slots.get(id(item))
+            if slot is not None:
+                return slot
+            if not item.is_floating_point():
+                return ("constant", item.dtype, tuple(item.shape), tuple(item.flatten().tolist()))
+            self.inputs.append(item)
+            slot = self._slots[id(item)] = _Slot("input", len(self.inputs) - 1)
+            return slot
+        if isinstance(item, tuple | list):
+            return ("list" if isinstance(item, list) else "tuple", *map(self._encode, item))
+        if isinstance(item, slice):
+            return ("slice", *map(self._encode, (item.start, item.stop, item.step)))
+        if not isinstance(item, _PLAIN):
+            self.obstacle = f"it passes a {type(item).__name__} to torch"
+            return None
+        return ("plain", type(item), item)
+
+    def _depends(self, item: Any) -> bool:
+        if isinstance(item, Tensor):
+            slot = self._slots.get(id(item))
+            if slot is None or slot.kind != "value":
+                return False
+            self.used.add(slot.position)
+            return True
+        return isinstance(item, tuple | list) and sum(map(self._depends, item)) > 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        result = func(*args, **kwargs)
+        name = getattr(func, "__name__", "")
+        if name == "__get__":
+            name = getattr(func.__self__, "__name__", "")
+        if name in _METADATA:
+            return result
+        self._touched.append(((args, kwargs), result))
+        dependent = self._depends((args, tuple(kwargs.values())))
+        writes = name in _WRITES or (name.endswith("_") and not name.endswith("__")) or "out" in kwargs
+        if inside_functorch():
+            self.obstacle = "it uses torch.func"
+            self._depends(args)
+        elif name in _RANDOM or "dropout" in name:
+            self.obstacle = f"{name} is random"
+        elif writes and (dependent or self.inputs) and not self._depends(args[:1]):
+            self.obstacle = "it writes into a tensor that was not made from the state"
+        elif dependent:
+            self._note(func, name, args, kwargs, result)
+        return result
+
+    def _note(self, func: Any, name: str, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+        results = result if isinstance(result, tuple | list) else () if name == "__setitem__" else (result,)
+        if not all(isinstance(item, Tensor) for item in results):
+            self.obstacle = f"it takes a value out of torch with {name}, as data-dependent control flow does"
+            return
+        if name in ("detach", "detach_", "data", "requires_grad_") or torch.is_grad_enabled() != self._grad:
+            self.obstacle = "it detaches a value or has a gradient of its own"
+        if name in _ARITHMETIC and len(args) == 2 and type(args[1]) in (int, float) and args[0].is_floating_point():
+            self._numbers.append(args[1])
+            encoded = ("tuple", self._encode(args[0]), _Slot("number", len(self._numbers) - 1))
+        else:
+            encoded = self._encode(tuple(args))
+        self._calls.append((func, encoded, tuple((key, self._encode(value)) for key, value in kwargs.items())))
+        for item in results:
+            self._slots[id(item)] = _Slot("value", len(self._values))
+            self._values.append(item)
+
+
+class Replay:
+    """A recorded function on single states, in float64, with other inputs in place of those it read."""
+
+    def __init__(self, key: Any, inputs: Sequence[Tensor]) -> None:
+        self._calls, self._returned, self._shapes, _ = key
+        self._inputs = inputs
+
+    def __call__(self, *arguments: Tensor | None) -> Tensor:
+        given = [argument for argument in arguments if argument is not None]
+        values = [argument.reshape(shape) for argument, shape in zip(given, self._shapes)]
+
+        def decode(item: Any) -> Any:
+            if isinstance(item, _Slot):
+                return {"value": values, "input": self._inputs}.get(item.kind, self._inputs and self._inputs[-1])[
+                    item[1]
+                ]
+            kind, *rest = item
+            if kind == "plain":
+                return torch.float64 if isinstance(rest[1], torch.dtype) and rest[1].is_floating_point else rest[1]
+            if kind == "constant":
+                return torch.tensor(rest[2], dtype=rest[0], device="cpu").reshape(rest[1])
+            return (
+                slice(*map(decode, rest)) if kind == "slice" else (list if kind == "list" else tuple)(map(decode, rest))
+            )
+
+        for func, args, kwargs in self._calls:
+            result = func(*decode(args), **{key: decode(value) for key, value in kwargs})
+            values.extend(result if isinstance(result, tuple | list) else () if result is None else (result,))
+        return decode(self._returned)[0]
+
+    def with_jacobian(self, t: Tensor, x: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor]:
+        result, tracer = self(t, x, covariates), trace.current.get()
+        if tracer is not None:
+            return result, tracer.jacobian(result, x)
+        return result, torch.func.jacrev(lambda state: self(t, state, covariates))(x)

@@ -1,0 +1,342 @@
+"""The Graph: a tree, forest or DAG with its observations."""
+
+import copy
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchbffg.errors import DataWarning, InputError, listing
+from torchbffg.graph import newick, observe
+from torchbffg.graph.index import index_of
+from torchbffg.graph.names import Matcher
+from torchbffg.graph.table import Table
+
+
+def _floats(values: Any, name: str, device: Any = "cpu") -> Tensor:
+    """A floating tensor stays as it is. Anything else becomes float64."""
+    if isinstance(values, Tensor):
+        return values if values.is_floating_point() else values.double()
+    try:
+        return torch.as_tensor(np.array(values, dtype=np.float64), device=device)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {name} must be numbers: {error}.") from None
+
+
+def _integers(values: Any, name: str) -> Tensor:
+    tensor = values if isinstance(values, Tensor) else _floats(values, name)
+    if tensor.is_floating_point() and not (tensor == tensor.round()).all():
+        raise InputError(f"The {name} must be whole numbers.")
+    return tensor.long()
+
+
+class Graph(Data):
+    """A `torch_geometric.data.Data` whose edges run from parent to child. Vertices keep the order that you give.
+
+    Fields:
+        edge_index [2, edges], edge_length [edges] (may be absent for discrete-time kernels), names.
+        y [vertices, columns]: the observations, NaN where nothing is seen. `columns` and `labels` name its columns
+            and its finite states.
+        y_se [vertices, columns]: known standard errors. allowed [vertices, columns, states]: observed sets of states.
+        repeat_index, repeat_y, repeat_se, repeat_allowed: further measurements of the vertices `repeat_index`.
+        edge_type [edges], vertex_type [vertices]: choose among several transitions and observations.
+        edge_attr [edges, c], x [vertices, c], graph_attr [1, c]: covariates.
+        time [vertices]: read at the roots, as their start times; zero if absent.
+    """
+
+    @classmethod
+    def from_edges(
+        cls, edges: Any, lengths: Any = None, *, names: Sequence[str] | None = None, **fields: Any
+    ) -> "Graph":
+        """From (parent, child) pairs of numbers or of names, or from an edge_index tensor [2, edges]."""
+        if isinstance(edges, Tensor):
+            edge_index = _integers(edges.T if edges.dim() == 2 and len(edges) != 2 else edges, "edges")
+        else:
+            pairs = [tuple(edge) for edge in edges]
+            if any(len(pair) != 2 for pair in pairs):
+                raise InputError("Each edge must be a pair (parent, child).")
+            if any(isinstance(end, str) for pair in pairs for end in pair):
+                number = {
+                    name: i
+                    for i, name in enumerate(
+                        dict.fromkeys([*(names or ()), *(str(end) for pair in pairs for end in pair)])
+                    )
+                }
+                names, pairs = list(number), [(number[str(parent)], number[str(child)]) for parent, child in pairs]
+            edge_index = _integers(pairs, "edges").reshape(-1, 2).T.contiguous()
+        size = fields.pop("num_nodes", None) or (
+            len(names) if names is not None else len(fields["y"]) if fields.get("y") is not None else 0
+        )
+        graph = cls(edge_index=edge_index, num_nodes=size or (int(edge_index.max()) + 1 if edge_index.numel() else 0))
+        if names is not None:
+            if len(names) != graph.num_nodes:
+                raise InputError(f"There are {len(names)} names for {graph.num_nodes} vertices.")
+            graph.names = [str(name) for name in names]
+        for name, value in (fields | {"edge_length": lengths}).items():
+            if value is not None:
+                value = _integers(value, name) if name.endswith("_type") else _floats(value, name, edge_index.device)
+                graph[name] = value.unsqueeze(-1) if name == "y" and value.dim() == 1 else value
+        index_of(graph)
+        return graph
+
+    @classmethod
+    def from_parents(cls, parents: Any, lengths: Any = None, **fields: Any) -> "Graph":
+        """From each vertex's parent, −1 for a root, and the length of the edge above it (ignored at a root)."""
+        parents = _integers(parents, "parents")
+        if parents.dim() != 1 or (parents < -1).any() or (parents >= len(parents)).any():
+            raise InputError("parents must list, for each vertex, the number of its parent, or -1 for a root.")
+        children = (parents >= 0).nonzero().flatten()
+        if lengths is not None:
+            lengths = _floats(lengths, "lengths", parents.device)
+            if lengths.shape != parents.shape:
+                raise InputError(
+                    f"lengths needs one entry for each of the {len(parents)} vertices, the roots included, not shape {list(lengths.shape)}."
+                )
+            lengths = lengths[children]
+        return cls.from_edges(torch.stack([parents[children], children]), lengths, num_nodes=len(parents), **fields)
+
+    @classmethod
+    def chain(cls, times: Any, **fields: Any) -> "Graph":
+        """A state-space model: one vertex for each of the rising times. The first is the root."""
+        times = _floats(times, "times")
+        if times.dim() != 1 or not len(times) or not times.isfinite().all() or (times.diff() < 0).any():
+            raise InputError(
+                "The times of a chain must be a finite list that never falls. Graph.from_series sorts a table."
+            )
+        parents = torch.arange(-1, len(times) - 1, device=times.device)
+        return cls.from_parents(parents, times.diff(prepend=times[:1]), time=times.detach(), **fields)
+
+    @classmethod
+    def from_newick(cls, text: str, *, default_length: float | None = None, clip_lengths: bool = False) -> "Graph":
+        """From Newick or extended Newick. Names are kept as written; support values and the root's edge are dropped."""
+        tree, end = newick.parse(text)
+        if next(newick.tokens(text, end), None):
+            raise InputError(
+                f"{newick.place(text, end)}: there is more text after the tree. For a file of several trees, use read_trees."
+            )
+        return cls._from_parsed(tree, default_length, clip_lengths)
+
+    @classmethod
+    def _from_parsed(
+        cls, tree: newick.Parsed, default_length: float | None = None, clip_lengths: bool = False
+    ) -> "Graph":
+        given = [default_length if length is None else length for length in tree.lengths]
+        bare = [child for (_, child), length in zip(tree.edges, given) if length is None]
+        if 0 < len(bare) < len(given):
+            names = listing(tree.names[v] or f"vertex {v}" for v in bare)
+            raise InputError(
+                f"The edges into {names} have no length, though others do. Add them, or give default_length (--default-length)."
+            )
+        lengths = None if bare else np.array(given, float)
+        if clip_lengths and lengths is not None and (lengths < 0).any():
+            warnings.warn(
+                f"{(lengths < 0).sum()} negative branch length(s) were set to zero.", DataWarning, stacklevel=2
+            )
+            lengths = lengths.clip(0)
+        return cls.from_edges(
+            torch.from_numpy(np.array(tree.edges, np.int64).reshape(-1, 2).T.copy()), lengths, names=tree.names
+        )
+
+    @classmethod
+    def from_dendropy(cls, tree: Any, **options: Any) -> "Graph":
+        nodes = list(tree.preorder_node_iter())
+        number = {id(node): i for i, node in enumerate(nodes)}
+        names = [(node.taxon.label if node.taxon else node.label) or "" for node in nodes]
+        edges = [(number[id(node.parent_node)], number[id(node)]) for node in nodes[1:]]
+        return cls._from_parsed(newick.Parsed(names, edges, [node.edge_length for node in nodes[1:]]), **options)
+
+    @classmethod
+    def from_networkx(cls, graph: Any, *, length: str = "length", **options: Any) -> "Graph":
+        """From a DiGraph. `length` names the attribute of its edges that holds their lengths."""
+        if not graph.is_directed():
+            raise InputError(
+                "The NetworkX graph must be directed, from parent to child. Root it with networkx.bfs_tree."
+            )
+        number = {node: i for i, node in enumerate(graph.nodes)}
+        edges = list(graph.edges(data=length))
+        return cls._from_parsed(
+            newick.Parsed(list(map(str, number)), [(number[p], number[c]) for p, c, _ in edges], [e[2] for e in edges]),
+            **options,
+        )
+
+    @classmethod
+    def from_series(
+        cls,
+        table: Any,
+        time: str,
+        *,
+        subject: str | None = None,
+        columns: Sequence[str] | None = None,
+        states: bool | Sequence[str] | None = None,
+        se: Mapping[str, str] | None = None,
+        date_format: str | None = None,
+    ) -> "Graph":
+        """A chain from a table with a column of times, in any order; one chain for each subject, if there are several.
+
+        Rows with the same time are repeated measurements. Dates become days since the earliest. See `observe`.
+        """
+        table = table if isinstance(table, Table) else Table.from_frame(table)
+        keys = [table.find(name) for name in (time, subject) if name is not None]
+        owners = [""] * len(table.rows) if subject is None else table.cells(keys[1])
+        if subject is not None and "" in owners:
+            table.fail(owners.index(""), keys[1], "names no subject. Fill it in on every row.")
+        points = list(zip(owners, table.times(keys[0], date_format)))
+        shown = dict(zip(points, table.cells(keys[0])))
+        number = {point: i for i, point in enumerate(sorted(shown))}
+        who, when = (np.array(part) for part in zip(*number))
+        parents = np.where(np.append(False, who[1:] == who[:-1]), np.arange(len(when)) - 1, -1)
+        names = [f"{point[0]} {shown[point]}".strip() for point in number]
+        graph = cls.from_parents(parents, np.diff(when, prepend=when[0]), names=names, time=when)
+        return graph._with(
+            observe.as_fields(
+                observe.from_table(table, keys, columns, states, se), [number[p] for p in points], len(when)
+            )
+        )
+
+    def _with(self, fields: dict[str, Any]) -> "Graph":
+        other = copy.copy(self)
+        for name in observe.OBSERVATION_FIELDS:
+            if name in other:
+                del other[name]
+        for name, value in fields.items():
+            other[name] = (
+                torch.as_tensor(value, device=self.edge_index.device) if isinstance(value, np.ndarray) else value
+            )
+        index_of(other)
+        return other
+
+    def observe(
+        self,
+        data: Any,
+        *,
+        at: Any = None,
+        columns: Sequence[str] | str | None = None,
+        key: str | None = None,
+        states: bool | Sequence[str] | None = None,
+        se: Mapping[str, str] | None = None,
+        drop_unmatched: bool = False,
+    ) -> "Graph":
+        """A copy of this graph with these observations in place of any that it had.
+
+        Args:
+            data: a table or alignment from a reader, or a DataFrame, matched by name; a dict from names or numbers
+                of vertices to values or sets of states; or an array with a row for each vertex, or for each of `at`.
+            at: for an array, the vertices that are seen: numbers or a mask.
+            columns: the columns to use; by default all but the names and the standard errors.
+            key: the column of names; by default the one that matches best.
+            states: True reads the cells as labels of finite states, and a list also fixes their order. By default
+                they are labels only if none is a number.
+            se: the column of standard errors of each column. By default `x_se` or `se_x` is that of `x`.
+            drop_unmatched: drop rows that name no vertex, instead of refusing them.
+        """
+        index = index_of(self)
+        if hasattr(data, "itertuples"):
+            data = Table.from_frame(data)
+        if isinstance(data, Mapping):
+            return self._with(
+                observe.as_fields(observe.from_mapping(list(data.values())), list(map(self.vertex, data)), index.size)
+            )
+        if not isinstance(data, Table | observe.Alignment):
+            return self._with({"y": self._placed(_floats(data, "observations", index.device), at)})
+        matcher = Matcher(index.names or [str(v) for v in range(index.size)])
+        if isinstance(data, Table):
+            column = observe.key_column(data, matcher) if key is None else data.find(key)
+            rows, vertices = observe.match_rows(data.cells(column), matcher, data.source, drop_unmatched)
+            values = observe.from_table(data.subset(rows), [column], columns, states, se)
+        else:
+            rows, vertices = observe.match_rows(data.names, matcher, data.source, drop_unmatched)
+            values = observe.from_sets(data.allowed[rows], labels=data.labels)
+        absent = np.setdiff1d(self.leaves.numpy(force=True), vertices)
+        if len(absent):
+            warnings.warn(
+                f"{len(absent)} tip(s) have no row in {data.source}, and count as missing: {listing(map(index.name, absent))}.",
+                DataWarning,
+                stacklevel=2,
+            )
+        return self._with(observe.as_fields(values, vertices, index.size))
+
+    def _placed(self, y: Tensor, at: Any) -> Tensor:
+        y = y.unsqueeze(-1) if y.dim() == 1 else y
+        if at is None:
+            return y
+        rows = torch.arange(self.num_nodes, device=y.device)[torch.as_tensor(at, device=y.device)]
+        if y.dim() != 2 or len(y) not in (self.num_nodes, len(rows)):
+            raise InputError(
+                f"The observations need a row for each of the {self.num_nodes} vertices, or of the {len(rows)} in `at`, not shape {list(y.shape)}."
+            )
+        return y.new_full((self.num_nodes, y.shape[1]), torch.nan).index_copy(
+            0, rows, y if len(y) == len(rows) else y[rows]
+        )
+
+    def vertex(self, name: str | int) -> int:
+        """The number of the vertex with this name."""
+        index = index_of(self)
+        if not isinstance(name, str):
+            if not 0 <= name < index.size:
+                raise InputError(f"There is no vertex {name}: the graph has {index.size}.")
+            return int(name)
+        matcher = index.keep("names", lambda: Matcher(index.names or []))
+        found = matcher.find(name)
+        if found is None:
+            raise InputError(f"No vertex is called {name!r}{matcher.hint(name)}.")
+        return found
+
+    @property
+    def leaves(self) -> Tensor:
+        index = index_of(self)
+        return index.tensor(np.setdiff1d(np.arange(index.size), index.schedule.parents))
+
+    def common_ancestor(self, *vertices: str | int) -> int:
+        """The most recent common ancestor of these vertices, in a tree."""
+        schedule = index_of(self).schedule
+        if not schedule.is_forest or not vertices:
+            raise InputError("common_ancestor needs a tree, and at least one vertex.")
+        lines = {self.vertex(vertex) for vertex in vertices}
+        while len(lines) > 1:
+            lowest = max(lines, key=lambda v: schedule.depth[v])
+            if not schedule.depth[lowest]:
+                raise InputError("These vertices are in different trees.")
+            lines = lines - {lowest} | {int(schedule.parents[schedule.incoming[schedule.first[lowest]]])}
+        return lines.pop()
+
+    def clade(self, *vertices: str | int) -> Tensor:
+        """1 on each edge below the common ancestor of these vertices, and 0 elsewhere: an `edge_type`."""
+        index, top = index_of(self), self.common_ancestor(*vertices)
+        tops = index.schedule.tops(np.setdiff1d(index.schedule.children, [top]))
+        return index.tensor(tops[index.schedule.parents] == top, torch.long)
+
+    def to_newick(self, annotations: Mapping[str, Any] | None = None) -> str:
+        """Newick, with `annotations` (a value for each vertex, by name) as [&name=value] comments, as FigTree reads."""
+        index, comments = index_of(self), None
+        if annotations:
+            columns = [
+                [f"{_token(name)}={_token(value)}" for value in (v.tolist() if hasattr(v, "tolist") else v)]
+                for name, v in annotations.items()
+            ]
+            if any(len(column) != index.size for column in columns):
+                raise InputError(f"An annotation needs one value for each of the {index.size} vertices.")
+            comments = [f"[&{','.join(entries)}]" for entries in zip(*columns)]
+        schedule = index.schedule
+        lengths = [None] * len(schedule.parents) if schedule.lengths is None else schedule.lengths.tolist()
+        edges = list(zip(schedule.parents.tolist(), schedule.children.tolist()))
+        return newick.write(newick.Parsed(index.names or [""] * index.size, edges, lengths), comments)
+
+    def to(self, device: Any, *args: Any, **kwargs: Any) -> "Graph":
+        """As `Data.to`. It also takes a dtype, which only the floating fields are cast to."""
+        if isinstance(device, torch.dtype):
+            return copy.copy(self).apply(lambda x: x.to(device) if x.is_floating_point() else x, *args)
+        return super().to(device, *args, **kwargs)
+
+
+def _token(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return "{" + ",".join(map(_token, value)) + "}"
+    return (
+        f"{value:.8g}"
+        if isinstance(value, int | float)
+        else "".join(c if c.isalnum() or c in "._-" else "_" for c in str(value))
+    )

@@ -1,0 +1,229 @@
+"""Turn rows of data into a graph's observation fields."""
+
+import math
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchbffg.errors import DataWarning, InputError, listing
+from torchbffg.graph.names import Matcher, plain
+from torchbffg.graph.table import Table, state_labels
+
+MAX_STATES = 256
+OBSERVATION_FIELDS = (
+    "y",
+    "y_se",
+    "allowed",
+    "repeat_index",
+    "repeat_y",
+    "repeat_se",
+    "repeat_allowed",
+    "columns",
+    "labels",
+)
+
+
+class Alignment(NamedTuple):
+    """From `read_alignment`: `allowed` [sequences, sites, states] says which `labels` each letter may stand for."""
+
+    names: list[str]
+    allowed: np.ndarray
+    labels: list[str]
+    source: str
+
+
+class Values(NamedTuple):
+    """Rows of data, not yet placed at vertices."""
+
+    y: np.ndarray
+    se: np.ndarray | None = None
+    allowed: np.ndarray | None = None
+    columns: list[str] | None = None
+    labels: list[str] | None = None
+
+
+def from_sets(allowed: np.ndarray, **described: Any) -> Values:
+    """A set of one state goes into y. A set of none, or of all, is a gap."""
+    counts = allowed.sum(-1)
+    ambiguous = (counts > 1) & (counts < allowed.shape[-1] if "labels" in described else True)
+    y = np.where(counts == 1, allowed.argmax(-1), np.nan)
+    return Values(y, None, allowed & ambiguous[..., None] if ambiguous.any() else None, **described)
+
+
+def from_mapping(rows: Sequence[Any]) -> Values:
+    """Each row is a number, a set of states, or a sequence of those; None is a gap."""
+    cells = [
+        list(row)
+        if isinstance(row, list | tuple)
+        else [row]
+        if isinstance(row, set | frozenset | None)
+        else np.atleast_1d(np.asarray(row)).tolist()
+        for row in rows
+    ]
+    if len({len(row) for row in cells}) != 1:
+        raise InputError("Every vertex needs the same number of values. Use NaN or None for a gap.")
+    sets = {
+        (i, j): cell for i, row in enumerate(cells) for j, cell in enumerate(row) if isinstance(cell, set | frozenset)
+    }
+    if not all(cell and all(isinstance(state, int) and state >= 0 for state in cell) for cell in sets.values()):
+        raise InputError("An observed set must hold one or more states, numbered from 0.")
+    try:
+        y = np.array(
+            [
+                [math.nan if cell is None or isinstance(cell, set | frozenset) else cell for cell in row]
+                for row in cells
+            ],
+            float,
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"Observations in a dict must be numbers or sets of state numbers ({error}). For labels, pass a table."
+        ) from None
+    allowed = np.zeros((*y.shape, 1 + max(map(max, sets.values()), default=0)), bool)
+    for cell, states in sets.items():
+        allowed[cell][list(states)] = True
+    return Values(y, None, allowed if sets else None)
+
+
+def _error_columns(table: Table, free: list[int], given: Mapping[str, str] | None) -> dict[int, int]:
+    """The column of standard errors of each column: as given, or called x_se or se_x; or se, beside a single trait."""
+    if given is not None:
+        return {table.find(trait): table.find(errors) for trait, errors in given.items()}
+    names = {column: re.sub(r"[\s.-]+", " ", plain(table.columns[column])).strip() for column in free}
+    pairs = {}
+    for trait, name in names.items():
+        spellings = {
+            form
+            for se in ("se", "s e", "stderr", "std error", "standard error")
+            for form in (f"{name} {se}", f"{se} {name}", se * (len(free) == 2))
+        }
+        pairs |= {trait: errors for errors, other in names.items() if other and other in spellings and errors != trait}
+    return pairs
+
+
+def from_table(
+    table: Table,
+    keys: Sequence[int],
+    columns: Sequence[str] | str | None,
+    states: bool | Sequence[str] | None,
+    se: Mapping[str, str] | None,
+) -> Values:
+    free = [i for i, name in enumerate(table.columns) if i not in keys and not _is_row_numbers(table, i)]
+    errors = _error_columns(table, free, se)
+    chosen = (
+        [i for i in free if i not in errors.values()]
+        if columns is None
+        else [table.find(c) for c in ([columns] if isinstance(columns, str) else columns)]
+    )
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError(
+            f"{table.source} needs at least one column of data, each chosen once. Its columns are {listing(table.columns, 12)}."
+        )
+    names = [table.columns[i] for i in chosen]
+    if len(set(names)) < len(names) or "" in names:
+        raise InputError(
+            f"{table.source}: each column of data needs a name of its own in the header, which has {listing(names, 12)}."
+        )
+    numeric = [table.has_numbers(i) for i in chosen]
+    if states or (states is None and not any(numeric)):
+        sets = [table.label_sets(i) for i in chosen]
+        labels, number = state_labels(
+            [cell for column in sets for cell in column],
+            None if isinstance(states, bool | None) else states,
+            table.source,
+        )
+        if not 0 < len(labels) <= MAX_STATES:
+            raise InputError(
+                f"{table.source}: {listing(names)} has {len(labels)} distinct labels. A finite model takes 1 to {MAX_STATES}: choose another column (--columns)."
+            )
+        allowed = np.zeros((len(table.rows), len(chosen), len(labels)), bool)
+        for j, column in enumerate(sets):
+            for i, cell in enumerate(column):
+                allowed[i, j, [number[label] for label in cell]] = True
+        return from_sets(allowed, columns=names, labels=labels)
+    y = np.array([table.numbers(i) for i in chosen]).T
+    if not any(i in errors for i in chosen):
+        return Values(y, columns=names)
+    spread = np.array([table.numbers(errors[i]) if i in errors else np.zeros(len(y)) for i in chosen]).T
+    for row, column in zip(*np.nonzero(~(spread >= 0) & ~np.isnan(y))):
+        table.fail(
+            row,
+            errors[chosen[column]],
+            "is not a standard error. Each value needs one of at least 0, where 0 means exact.",
+        )
+    return Values(y, np.nan_to_num(spread), columns=names)
+
+
+def _is_row_numbers(table: Table, column: int) -> bool:
+    """The unnamed first column that R and pandas write."""
+    unnamed = plain(table.columns[column]) in ("", "unnamed: 0", "x", "...1", "index", "row", "#") and column == 0
+    cells = table.cells(column) if unnamed else []
+    counts = cells in ([str(i) for i in range(start, start + len(cells))] for start in (0, 1))
+    return unnamed and (
+        counts and plain(table.columns[column]) != "x" or (not table.columns[column] and all(map(str.isdecimal, cells)))
+    )
+
+
+def key_column(table: Table, matcher: Matcher) -> int:
+    """The column whose cells name the most vertices. Row numbers lose a tie."""
+    scores = [
+        (len({cell for cell in table.cells(i) if matcher.candidates(cell)}), not _is_row_numbers(table, i))
+        for i in range(len(table.columns))
+    ]
+    best = scores.index(max(scores)) if max(scores)[0] else next((i for i, (_, named) in enumerate(scores) if named), 0)
+    if matcher.candidates(table.columns[best]) and table.columns[best] not in table.cells(best):
+        raise InputError(
+            f"{table.source} seems to have no header: its first row is the tip {table.columns[best]!r}. Add a row of column names."
+        )
+    return best
+
+
+def match_rows(
+    names: Sequence[str], matcher: Matcher, source: str, drop_unmatched: bool
+) -> tuple[list[int], list[int]]:
+    """The rows that name a vertex, and their vertices."""
+    vertices = [matcher.find(name) for name in names]
+    strays = list(dict.fromkeys(name for name, vertex in zip(names, vertices) if vertex is None))
+    rows = [row for row, vertex in enumerate(vertices) if vertex is not None]
+    if strays:
+        shown = "; ".join(listing([name]) + matcher.hint(name) for name in strays[:8]) + (
+            f"; and {len(strays) - 8} more" if strays[8:] else ""
+        )
+        if not rows or not drop_unmatched:
+            cure = (
+                "Correct the names, or drop these rows with drop_unmatched=True (--drop-unmatched)."
+                if rows
+                else "No row matches: is this the right tree?"
+            )
+            raise InputError(f"{source}: {len(strays)} name(s) are not in the tree: {shown}. {cure}")
+        warnings.warn(
+            f"{source}: dropped the rows of {len(strays)} name(s) that are not in the tree: {listing(strays)}.",
+            DataWarning,
+            stacklevel=3,
+        )
+    return rows, [vertex for vertex in vertices if vertex is not None]
+
+
+def as_fields(values: Values, vertices: Sequence[int] | np.ndarray, size: int) -> dict[str, Any]:
+    """A vertex's first row is its y. Any others are repeated measurements."""
+    vertex = np.asarray(vertices, np.int64)
+    first = np.unique(vertex, return_index=True)[1]
+    repeats = np.setdiff1d(np.arange(len(vertex)), first)
+    fields: dict[str, Any] = {
+        "columns": values.columns,
+        "labels": values.labels,
+        "repeat_index": vertex[repeats] if len(repeats) else None,
+    }
+    for name, repeat_name, rows, blank in (
+        ("y", "repeat_y", values.y, np.nan),
+        ("y_se", "repeat_se", values.se, 0),
+        ("allowed", "repeat_allowed", values.allowed, False),
+    ):
+        if rows is not None:
+            fields[name] = np.full((size, *rows.shape[1:]), blank, rows.dtype)
+            fields[name][vertex[first]] = rows[first]
+            fields[repeat_name] = rows[repeats] if len(repeats) else None
+    return {name: value for name, value in fields.items() if value is not None}

@@ -1,0 +1,159 @@
+"""The observations of a set of vertices, laid out for an observation kernel."""
+
+import copy
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbffg.errors import InputError
+from torchbffg.graph.index import GraphIndex
+
+Value = TypeVar("Value")
+
+
+class Readings:
+    """One row for each of the vertices, then one for each of their repeated measurements.
+
+    Tensors are [rows, 1, *ones, columns], ready to broadcast against states [rows, particles, *batch, d].
+
+    Attributes:
+        vertex: the vertex of each row.
+        y: the values, 0 where not `seen`.
+        se: known standard errors, or None.
+        allowed: for finite states, [..., columns, symbols], all False where no set was observed; or None.
+    """
+
+    def __init__(self, index: GraphIndex, vertices: np.ndarray, dtype: torch.dtype, rank: int) -> None:
+        self.index, self.dtype, self.rank, self.own = index, dtype, rank, len(vertices)
+        repeats = index.optional("repeat_index")
+        self._repeats = np.zeros(0, np.int64) if repeats is None else np.flatnonzero(np.isin(repeats, vertices))
+        self.vertex = vertices if repeats is None else np.concatenate([vertices, repeats[self._repeats]])
+        self.rows = index.tensor(self.vertex)
+        y = self._gather("y", "repeat_y")
+        y = self.shaped(index.tensor(np.zeros((self.own, 0)))) if y is None else y
+        self.seen = ~y.isnan()
+        self.y = y.to(dtype).masked_fill(~self.seen, 0)
+        se = self._gather("y_se", "repeat_se")
+        self.se = None if se is None else se.to(dtype).nan_to_num(0)
+        self.allowed = self._gather("allowed", "repeat_allowed")
+        self._kept: dict[Hashable, Any] = {}
+
+    def _gather(self, name: str, repeat_name: str) -> Tensor | None:
+        if name not in self.index.fields:
+            return None
+        own = self.index.fields[name][self.rows[: self.own]]
+        if not len(self._repeats):
+            return self.shaped(own)
+        more = self.index.fields.get(repeat_name)
+        more = (
+            own.new_zeros(len(self._repeats), *own.shape[1:])
+            if more is None
+            else more[self.index.tensor(self._repeats)]
+        )
+        return self.shaped(torch.cat([own, more]))
+
+    def shaped(self, rows: Tensor) -> Tensor:
+        return rows.reshape(len(rows), *[1] * (1 + self.rank), *rows.shape[1:])
+
+    @property
+    def width(self) -> int:
+        return self.y.shape[-1]
+
+    def where(self, mask: Tensor) -> str:
+        """The name of the first row at which the mask is set."""
+        return self.index.name(self.vertex[int(mask.flatten(1).any(1).nonzero()[0])])
+
+    def keep(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def _derived(self, change: Callable[[Tensor], Tensor], change_sets: Callable[[Tensor], Tensor]) -> "Readings":
+        other = copy.copy(self)
+        other._kept = {}
+        for name in ("near", "patterns"):
+            other.__dict__.pop(name, None)
+        other.y, other.seen = change(self.y), change(self.seen)
+        other.se = None if self.se is None else change(self.se)
+        other.allowed = None if self.allowed is None else change_sets(self.allowed)
+        return other
+
+    def columns(self, start: int, stop: int) -> "Readings":
+        cut = slice(start, stop)
+        return self.keep((start, stop), lambda: self._derived(lambda x: x[..., cut], lambda x: x[..., cut, :]))
+
+    def rows_of(self, vertices: np.ndarray) -> np.ndarray:
+        """The rows at these vertices in which something is seen."""
+
+        def make() -> dict[int, list[int]]:
+            seen = (
+                self.seen.flatten(1).any(1)
+                if self.allowed is None
+                else self.seen.flatten(1).any(1) | self.allowed.flatten(1).any(1)
+            )
+            rows: dict[int, list[int]] = {}
+            for row in np.flatnonzero(seen.numpy(force=True)).tolist():
+                rows.setdefault(int(self.vertex[row]), []).append(row)
+            return rows
+
+        rows = self.keep("rows", make)
+        return np.array([row for vertex in vertices.tolist() for row in rows.get(vertex, ())], np.int64)
+
+    def subset(self, rows: np.ndarray) -> "Readings":
+        chosen = self.index.tensor(rows)
+        other = self._derived(lambda x: x[chosen], lambda x: x[chosen])
+        other.vertex, other.rows = self.vertex[rows], self.rows[chosen]
+        return other
+
+    def sized(self, width: int, kernel: str) -> "Readings":
+        """The first `width` columns. Any others must be empty at these vertices."""
+        if width == self.width:
+            return self
+        if self.width == 0:
+            return self.keep(width, lambda: self._derived(lambda x: x.new_zeros(*x.shape[:-1], width), lambda x: x))
+        if width > self.width or self.seen[..., width:].any():
+            raise InputError(
+                f"y has {self.width} column(s), but {kernel} gives {width}. Select columns with "
+                "graph.observe(table, columns=[...]), fill unseen coordinates with NaN, or observe through "
+                "LinearGaussian(matrix=L, covariance=...)."
+            )
+        return self.columns(0, width)
+
+    @cached_property
+    def near(self) -> tuple[Tensor, Tensor]:
+        """y with each gap filled from the nearest descendant that was seen, and where that was possible."""
+        y, seen = self.y.flatten(0, -2), self.seen.flatten(0, -2).numpy(force=True)
+        if seen.all():
+            return self.y, self.seen
+        row_of = np.full(self.index.size + 1, -1)
+        row_of[self.vertex[: self.own]] = np.arange(self.own)
+        source = np.where(seen, np.arange(len(seen))[:, None], -1)
+        found: dict[bytes, np.ndarray] = {}
+        for column, mask in enumerate(seen[: self.own].T):
+            if mask.tobytes() not in found:
+                chosen = np.zeros(self.index.size, bool)
+                chosen[self.vertex[: self.own]] = mask
+                found[mask.tobytes()] = row_of[self.index.schedule.nearest(chosen).clip(-1)][self.vertex]
+            source[:, column] = np.where(seen[:, column], source[:, column], found[mask.tobytes()])
+        return self.shaped(y.gather(0, self.index.tensor(source.clip(0)))), self.shaped(self.index.tensor(source >= 0))
+
+    @cached_property
+    def patterns(self) -> tuple[Tensor, Tensor]:
+        """The distinct rows of `seen`, and which of them each row is."""
+        seen = self.seen.flatten(0, -2).numpy(force=True)
+        first, which = distinct_rows(seen)
+        return self.shaped(self.index.tensor(seen[first])), self.index.tensor(which)
+
+
+def distinct_rows(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each distinct kind, and the kind of every row."""
+    rows = np.ascontiguousarray(array).reshape(len(array), -1)
+    if (rows == rows[0]).all():
+        return np.zeros(1, np.int64), np.zeros(len(rows), np.int64)
+    keys = rows.view(np.dtype((np.void, rows.shape[1] * rows.itemsize))).ravel()
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    return first, which.ravel()

@@ -1,0 +1,141 @@
+"""Newick, NEXUS and edge lists."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from torchbffg.errors import InputError
+from torchbffg.graph import newick
+from torchbffg.graph.graph import Graph
+from torchbffg.graph.names import plain
+from torchbffg.io.tables import parse_table
+from torchbffg.io.text import Source, naming, read_text
+
+_NEXUS_WORD = re.compile(r"""'(?:[^']|'')*+'|"[^"\n]*+"|[\[\];=,]|[^\s\[\];=,]++""")
+
+
+def read_tree(
+    path: Source,
+    *,
+    index: int | None = None,
+    default_length: float | None = None,
+    clip_lengths: bool = False,
+    encoding: str | None = None,
+) -> Graph:
+    """Read a tree or network: Newick, extended Newick, NEXUS, or a table with the columns parent, child and length.
+
+    Args:
+        index: which tree to take, from 0, if the file has several.
+        default_length: the length of any edge that has none.
+        clip_lengths: set negative lengths, as neighbour joining can give, to zero.
+    """
+    with naming(path):
+        trees = _parsed(read_text(path, encoding), path)
+        count = 0
+        for count, tree in enumerate(trees, 1):
+            if index is None and next(trees, None):
+                raise InputError(
+                    "the file holds several trees. Choose one with index (--tree-index, from 0), or use read_trees."
+                )
+            if index in (None, count - 1):
+                return Graph._from_parsed(tree, default_length, clip_lengths)
+        raise InputError(
+            f"there is no tree {index}: the file holds {count}, numbered from 0."
+            if count
+            else "the file holds no tree."
+        )
+
+
+def read_trees(
+    path: Source, *, default_length: float | None = None, clip_lengths: bool = False, encoding: str | None = None
+) -> list[Graph]:
+    """Every tree of a file. See `read_tree`."""
+    with naming(path):
+        return [
+            Graph._from_parsed(tree, default_length, clip_lengths) for tree in _parsed(read_text(path, encoding), path)
+        ]
+
+
+def write_tree(path: Source, graph: Graph, annotations: dict[str, Any] | None = None) -> None:
+    """Write Newick, with a value for each vertex (such as its inferred state) in [&name=value] comments."""
+    Path(path).write_text(graph.to_newick(annotations), encoding="utf-8")
+
+
+def _parsed(text: str, path: Source) -> Iterator[newick.Parsed]:
+    if text.lstrip()[:6].upper() == "#NEXUS":
+        yield from _nexus(text)
+    elif re.search(
+        r"(?im)^[^(\n]*\b(parent|from|source)\b[^(\n]*\b(child|to|target)\b|^[^(\n]*\bchild\b[^(\n]*\bparent\b",
+        text[:500],
+    ):
+        yield _edge_list(text, path)
+    elif "(" not in text:
+        raise InputError(
+            "this is not a tree. Expected Newick, NEXUS, or a table with the columns parent, child and length."
+        )
+    else:
+        position = 0
+        while token := next(newick.tokens(text, position), None):
+            if token[0] == ";":
+                position = token[2] + 1
+                continue
+            tree, position = newick.parse(text, position)
+            yield tree
+
+
+def _edge_list(text: str, path: Source) -> newick.Parsed:
+    table = parse_table(text, path)
+    header = [plain(name) for name in table.columns]
+    names = (
+        ("parent", "from", "source"),
+        ("child", "to", "target"),
+        ("length", "branch length", "edge length", "weight"),
+    )
+    parent, child, length = (
+        next((header.index(name) for name in options if name in header), None) for options in names
+    )
+    if parent is None or child is None:
+        raise InputError("an edge list needs the columns parent and child, and may have length.")
+    for column in (parent, child):
+        if "" in table.cells(column):
+            table.fail(table.cells(column).index(""), column, "names no vertex. A root needs no row of its own.")
+    pairs = list(zip(table.cells(parent), table.cells(child)))
+    if len(set(pairs)) < len(pairs):
+        raise InputError("an edge is listed twice.")
+    number = {name: i for i, name in enumerate(dict.fromkeys(name for pair in pairs for name in pair))}
+    lengths = [None] * len(pairs) if length is None else [None if x != x else x for x in table.numbers(length)]
+    return newick.Parsed(list(number), [(number[p], number[c]) for p, c in pairs], lengths)  # type: ignore[arg-type]
+
+
+def _nexus(text: str) -> Iterator[newick.Parsed]:
+    """The trees of every TREES block. A tip may be a key of TRANSLATE, or the number of a taxon of TAXLABELS."""
+    position = text.index("#") + len("#NEXUS")
+    command: list[str] = []
+    taxa: dict[str, str] = {}
+    translate: dict[str, str] = {}
+    while match := _NEXUS_WORD.search(text, position):
+        word, position = match.group(), match.end()
+        if word == "[":
+            position = newick.comment_end(text, match.start())
+            continue
+        head = command[0].lower() if command else ""
+        if word == "=" and head in ("tree", "utree"):
+            tree, position = newick.parse(text, position, translate or taxa)
+            command = []
+            yield tree
+        elif word != ";":
+            command.append(word)
+        else:
+            names = [w[1:-1].replace("''", "'") if w[0] in "'\"" and len(w) > 1 else w for w in command[1:] if w != ","]
+            if head == "taxlabels":
+                taxa = {str(i): name for i, name in enumerate(names, 1)} | {name: name for name in names}
+            elif head == "translate":
+                if len(names) != 2 * (command.count(",") + (command[-1] != ",")):
+                    raise InputError(
+                        f"{newick.place(text, position)}: each entry of TRANSLATE needs one key and one name. Quote names with blanks."
+                    )
+                translate = dict(zip(names[::2], names[1::2]))
+            elif head == "begin":
+                translate = {}
+            command = []

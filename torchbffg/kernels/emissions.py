@@ -1,0 +1,70 @@
+"""Observations of finite states: the state itself, a set of states, or a symbol from an emission matrix."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbffg._linalg import safe_log
+from torchbffg.errors import InputError
+from torchbffg.graph.readings import Readings, distinct_rows
+from torchbffg.kernels.base import batch_of
+from torchbffg.kernels.rule import Sensor, Site
+from torchbffg.messages import FiniteMessage
+from torchbffg.messages.finite import Sites
+
+
+class EmissionSensor(Sensor):
+    """No matrix means that the state itself is seen."""
+
+    def __init__(self, site: Site, matrix: Tensor | None = None, auxiliary: Tensor | None = None) -> None:
+        self.site, self.matrix, self.auxiliary = site, matrix, auxiliary
+        self.width, self.exact = site.space.size, auxiliary is None
+        self.symbols = (site.space.states or 0) if matrix is None else matrix.shape[-1]
+        self.batch_shape = batch_of(*(x.shape[:-2] for x in (matrix, auxiliary) if x is not None))
+
+    def _possible(self, readings: Readings) -> tuple[Tensor, Sites]:
+        """1 for each symbol that a row allows at each distinct site, else 0."""
+        y, symbols = readings.y, self.symbols
+        invalid = (y != y.round()) | (y < 0) | (y >= symbols)
+        if invalid.any():
+            raise InputError(
+                f"The observation {y[invalid][0].item():g} at {readings.where(invalid)} is not one of the states 0 to "
+                f"{symbols - 1}. To read a column as labels, use graph.observe(table, states=True)."
+            )
+        possible = (y.unsqueeze(-1) == torch.arange(symbols, device=y.device)) | ~readings.seen.unsqueeze(-1)
+        if readings.allowed is not None:
+            extra = readings.allowed[..., symbols:].any(-1)
+            if extra.any():
+                raise InputError(
+                    f"The set observed at {readings.where(extra)} names a state past the model's {symbols}."
+                )
+            allowed = torch.nn.functional.pad(readings.allowed.bool(), (0, symbols - readings.allowed.shape[-1]))
+            possible = torch.where(allowed.any(-1, keepdim=True), allowed, possible)
+        sites = Sites()
+        if self.site.alone and self.width > 1:
+            first, pattern = distinct_rows(np.packbits(possible.movedim(-2, 0).flatten(1).numpy(force=True), axis=1))
+            if len(first) < self.width:
+                possible, sites = possible[..., readings.index.tensor(first), :], Sites(readings.index.tensor(pattern))
+        return possible.to(readings.dtype), sites
+
+    def _message(self, readings: Readings, matrix: Tensor | None) -> FiniteMessage:
+        key = (self.symbols, self.site.alone)
+        possible, sites = readings.keep(("possible", *key), lambda: self._possible(readings))
+        if matrix is None:
+            return readings.keep(("message", *key), lambda: FiniteMessage.of(possible.log(), sites))
+        likelihood = possible @ matrix.mT
+        if matrix is self.auxiliary:  # where nothing is seen it must say nothing, whatever its rows sum to
+            likelihood = likelihood.masked_fill(possible.all(-1, keepdim=True), 1)
+        return FiniteMessage.of(safe_log(likelihood), sites)
+
+    def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> FiniteMessage:
+        return self._message(readings, self.matrix if self.auxiliary is None else self.auxiliary)
+
+    def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        return self._message(readings, self.matrix).evaluate(x)
+
+    def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        if self.matrix is None:
+            return x
+        rows = torch.nn.functional.one_hot(x.long(), self.matrix.shape[-2]).to(x.dtype) @ self.matrix
+        return torch.distributions.Categorical(rows, validate_args=False).sample().to(x.dtype)

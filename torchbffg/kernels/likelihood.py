@@ -1,0 +1,151 @@
+"""Observations from any torch distribution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+from torchbffg import _nest, _private
+from torchbffg._linalg import mv
+from torchbffg.errors import InputError, NumericalError
+from torchbffg.graph.readings import Readings
+from torchbffg.kernels.base import Kernel, batch_of, require
+from torchbffg.kernels.functions import adapt, as_variable, derivative
+from torchbffg.kernels.gaussian import LinearGaussian, covariate_count
+from torchbffg.kernels.rule import Sensor, Site
+from torchbffg.kernels.sensors import GuidedSensor
+from torchbffg.messages import FiniteMessage, Message
+from torchbffg.messages.tilt import Quadratic
+
+
+class Likelihood(Kernel):
+    """An observation y ~ fn(x). Exact on finite states; on real states it is guided, with exact weights.
+
+    Args:
+        fn: x [..., d] ↦ a torch distribution over [..., columns], such as `Poisson(x.exp())`. A distribution over
+            [...] stands for one column. Finite states arrive as integers, one for each site: `Normal(means[x], 1)`.
+        auxiliary: a LinearGaussian; if left out, a quadratic is fitted to the log-density automatically.
+        covariates: pass the vertices' covariates to fn, as a second argument.
+    """
+
+    def __init__(
+        self, fn: Callable[..., Distribution], *, auxiliary: LinearGaussian | None = None, covariates: bool = False
+    ) -> None:
+        super().__init__()
+        require(
+            callable(fn),
+            "Likelihood takes a function from states to a distribution: Likelihood(lambda x: Poisson(x.exp())).",
+        )
+        require(isinstance(auxiliary, LinearGaussian | None), "The auxiliary of Likelihood must be a LinearGaussian.")
+        self.hold(fn=fn, auxiliary=auxiliary, covariates=covariates)
+
+    def _rule(self, site: Site) -> Any:
+        raise InputError("Likelihood is an observation, not a transition. Pass it as Model(observation=...).")
+
+    def _sensor(self, site: Site) -> Sensor:
+        return _LikelihoodSensor(self, site)
+
+    def _sites(self, site: Site) -> int:
+        """A distribution that gives all the columns from one site's state has one site."""
+        return 1 if _LikelihoodSensor(self, site).width > 1 else site.columns
+
+
+class _LikelihoodSensor(GuidedSensor):
+    def __init__(self, kernel: Likelihood, site: Site) -> None:
+        real = not site.space.states and not site.space.parts
+        super().__init__(site, kernel.auxiliary._affine(site, None) if real and kernel.auxiliary else None)
+        self.function, self.covariates = adapt(kernel.fn, timed=False), covariate_count(site, kernel.covariates)
+        self.exact, self.linearises = bool(site.space.states), real and self.linearises
+        x = site.anchor.expand(1, *site.batch_shape, -1)
+        law = self._law(x, x.new_zeros(self.covariates))
+        shape = law.batch_shape + law.event_shape
+        self.scalar = not law.event_shape and len(shape) < x.dim()
+        self.width, lead = (1, shape) if self.scalar else (shape[-1], shape[:-1])
+        require(len(law.event_shape) <= 1, "The distribution of Likelihood must be over numbers or vectors.")
+        self.batch_shape = batch_of(
+            lead[1:] if len(lead) == x.dim() - 1 and lead[0] == 1 else lead,
+            self.auxiliary.batch_shape if self.auxiliary else (),
+        )
+
+    def _law(self, x: Tensor, covariates: Tensor | None) -> Distribution:
+        more = [covariates.expand(*x.shape[:-1], -1)] if self.covariates and covariates is not None else []
+        try:
+            law = self.function(None, x.long() if self.site.space.states else x, *more)
+        except ValueError as error:
+            raise NumericalError(
+                f"The function of Likelihood failed at a state that the process reaches: {error}"[:400]
+            ) from error
+        require(
+            isinstance(law, Distribution),
+            f"The function of Likelihood must return a torch distribution, not a {type(law).__name__}.",
+        )
+        while isinstance(law, Independent):
+            law = law.base_dist
+        _private.skip_validation(law)
+        return law
+
+    def _by_column(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        law, seen = self._law(x, covariates), readings.seen
+        y = readings.keep("filled", lambda: _filled(readings))
+        if law.event_shape:
+            partly = seen.any(-1) & ~seen.all(-1)
+            if readings.keep("partly", lambda: bool(partly.any())):
+                raise InputError(
+                    f"{readings.where(partly)} is seen in some columns only, but {type(law).__name__} scores whole vectors."
+                )
+            return torch.where(seen.all(-1), self._scored(law, y), 0).unsqueeze(-1)
+        if self.scalar:
+            return torch.where(seen, self._scored(law, y[..., 0]).unsqueeze(-1), 0)
+        return torch.where(seen, self._scored(law, y), 0)
+
+    @staticmethod
+    def _scored(law: Distribution, y: Tensor) -> Tensor:
+        try:
+            inside = law.support.check(y)
+        except NotImplementedError:
+            return law.log_prob(y)
+        return law.log_prob(y).masked_fill(~inside, -torch.inf)
+
+    def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        return self._by_column(x, readings, covariates).sum(-1)
+
+    def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
+        space, lead = self.site.space, readings.y.shape[:-1]
+        if space.parts:  # no factor can follow a likelihood that couples the parts; the weights carry it
+            return space.flat(self.site.anchor.expand(*lead, -1))
+        if not space.states:
+            return super().message(readings, covariates, reference)
+        each = torch.arange(space.states, dtype=readings.dtype, device=readings.y.device)
+        each = each.reshape(1, -1, *[1] * (len(lead) - 1))
+        x = each.expand(
+            len(readings.y) if self.covariates else 1, -1, *_nest.common_shape(lead[2:], self.batch_shape), space.size
+        )
+        table = self._by_column(x, readings, covariates)
+        table = table.sum(-1, keepdim=True) if space.size == 1 else table
+        return FiniteMessage.of(table.movedim(1, -1).unsqueeze(1))
+
+    def fit(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
+        """The mean gradient and the mean curvature, with any convex direction flattened."""
+        differentiable = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            x = as_variable(x.clone())
+            height = self.log_prob(x, readings, covariates)
+            slope = derivative(height.unsqueeze(-1), x, True).squeeze(-2)
+            H = -derivative(slope, x, differentiable).mean(1, keepdim=True)
+        values, vectors = torch.linalg.eigh(H.detach().nan_to_num(0, 0, 0))
+        H = H.clamp_min(0) if H.shape[-1] == 1 else H - (vectors * values.clamp_max(0).unsqueeze(-2)) @ vectors.mT
+        F = (slope + mv(H, x - centre)).mean(1, keepdim=True)
+        c = (height - Quadratic(torch.zeros_like(F[..., 0]), F, H).at(x - centre)).mean(1, keepdim=True)
+        return Quadratic(c, F, H)
+
+    def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        y = self._law(x, covariates).sample().to(x.dtype)
+        return y.unsqueeze(-1) if self.scalar else y
+
+
+def _filled(readings: Readings) -> Tensor:
+    """y with each gap holding a value that was seen in its column, so that gaps score a finite number."""
+    first = readings.seen.to(torch.uint8).argmax(0, keepdim=True)
+    return torch.where(readings.seen, readings.y, readings.y.gather(0, first) + ~readings.seen.any(0, keepdim=True))

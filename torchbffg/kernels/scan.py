@@ -1,0 +1,103 @@
+"""Exact filtering of a chain in logarithmic depth.
+
+A stretch of chain is summarised by g, the likelihood of its data as a function of its first state, and by the law
+of its last state given the first and those data. Two stretches in a row combine into one, and that is associative.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchbffg import _nest
+from torchbffg._linalg import eye, mv, psd_root, safe_log
+from torchbffg.messages import FiniteMessage, GaussianMessage
+from torchbffg.messages.finite import log_sum_exp, peak
+from torchbffg.messages.tilt import Quadratic, Tilt, tilt
+
+Stretch = TypeVar("Stretch")
+
+
+def _suffixes(items: Stretch, count: int, combine: Callable[[Stretch, Stretch], Stretch]) -> Stretch:
+    """For each i, items i, i + 1, … combined: pair neighbours, solve that shorter chain, and fill in the rest."""
+
+    def rows(record: Stretch, *bounds: int | None) -> Stretch:
+        return _nest.apply(lambda tensor: tensor[slice(*bounds)], record)
+
+    if count == 1:
+        return items
+    pairs, odd = divmod(count, 2)
+    halved = combine(rows(items, 0, 2 * pairs, 2), rows(items, 1, None, 2))
+    last = rows(items, count - 1, None)
+    at_even = _suffixes(_nest.join([halved, last], [pairs, 1]) if odd else halved, pairs + odd, combine)
+    inner = pairs + odd - 1
+    at_odd = [combine(rows(items, 1, 2 * inner, 2), rows(at_even, 1, None))] if inner else []
+    joined = _nest.join([at_even, *at_odd] + [last] * (1 - odd), [pairs + odd] + [inner] * len(at_odd) + [1])
+
+    def interleave(tensor: Tensor) -> Tensor:
+        position = torch.arange(count, device=tensor.device)
+        return tensor[position // 2 + (pairs + odd) * (position % 2)]
+
+    return _nest.apply(interleave, joined)
+
+
+class _Normal(NamedTuple):
+    """The last state is matrix·first + offset + scale·z, each measured from its centre."""
+
+    g: Quadratic
+    matrix: Tensor
+    offset: Tensor
+    scale: Tensor
+
+
+def _observed(matrix: Tensor, offset: Tensor, guide: Tilt, c: Tensor) -> _Normal:
+    g = guide.smoothed.after(matrix, offset)
+    return _Normal(g._replace(c=g.c + c), guide.gain @ matrix, guide.mean(offset), guide.scale)
+
+
+def _combine_normal(first: _Normal, second: _Normal) -> _Normal:
+    middle = _observed(first.matrix, first.offset, tilt(second.g.F, second.g.H, first.scale), second.g.c)
+    carried = second.matrix @ middle.scale
+    scale = psd_root(carried @ carried.mT + second.scale @ second.scale.mT, strict=False)
+    return _Normal(
+        first.g.plus(middle.g), second.matrix @ middle.matrix, mv(second.matrix, middle.offset) + second.offset, scale
+    )
+
+
+def _with_all_rows(record: Stretch, count: int) -> Stretch:
+    return _nest.apply(lambda tensor: tensor.expand(count, *tensor.shape[1:]), record)
+
+
+def _append_zero(terms: Tensor) -> Tensor:
+    return torch.cat([terms, torch.zeros_like(terms[:1])])
+
+
+def gaussian(messages: GaussianMessage, matrix: Tensor | None, offset: Tensor, scale: Tensor) -> GaussianMessage:
+    """The vertices' own messages, root first, and the steps between them, to the filtered messages."""
+    below = _nest.take(messages, slice(1, None))
+    matrix = eye(scale.shape[-2], scale) if matrix is None else matrix
+    offset = mv(matrix, messages.centre[:-1]) - below.centre + offset
+    edges = _observed(matrix, offset, tilt(below.F, below.H, scale, below.centred_pins), below.c)
+    edges = edges._replace(scale=psd_root(edges.scale @ edges.scale.mT, strict=False))
+    count = len(offset)
+    return messages.unpack(
+        messages.pack() + _append_zero(_suffixes(_with_all_rows(edges, count), count, _combine_normal).g.pack())
+    )
+
+
+def _combine_finite(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    """A stretch is log P(data, last | first) [..., first, last], less a constant that is kept apart."""
+    product = log_sum_exp(first[0].unsqueeze(-2) + second[0].mT.unsqueeze(-3))
+    top = peak(product.flatten(-2))
+    return product - top.unsqueeze(-1), first[1] + second[1] + top.squeeze(-1)
+
+
+def finite(messages: FiniteMessage, matrix: Tensor) -> FiniteMessage:
+    below = _nest.take(messages, slice(1, None))
+    count = len(messages.log_values) - 1
+    joint = safe_log(matrix) + below.log_values.unsqueeze(-2)
+    joint, c = _suffixes(
+        _with_all_rows((joint, below.c + torch.zeros_like(joint[..., 0, 0])), count), count, _combine_finite
+    )
+    return messages.unpack(messages.pack() + _append_zero(FiniteMessage(log_sum_exp(joint), c).pack()))

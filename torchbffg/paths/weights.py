@@ -1,0 +1,73 @@
+"""How far a set of importance weights can be trusted."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from pyro.ops.stats import fit_generalized_pareto
+from torch import Tensor
+
+ADVICE = "Use more particles, more steps, or a better guide: leave the auxiliary out, or train a NeuralGuide."
+
+
+def alive(log_weight: Tensor) -> Tensor:
+    """A path that blew up counts with weight zero."""
+    return log_weight.masked_fill(log_weight.isnan() | (log_weight == math.inf), -math.inf)
+
+
+def effective_sample_size(log_weight: Tensor, dim: int = 0) -> Tensor:
+    """(Σw)²/Σw²; 0 if every weight is zero."""
+    return (2 * log_weight.logsumexp(dim) - (2 * log_weight).logsumexp(dim)).exp().nan_to_num(0)
+
+
+def pareto_k(log_weight: Tensor) -> float:
+    """The shape of the weights' upper tail. Above 0.7, their mean converges too slowly to be of use."""
+    count = math.ceil(min(len(log_weight) / 5, 3 * math.sqrt(len(log_weight))))
+    if count < 5:
+        return math.nan
+    top = log_weight.detach().double().cpu().topk(count + 1).values
+    tail = (top - top[0]).exp()
+    tail = (tail[:-1] - tail[-1]).flip(0)
+    if not tail[-1] > 1e-6:
+        return -math.inf if top[0].isfinite() else math.inf
+    with torch.device("cpu"):
+        k = (
+            fit_generalized_pareto(tail[tail > 0])[0]
+            if (tail > 0).sum() >= 5
+            else (math.inf if tail[-1] > 0.99 else 0.0)
+        )
+    return math.inf if math.isnan(k) else k
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The quality of a guide, from plain importance sampling. For a batch, the figures are those of its worst member.
+
+    Attributes:
+        worst_edges: the vertices whose incoming edges and observations add most to the variance of the log-weight,
+            each with its share of the summed variances.
+    """
+
+    particles: int
+    effective_sample_size: float
+    log_weight_sd: float
+    pareto_k: float
+    worst_edges: list[tuple[str, float]]
+
+    @property
+    def reliable(self) -> bool:
+        share = self.effective_sample_size / self.particles
+        return share > 0.5 or (self.effective_sample_size >= 20 and not self.pareto_k > 0.7)
+
+    def __str__(self) -> str:
+        edges = ", ".join(f"{name} ({share:.0%})" for name, share in self.worst_edges)
+        return (
+            f"Effective sample size {self.effective_sample_size:.1f} of {self.particles}, log-weight sd "
+            f"{self.log_weight_sd:.2f}, Pareto k {self.pareto_k:.2f}."
+            + (f" Most variance comes from the edges into {edges}." if edges else "")
+            + (
+                ""
+                if self.reliable
+                else f" Plain importance sampling is unreliable here; log_likelihood resamples, and may do better. {ADVICE}"
+            )
+        )

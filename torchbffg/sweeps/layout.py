@@ -1,0 +1,114 @@
+"""A graph's vertices, sorted for the sweeps. Made once for each graph, and free of any model's parameters."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchbffg import _nest
+from torchbffg.errors import InputError
+from torchbffg.fused import Route
+from torchbffg.graph.index import GraphIndex
+
+
+class Group:
+    """The vertices that one kernel leads into from the same number of parents, shallowest first.
+
+    Attributes:
+        vertices: [rows]; parents, edges: [rows, number of parents]. `rows` and `parent_rows` are the same as tensors.
+    """
+
+    def __init__(self, index: GraphIndex, kind: int, vertices: np.ndarray) -> None:
+        schedule = index.schedule
+        self.kind, self.vertices = kind, vertices[np.argsort(schedule.depth[vertices], kind="stable")]
+        self.arity = int(schedule.in_degree[vertices[0]])
+        self.edges = schedule.incoming[schedule.first[self.vertices, None] + np.arange(self.arity)]
+        self.parents = schedule.parents[self.edges]
+        self.rows, self.parent_rows = index.tensor(self.vertices), index.tensor(self.parents)
+
+    @cached_property
+    def route(self) -> Route:
+        return Route(self.parents[:, 0], self.vertices)
+
+    def starts(self, states: Tensor) -> Tensor:
+        """The parents' states of each row, laid end to end."""
+        return join_parents(states[self.parent_rows.flatten()], self.arity)
+
+
+def join_parents(states: Tensor, arity: int) -> Tensor:
+    return states if arity == 1 else states.unflatten(0, (-1, arity)).movedim(1, -2).flatten(-2)
+
+
+class Block(NamedTuple):
+    """The rows of one group at one depth. Block 0 is the roots.
+
+    `edge_index` runs from the rows of the blocks `sources`, taken together, to this block's own.
+    """
+
+    group: int
+    size: int
+    sources: list[int]
+    edge_index: Tensor
+
+
+class Levels(NamedTuple):
+    blocks: list[Block]
+    order: Tensor  # the vertices, block after block
+    restore: Tensor  # the place of each vertex in that order
+
+    def sizes(self, group: int) -> list[int]:
+        return [block.size for block in self.blocks if block.group == group]
+
+    def by_block(self, records: list[Any]) -> list[Any]:
+        """One record for each group, cut into one for each block. The roots get None."""
+        pieces = [iter(_nest.split(record, self.sizes(group))) for group, record in enumerate(records)]
+        return [None, *(next(pieces[block.group]) for block in self.blocks[1:])]
+
+
+class Layout:
+    def __init__(self, index: GraphIndex, typed: bool) -> None:
+        self.index, schedule = index, index.schedule
+        self.roots = index.tensor(schedule.roots)
+        inner = np.flatnonzero(schedule.in_degree)
+        kinds = np.zeros(index.size, np.int64)
+        if typed:
+            types = index.array("edge_type")
+            kinds[schedule.children] = types
+            mixed = np.flatnonzero(kinds[schedule.children] != types)
+            if len(mixed):
+                raise InputError(
+                    f"The edges into {index.name(schedule.children[mixed[0]])} differ in edge_type, but one kernel takes all its parents."
+                )
+        keys = kinds[inner] * (schedule.in_degree.max() + 1) + schedule.in_degree[inner]
+        members = [inner[keys == key] for key in np.unique(keys)]
+        self.groups = [Group(index, int(kinds[vertices[0]]), vertices) for vertices in members]
+        self.is_simple = len(self.groups) == 1 and schedule.is_forest
+        self.is_chain = self.is_simple and schedule.depth.max() == index.size - 1
+
+    @cached_property
+    def levels(self) -> Levels:
+        index, depth = self.index, self.index.schedule.depth
+        pieces = [(0, -1, index.schedule.roots, np.zeros((0, 1), np.int64))]
+        for number, group in enumerate(self.groups):
+            cuts = np.flatnonzero(np.diff(depth[group.vertices])) + 1
+            pieces += [
+                (depth[v[0]], number, v, p)
+                for v, p in zip(np.split(group.vertices, cuts), np.split(group.parents, cuts))
+            ]
+        pieces.sort(key=lambda piece: piece[:2])
+        sizes = np.array([len(piece[2]) for piece in pieces])
+        order = np.concatenate([piece[2] for piece in pieces])
+        restore = np.argsort(order)
+        block_of, first = np.repeat(np.arange(len(sizes)), sizes)[restore], np.cumsum(sizes) - sizes
+        links, sources = [], []
+        for _, _, _, parents in pieces:
+            used, which = np.unique(block_of[parents.ravel()], return_inverse=True)
+            offsets = np.cumsum(sizes[used]) - sizes[used] - first[used]
+            links.append(
+                np.stack([restore[parents.ravel()] + offsets[which], np.arange(parents.size) // parents.shape[1]])
+            )
+            sources.append(used.tolist())
+        edge_indices = index.tensor(np.concatenate(links, 1)).split([link.shape[1] for link in links], 1)
+        blocks = [Block(piece[1], len(piece[2]), *rest) for piece, *rest in zip(pieces, sources, edge_indices)]
+        return Levels(blocks, index.tensor(order), index.tensor(restore))
