@@ -32,3 +32,8 @@ def listing(names: Iterable[object], most: int = 6) -> str:
     names = list(names)
     shown = ", ".join(repr(str(name)[:60]) for name in names[:most])
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def printable(text: str) -> str:
+    """Text that cannot steer a terminal: control characters are written out."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -132,8 +132,9 @@ class Model(Holder):
         reference = guided._process.reference
         if reference is None:
             return self
-        paths = Draw(guided._filtered, reference, [], tuple(reference.states.shape[1:-1]))
-        return self._with(linearisation=dataclasses.replace(self.linearisation, rounds=0, patience=0, reference=paths))
+        return self._with(
+            linearisation=dataclasses.replace(self.linearisation, rounds=0, patience=0, reference=reference)
+        )
 
     @torch.no_grad()
     def check_step(self, graph: Data, particles: int = 1024) -> StepCheck:

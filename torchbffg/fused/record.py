@@ -137,6 +137,7 @@ class Recording(TorchFunctionMode):
             encoded = ("tuple", self._encode(args[0]), _Slot("number", len(self._numbers) - 1))
         else:
             encoded = self._encode(tuple(args))
+        func = Tensor.double if func is Tensor.float else func
         self._calls.append((func, encoded, tuple((key, self._encode(value)) for key, value in kwargs.items())))
         for item in results:
             self._slots[id(item)] = _Slot("value", len(self._values))

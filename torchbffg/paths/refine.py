@@ -40,14 +40,14 @@ class Linearisation:
     paths: int = 16
     patience: int = 40
     detach: bool = False
-    reference: Draw | None = None
+    reference: Draw | Paths | None = None
 
     def __post_init__(self) -> None:
         require(
             self.rounds >= 0 and self.patience >= 0 and self.paths >= 2,
             "Linearisation needs rounds ≥ 0, patience ≥ 0 and paths ≥ 2.",
         )
-        require(isinstance(self.reference, Draw | None), "The reference of Linearisation must be a Draw.")
+        require(isinstance(self.reference, Draw | Paths | None), "The reference of Linearisation must be a Draw.")
 
 
 class _Round(NamedTuple):
@@ -132,8 +132,8 @@ def _damped(process: Process, best: _Round, noise: Tensor, active: Tensor, patie
     return best.reference
 
 
-def _given(process: Process, draw: Draw) -> Paths:
-    paths = _nest.apply(lambda tensor: tensor.detach().to(process.like), draw._paths)
+def _given(process: Process, given: Draw | Paths) -> Paths:
+    paths = _nest.apply(lambda x: x.detach().to(process.like), given._paths if isinstance(given, Draw) else given)
     fits = len(paths.points) == len(process.rules) and (len(paths.states), paths.states.shape[-1]) == (
         process.index.size,
         process.space.size,

@@ -59,15 +59,13 @@ class Diagnostics:
         share = self.effective_sample_size / self.particles
         return share > 0.5 or (self.effective_sample_size >= 20 and not self.pareto_k > 0.7)
 
-    def __str__(self) -> str:
+    @property
+    def figures(self) -> str:
         edges = ", ".join(f"{name} ({share:.0%})" for name, share in self.worst_edges)
-        return (
-            f"Effective sample size {self.effective_sample_size:.1f} of {self.particles}, log-weight sd "
-            f"{self.log_weight_sd:.2f}, Pareto k {self.pareto_k:.2f}."
-            + (f" Most variance comes from the edges into {edges}." if edges else "")
-            + (
-                ""
-                if self.reliable
-                else f" Plain importance sampling is unreliable here; log_likelihood resamples, and may do better. {ADVICE}"
-            )
-        )
+        size = f"effective sample size {self.effective_sample_size:.1f} of {self.particles}"
+        culprits = f" Most variance comes from the edges into {edges}." if edges else ""
+        return f"{size}, log-weight sd {self.log_weight_sd:.2f}, Pareto k {self.pareto_k:.2f}.{culprits}"
+
+    def __str__(self) -> str:
+        verdict = "" if self.reliable else f" Plain importance sampling is unreliable here. {ADVICE}"
+        return f"Weights: {self.figures}{verdict}"

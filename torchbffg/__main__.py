@@ -1,0 +1,5 @@
+import sys
+
+from torchbffg.cli import main
+
+sys.exit(main())

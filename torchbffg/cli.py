@@ -1,0 +1,182 @@
+"""The command line. Nothing heavy is imported until the arguments have been read."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchbffg import __version__
+from torchbffg.errors import InputError, printable
+
+_DATA_FLAGS = (
+    "tree",
+    "time",
+    "subject",
+    "columns",
+    "key",
+    "se",
+    "tree_index",
+    "default_length",
+    "clip_lengths",
+    "drop_unmatched",
+)
+_FILE_FLAGS = ("encoding", "decimal", "sheet", "date_format")
+
+
+def _natural(text: str) -> int:
+    if not text.isdecimal() or len(text) > 18:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 10^18")
+    return int(text)
+
+
+def _pairs(text: str) -> dict[str, str]:
+    if not all(pair.count("=") == 1 for pair in text.split(",")):
+        raise argparse.ArgumentTypeError("write it as trait=column, with commas between several")
+    return dict(pair.split("=") for pair in text.split(","))
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--out", type=Path, metavar="DIR", help="the results folder (default: a new one under results/)")
+    group.add_argument("--json", action="store_true", help="print the summary as one JSON object")
+    group.add_argument("--seed", type=_natural, metavar="N", help="the same seed gives the same result (default: 0)")
+    group.add_argument("--device", default="cpu", metavar="D", help="a torch device (default: cpu)")
+    again = group.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="continue an interrupted run from its checkpoints")
+    again.add_argument("--overwrite", action="store_true", help="replace the results of an earlier run in DIR")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="torchbffg",
+        description="Infer parameters and hidden states of Markov processes on trees and time series.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"torchbffg {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    run = commands.add_parser("run", help="fit the model of a config", allow_abbrev=False)
+    run.add_argument("config", metavar="CONFIG.toml")
+    _add_output(run)
+
+    fit = commands.add_parser("fit", help="fit a built-in model to a table", allow_abbrev=False)
+    fit.add_argument("table", metavar="TABLE", help="CSV, TSV or xlsx; or a FASTA alignment")
+    shape = fit.add_mutually_exclusive_group(required=True)
+    shape.add_argument("--tree", metavar="FILE", help="Newick or NEXUS")
+    shape.add_argument("--time", metavar="COLUMN", help="the column of times or dates of a series")
+    fit.add_argument("--subject", metavar="COLUMN", help="with --time: the column that tells several series apart")
+    fit.add_argument("--model", required=True, metavar="NAME", help="brownian, ou, mk-er, mk-sym or mk-ard")
+    fit.add_argument(
+        "--columns",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        metavar="a,b",
+        help="the traits (default: all)",
+    )
+    fit.add_argument("--noise", action="store_true", help="add Gaussian measurement error of unknown variance")
+    fit.add_argument(
+        "--method", choices=["ml", "mcmc"], default="ml", help="maximum likelihood (default) or a posterior"
+    )
+    reading = fit.add_argument_group("reading the files")
+    reading.add_argument("--key", metavar="COLUMN", help="the column of tip names (default: the one that matches)")
+    reading.add_argument(
+        "--se", type=_pairs, metavar="TRAIT=COLUMN", help="columns of standard errors (default: TRAIT_se)"
+    )
+    reading.add_argument("--drop-unmatched", action="store_true", default=None, help="drop rows that name no tip")
+    reading.add_argument("--tree-index", type=_natural, metavar="N", help="which tree of several, from 0")
+    reading.add_argument("--default-length", type=float, metavar="X", help="the length of branches that have none")
+    reading.add_argument(
+        "--clip-lengths", action="store_true", default=None, help="set negative branch lengths to zero"
+    )
+    reading.add_argument("--encoding", help="such as cp1250 (default: found from the file)")
+    reading.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or , (default: found from the file)"
+    )
+    reading.add_argument("--sheet", help="which sheet of an xlsx file")
+    reading.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    _add_output(fit)
+
+    simulate = commands.add_parser(
+        "simulate", help="simulate data from the [parameters] of a config", allow_abbrev=False
+    )
+    simulate.add_argument("config", metavar="CONFIG.toml")
+    simulate.add_argument("--out", type=Path, required=True, metavar="DIR")
+    simulate.add_argument("--seed", type=_natural, metavar="N")
+
+    example = commands.add_parser(
+        "example", help="write out a bundled config with its data, or list them", allow_abbrev=False
+    )
+    example.add_argument("name", nargs="?", metavar="NAME")
+    example.add_argument("--out", type=Path, metavar="DIR", help="default: a folder called NAME")
+    return parser
+
+
+def _config(args: argparse.Namespace) -> dict[str, Any]:
+    """`fit` is a short way to write a config."""
+    from torchbffg.io.config import checked, read_config
+
+    if args.command != "fit":
+        return read_config(args.config)
+    data = {"table": args.table} | {
+        key: getattr(args, key) for key in _DATA_FLAGS + _FILE_FLAGS if getattr(args, key) is not None
+    }
+    return checked(
+        {
+            "data": data,
+            "model": {"name": args.model} | ({"options": {"noise": True}} if args.noise else {}),
+            "method": {"name": args.method},
+        }
+    )
+
+
+def _execute(args: argparse.Namespace) -> None:
+    if args.command == "example":
+        from torchbffg.runs import examples
+
+        print(
+            f"Now run: torchbffg run {examples.write_example(args.name, args.out or Path(args.name))}"
+            if args.name
+            else "\n".join(examples.names())
+        )
+        return
+    config = _config(args)
+    if args.command == "simulate":
+        from torchbffg.runs.simulate import simulate
+
+        simulate(config, args.out, args.seed)
+        print(f"Wrote {args.out / 'data.csv'}. To fit it: torchbffg run {args.out / 'config.toml'}")
+        return
+    from torchbffg.runs import folder, report, run
+
+    name = (
+        f"{Path(args.table).stem}-{Path(args.model.rpartition(':')[2]).name}"
+        if args.command == "fit"
+        else Path(args.config).stem
+    )
+    out = args.out or folder.default_folder(name, args.resume)
+    stdout, sys.stdout = sys.stdout, sys.stderr  # whatever a model's own code prints must not spoil the JSON
+    try:
+        summary = run.run(config, out, seed=args.seed, device=args.device, resume=args.resume, overwrite=args.overwrite)
+    finally:
+        sys.stdout = stdout
+    if summary is not None:
+        print(report.to_json(summary) if args.json else report.to_text(summary))
+        for line in [f"Warning: {warning}" for warning in summary["warnings"] if args.json] + [f"Results are in {out}"]:
+            print(printable(line), file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        _execute(args)
+    except (InputError, OSError) as error:
+        files = [str(getattr(args, key)) for key in ("config", "table", "tree") if getattr(args, key, None)]
+        named = not files or any(Path(file).name in str(error) for file in files)
+        print(printable(f"torchbffg: error: {'' if named else ', '.join(files) + ': '}{error}"), file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("\ntorchbffg: interrupted. Add --resume to the same command to continue.", file=sys.stderr)
+        return 130
+    return 0

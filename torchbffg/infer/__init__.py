@@ -1,0 +1,1 @@
+"""Inference on θ, through Pyro model functions that call `condition`."""

@@ -1,0 +1,203 @@
+"""Several chains at once: on all cores, over torch.distributed ranks, and with checkpoints."""
+
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from multiprocessing.connection import wait
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as distributed
+from torch import Tensor
+from tqdm import tqdm
+
+from torchbffg.errors import ReliabilityWarning, listing
+from torchbffg.infer.marginal import PseudoMarginal
+from torchbffg.infer.posterior import Posterior
+from torchbffg.infer.sampler import Sampler
+from torchbffg.infer.stored import load_checkpoint, save_checkpoint
+from torchbffg.kernels.base import require
+
+Draws = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Job:
+    kernel: Sampler
+    args: Sequence[Any]
+    kwargs: Mapping[str, Any]
+    samples: int
+    warmup: int
+    seed: int
+    folder: Path | None
+    interval: float
+
+    def run(self, chain: int, report: Callable[[int], None]) -> tuple[Draws, list[str]]:
+        """A chain's draws depend on the seed and its number alone, not on where it runs or how often it is resumed."""
+        kernel = self.kernel
+        torch.manual_seed(int(np.random.SeedSequence([self.seed, chain]).generate_state(1)[0]))
+        path = self.folder and self.folder / f"chain{chain}.npz"
+        settings = {
+            "seed": self.seed,
+            "warmup": self.warmup,
+            "kernel": type(kernel).__name__,
+            "particles": kernel.particles,
+            "paths": kernel.paths,
+        }
+        draws: dict[str, list[Tensor]] = {}
+        if path and path.exists():
+            saved = load_checkpoint(path, settings)
+            kernel._restore(saved, self.warmup, *self.args, **self.kwargs)
+            draws = {name.removeprefix("draws/"): list(x) for name, x in saved.items() if name.startswith("draws/")}
+        else:
+            kernel.setup(self.warmup, *self.args, **self.kwargs)
+        total, last = self.warmup + self.samples, time.monotonic()
+        for step in range(int(kernel.state["step"]), total):
+            draw = kernel.sample(None)
+            for name, value in draw.items() if step >= self.warmup else ():
+                draws.setdefault(name, []).append(value.cpu())
+            report(step + 1)
+            if path and (time.monotonic() - last > self.interval or step + 1 == total):
+                save_checkpoint(
+                    path, settings, kernel._saved() | {f"draws/{name}": torch.stack(x) for name, x in draws.items()}
+                )
+                last = time.monotonic()
+        kernel.cleanup()
+        return {name: torch.stack(x[: self.samples]).numpy() for name, x in draws.items()}, list(kernel.target.models)
+
+
+def _in_child(job: _Job, chain: int, done: Any, pipe: Any, parent: int) -> None:
+    def report(steps: int) -> None:
+        if os.getppid() != parent:
+            os._exit(1)
+        done[chain] = steps
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        pipe.send(job.run(chain, report))
+    except Exception as error:
+        try:
+            pipe.send(pickle.loads(pickle.dumps(error)))
+        except Exception:
+            pipe.send(RuntimeError(f"{type(error).__name__}: {error}"))
+
+
+def _forked(job: _Job, chains: list[int], workers: int, bar: tqdm) -> dict[int, Any]:
+    context = multiprocessing.get_context("fork")  # a model function is often a closure, which spawn cannot send
+    done, waiting, running, results = context.RawArray("q", max(chains) + 1), list(chains), {}, {}  # type: ignore[var-annotated]
+    try:
+        while waiting or running:
+            while waiting and len(running) < workers:
+                receiver, sender = context.Pipe(duplex=False)
+                child = context.Process(
+                    target=_in_child, args=(job, waiting[0], done, sender, os.getpid()), daemon=True
+                )
+                child.start()
+                sender.close()
+                running[receiver] = waiting.pop(0), child
+            for receiver in wait(list(running), timeout=0.3):
+                chain, child = running.pop(receiver)  # type: ignore[call-overload]
+                try:
+                    results[chain] = receiver.recv()  # type: ignore[union-attr]
+                except EOFError:
+                    raise RuntimeError(f"The process of chain {chain} died, perhaps for lack of memory.") from None
+                child.join()
+                if isinstance(results[chain], Exception):
+                    raise results[chain]
+            bar.update(sum(done) - bar.n)
+    finally:
+        for _, child in running.values():
+            child.kill()
+            child.join()
+    return results
+
+
+def sample_posterior(
+    model: Callable[..., Any] | Sampler,
+    *args: Any,
+    chains: int = 2,
+    samples: int = 1000,
+    warmup: int = 500,
+    seed: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 10.0,
+    progress: bool = True,
+    **kwargs: Any,
+) -> Posterior:
+    """Run MCMC on a Pyro model function that calls `condition`; `args` and `kwargs` are passed to it.
+
+    On Linux, CPU chains run side by side in `torch.get_num_threads()` processes. Under torch.distributed the ranks
+    share out the chains, and each gets all the draws. Warns if the chains have not mixed.
+
+    Args:
+        model: the function, which gets a `PseudoMarginal` kernel; or such a kernel, or a `CrankNicolson`.
+        samples, warmup: iterations of each chain.
+        checkpoint: a folder to save each chain in, every `checkpoint_seconds`. Chains found there are continued.
+    """
+    require(
+        chains > 0 and samples > 0 and warmup >= 0 and seed >= 0,
+        "chains and samples must be positive, and warmup and seed at least 0.",
+    )
+    folder = None if checkpoint is None else Path(checkpoint)
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+    job = _Job(
+        model if isinstance(model, Sampler) else PseudoMarginal(model),
+        args,
+        kwargs,
+        samples,
+        warmup,
+        seed,
+        folder,
+        checkpoint_seconds,
+    )
+    shared = distributed.is_available() and distributed.is_initialized()
+    own = list(range(chains))[distributed.get_rank() :: distributed.get_world_size()] if shared else list(range(chains))
+    threads = torch.get_num_threads()
+    workers = (
+        min(threads, len(own)) if sys.platform == "linux" and not shared and not torch.cuda.is_initialized() else 1
+    )
+    silent = not progress or (shared and distributed.get_rank() > 0)
+    torch.set_num_threads(1)  # so that sums are taken in one order wherever a chain runs
+    try:
+        with (
+            tqdm(
+                total=len(own) * (warmup + samples),
+                desc="Sampling",
+                disable=silent,
+                mininterval=0.3 if sys.stderr.isatty() else 10,
+            ) as bar,
+            torch.random.fork_rng(devices=[]),
+        ):
+            if workers > 1:
+                results = _forked(job, own, workers, bar)
+            else:
+                results = {
+                    c: job.run(c, lambda steps, i=i: bar.update(i * (warmup + samples) + steps - bar.n))
+                    for i, c in enumerate(own)
+                }  # type: ignore[misc]
+    finally:
+        torch.set_num_threads(threads)
+    if shared:
+        gathered: list[Any] = [None] * distributed.get_world_size()
+        distributed.all_gather_object(gathered, results)
+        results = {chain: result for part in gathered for chain, result in part.items()}
+    hidden = {name + suffix for name in results[0][1] for suffix in ("", "_paths")}
+    draws = {
+        name: torch.from_numpy(np.stack([results[chain][0][name] for chain in range(chains)])) for name in results[0][0]
+    }
+    posterior = Posterior(
+        {n: x for n, x in draws.items() if n not in hidden}, {n: x for n, x in draws.items() if n in hidden}
+    )
+    if posterior.unmixed:
+        message = f"The chains have not mixed in {listing(posterior.unmixed)} (R-hat above 1.05, or fewer than 100 effective draws). Do not use these estimates: run longer, or with the default sampler and no hand-made auxiliary."
+        warnings.warn(message, ReliabilityWarning, stacklevel=2)
+    return posterior

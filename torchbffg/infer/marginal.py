@@ -1,0 +1,114 @@
+"""The default sampler: pseudo-marginal, with particles that are correlated with each other and over time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbffg import _nest
+from torchbffg.infer.climb import fresh_noise
+from torchbffg.infer.paper import CrankNicolson
+from torchbffg.infer.sampler import Sampler
+from torchbffg.kernels.base import require
+from torchbffg.sweeps.process import Paths
+
+_DEGREES = 5  # of the Student t that leaps are drawn from
+_RENEWAL = 0.6  # the chance of leaving the current path that the noise step is tuned to
+_POOL = 16
+
+
+class PseudoMarginal(Sampler):
+    """The default kernel for `pyro.infer.MCMC`. It tunes itself, and is exact for the discretised model.
+
+    The chain holds θ and the noise of several paths, and targets the prior times their mean weight.
+
+    - θ moves with the noise held fixed: by a random walk, or by a leap from a Student t fitted in warm-up.
+    - One path is chosen by weight. It is the draw of the hidden states.
+    - The others are renewed: a hub is one Crank–Nicolson step from the chosen noise, and each is one step from the
+      hub. That is a Gibbs step. The step is full size where the guide is good, and shrinks where it is not.
+
+    An automatic auxiliary is linearised at each θ about posterior paths collected in warm-up, which then stay fixed.
+
+    Args:
+        model: a Pyro model function that calls `condition(name, ...)`. The draws hold its states under `name`.
+        particles: paths for each θ. A model function that uses the Draw of `condition` gets one.
+        paths: also keep the points along the edges, under `name_paths`.
+    """
+
+    def __init__(self, model: Callable[..., Any], *, particles: int = 16, paths: bool = False) -> None:
+        require(
+            isinstance(particles, int) and particles > 1,
+            "particles must be at least 2. For one path, use CrankNicolson.",
+        )
+        super().__init__(model, particles, paths)
+
+    def _leap(self) -> None:
+        s = self.state
+        root, power = 1.1 * s["root"], (_DEGREES + len(s["u"])) / 2
+        white = self._normal(len(s["u"])) / self._normal(_DEGREES).square().mean().sqrt()
+        here = torch.linalg.solve_triangular(root, (s["u"] - s["centre"]).unsqueeze(1), upper=False)
+        correction = power * (math.log1p(white.square().sum() / _DEGREES) - math.log1p(here.square().sum() / _DEGREES))
+        self._move_to("leap", s["centre"] + root @ white, correction)
+
+    def _renew(self, chosen: dict[str, Tensor]) -> None:
+        hubs, noise = (fresh_noise(self.target, self.point, count, self.generator) for count in (1, self.particles))
+        for name, draw in self.point.draws.items():
+            kept = self._particle(draw, self.noise[name], chosen[name])
+            noise[name] = self._shrunk(self._shrunk(kept, hubs[name]), noise[name])
+            noise[name][:, :1] = kept
+        self.noise = noise
+        self._accept(self._with_noise(noise))
+        staying = max(
+            float(draw._totals.nan_to_num(-math.inf).softmax(1)[:, 0].mean()) for draw in self.point.draws.values()
+        )
+        self._count("noise", 1 - staying)
+        self._tune("log_innovation", 1 - staying - _RENEWAL * (1 - 1 / self.particles), 0)
+
+    def _advance(self) -> dict[str, Tensor]:
+        if self.target.reads_draws:
+            return CrankNicolson._advance(self)  # type: ignore[arg-type]
+        step = int(self.state["step"])
+        if self.target.size:
+            if step < self.warmup:
+                self.state["leaps"] = self.state["u"].new_tensor(
+                    0.5 if step < 0.9 * self.warmup else min(0.9, max(0.1, 5 * self._rate("leap")))
+                )
+            (self._leap if self._uniform() < self.state.get("leaps", 0.5) else self._walk)()
+        chosen = self._choose()
+        output = self._output(chosen)
+        if step < self.warmup:
+            self._collect(step, chosen)
+        if self.noise:
+            self._renew(chosen)
+        return output
+
+    def _collect(self, step: int, chosen: dict[str, Tensor]) -> None:
+        """Keep a ring of recent posterior paths, further apart as warm-up goes on."""
+        if step % (1 + step // (3 * _POOL)):
+            return
+        count = self.state["pooled"] = self.state.get("pooled", self.state["u"].new_zeros(())) + 1
+        for name in self.target.references:
+            states, points = self._path(self.point.draws[name], chosen[name])
+            for i, (x, axis) in enumerate([(states, 1), *((p, 2) for p in points)]):
+                if x is not None:
+                    key = f"pool/{i}/{name}"
+                    ring = self.state[key] = (
+                        self.state[key].to(x) if key in self.state else x.repeat_interleave(_POOL, axis)
+                    )
+                    ring.narrow(axis, int(count) % _POOL, 1).copy_(x)
+
+    def _end_window(self) -> None:
+        super()._end_window()
+        self.state["tried leap"], self.state["taken leap"] = (self.state["u"].new_zeros(()) for _ in range(2))
+        if self.state.get("pooled", 0) < _POOL or not self.target.references:
+            return
+        before, height = dict(self.target.references), self.height
+        for name, (_, points) in before.items():
+            states, *rings = (self.state.get(f"pool/{i}/{name}") for i in range(len(points) + 1))
+            self.target.references[name] = _nest.apply(torch.clone, Paths(states, rings))  # type: ignore[arg-type]
+        self._evaluate()
+        if not self.height > height - 20:  # the new guide sends this noise somewhere far worse
+            self.target.references = before
+            self._evaluate()

@@ -1,0 +1,186 @@
+"""Maximum likelihood, with standard errors."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbffg.errors import ReliabilityWarning, listing
+from torchbffg.infer.climb import Objective, ascend, curvature, fresh_noise, survey, with_gradient
+from torchbffg.infer.names import scalars, shown
+from torchbffg.infer.target import Target
+from torchbffg.kernels.base import require
+from torchbffg.paths.laws import GuidedPath
+from torchbffg.paths.weights import ADVICE, alive, effective_sample_size
+
+_PASSES = 8
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The result of `maximum_likelihood`.
+
+    Attributes:
+        values, standard_errors: by site, the deterministic ones included. An error is inf where the likelihood is flat.
+        monte_carlo_error: the standard error of `log_likelihood`; 0 if that is exact.
+        size: the number of free parameters.
+        guided: each conditioned process at the estimate, for its smoothed states.
+    """
+
+    values: dict[str, Tensor]
+    standard_errors: dict[str, Tensor]
+    log_likelihood: float
+    monte_carlo_error: float
+    size: int
+    guided: dict[str, GuidedPath]
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.size - 2 * self.log_likelihood
+
+    def summary(self) -> dict[str, dict[str, float]]:
+        errors = scalars(shown(self.standard_errors))
+        return {
+            name: {"estimate": float(value), "se": float(errors[name])}
+            for name, value in scalars(shown(self.values)).items()
+        }
+
+
+def maximum_likelihood(
+    model: Callable[..., Any],
+    *args: Any,
+    particles: int = 256,
+    start: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    **kwargs: Any,
+) -> Estimate:
+    """Maximise the likelihood of a Pyro model function that calls `condition`; `args` and `kwargs` are passed to it.
+
+    The priors give only the constraints, the scales and the starting points. If the model is not exact, this
+    maximises an importance-sampling estimate from `particles` paths on fixed noise, and fits the guide again as the
+    parameters move. Standard errors come from the observed information.
+    """
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        target = Target(model, args, kwargs)
+        starts, spread = survey(target, start, with_prior=False, count=12)
+        require(
+            not target.reads_draws,
+            "maximum_likelihood cannot integrate a model function that uses the Draw of condition.",
+        )
+        if target.noisy(target.freeze(starts[0])):
+            u, objective = _approach(target, starts[0], spread, particles)
+        else:
+            objective = lambda u: target.at(u).log_likelihood()  # noqa: E731
+            u = max((ascend(objective, u, spread, 500, 1e-13) for u in starts[:3]), key=lambda found: found[1])[0]
+        u, information, slack = _polish(objective, u, spread, target)
+        errors = _standard_errors(target, u, information, spread)
+        with torch.no_grad():
+            point = target.freeze(u)
+            estimates = [guided.smc(4 * particles) for guided in point.guided.values() if not guided.exact]
+            exact = point._replace(guided={name: g for name, g in point.guided.items() if g.exact}).log_likelihood()
+            height = float(exact) + sum(float(estimate.log_likelihood.sum()) for estimate in estimates)
+    if slack > (0.1 if estimates else 1e-3):
+        warnings.warn(
+            f"The optimiser stopped about {slack:.2g} below the maximum. Give a better start.",
+            ReliabilityWarning,
+            stacklevel=2,
+        )
+    noise = math.sqrt(sum(float(estimate.standard_error.square().sum()) for estimate in estimates))
+    return Estimate(
+        {name: value.detach() for name, value in point.values.items()}, errors, height, noise, target.size, point.guided
+    )
+
+
+def _on_fixed_paths(target: Target, u: Tensor, particles: int) -> tuple[Objective, Callable[[Tensor], list[Tensor]]]:
+    """Where draws jump with θ, the paths are held fixed in place of their noise, and reweighted."""
+    with torch.no_grad():
+        guides = {name: guided for name, guided in target.at(u).guided.items() if not guided.exact}
+        paths = {name: guided.sample((particles,)) for name, guided in guides.items()}
+        proposed = {name: guided.log_prob(paths[name]) for name, guided in guides.items()}
+        paths = {name: path[proposed[name].reshape(particles, -1).isfinite().all(1)] for name, path in paths.items()}
+        proposed = {name: q[q.reshape(particles, -1).isfinite().all(1)] for name, q in proposed.items()}
+
+    def weigh(point: Any) -> list[Tensor]:
+        return [
+            point.guided[n].law.log_prob(x) + point.guided[n].observation_log_prob(x) - proposed[n]
+            for n, x in paths.items()
+        ]
+
+    def objective(u: Tensor) -> Tensor:
+        point = target.at(u)
+        exact = point._replace(guided={name: g for name, g in point.guided.items() if g.exact}).log_likelihood()
+        return exact + sum((w.logsumexp(0) - math.log(particles)).sum().cpu() for w in weigh(point))
+
+    return objective, lambda u: weigh(target.at(u))
+
+
+def _approach(target: Target, u: Tensor, spread: Tensor, particles: int) -> tuple[Tensor, Objective]:
+    """Climb in passes, each within a trust region about the θ that its guide was fitted at."""
+    noise = fresh_noise(target, target.freeze(u), particles)
+    for _ in range(_PASSES if target.smooth else 3 * _PASSES):
+        target.freeze(u)
+        if target.smooth:
+            objective: Objective = lambda u: target.at(u, noise).log_likelihood()  # noqa: E731
+            weights = lambda u: [draw._totals.movedim(1, 0) for draw in target.at(u, noise).draws.values()]  # noqa: E731
+        else:
+            objective, weights = _on_fixed_paths(target, u, particles)  # type: ignore[assignment]
+        before = with_gradient(objective, u)[0]
+        u, after = ascend(objective, u, spread, 30, 1e-6, reach=1.0 if target.smooth else 0.3)
+        if after - before < 0.05:
+            break
+    with torch.no_grad():
+        worst = min(float(effective_sample_size(alive(w)).min()) if len(w) else 0.0 for w in weights(u))
+    if worst < 10:
+        message = f"At the estimate only {worst:.1f} of {particles} paths carry weight, so it and its errors are unreliable. {ADVICE} MCMC copes better."
+        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+    return u, objective
+
+
+def _inverse(information: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    """The covariance over the directions in which the likelihood bends, and the directions in which it does not."""
+    values, vectors = torch.linalg.eigh(information * spread * spread[:, None])
+    bends, vectors = values > 1e-3, vectors * spread[:, None]
+    return (vectors[:, bends] / values[bends]) @ vectors[:, bends].T, vectors[:, ~bends]
+
+
+def _polish(objective: Objective, u: Tensor, spread: Tensor, target: Target) -> tuple[Tensor, Tensor, float]:
+    """Newton steps. Also gives the information, and the gain that one more step promises."""
+    single = any(site.dtype == torch.float32 for site in target.sites.values())
+    information = curvature(objective, u, spread * (1e-2 if single else 1e-5))
+    covariance, (height, gradient) = _inverse(information, spread)[0], with_gradient(objective, u)
+    for _ in range(5):
+        trial = u + covariance @ gradient
+        reached, slope = with_gradient(objective, trial)
+        if not reached > height:
+            break
+        u, height, gradient = trial, reached, slope
+    return u, information, float(gradient @ covariance @ gradient) / 2 if height > -math.inf else math.inf
+
+
+def _standard_errors(target: Target, u: Tensor, information: Tensor, spread: Tensor) -> dict[str, Tensor]:
+    """By the delta method."""
+    covariance, flat = _inverse(information, spread)
+    errors = {}
+    with torch.enable_grad():
+        u = u.detach().requires_grad_()
+        for name, value in target.values(u).items():
+            slopes = [
+                torch.autograd.grad(x, u, retain_graph=True, materialize_grads=True)[0]
+                if x.requires_grad
+                else 0 * spread
+                for x in value.flatten()
+            ]
+            jacobian = torch.stack(slopes)
+            error = ((jacobian @ covariance) * jacobian).sum(1).clamp_min(0).sqrt()
+            loose = (jacobian @ flat).norm(dim=1) > 0.1 * (jacobian * spread).norm(dim=1)
+            errors[name] = error.masked_fill(loose, math.inf).reshape(value.shape)
+    loose_names = [name for name, error in scalars(shown(errors)).items() if error == math.inf]
+    if loose_names:
+        message = f"The likelihood is flat in {listing(loose_names)}: the estimate is at a boundary or the data do not determine it, and it has no standard error."
+        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+    return errors

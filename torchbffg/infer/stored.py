@@ -1,0 +1,58 @@
+"""Files that are replaced whole or not at all, and checkpoints that hold arrays and JSON only."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbffg.errors import InputError
+
+CHECKPOINT_FORMAT = 1
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yields a path to write. It takes the place of `path` once it is complete and on disk."""
+    partial = path.with_name(f".{os.getpid()}.{path.name}")
+    try:
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save_checkpoint(path: Path, settings: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
+    header = json.dumps({"format": CHECKPOINT_FORMAT, "settings": settings, "names": list(tensors)})
+    with replacing(path) as partial:
+        np.savez(partial, *(tensor.numpy(force=True) for tensor in tensors.values()), header=np.array(header))
+
+
+def load_checkpoint(path: Path, settings: Mapping[str, Any]) -> dict[str, Tensor]:
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            header = json.loads(str(file["header"]))
+            version = header["format"]
+            if version == CHECKPOINT_FORMAT:
+                tensors = {name: torch.from_numpy(file[f"arr_{i}"]) for i, name in enumerate(header["names"])}
+                changed = [name for name in settings if header["settings"].get(name) != settings[name]]
+    except Exception as error:  # whatever the zip, NumPy and JSON readers raise
+        raise InputError(
+            f"{path} is damaged ({type(error).__name__}). Delete it to run that chain again from its start."
+        ) from None
+    if version != CHECKPOINT_FORMAT:
+        raise InputError(
+            f"{path} has format {version}, and this release reads format {CHECKPOINT_FORMAT}. Upgrade torchbffg."
+        )
+    if changed:
+        raise InputError(
+            f"{path} was made with another {' and '.join(changed)}. Resume with the same, or start in a new folder."
+        )
+    return tensors

@@ -1,0 +1,23 @@
+"""Ready-made models. Each is a function from parameters to a Model; keyword-only arguments are its options."""
+
+from torchbffg.models.dynamics import (
+    double_well,
+    fitzhugh_nagumo,
+    lorenz,
+    lotka_volterra,
+    stochastic_volatility,
+    tanh_tree,
+)
+from torchbffg.models.traits import brownian, mk, ou
+
+__all__ = [
+    "brownian",
+    "double_well",
+    "fitzhugh_nagumo",
+    "lorenz",
+    "lotka_volterra",
+    "mk",
+    "ou",
+    "stochastic_volatility",
+    "tanh_tree",
+]

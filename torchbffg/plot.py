@@ -1,0 +1,242 @@
+"""Pictures of paths, states and chains. Each function returns a matplotlib Figure; call its `savefig`.
+
+Names are drawn as plain text, never as markup.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchbffg.errors import printable
+from torchbffg.graph.index import GraphIndex, index_of
+from torchbffg.infer.names import scalars, shown
+from torchbffg.kernels.base import require
+from torchbffg.sweeps.draw import Draw, History
+
+__all__ = ["bands", "history", "paths", "traces", "tree"]
+_MOST_PANELS, _MOST_NAMES = 8, 150
+_plain = matplotlib.rc_context(
+    {"text.parse_math": False, "text.usetex": False, "axes.spines.top": False, "axes.spines.right": False}
+)
+
+
+def _array(values: Any) -> np.ndarray:
+    return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
+
+
+def _panels(count: int, height: float = 2.6) -> tuple[Figure, list[Any]]:
+    figure = Figure(figsize=(9, 0.8 + height * min(count, _MOST_PANELS)), layout="constrained")
+    return figure, list(figure.subplots(min(count, _MOST_PANELS), 1, sharex=True, squeeze=False)[:, 0])
+
+
+def _titles(graph: Data, size: int, direct: bool) -> list[str]:
+    columns = graph.get("columns")
+    return (
+        list(map(printable, columns))
+        if direct and columns and len(columns) == size
+        else [f"x[{i}]" for i in range(size)]
+    )
+
+
+def _show_data(axis: Any, index: GraphIndex, column: int) -> None:
+    times, y = index.times, index.array("y")[:, column]
+    if "repeat_index" in index.fields:
+        times, y = (
+            np.append(times, times[index.array("repeat_index")]),
+            np.append(y, index.array("repeat_y")[:, column]),
+        )
+    axis.plot(times, y, "k.", markersize=4, label="observed")
+
+
+def _data_columns(index: GraphIndex, size: int, observed: Sequence[int | None] | None) -> Sequence[int | None]:
+    return observed if observed is not None else range(size) if index.columns == size else [None] * size
+
+
+@_plain
+def paths(draw: Draw, *, observed: Sequence[int | None] | None = None) -> Figure:
+    """One path branching along the graph, a panel for each coordinate. Of several draws, the heaviest is shown.
+
+    `observed` gives the column of y to draw in each panel, or None; by default they match if their numbers do.
+    """
+    index, values = draw._process.index, _array(draw.paths)
+    weights = np.nan_to_num(_array(draw._totals.sum(0)).ravel(), nan=-np.inf)
+    values, times = values.reshape(-1, *values.shape[-3:])[weights.argmax()], _array(draw.times)
+    figure, axes = _panels(values.shape[-1])
+    columns = _data_columns(index, values.shape[-1], observed)
+    colours = matplotlib.colormaps["tab10"](np.arange(len(values)) % 10 if not draw._process.layout.is_chain else 0)
+    for i, (axis, title) in enumerate(zip(axes, _titles(draw._process.graph, len(columns), None not in columns))):
+        axis.add_collection(LineCollection(list(np.stack([times, values[..., i]], -1)), colors=colours, linewidths=0.8))
+        if columns[i] is not None and draw._process.guided:
+            _show_data(axis, index, columns[i])  # type: ignore[arg-type]
+        axis.autoscale()
+        axis.set_ylabel(title)
+    axes[-1].set_xlabel("time")
+    return figure
+
+
+@_plain
+def bands(
+    graph: Data,
+    mean: Any,
+    low: Any,
+    high: Any,
+    *,
+    observed: Sequence[int | None] | None = None,
+    names: Sequence[str] | None = None,
+) -> Figure:
+    """Smoothed states [vertices, d] of one or more series, with their intervals. See `paths` for `observed`."""
+    index, (mean, low, high) = index_of(graph), map(_array, (mean, low, high))
+    figure, axes = _panels(mean.shape[1])
+    columns = _data_columns(index, mean.shape[1], observed)
+    series = index.schedule.tops(index.schedule.children)
+    for i, (axis, title) in enumerate(zip(axes, names or _titles(graph, len(columns), None not in columns))):
+        for number, root in enumerate(index.schedule.roots[:20]):
+            own = np.flatnonzero(series == root)
+            own = own[np.argsort(index.schedule.depth[own])]
+            first = {"label": "95% interval"} if number == 0 else {}
+            axis.fill_between(
+                index.times[own], low[own, i], high[own, i], color=f"C{number % 10}", alpha=0.25, linewidth=0, **first
+            )
+            axis.plot(index.times[own], mean[own, i], color=f"C{number % 10}", label="mean" if first else None)
+        if columns[i] is not None:
+            _show_data(axis, index, columns[i])  # type: ignore[arg-type]
+        axis.set_ylabel(printable(title))
+    axes[0].legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
+    axes[-1].set_xlabel("time")
+    return figure
+
+
+def _skeleton(index: GraphIndex, count: int) -> tuple[Figure, list[Any], np.ndarray]:
+    """Empty panels with the tips named, and the height of each vertex."""
+    schedule = index.schedule
+    order = schedule.depth_first
+    tips = order[~np.isin(order, schedule.parents)]
+    total, children = np.zeros(index.size), np.bincount(schedule.parents, minlength=index.size).clip(1)
+    total[tips] = -np.arange(len(tips))
+    for edge in np.argsort(-schedule.depth[schedule.children], kind="stable").tolist():
+        total[schedule.parents[edge]] += total[schedule.children[edge]] / children[schedule.children[edge]]
+    heights = total / children
+    count = min(count, 3)
+    figure = Figure(figsize=(2 + 5.5 * count, 2 + 0.15 * min(len(tips), _MOST_NAMES)), layout="constrained")
+    axes = list(figure.subplots(1, count, squeeze=False)[0])
+    for axis in axes:
+        for tip in tips if len(tips) <= _MOST_NAMES else ():
+            axis.annotate(
+                printable(index.name(tip))[:40],
+                (index.times[tip], heights[tip]),
+                (7, 0),
+                textcoords="offset points",
+                va="center",
+                size=7,
+            )
+        axis.set(yticks=[], xlabel="time")
+        axis.spines["left"].set_visible(False)
+    return figure, axes, heights
+
+
+def _elbows(index: GraphIndex, heights: np.ndarray) -> np.ndarray:
+    parents, children = index.schedule.parents, index.schedule.children
+    return np.stack([index.times[[parents, parents, children]].T, heights[[parents, children, children]].T], -1)
+
+
+def _legend(axis: Any, labels: Sequence[str]) -> None:
+    handles = [Patch(color=f"C{k % 10}") for k in range(len(labels))]
+    axis.legend(
+        handles,
+        [" " + printable(label) for label in labels],
+        frameon=False,
+        ncols=4,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+    )
+
+
+@_plain
+def tree(graph: Data, values: Any) -> Figure:
+    """States on the tree: means [vertices, d] as colours, or probabilities [vertices, sites, states] as pies."""
+    index, values = index_of(graph), _array(values)
+    require(
+        values.ndim in (2, 3) and len(values) == index.size,
+        f"Expected values for {index.size} vertices, not shape {list(values.shape)}.",
+    )
+    figure, axes, heights = _skeleton(index, values.shape[1])
+    for i, (axis, title) in enumerate(zip(axes, _titles(graph, values.shape[1], True))):
+        if values.ndim == 2:
+            dots = axis.scatter(index.times, heights, c=values[:, i], s=18 if index.size < 500 else 2, zorder=3)
+            along = (values[index.schedule.parents, i] + values[index.schedule.children, i]) / 2
+            axis.add_collection(
+                LineCollection(list(_elbows(index, heights)), array=along, norm=dots.norm, linewidths=1.5)
+            )
+            figure.colorbar(dots, ax=axis, label=title, location="top", shrink=0.6)
+        else:
+            axis.add_collection(LineCollection(list(_elbows(index, heights)), colors="0.4", linewidths=0.8))
+            _pies(axis, index.times, heights, values[:, i])
+            _legend(axis, graph.get("labels") or [str(k) for k in range(values.shape[2])])
+        axis.autoscale()
+    return figure
+
+
+def _pies(axis: Any, x: np.ndarray, y: np.ndarray, shares: np.ndarray) -> None:
+    if len(x) > 2 * _MOST_NAMES:
+        axis.scatter(x, y, c=matplotlib.colormaps["tab10"](shares.argmax(1) % 10), s=4, zorder=3)
+        return
+    ends = 2 * np.pi * np.pad(shares.cumsum(1), ((0, 0), (1, 0)))
+    for vertex, state in zip(*np.nonzero(shares > 0.005)):
+        angles = np.linspace(ends[vertex, state], ends[vertex, state + 1], 24)
+        wedge = np.vstack([[0, 0], np.column_stack([np.sin(angles), np.cos(angles)])])
+        axis.scatter(
+            x[vertex],
+            y[vertex],
+            marker=wedge,
+            s=90 * np.abs(wedge).max() ** 2,
+            color=f"C{state % 10}",
+            linewidths=0,
+            zorder=3,
+        )
+
+
+@_plain
+def history(graph: Data, jumps: History, *, site: int = 0) -> Figure:
+    """One stochastic character map: each edge coloured by its state. Of several, the first is shown."""
+    index = index_of(graph)
+    figure, (axis,), heights = _skeleton(index, 1)
+    states = _array(jumps.states).reshape(-1, *jumps.states.shape[-3:])[0, :, site]
+    times = _array(jumps.times[(0,) * (jumps.times.dim() - 3)])[:, site]
+    lines, colours = [], []
+    for (top, corner, end), when, visited in zip(_elbows(index, heights), times, states):
+        cuts = [corner[0], *(corner[0] + when), end[0]]
+        lines += [[top, corner], *([(a, end[1]), (b, end[1])] for a, b in zip(cuts, cuts[1:]))]
+        colours += [f"C{state % 10}" for state in (visited[0], *visited)]
+    axis.add_collection(LineCollection(lines, colors=colours, linewidths=2.5))
+    axis.autoscale()
+    _legend(axis, graph.get("labels") or [str(k) for k in range(states.max() + 1)])
+    return figure
+
+
+@_plain
+def traces(parameters: Mapping[str, Tensor]) -> Figure:
+    """Each parameter [chains, draws, ...] against the iteration, beside its histogram in each chain."""
+    rows = list(scalars(shown(parameters), 2).items())[: 3 * _MOST_PANELS]
+    require(bool(rows), "There are no parameters to plot.")
+    figure = Figure(figsize=(9, 0.6 + 1.6 * len(rows)), layout="constrained")
+    grid = figure.subplots(len(rows), 2, squeeze=False, sharey="row", width_ratios=[4, 1])
+    for (trace, histogram), (name, draws) in zip(grid, rows):
+        for chain in _array(draws):
+            trace.plot(chain, linewidth=0.4, alpha=0.8)
+            histogram.hist(
+                chain,
+                np.linspace(float(draws.min()), float(draws.max()), 31),
+                orientation="horizontal",
+                histtype="step",
+            )
+        trace.set_ylabel(printable(name)[:24])
+        histogram.set_xticks([])
+    grid[-1, 0].set_xlabel("draw")
+    return figure

@@ -1,0 +1,39 @@
+"""The [data] section of a config, as a Graph."""
+
+from pathlib import Path
+from typing import Any
+
+from torchbffg.errors import InputError
+from torchbffg.graph.graph import Graph
+from torchbffg.io.alignments import read_alignment
+from torchbffg.io.tables import read_table
+from torchbffg.io.trees import read_tree
+
+_FASTA = (".fa", ".fas", ".fasta", ".fna", ".fst")
+
+
+def _given(data: dict[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: data[key] for key in keys if key in data}
+
+
+def load_tree(data: dict[str, Any]) -> Graph:
+    return read_tree(
+        data["tree"], index=data.get("tree_index"), **_given(data, "default_length", "clip_lengths", "encoding")
+    )
+
+
+def load_graph(data: dict[str, Any], finite: bool | None) -> Graph:
+    """`finite` says whether the model wants labels or numbers; None if that is not known."""
+    if "table" not in data:
+        raise InputError("[data] needs a table.")
+    if Path(data["table"]).suffix.lower() in _FASTA:
+        if "tree" not in data or finite is False:
+            raise InputError(f"{data['table']} is an alignment. It needs a tree, and a model of finite states.")
+        return load_tree(data).observe(
+            read_alignment(data["table"], **_given(data, "encoding")), **_given(data, "drop_unmatched")
+        )
+    table = read_table(data["table"], **_given(data, "encoding", "decimal", "sheet"))
+    options = {"states": finite} | _given(data, "columns", "states", "se")
+    if "tree" in data:
+        return load_tree(data).observe(table, **options, **_given(data, "key", "drop_unmatched"))
+    return Graph.from_series(table, data["time"], **options, **_given(data, "subject", "date_format"))

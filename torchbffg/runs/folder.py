@@ -1,0 +1,118 @@
+"""The output folder of a run. Earlier results are never overwritten unasked."""
+
+import hashlib
+import itertools
+import json
+import platform
+import shutil
+from importlib import metadata
+from pathlib import Path
+
+from torchbffg import __version__
+from torchbffg.errors import InputError
+from torchbffg.infer.stored import replacing
+from torchbffg.io.config import Config, input_files, with_paths, write_config
+from torchbffg.io.text import read_bytes
+from torchbffg.runs.report import FORMAT
+
+_WRITTEN = (
+    "run.json",
+    "config.toml",
+    "summary.json",
+    "summary.txt",
+    "draws.nc",
+    "states.csv",
+    "tree.nwk",
+    "states.png",
+    "paths.png",
+    "traces.png",
+)
+_PACKAGES = ("torch", "torch_geometric", "torchsde", "pyro-ppl", "llvmlite", "numpy", "scipy", "arviz")
+
+
+def in_use(folder: Path) -> bool:
+    return folder.exists() and (not folder.is_dir() or any(not item.name.startswith(".") for item in folder.iterdir()))
+
+
+def default_folder(name: str, resume: bool) -> Path:
+    """results/NAME, or the next free results/NAME-2, …; to resume, the last that is in use."""
+    folders = (Path("results") / (name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
+    last = None
+    while in_use(folder := next(folders)):
+        last = folder
+    return last if resume and last else folder
+
+
+def stored_record(folder: Path) -> dict | None:
+    path = folder / "run.json"
+    if not path.is_file():
+        return None
+    try:
+        record = json.loads(read_bytes(path))
+        version = record["format"]
+        whole = version != FORMAT or (isinstance(record["seed"], int) and "fingerprint" in record)
+    except (ValueError, KeyError, TypeError):
+        whole = False
+    if not whole:
+        raise InputError(f"{path} is damaged. Start in a new folder.")
+    if version != FORMAT:
+        raise InputError(f"{path} has format {version}, and this release reads format {FORMAT}. Upgrade torchbffg.")
+    return record
+
+
+def _fingerprint(config: Config) -> str:
+    """Of all that the draws so far depend on, with files by their contents. More samples may be asked for later."""
+    hashed = with_paths(config, lambda file: hashlib.sha256(read_bytes(file)).hexdigest())
+    hashed["method"] = {
+        key: value
+        for key, value in config["method"].items()
+        if key not in ("samples", "checkpoint_seconds", "check_step")
+    }
+    return hashlib.sha256(json.dumps(hashed, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def check_folder(folder: Path, config: Config, resume: bool, overwrite: bool) -> None:
+    if not in_use(folder):
+        return
+    record = stored_record(folder) if resume or overwrite else None
+    if record is None:
+        cure = (
+            "It is not the folder of a run: choose another."
+            if resume or overwrite
+            else "Choose another folder, or pass --resume or --overwrite."
+        )
+        raise InputError(f"{folder} is not empty. {cure}")
+    if resume and record["fingerprint"] != _fingerprint(config):
+        raise InputError(
+            f"{folder} holds a run with other data, settings or seed, so it cannot be resumed. Choose another folder."
+        )
+    inputs = [
+        file for file in input_files(config) if Path(file).resolve() in [(folder / name).resolve() for name in _WRITTEN]
+    ]
+    if inputs:
+        raise InputError(f"{inputs[0]} is an input, and would be overwritten. Choose another folder.")
+
+
+def open_folder(folder: Path, config: Config, device: str, overwrite: bool) -> None:
+    """Write what is needed to repeat the run, before it starts."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if overwrite:
+        shutil.rmtree(folder / "checkpoints", ignore_errors=True)
+        for name in _WRITTEN:
+            (folder / name).unlink(missing_ok=True)
+    versions = {"torchbffg": __version__, "python": platform.python_version()} | {
+        name: metadata.version(name) for name in _PACKAGES
+    }
+    inputs = {Path(file).name: hashlib.sha256(read_bytes(file)).hexdigest() for file in input_files(config)}
+    record = {
+        "format": FORMAT,
+        "seed": config["method"]["seed"],
+        "device": device,
+        "fingerprint": _fingerprint(config),
+        "sha256": inputs,
+        "versions": versions,
+    }
+    with replacing(folder / "run.json") as partial:
+        partial.write_text(json.dumps(record, indent=2), encoding="utf-8")
+    with replacing(folder / "config.toml") as partial:
+        write_config(partial, config)

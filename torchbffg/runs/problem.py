@@ -1,0 +1,172 @@
+"""The [model], [priors] and [parameters] of a config, as a Pyro model function."""
+
+import contextlib
+import importlib.util
+import inspect
+import math
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from torchbffg import models
+from torchbffg.errors import InputError, NumericalError, listing, suggest
+from torchbffg.graph.graph import Graph
+from torchbffg.infer.sites import condition
+from torchbffg.io.config import PRIORS, Config, model_file
+from torchbffg.io.text import read_bytes
+from torchbffg.kernels.base import require
+from torchbffg.model import Model
+from torchbffg.runs import builtin
+from torchbffg.runs.builtin import CONTINUOUS, FINITE, Family
+from torchbffg.runs.report import Z_95
+
+STATES = "states"
+_READY = [name for name in models.__all__ if name not in (*CONTINUOUS, "mk")]
+
+
+def wants_labels(config: Config) -> bool | None:
+    """Also refuses a model that does not exist, before any data are read."""
+    name, known = config["model"]["name"], [*CONTINUOUS, *FINITE, *_READY]
+    if model_file(config):
+        return None
+    require(name in known, f'There is no model {name!r}. {suggest(name, known)} Your own is named "file.py:function".')
+    return name in FINITE
+
+
+def _imported(file: str, name: str) -> Callable[..., Any]:
+    read_bytes(file)
+    spec = importlib.util.spec_from_file_location(f"_torchbffg_model_{Path(file).stem}", file)
+    if spec is None or spec.loader is None:
+        raise InputError(f"{file} is not a Python file.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(Path(file).parent))
+    spec.loader.exec_module(module)
+    functions = [key for key, value in vars(module).items() if callable(value)]
+    require(name in functions, f"{file} has no function {name!r}. {suggest(name, functions)}")
+    return getattr(module, name)
+
+
+def _function_family(config: Config, graph: Graph) -> Family:
+    own, options = model_file(config), config["model"].get("options", {})
+    function = _imported(*own) if own else getattr(models, config["model"]["name"])
+    accepted = inspect.signature(function).parameters
+    given = [*config["priors"], *config["parameters"], *options]
+    if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
+        for key in given:
+            require(key in accepted, f"The model {config['model']['name']} takes no {key!r}. {suggest(key, accepted)}")
+    for key, value in options.items():
+        default = accepted[key].default if key in accepted and not own else value
+        alike = any(isinstance(value, kind) and isinstance(default, kind) for kind in (int | float, str, list | tuple))
+        require(
+            alike or default is value or default is inspect.Parameter.empty,
+            f"{key} in [model.options] must be like {default!r}, not {value!r:.40}.",
+        )
+    absent = [
+        key
+        for key, p in accepted.items()
+        if p.default is p.empty and p.kind is not p.VAR_KEYWORD and key not in [*given, "graph"]
+    ]
+    require(
+        not absent, f"The model needs {listing(absent)}. Give each a prior in [priors], or a value in [parameters]."
+    )
+    extra = options | ({"graph": graph} if "graph" in accepted else {})
+    return Family(lambda **values: function(**values, **extra), {})
+
+
+class Problem:
+    """Calling it runs the Pyro model. A parameter with a prior is inferred; one with only a value is fixed."""
+
+    def __init__(self, config: Config, graph: Graph) -> None:
+        self.graph, name = graph, config["model"]["name"]
+        options, source = config["model"].get("options", {}), config["data"].get("table", "the data")
+        if name in (*CONTINUOUS, *FINITE):
+            for key, value in options.items():
+                require(
+                    name in CONTINUOUS and key == "noise" and isinstance(value, bool),
+                    f"The model {name} has no option {key} = {value!r}. Only brownian and ou take noise = true (--noise).",
+                )
+            family = (
+                builtin.finite(name, graph, source)
+                if name in FINITE
+                else builtin.continuous(name, graph, source, options.get("noise", False))
+            )
+            for key in [*config["priors"], *config["parameters"]]:
+                require(
+                    key in family.priors,
+                    f"The model {name} has no parameter {key!r} here. {suggest(key, family.priors)}",
+                )
+        else:
+            family = _function_family(config, graph)
+        self.family = family
+        self.values = {key: self._tensor(value) for key, value in config["parameters"].items()}
+        self.priors = {key: prior for key, prior in family.priors.items() if key not in self.values}
+        self.priors |= {key: self._prior(key, prior) for key, prior in config["priors"].items()}
+        self.priors = {key: prior.to_event(len(prior.batch_shape)) for key, prior in self.priors.items()}
+
+    def _tensor(self, value: Any) -> Tensor:
+        return torch.tensor(value, dtype=torch.float64, device=self.graph.edge_index.device)
+
+    def _prior(self, name: str, entry: dict[str, Any]) -> Any:
+        family, default = entry["distribution"], self.family.priors.get(name)
+        try:
+            prior = getattr(dist, family)(
+                **{key: self._tensor(entry[key]) for key in PRIORS[family]}, validate_args=True
+            )
+            return prior.expand(entry.get("shape", default.batch_shape if default else prior.batch_shape))
+        except (ValueError, RuntimeError) as error:
+            raise InputError(
+                f"The prior of {name} is not a valid {family}: {' '.join(str(error).split())[:200]}"
+            ) from None
+
+    def site(self, name: str) -> str:
+        return f"_{name}" if self.family.report else name
+
+    def model_at(self, values: dict[str, Tensor]) -> Model:
+        model = self.family.build(**(self.values | values))
+        require(
+            isinstance(model, Model),
+            f"The model's function must return a torchbffg.Model, not a {type(model).__name__}.",
+        )
+        return model
+
+    def check(self) -> None:
+        """Meet the errors that no choice of parameters would avoid, before anything is written."""
+        with contextlib.suppress(NumericalError), torch.no_grad():
+            self.model_at({name: prior.sample() for name, prior in self.priors.items()})._process(self.graph).about(
+                None
+            )
+
+    def interval(self, name: str, estimate: float, error: float) -> tuple[float, float]:
+        """Wald's 95% interval. That of a positive parameter is taken on the log scale, so that it stays positive."""
+        base, _, entry = name.partition("[")
+        support = (
+            getattr(self.priors[base].support, "base_constraint", self.priors[base].support)
+            if base in self.priors
+            else None
+        )
+        covariance = (
+            self.family.report is not None and self.graph.get("labels") is None and len(set(entry[:-1].split(","))) > 1
+        )
+        low, high = (
+            float(torch.as_tensor(getattr(support, f"{end}_bound", default)).flatten()[0])
+            for end, default in (("lower", -math.inf), ("upper", math.inf))
+        )
+        if low == 0 and high == math.inf and not covariance and estimate > 0:
+            factor = math.exp(min(Z_95 * error / estimate, 700))
+            return estimate / factor, estimate * factor if math.isfinite(error) else math.inf
+        return estimate - Z_95 * error, estimate + Z_95 * error
+
+    def __call__(self) -> None:
+        values = {name: pyro.sample(self.site(name), prior) for name, prior in self.priors.items()}
+        if self.family.report:
+            fixed = tuple(self.values.keys() - values.keys())
+            for name, value in self.family.report(**(self.values | values)).items():
+                if name.partition("[")[0] not in fixed:
+                    pyro.deterministic(name, value)
+        condition(STATES, self.model_at(values), self.graph)

@@ -1,0 +1,158 @@
+"""What a run writes: its summary, its table of states, its annotated tree and its pictures."""
+
+import csv
+import json
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbffg.errors import printable
+from torchbffg.graph.graph import Graph
+from torchbffg.graph.index import index_of
+from torchbffg.infer.stored import replacing
+from torchbffg.io.trees import write_tree
+from torchbffg.kernels.sensors import LinearSensor
+from torchbffg.paths.laws import GuidedPath
+
+FORMAT = 1
+Z_95 = 1.959964
+
+
+class States(NamedTuple):
+    """Hidden states, summarised: `probabilities` [vertices, sites, states], or the other four, each [vertices, d]."""
+
+    probabilities: np.ndarray | None = None
+    mean: Any = None
+    sd: Any = None
+    low: Any = None
+    high: Any = None
+
+    @staticmethod
+    def of_draws(draws: Tensor, states: int | None) -> "States":
+        x = draws.numpy(force=True)
+        if states:
+            return States(np.stack([(x == k).mean(0) for k in range(states)], -1))
+        return States(None, x.mean(0), x.std(0), *np.quantile(x, [0.025, 0.975], axis=0))
+
+    @staticmethod
+    def of_guided(guided: GuidedPath, particles: int) -> "States":
+        space = guided._process.space
+        if guided.exact and not space.parts:
+            marginals = guided.marginals()
+            if space.states:
+                return States(marginals.numpy(force=True))
+            mean, sd = marginals.mean.numpy(force=True), marginals.sd.numpy(force=True)
+            return States(None, mean, sd, mean - Z_95 * sd, mean + Z_95 * sd)
+        draw = guided.smc(particles).draw
+        weights = draw.log_weight.softmax(0).nan_to_num(1)
+        return States.of_draws(draw.states[torch.multinomial(weights, 4 * particles, replacement=True)], space.states)
+
+
+def observed_columns(guided: GuidedPath) -> list[int | None]:
+    """For each coordinate of the state, the column of y that measures it directly, if one does."""
+    size, watches = guided._process.space.size, guided._process.watches
+    sensor = watches[0].sensor
+    if len(watches) > 1 or not isinstance(sensor, LinearSensor) or sensor.affine.offset is not None:
+        return [None] * size
+    rows = np.eye(size) if sensor.affine.matrix is None else sensor.affine.matrix.numpy(force=True)
+    return [next((j for j, row in enumerate(rows) if np.array_equal(row, unit)), None) for unit in np.eye(size)]
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def cell(value: Any) -> str:
+        if not isinstance(value, str):
+            return "NA" if value != value else f"{value:.10g}"
+        risky = value.lstrip()[:1] in ("=", "+", "-", "@") or value[:1] in ("\t", "\r")
+        return "'" * risky + value
+
+    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([cell(value) for value in row] for rows in ([header], rows) for row in rows)
+
+
+def _tips_below(graph: Graph) -> list[str]:
+    """Two tips whose common ancestor each inner vertex is, to find it by."""
+    index = index_of(graph)
+    schedule, first, last = index.schedule, {}, {}  # type: ignore[var-annotated]
+    for edge in np.argsort(-schedule.depth[schedule.children], kind="stable").tolist():
+        parent, child = int(schedule.parents[edge]), int(schedule.children[edge])
+        first.setdefault(parent, first.get(child, child))
+        last[parent] = last.get(child, child)
+    return [
+        " | ".join(dict.fromkeys(map(index.name, (first[v], last[v])))) if v in first else "" for v in range(index.size)
+    ]
+
+
+def write_states(folder: Path, graph: Graph, states: States, observed: list[int | None], is_tree: bool) -> None:
+    from torchbffg import plot
+
+    index, columns = index_of(graph), graph.get("columns")
+    if states.probabilities is None:
+        names = [f"x[{i}]" if j is None or not columns else columns[j] for i, j in enumerate(observed)]
+        table = {
+            f"{name}_{part}": getattr(states, part)[:, i]
+            for i, name in enumerate(names)
+            for part in ("mean", "sd", "low", "high")
+        }
+    else:
+        _, sites, count = states.probabilities.shape
+        labels = graph.labels if len(graph.get("labels", ())) == count else list(map(str, range(count)))
+        names = columns if columns and len(columns) == sites else [f"site{i + 1}" for i in range(sites)]
+        table = {
+            f"{name}_p_{label}": states.probabilities[:, i, k]
+            for i, name in enumerate(names)
+            for k, label in enumerate(labels)
+        }
+    about = {"vertex": range(index.size), "name": index.names or [""] * index.size, "time": index.times}
+    about |= {"ancestor_of": _tips_below(graph)} if is_tree else {}
+    write_csv(folder / "states.csv", [*about, *table], zip(*about.values(), *table.values()))
+    if is_tree:
+        write_tree(folder / "tree.nwk", graph, table if len(table) <= 100 else None)
+        figure = plot.tree(graph, states.mean if states.probabilities is None else states.probabilities)
+    elif states.probabilities is None:
+        figure = plot.bands(graph, states.mean, states.low, states.high, observed=observed, names=names)
+    else:
+        first = states.probabilities[:, 0]
+        figure = plot.bands(
+            graph, first, first, first, observed=[None] * count, names=[f"P({label})" for label in labels]
+        )
+    figure.savefig(folder / "states.png", dpi=130)
+
+
+def to_json(summary: Any) -> str:
+    """A figure that is not finite becomes null; the warnings say why."""
+
+    def finite(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: finite(value) for key, value in item.items()}
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(finite(summary), indent=2, allow_nan=False)
+
+
+def to_text(summary: dict[str, Any]) -> str:
+    lines = [
+        f"{summary['model']} by {summary['method']}: {summary['vertices']} vertices, {summary['engine']} engine, {summary['seconds']:.1f} s",
+        "",
+    ]
+    titles = {"low": "2.5%", "high": "97.5%"}
+    forms = {"ess_bulk": ".0f", "r_hat": ".3f"}
+    rows = [
+        [printable(name), *(format(x, forms.get(key, ".6g")) if math.isfinite(x) else "-" for key, x in row.items())]
+        for name, row in summary["parameters"].items()
+    ]
+    if rows:
+        rows.insert(0, ["parameter", *(titles.get(key, key) for key in next(iter(summary["parameters"].values())))])
+        widths = [max(map(len, column)) for column in zip(*rows)]
+        lines += ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows] + [""]
+    if "log_likelihood" in summary:
+        error = f" ± {summary['monte_carlo_error']:.2f}" if summary["monte_carlo_error"] else ""
+        lines.append(f"log-likelihood {summary['log_likelihood']:.6f}{error}    AIC {summary['aic']:.3f}")
+    lines += [printable(summary[key]) for key in ("weights", "step_check") if key in summary]
+    return "\n".join(lines + [f"Warning: {printable(warning)}" for warning in summary["warnings"]]).rstrip()

@@ -1,0 +1,159 @@
+"""Fit the model of a config, and write the results."""
+
+import os
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as distributed
+
+from torchbffg.errors import DataWarning, InputError, ReliabilityWarning
+from torchbffg.graph.graph import Graph
+from torchbffg.infer.chains import sample_posterior
+from torchbffg.infer.marginal import PseudoMarginal
+from torchbffg.infer.maximum import maximum_likelihood
+from torchbffg.infer.paper import CrankNicolson
+from torchbffg.infer.stored import replacing
+from torchbffg.io.config import Config
+from torchbffg.model import Model
+from torchbffg.runs import report
+from torchbffg.runs.data import load_graph
+from torchbffg.runs.folder import check_folder, open_folder, stored_record
+from torchbffg.runs.problem import STATES, Problem, wants_labels
+from torchbffg.runs.report import States
+
+_PARTICLES = 256
+
+
+def on_device(graph: Graph, device: str) -> Graph:
+    try:
+        return graph.to(torch.empty(0, device=device).cpu().new_empty(0, device=device).device)
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(
+            f"The device {device!r} cannot be used ({str(error)[:80]}). Leave out --device to use the CPU."
+        ) from None
+
+
+def run(
+    config: Config, folder: Path, *, seed: int | None, device: str, resume: bool, overwrite: bool
+) -> dict[str, Any] | None:
+    """The summary; or None on a rank of torchrun other than the first, which writes nothing but its checkpoints."""
+    started, first = time.perf_counter(), int(os.environ.get("RANK", 0)) == 0
+    earlier = stored_record(folder) if resume else None
+    seed = config["method"].get("seed", earlier["seed"] if earlier else 0) if seed is None else seed
+    config = config | {"method": {"name": "ml"} | config["method"] | {"seed": seed}}
+    check_folder(folder, config, resume, overwrite)
+    with warnings.catch_warnings(record=True) as caught, torch.random.fork_rng(devices=[]):
+        warnings.simplefilter("always", ReliabilityWarning)
+        warnings.simplefilter("always", DataWarning)
+        torch.manual_seed(seed)
+        problem = Problem(config, on_device(load_graph(config["data"], wants_labels(config)), device))
+        problem.check()
+        shared = int(os.environ.get("WORLD_SIZE", 1)) > 1
+        if shared:
+            distributed.init_process_group("gloo")
+            distributed.barrier()
+        if first:
+            open_folder(folder, config, device, overwrite)
+        if shared:
+            distributed.barrier()
+        method = config["method"]
+        summary, model, states, posterior = (_maximum if method["name"] == "ml" else _sample)(problem, method, folder)
+        if shared:
+            distributed.destroy_process_group()
+        if not first:
+            return None
+        if posterior is not None:
+            _write_draws(posterior, folder)
+        with torch.no_grad():
+            summary |= _describe(model, problem.graph, states, folder, config)
+    about = {
+        "format": report.FORMAT,
+        "model": config["model"]["name"],
+        "method": method["name"],
+        "seed": seed,
+        "vertices": problem.graph.num_nodes,
+    }
+    notes = list(
+        dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, DataWarning | ReliabilityWarning))
+    )
+    summary = about | {"seconds": time.perf_counter() - started} | summary | {"warnings": notes}
+    for name, text in (("summary.txt", report.to_text(summary)), ("summary.json", report.to_json(summary))):
+        with replacing(folder / name) as partial:
+            partial.write_text(text + "\n", encoding="utf-8")
+    return summary
+
+
+def _maximum(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[dict[str, Any], Model, States, None]:
+    particles = method.get("particles", _PARTICLES)
+    estimate = maximum_likelihood(problem, particles=particles, seed=method["seed"])
+    rows = estimate.summary()
+    for name, row in rows.items():
+        row["low"], row["high"] = problem.interval(name, row["estimate"], row["se"])
+    summary = {
+        "log_likelihood": estimate.log_likelihood,
+        "monte_carlo_error": estimate.monte_carlo_error,
+        "aic": estimate.aic,
+        "parameters": rows,
+    }
+    model = problem.model_at({name: estimate.values[problem.site(name)] for name in problem.priors})
+    return summary, model, States.of_guided(estimate.guided[STATES], particles), None
+
+
+def _sample(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[dict[str, Any], Model, States, Any]:
+    kernel = (
+        CrankNicolson(problem)
+        if method["name"] == "paper"
+        else PseudoMarginal(problem, particles=method.get("particles", 16))
+    )
+    options = {
+        key: method[key] for key in ("chains", "samples", "warmup", "seed", "checkpoint_seconds") if key in method
+    }
+    posterior = sample_posterior(kernel, checkpoint=folder / "checkpoints", **options)
+    draws = {name: posterior.parameters[problem.site(name)].flatten(0, 1) for name in problem.priors}
+    distance = sum(
+        (((x - x.mean(0)) / x.std(0)).nan_to_num(0).square().reshape(len(x), -1).sum(1) for x in draws.values()),
+        torch.zeros(1),
+    )
+    model = problem.model_at(
+        {name: x[distance.argmin()].to(problem.graph.edge_index.device) for name, x in draws.items()}
+    )  # the most central draw
+    states = States.of_draws(posterior.states[STATES].flatten(0, 1), model._process(problem.graph).space.states)
+    return {"mixed": not posterior.unmixed, "parameters": posterior.summary()}, model, states, posterior
+
+
+def _write_draws(posterior: Any, folder: Path) -> None:
+    from torchbffg import plot
+
+    data = posterior.to_arviz()
+    data.posterior = data.posterior.rename(
+        {name: name.replace("/", "|") for name in data.posterior.data_vars if "/" in name}
+    )
+    data.posterior.attrs["torchbffg_format"] = report.FORMAT
+    with replacing(folder / "draws.nc") as partial:
+        data.to_netcdf(str(partial), compress=False)
+    if posterior.summary():
+        plot.traces(posterior.parameters).savefig(folder / "traces.png", dpi=130)
+
+
+def _describe(model: Model, graph: Graph, states: States, folder: Path, config: Config) -> dict[str, Any]:
+    """Write the states and their pictures. Say how good the guide and the time step are at these parameters."""
+    from torchbffg import plot
+
+    guided = model(graph)
+    observed = report.observed_columns(guided)
+    report.write_states(folder, graph, states, observed, "tree" in config["data"])
+    if not guided._process.space.states and graph.num_edges:
+        plot.paths(guided.draw(1 if guided.exact else 16), observed=observed).savefig(folder / "paths.png", dpi=130)
+    summary: dict[str, Any] = {"engine": str(guided.engine)}
+    if not guided.exact:
+        diagnostics = guided.diagnose(_PARTICLES)
+        summary["weights"] = f"Guide: {diagnostics.figures}"
+    if config["method"].get("check_step"):
+        check = model.check_step(graph)
+        summary["step_check"] = (
+            f"Halving the time step moves the log-likelihood by {float(check.difference):.2f} ± {float(check.standard_error):.2f}."
+        )
+    return summary

@@ -1,0 +1,77 @@
+"""Simulate data from the [parameters] of a config, and write them with a config that fits them."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torchbffg.errors import InputError, listing
+from torchbffg.graph.graph import Graph
+from torchbffg.graph.index import index_of
+from torchbffg.io.config import Config, write_config
+from torchbffg.io.trees import write_tree
+from torchbffg.kernels.base import require
+from torchbffg.runs.data import load_graph, load_tree
+from torchbffg.runs.folder import in_use
+from torchbffg.runs.problem import Problem, wants_labels
+from torchbffg.runs.report import write_csv
+
+
+def _layout(config: Config) -> Graph:
+    """The times of [simulate]; or else the graph of the data, with their gaps; or else the bare tree."""
+    data, times = config["data"], config["simulate"]
+    if times:
+        require("time" in data and len(times) == 2, "[simulate] needs both stop and step, and a time column in [data].")
+        require(
+            times["stop"] / times["step"] <= 1e7, "[simulate] asks for more than 10,000,000 times, which is the limit."
+        )
+        return Graph.chain(np.arange(round(times["stop"] / times["step"]) + 1) * times["step"])
+    return load_tree(data) if "tree" in data and "table" not in data else load_graph(data, wants_labels(config))
+
+
+def simulate(config: Config, folder: Path, seed: int | None) -> None:
+    require(not in_use(folder), f"{folder} is not empty. Choose another folder.")
+    wants_labels(config)
+    graph, on_tree = _layout(config), "tree" in config["data"]
+    problem, index = Problem(config, graph), index_of(graph)
+    absent = problem.priors.keys() - problem.values.keys()
+    if absent:
+        raise InputError(f"To simulate, [parameters] needs a value for {listing(sorted(absent))}.")
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.manual_seed(config["method"].get("seed", 0) if seed is None else seed)
+        draw = problem.model_at({}).simulate(graph)
+    require(bool(draw.y.isfinite().any(1).all()), "The simulation blew up. Take more steps, or other parameters.")
+    y = draw.y.masked_fill(graph.y.isnan(), torch.nan) if "y" in graph else draw.y
+    rows = graph.leaves.tolist() if on_tree and "y" not in graph else (~y.isnan()).any(1).nonzero().flatten().tolist()
+    columns = graph.get("columns") or config["data"].get("columns") or [f"y{i + 1}" for i in range(y.shape[1])]
+    require(len(columns) == y.shape[1], f"The model gives {y.shape[1]} column(s), but [data] names {len(columns)}.")
+    labels = graph.get("labels")
+    cells = [[labels[int(x)] if labels and x == x else x for x in row] for row in y.tolist()]
+    folder.mkdir(parents=True, exist_ok=True)
+    data = {"table": str(folder / "data.csv")}
+    keys: dict[str, list] = (
+        {"name": [index.name(v) for v in range(index.size)]}
+        if on_tree
+        else {config["data"]["time"]: index.times.tolist()}
+    )
+    if on_tree:
+        data["tree"] = str(folder / "tree.nwk")
+        write_tree(data["tree"], graph)
+    else:
+        data["time"] = config["data"]["time"]
+    if "subject" in config["data"]:
+        data["subject"] = config["data"]["subject"]
+        keys[data["subject"]] = np.searchsorted(index.schedule.roots, np.arange(index.size), "right").tolist()
+    write_csv(folder / "data.csv", [*keys, *columns], ([*(key[v] for key in keys.values()), *cells[v]] for v in rows))
+    states = draw.states.tolist()
+    write_csv(
+        folder / "states.csv",
+        [*keys, *(f"x[{i}]" for i in range(len(states[0])))],
+        ([*key, *x] for *key, x in zip(*keys.values(), states)),
+    )
+    free = {
+        key: value
+        for key, value in config["parameters"].items()
+        if key in config["priors"] or key not in problem.family.priors
+    }
+    write_config(folder / "config.toml", config | {"data": data, "parameters": free})
