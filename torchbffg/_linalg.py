@@ -22,8 +22,12 @@ def mv(matrix: Tensor, vector: Tensor) -> Tensor:
         return vector @ matrix.mT
     if matrix.dim() == 4 and vector.dim() == 3 and matrix.shape[1] == 1:
         return vector @ matrix[:, 0].mT
-    if matrix.shape[-1] <= 3:
-        return (matrix * vector.unsqueeze(-2)).sum(-1)
+    if matrix.shape[-1] <= 4:  # torch is slow to reduce a short last axis
+        columns, entries = matrix.unbind(-1), vector.unsqueeze(-2).unbind(-1)
+        result = columns[0] * entries[0]
+        for column, entry in zip(columns[1:], entries[1:]):
+            result = torch.addcmul(result, column, entry)
+        return result
     return torch.einsum("...ij,...j->...i", matrix, vector)
 
 

@@ -20,7 +20,7 @@ from typing import NamedTuple
 from torchbffg.fused.mathlib import Block
 from torchbffg.fused.scalar import ZERO, Expressions
 
-HEADER = ("edges", "steps", "backwards", "low", "high", "parents", "children")
+HEADER = ("edges", "steps", "backwards", "low", "high", "parents", "children", "batches")
 VALUES, CARRY = 0, 1
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 
@@ -40,7 +40,7 @@ class Write(NamedTuple):
     accumulate: bool
 
 
-class _Nest:
+class Nest:
     def __init__(self, expressions: Expressions, accesses: Sequence[Access], width: int) -> None:
         self.expressions, self.accesses, self.width = expressions, accesses, width
         self.declarations: set[str] = set()
@@ -99,14 +99,14 @@ class _Nest:
             block.call("void", f"llvm.masked.store.{block.suffix}.p0", *typed)
             return
         if block.width > 1:
-            name = f"llvm.vector.reduce.fadd.{block.suffix}"
-            self.declarations.add(f"declare double @{name}(double, {block.real})")
-            value = block.emit(
-                f"call reassoc double @{name}(double -0.0, {block.real} {block.select(mask, value, 0.0)})"
-            )
+            value = block.total(value, mask)
         if add:
             value = block.emit(f"fadd contract double {block.emit(f'load double, ptr {address}')}, {value}")
         block.lines.append(f"store double {value}, ptr {address}")
+
+    def opening(self) -> list[str]:
+        header = [f"%{name} = add i64 {self.argument(i)}, 0" for i, name in enumerate(HEADER)]
+        return [*header, "%up = icmp ne i64 %backwards, 0"]
 
     @property
     def lane_numbers(self) -> str:
@@ -133,7 +133,7 @@ class _Nest:
         else:
             depth = max(self.names[arg][0] for arg in args)
             block = self.blocks[depth]
-            self.names[index] = (depth, _instruction(block, op, *(self.operand(arg, block) for arg in args)))
+            self.names[index] = (depth, instruction(block, op, *(self.operand(arg, block) for arg in args)))
 
     def lane_loop(self, block: Block, before: str) -> list[str]:
         """The block's instructions, run over all lanes. The loop is entered from the label `before`."""
@@ -149,11 +149,11 @@ class _Nest:
             *head.lines,
             f"%{p}.mask = icmp slt {block.integer} {self.lane_numbers}, {left}",
             *block.lines,
-            *_repeat(p, f"%{p}.lane", self.width, "%high"),
+            *repeat(p, f"%{p}.lane", self.width, "%high"),
         ]
 
 
-def _instruction(block: Block, op: str, *args: str) -> str:
+def instruction(block: Block, op: str, *args: str) -> str:
     a, b = args[0], args[-1]
     if op in ("add", "sub", "mul", "div"):
         return block.arithmetic(op, a, b)
@@ -170,7 +170,7 @@ def _instruction(block: Block, op: str, *args: str) -> str:
     return getattr(block, op)(a) if op in ("exp", "log", "tanh") else block.libm(op, *args)
 
 
-def _repeat(label: str, counter: str, increment: int, end: str) -> list[str]:
+def repeat(label: str, counter: str, increment: int, end: str) -> list[str]:
     return [
         f"%{label}.next = add i64 {counter}, {increment}",
         f"%{label}.more = icmp slt i64 %{label}.next, {end}",
@@ -179,7 +179,7 @@ def _repeat(label: str, counter: str, increment: int, end: str) -> list[str]:
     ]
 
 
-def _counter(label: str, before: str, last: str, count: str) -> list[str]:
+def counter(label: str, before: str, last: str, count: str) -> list[str]:
     """Open a loop whose variable %label runs over range(count), backwards if the sweep does."""
     return [
         f"br label %{label}.loop",
@@ -191,15 +191,22 @@ def _counter(label: str, before: str, last: str, count: str) -> list[str]:
     ]
 
 
+def with_carry(writes: Sequence[Write], carry: Sequence[int]) -> list[Write]:
+    useful = [w for w in writes if not (w.accumulate and w.expression == ZERO)]
+    return useful + [Write(CARRY, element, expression, False) for element, expression in enumerate(carry)]
+
+
+def function_head(top: Block, opening: list[str]) -> list[str]:
+    return ["define void @sweep(ptr %arguments) {", "start:", *top.lines, *opening]
+
+
 def generate(
     expressions: Expressions, accesses: Sequence[Access], carry: Sequence[int], writes: Sequence[Write], width: int
 ) -> str:
     """The IR of a function `sweep`. `carry` holds the expressions of the next carry."""
-    nest = _Nest(expressions, accesses, width)
+    nest = Nest(expressions, accesses, width)
     top, edge, step, body = nest.blocks
-    header = [f"%{name} = add i64 {nest.argument(i)}, 0" for i, name in enumerate(HEADER)]
-    writes = [w for w in writes if not (w.accumulate and w.expression == ZERO)]
-    writes += [Write(CARRY, element, expression, False) for element, expression in enumerate(carry)]
+    opening, writes = nest.opening(), with_carry(writes, carry)
     for index in expressions.needed(w.expression for w in writes):
         nest.compute(index)
     for w in writes:
@@ -217,23 +224,19 @@ def generate(
             f"%{end} = load i64, ptr %{end}.entry",
         ]
     lines = [
-        "define void @sweep(ptr %arguments) {",
-        "start:",
-        *top.lines,
-        *header,
-        "%up = icmp ne i64 %backwards, 0",
-        *_counter("edge", "start", "out.done", "%edges"),
+        *function_head(top, opening),
+        *counter("edge", "start", "out.done", "%edges"),
         *ends,
         "%from = select i1 %up, i64 %child, i64 %parent",
         "%to = select i1 %up, i64 %parent, i64 %child",
         *edge.lines,
         *nest.lane_loop(enter, "edge.loop"),
-        *_counter("step", "in.done", "l.done", "%steps"),
+        *counter("step", "in.done", "l.done", "%steps"),
         *step.lines,
         *nest.lane_loop(body, "step.loop"),
-        *_repeat("step", "%step.i", 1, "%steps"),
+        *repeat("step", "%step.i", 1, "%steps"),
         *nest.lane_loop(leave, "step.done"),
-        *_repeat("edge", "%edge.i", 1, "%edges"),
+        *repeat("edge", "%edge.i", 1, "%edges"),
         "ret void",
         "}",
     ]

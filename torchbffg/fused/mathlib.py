@@ -65,6 +65,12 @@ class Block:
     def intrinsic(self, name: str, *args: str) -> str:
         return self.call(self.real, f"llvm.{name}.{self.suffix}", *((self.real, arg) for arg in args))
 
+    def total(self, vector: str, mask: str) -> str:
+        """The sum over the lanes that are switched on."""
+        name = f"llvm.vector.reduce.fadd.{self.suffix}"
+        self.declarations.add(f"declare double @{name}(double, {self.real})")
+        return self.emit(f"call reassoc double @{name}(double -0.0, {self.real} {self.select(mask, vector, 0.0)})")
+
     def libm(self, name: str, *args: str) -> str:
         """Call the C library, one lane at a time."""
         if self.width == 1:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg.fused import native
+from torchbffg.fused import abreast, native
 from torchbffg.fused.codegen import CARRY, Access, Write, generate
 from torchbffg.fused.record import Replay
 from torchbffg.fused.scalar import Expressions, Unsupported
@@ -21,6 +21,16 @@ CACHE_SIZE = 128
 _FIRST_INPUT = 2
 
 Step = Callable[..., tuple[Tensor | None, dict[str, Tensor]]]
+
+
+class Width(NamedTuple):
+    """How many numbers a vector holds, and whether they belong to different edges or to different lanes."""
+
+    size: int
+    over_edges: bool
+
+    def generate(self, *step: Any) -> str:
+        return (abreast.generate if self.over_edges else generate)(*step, self.size)  # type: ignore[call-arg]
 
 
 class Signature(NamedTuple):
@@ -69,7 +79,7 @@ class Program:
         self.size = len(self._expressions.nodes)
         self._loops: dict[Any, native.Compiled] = {}
 
-    def forward(self, accesses: tuple[Access, ...], adds: tuple[bool | None, ...], width: int) -> native.Compiled:
+    def forward(self, accesses: tuple[Access, ...], adds: tuple[bool | None, ...], width: Width) -> native.Compiled:
         """`adds` says for each output, and last for the carry before each step, whether it is summed or left out."""
 
         def build() -> str:
@@ -79,12 +89,12 @@ class Program:
                 for buffer, (output, add) in enumerate(kept, _FIRST_INPUT + len(self._inputs))
                 for element, expression in enumerate(output)
             ]
-            return generate(self._expressions, accesses, self._after, writes, width)
+            return width.generate(self._expressions, accesses, self._after, writes)
 
         return self._loop((accesses, adds, width), build)
 
     def adjoint(
-        self, accesses: tuple[Access, ...], seeded: tuple[int, ...], wanted: tuple[int, ...], width: int
+        self, accesses: tuple[Access, ...], seeded: tuple[int, ...], wanted: tuple[int, ...], width: Width
     ) -> native.Compiled:
         """After the inputs come the saved carries, the gradients of outputs `seeded`, and those of inputs `wanted`."""
 
@@ -109,7 +119,7 @@ class Program:
                 for buffer, i in enumerate(wanted, saved + 1 + len(seeded))
                 for element in range(len(self._inputs[i]))
             ]
-            return generate(e, accesses, carry, writes, width)
+            return width.generate(e, accesses, carry, writes)
 
         return self._loop((accesses, seeded, wanted, width), build)
 

@@ -86,6 +86,7 @@ def _subtract(e: Expressions, a: Any, b: Any, alpha: float = 1) -> Array:
     return _each(e, lambda x, y, k: e("sub", x, e("mul", k, y)), a, b, alpha)
 
 
+RULES["addcmul"] = lambda e, a, b, c, value=1: _add(e, a, RULES["mul"](e, b, c), value)
 RULES["rsub"] = lambda e, a, b, alpha=1: _subtract(e, b, a, alpha)
 
 

@@ -11,7 +11,7 @@ from torchbffg import _private
 from torchbffg._nest import common_shape
 from torchbffg.fused import eager, native
 from torchbffg.fused.codegen import Access
-from torchbffg.fused.program import Program, Signature, Step, function_obstacle, traced
+from torchbffg.fused.program import Program, Signature, Step, Width, function_obstacle, traced
 from torchbffg.fused.record import Recording
 from torchbffg.fused.route import Operand, Route
 from torchbffg.fused.scalar import Unsupported
@@ -75,6 +75,8 @@ def sweep(
         shape = tensor.shape
         if len(shape) < end or shape[1] not in (1, steps) or 1 != shape[0] < route.rows[row] or 0 in shape:
             raise ValueError(f"the input {name}, of shape {tuple(shape)}, does not fit the sweep")
+        if row == "parent" and shape[1] > 1:
+            raise ValueError(f"the input {name} belongs to parents, so it cannot vary with the step")
         if count > 1 and math.prod(shape[2:end]) not in (1, count):
             tensor = tensor.expand(-1, -1, *lanes, *shape[end:])
         flat.append(tensor)
@@ -101,10 +103,11 @@ def sweep(
 
 def _as_buffer(tensor: Tensor, event: Sequence[int] | None) -> Tensor:
     """[rows, steps, lanes, elements] in float64. An input of a function (no `event`) has one of each but elements."""
-    if tensor.dtype != torch.float64:
-        tensor = tensor.double()
-    lead = (1, 1, 1) if event is None else (*tensor.shape[:2], -1)
-    tensor = tensor.resolve_neg().reshape(*lead, tensor.numel() if event is None else math.prod(event))
+    if tensor.dtype != torch.float64 or tensor.is_neg():
+        tensor = tensor.resolve_neg().double()
+    shape = (1, 1, 1, tensor.numel()) if event is None else (tensor.shape[0], tensor.shape[1], -1, math.prod(event))
+    if tensor.dim() != 4 or len(event or ()) != 1:
+        tensor = tensor.reshape(shape)
     return tensor.contiguous() if tensor.shape[2] == 1 and tensor.stride(3) != 1 else tensor
 
 
@@ -134,21 +137,26 @@ def _describe(job: Job, values: Tensor, buffers: Sequence[Tensor], rows: Sequenc
     return tuple(accesses), arguments, carry
 
 
-def _width(job: Job) -> int:
-    return 1 if job.lanes == 1 else native.vector_width()
+def _width(job: Job) -> Width:
+    """A single lane leaves the vectors free for the edges of a level, if there are enough and they are long."""
+    size = native.vector_width()
+    if job.lanes > 1:
+        return Width(size, False)
+    over_edges = job.steps >= 4 and 2 * len(job.route.batches(size)[0]) <= job.route.rows["edge"]
+    return Width(size if over_edges else 1, over_edges)
 
 
 def _run(job: Job, loop: native.Compiled, arguments: list[int], up: bool, divisible: bool) -> None:
-    edges, width = job.route.rows["edge"], _width(job)
+    edges, (width, over_edges) = job.route.rows["edge"], _width(job)
+    if over_edges:
+        table, address = job.route.batches(width)
+        loop([len(table), job.steps, up, 0, 1, *job.route.addresses, address, *arguments])
+        return
     work = edges * job.steps * job.lanes * job.program.size
     threads = max(1, min(torch.get_num_threads(), job.lanes // (2 * width), work // _THREAD_WORK)) if divisible else 1
     share = -(-job.lanes // (threads * width)) * width
-    loop(
-        *(
-            [edges, job.steps, up, low, min(low + share, job.lanes), *job.route.addresses, *arguments]
-            for low in range(0, job.lanes, share)
-        )
-    )
+    ranges = [(low, min(low + share, job.lanes)) for low in range(0, job.lanes, share)]
+    loop(*([edges, job.steps, up, *lanes, *job.route.addresses, 0, *arguments] for lanes in ranges))
 
 
 def _copy_rows(rows: Tensor, lanes: int) -> Tensor:

@@ -72,6 +72,13 @@ class Readings:
             self._kept[key] = make()
         return self._kept[key]
 
+    def latest(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """As `keep`, for keys without end: only the last is remembered."""
+        known = self._kept.get("latest")
+        if known is None or known[0] != key:
+            known = self._kept["latest"] = key, make()
+        return known[1]
+
     def _derived(self, change: Callable[[Tensor], Tensor], change_sets: Callable[[Tensor], Tensor]) -> "Readings":
         other = copy.copy(self)
         other._kept = {}

@@ -113,6 +113,8 @@ class _OwnRule(Rule):
 
 
 def as_tensor(value: Any, like: Tensor, name: str) -> Tensor:
+    if isinstance(value, Tensor) and value.dtype == like.dtype and value.device == like.device:
+        return value
     try:
         return torch.as_tensor(value, dtype=like.dtype, device=like.device)
     except (TypeError, ValueError, RuntimeError) as error:

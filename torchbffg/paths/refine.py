@@ -5,6 +5,7 @@ of a batch, and each set of parameters, is judged and damped on its own.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,7 +22,9 @@ from torchbffg.sweeps.draw import Draw
 from torchbffg.sweeps.process import Paths, Process
 
 _NOISE_BUDGET = 2**24  # numbers: a very large graph is linearised about fewer paths
+_SEARCH_PATHS, _SEARCH_BUDGET = 256, 2**20
 _SPLIT_DRAWS = 64
+_MISS, _DETOUR = 10.0, 5.0  # nats
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,12 @@ class Linearisation:
 class _Round(NamedTuple):
     reference: Paths
     drawn: Paths
-    merit: Tensor  # [graphs, 1, *batch]
+    log_weight: Tensor  # [graphs, paths, *batch]
+
+    @property
+    def merit(self) -> Tensor:
+        """2·log mean √w: a lower bound on the log-likelihood that a few stray paths cannot ruin."""
+        return 2 * ((self.log_weight / 2).logsumexp(1, keepdim=True) - math.log(self.log_weight.shape[1]))
 
 
 def _fixed_noise(process: Process, count: int) -> Tensor:
@@ -72,64 +80,76 @@ def _fixed_noise(process: Process, count: int) -> Tensor:
 
 
 def _play(process: Process, noise: Tensor) -> tuple[Filtered, _Round]:
-    """Filter and draw. The merit is the mean log-weight, a lower bound on the log-likelihood."""
-    filtered = backward_filter()(process)
+    """Filter and draw. A step that kills a path costs it a fixed amount, so that rounds can still be compared."""
+    filtered, lanes = backward_filter()(process), tuple(noise.shape[1:-1])
     assert process.reference is not None
     try:
         paths, weights = forward_guide()._sweep(filtered, noise)
     except NumericalError:
-        return filtered, _Round(process.reference, process.reference, torch.full_like(filtered.totals, -math.inf))
-    means = []
-    for rows, terms in weights:
-        terms = terms.detach()
-        dead = terms == -math.inf
-        alive = (~dead).sum(1, keepdim=True).clamp_min(0.1)
-        means.append((rows, terms.masked_fill(dead, 0).sum(1, keepdim=True) / alive + (alive / terms.shape[1]).log()))
-    merit = filtered.totals.detach() + process.per_graph(means, filtered.totals.shape[1:])
-    return filtered, _Round(process.reference, paths, merit.nan_to_num(-math.inf, -math.inf, -math.inf))
+        paths, weights = process.reference, [(process.layout.roots, noise.new_full((1, *lanes), math.nan))]
+    pieces = [(rows, terms.detach().masked_fill(terms == -math.inf, -_MISS)) for rows, terms in weights]
+    totals = filtered.totals.detach() + process.per_graph(pieces, lanes)
+    return filtered, _Round(process.reference, paths, totals.nan_to_num(-math.inf, -math.inf, -math.inf))
+
+
+def _each(process: Process, change: Callable[..., Tensor], by_graph: Tensor, *paths: Paths) -> Paths:
+    """Apply `change(values of by_graph, axis of the paths, tensors...)` to the states and to the points."""
+    by_vertex = by_graph[process.index.tensor(process.index.graph_ids)].unsqueeze(-1)
+    points: list[Tensor | None] = []
+    for group, *found in zip(process.layout.groups, *(one.points for one in paths)):
+        filled = [one.states[group.rows].unsqueeze(1) if p is None else p for p, one in zip(found, paths)]
+        absent = all(p is None for p in found)
+        points.append(None if absent else change(by_vertex[group.rows].unsqueeze(1), 2, *filled))
+    return Paths(change(by_vertex, 1, *(one.states for one in paths)), points)
 
 
 def _blend(process: Process, old: Paths, new: Paths, share: Tensor) -> Paths:
     """Move each graph's paths by its share [graphs, 1, *batch] of the way from old to new."""
-    share = share.to(process.like)[process.index.tensor(process.index.graph_ids)].unsqueeze(-1)
-    noise_paths = (
-        max(old.states.shape[1], new.states.shape[1])
-        if 1 in (old.states.shape[1], new.states.shape[1])
-        else new.states.shape[1]
-    )
 
-    def mix(a: Tensor, b: Tensor, w: Tensor) -> Tensor:
-        axis = -len(process.ones) - 1  # of the paths; a given reference may have another number of them
-        a, b = (x if x.shape[axis] in (1, noise_paths) else x.mean(axis, keepdim=True) for x in (a, b))
+    def mix(w: Tensor, axis: int, a: Tensor, b: Tensor) -> Tensor:
+        count = max(a.shape[axis], b.shape[axis])
+        cycle = torch.arange(count, device=a.device)
+        a, b = (x if x.shape[axis] in (1, count) else x.index_select(axis, cycle % x.shape[axis]) for x in (a, b))
         return torch.where(w == 1, b, torch.where(b.isfinite() & (w > 0), a + w * (b - a), a))
 
-    points: list[Tensor | None] = []
-    for group, a, b in zip(process.layout.groups, old.points, new.points):
-        if a is None and b is None:
-            points.append(None)
-            continue
-        a, b = (paths.states[group.rows].unsqueeze(1) if p is None else p for p, paths in ((a, old), (b, new)))
-        points.append(mix(a, b, share[group.rows].unsqueeze(1)))
-    return Paths(mix(old.states, new.states, share), points)
+    return _each(process, mix, share.to(process.like), old, new)
 
 
-def _choose(process: Process, old: _Round, new: _Round, take: Tensor) -> _Round:
-    paths = (_blend(process, a, b, take) for a, b in zip(old[:2], new[:2]))  # type: ignore[arg-type]
-    return _Round(*paths, torch.where(take, new.merit, old.merit))  # type: ignore[call-arg,arg-type]
+def _heaviest(process: Process, played: _Round, count: int) -> Paths:
+    """The heaviest `count` paths of each graph."""
+    best = played.log_weight.topk(count, 1).indices
+    return _each(process, lambda i, axis, x: x if x.shape[axis] == 1 else x.take_along_dim(i, axis), best, played.drawn)
 
 
-def _damped(process: Process, best: _Round, noise: Tensor, active: Tensor, patience: int) -> Paths:
-    share = torch.full_like(best.merit, 0.5)
-    for _ in range(patience):
-        trial = _play(process.about(_blend(process, best.reference, best.drawn, share * active)), noise)[1]
-        gain = (trial.merit - best.merit).nan_to_num(-math.inf)
-        better = active & ((gain > 0) | (best.merit == -math.inf))
-        best = _choose(process, best, trial, better)
-        share = torch.where(better, (2 * share).clamp_max(1), share / 3)
-        active = active & (share > 0.01) & ~((gain.abs() < 0.02) & (share > 0.3))
+def _damped(process: Process, start: Paths, active: Tensor, how: Linearisation) -> Paths:
+    """Rounds with many more paths, of which only the heaviest are followed, and only part of the way.
+
+    The search walks on from a round that is a little worse than the best, and returns from one that is far worse.
+    """
+    room = _SEARCH_BUDGET // (int(_sizes(process).max()) * process.noise_size)
+    noise = _fixed_noise(process, max(how.paths, min(_SEARCH_PATHS, room)))
+    kept = max(1, min(how.paths, noise.shape[1] // 2))
+    played = _play(process.about(start), noise)[1]
+    best, merit = (start, _heaviest(process, played, kept)), played.merit
+    here, share, idle = best, torch.ones_like(merit), torch.zeros_like(merit)
+    for _ in range(how.patience):
+        played = _play(process.about(_blend(process, *here, share)), noise)[1]
+        trial, gain = (played.reference, _heaviest(process, played, kept)), (played.merit - merit).nan_to_num(-math.inf)
+        better = active & (gain > 0)
+        near = (gain > -_DETOUR) | (merit == -math.inf)
+        best = (_blend(process, best[0], trial[0], better), _blend(process, best[1], trial[1], better))
+        here = (_blend(process, best[0], trial[0], near), _blend(process, best[1], trial[1], near))
+        merit, idle = torch.where(better, played.merit, merit), torch.where(gain > 0.1, 0, idle + 1)
+        share = torch.where(better, (1.5 * share).clamp_max(1), torch.where(near, share, share / 2))
+        active = active & (idle < how.patience / 4)
         if not active.any():
             break
-    return best.reference
+    return best[0]
+
+
+def _sizes(process: Process) -> Tensor:
+    index = process.index
+    return index.keep("sizes", lambda: index.tensor(np.bincount(index.graph_ids))).reshape(-1, *process.ones)
 
 
 def _given(process: Process, given: Draw | Paths) -> Paths:
@@ -176,30 +196,31 @@ def _settle(process: Process, how: Linearisation) -> tuple[Filtered | None, Path
         return None, process.reference
     noise = _fixed_noise(process, how.paths)
     filtered, last = _play(process, noise)
-    played = [last]
+    best, top, change = last.reference, last.merit, math.inf
     for number in range(how.rounds):
         if number == how.rounds - 1 and not how.patience:
             return None, last.drawn
-        filtered, last = _play(process.about(last.drawn), noise)
-        played = (
-            played + [last]
-            if last.drawn.states.numel() * process.noise_size < 4 * _NOISE_BUDGET
-            else [played[-1], last]
-        )
-    merits = torch.stack([one.merit for one in played])
-    sizes = process.index.keep("sizes", lambda: process.index.tensor(np.bincount(process.index.graph_ids)))
-    tolerance = (1.5 + 0.1 * sizes.sqrt()).reshape(-1, *process.ones)
-    settled = (merits.amax(0) - merits[-1] < tolerance) & (
-        (merits[-1] - merits[-2]).abs() < tolerance if how.rounds else False
-    )
+        merit, process = last.merit, process.about(last.drawn)
+        del filtered, last  # on a large graph these are most of the memory
+        filtered, last = _play(process, noise)
+        better, change = last.merit > top, (last.merit - merit).abs()  # type: ignore[assignment]
+        with torch.no_grad():
+            best = (
+                last.reference
+                if better.all()
+                else _blend(process, best, last.reference, better)
+                if better.any()
+                else best
+            )
+        top = torch.maximum(top, last.merit)
+    tolerance = 1.5 + 0.1 * _sizes(process).sqrt()
+    spread = (last.log_weight - last.log_weight.median(1, keepdim=True).values).abs().median(1, keepdim=True).values
+    settled = (top - last.merit < tolerance) & (change < tolerance) & (spread < tolerance)
     if settled.all():
         return filtered, last.reference
     with torch.no_grad():
-        best = played[0]
-        for one in played[1:]:
-            best = _choose(process, best, one, one.merit > best.merit)
-        repaired = _damped(process, best, noise, ~settled, how.patience)
+        repaired = _damped(process, _nest.apply(Tensor.detach, best), ~settled, how)
     if not settled.any():
         return None, repaired
-    with torch.set_grad_enabled(torch.is_grad_enabled() and bool(merits.isfinite().all())):
+    with torch.set_grad_enabled(torch.is_grad_enabled() and bool(last.log_weight.isfinite().all())):
         return None, _blend(process, repaired, last.reference, settled)

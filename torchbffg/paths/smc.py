@@ -6,6 +6,7 @@ replaying the noise along the surviving ancestries. The graphs of a batch advanc
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -23,6 +24,8 @@ from torchbffg.sweeps.draw import Draw
 from torchbffg.sweeps.forward import start_roots
 from torchbffg.sweeps.layout import join_parents
 from torchbffg.sweeps.process import Process
+
+_CHUNK = 2**21  # numbers
 
 
 def standard_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None = None) -> Tensor:
@@ -93,7 +96,7 @@ class Particles:
         process, index = self._process, self._process.index
         self._lanes = (count, *process.batch_shape)
         self._turns, slots = index.keep(("smc", process.layout), lambda: _plan(process))
-        shape = (index.graphs, slots * process.space.size + 4 * process.noise_size, *self._lanes)
+        shape = (index.graphs, slots * process.space.size, *self._lanes)
         require_room(f"{count:,} particles", shape, process.like, "Use fewer particles.")
         self._seed = int(torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu"))
         self._ancestry: dict[int, Tensor] = {}
@@ -104,9 +107,31 @@ class Particles:
     def _generator(self, stream: int) -> torch.Generator:
         return torch.Generator(self._process.like.device).manual_seed(self._seed + stream)
 
-    def _noise(self, turn: _Turn, generator: torch.Generator) -> Tensor:
-        shape = (len(turn.vertices), self._process.noise_size, *self._lanes)
-        return standard_normal(shape, self._process.like, generator).movedim(1, -1)
+    def _noises(self, turn: _Turn, generator: torch.Generator) -> Iterator[Tensor]:
+        """In chunks of particles, so that the points along a long edge are never all in memory."""
+        (count, *batch), rows, width = self._lanes, len(turn.vertices), self._process.noise_size
+        share = max(64, _CHUNK // (rows * width * math.prod(batch)))
+        for done in range(0, count, share):
+            shape = (rows, width, min(share, count - done), *batch)
+            yield standard_normal(shape, self._process.like, generator).movedim(1, -1)
+
+    def _advance(self, turn: _Turn, live: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
+        """The new states, and the log-weights of their edges."""
+        filtered, moves, done = self._filtered, [], 0
+        if turn.group >= 0:
+            x = join_parents(
+                live[turn.graphs.unsqueeze(1), turn.parent_slots].flatten(0, 1), turn.parent_slots.shape[1]
+            )
+            context = _nest.take(filtered.contexts[turn.group], turn.rows)
+        for noise in self._noises(turn, generator):
+            if turn.group < 0:
+                moves.append(start_roots(filtered, noise)[:2])
+            else:
+                moves.append(
+                    self._process.engines.guide(turn.group, x[:, done : done + noise.shape[1]], noise, context)[:2]
+                )
+            done += noise.shape[1]
+        return moves[0] if len(moves) == 1 else _nest.apply(lambda *parts: torch.cat(parts, 1), *moves)
 
     def _observe(self, turn: _Turn, x: Tensor) -> Any:
         total: Any = 0
@@ -132,16 +157,9 @@ class Particles:
         ladder = torch.arange(count, device=like.device).reshape(1, count, *process.ones[1:])
         noises, uniforms = self._generator(0), self._generator(1)
         for number, turn in enumerate(self._turns):
-            noise = self._noise(turn, noises)
-            if turn.group < 0:
-                move = start_roots(filtered, noise)
-            else:
-                x = join_parents(
-                    live[turn.graphs.unsqueeze(1), turn.parent_slots].flatten(0, 1), turn.parent_slots.shape[1]
-                )
-                move = process.engines.guide(turn.group, x, noise, _nest.take(filtered.contexts[turn.group], turn.rows))
-            live[turn.graphs, turn.slots] = move.state
-            terms = self._observe(turn, move.state) + (0 if move.log_weight is None else move.log_weight)
+            states, terms = self._advance(turn, live, noises)
+            live[turn.graphs, turn.slots] = states
+            terms = self._observe(turn, states) + (0 if terms is None else terms)
             if not isinstance(terms, Tensor):
                 continue
             self._blown += terms.isnan().sum()
@@ -192,7 +210,7 @@ class Particles:
         noise, generator = process.like.new_empty(shape).movedim(1, -1), self._generator(0)
         rows = [process.index.tensor(turn.vertices) for turn in self._turns]
         for turn, own in zip(self._turns, rows):
-            noise[own] = self._noise(turn, generator)
+            noise[own] = torch.cat(list(self._noises(turn, generator)), 1)
         lineage = None
         for number in reversed(range(len(self._turns))):
             if number in self._ancestry:

@@ -22,6 +22,7 @@ class Group:
     def __init__(self, index: GraphIndex, kind: int, vertices: np.ndarray) -> None:
         schedule = index.schedule
         self.kind, self.vertices = kind, vertices[np.argsort(schedule.depth[vertices], kind="stable")]
+        self._depths = schedule.depth[self.vertices]
         self.arity = int(schedule.in_degree[vertices[0]])
         self.edges = schedule.incoming[schedule.first[self.vertices, None] + np.arange(self.arity)]
         self.parents = schedule.parents[self.edges]
@@ -29,7 +30,7 @@ class Group:
 
     @cached_property
     def route(self) -> Route:
-        return Route(self.parents[:, 0], self.vertices)
+        return Route(self.parents[:, 0], self.vertices, self._depths)
 
     def starts(self, states: Tensor) -> Tensor:
         """The parents' states of each row, laid end to end."""

@@ -1,0 +1,41 @@
+from pathlib import Path
+
+import pyro
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import torchbffg as bffg
+
+CONFIGS = Path(__file__).resolve().parent.parent / "configs"
+CUDA = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    pyro.set_rng_seed(0)
+    pyro.clear_param_store()
+
+
+@pytest.fixture(params=["fused", "portable"])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture(params=["cpu", CUDA])
+def device(request):
+    return torch.device(request.param)
+
+
+def case(name, **options):
+    return bffg.read_tree(CONFIGS / f"{name}.nwk").observe(bffg.read_table(CONFIGS / f"{name}.csv"), **options)
+
+
+@pytest.fixture
+def tanh_tree():
+    return case("tanh_tree")
