@@ -22,6 +22,8 @@ def mv(matrix: Tensor, vector: Tensor) -> Tensor:
         return vector @ matrix.mT
     if matrix.dim() == 4 and vector.dim() == 3 and matrix.shape[1] == 1:
         return vector @ matrix[:, 0].mT
+    if matrix.numel() + vector.numel() < 512:
+        return (matrix * vector.unsqueeze(-2)).sum(-1)
     if matrix.shape[-1] <= 4:  # torch is slow to reduce a short last axis
         columns, entries = matrix.unbind(-1), vector.unsqueeze(-2).unbind(-1)
         result = columns[0] * entries[0]
@@ -64,6 +66,10 @@ def psd_root(covariance: Tensor, strict: bool = True) -> Tensor:
     """
     size, tolerance = covariance.shape[-1], negligible(covariance)
     rest = (covariance + covariance.mT) / 2
+    if size > 4 and rest.is_cpu:  # here a look at the result costs nothing, and LAPACK is far faster than the loop
+        root, failed = torch.linalg.cholesky_ex(rest)
+        if not failed.any() and (diagonal(root).square() > tolerance * diagonal(rest)).all():
+            return root
     variances, lower = diagonal(rest), torch.ones_like(eye(size, rest)).tril()
     columns = []
     for j in range(size):

@@ -1,5 +1,6 @@
 """A graph's fields, validated and indexed. The index is kept on the graph until a field's contents change."""
 
+import copy
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -26,6 +27,7 @@ class GraphIndex:
 
     def __init__(self, graph: Data, fields: dict[str, Tensor], fingerprint: Any) -> None:
         self.fields, self.fingerprint = fields, fingerprint
+        self.snapshot: list[bytearray] = []
         self._kept: dict[Hashable, Any] = {}
         if "edge_index" not in fields:
             raise InputError("The graph has no edge_index. Build it with Graph.from_parents, from_edges or chain.")
@@ -105,6 +107,14 @@ def _size(graph: Data, fields: dict[str, Tensor]) -> int:
     return int(fields["edge_index"].max()) + 1 if fields["edge_index"].numel() else 0
 
 
+def _bytes(tensor: Tensor) -> memoryview:
+    return np.ascontiguousarray(tensor.numpy(force=True)).reshape(-1).view(np.uint8).data
+
+
+def _same_bytes(snapshot: bytearray, tensor: Tensor) -> bool:
+    return snapshot == _bytes(tensor)
+
+
 def index_of(graph: Data) -> GraphIndex:
     """Contents are compared, not identities, so an edit in place (even through NumPy) is never missed."""
     if not isinstance(graph, Data):
@@ -116,10 +126,12 @@ def index_of(graph: Data) -> GraphIndex:
             raise InputError(f"The graph's {name} must be a tensor, not a {type(tensor).__name__}.")
     if any(tensor.requires_grad for tensor in fields.values()):
         return GraphIndex(graph, fields, None)
-    fingerprint = [stored.get("num_nodes"), list(stored.get("names") or ()), torch.is_inference_mode_enabled()]
-    fingerprint += [(name, x.shape, x.dtype, x.device, x.numpy(force=True).tobytes()) for name, x in fields.items()]
+    fingerprint = [stored.get("num_nodes"), stored.get("names"), torch.is_inference_mode_enabled()]
+    fingerprint += [(name, x.shape, x.dtype, x.device) for name, x in fields.items()]
     index = graph.__dict__.get("_index")
-    if index is None or index.fingerprint != fingerprint:
-        fields = {name: tensor.clone() for name, tensor in fields.items()}
-        index = graph.__dict__["_index"] = GraphIndex(graph, fields, fingerprint)
+    if index is None or index.fingerprint != fingerprint or not all(map(_same_bytes, index.snapshot, fields.values())):
+        index = graph.__dict__["_index"] = GraphIndex(
+            graph, {name: x.clone() for name, x in fields.items()}, list(map(copy.copy, fingerprint))
+        )
+        index.snapshot = [bytearray(_bytes(x)) for x in fields.values()]
     return index

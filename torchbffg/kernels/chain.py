@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchbffg import _nest, fused
-from torchbffg._linalg import mv, psd_root
+from torchbffg._linalg import eye, mv, psd_root
 from torchbffg.fused import Operand, Route
 from torchbffg.kernels import scan, solvers, steps
 from torchbffg.kernels.functions import UserFunction
@@ -93,23 +93,24 @@ class GaussianChain(Rule):
     # The portable engine
 
     def pull(self, message: GaussianMessage, plan: dict[str, Tensor]) -> tuple[GaussianMessage, Tensor | None]:
-        trail = []
-        for s in reversed(_nest.by_step({name: plan.get(name) for name in _AUXILIARY}, self.points)):
-            trail.append(message)
-            message = message.pull(
-                s["matrix"], s["offset"], s["scale"], message.centre if self.site.parents == 1 else None
-            )  # type: ignore[arg-type]
         if self.points == 1:
-            return message, None
-        like = message.quadratic
-        stacked = (torch.stack([g[i].expand(like[i].shape) for g in reversed(trail)], 1) for i in range(3))
-        return message, type(like)(*stacked).pack()
+            (s,) = _nest.by_step({name: plan.get(name) for name in _AUXILIARY}, 1)
+            return message.pull(s["matrix"], s["offset"], s["scale"]), None  # type: ignore[arg-type]
+        pulled, starts = self.pull_to_starts(message, plan)
+        return pulled, torch.cat([starts[:, 1:], message.pack().unsqueeze(1).expand_as(starts[:, :1])], 1)
 
     def pull_to_starts(self, message: GaussianMessage, plan: dict[str, Tensor]) -> tuple[GaussianMessage, Tensor]:
-        """As `pull`, but keeping the message at the start of each step."""
-        pulled, ends = self.pull(message, plan)
-        first = pulled.pack().unsqueeze(1)
-        return pulled, first if ends is None else torch.cat([first, ends[:, :-1]], 1)
+        """As `pull`, but keeping the message at the start of each step. All steps are pulled at once."""
+        offset, scale = plan["offset"], plan["scale"]
+        identity = eye(offset.shape[-1], offset)[(None,) * (offset.dim() - 1)]
+        one_step = plan.get("matrix", identity), offset, scale @ scale.mT
+        matrix, offset, covariance = scan.to_the_end(one_step, self.points)
+        at_end = _nest.apply(lambda x: x.unsqueeze(1), message)
+        starts = at_end.pull(matrix if "matrix" in plan else None, offset, psd_root(covariance, strict=False)).pack()
+        terms = (
+            starts[:, 0] if message.pins is None else starts[:, 0] + 0 * starts[:, -1].detach()
+        )  # NaN if the last step is
+        return message._replace(pins=None).unpack(terms), starts
 
     def pull_chain(self, messages: GaussianMessage, plan: dict[str, Tensor]) -> GaussianMessage | None:
         if self.points > 1:
@@ -134,17 +135,19 @@ class GaussianChain(Rule):
 
     def _simulate(self, x: Tensor, s: dict[str, Any]) -> tuple[Tensor, Tensor]:
         tables = _nest.by_step(s, s["z"].shape[1])
-        weights: dict[int, Any] = {}
+        results: dict[int, Any] = {}
+        later = self.calls.keys() == {"mean"} and "true_scale" not in s  # then the weights need only the means
 
         def law(k: int, x: Tensor) -> tuple[Tensor, Tensor]:
-            proposal = steps.propose(x, tables[k], self.calls)
-            weights[k] = proposal.weight(tables[k]["z"])
-            return (
-                proposal.mean if proposal.push is None else proposal.mean + mv(proposal.scale, proposal.push)
-            ), proposal.scale
+            known = steps.moments(x, tables[k], self.calls)
+            proposal = steps.propose(x, tables[k], {} if later else self.calls, known)
+            results[k] = known[0] if later else proposal.weight(tables[k]["z"])
+            pushed = proposal.mean if proposal.push is None else proposal.mean + mv(proposal.scale, proposal.push)
+            return pushed, proposal.scale
 
         path = solvers.euler(law, x, s["z"])
-        return path, torch.stack(list(weights.values())).sum(0)
+        found = torch.stack(list(results.values()), 1)
+        return path, (steps.shared_weight(path[:, :-1], found, s, s["tilt"]) if later else found).sum(1)
 
     def score(self, x: Tensor, move: Move, context: Context) -> tuple[Tensor, Tensor | None]:
         starts = x.unsqueeze(1) if move.points is None else move.points

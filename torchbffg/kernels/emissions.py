@@ -22,8 +22,8 @@ class EmissionSensor(Sensor):
         self.symbols = (site.space.states or 0) if matrix is None else matrix.shape[-1]
         self.batch_shape = batch_of(*(x.shape[:-2] for x in (matrix, auxiliary) if x is not None))
 
-    def _possible(self, readings: Readings) -> tuple[Tensor, Sites]:
-        """1 for each symbol that a row allows at each distinct site, else 0."""
+    def _possible(self, readings: Readings) -> tuple[Tensor, Tensor, Sites]:
+        """1 for each symbol that each distinct row allows at each distinct site, else 0; and which each row and site is."""
         y, symbols = readings.y, self.symbols
         invalid = (y != y.round()) | (y < 0) | (y >= symbols)
         if invalid.any():
@@ -45,17 +45,18 @@ class EmissionSensor(Sensor):
             first, pattern = distinct_rows(np.packbits(possible.movedim(-2, 0).flatten(1).numpy(force=True), axis=1))
             if len(first) < self.width:
                 possible, sites = possible[..., readings.index.tensor(first), :], Sites(readings.index.tensor(pattern))
-        return possible.to(readings.dtype), sites
+        first, which = distinct_rows(np.packbits(possible.flatten(1).numpy(force=True), axis=1))
+        return possible[readings.index.tensor(first)].to(readings.dtype), readings.index.tensor(which), sites
 
     def _message(self, readings: Readings, matrix: Tensor | None) -> FiniteMessage:
         key = (self.symbols, self.site.alone)
-        possible, sites = readings.keep(("possible", *key), lambda: self._possible(readings))
+        possible, which, sites = readings.keep(("possible", *key), lambda: self._possible(readings))
         if matrix is None:
-            return readings.keep(("message", *key), lambda: FiniteMessage.of(possible.log(), sites))
+            return readings.keep(("message", *key), lambda: FiniteMessage.packed(possible.log(), which, sites))
         likelihood = possible @ matrix.mT
         if matrix is self.auxiliary:  # where nothing is seen it must say nothing, whatever its rows sum to
             likelihood = likelihood.masked_fill(possible.all(-1, keepdim=True), 1)
-        return FiniteMessage.of(safe_log(likelihood), sites)
+        return FiniteMessage.packed(safe_log(likelihood), which, sites)
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> FiniteMessage:
         return self._message(readings, self.matrix if self.auxiliary is None else self.auxiliary)

@@ -81,7 +81,7 @@ class UserFunction:
         self._diagonal: bool | None = True if diagonal else None if matrix else False
         self._narrow = False
         x = site.anchor.repeat(site.parents) if site.parents > 1 else site.anchor
-        x = x.expand(1, *site.batch_shape, -1).clone()
+        x = x.repeat(1, *site.batch_shape, 1) if site.batch_shape else x.unsqueeze(0).clone()
         arguments = [x.new_zeros(()), x] + ([x.new_zeros(*x.shape[:-1], covariates)] if covariates else [])
         self.recording = self._probe(arguments)
         lead, self.shape = self.recording.result.shape[: -self._event], self.recording.result.shape[-self._event :]

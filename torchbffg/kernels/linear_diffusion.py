@@ -5,14 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import mv, psd_root, safe_sqrt
+from torchbffg._linalg import psd_root, safe_sqrt
 from torchbffg._nest import common_shape
 from torchbffg.kernels.base import Kernel, as_matrix, as_table, as_vector, batch_of, require, require_real
 from torchbffg.kernels.chain import GaussianChain
 from torchbffg.kernels.functions import over_times
 from torchbffg.kernels.rule import Edges, Reference, Rule, Site
-
-Transition = tuple[Tensor, Tensor, Tensor]  # Φ, m and Q
+from torchbffg.kernels.scan import Transition, compose
 
 
 class LinearDiffusion(Kernel):
@@ -124,11 +123,6 @@ def _relative_growth(z: Tensor) -> Tensor:
     small = z.abs() < 1e-3
     away = z.masked_fill(small, 1)
     return torch.where(small, 1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5))), away.expm1() / away)
-
-
-def compose(first: Transition, second: Transition) -> Transition:
-    matrix = second[0]
-    return matrix @ first[0], mv(matrix, first[1]) + second[1], matrix @ first[2] @ matrix.mT + second[2]
 
 
 def as_plan(transition: Transition) -> dict[str, Tensor]:

@@ -1,4 +1,4 @@
-"""Exact filtering of a chain in logarithmic depth.
+"""Exact filtering in logarithmic depth, of a chain and of the steps along an edge.
 
 A stretch of chain is summarised by g, the likelihood of its data as a function of its first state, and by the law
 of its last state given the first and those data. Two stretches in a row combine into one, and that is associative.
@@ -17,6 +17,18 @@ from torchbffg.messages.finite import log_sum_exp, peak
 from torchbffg.messages.tilt import Quadratic, Tilt, tilt
 
 Stretch = TypeVar("Stretch")
+Transition = tuple[Tensor, Tensor, Tensor]  # Φ, m and Q
+
+
+def compose(first: Transition, second: Transition) -> Transition:
+    matrix = second[0]
+    return matrix @ first[0], mv(matrix, first[1]) + second[1], matrix @ first[2] @ matrix.mT + second[2]
+
+
+def to_the_end(steps: Transition, count: int) -> Transition:
+    """From steps [edges, count or 1, ...], the transition from the start of each step to the end of its edge."""
+    whole = _nest.apply(lambda table: table.transpose(0, 1).expand(count, *table[:, 0].shape), steps)
+    return _nest.apply(lambda table: table.transpose(0, 1), _suffixes(whole, count, compose))
 
 
 def _suffixes(items: Stretch, count: int, combine: Callable[[Stretch, Stretch], Stretch]) -> Stretch:

@@ -95,12 +95,17 @@ def propose(x: Tensor, s: Tables, f: Functions, known: tuple[Tensor, Tensor | No
     if scale is not None:
         guide = tilted(s, scale)
         log_weight = guide.smoothed.at(e) - auxiliary.smoothed.at(_auxiliary_mean(x, s) - s["centre"])
-    elif "mean" in f:  # one quadratic at two points: the difference is its slope midway, free of cancellation
-        gap = mean - _auxiliary_mean(x, s)
-        log_weight = dot(gap, auxiliary.smoothed.slope(torch.add(e, gap, alpha=-0.5)))
+    elif "mean" in f:
+        log_weight = shared_weight(x, mean, s, auxiliary)
     if "correction" in f:
         push = _push(x, e, auxiliary.smoothed, s, f)
     return Proposal(s["centre"] + guide.mean(e), guide.scale, log_weight, push)
+
+
+def shared_weight(x: Tensor, mean: Tensor, s: Tables, auxiliary: Tilt) -> Tensor:
+    """Where S = S̃, κg and κ̃g are one quadratic at two points: the difference is its slope midway, with no cancellation."""
+    gap = mean - _auxiliary_mean(x, s)
+    return dot(gap, auxiliary.smoothed.slope(torch.add(mean - s["centre"], gap, alpha=-0.5)))
 
 
 def _push(x: Tensor, e: Tensor, smoothed: Quadratic, s: Tables, f: Functions) -> Tensor:

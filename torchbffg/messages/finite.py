@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbffg._linalg import safe_log
 from torchbffg._nest import common_shape, concatenate_last
+from torchbffg._private import inside_functorch
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,13 @@ class FiniteMessage(NamedTuple):
     log_values: Tensor
     c: Tensor
     sites: Sites = Sites()
+
+    @staticmethod
+    def packed(log_values: Tensor, rows: Tensor, sites: Sites) -> "FiniteMessage":
+        """Those rows of the log-values, as views of `terms` that are laid out as the fused engine wants them."""
+        terms = torch.nn.functional.pad(log_values.mT, (0, 0, 0, 1)).contiguous()
+        terms = terms.flatten(1).index_select(0, rows).unflatten(1, terms.shape[1:]).mT
+        return FiniteMessage(terms[..., :-1], terms[..., -1], sites)
 
     @staticmethod
     def of(log_values: Tensor, sites: Sites = Sites()) -> "FiniteMessage":  # noqa: B008
@@ -51,6 +59,16 @@ class FiniteMessage(NamedTuple):
 
     def terms(self) -> Tensor:
         """[..., sites, states + 1]: the log-values, then c."""
+        values, c = self.log_values, self.c
+        after = values.storage_offset() + values.shape[-1] * values.stride(-1)
+        adjoining = c.shape == values.shape[:-1] and c.stride() == values.stride()[:-1] and c.storage_offset() == after
+        if (
+            adjoining
+            and not values.requires_grad
+            and not inside_functorch()
+            and c.untyped_storage().data_ptr() == values.untyped_storage().data_ptr()
+        ):
+            return values.as_strided((*c.shape, values.shape[-1] + 1), values.stride())  # they were cut from it
         return concatenate_last([self.log_values, self.c.unsqueeze(-1)])
 
     def pack(self) -> Tensor:

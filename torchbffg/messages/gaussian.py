@@ -61,8 +61,11 @@ class GaussianMessage(NamedTuple):
         self, matrix: Tensor | None, offset: Tensor, scale: Tensor, centre: Tensor | None = None
     ) -> "GaussianMessage":
         """x ↦ E g(matrix·x + offset + scale·z) for standard normal z. No matrix means the identity."""
-        if centre is None:
-            copies, rest = divmod(self.centre.shape[-1] if matrix is None else matrix.shape[-1], self.centre.shape[-1])
+        if centre is None and (matrix is None or matrix.shape[-1] == self.centre.shape[-1]):
+            centre = self.centre
+        elif centre is None:
+            assert matrix is not None
+            copies, rest = divmod(matrix.shape[-1], self.centre.shape[-1])
             centre = self.centre.new_zeros(copies * self.centre.shape[-1] + rest) if rest else self.centre.tile(copies)
         smoothed = tilt(self.F, self.H, scale, self.centred_pins).smoothed
         c, F, H = smoothed.after(matrix, (centre if matrix is None else mv(matrix, centre)) - self.centre + offset)

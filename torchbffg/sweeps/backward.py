@@ -29,7 +29,7 @@ class Filtered:
     def __init__(self, process: Process, centred: Message, memos: list[Any]) -> None:
         self.process, self.centred, self.memos = process, centred, memos
         roots = process.layout.roots
-        message = _nest.take(centred, roots)
+        message = _nest.take(centred, process.layout.root_rows)
         pulled, memo = process.root.pull(message, process.root_plan)
         self.root_context = Context(message, memo, process.root_plan)
         at_roots = pulled.evaluate(process.like.new_zeros(len(roots), *process.ones, process.space.size))

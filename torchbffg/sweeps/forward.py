@@ -47,7 +47,7 @@ class ForwardGuide(MessagePassing):
             len(group.vertices) * rule.points for group, rule in zip(layout.groups, process.rules)
         )
         require_room(f"{lanes[0]:,} paths", (count, *lanes, size), process.like, "Draw fewer at a time.")
-        start = start_roots(filtered, noise[layout.roots])
+        start = start_roots(filtered, noise[layout.root_rows])
         weights = [(layout.roots, start.log_weight)]
         move = None
         if layout.is_simple:

@@ -71,6 +71,8 @@ class Layout:
     def __init__(self, index: GraphIndex, typed: bool) -> None:
         self.index, schedule = index, index.schedule
         self.roots = index.tensor(schedule.roots)
+        lone = int(schedule.roots[0])
+        self.root_rows = slice(lone, lone + 1) if len(schedule.roots) == 1 else self.roots  # a slice copies nothing
         inner = np.flatnonzero(schedule.in_degree)
         kinds = np.zeros(index.size, np.int64)
         if typed:
