@@ -1,3 +1,5 @@
+import socket
+import sys
 from pathlib import Path
 
 import pyro
@@ -30,6 +32,22 @@ def engine(request):
 @pytest.fixture(params=["cpu", CUDA])
 def device(request):
     return torch.device(request.param)
+
+
+def torchrun():
+    """The command that starts two ranks on loopback."""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={port}"]
+    return [
+        "env",
+        "GLOO_SOCKET_IFNAME=" + socket.if_indextoname(1),
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        *options,
+    ]
 
 
 def case(name, **options):

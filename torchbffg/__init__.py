@@ -6,6 +6,45 @@ Names load on first use, so that the command line can answer without importing t
 import importlib
 from typing import TYPE_CHECKING, Any
 
+if TYPE_CHECKING:
+    from torchbffg import maps as maps
+    from torchbffg import models as models
+    from torchbffg import plot as plot
+    from torchbffg.errors import DataWarning as DataWarning
+    from torchbffg.errors import InputError as InputError
+    from torchbffg.errors import ReliabilityWarning as ReliabilityWarning
+    from torchbffg.graph.graph import Graph as Graph
+    from torchbffg.infer.chains import sample_posterior as sample_posterior
+    from torchbffg.infer.marginal import PseudoMarginal as PseudoMarginal
+    from torchbffg.infer.maximum import maximum_likelihood as maximum_likelihood
+    from torchbffg.infer.paper import CrankNicolson as CrankNicolson
+    from torchbffg.infer.sites import condition as condition
+    from torchbffg.infer.sites import guide as guide
+    from torchbffg.io.alignments import read_alignment as read_alignment
+    from torchbffg.io.tables import read_table as read_table
+    from torchbffg.io.trees import read_tree as read_tree
+    from torchbffg.io.trees import read_trees as read_trees
+    from torchbffg.io.trees import write_tree as write_tree
+    from torchbffg.kernels.base import Kernel as Kernel
+    from torchbffg.kernels.compose import Parallel as Parallel
+    from torchbffg.kernels.compose import Sequential as Sequential
+    from torchbffg.kernels.diffusion import Diffusion as Diffusion
+    from torchbffg.kernels.finite import FiniteChain as FiniteChain
+    from torchbffg.kernels.gaussian import Gaussian as Gaussian
+    from torchbffg.kernels.gaussian import LinearGaussian as LinearGaussian
+    from torchbffg.kernels.jump import JumpChain as JumpChain
+    from torchbffg.kernels.likelihood import Likelihood as Likelihood
+    from torchbffg.kernels.linear_diffusion import LinearDiffusion as LinearDiffusion
+    from torchbffg.kernels.neural import NeuralGuide as NeuralGuide
+    from torchbffg.kernels.reactions import ReactionNetwork as ReactionNetwork
+    from torchbffg.model import Model as Model
+    from torchbffg.paths.laws import GuidedPath as GuidedPath
+    from torchbffg.paths.laws import PathLaw as PathLaw
+    from torchbffg.paths.refine import Linearisation as Linearisation
+    from torchbffg.sweeps.backward import BackwardFilter as BackwardFilter
+    from torchbffg.sweeps.draw import Draw as Draw
+    from torchbffg.sweeps.forward import ForwardGuide as ForwardGuide
+
 __version__ = "0.1.0"
 
 _HOMES = {

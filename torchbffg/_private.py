@@ -13,7 +13,7 @@ except ImportError:  # without it, everything runs on the portable engine
 
 
 def inside_functorch() -> bool:
-    """Whether torch.func.grad, vmap or the like is running. Their tensors have no memory to hand to native code."""
+    """Whether torch.func.grad, vmap or the like is running."""
     return getattr(torch._C, "_are_functorch_transforms_active", lambda: False)()
 
 

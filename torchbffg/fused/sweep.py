@@ -23,7 +23,7 @@ def obstacle(like: Tensor, functions: Mapping[str, Recording]) -> str | None:
     """Why a sweep on tensors such as `like`, with these functions in its step, cannot be fused; or None."""
     if not like.is_cpu:
         return f"the tensors are on {like.device}"
-    if not _private.CAN_TRACE or _private.inside_functorch():
+    if not _private.CAN_TRACE:
         return "torch cannot be traced here"
     for name, function in functions.items():
         reason = function.obstacle or function_obstacle(function.key)

@@ -37,7 +37,7 @@ def decode(data: bytes, path: Source, encoding: str | None = None) -> str:
     """By the byte-order mark, or as UTF-16 or UTF-8 if it is that. Anything else is taken for Windows-1252, aloud."""
     head = data[:2000]
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and head.count(0) > len(head) / 4:
+    if encoding is None and max(head[::2].count(0), head[1::2].count(0)) > 0.35 * len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbffg import _private
 from torchbffg._nest import common_shape, concatenate_last
 from torchbffg.errors import InputError
 from torchbffg.fused import Recording
@@ -90,7 +89,7 @@ class UserFunction:
         )
         self.timed, self.diagonal = 0 in self.recording.used, bool(self._diagonal)
         self.reads_state = 1 in self.recording.used
-        if self.recording.obstacle is None and not _private.inside_functorch():
+        if self.recording.obstacle is None:
             seen = _checked(self.recording.key)
             if not seen:
                 self._check_rows(arguments)

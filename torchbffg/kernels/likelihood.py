@@ -1,5 +1,6 @@
 """Observations from any torch distribution."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -89,6 +90,7 @@ class _LikelihoodSensor(GuidedSensor):
     def _by_column(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         law, seen = self._law(x, covariates), readings.seen
         y = readings.keep("filled", lambda: _filled(readings))
+        readings.keep(("support", type(law)), lambda: _check_support(law, readings))
         if law.event_shape:
             partly = seen.any(-1) & ~seen.all(-1)
             if readings.keep("partly", lambda: bool(partly.any())):
@@ -143,6 +145,18 @@ class _LikelihoodSensor(GuidedSensor):
     def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         y = self._law(x, covariates).sample().to(x.dtype)
         return y.unsqueeze(-1) if self.scalar else y
+
+
+def _check_support(law: Distribution, readings: Readings) -> None:
+    """A value outside a support that no state can change is a fault in the data."""
+    with contextlib.suppress(NotImplementedError):
+        support = law.support
+        if support is None or law.event_shape or any(isinstance(bound, Tensor) for bound in vars(support).values()):
+            return
+        outside = readings.seen & ~support.check(readings.y)
+        if outside.any():
+            value, where = readings.y[outside][0].item(), readings.where(outside)
+            raise InputError(f"The observation {value:g} at {where} is outside the support of {type(law).__name__}.")
 
 
 def _filled(readings: Readings) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg import _nest, _private
+from torchbffg import _nest
 from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mv, psd_root, solve_lower
 from torchbffg.errors import NumericalError
 from torchbffg.graph.readings import Readings
@@ -76,7 +76,7 @@ class LinearSensor(Sensor):
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> GaussianMessage:
         """The observation noise is often a constant while θ changes, so the last message is kept, by its contents."""
         given = [x for x in (*self.affine, self.site.anchor) if x is not None]
-        if any(x.requires_grad or not x.is_cpu for x in given) or _private.inside_functorch():
+        if any(x.requires_grad or not x.is_cpu for x in given):
             return self._message(readings)
         key = (self.affine.matrix is None, *((x.shape, x.numpy().tobytes()) for x in given))
         return readings.latest(key, lambda: self._message(readings))

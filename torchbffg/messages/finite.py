@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchbffg._linalg import safe_log
 from torchbffg._nest import common_shape, concatenate_last
-from torchbffg._private import inside_functorch
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,6 @@ class FiniteMessage(NamedTuple):
         if (
             adjoining
             and not values.requires_grad
-            and not inside_functorch()
             and c.untyped_storage().data_ptr() == values.untyped_storage().data_ptr()
         ):
             return values.as_strided((*c.shape, values.shape[-1] + 1), values.stride())  # they were cut from it

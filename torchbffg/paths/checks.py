@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchbffg import _private
 from torchbffg.errors import NumericalError, ReliabilityWarning
 from torchbffg.messages import FiniteMessage, ProductMessage
 from torchbffg.sweeps.backward import Filtered
@@ -25,7 +24,7 @@ def _leaves(message: Any) -> list[Any]:
 
 
 def check_filter(filtered: Filtered) -> None:
-    if _private.inside_functorch() or math.isfinite(filtered.totals.detach().sum()):
+    if math.isfinite(filtered.totals.detach().sum()):
         return
     index, parts = filtered.process.index, _leaves(filtered.centred)
     schedule = index.schedule
@@ -64,7 +63,7 @@ def check_filter(filtered: Filtered) -> None:
 
 
 def check_draw(draw: Draw) -> None:
-    if _private.inside_functorch() or draw._process.exact or not math.isnan(draw._totals.detach().sum()):
+    if draw._process.exact or not math.isnan(draw._totals.detach().sum()):
         return
     index, blown = draw._process.index, draw._totals.isnan()
     vertices = _rows(draw._by_vertex.isnan())

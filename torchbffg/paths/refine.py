@@ -23,6 +23,7 @@ from torchbffg.sweeps.process import Paths, Process
 
 _NOISE_BUDGET = 2**24  # numbers: a very large graph is linearised about fewer paths
 _SEARCH_PATHS, _SEARCH_BUDGET = 256, 2**20
+_STRAY = 4  # tolerances
 _SPLIT_DRAWS = 64
 _MISS, _DETOUR = 10.0, 5.0  # nats
 
@@ -104,7 +105,7 @@ def _each(process: Process, change: Callable[..., Tensor], by_graph: Tensor, *pa
 
 
 def _blend(process: Process, old: Paths, new: Paths, share: Tensor) -> Paths:
-    """Move each graph's paths by its share [graphs, 1, *batch] of the way from old to new."""
+    """Move each graph's paths by its share [graphs, 1 or paths, *batch] of the way from old to new."""
 
     def mix(w: Tensor, axis: int, a: Tensor, b: Tensor) -> Tensor:
         count = max(a.shape[axis], b.shape[axis])
@@ -119,6 +120,18 @@ def _heaviest(process: Process, played: _Round, count: int) -> Paths:
     """The heaviest `count` paths of each graph."""
     best = played.log_weight.topk(count, 1).indices
     return _each(process, lambda i, axis, x: x if x.shape[axis] == 1 else x.take_along_dim(i, axis), best, played.drawn)
+
+
+def _without_strays(process: Process, played: _Round) -> Paths:
+    """The drawn paths, with any that is far lighter than the heaviest (in another well, say) moved onto that one."""
+    behind = (played.log_weight.amax(1, keepdim=True) - played.log_weight) / (_STRAY * _tolerance(process))
+    share = (behind - 1).nan_to_num(0).clamp(0, 1)
+    return _blend(process, played.drawn, _heaviest(process, played, 1), share) if share.any() else played.drawn
+
+
+def _tolerance(process: Process) -> Tensor:
+    """A difference in log-weight that chance explains on a graph of this size."""
+    return 1.5 + 0.1 * _sizes(process).sqrt()
 
 
 def _damped(process: Process, start: Paths, active: Tensor, how: Linearisation) -> Paths:
@@ -199,8 +212,8 @@ def _settle(process: Process, how: Linearisation) -> tuple[Filtered | None, Path
     best, top, change = last.reference, last.merit, math.inf
     for number in range(how.rounds):
         if number == how.rounds - 1 and not how.patience:
-            return None, last.drawn
-        merit, process = last.merit, process.about(last.drawn)
+            return None, _without_strays(process, last)
+        merit, process = last.merit, process.about(_without_strays(process, last))
         del filtered, last  # on a large graph these are most of the memory
         filtered, last = _play(process, noise)
         better, change = last.merit > top, (last.merit - merit).abs()  # type: ignore[assignment]
@@ -213,7 +226,7 @@ def _settle(process: Process, how: Linearisation) -> tuple[Filtered | None, Path
                 else best
             )
         top = torch.maximum(top, last.merit)
-    tolerance = 1.5 + 0.1 * _sizes(process).sqrt()
+    tolerance = _tolerance(process)
     spread = (last.log_weight - last.log_weight.median(1, keepdim=True).values).abs().median(1, keepdim=True).values
     settled = (top - last.merit < tolerance) & (change < tolerance) & (spread < tolerance)
     if settled.all():

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torchbffg import _nest
+from torchbffg._private import inside_functorch
 from torchbffg.errors import InputError, listing
 from torchbffg.graph.index import index_of
 from torchbffg.graph.readings import Readings
@@ -52,6 +53,7 @@ class Process:
     """
 
     def __init__(self, parts: Parts, graph: Data, guided: bool = True) -> None:
+        require(not inside_functorch(), "A model cannot run inside torch.func.grad or vmap. Use torch.autograd, and batch dimensions.")
         self.parts, self.graph, self.guided = parts, graph, guided
         self.index = index = index_of(graph)
         typed = None not in parts.transitions

@@ -1,0 +1,35 @@
+# The set-up pins torch so that pip takes a CPU build where one is offered. The package itself accepts a range.
+PYTHON ?= python3
+TORCH ?= torch==2.13.0
+BIN := .venv/bin
+
+.PHONY: demo test lint wheel bench
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet "$(TORCH)"
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+demo: .venv/installed
+	$(BIN)/torchbffg fit configs/mammals.csv --tree configs/mammals.nwk --model brownian
+	$(BIN)/torchbffg run configs/tanh_tree_paper.toml
+	$(BIN)/torchbffg run configs/tanh_tree.toml
+
+test: .venv/installed
+	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel: .venv/installed
+	bash .ci/wheel
+
+# CASES names a folder with the data sets that are too large to ship: see docs/performance.md.
+bench: .venv/installed
+	$(BIN)/pip install --quiet --editable ".[bench]"
+	$(BIN)/python benchmarks/peers.py $(if $(CASES),--cases $(CASES))
+	$(BIN)/python benchmarks/portable.py
+	$(BIN)/python benchmarks/scaling.py

@@ -1,0 +1,83 @@
+"""Learn a nonlinear drift in the plane from the leaves of many trees, and score it on trees held out."""
+
+import itertools
+import random
+
+import torch
+from common import arguments
+from matplotlib.figure import Figure
+from torch import nn
+from torch.distributions import Normal
+from torch_geometric.data import Batch
+from torch_geometric.loader import DataLoader
+
+import torchbffg as bffg
+
+args = arguments(__doc__, iterations=300, trees=512)
+random.seed(0)
+ROOT, SENSOR = Normal(torch.zeros(2), 1.0), bffg.LinearGaussian(covariance=0.01)
+CHEAP = bffg.Linearisation(rounds=1, paths=8, patience=0, detach=True)
+
+
+def true_drift(x):
+    """A flow that bends back on itself."""
+    a, b = x.unbind(-1)
+    return torch.stack([1.5 * torch.tanh(2 * b) - 0.3 * a**3, 1.5 * torch.cos(2 * a) - 0.5 * a - 0.8 * b], -1)
+
+
+def random_tree():
+    parents, tips = [-1], [0]
+    for _ in range(random.randint(7, 19)):
+        parents += [tips.pop(random.randrange(min(len(tips), 4)))] * 2
+        tips += [len(parents) - 2, len(parents) - 1]
+    return bffg.Graph.from_parents(parents, 0.1 + 0.6 * torch.rand(len(parents)))
+
+
+def simulated(count):
+    batch = Batch.from_data_list([random_tree() for _ in range(count)])
+    return [
+        tree.observe(y, at=tree.leaves)
+        for tree, y in zip(batch.to_data_list(), truth.simulate(batch).y.split(batch.ptr.diff().tolist()))
+    ]
+
+
+def train(model, iterations, rate, loader):
+    optimiser = torch.optim.Adam(model.parameters(), rate)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, iterations)
+    for step, batch in zip(range(iterations), itertools.chain.from_iterable(itertools.repeat(loader))):
+        loss = -model(batch).importance_weighted_bound(8).mean()
+        optimiser.zero_grad()
+        loss.backward()
+        nn.utils.clip_grad_norm_(model.parameters(), 20.0)
+        optimiser.step()
+        schedule.step()
+        if step % 50 == 0:
+            print(f"step {step}: bound {-loss.item():.2f} a tree")
+
+
+truth = bffg.Model(ROOT, bffg.Diffusion(true_drift, 0.6, steps=8), SENSOR)
+training, held_out = simulated(args.trees), Batch.from_data_list(simulated(args.trees // 4))
+
+coefficients = nn.Parameter(-0.3 * torch.eye(2)), nn.Parameter(torch.zeros(2))
+linear = bffg.Model(ROOT, bffg.LinearDiffusion(*coefficients, diffusion=nn.Parameter(0.6 * torch.eye(2))), SENSOR)
+train(linear, args.iterations // 2, 0.05, [Batch.from_data_list(training)])
+
+network = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 2))
+learned = bffg.Model(ROOT, bffg.Diffusion(network, nn.Parameter(torch.ones(2)), steps=8), SENSOR, linearisation=CHEAP)
+train(learned, args.iterations, 0.02, DataLoader(training, batch_size=32, shuffle=True))
+
+with torch.no_grad():
+    learned.linearisation = bffg.Linearisation()
+    low, ours, high = (float(model(held_out).log_likelihood(args.trees).mean()) for model in (linear, learned, truth))
+    closed = (ours - low) / (high - low)
+    print(
+        f"held-out log-likelihood a tree: linear {low:.2f}, learned {ours:.2f}, true {high:.2f}; {closed:.0%} of the gap closed"
+    )
+
+    grid = torch.cartesian_prod(torch.linspace(-2.2, 2.2, 19), torch.linspace(-2, 1.4, 15))
+    figure = Figure(figsize=(11, 4.5), layout="constrained")
+    for axis, drift, title in zip(figure.subplots(1, 2), (true_drift, network), ("true drift", "learned drift")):
+        axis.plot(*held_out.y.T, ".", markersize=2, alpha=0.4)
+        axis.quiver(*grid.T, *drift(grid).T, scale=50)
+        axis.set(title=title, xlabel="x₁", ylabel="x₂", xlim=(-2.4, 2.4), ylim=(-2.2, 1.6))
+    figure.savefig(args.out / "neural_drift.png")

@@ -1,0 +1,108 @@
+"""The import layers, the examples and every code block of the manual."""
+
+import ast
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from conftest import CONFIGS, torchrun
+from truth import close
+
+import torchbffg as bffg
+from torchbffg.cli import main
+
+ROOT = CONFIGS.parent
+LAYERS = ["errors", "_private", "_nest", "_linalg", "_memory", "fused", "graph", "messages", "kernels", "maps", "sweeps", "paths", "model", "infer", "models", "io", "plot", "runs", "cli", "__main__"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_imports_point_one_way():
+    for file in (ROOT / "torchbffg").rglob("*.py"):
+        own = file.relative_to(ROOT / "torchbffg").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(file.read_text())) if own != "__init__" else ():
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchbffg"):
+                for layer in node.module.split(".")[1:2] or [
+                    name.name for name in node.names if name.name != "__version__"
+                ]:
+                    assert LAYERS.index(layer) <= LAYERS.index(own), f"{file} imports {layer}"
+                    assert own != "fused" or layer.startswith(("_", "fused")), "the fused engine knows no statistics"
+
+
+def test_every_public_name_is_typed_and_in_the_reference():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    typed = {
+        name.asname
+        for node in ast.walk(ast.parse(Path(bffg.__file__).read_text()))
+        if isinstance(node, ast.ImportFrom)
+        for name in node.names
+    }
+    for name in bffg.__all__:
+        assert getattr(bffg, name).__doc__ and name in typed and re.search(rf"`{name}\b", reference), name
+
+
+def example(name, monkeypatch, folder, *options):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, "--out", str(folder), *options])
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+EXAMPLES = {
+    "three_states": ((), lambda found: abs(found["likelihood"] - 0.043 / 3) < 1e-7),
+    "state_space": ((), lambda found: found["covered"] > 0.85),
+    "character_maps": ((), lambda found: abs(found["shares"].sum() - 1) < 1e-9 and found["changes"].sum() > 4),
+    "sir_line": ((), lambda found: found["error"] < 0.15),
+    "reaction_network": ((), lambda found: found["error"] < 1.5),
+    "neural_drift": (("--iterations=24", "--trees=64"), lambda found: found["closed"] > 0),
+    "neural_guide": (
+        ("--iterations=300",),
+        lambda found: found["results"]["neural"][0] > 5 * found["results"]["automatic"][0],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_examples(name, monkeypatch, tmp_path):
+    options, check = EXAMPLES[name]
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "common", "distributed_training"}
+    assert check(example(name, monkeypatch, tmp_path, *options)) and (tmp_path / f"{name}.png").exists()
+
+
+def test_two_ranks_give_the_gradient_of_one_process(monkeypatch, tmp_path):
+    example("distributed_training", monkeypatch, tmp_path / "one")
+    subprocess.run(
+        [*torchrun(), ROOT / "examples" / "distributed_training.py", "--out", tmp_path / "two"],
+        check=True,
+        capture_output=True,
+        timeout=200,
+    )
+    one, two = (
+        torch.load(tmp_path / name / "distributed_training.pt", weights_only=True)["gradients"]
+        for name in ("one", "two")
+    )
+    for ours, theirs in zip(one, two, strict=True):
+        close(ours, theirs)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual(page, monkeypatch, tmp_path):
+    """Python blocks run in one namespace, `torchbffg` commands run, and a block whose first line names a file is saved."""
+    (tmp_path / "configs").symlink_to(CONFIGS)
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {"__name__": "manual"}
+    for language, block in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", text):
+        if file := re.match(r"# (\w+\.(toml|py))\n", block):
+            Path(file[1]).write_text(block)
+        elif language == "python":
+            exec(compile(block, str(page), "exec"), names)
+        else:
+            assert language in ("sh", "text")
+            for line in block.splitlines() if language == "sh" else ():
+                words = shlex.split(line, comments=True)
+                assert words[0] == "make" or main(words[1:]) == 0, line
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
