@@ -32,7 +32,8 @@ def seconds(*works, budget=3.0, least=3):
 def row(work, peer, theirs, ours, target, agreement):
     verdict = "met" if theirs / ours >= target else "MISSED"
     print(
-        f"| {work} | {peer} {1e3 * theirs:,.1f} ms | {1e3 * ours:,.2f} ms | {theirs / ours:.2f}× | {target}× {verdict} | {agreement} |",
+        f"| {work} | {peer} {1e3 * theirs:,.1f} ms | {1e3 * ours:,.2f} ms | {theirs / ours:.2f}× | {target}× "
+        f"{verdict} | {agreement} |",
         flush=True,
     )
 

@@ -130,13 +130,13 @@ def tanh_rows(cases):
             *seconds(lambda: one(their_theta, their_z).block_until_ready(), lambda: sweep(theta, z)),
             target,
             same,
-        )  # noqa: B023
+        )
         if target == 10:
             slope = np.asarray(their_gradient(their_theta, their_z)[0])
             same = agree(gradient(theta, z)[0].numpy() / np.abs(slope).max(), slope / np.abs(slope).max(), 0.1)
             times = seconds(
                 lambda: jax.block_until_ready(their_gradient(their_theta, their_z)), lambda: gradient(theta, z)
-            )  # noqa: B023
+            )
             row("the same with the gradient in θ and noise", "hyperiax", *times, 10, same + " of the largest")
             same = agree(sweep(theta, noise).logsumexp(0), jax.nn.logsumexp(many(their_theta, their_noise)), 0.3)
             row(
@@ -145,7 +145,7 @@ def tanh_rows(cases):
                 *seconds(lambda: many(their_theta, their_noise).block_until_ready(), lambda: sweep(theta, noise)),
                 6,
                 same,
-            )  # noqa: B023
+            )
 
 
 def first_row(cases):

@@ -1,4 +1,4 @@
-"""The portable engine, which is what a GPU runs: the gain from batching, and operator calls, which stand for launches."""
+"""The portable engine, which a GPU runs: the gain from batching, and operator calls, which stand for launches."""
 
 import numpy as np
 import torch
@@ -53,11 +53,12 @@ print(f"64 trees, 10 steps, 8 paths: {slow:.2f} s one at a time, {fast:.3f} s as
 graph = tanh_tree()
 guided = model()(graph)
 print(
-    f"tanh_tree, 14 levels of 50 steps: {calls(lambda: model()(graph)):,} calls to filter, {calls(guided.draw):,} to guide"
+    "tanh_tree, 14 levels of 50 steps: "
+    f"{calls(lambda: model()(graph)):,} calls to filter, {calls(guided.draw):,} to guide"
 )
 kalman = bffg.Model(
     torch.zeros(4), bffg.LinearGaussian(0.9, covariance=1.0), bffg.LinearGaussian(covariance=0.5), engine="portable"
 )
 for steps in (1_000, 100_000):
     chain = bffg.Graph.chain(np.arange(steps), y=torch.randn(steps, 4))
-    print(f"Kalman filter, {steps:,} steps, d = 4: {calls(lambda: kalman(chain)):,} calls")  # noqa: B023
+    print(f"Kalman filter, {steps:,} steps, d = 4: {calls(lambda: kalman(chain)):,} calls")

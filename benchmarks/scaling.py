@@ -58,7 +58,8 @@ elif __name__ == "__main__":
     for name, cases in CASES.items():
         small, large = (run(*case, "paper") for case in cases)
         print(
-            f"| {name} | {large[0] / small[0]:.1f}× | {large[1] / small[1]:.1f}× | {large[0]:.1f} | {large[2] / 1e9:.1f} GB |",
+            f"| {name} | {large[0] / small[0]:.1f}× | {large[1] / small[1]:.1f}× | {large[0]:.1f} | "
+            f"{large[2] / 1e9:.1f} GB |",
             flush=True,
         )
     took, _, peak = run("balanced", 100_000, 50, 1, "automatic")

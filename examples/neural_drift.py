@@ -60,18 +60,21 @@ training, held_out = simulated(args.trees), Batch.from_data_list(simulated(args.
 
 coefficients = nn.Parameter(-0.3 * torch.eye(2)), nn.Parameter(torch.zeros(2))
 linear = bffg.Model(ROOT, bffg.LinearDiffusion(*coefficients, diffusion=nn.Parameter(0.6 * torch.eye(2))), SENSOR)
-train(linear, args.iterations // 2, 0.05, [Batch.from_data_list(training)])
+train(linear, args.iterations // 3, 0.1, [Batch.from_data_list(training)])
 
 network = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 2))
 learned = bffg.Model(ROOT, bffg.Diffusion(network, nn.Parameter(torch.ones(2)), steps=8), SENSOR, linearisation=CHEAP)
-train(learned, args.iterations, 0.02, DataLoader(training, batch_size=32, shuffle=True))
+train(learned, args.iterations, 0.012, DataLoader(training, batch_size=32, shuffle=True))
 
 with torch.no_grad():
-    learned.linearisation = bffg.Linearisation()
-    low, ours, high = (float(model(held_out).log_likelihood(args.trees).mean()) for model in (linear, learned, truth))
+    learned.linearisation = truth.linearisation = bffg.Linearisation(patience=0)
+    low, ours, high = (
+        float(model(held_out).log_likelihood(2 * args.trees).mean()) for model in (linear, learned, truth)
+    )
     closed = (ours - low) / (high - low)
     print(
-        f"held-out log-likelihood a tree: linear {low:.2f}, learned {ours:.2f}, true {high:.2f}; {closed:.0%} of the gap closed"
+        "held-out log-likelihood a tree: "
+        f"linear {low:.2f}, learned {ours:.2f}, true {high:.2f}; {closed:.0%} of the gap closed"
     )
 
     grid = torch.cartesian_prod(torch.linspace(-2.2, 2.2, 19), torch.linspace(-2, 1.4, 15))

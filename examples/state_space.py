@@ -21,7 +21,8 @@ states = particles.draw.states[torch.multinomial(particles.draw.log_weight.softm
 low, high = states.quantile(0.025, 0), states.quantile(0.975, 0)
 covered = float(((low <= truth.states) & (truth.states <= high)).double().mean())
 print(
-    f"log-likelihood {particles.log_likelihood:.2f} ± {particles.standard_error:.2f}; the band covers {covered:.0%} of the truth"
+    f"log-likelihood {particles.log_likelihood:.2f} ± {particles.standard_error:.2f}; the band covers "
+    f"{covered:.0%} of the truth"
 )
 
 figure = bffg.plot.bands(graph, states.mean(0), low, high, observed=[None], names=["log population (+ is the truth)"])

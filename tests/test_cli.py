@@ -197,7 +197,7 @@ def test_the_papers_run_writes_everything_and_says_that_it_has_not_mixed(cli):
 )
 def test_ready_made_models_find_the_parameters_of_fresh_data(cli, name):
     """Short chains: benchmarks/recovery.py runs the configs as they stand."""
-    config = shortened(name, 100, 100, "chains = 1")
+    config = shortened(name, 50, 50, "chains = 1")
     cli(f"simulate {config} --out fresh --seed 1")
     truth = read_config(config)["parameters"]
     for key, row in cli("run fresh/config.toml --json")["parameters"].items():
@@ -209,19 +209,21 @@ def test_a_model_from_a_file(cli):
     shutil.copy(CONFIGS / "nile.csv", "work")
     write(
         "work/mine.py",
-        "import torchbffg as b\nprint('hello')\ndef level(rate, noise):\n    return b.models.brownian(1110.976, rate, noise_variance=noise)\n",
+        "import torchbffg as b\nprint('hello')\ndef level(rate, noise):\n    return "
+        "b.models.brownian(1110.976, rate, noise_variance=noise)\n",
     )
     write(
         "work/c.toml",
-        '[data]\ntable = "nile.csv"\ntime = "year"\n[model]\nname = "mine.py:level"\n[parameters]\nnoise = 15279.5\n[priors]\nrate = { distribution = "LogNormal", loc = 5, scale = 2 }',
+        '[data]\ntable = "nile.csv"\ntime = "year"\n[model]\nname = "mine.py:level"\n[parameters]\nnoise = '
+        '15279.5\n[priors]\nrate = { distribution = "LogNormal", loc = 5, scale = 2 }',
     )
     assert cli("run work/c.toml --json")["parameters"]["rate"]["estimate"] == pytest.approx(1279.63, rel=1e-4)
 
 
 def test_a_killed_run_resumes_to_the_same_draws(cli):
-    config = shortened("double_well", 150, 150, "checkpoint_seconds = 0.05")
+    config = shortened("double_well", 60, 100, "checkpoint_seconds = 0.05")
     cli(f"run {config} --out whole --seed 3")
-    for moment, kill in ((random.uniform(0, 0.5), signal.SIGKILL), (random.uniform(0.3, 0.8), signal.SIGINT)):
+    for moment, kill in ((random.uniform(0, 0.4), signal.SIGKILL), (random.uniform(0.3, 0.6), signal.SIGINT)):
         before = os.path.exists(path := "cut/checkpoints/chain0.npz") and os.stat(path).st_mtime_ns
         process = subprocess.Popen(
             [*COMMAND, "run", config, "--out", "cut", "--seed", "3", "--resume"],

@@ -126,6 +126,13 @@ def test_tips_without_rows_and_rows_without_tips(saved):
         bffg.Graph.from_newick("(a_b,'A B');").observe({"a b": 1.0})
 
 
+def test_a_column_of_notes(saved):
+    with pytest.warns(bffg.DataWarning, match="left out 'notes'"):
+        close(tips(saved(CLEAN.replace("\n", ",checked\n").replace("checked", "notes", 1))), VALUES)
+    with pytest.raises(bffg.InputError, match="no states in common.*--columns"):
+        tips(saved("name,diet,notes\nMus,seed,old\nPan é,fruit,new\nHomo_sapiens,seed,old"))
+
+
 def test_repeated_rows_and_standard_errors(saved):
     graph = TREE.observe(
         bffg.read_table(saved("name,mass,mass SE\nMus,1,0.1\nHomo_sapiens,2,0.2\nMus,3,0.3\nPan é,4,0"))
@@ -135,9 +142,9 @@ def test_repeated_rows_and_standard_errors(saved):
 
 
 def test_states_as_labels(saved):
-    with pytest.warns(bffg.DataWarning, match="'Day' differs"):
+    with pytest.warns(bffg.DataWarning, match="'Day.' differs"):
         graph = TREE.observe(
-            bffg.read_table(saved("name,a,b\nHomo_sapiens,day,none\nPan é,day&night,n/a\nMus,Day,night/none"))
+            bffg.read_table(saved("name,a,b\nHomo_sapiens,day,none\nPan é,day&night,n/a\nMus,Day.,night/none"))
         )
     assert graph.labels == ["day", "night", "none"]
     close(graph.y[TREE.leaves], [[0, 2], [NAN, NAN], [0, NAN]])

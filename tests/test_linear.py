@@ -29,7 +29,7 @@ SENSORS = {
 def gappy(rng, graph, columns):
     """Values at leaves and inside, at most one for each column among vertices that share a state."""
     y = np.where(rng.random((graph.num_nodes, columns)) < 0.6, rng.normal(size=(graph.num_nodes, columns)), NAN)
-    for (parent, child), length in zip(graph.edge_index.T.tolist(), graph.edge_length):
+    for (parent, _child), length in zip(graph.edge_index.T.tolist(), graph.edge_length):
         if length == 0:
             twins = graph.edge_index[1, (graph.edge_index[0] == parent) & (graph.edge_length == 0)]
             y[[parent, *twins[1:].tolist()]] = NAN

@@ -17,7 +17,28 @@ import torchbffg as bffg
 from torchbffg.cli import main
 
 ROOT = CONFIGS.parent
-LAYERS = ["errors", "_private", "_nest", "_linalg", "_memory", "fused", "graph", "messages", "kernels", "maps", "sweeps", "paths", "model", "infer", "models", "io", "plot", "runs", "cli", "__main__"]
+LAYERS = [
+    "errors",
+    "_private",
+    "_nest",
+    "_linalg",
+    "_memory",
+    "fused",
+    "graph",
+    "messages",
+    "kernels",
+    "maps",
+    "sweeps",
+    "paths",
+    "model",
+    "infer",
+    "models",
+    "io",
+    "plot",
+    "runs",
+    "cli",
+    "__main__",
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -90,7 +111,7 @@ def test_two_ranks_give_the_gradient_of_one_process(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manual(page, monkeypatch, tmp_path):
-    """Python blocks run in one namespace, `torchbffg` commands run, and a block whose first line names a file is saved."""
+    """Python blocks and `torchbffg` commands run. A block whose first line names a file is saved instead."""
     (tmp_path / "configs").symlink_to(CONFIGS)
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(), {"__name__": "manual"}

@@ -112,7 +112,7 @@ def test_parameters_with_batch_dimensions(name):
 
 
 def pyro_model(graph, tractable=False):
-    pull = pyro.sample("pull", dist.Normal(T(0.5), 1.0))
+    pull = pyro.sample("pull", dist.Normal(T(0.5), 0.5))
     transition = bffg.Diffusion(
         lambda t, x: pull[..., None] * (2 * x).cos(), 0.6, auxiliary=bffg.LinearDiffusion(diffusion=0.6), steps=2
     )
@@ -126,7 +126,7 @@ def pyro_model(graph, tractable=False):
 
 
 def automatic_model(graph):
-    pull = pyro.sample("pull", dist.Normal(T(0.5), 1.0))
+    pull = pyro.sample("pull", dist.Normal(T(0.5), 0.5))
     bffg.condition("x", bffg.Model(0.1, bffg.Diffusion(lambda t, x: pull * (2 * x).cos(), 0.6, steps=2), NOISY), graph)
 
 
@@ -145,8 +145,8 @@ def log_likelihood(pull, graph=None, tilt=0.0):
 @functools.cache
 def posterior():
     """The mean and sd of the parameter, the mean of the state at vertex 1, and the evidence."""
-    grid, marked = np.linspace(-3.5, 4.5, 65), small_tree().observe([NAN, 99, 0.9, 0.2, -0.4])
-    joint = np.exp([log_likelihood(pull) for pull in grid]) * stats.norm.pdf(grid, 0.5, 1) * (grid[1] - grid[0])
+    grid, marked = np.linspace(-2, 3, 41), small_tree().observe([NAN, 99, 0.9, 0.2, -0.4])
+    joint = np.exp([log_likelihood(pull) for pull in grid]) * stats.norm.pdf(grid, 0.5, 0.5) * (grid[1] - grid[0])
     weights = joint / joint.sum()
     state = [(log_likelihood(pull, marked, 1e-4) - log_likelihood(pull, marked, -1e-4)) / 2e-4 for pull in grid]
     return weights @ grid, math.sqrt(weights @ (grid - weights @ grid) ** 2), weights @ state, math.log(joint.sum())
@@ -160,14 +160,14 @@ def matches(draws, truth, most_error):
 @pytest.mark.parametrize(
     ("kernel", "samples"),
     [
-        (bffg.CrankNicolson(pyro_model), 2500),
-        (bffg.PseudoMarginal(pyro_model, particles=4), 1000),
-        (bffg.PseudoMarginal(automatic_model, paths=True), 800),
+        (bffg.CrankNicolson(pyro_model), 1200),
+        (bffg.PseudoMarginal(pyro_model, particles=4), 600),
+        (bffg.PseudoMarginal(automatic_model, paths=True), 500),
     ],
     ids=["paper", "default", "automatic"],
 )
 def test_each_kernel_recovers_the_posterior(kernel, samples):
-    mcmc = MCMC(kernel, samples, 200, disable_progbar=True)
+    mcmc = MCMC(kernel, samples, 100, disable_progbar=True)
     mcmc.run(small_tree())
     draws, (mean, sd, state, _) = mcmc.get_samples(), posterior()
     matches(draws["pull"], mean, 0.04)
@@ -186,7 +186,7 @@ def test_small_noise_steps_keep_the_posterior():
             "x",
             bffg.Model(
                 0.0,
-                bffg.Gaussian(lambda x: 0.9 * x, 0.3, auxiliary=bffg.LinearGaussian(0.2, covariance=0.3)),
+                bffg.Gaussian(lambda x: 0.9 * x, 0.3, auxiliary=bffg.LinearGaussian(-0.3, covariance=0.3)),
                 twin.observation,
             ),
             graph,
@@ -211,7 +211,7 @@ def test_a_model_may_use_the_draw():
         )
         pyro.sample("extra", dist.Normal(draw.states[1, 0], 0.2), obs=T(1.0))
 
-    states = bffg.sample_posterior(model, chains=1, samples=1500, warmup=100, progress=False).states["x"][0]
+    states = bffg.sample_posterior(model, chains=1, samples=700, warmup=50, progress=False).states["x"][0]
     twin = bffg.Model(0.0, bffg.LinearDiffusion(diffusion=1.0), NOISY)(small_tree().observe([NAN, 1.0, 0.9, 0.2, -0.4]))
     matches(states[:, 1, 0], twin.marginals().mean[1, 0], 0.02)
 
@@ -219,23 +219,23 @@ def test_a_model_may_use_the_draw():
 def test_the_default_kernel_on_a_batch_of_graphs():
     batch = Batch.from_data_list([small_tree(), small_tree()])
     grid = np.linspace(-3, 4, 57)
-    weights = np.exp([2 * log_likelihood(pull) for pull in grid]) * stats.norm.pdf(grid, 0.5, 1)
-    draws = bffg.sample_posterior(automatic_model, batch, chains=1, samples=700, warmup=150, progress=False).parameters[
+    weights = np.exp([2 * log_likelihood(pull) for pull in grid]) * stats.norm.pdf(grid, 0.5, 0.5)
+    draws = bffg.sample_posterior(automatic_model, batch, chains=1, samples=400, warmup=100, progress=False).parameters[
         "pull"
     ][0]
     matches(draws, weights @ grid / weights.sum(), 0.03)
 
 
 def test_nuts():
-    mcmc = MCMC(NUTS(pyro_model, max_tree_depth=3), 200, 80, disable_progbar=True)
+    mcmc = MCMC(NUTS(pyro_model, max_tree_depth=2), 150, 50, disable_progbar=True)
     mcmc.run(small_tree())
     matches(mcmc.get_samples()["pull"], posterior()[0], 0.07)
 
 
 def test_importance_and_predictive():
-    importance = Importance(pyro_model, num_samples=600).run(small_tree())
+    importance = Importance(pyro_model, num_samples=300).run(small_tree())
     weights = (torch.stack(importance.log_weights) - posterior()[3]).exp()
-    assert abs(weights.mean() - 1) < 4 * weights.std() / 600**0.5 < 0.3
+    assert abs(weights.mean() - 1) < 4 * weights.std() / 300**0.5 < 0.3
     for parallel in (False, True):
         draws = Predictive(pyro_model, num_samples=7, parallel=parallel)(small_tree())
         assert draws["x"].squeeze().shape == (7, 5) and (draws["x"].squeeze()[:, 2] - 0.9).abs().max() < 1

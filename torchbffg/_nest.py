@@ -20,7 +20,7 @@ def apply(function: Callable[..., Any], record: Record, *others: Any) -> Record:
         return {key: apply(function, value, *(o[key] for o in others)) for key, value in record.items()}  # type: ignore[return-value]
     if isinstance(record, tuple | list) and not isinstance(record, torch.Size):
         fields = [apply(function, *group) for group in zip(record, *others)]
-        return type(record)(*fields) if hasattr(record, "_fields") else type(record)(fields)  # type: ignore[return-value]
+        return type(record)(*fields) if hasattr(record, "_fields") else type(record)(fields)
     return record
 
 

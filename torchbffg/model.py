@@ -25,7 +25,10 @@ _DEFAULT = Linearisation()
 
 
 class StepCheck(NamedTuple):
-    """Log-likelihoods at the model's step and at half of it. Euler's error at the former is about twice `difference`."""
+    """Log-likelihoods at the model's step and at half of it.
+
+    Euler's error at the former is about twice `difference`.
+    """
 
     coarse: Tensor
     fine: Tensor
@@ -150,12 +153,12 @@ def _halved(module: Any) -> Any:
     """A copy of the kernels with twice the steps, and the same parameters."""
     if not isinstance(module, Holder | nn.ModuleList | nn.ModuleDict):
         return module
-    other = copy.copy(module)
+    other: Any = copy.copy(module)
     other._modules = {name: _halved(child) for name, child in module._modules.items()}
     if isinstance(getattr(module, "grid", None), Grid):
-        other.grid = module.grid.halved()
+        other.grid = other.grid.halved()
     elif isinstance(getattr(module, "steps", None), int):
-        other.steps = 2 * module.steps
+        other.steps = 2 * other.steps
     return other
 
 
@@ -183,7 +186,8 @@ def _held(kernels: Any, role: str) -> nn.Module | None:
     )
     require(
         bool(valid),
-        f"The {role} must be a kernel, or a list of kernels, or a dict from integer types to kernels; not {kernels!r:.80}.",
+        f"The {role} must be a kernel, or a list of kernels, or a dict from integer types to kernels; not "
+        f"{kernels!r:.80}.",
     )
     return nn.ModuleDict({str(kind): kernel for kind, kernel in by_type.items()})
 

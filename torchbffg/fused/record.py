@@ -71,7 +71,9 @@ class Recording(TorchFunctionMode):
         for arguments, result in self._touched:
             _nest.apply(read.append, arguments)
             known = {id(tensor) for tensor in read[1:]}  # such as x.to(x.dtype), which returns x itself
-            _nest.apply(lambda tensor, known=known: id(tensor) in known or made.add(id(tensor)), result)
+            results: list[Tensor] = []
+            _nest.apply(results.append, result)
+            made |= {id(tensor) for tensor in results} - known
         return [tensor for tensor in read if tensor.requires_grad and id(tensor) not in made]
 
     def _encode(self, item: Any) -> Any:

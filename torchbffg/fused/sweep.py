@@ -127,7 +127,8 @@ def _input_buffers(job: Job, flat: Sequence[Tensor]) -> list[Tensor]:
 def _describe(job: Job, values: Tensor, buffers: Sequence[Tensor], rows: Sequence[str]) -> tuple[Any, list[int], Any]:
     """The accesses and the arguments of these buffers, and the scratch buffer that they point into."""
     carry = _allocate(1, 1, job.lanes, values.shape[3], zero=False)
-    accesses, arguments = [], []
+    accesses: list[Access] = []
+    arguments: list[int] = []
     for buffer, row in zip((values, carry, *buffers), ("edge", "edge", *rows)):
         count, steps, lanes, _ = buffer.shape
         strides = buffer.stride()
@@ -207,7 +208,7 @@ class _Sweep(torch.autograd.Function):
         seeds = [_as_buffer(given[name], event) for name, event in events.items() if name in given]
         inputs = _input_buffers(job, flat)
         wanted = tuple(i for i, needed in enumerate(ctx.needs_input_grad[2:]) if needed)
-        sums = {i: _allocate(*inputs[i].shape, zero=True) for i in wanted}  # type: ignore[call-arg,misc]
+        sums = {i: _allocate(*inputs[i].shape, zero=True) for i in wanted}  # type: ignore[misc]
         rows = (job.rows + ("edge",) * len(inputs))[: len(inputs)]
         rows += ("edge",) * (1 + len(seeds)) + tuple(rows[i] for i in wanted)
         accesses, arguments, _scratch = _describe(job, values, [*inputs, before, *seeds, *sums.values()], rows)

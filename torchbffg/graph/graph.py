@@ -94,7 +94,8 @@ class Graph(Data):
             lengths = _floats(lengths, "lengths", parents.device)
             if lengths.shape != parents.shape:
                 raise InputError(
-                    f"lengths needs one entry for each of the {len(parents)} vertices, the roots included, not shape {list(lengths.shape)}."
+                    f"lengths needs one entry for each of the {len(parents)} vertices, the roots included, not "
+                    f"shape {list(lengths.shape)}."
                 )
             lengths = lengths[children]
         return cls.from_edges(torch.stack([parents[children], children]), lengths, num_nodes=len(parents), **fields)
@@ -116,7 +117,8 @@ class Graph(Data):
         tree, end = newick.parse(text)
         if next(newick.tokens(text, end), None):
             raise InputError(
-                f"{newick.place(text, end)}: there is more text after the tree. For a file of several trees, use read_trees."
+                f"{newick.place(text, end)}: there is more text after the tree. "
+                "For a file of several trees, use read_trees."
             )
         return cls._from_parsed(tree, default_length, clip_lengths)
 
@@ -129,7 +131,8 @@ class Graph(Data):
         if 0 < len(bare) < len(given):
             names = listing(tree.names[v] or f"vertex {v}" for v in bare)
             raise InputError(
-                f"The edges into {names} have no length, though others do. Add them, or give default_length (--default-length)."
+                f"The edges into {names} have no length, though others do. "
+                "Add them, or give default_length (--default-length)."
             )
         lengths = None if bare else np.array(given, float)
         if clip_lengths and lengths is not None and (lengths < 0).any():
@@ -253,7 +256,8 @@ class Graph(Data):
         absent = np.setdiff1d(self.leaves.numpy(force=True), vertices)
         if len(absent):
             warnings.warn(
-                f"{len(absent)} tip(s) have no row in {data.source}, and count as missing: {listing(map(index.name, absent))}.",
+                f"{len(absent)} tip(s) have no row in {data.source}, and count as missing: "
+                f"{listing(map(index.name, absent))}.",
                 DataWarning,
                 stacklevel=2,
             )
@@ -266,7 +270,8 @@ class Graph(Data):
         rows = torch.arange(self.num_nodes, device=y.device)[torch.as_tensor(at, device=y.device)]
         if y.dim() != 2 or len(y) not in (self.num_nodes, len(rows)):
             raise InputError(
-                f"The observations need a row for each of the {self.num_nodes} vertices, or of the {len(rows)} in `at`, not shape {list(y.shape)}."
+                f"The observations need a row for each of the {self.num_nodes} vertices, or of the {len(rows)} "
+                f"in `at`, not shape {list(y.shape)}."
             )
         return y.new_full((self.num_nodes, y.shape[1]), torch.nan).index_copy(
             0, rows, y if len(y) == len(rows) else y[rows]

@@ -79,10 +79,15 @@ class GraphIndex:
         fields, vertices = self.fields, self.size
         if "y" in fields and (fields["y"].dim() != 2 or len(fields["y"]) != vertices):
             raise InputError(
-                f"y must have shape [{vertices} vertices, columns], with NaN where nothing is seen, not {list(fields['y'].shape)}."
+                f"y must have shape [{vertices} vertices, columns], with NaN where nothing is seen, not "
+                f"{list(fields['y'].shape)}."
             )
         repeats = len(fields.get("repeat_index", ()))
-        expected = {"edge_type": (len(self.schedule.parents),), "vertex_type": (vertices,), "time": (vertices,)}
+        expected: dict[str, tuple[int, ...]] = {
+            "edge_type": (len(self.schedule.parents),),
+            "vertex_type": (vertices,),
+            "time": (vertices,),
+        }
         expected |= dict.fromkeys(("y_se", "allowed"), (vertices, self.columns))
         expected |= dict.fromkeys(("repeat_y", "repeat_se", "repeat_allowed"), (repeats, self.columns))
         for name, shape in expected.items():

@@ -37,7 +37,8 @@ class Matcher:
         found = self.candidates(name)
         if len(found) > 1:
             raise InputError(
-                f"{name!r} could be any of {listing(self.names[i] for i in found)}. Spell it exactly, and name each vertex once."
+                f"{name!r} could be any of {listing(self.names[i] for i in found)}. "
+                "Spell it exactly, and name each vertex once."
             )
         return found[0] if found else None
 

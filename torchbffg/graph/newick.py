@@ -59,7 +59,9 @@ def parse(text: str, position: int = 0, translate: Mapping[str, str] | None = No
     end = text.find(";", position) % (len(text) + 1)
     if text.find("[", position, end) < 0 and sum(text.count(mark, position, end) for mark in "(,") >= MAX_VERTICES:
         raise InputError(f"the tree has more than {MAX_VERTICES:,} vertices, which is the limit.")
-    parents, names, tags, lengths, open_clades = [-1], [""], [""], [None], []  # type: ignore[var-annotated]
+    parents, names, tags = [-1], [""], [""]
+    lengths: list[float | None] = [None]
+    open_clades: list[int] = []
     current, stage, fields, inner, end = 0, "fresh", 0, set(), len(text)  # a vertex is fresh, closed, named or measured
     for kind, value, at in tokens(text, position):
         if kind == ";":
@@ -72,8 +74,10 @@ def parse(text: str, position: int = 0, translate: Mapping[str, str] | None = No
             current, stage, fields = len(parents), "fresh", 0
             if current >= MAX_VERTICES:
                 raise InputError(f"the tree has more than {MAX_VERTICES:,} vertices, which is the limit.")
-            for column, entry in ((parents, open_clades[-1]), (names, ""), (tags, ""), (lengths, None)):
-                column.append(entry)  # type: ignore[attr-defined]
+            parents.append(open_clades[-1])
+            names.append("")
+            tags.append("")
+            lengths.append(None)
         elif kind == ")" and open_clades:
             current, stage, fields = open_clades.pop(), "closed", 0
         elif kind == ":" and fields < 3:  # extended Newick has length, support and inheritance
@@ -82,7 +86,7 @@ def parse(text: str, position: int = 0, translate: Mapping[str, str] | None = No
             number = re.sub(r"[\r\n]", "", value).replace("−", "-")
             if not _NUMBER.fullmatch(number):
                 raise InputError(f"{place(text, at)}: {value[:30]!r} is not a branch length.")
-            lengths[current], stage = float(number) if fields == 1 else lengths[current], "measured"  # type: ignore[call-overload]
+            lengths[current], stage = float(number) if fields == 1 else lengths[current], "measured"
         elif kind in ("word", "quoted") and stage in ("fresh", "closed"):
             if kind == "word":
                 value = re.sub(r"\s*[\r\n]\s*", "", value) if "\n" in value or "\r" in value else value
@@ -95,7 +99,8 @@ def parse(text: str, position: int = 0, translate: Mapping[str, str] | None = No
             tags[current] = hybrid[2]
         else:
             raise InputError(
-                f"{place(text, at)}: unexpected {value[:30]!r}. Check the brackets and commas, and put names with punctuation in single quotes."
+                f"{place(text, at)}: unexpected {value[:30]!r}. "
+                "Check the brackets and commas, and put names with punctuation in single quotes."
             )
     if open_clades:
         raise InputError(
@@ -103,7 +108,7 @@ def parse(text: str, position: int = 0, translate: Mapping[str, str] | None = No
         )
     if not inner and not names[0]:
         raise InputError("there is no tree here.")
-    return _assemble(parents, names, tags, lengths), end  # type: ignore[arg-type]
+    return _assemble(parents, names, tags, lengths), end
 
 
 def _assemble(parents: list[int], names: list[str], tags: list[str], lengths: list[float | None]) -> Parsed:

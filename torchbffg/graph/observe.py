@@ -100,7 +100,9 @@ def _error_columns(table: Table, free: list[int], given: Mapping[str, str] | Non
             for se in ("se", "s e", "stderr", "std error", "standard error")
             for form in (f"{name} {se}", f"{se} {name}", se * (len(free) == 2))
         }
-        pairs |= {trait: errors for errors, other in names.items() if other and other in spellings and errors != trait}
+        for errors, other in names.items():
+            if other and other in spellings and errors != trait:
+                pairs[trait] = errors
     return pairs
 
 
@@ -120,16 +122,28 @@ def from_table(
     )
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(
-            f"{table.source} needs at least one column of data, each chosen once. Its columns are {listing(table.columns, 12)}."
+            f"{table.source} needs at least one column of data, each chosen once. "
+            f"Its columns are {listing(table.columns, 12)}."
         )
+    words = [i for i in chosen if not table.has_numbers(i)]
+    if columns is None and not states and 0 < len(words) < len(chosen):
+        skipped = listing(table.columns[i] for i in words)
+        warnings.warn(f"{table.source}: left out {skipped}, which holds no numbers.", DataWarning, stacklevel=3)
+        chosen = [i for i in chosen if i not in words]
     names = [table.columns[i] for i in chosen]
     if len(set(names)) < len(names) or "" in names:
         raise InputError(
-            f"{table.source}: each column of data needs a name of its own in the header, which has {listing(names, 12)}."
+            f"{table.source}: each column of data needs a name of its own in the header, which has "
+            f"{listing(names, 12)}."
         )
-    numeric = [table.has_numbers(i) for i in chosen]
-    if states or (states is None and not any(numeric)):
+    if states or (states is None and words == chosen):
         sets = [table.label_sets(i) for i in chosen]
+        used = [{plain(label) for cell in column for label in cell} for column in sets]
+        if columns is None and any(a and b and not a & b for a, b in zip(used, used[1:])):
+            raise InputError(
+                f"{table.source}: the columns {listing(names)} have no states in common, so they are not sites "
+                "of one trait. Choose one (--columns)."
+            )
         labels, number = state_labels(
             [cell for column in sets for cell in column],
             None if isinstance(states, bool | None) else states,
@@ -137,7 +151,8 @@ def from_table(
         )
         if not 0 < len(labels) <= MAX_STATES:
             raise InputError(
-                f"{table.source}: {listing(names)} has {len(labels)} distinct labels. A finite model takes 1 to {MAX_STATES}: choose another column (--columns)."
+                f"{table.source}: {listing(names)} has {len(labels)} distinct labels. "
+                f"A finite model takes 1 to {MAX_STATES}: choose another column (--columns)."
             )
         allowed = np.zeros((len(table.rows), len(chosen), len(labels)), bool)
         for j, column in enumerate(sets):
@@ -176,7 +191,8 @@ def key_column(table: Table, matcher: Matcher) -> int:
     best = scores.index(max(scores)) if max(scores)[0] else next((i for i, (_, named) in enumerate(scores) if named), 0)
     if matcher.candidates(table.columns[best]) and table.columns[best] not in table.cells(best):
         raise InputError(
-            f"{table.source} seems to have no header: its first row is the tip {table.columns[best]!r}. Add a row of column names."
+            f"{table.source} seems to have no header: its first row is the tip {table.columns[best]!r}. "
+            "Add a row of column names."
         )
     return best
 

@@ -19,7 +19,9 @@ class Schedule:
         name: how to call a vertex in a message.
     """
 
-    def __init__(self, size: int, edge_index: np.ndarray, lengths: np.ndarray | None, name: Callable[[int], str]):
+    def __init__(
+        self, size: int, edge_index: np.ndarray, lengths: np.ndarray | None, name: Callable[[int], str]
+    ) -> None:
         self.size, self.name = size, name
         if edge_index.ndim != 2 or len(edge_index) != 2 or edge_index.dtype.kind not in "iu":
             raise InputError(
@@ -29,7 +31,8 @@ class Schedule:
             raise InputError("The graph has no vertices.")
         if edge_index.size and (edge_index.min() < 0 or edge_index.max() >= size):
             raise InputError(
-                f"edge_index must name vertices 0 to {size - 1}, but runs from {edge_index.min()} to {edge_index.max()}."
+                f"edge_index must name vertices 0 to {size - 1}, but runs from {edge_index.min()} to "
+                f"{edge_index.max()}."
             )
         self.parents, self.children = edge_index.astype(np.int64)
         self.lengths = None if lengths is None else self._checked(lengths)

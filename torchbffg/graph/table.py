@@ -89,7 +89,8 @@ class Table:
 
     def fail(self, row: int, column: int, problem: str) -> NoReturn:
         raise InputError(
-            f"{self.source}, line {self.lines[row]}, column {self.columns[column]!r}: {self.rows[row][column][:40]!r} {problem}"
+            f"{self.source}, line {self.lines[row]}, column {self.columns[column]!r}: "
+            f"{self.rows[row][column][:40]!r} {problem}"
         )
 
     def find(self, name: str) -> int:
@@ -159,13 +160,15 @@ class Table:
                 self.fail(
                     row,
                     column,
-                    "is not a finite number. Correct it, write NA if it is missing, or choose other columns (--columns).",
+                    "is not a finite number. Correct it, write NA if it is missing, or choose other columns "
+                    "(--columns).",
                 )
             values.append(value)
         codes = {-999.0, -9999.0, -99999.0}.intersection(values)
         if codes:
             warnings.warn(
-                f"{self.source}: {min(codes):g} in column {self.columns[column]!r} is read as a number. If it means missing, write NA.",
+                f"{self.source}: {min(codes):g} in column {self.columns[column]!r} is read as a number. "
+                "If it means missing, write NA.",
                 DataWarning,
                 stacklevel=2,
             )
@@ -198,7 +201,7 @@ class Table:
             [date_format]
             if date_format
             else [None] + [day + clock for day in _DATES for clock in ("", " %H:%M", " %H:%M:%S")]
-        )  # type: ignore[list-item]
+        )
         readings = [[_date(cell, form) for cell in cells] for form in forms if _date(cells[0], form)]
         complete = [dates for dates in readings if None not in dates]
         if not complete:
@@ -206,7 +209,8 @@ class Table:
             self.fail(
                 row,
                 column,
-                "is not a time like the others. Use numbers or ISO dates (2024-01-31), or give date_format (--date-format).",
+                "is not a time like the others. "
+                "Use numbers or ISO dates (2024-01-31), or give date_format (--date-format).",
             )
         for other in complete[1:]:
             if other != complete[0]:
@@ -237,10 +241,13 @@ def cell_text(value: Any) -> str:
 def state_labels(
     sets: Sequence[Sequence[str]], given: Sequence[str] | None, source: str
 ) -> tuple[list[str], dict[str, int]]:
-    """The states in order, and the number of each spelling. Words that differ only in case or spacing are one state."""
+    """The states in order, and the number of each spelling.
+
+    Words that differ only in case, spacing or a final stop are one state.
+    """
 
     def key(label: str) -> str:
-        return plain(label) if len(label) > 1 else label
+        return plain(label).rstrip(".") if len(label) > 1 else label
 
     spellings = list(dict.fromkeys(label for labels in sets for label in labels))
     if given is None:
@@ -248,7 +255,8 @@ def state_labels(
         if len(distinct) < len(spellings):
             merged = listing(label for label in spellings if distinct[key(label)] != label)
             warnings.warn(
-                f"{source}: {merged} differs from another state only in case or spacing, and is read as that state.",
+                f"{source}: {merged} differs from another state only in case, spacing or a final stop, and is "
+                "read as that state.",
                 DataWarning,
                 stacklevel=2,
             )

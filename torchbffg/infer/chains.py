@@ -92,7 +92,8 @@ def _in_child(job: _Job, chain: int, done: Any, pipe: Any, parent: int) -> None:
 
 def _forked(job: _Job, chains: list[int], workers: int, bar: tqdm) -> dict[int, Any]:
     context = multiprocessing.get_context("fork")  # a model function is often a closure, which spawn cannot send
-    done, waiting, running, results = context.RawArray("q", max(chains) + 1), list(chains), {}, {}  # type: ignore[var-annotated]
+    done, waiting, results = context.RawArray("q", max(chains) + 1), list(chains), {}
+    running: dict[Any, Any] = {}
     try:
         while waiting or running:
             while waiting and len(running) < workers:
@@ -103,10 +104,11 @@ def _forked(job: _Job, chains: list[int], workers: int, bar: tqdm) -> dict[int, 
                 child.start()
                 sender.close()
                 running[receiver] = waiting.pop(0), child
-            for receiver in wait(list(running), timeout=0.3):
-                chain, child = running.pop(receiver)  # type: ignore[call-overload]
+            ready: list[Any] = wait(list(running), timeout=0.3)
+            for receiver in ready:
+                chain, child = running.pop(receiver)
                 try:
-                    results[chain] = receiver.recv()  # type: ignore[union-attr]
+                    results[chain] = receiver.recv()
                 except EOFError:
                     raise RuntimeError(f"The process of chain {chain} died, perhaps for lack of memory.") from None
                 child.join()
@@ -117,6 +119,15 @@ def _forked(job: _Job, chains: list[int], workers: int, bar: tqdm) -> dict[int, 
         for _, child in running.values():
             child.kill()
             child.join()
+    return results
+
+
+def _in_turn(job: _Job, chains: list[int], bar: tqdm) -> dict[int, Any]:
+    results: dict[int, Any] = {}
+    for chain in chains:
+        results[chain] = job.run(
+            chain, lambda steps: bar.update(len(results) * (job.warmup + job.samples) + steps - bar.n)
+        )
     return results
 
 
@@ -177,13 +188,7 @@ def sample_posterior(
             ) as bar,
             torch.random.fork_rng(devices=[]),
         ):
-            if workers > 1:
-                results = _forked(job, own, workers, bar)
-            else:
-                results = {
-                    c: job.run(c, lambda steps, i=i: bar.update(i * (warmup + samples) + steps - bar.n))
-                    for i, c in enumerate(own)
-                }  # type: ignore[misc]
+            results = _forked(job, own, workers, bar) if workers > 1 else _in_turn(job, own, bar)
     finally:
         torch.set_num_threads(threads)
     if shared:
@@ -198,6 +203,10 @@ def sample_posterior(
         {n: x for n, x in draws.items() if n not in hidden}, {n: x for n, x in draws.items() if n in hidden}
     )
     if posterior.unmixed:
-        message = f"The chains have not mixed in {listing(posterior.unmixed)} (R-hat above 1.05, or fewer than 100 effective draws). Do not use these estimates: run longer, or with the default sampler and no hand-made auxiliary."
+        message = (
+            f"The chains have not mixed in {listing(posterior.unmixed)} (R-hat above 1.05, or fewer than 100 "
+            "effective draws). Do not use these estimates: "
+            "run longer, or with the default sampler and no hand-made auxiliary."
+        )
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
     return posterior

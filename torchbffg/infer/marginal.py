@@ -29,7 +29,8 @@ class PseudoMarginal(Sampler):
     - The others are renewed: a hub is one Crank–Nicolson step from the chosen noise, and each is one step from the
       hub. That is a Gibbs step. The step is full size where the guide is good, and shrinks where it is not.
 
-    An automatic auxiliary is linearised at each θ about posterior paths collected in warm-up, which then stay fixed.
+    An automatic auxiliary is linearised at each θ about posterior paths collected in warm-up, which then stay fixed,
+    and is refined by one round.
 
     Args:
         model: a Pyro model function that calls `condition(name, ...)`. The draws hold its states under `name`.

@@ -128,7 +128,7 @@ def _approach(target: Target, u: Tensor, spread: Tensor, particles: int) -> tupl
             objective: Objective = lambda u: target.at(u, noise).log_likelihood()  # noqa: E731
             weights = lambda u: [draw._totals.movedim(1, 0) for draw in target.at(u, noise).draws.values()]  # noqa: E731
         else:
-            objective, weights = _on_fixed_paths(target, u, particles)  # type: ignore[assignment]
+            objective, weights = _on_fixed_paths(target, u, particles)
         before = with_gradient(objective, u)[0]
         u, after = ascend(objective, u, spread, 30, 1e-6, reach=1.0 if target.smooth else 0.3)
         if after - before < 0.05:
@@ -136,7 +136,10 @@ def _approach(target: Target, u: Tensor, spread: Tensor, particles: int) -> tupl
     with torch.no_grad():
         worst = min(float(effective_sample_size(alive(w)).min()) if len(w) else 0.0 for w in weights(u))
     if worst < 10:
-        message = f"At the estimate only {worst:.1f} of {particles} paths carry weight, so it and its errors are unreliable. {ADVICE} MCMC copes better."
+        message = (
+            f"At the estimate only {worst:.1f} of {particles} paths carry weight, so it and its errors are "
+            f"unreliable. {ADVICE} MCMC copes better."
+        )
         warnings.warn(message, ReliabilityWarning, stacklevel=3)
     return u, objective
 
@@ -181,6 +184,9 @@ def _standard_errors(target: Target, u: Tensor, information: Tensor, spread: Ten
             errors[name] = error.masked_fill(loose, math.inf).reshape(value.shape)
     loose_names = [name for name, error in scalars(shown(errors)).items() if error == math.inf]
     if loose_names:
-        message = f"The likelihood is flat in {listing(loose_names)}: the estimate is at a boundary or the data do not determine it, and it has no standard error."
+        message = (
+            f"The likelihood is flat in {listing(loose_names)}: "
+            "the estimate is at a boundary or the data do not determine it, and it has no standard error."
+        )
         warnings.warn(message, ReliabilityWarning, stacklevel=3)
     return errors

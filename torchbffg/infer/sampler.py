@@ -18,6 +18,7 @@ from torchbffg.sweeps.process import Paths
 
 _WINDOWS = (0.1, 0.2, 0.4, 0.8)  # the shares of warm-up at which proposals are fitted again
 _WALK_ACCEPTANCE = 0.27
+_ROUNDS = 1  # at each θ. With none, the guide is too poor in the tails for the chain to visit them
 
 
 class Sampler(MCMCKernel):
@@ -69,7 +70,7 @@ class Sampler(MCMCKernel):
                     break
             values, vectors = torch.linalg.eigh(curvature(height, u, 1e-3 * spread) * spread * spread[:, None])
             precision = (vectors * values.abs().clamp_min(1)) @ vectors.T / spread / spread[:, None]
-        point = target.freeze(u)
+        point, target.rounds = target.freeze(u), _ROUNDS
         self.state = {"u": u, "centre": u, "root": torch.linalg.cholesky(torch.linalg.inv(precision))}
         self.state |= {"trail": u.new_zeros(warmup_steps, target.size), "step": u.new_zeros(())}
         self.state |= {
@@ -247,6 +248,7 @@ class Sampler(MCMCKernel):
 
         self._attach(warmup_steps, args, kwargs)
         self.target.prior_draws(1)
+        self.target.rounds = _ROUNDS
         self.generator.set_state(saved["generator"])
         self.state, self.noise = part("state/"), {}
         if len(self.state["u"]) != self.target.size:

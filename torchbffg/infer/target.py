@@ -198,7 +198,7 @@ class Target:
             require(name not in guided, f"condition was called twice with the name {name!r}.")
             if name in self.references and model.linearisation.reference is None:
                 frozen = dataclasses.replace(
-                    model.linearisation, rounds=self.rounds, patience=0, reference=self.references[name]
+                    model.linearisation, rounds=self.rounds, paths=8, patience=0, reference=self.references[name]
                 )
                 model = model._with(linearisation=frozen)
             guided[name] = model(graph)

@@ -58,4 +58,4 @@ def read_alignment(path: Source, *, encoding: str | None = None) -> Alignment:
         raise InputError(f"{path}: more than one sequence is called {listing(twice)}.")
     table = np.array([[base in _CODES.get(chr(code), "") for base in _BASES] for code in range(128)])
     letters = np.frombuffer("".join(sequences).encode(), np.uint8).reshape(len(names), usual)  # type: ignore[assignment]
-    return Alignment(names, table[letters], list(_BASES), str(path))  # type: ignore[call-overload]
+    return Alignment(names, table[letters], list(_BASES), str(path))

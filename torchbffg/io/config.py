@@ -69,7 +69,8 @@ def read_config(path: Source) -> Config:
             config = tomllib.loads(read_text(path))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise InputError(
-                f"this is not valid TOML: {error}. Text needs straight quotes, paths take / and numbers take a decimal point."
+                f"this is not valid TOML: {error}. "
+                "Text needs straight quotes, paths take / and numbers take a decimal point."
             ) from None
         return with_paths(checked(config), lambda file: os.path.normpath(Path(path).parent / file.replace("\\", "/")))
 
@@ -111,7 +112,8 @@ def _typed(value: Any, kinds: Any, where: str) -> None:
     kinds = kinds if isinstance(kinds, tuple) else (kinds,)
     if type(value) not in kinds:
         raise InputError(
-            f"{where} must be {' or '.join(_WORDS[kind] for kind in kinds if kinds != _NUMBER or kind is float)}, not {value!r:.40}."
+            f"{where} must be "
+            f"{' or '.join(_WORDS[kind] for kind in kinds if kinds != _NUMBER or kind is float)}, not {value!r:.40}."
         )
 
 
@@ -139,7 +141,8 @@ def checked(config: Config) -> Config:
             _typed(value, _SECTIONS[section][key], f"{key} in [{section}]")
             if key in _LEAST and not _LEAST[key] <= value < 2**63:
                 raise InputError(
-                    f"{key} in [{section}] must be finite and {'positive' if 0 < _LEAST[key] < 1 else f'at least {_LEAST[key]}'}, not {value}."
+                    f"{key} in [{section}] must be finite and "
+                    f"{'positive' if 0 < _LEAST[key] < 1 else f'at least {_LEAST[key]}'}, not {value}."
                 )
     data = config["data"]
     for key in ("columns", "states", "se"):
@@ -180,5 +183,6 @@ def _check_prior(prior: Any, where: str) -> None:
         or math.prod(shape) > 10_000
     ):
         raise InputError(
-            f"shape in {where} must be a list of positive whole numbers, such as [2], with at most 10,000 entries in all."
+            f"shape in {where} must be a list of positive whole numbers, such as [2], with at most 10,000 "
+            "entries in all."
         )

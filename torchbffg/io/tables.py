@@ -109,7 +109,8 @@ def _sheet_rows(data: bytes, source: Source, sheet: str | None) -> Rows:
     tables = {title: rows for title, rows in found.items() if sum(sum(map(bool, cells)) > 1 for _, cells in rows) > 1}
     if len(tables) != 1:
         raise InputError(
-            f"{source} has {len(tables)} sheets with a table{f' called {sheet!r}' if sheet else ''}. Choose one of {listing(values.sheetnames)} with sheet (--sheet)."
+            f"{source} has {len(tables)} sheets with a table{f' called {sheet!r}' if sheet else ''}. "
+            f"Choose one of {listing(values.sheetnames)} with sheet (--sheet)."
         )
     return next(iter(tables.values()))
 
@@ -165,7 +166,8 @@ def _tabulate(rows: Rows, source: str, decimal: str | None, delimiter: str) -> T
     )
     if first is None or first == len(rows) - 1:
         raise InputError(
-            f"{source} has no table: it needs a header and rows, in two or more columns separated by commas, semicolons or tabs."
+            f"{source} has no table: it needs a header and rows, in two or more columns separated by commas, "
+            "semicolons or tabs."
         )
     header = rows[first][1]
     body = [
@@ -181,29 +183,32 @@ def _tabulate(rows: Rows, source: str, decimal: str | None, delimiter: str) -> T
     ):
         if delimiter == "," and all(cells[-1].isdecimal() and cells[-2].lstrip("-").isdecimal() for _, cells in body):
             raise InputError(
-                f"{source}: every row has one more cell than the header. If the commas are decimal marks, save the file with semicolons."
+                f"{source}: every row has one more cell than the header. "
+                "If the commas are decimal marks, save the file with semicolons."
             )
         header = ["", *header]
     for line, cells in body:
         if any(cells[len(header) :]):
             raise InputError(
-                f"{source}, line {line}: {len(cells)} cells under a header of {len(header)}. Quote any cell that holds a {delimiter!r}."
+                f"{source}, line {line}: {len(cells)} cells under a header of {len(header)}. "
+                f"Quote any cell that holds a {delimiter!r}."
             )
     named = max(i for i, name in enumerate(header) if name) + 1
     short = [line for line, cells in body if len(cells) < named]
     if short:
         warnings.warn(
-            f"{source}: line {short[0]}{f' and {len(short) - 1} more' if short[1:] else ''} has too few cells. The rest count as missing.",
+            f"{source}: line {short[0]}{f' and {len(short) - 1} more' if short[1:] else ''} has too few cells. "
+            "The rest count as missing.",
             DataWarning,
             stacklevel=3,
         )
-    cells = [cells + [""] * (len(header) - len(cells)) for _, cells in body]
-    used = [i for i, name in enumerate(header) if name or any(row[i] for row in cells)]
+    padded = [cells + [""] * (len(header) - len(cells)) for _, cells in body]
+    used = [i for i, name in enumerate(header) if name or any(row[i] for row in padded)]
     if not body:
         raise InputError(f"{source} has a header but no rows.")
     return Table(
         [" ".join(header[i].lstrip("#").split()) or header[i] for i in used],
-        [[row[i] for i in used] for row in cells],
+        [[row[i] for i in used] for row in padded],
         [line for line, _ in body],
         source,
         decimal,

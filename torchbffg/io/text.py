@@ -49,7 +49,8 @@ def decode(data: bytes, path: Source, encoding: str | None = None) -> str:
         text = data.decode("cp1252", errors="replace")
         if "\0" not in text:
             warnings.warn(
-                f"{path} is not UTF-8, so it was read as Windows-1252. If names look wrong, give encoding (--encoding).",
+                f"{path} is not UTF-8, so it was read as Windows-1252. "
+                "If names look wrong, give encoding (--encoding).",
                 DataWarning,
                 stacklevel=3,
             )

@@ -133,7 +133,8 @@ def _nexus(text: str) -> Iterator[newick.Parsed]:
             elif head == "translate":
                 if len(names) != 2 * (command.count(",") + (command[-1] != ",")):
                     raise InputError(
-                        f"{newick.place(text, position)}: each entry of TRANSLATE needs one key and one name. Quote names with blanks."
+                        f"{newick.place(text, position)}: each entry of TRANSLATE needs one key and one name. "
+                        "Quote names with blanks."
                     )
                 translate = dict(zip(names[::2], names[1::2]))
             elif head == "begin":

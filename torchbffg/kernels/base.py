@@ -1,6 +1,6 @@
 """The base class of all kernels, and of a user's own."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,10 @@ from torchbffg.messages.space import Space
 
 class Holder(nn.Module):
     """A module whose tensors are parameters if they are `nn.Parameter`s, and buffers otherwise."""
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def hold(self, **values: Any) -> None:
         for name, value in values.items():

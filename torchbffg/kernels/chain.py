@@ -42,7 +42,7 @@ class GaussianChain(Rule):
         return tables if edges.covariates is None else tables | {"covariates": edges.covariates.unsqueeze(1)}
 
     def linearised(self, x: Tensor | None, plan: dict[str, Tensor]) -> dict[str, Tensor]:
-        """The mean Jacobian at the points x [edges, steps, paths, ..., d], its matching intercept, and the mean noise."""
+        """The mean Jacobian at the points x [edges, steps, paths, ..., d], its intercept, and the mean noise."""
         calls = {name: call for name, call in self.calls.items() if name != "correction"}
         if x is None:
             size = self.site.space.size

@@ -152,7 +152,9 @@ class _Series(_Composite):
         return message, memos[::-1]
 
     def _contexts(self, context: Context) -> Iterator[tuple[Rule, Context]]:
-        return zip(self.rules, (Context(*memo, plan) for memo, plan in zip(context.memo, context.plan)))
+        return zip(
+            self.rules, (Context(message, memo, plan) for (message, memo), plan in zip(context.memo, context.plan))
+        )
 
     def guide(self, x: Tensor, noise: Tensor, context: Context) -> Move:
         points, log_weight = [], None

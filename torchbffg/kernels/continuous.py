@@ -40,7 +40,8 @@ class ContinuousForm(TiltedScheme):
             self.noise_type = "scalar" if self.rank == 1 else "diagonal" if noise.diagonal else "general"
         require(
             self.solver == "euler" or self.noise_type != "general",
-            f'solver={self.solver!r} needs additive, diagonal or scalar noise. Use "euler" or "tilted", or set noise_type.',
+            f"solver={self.solver!r} needs additive, diagonal or scalar noise. "
+            'Use "euler" or "tilted", or set noise_type.',
         )
         require(
             not (self.adjoint and self.solver == "milstein" and self.noise_type == "scalar"),
@@ -64,9 +65,8 @@ class ContinuousForm(TiltedScheme):
         sigma = None if self.sigma is None else as_table(self.sigma, 2, edges)
         if self.auxiliary is None:
             fitted = self._fitted(reference, plan | {"h": torch.ones_like(plan["h"])})
-            B, beta, stand_in = (
-                self._at_knots(x) for x in (fitted["matrix"], fitted["offset"], fitted.get("scale", sigma))
-            )  # type: ignore[arg-type]
+            tables: list[Any] = [fitted["matrix"], fitted["offset"], fitted.get("scale", sigma)]
+            B, beta, stand_in = map(self._at_knots, tables)
             transitions = exact_transition([(B, beta, stand_in)], h)
         else:
             B, beta, stand_in = self.auxiliary.at(t, edges)  # type: ignore[assignment]
@@ -94,7 +94,8 @@ class ContinuousForm(TiltedScheme):
             true @ true.mT, message.pins.matrix @ last["a"] @ message.pins.matrix.mT, rtol=1e-2, atol=0
         ):
             raise InputError(
-                'At an exact observation the continuous form needs the auxiliary to have the same diffusion. Leave the auxiliary out, or use solver="tilted".'
+                "At an exact observation the continuous form needs the auxiliary to have the same diffusion. "
+                'Leave the auxiliary out, or use solver="tilted".'
             )
 
     def guide(self, x: Tensor, noise: Tensor, context: Context) -> Move:

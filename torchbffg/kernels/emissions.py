@@ -23,7 +23,9 @@ class EmissionSensor(Sensor):
         self.batch_shape = batch_of(*(x.shape[:-2] for x in (matrix, auxiliary) if x is not None))
 
     def _possible(self, readings: Readings) -> tuple[Tensor, Tensor, Sites]:
-        """1 for each symbol that each distinct row allows at each distinct site, else 0; and which each row and site is."""
+        """1 for each symbol that each distinct row allows at each distinct site, else 0; and which each row and site
+        is.
+        """
         y, symbols = readings.y, self.symbols
         invalid = (y != y.round()) | (y < 0) | (y >= symbols)
         if invalid.any():

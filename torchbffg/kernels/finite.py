@@ -42,7 +42,8 @@ class FiniteChain(Kernel):
         matrix = as_tensor(self.matrix, site.anchor, "matrix of FiniteChain")
         require(
             matrix.dim() > 1 and matrix.shape[-2] == rows,
-            f"The matrix of FiniteChain needs {rows} rows for {site.parents} parent(s) with {site.space.states} states, but has shape {list(matrix.shape)}.",
+            f"The matrix of FiniteChain needs {rows} rows for {site.parents} parent(s) with {site.space.states} "
+            f"states, but has shape {list(matrix.shape)}.",
         )
         if not ((matrix >= 0).all() and ((matrix.sum(-1) - 1).abs() < 1e-5).all()):
             raise NumericalError(

@@ -49,8 +49,8 @@ def derivative(result: Tensor, x: Tensor, differentiable: bool) -> Tensor:
     """The Jacobian [..., m, d] of each row of the result in its own row of x."""
     if not result.requires_grad:
         return x.new_zeros(*result.shape, x.shape[-1])
-    options = {"create_graph": differentiable, "retain_graph": True, "materialize_grads": True}
-    return torch.stack([torch.autograd.grad(part.sum(), x, **options)[0] for part in result.unbind(-1)], -2)  # type: ignore[arg-type]
+    options: dict[str, Any] = {"create_graph": differentiable, "retain_graph": True, "materialize_grads": True}
+    return torch.stack([torch.autograd.grad(part.sum(), x, **options)[0] for part in result.unbind(-1)], -2)
 
 
 def as_variable(x: Tensor) -> Tensor:
@@ -109,7 +109,8 @@ class UserFunction:
                 raise
             raise InputError(
                 f"The {self.name} failed on states of shape {list(arguments[1].shape)}: {error}. It must take states "
-                "[..., d] (index them as x[..., 0]). If its parameters have batch dimensions, tell Model(batch_shape=...)."
+                "[..., d] (index them as x[..., 0]). "
+                "If its parameters have batch dimensions, tell Model(batch_shape=...)."
             ) from error
 
     def _plain(self, *arguments: Tensor) -> Tensor:

@@ -80,13 +80,13 @@ class Gaussian(Kernel):
 
     def _bound(self, site: Site, rows: int | None) -> tuple[dict[str, UserFunction], Tensor | None, Affine | None]:
         require_real(site, "Gaussian", several_parents=True)
-        options = {"covariates": covariate_count(site, self.covariates), "timed": False}
+        options: dict[str, Any] = {"covariates": covariate_count(site, self.covariates), "timed": False}
         calls = {"mean": UserFunction(self.mean, "mean", site, **options).expect(rows)}  # type: ignore[arg-type]
         (rows,), covariance = calls["mean"].shape, None
         if callable(self.covariance):
             calls["noise"] = UserFunction(self.covariance, "covariance", site, matrix=True, **options).expect(
                 rows, rows
-            )  # type: ignore[arg-type]
+            )
         else:
             covariance = as_covariance(self.covariance, rows, site.anchor)
         return calls, covariance, None if self.auxiliary is None else self.auxiliary._affine(site, rows)
@@ -130,7 +130,9 @@ def root_of(covariance: Tensor) -> Tensor:
 
 
 class GaussianStep(GaussianChain):
-    def __init__(self, site: Site, calls: dict[str, UserFunction], covariance: Tensor | None, auxiliary: Affine | None):
+    def __init__(
+        self, site: Site, calls: dict[str, UserFunction], covariance: Tensor | None, auxiliary: Affine | None
+    ) -> None:
         shapes = [call.batch_shape for call in calls.values()]
         shapes += [() if covariance is None else covariance.shape[:-2], auxiliary.batch_shape if auxiliary else ()]
         super().__init__(site, calls, batch_of(*shapes), site.space.size)

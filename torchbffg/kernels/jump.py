@@ -46,7 +46,8 @@ class JumpChain(Kernel):
         require_finite(site, self)
         require(
             site.parents == 1,
-            "JumpChain runs along one edge. Give the edges into a vertex with several parents an edge_type with a FiniteChain.",
+            "JumpChain runs along one edge. "
+            "Give the edges into a vertex with several parents an edge_type with a FiniteChain.",
         )
         return _Jumps(self, site)
 
@@ -58,7 +59,8 @@ def _generator(rates: Tensor) -> Tensor:
         raise NumericalError("The rates of a JumpChain must be finite, and nonnegative off the diagonal.")
     if not ((given == 0) | ((given + total).abs() <= 1e-4 * total)).all():
         raise InputError(
-            "The diagonal of a JumpChain's rates must be zero, or minus the sum of its row: rates[i, j] is the rate of i → j."
+            "The diagonal of a JumpChain's rates must be zero, or minus the sum of its row: "
+            "rates[i, j] is the rate of i → j."
         )
     return leaving - torch.diag_embed(total)
 

@@ -17,7 +17,7 @@ from torchbffg.kernels.functions import adapt, as_variable, derivative
 from torchbffg.kernels.gaussian import LinearGaussian, covariate_count
 from torchbffg.kernels.rule import Sensor, Site
 from torchbffg.kernels.sensors import GuidedSensor
-from torchbffg.messages import FiniteMessage, Message
+from torchbffg.messages import FiniteMessage
 from torchbffg.messages.tilt import Quadratic
 
 
@@ -90,12 +90,13 @@ class _LikelihoodSensor(GuidedSensor):
     def _by_column(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         law, seen = self._law(x, covariates), readings.seen
         y = readings.keep("filled", lambda: _filled(readings))
-        readings.keep(("support", type(law)), lambda: _check_support(law, readings))
+        readings.keep(("support", type(law).__name__), lambda: _check_support(law, readings))
         if law.event_shape:
             partly = seen.any(-1) & ~seen.all(-1)
             if readings.keep("partly", lambda: bool(partly.any())):
                 raise InputError(
-                    f"{readings.where(partly)} is seen in some columns only, but {type(law).__name__} scores whole vectors."
+                    f"{readings.where(partly)} is seen in some columns only, but {type(law).__name__} scores "
+                    "whole vectors."
                 )
             return torch.where(seen.all(-1), self._scored(law, y), 0).unsqueeze(-1)
         if self.scalar:
@@ -103,7 +104,7 @@ class _LikelihoodSensor(GuidedSensor):
         return torch.where(seen, self._scored(law, y), 0)
 
     @staticmethod
-    def _scored(law: Distribution, y: Tensor) -> Tensor:
+    def _scored(law: Any, y: Tensor) -> Tensor:
         try:
             inside = law.support.check(y)
         except NotImplementedError:
@@ -113,7 +114,7 @@ class _LikelihoodSensor(GuidedSensor):
     def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         return self._by_column(x, readings, covariates).sum(-1)
 
-    def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
+    def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Any:
         space, lead = self.site.space, readings.y.shape[:-1]
         if space.parts:  # no factor can follow a likelihood that couples the parts; the weights carry it
             return space.flat(self.site.anchor.expand(*lead, -1))

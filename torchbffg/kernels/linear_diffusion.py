@@ -154,5 +154,5 @@ class _Exact(GaussianChain):
         pieces = self.coefficients.transitions(start + number * h, h, edges)
         whole, *rest = zip(*(piece.unbind(1) for piece in pieces))
         for piece in rest:
-            whole = compose(whole, piece)  # type: ignore[arg-type]
-        return as_plan(tuple(part.unsqueeze(1) for part in whole))  # type: ignore[arg-type]
+            whole = compose(whole, piece)
+        return as_plan(tuple(part.unsqueeze(1) for part in whole))

@@ -41,7 +41,7 @@ class Merge(Rule):
 
     def _inner(self, x: Tensor, context: Context) -> tuple[Context, Tensor]:
         memo, joint, factors = context.memo
-        apart = sum(factor.evaluate(part) for factor, part in zip(factors, x.chunk(self.parents, -1)))
+        apart: Any = sum(factor.evaluate(part) for factor, part in zip(factors, x.chunk(self.parents, -1)))
         return Context(context.message, memo, context.plan[0]), log_ratio(joint.evaluate(x), apart)
 
     def guide(self, x: Tensor, noise: Tensor, context: Context) -> Move:

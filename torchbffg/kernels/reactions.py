@@ -178,7 +178,8 @@ class _Reactions(Rule):
             states.append(x)
         if (step < self.steps).any():
             raise NumericalError(
-                f"A path needs more than {self.turns - self.steps} jumps on one edge. Raise ReactionNetwork(events=...)."
+                f"A path needs more than {self.turns - self.steps} jumps on one edge. "
+                "Raise ReactionNetwork(events=...)."
             )
         spare = self.turns - len(times)
         return torch.cat([at_grid[:, :-1], *times, *times[-1:] * spare, *states, *states[-1:] * spare], 1)

@@ -69,7 +69,8 @@ def root_rule(root: Any, site: Site) -> Rule:
             )
             require(
                 whole,
-                f"A fixed root must be one of the states 0 to {space.states - 1}. For probabilities, pass root=Categorical(probs).",
+                f"A fixed root must be one of the states 0 to {space.states - 1}. "
+                "For probabilities, pass root=Categorical(probs).",
             )
         return Fixed(value.expand(*value.shape[:-1], space.size), value.shape[:-1], space)
     if space.states:
@@ -81,9 +82,9 @@ def root_rule(root: Any, site: Site) -> Rule:
         probabilities = probabilities / probabilities.sum(-1, keepdim=True)
         return MatrixStep(site, probabilities.unsqueeze(-2).expand(*probabilities.shape[:-1], space.states, -1), None)
     require(
-        not root.support.is_discrete,
+        not getattr(root.support, "is_discrete", False),
         f"The root's {type(root).__name__} is discrete. Real states and counts need a fixed root or a continuous law.",
-    )  # type: ignore[union-attr]
+    )
     base = root
     while isinstance(base, Independent):
         base = base.base_dist

@@ -115,7 +115,7 @@ class Rule:
         return points, torch.arange(self.points, dtype=points.dtype, device=points.device).unsqueeze(0) / self.points
 
     def history(self, x: Tensor, move: Move, plan: Any, edges: Edges) -> tuple[Tensor, Tensor]:
-        """The times [edges, ..., jumps] since the start of each edge, and the states [edges, ..., jumps + 1] between."""
+        """The times [edges, ..., jumps] since each edge began, and the states [edges, ..., jumps + 1]."""
         raise InputError("Jump histories need a JumpChain or a ReactionNetwork on every edge.")
 
     # A fused rule sweeps a whole route. Its messages, states and noise have a row for each vertex of the route.

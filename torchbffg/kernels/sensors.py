@@ -161,7 +161,9 @@ class GuidedSensor(Sensor):
 class NonlinearSensor(GuidedSensor):
     """y ~ N(mean(x), covariance(x)), linearised as Gauss–Newton does."""
 
-    def __init__(self, site: Site, calls: dict[str, UserFunction], covariance: Tensor | None, auxiliary: Affine | None):
+    def __init__(
+        self, site: Site, calls: dict[str, UserFunction], covariance: Tensor | None, auxiliary: Affine | None
+    ) -> None:
         super().__init__(site, auxiliary)
         self.calls, self.covariance, self.width = calls, covariance, calls["mean"].shape[0]
         shapes = [() if covariance is None else covariance.shape[:-2], auxiliary.batch_shape if auxiliary else ()]

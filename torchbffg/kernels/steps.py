@@ -103,7 +103,9 @@ def propose(x: Tensor, s: Tables, f: Functions, known: tuple[Tensor, Tensor | No
 
 
 def shared_weight(x: Tensor, mean: Tensor, s: Tables, auxiliary: Tilt) -> Tensor:
-    """Where S = S̃, κg and κ̃g are one quadratic at two points: the difference is its slope midway, with no cancellation."""
+    """Where S = S̃, κg and κ̃g are one quadratic at two points: the difference is its slope midway, with no
+    cancellation.
+    """
     gap = mean - _auxiliary_mean(x, s)
     return dot(gap, auxiliary.smoothed.slope(torch.add(mean - s["centre"], gap, alpha=-0.5)))
 

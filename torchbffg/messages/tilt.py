@@ -101,7 +101,7 @@ def tilt(F: Tensor, H: Tensor, scale: Tensor, pins: Pins | None = None) -> Tilt:
 
 def _log_product(values: Tensor) -> Tensor:
     if values.shape[-1] <= 4 and values.dtype == torch.float64:  # one logarithm, where the product cannot overflow
-        return math.prod(values.unbind(-1)[1:], start=values[..., 0]).log()  # type: ignore[call-overload]
+        return math.prod(values.unbind(-1)[1:], start=values[..., 0]).log()
     return values.log().sum(-1)
 
 

@@ -86,7 +86,10 @@ def fitzhugh_nagumo(
     noise_variance: float = 1e-3,
     grid: str = "uniform",
 ) -> Model:
-    """dX₁ = (X₁ − X₂ − X₁³)/ε dt and dX₂ = (γX₁ − X₂ + β) dt + σ dW. Only X₁, which has no noise of its own, is seen."""
+    """dX₁ = (X₁ − X₂ − X₁³)/ε dt and dX₂ = (γX₁ − X₂ + β) dt + σ dW.
+
+    Only X₁, which has no noise of its own, is seen.
+    """
     epsilon, gamma, beta, sigma, root, seen = tensors(epsilon, gamma, beta, sigma, start, [[1.0, 0.0]])
 
     def drift(t: Tensor, x: Tensor) -> Tensor:

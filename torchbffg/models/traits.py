@@ -41,7 +41,10 @@ def brownian(root: Any, rate: Any, correlation: Tensor | None = None, noise_vari
 def ou(
     alpha: Any, optimum: Any, rate: Any, correlation: Tensor | None = None, noise_variance: Any = None, root: Any = None
 ) -> Model:
-    """Ornstein–Uhlenbeck: `brownian`, with each trait pulled toward its optimum at the rate α. It starts there by default."""
+    """Ornstein–Uhlenbeck: `brownian`, with each trait pulled toward its optimum at the rate α.
+
+    It starts there by default.
+    """
     alpha, optimum = map(torch.atleast_1d, tensors(alpha, optimum))
     transition = LinearDiffusion(torch.diag_embed(-alpha), alpha * optimum, diffusion=diffusion_of(rate, correlation))
     return Model(optimum if root is None else root, transition, _noise(noise_variance))

@@ -34,7 +34,8 @@ def check_filter(filtered: Filtered) -> None:
         vertex = vertices[schedule.depth[vertices].argmax()]
         below = ", ".join(index.name(child) for child in schedule.children[schedule.parents == vertex][:4])
         warnings.warn(
-            f"The data are impossible under this model: no state that {index.name(vertex)} can take explains what is seen "
+            "The data are impossible under this model: "
+            f"no state that {index.name(vertex)} can take explains what is seen "
             f"at and below it{f' (its children: {below})' if below else ''}. The log-likelihood is -inf.",
             ReliabilityWarning,
             stacklevel=2,
@@ -56,8 +57,10 @@ def check_filter(filtered: Filtered) -> None:
     cause = "A parameter is NaN or infinite, or the auxiliary overflows on these edges."
     if pinned:
         cause = (
-            f"The exact observation of {index.name(pinned[0])} may have no density, because the last step into it has no "
-            "noise in an observed direction: if so, observe through LinearGaussian(covariance=...). Otherwise a parameter is not finite."
+            f"The exact observation of {index.name(pinned[0])} may have no density, because the last step into "
+            "it has no "
+            "noise in an observed direction: if so, observe through LinearGaussian(covariance=...). "
+            "Otherwise a parameter is not finite."
         )
     raise NumericalError(f"Backward filtering broke down at {index.name(vertex)}. {cause}")
 
@@ -73,7 +76,8 @@ def check_draw(draw: Draw) -> None:
         else ""
     )
     warnings.warn(
-        f"{int(blown.sum())} of {blown.numel()} paths have a NaN weight{where}. The model's functions returned NaN or the "
+        f"{int(blown.sum())} of {blown.numel()} paths have a NaN weight{where}. "
+        "The model's functions returned NaN or the "
         "steps blew up: take more steps, or guard the functions where the state leaves their domain.",
         ReliabilityWarning,
         stacklevel=3,

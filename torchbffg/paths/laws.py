@@ -59,7 +59,10 @@ class PathLaw(TorchDistribution):
         super().__init__(torch.Size(process.batch_shape), event, validate_args=False)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(batch_shape={list(self.batch_shape)}, event_shape={list(self.event_shape)}, engine={self.engine!r})"
+        return (
+            f"{type(self).__name__}(batch_shape={list(self.batch_shape)}, event_shape={list(self.event_shape)}, "
+            f"engine={self.engine!r})"
+        )
 
     @property
     def engine(self) -> Engine:
@@ -268,7 +271,8 @@ class GuidedPath(PathLaw):
     @torch.no_grad()
     def diagnose(self, particles: int = 1000, *, generator: torch.Generator | None = None) -> Diagnostics:
         """Effective sample size, Pareto k, and the edges that spoil the weights. Print the result."""
-        index, weights, variance = self._process.index, [], 0.0
+        index, weights = self._process.index, []
+        variance = self._process.like.new_zeros(())
         share = max(32, 2**24 // (index.size * self._process.noise_size * self.batch_shape.numel()))
         for done in range(0, particles, share):
             draw = self.draw(min(share, particles - done), generator=generator)
@@ -277,7 +281,6 @@ class GuidedPath(PathLaw):
             variance = variance + terms.var(1, correction=0).reshape(index.size, -1).amax(1) * terms.shape[1]
         log_weight = torch.cat(weights)
         worst = log_weight[:, effective_sample_size(log_weight).argmin()]
-        assert isinstance(variance, Tensor)
         shares, vertices = (variance / variance.sum()).topk(min(3, index.size))
         edges = [
             (index.name(v), s) for v, s in zip(vertices.tolist(), shares.tolist()) if s > 0 and variance.sum() > 1e-12
@@ -294,11 +297,15 @@ def _warn_if_unreliable(result: Particles, particles: int) -> None:
         problems.append("every particle has weight zero, so the data may be impossible")
     elif error > 1 or smallest < min(10, particles / 4):
         problems.append(
-            f"its standard error is at least {error:.2g}, and the effective sample size fell to {smallest:.1f} of {particles}"
+            f"its standard error is at least {error:.2g}, and the effective sample size fell to {smallest:.1f} "
+            f"of {particles}"
         )
     elif smallest < particles / 10:
         k = max(map(pareto_k, result._log_weight.movedim(1, -1).flatten(0, -2)))
         problems += [f"the weights have a heavy tail (Pareto k {k:.2f})"] if k > 0.7 else []
     if problems:
-        message = f"The likelihood estimate is unreliable: {'; '.join(problems)}. {ADVICE} guided.diagnose() names the edges at fault."
+        message = (
+            f"The likelihood estimate is unreliable: {'; '.join(problems)}. "
+            f"{ADVICE} guided.diagnose() names the edges at fault."
+        )
         warnings.warn(message, ReliabilityWarning, stacklevel=3)

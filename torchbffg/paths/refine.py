@@ -229,6 +229,8 @@ def _settle(process: Process, how: Linearisation) -> tuple[Filtered | None, Path
     tolerance = _tolerance(process)
     spread = (last.log_weight - last.log_weight.median(1, keepdim=True).values).abs().median(1, keepdim=True).values
     settled = (top - last.merit < tolerance) & (change < tolerance) & (spread < tolerance)
+    if not all(rule.smooth for rule in process.rules):  # paths that jump cannot be blended, so there is no search
+        settled = torch.ones_like(settled)
     if settled.all():
         return filtered, last.reference
     with torch.no_grad():

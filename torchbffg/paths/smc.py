@@ -45,7 +45,10 @@ class _Turn(NamedTuple):
 
 
 def _plan(process: Process) -> tuple[list[_Turn], int]:
-    """The turns, and how many states each graph must keep at once. A slot is reused once its vertex has no child left."""
+    """The turns, and how many states each graph must keep at once.
+
+    A slot is reused once its vertex has no child left.
+    """
     index, schedule, groups = process.index, process.index.schedule, process.layout.groups
     graph, order = index.graph_ids, schedule.depth_first
     order = order[np.argsort(schedule.in_degree[order] > 0, kind="stable")]

@@ -102,7 +102,8 @@ def finite(name: str, graph: Graph, source: str) -> Family:
     number = {key: i for i, key in enumerate(dict.fromkeys(names))}
     if len(number) > 200:
         raise InputError(
-            f"{source}: {len(labels)} states give {name} {len(number)} rates, and the limit is 200. Is this column a discrete trait?"
+            f"{source}: {len(labels)} states give {name} {len(number)} rates, and the limit is 200. "
+            "Is this column a discrete trait?"
         )
     rows, columns = graph.edge_index.new_tensor(pairs).T
     which = graph.edge_index.new_tensor([number[key] for key in names])

@@ -33,7 +33,7 @@ def load_graph(data: dict[str, Any], finite: bool | None) -> Graph:
             read_alignment(data["table"], **_given(data, "encoding")), **_given(data, "drop_unmatched")
         )
     table = read_table(data["table"], **_given(data, "encoding", "decimal", "sheet"))
-    options = {"states": finite} | _given(data, "columns", "states", "se")
+    options: dict[str, Any] = {"states": finite} | _given(data, "columns", "states", "se")
     if "tree" in data:
         return load_tree(data).observe(table, **options, **_given(data, "key", "drop_unmatched"))
     return Graph.from_series(table, data["time"], **options, **_given(data, "subject", "date_format"))

@@ -1,5 +1,6 @@
 """The output folder of a run. Earlier results are never overwritten unasked."""
 
+import contextlib
 import hashlib
 import itertools
 import json
@@ -116,3 +117,14 @@ def open_folder(folder: Path, config: Config, device: str, overwrite: bool) -> N
         partial.write_text(json.dumps(record, indent=2), encoding="utf-8")
     with replacing(folder / "config.toml") as partial:
         write_config(partial, config)
+
+
+def abandon_folder(folder: Path) -> None:
+    """If a run failed before it had anything to keep, leave nothing in the way of the next."""
+    found = [path for path in folder.rglob("*") if path.is_file()]
+    if {path.name for path in found} <= {"run.json", "config.toml"}:
+        for path in found:
+            path.unlink(missing_ok=True)
+        for empty in (folder / "checkpoints", folder):
+            with contextlib.suppress(OSError):
+                empty.rmdir()

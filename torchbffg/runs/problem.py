@@ -89,7 +89,8 @@ class Problem:
             for key, value in options.items():
                 require(
                     name in CONTINUOUS and key == "noise" and isinstance(value, bool),
-                    f"The model {name} has no option {key} = {value!r}. Only brownian and ou take noise = true (--noise).",
+                    f"The model {name} has no option {key} = {value!r}. "
+                    "Only brownian and ou take noise = true (--noise).",
                 )
             family = (
                 builtin.finite(name, graph, source)

@@ -138,7 +138,8 @@ def to_json(summary: Any) -> str:
 
 def to_text(summary: dict[str, Any]) -> str:
     lines = [
-        f"{summary['model']} by {summary['method']}: {summary['vertices']} vertices, {summary['engine']} engine, {summary['seconds']:.1f} s",
+        f"{summary['model']} by {summary['method']}: "
+        f"{summary['vertices']} vertices, {summary['engine']} engine, {summary['seconds']:.1f} s",
         "",
     ]
     titles = {"low": "2.5%", "high": "97.5%"}

@@ -20,7 +20,7 @@ from torchbffg.io.config import Config
 from torchbffg.model import Model
 from torchbffg.runs import report
 from torchbffg.runs.data import load_graph
-from torchbffg.runs.folder import check_folder, open_folder, stored_record
+from torchbffg.runs.folder import abandon_folder, check_folder, open_folder, stored_record
 from torchbffg.runs.problem import STATES, Problem, wants_labels
 from torchbffg.runs.report import States
 
@@ -60,7 +60,13 @@ def run(
         if shared:
             distributed.barrier()
         method = config["method"]
-        summary, model, states, posterior = (_maximum if method["name"] == "ml" else _sample)(problem, method, folder)
+        try:
+            summary, model, states, posterior = (_maximum if method["name"] == "ml" else _sample)(
+                problem, method, folder
+            )
+        except InputError:
+            abandon_folder(folder)
+            raise
         if shared:
             distributed.destroy_process_group()
         if not first:
@@ -154,6 +160,7 @@ def _describe(model: Model, graph: Graph, states: States, folder: Path, config: 
     if config["method"].get("check_step"):
         check = model.check_step(graph)
         summary["step_check"] = (
-            f"Halving the time step moves the log-likelihood by {float(check.difference):.2f} ± {float(check.standard_error):.2f}."
+            f"Halving the time step moves the log-likelihood by {float(check.difference):.2f} ± "
+            f"{float(check.standard_error):.2f}."
         )
     return summary

@@ -22,7 +22,8 @@ class Filtered:
 
     Attributes:
         messages: g at each vertex, in the user's order. For real states it has `c` [*batch, vertices], `F` and `H`,
-            with g(x) = exp(c + Fᵀx − ½xᵀHx), and `pins` for exact observations. For finite states, `log_values` and `c`.
+            with g(x) = exp(c + Fᵀx − ½xᵀHx), and `pins` for exact observations. For finite states, `log_values` and
+            `c`.
         log_normalizer: log g at the root, averaged over the root's law: [*batch], or [*batch, graphs].
     """
 
@@ -115,5 +116,5 @@ class BackwardFilter(MessagePassing):
         joined = [_nest.join(pieces[::-1], levels.sizes(group)) for group, pieces in enumerate(memos)]
         return Filtered(process, own.unpack(torch.cat(inbox)[levels.restore]), joined)
 
-    def message(self, terms_j: Tensor, pull: Callable[[Tensor], Tensor]) -> Tensor:  # type: ignore[override]
+    def message(self, terms_j: Tensor, pull: Callable[[Tensor], Tensor]) -> Tensor:
         return pull(terms_j)

@@ -140,7 +140,10 @@ class Draw:
 
     @torch.no_grad()
     def history(self) -> History:
-        """The jumps along every edge. For a JumpChain they are drawn now, given the states: stochastic character maps."""
+        """The jumps along every edge.
+
+        For a JumpChain they are drawn now, given the states: stochastic character maps.
+        """
         process, states, found = self._process, self._paths.states, []
         for group, rule, plan, edges, points in zip(
             process.layout.groups, process.rules, process.plans, process.edges, self._paths.points

@@ -87,7 +87,8 @@ def _moved_pins(
             else f"{a} and {b} are joined by edges of length zero, so they have one state, but have exact observations"
         )
         raise InputError(
-            f"{who} that differ in column {column[one] + 1}: {values}. Allow for measurement error, with observation=LinearGaussian(covariance=...) or --noise."
+            f"{who} that differ in column {column[one] + 1}: {values}. "
+            "Allow for measurement error, with observation=LinearGaussian(covariance=...) or --noise."
         )
     moved = packed.new_zeros(index.size, *packed.shape[1:]).index_put(
         (index.tensor(home[row[first]]), index.tensor(column[first])), kept

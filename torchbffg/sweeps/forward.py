@@ -34,7 +34,8 @@ class ForwardGuide(MessagePassing):
         if not isinstance(noise, Tensor) or noise.shape[-2:] != expected or not noise.numel():
             got = list(noise.shape) if isinstance(noise, Tensor) else type(noise).__name__
             raise InputError(
-                f"The noise must have shape [..., {expected[0]}, {expected[1]}], not {got}. Make it with guided.noise(n)."
+                f"The noise must have shape [..., {expected[0]}, {expected[1]}], not {got}. "
+                "Make it with guided.noise(n)."
             )
         noise, lead = rows_first(noise.to(process.like), process)
         return Draw(filtered, *self._sweep(filtered, noise), lead)
@@ -72,10 +73,7 @@ class ForwardGuide(MessagePassing):
                 return pieces[kind][-1].state
 
             states = self._by_level(process, start.state, guide)
-            moves = [
-                _nest.join([m._replace(state=None) for m in own], layout.levels.sizes(i))
-                for i, own in enumerate(pieces)
-            ]  # type: ignore[arg-type]
+            moves = [_nest.join(own, layout.levels.sizes(number)) for number, own in enumerate(pieces)]
         weights += [(group.rows, move.log_weight) for group, move in zip(layout.groups, moves)]
         weights += observation_weights(process, states)
         return Paths(states, [move.points for move in moves]), [(rows, w) for rows, w in weights if w is not None]
@@ -117,11 +115,11 @@ class ForwardGuide(MessagePassing):
     def message(self, x_j: Tensor) -> Tensor:
         return x_j
 
-    def aggregate(self, inputs: Tensor, dim_size: int) -> Tensor:  # type: ignore[override]
+    def aggregate(self, inputs: Tensor, dim_size: int) -> Tensor:
         """A child's parents are laid end to end, not summed."""
         return join_parents(inputs, len(inputs) // dim_size)
 
-    def update(self, inputs: Tensor, advance: Callable[[int, Tensor], Tensor], number: int) -> Tensor:  # type: ignore[override]
+    def update(self, inputs: Tensor, advance: Callable[[int, Tensor], Tensor], number: int) -> Tensor:
         return advance(number, inputs)
 
 
@@ -131,7 +129,8 @@ def rows_first(values: Tensor, process: Process) -> tuple[Tensor, tuple[int, ...
         lead = _nest.common_shape(values.shape[:-2], process.batch_shape)
     except ValueError:
         raise InputError(
-            f"The leading shape {list(values.shape[:-2])} must end in the model's batch shape {list(process.batch_shape)}."
+            f"The leading shape {list(values.shape[:-2])} must end in the model's batch shape "
+            f"{list(process.batch_shape)}."
         ) from None
     cut = len(lead) - len(process.batch_shape)
     return values.expand(*lead, -1, -1).reshape(math.prod(lead[:cut]), *lead[cut:], *values.shape[-2:]).movedim(

@@ -72,7 +72,9 @@ class Layout:
         self.index, schedule = index, index.schedule
         self.roots = index.tensor(schedule.roots)
         lone = int(schedule.roots[0])
-        self.root_rows = slice(lone, lone + 1) if len(schedule.roots) == 1 else self.roots  # a slice copies nothing
+        self.root_rows: slice | Tensor = (
+            slice(lone, lone + 1) if len(schedule.roots) == 1 else self.roots
+        )  # a slice copies nothing
         inner = np.flatnonzero(schedule.in_degree)
         kinds = np.zeros(index.size, np.int64)
         if typed:
@@ -81,7 +83,8 @@ class Layout:
             mixed = np.flatnonzero(kinds[schedule.children] != types)
             if len(mixed):
                 raise InputError(
-                    f"The edges into {index.name(schedule.children[mixed[0]])} differ in edge_type, but one kernel takes all its parents."
+                    f"The edges into {index.name(schedule.children[mixed[0]])} differ in edge_type, but one "
+                    "kernel takes all its parents."
                 )
         keys = kinds[inner] * (schedule.in_degree.max() + 1) + schedule.in_degree[inner]
         members = [inner[keys == key] for key in np.unique(keys)]

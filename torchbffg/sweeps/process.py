@@ -53,7 +53,10 @@ class Process:
     """
 
     def __init__(self, parts: Parts, graph: Data, guided: bool = True) -> None:
-        require(not inside_functorch(), "A model cannot run inside torch.func.grad or vmap. Use torch.autograd, and batch dimensions.")
+        require(
+            not inside_functorch(),
+            "A model cannot run inside torch.func.grad or vmap. Use torch.autograd, and batch dimensions.",
+        )
         self.parts, self.graph, self.guided = parts, graph, guided
         self.index = index = index_of(graph)
         typed = None not in parts.transitions
@@ -77,9 +80,8 @@ class Process:
         ]
         kinds = self._by_vertex_type()
         sensors = [sensor_of(kernel, site._replace(alone=len(kinds) == 1)) for kernel, _ in kinds.values()]
-        self.batch_shape = batch_of(
-            parts.batch_shape, *(item.batch_shape for item in (self.root, *self.rules, *sensors))
-        )
+        members: list[Any] = [self.root, *self.rules, *sensors]
+        self.batch_shape = batch_of(parts.batch_shape, *(item.batch_shape for item in members))
         self.ones = (1,) * (1 + len(self.batch_shape))
         if isinstance(parts.root, str):
             self.root.value = self.shaped(self.root.value)  # type: ignore[attr-defined]
@@ -104,8 +106,9 @@ class Process:
         self.engines = Engines(parts.engine, self.rules, self.like)
         blank = self.like.new_zeros(1, *self.ones, 1)
         self.root_plan = self.root.prepare(Edges(blank, blank), None)
-        self.exact = all(item.exact for item in (self.root, *self.rules, *sensors))
-        self.linearises = guided and any(item.linearises for item in (*self.rules, *sensors))
+        self.exact = all(item.exact for item in members)
+        self.linearises = guided and any(item.linearises for item in members)
+        self.messages: Any = None
         self.plans: list[Any] = []
         self.stand_ins: list[Any] = []
         self.reference: Paths | None = None
@@ -166,12 +169,14 @@ class Process:
         kernel = kernels.get(None, kernels.get(group.kind))
         if kernel is None:
             raise InputError(
-                f"The edge into {self.index.name(group.vertices[0])} has edge_type {group.kind}, but there are transitions only for {sorted(kernels)}."
-            )  # type: ignore[type-var]
+                f"The edge into {self.index.name(group.vertices[0])} has edge_type {group.kind}, but there are "
+                f"transitions only for {list(kernels)}."
+            )
         rule = kernel._rule(site._replace(parents=group.arity))
         if rule.continuous and self.index.schedule.lengths is None:
             raise InputError(
-                f"{type(kernel).__name__} runs in continuous time, but the graph has no branch lengths. Add them to the "
+                f"{type(kernel).__name__} runs in continuous time, but the graph has no branch lengths. "
+                "Add them to the "
                 "tree, or give every edge the same one with read_tree(..., default_length=1) (--default-length 1)."
             )
         return rule if group.arity == 1 else Merge(rule, group.arity)
