@@ -51,7 +51,7 @@ class Joint(bffg.PseudoMarginal):
             "x": 0.9 * self.noise["x"]
             + 0.19**0.5 * fresh_noise(self.target, self.point, self.particles, self.generator)["x"]
         }
-        taken, chance = self._metropolis(move, lambda: self.target.at(u, noise), correction)
+        taken, chance = self._metropolis(move, lambda: self._at(u, noise), correction)
         if taken:
             self.state["u"], self.noise = u, noise
         return chance
@@ -80,11 +80,11 @@ def hamiltonian():
 
 
 SAMPLERS = {
-    "default": ours(bffg.PseudoMarginal(program()), 400, 2000),
+    "default": ours(bffg.PseudoMarginal(program()), 200, 1000),
     "paper": ours(bffg.CrankNicolson(program("paper")), 2000, 8000),
-    "one-path": ours(bffg.CrankNicolson(program()), 400, 2500),
-    "subtrees": ours(Subtrees(program()), 400, 2500),
-    "joint": ours(Joint(program()), 400, 2000),
+    "one-path": ours(bffg.CrankNicolson(program()), 300, 1500),
+    "subtrees": ours(Subtrees(program()), 300, 1500),
+    "joint": ours(Joint(program()), 200, 700),
     "hamiltonian": hamiltonian,
 }
 

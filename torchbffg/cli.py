@@ -1,6 +1,7 @@
 """The command line. Nothing heavy is imported until the arguments have been read."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -147,6 +148,10 @@ def _execute(args: argparse.Namespace) -> None:
         return
     from torchbffg.runs import folder, report, run
 
+    if not gc.isenabled():
+        gc.freeze()
+        gc.enable()
+
     name = (
         f"{Path(args.table).stem}-{Path(args.model.rpartition(':')[2]).name}"
         if args.command == "fit"
@@ -166,6 +171,8 @@ def _execute(args: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
+    if argv is None and args.command in ("run", "fit"):
+        gc.disable()  # until the imports are done: they make millions of objects that live for ever
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -56,22 +56,21 @@ class _Job:
         if path and path.exists():
             saved = load_checkpoint(path, settings)
             kernel._restore(saved, self.warmup, *self.args, **self.kwargs)
-            draws = {name.removeprefix("draws/"): list(x) for name, x in saved.items() if name.startswith("draws/")}
+            draws = {name.removeprefix("draws/"): [x] for name, x in saved.items() if name.startswith("draws/")}
         else:
             kernel.setup(self.warmup, *self.args, **self.kwargs)
         total, last = self.warmup + self.samples, time.monotonic()
         for step in range(int(kernel.state["step"]), total):
             draw = kernel.sample(None)
             for name, value in draw.items() if step >= self.warmup else ():
-                draws.setdefault(name, []).append(value.cpu())
+                draws.setdefault(name, []).append(value.cpu().unsqueeze(0))
             report(step + 1)
             if path and (time.monotonic() - last > self.interval or step + 1 == total):
-                save_checkpoint(
-                    path, settings, kernel._saved() | {f"draws/{name}": torch.stack(x) for name, x in draws.items()}
-                )
+                draws = {name: [torch.cat(x)] for name, x in draws.items()}
+                save_checkpoint(path, settings, kernel._saved() | {f"draws/{name}": x[0] for name, x in draws.items()})
                 last = time.monotonic()
         kernel.cleanup()
-        return {name: torch.stack(x[: self.samples]).numpy() for name, x in draws.items()}, list(kernel.target.models)
+        return {name: torch.cat(x)[: self.samples].numpy() for name, x in draws.items()}, list(kernel.target.models)
 
 
 def _in_child(job: _Job, chain: int, done: Any, pipe: Any, parent: int) -> None:

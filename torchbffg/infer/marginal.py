@@ -14,9 +14,9 @@ from torchbffg.infer.sampler import Sampler
 from torchbffg.kernels.base import require
 from torchbffg.sweeps.process import Paths
 
-_DEGREES = 5  # of the Student t that leaps are drawn from
+_DEGREES, _WIDER = 5, 1.05  # of the Student t that leaps are drawn from
 _RENEWAL = 0.6  # the chance of leaving the current path that the noise step is tuned to
-_POOL = 16
+_POOL = 8
 
 
 class PseudoMarginal(Sampler):
@@ -29,8 +29,8 @@ class PseudoMarginal(Sampler):
     - The others are renewed: a hub is one Crank–Nicolson step from the chosen noise, and each is one step from the
       hub. That is a Gibbs step. The step is full size where the guide is good, and shrinks where it is not.
 
-    An automatic auxiliary is linearised at each θ about posterior paths collected in warm-up, which then stay fixed,
-    and is refined by one round.
+    An automatic auxiliary is linearised at each θ about posterior paths collected in warm-up, which then stay fixed.
+    In the tails of θ it is refined by one round.
 
     Args:
         model: a Pyro model function that calls `condition(name, ...)`. The draws hold its states under `name`.
@@ -47,11 +47,12 @@ class PseudoMarginal(Sampler):
 
     def _leap(self) -> None:
         s = self.state
-        root, power = 1.1 * s["root"], (_DEGREES + len(s["u"])) / 2
-        white = self._normal(len(s["u"])) / self._normal(_DEGREES).square().mean().sqrt()
-        here = torch.linalg.solve_triangular(root, (s["u"] - s["centre"]).unsqueeze(1), upper=False)
-        correction = power * (math.log1p(white.square().sum() / _DEGREES) - math.log1p(here.square().sum() / _DEGREES))
-        self._move_to("leap", s["centre"] + root @ white, correction)
+        power = (_DEGREES + len(s["u"])) / 2
+        white = _WIDER * self._normal(len(s["u"])) / self._normal(_DEGREES).square().mean().sqrt()
+        there, here = (
+            math.log1p(d / (_WIDER**2 * _DEGREES)) for d in (float(white.square().sum()), self._distance(s["u"]))
+        )
+        self._move_to("leap", s["centre"] + s["root"] @ white, power * (there - here))
 
     def _renew(self, chosen: dict[str, Tensor]) -> None:
         hubs, noise = (fresh_noise(self.target, self.point, count, self.generator) for count in (1, self.particles))
@@ -74,9 +75,12 @@ class PseudoMarginal(Sampler):
         if self.target.size:
             if step < self.warmup:
                 self.state["leaps"] = self.state["u"].new_tensor(
-                    0.5 if step < 0.9 * self.warmup else min(0.9, max(0.1, 5 * self._rate("leap")))
+                    min(0.9 if step > 0.8 * self.warmup else 0.7, max(0.15, 5 * self._rate("leap")))
                 )
-            (self._leap if self._uniform() < self.state.get("leaps", 0.5) else self._walk)()
+            for _ in range(
+                2 if self.state["log_innovation"] > -0.1 else 1
+            ):  # where the noise moves freely, θ is the slow part
+                (self._leap if self._uniform() < self.state.get("leaps", 0.5) else self._walk)()
         chosen = self._choose()
         output = self._output(chosen)
         if step < self.warmup:

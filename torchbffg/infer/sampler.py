@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from scipy.special import chdtr
 from torch import Tensor
 
 from torchbffg import _nest
@@ -18,7 +19,7 @@ from torchbffg.sweeps.process import Paths
 
 _WINDOWS = (0.1, 0.2, 0.4, 0.8)  # the shares of warm-up at which proposals are fitted again
 _WALK_ACCEPTANCE = 0.27
-_ROUNDS = 1  # at each θ. With none, the guide is too poor in the tails for the chain to visit them
+_BULK = 0.97  # of a normal law. Outside it the frozen guide gets a round, or the chain would rarely visit the tails
 
 
 class Sampler(MCMCKernel):
@@ -70,7 +71,7 @@ class Sampler(MCMCKernel):
                     break
             values, vectors = torch.linalg.eigh(curvature(height, u, 1e-3 * spread) * spread * spread[:, None])
             precision = (vectors * values.abs().clamp_min(1)) @ vectors.T / spread / spread[:, None]
-        point, target.rounds = target.freeze(u), _ROUNDS
+        point = target.freeze(u)
         self.state = {"u": u, "centre": u, "root": torch.linalg.cholesky(torch.linalg.inv(precision))}
         self.state |= {"trail": u.new_zeros(warmup_steps, target.size), "step": u.new_zeros(())}
         self.state |= {
@@ -89,14 +90,23 @@ class Sampler(MCMCKernel):
             raise target.no_start(u)
         self._current = self._output(self._choose())
 
-    def _evaluate(self) -> None:
-        self._accept(self.target.at(self.state["u"], self.noise))
+    def _distance(self, u: Tensor) -> float:
+        """Squared, from the centre of the warm-up draws and in units of their spread."""
+        white = torch.linalg.solve_triangular(self.state["root"], (u - self.state["centre"]).unsqueeze(1), upper=False)
+        return float(white.square().sum())
 
-    def _accept(self, point: Point) -> None:
-        self.point, self.height = point, float(point.log_prior + point.log_likelihood())
+    def _at(self, u: Tensor, noise: Mapping[str, Tensor]) -> Point:
+        far = bool(self.target.references) and len(u) > 0 and chdtr(len(u), self._distance(u)) > _BULK
+        return self.target.at(u, noise, rounds=int(far))
+
+    def _evaluate(self) -> None:
+        self._accept(self._at(self.state["u"], self.noise))
+
+    def _accept(self, point: Point, height: float | None = None) -> None:
+        self.point, self.height = point, float(point.log_prior + point.log_likelihood()) if height is None else height
 
     def _with_noise(self, noise: dict[str, Tensor]) -> Point:
-        return self.target.at(self.state["u"], noise) if self.target.reads_draws else self.point.with_noise(noise)
+        return self._at(self.state["u"], noise) if self.target.reads_draws else self.point.with_noise(noise)
 
     def _normal(self, size: int) -> Tensor:
         return torch.randn(size, dtype=torch.float64, device="cpu", generator=self.generator)
@@ -108,13 +118,14 @@ class Sampler(MCMCKernel):
         """Whether the proposed point was taken, and the chance that it had."""
         try:
             point = make()
-            gain = float(point.log_prior + point.log_likelihood()) - self.height + correction
+            height = float(point.log_prior + point.log_likelihood())
+            gain = height - self.height + correction
         except FAILURES:
             gain = -math.inf
         chance = 0.0 if math.isnan(gain) or gain == math.inf else math.exp(min(gain, 0))
         taken = self._uniform() <= chance
         if taken:
-            self._accept(point)
+            self._accept(point, height)
         self._count(move, chance)
         return taken, chance
 
@@ -126,7 +137,7 @@ class Sampler(MCMCKernel):
         return float(self.state[f"taken {move}"] / self.state[f"tried {move}"].clamp_min(1))
 
     def _move_to(self, move: str, u: Tensor, correction: float = 0.0) -> float:
-        taken, chance = self._metropolis(move, lambda: self.target.at(u, self.noise), correction)
+        taken, chance = self._metropolis(move, lambda: self._at(u, self.noise), correction)
         if taken:
             self.state["u"] = u
         return chance
@@ -208,6 +219,7 @@ class Sampler(MCMCKernel):
             trust = moves / (moves + 5 * self.target.size)
             covariance = trust * recent.T.cov().reshape(self.target.size, -1) + (1 - trust) * s["root"] @ s["root"].T
             s["centre"], s["root"] = recent.mean(0), torch.linalg.cholesky(covariance)
+            self._evaluate()
 
     @torch.no_grad()
     def sample(self, params: Any) -> dict[str, Tensor]:
@@ -248,7 +260,6 @@ class Sampler(MCMCKernel):
 
         self._attach(warmup_steps, args, kwargs)
         self.target.prior_draws(1)
-        self.target.rounds = _ROUNDS
         self.generator.set_state(saved["generator"])
         self.state, self.noise = part("state/"), {}
         if len(self.state["u"]) != self.target.size:

@@ -46,7 +46,11 @@ class Point(NamedTuple):
             if name not in self.draws:
                 total = total + guided.log_normalizer.sum().cpu()
                 continue
-            weights = alive(self.draws[name]._totals)
+            weights = self.draws[name]._totals
+            if weights.numel() == 1:
+                total = total + weights.reshape(()).cpu().nan_to_num(-math.inf, -math.inf, -math.inf)
+                continue
+            weights = alive(weights)
             total = (
                 total + (weights.mean(1) if mean_log else weights.logsumexp(1) - math.log(weights.shape[1])).sum().cpu()
             )
@@ -112,14 +116,14 @@ class Target:
     """Attributes:
     size: the length of the flat vector u.
     shapes: the shape of each process's noise for one particle, for those that need noise.
-    references: paths that each automatic auxiliary is frozen about, and `rounds` to refine them by.
+    references: paths that each automatic auxiliary is frozen about.
     reads_draws: the model function uses what `condition` returns, so it must be run again for new noise.
     """
 
     def __init__(self, function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
         self.function, self.args, self.kwargs = function, args, kwargs
         self.references: dict[str, Paths] = {}
-        self.rounds, self.reads_draws = 0, False
+        self.reads_draws = False
         self.models: dict[str, tuple[Model, Any]] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.sites: dict[str, Tensor] = {}
@@ -189,8 +193,8 @@ class Target:
         """The sites' values, without filtering anything."""
         return self._run(self._free(u), self._unfiltered).values
 
-    def at(self, u: Tensor, noise: Mapping[str, Tensor] | None = None) -> Point:
-        """Filter every process, and draw those that have noise here."""
+    def at(self, u: Tensor, noise: Mapping[str, Tensor] | None = None, rounds: int = 0) -> Point:
+        """Filter every process, refining frozen guides by `rounds`, and draw those that have noise here."""
         guided: dict[str, GuidedPath] = {}
         draws: dict[str, Draw] = {}
 
@@ -198,7 +202,7 @@ class Target:
             require(name not in guided, f"condition was called twice with the name {name!r}.")
             if name in self.references and model.linearisation.reference is None:
                 frozen = dataclasses.replace(
-                    model.linearisation, rounds=self.rounds, paths=8, patience=0, reference=self.references[name]
+                    model.linearisation, rounds=rounds, paths=8, patience=0, reference=self.references[name]
                 )
                 model = model._with(linearisation=frozen)
             guided[name] = model(graph)
