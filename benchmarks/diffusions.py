@@ -1,5 +1,6 @@
 """Guided diffusions on trees, beside hyperiax under jax.jit. Both rebuild their model from θ on every call."""
 
+import os
 import subprocess
 import sys
 import time
@@ -25,6 +26,7 @@ def ours(graph):
 
 
 def load_jax():
+    os.environ.setdefault("PJRT_NPROC", "4")  # with a pool of two threads, jaxlib's batched solves deadlock
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -154,7 +156,10 @@ def first_row(cases):
 
 
 def landmarks_row(cases):
-    """Sixteen landmarks in the plane, moved by noise that is correlated through a kernel of their distances."""
+    """Sixteen landmarks in the plane, moved by noise that is correlated through a kernel of their distances.
+
+    Both run the continuous form of the paper by Euler's method.
+    """
     jax, jnp = load_jax()
     steps, variance, angles = 100, 1e-3, np.linspace(0, 2 * np.pi, 16, endpoint=False)
     root = np.column_stack([np.cos(angles), np.sin(angles)]).ravel()
@@ -175,6 +180,8 @@ def landmarks_row(cases):
             sigma,
             auxiliary=bffg.LinearDiffusion(diffusion=sigma(0, start)),
             steps=steps,
+            solver="euler",
+            grid="uniform",
         )
         return bffg.Model(start, transition, bffg.LinearGaussian(covariance=variance))
 

@@ -24,8 +24,9 @@ for end, reference in ((-1.0, 0.866), (1.1, -4.93)):
         100_000,
     )
 for name, (model, data, particles) in cases.items():
-    estimate = model(data).smc(particles)
-    print(f"{name}: {estimate.log_likelihood:.3f} ± {estimate.standard_error:.3f} from {particles:,} particles")
+    guided = model(data)
+    runs = torch.stack([guided.log_likelihood(particles) for _ in range(4)])
+    print(f"{name}: {runs.mean():.3f} ± {runs.std() / 2:.3f}, the mean of four runs of {particles:,} particles")
 
 guided = tanh_model(theta)(tanh_tree_1000(sys.argv[1] if sys.argv[1:] else None))
 estimates = torch.stack([guided.log_likelihood(256) for _ in range(20)])

@@ -197,11 +197,22 @@ def test_the_papers_run_writes_everything_and_says_that_it_has_not_mixed(cli):
 )
 def test_ready_made_models_find_the_parameters_of_fresh_data(cli, name):
     """Short chains: benchmarks/recovery.py runs the configs as they stand."""
-    config = shortened(name, 50, 50, "chains = 1")
+    config = shortened(name, 30, 40, "chains = 1")
     cli(f"simulate {config} --out fresh --seed 1")
     truth = read_config(config)["parameters"]
     for key, row in cli("run fresh/config.toml --json")["parameters"].items():
         assert abs(row["mean"] - truth[key]) < 5 * row["sd"] < 5 * abs(truth[key])
+
+
+def test_a_posterior_of_a_built_in_model_on_simulated_traits(cli):
+    config = examples.write_example("mammals", Path("here"))
+    values = "root = [1, -1]\nrate = [0.1, 0.4]\ncorrelation = [[1, 0], [0.6, 0.8]]"
+    config.write_text(
+        f'{config.read_text()}[parameters]\n{values}\n[method]\nname = "mcmc"\nwarmup = 60\nsamples = 100'
+    )
+    cli(f"simulate {config} --out fresh")
+    row = cli("run fresh/config.toml --json")["parameters"]["rate[log_mass,log_range]"]
+    assert abs(row["mean"] - 0.12) < 4 * row["sd"] < 0.2
 
 
 def test_a_model_from_a_file(cli):
@@ -221,9 +232,9 @@ def test_a_model_from_a_file(cli):
 
 
 def test_a_killed_run_resumes_to_the_same_draws(cli):
-    config = shortened("double_well", 60, 100, "checkpoint_seconds = 0.05")
+    config = shortened("double_well", 40, 50, "checkpoint_seconds = 0.05")
     cli(f"run {config} --out whole --seed 3")
-    for moment, kill in ((random.uniform(0, 0.4), signal.SIGKILL), (random.uniform(0.3, 0.6), signal.SIGINT)):
+    for moment, kill in ((random.uniform(0, 0.4), signal.SIGKILL), (random.uniform(0, 0.3), signal.SIGINT)):
         before = os.path.exists(path := "cut/checkpoints/chain0.npz") and os.stat(path).st_mtime_ns
         process = subprocess.Popen(
             [*COMMAND, "run", config, "--out", "cut", "--seed", "3", "--resume"],

@@ -103,6 +103,17 @@ def test_random_models_agree_in_values_and_gradients(operations, seed, dtype):
         assert (ours - theirs).abs().max() <= (1e-8 if dtype == torch.float64 else 3e-3) * (1 + theirs.abs().max())
 
 
+@pytest.mark.parametrize("paths", [1, 7])
+def test_narrower_vectors_give_the_same_answer(tanh_tree, monkeypatch, paths):
+    theta, noise = T([0.5, 1.2], requires_grad=True), torch.randn(paths, 99, 10, dtype=torch.float64)
+    results = []
+    for width in (8, 4):
+        monkeypatch.setattr(native, "vector_width", lambda width=width: width)
+        bound = bffg.models.tanh_tree(theta, [0.2, 1.05], steps=5, auxiliary="paper")(tanh_tree).elbo(noise=noise)
+        results.append(torch.cat([bound[None], torch.autograd.grad(bound, theta)[0]]))
+    close(*results)
+
+
 def test_finite_models_agree_on_the_same_noise():
     graph, rates = (
         random_tree(np.random.default_rng(0), 12),

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from torch import nn
 
 try:
     from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
@@ -29,3 +30,17 @@ def replayed(name: str) -> bool:
 def skip_validation(distribution: Any) -> None:
     """Let `log_prob` score a value outside the support. If the flag goes, such a value raises, as in torch."""
     distribution._validate_args = False
+
+
+def is_deterministic(site: Any) -> bool:
+    """Whether `pyro.deterministic` made this site. Failing its flag, such a site is a masked point mass."""
+    return bool(site["infer"].get("_deterministic")) or type(getattr(site["fn"], "base_dist", None)).__name__ == "Delta"
+
+
+def module_tensors(module: nn.Module) -> list[torch.Tensor]:
+    """Its parameters and buffers, without the bookkeeping of the public way."""
+    try:
+        groups = [group for part in module.modules() for group in (part._parameters, part._buffers)]
+    except AttributeError:
+        return [*module.parameters(), *module.buffers()]
+    return [tensor for group in groups for tensor in group.values() if tensor is not None]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch_geometric.data import Data
 
+from torchbffg import _private
 from torchbffg.kernels.base import Holder, Kernel, require
 from torchbffg.kernels.grid import Grid
 from torchbffg.paths.checks import check_filter
@@ -70,13 +71,7 @@ class Model(Holder):
         self.hold(engine=engine, linearisation=linearisation, batch_shape=tuple(batch_shape))
 
     def _process(self, graph: Data, guided: bool = True) -> Process:
-        tensors = [
-            x
-            for module in self.modules()
-            for group in (module._parameters, module._buffers)
-            for x in group.values()
-            if x is not None
-        ]
+        tensors = _private.module_tensors(self)
         root = self.root.parts if isinstance(self.root, _RootParts) else self.root
         return Process(
             Parts(root, _by_type(self.transition), _by_type(self.observation), tensors, self.batch_shape, self.engine),
@@ -154,7 +149,9 @@ def _halved(module: Any) -> Any:
     if not isinstance(module, Holder | nn.ModuleList | nn.ModuleDict):
         return module
     other: Any = copy.copy(module)
-    other._modules = {name: _halved(child) for name, child in module._modules.items()}
+    vars(other).update({name: copy.copy(value) for name, value in vars(module).items() if isinstance(value, dict)})
+    for name, child in module.named_children():
+        other.add_module(name, _halved(child))
     if isinstance(getattr(module, "grid", None), Grid):
         other.grid = other.grid.halved()
     elif isinstance(getattr(module, "steps", None), int):

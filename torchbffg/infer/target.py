@@ -14,6 +14,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
 
+from torchbffg import _private
 from torchbffg.errors import InputError, NumericalError, ReliabilityWarning
 from torchbffg.infer.sites import taken_over
 from torchbffg.kernels.base import require
@@ -90,7 +91,7 @@ class _Reader(Messenger):
     def _pyro_post_sample(self, msg: Any) -> None:
         if site_is_subsample(msg):
             return
-        name, deterministic = msg["name"], msg["infer"].get("_deterministic")
+        name, deterministic = msg["name"], _private.is_deterministic(msg)
         if deterministic or not msg["is_observed"]:
             self.values[name] = msg["value"]
         if not deterministic:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchbffg import _nest, fused
-from torchbffg._linalg import eye, mv, psd_root
+from torchbffg._linalg import mv, psd_root
 from torchbffg.fused import Operand, Route
 from torchbffg.kernels import scan, solvers, steps
 from torchbffg.kernels.functions import UserFunction
@@ -101,12 +101,10 @@ class GaussianChain(Rule):
 
     def pull_to_starts(self, message: GaussianMessage, plan: dict[str, Tensor]) -> tuple[GaussianMessage, Tensor]:
         """As `pull`, but keeping the message at the start of each step. All steps are pulled at once."""
-        offset, scale = plan["offset"], plan["scale"]
-        identity = eye(offset.shape[-1], offset)[(None,) * (offset.dim() - 1)]
-        one_step = plan.get("matrix", identity), offset, scale @ scale.mT
+        one_step = plan.get("matrix"), plan["offset"], plan["scale"] @ plan["scale"].mT
         matrix, offset, covariance = scan.to_the_end(one_step, self.points)
         at_end = _nest.apply(lambda x: x.unsqueeze(1), message)
-        starts = at_end.pull(matrix if "matrix" in plan else None, offset, psd_root(covariance, strict=False)).pack()
+        starts = at_end.pull(matrix, offset, psd_root(covariance, strict=False)).pack()
         terms = (
             starts[:, 0] if message.pins is None else starts[:, 0] + 0 * starts[:, -1].detach()
         )  # NaN if the last step is

@@ -72,7 +72,8 @@ class ContinuousForm(TiltedScheme):
             B, beta, stand_in = self.auxiliary.at(t, edges)  # type: ignore[assignment]
             transitions = self.auxiliary.transitions(t, h, edges)
         knots = {"h": h * self.knots, "t": t, "B": B, "beta": beta, "a": stand_in @ stand_in.mT, "sigma": sigma}
-        return as_plan(transitions) | {"knots": knots | {"covariates": plan.get("covariates")}}
+        steps = {name: table for name, table in as_plan(transitions).items() if name != "matrix" or B is not None}
+        return steps | {"knots": knots | {"covariates": plan.get("covariates")}}
 
     def pull(self, message: GaussianMessage, plan: dict[str, Any]) -> tuple[GaussianMessage, Tensor]:
         """The memo holds the message at the start of each knot."""

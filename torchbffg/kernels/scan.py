@@ -5,7 +5,7 @@ of its last state given the first and those data. Two stretches in a row combine
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -25,8 +25,10 @@ def compose(first: Transition, second: Transition) -> Transition:
     return matrix @ first[0], mv(matrix, first[1]) + second[1], matrix @ first[2] @ matrix.mT + second[2]
 
 
-def to_the_end(steps: Transition, count: int) -> Transition:
+def to_the_end(steps: Any, count: int) -> Any:
     """From steps [edges, count or 1, ...], the transition from the start of each step to the end of its edge."""
+    if steps[0] is None:  # with no matrix, offsets and covariances just add up
+        return _nest.apply(lambda x: x.expand(-1, count, *x.shape[2:]).flip(1).cumsum(1).flip(1), steps)
     whole = _nest.apply(lambda table: table.transpose(0, 1).expand(count, *table[:, 0].shape), steps)
     return _nest.apply(lambda table: table.transpose(0, 1), _suffixes(whole, count, compose))
 
