@@ -1,6 +1,7 @@
 """Guided diffusions against quadrature on a grid, and against the reference values of the paper's example."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -174,8 +175,9 @@ def test_the_papers_example(tanh_tree):
 def test_the_automatic_auxiliary_on_the_papers_example(tanh_tree):
     assert bffg.models.tanh_tree(*TRUTH)(tanh_tree).diagnose(2000).log_weight_sd < 0.7
     guided = bffg.models.tanh_tree([2.0, 4.0], TRUTH[1])(tanh_tree)
-    estimate = guided.smc(20_000)
-    assert abs(estimate.log_likelihood + 69.94) < 3 * math.hypot(estimate.standard_error, 0.05) < 0.6
+    with warnings.catch_warnings(action="ignore"):  # the weights are heavy here, so the error comes from repeated runs
+        runs = torch.stack([guided.log_likelihood(3000) for _ in range(6)])
+    assert abs(runs.mean() + 69.94) < 3 * math.hypot(runs.std() / 6**0.5, 0.05) < 0.6
 
 
 @pytest.mark.parametrize(("end", "reference"), [(-1.0, 0.866), (1.1, -4.93)])
