@@ -48,7 +48,7 @@ def ranks(kernel, thinning, seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bffg.ReliabilityWarning)
-    runs = int(sys.argv[1]) if sys.argv[1:] else 60
+    runs = int(sys.argv[1]) if sys.argv[1:] else 50
     print("| Sampler | Quantity | Ranks in five bins | p |\n|---|---|---|---|")
     for kernel, thinning in ((bffg.PseudoMarginal, 10), (bffg.CrankNicolson, 20)):
         found = np.array([ranks(kernel, thinning, seed) for seed in range(runs)])

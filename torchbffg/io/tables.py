@@ -133,7 +133,8 @@ def _cells(page: Any, formulas: Any, source: Source) -> Rows:
                 f"{source}, row {line}: a formula has no stored value. Open the file in a spreadsheet and save it."
             )
         rows.append((line, [cell_text(cell) for cell in cells]))
-    return rows
+    width = max((len(cells) for _, cells in rows), default=0)  # a sheet does not store the empty end of a row
+    return [(line, cells + [""] * (width - len(cells))) for line, cells in rows if any(cells)]
 
 
 def _tabulate(rows: Rows, source: str, decimal: str | None, delimiter: str) -> Table:
