@@ -62,13 +62,13 @@ class GaussianChain(Rule):
                 _, sums = fused.sweep(
                     steps.linearise_step, (), route, nothing, s, functions, steps=count, up=False, outputs=outputs
                 )
-                means = {name: total / x.shape[2] for name, total in sums.items()}
+                means = {name: sums.pop(name) / x.shape[2] for name in names}
         if means is None:
             s["x"] = x.expand(-1, count, *x.shape[2:])
             means = {
                 name: value.mean(2, keepdim=True) for name, value in steps.linearise_step(None, s, calls)[1].items()
             }
-        means = {name: mean.nan_to_num(0, 0, 0) for name, mean in means.items()}  # any finite auxiliary is valid
+        means = {name: means.pop(name).nan_to_num(0, 0, 0) for name in names}  # any finite auxiliary is valid
         tables = {"matrix": means["jacobian"], "offset": means["value"] - mv(means["jacobian"], means["x"])}
         return tables | {"scale": psd_root(means["covariance"], strict=False)} if "covariance" in means else tables
 

@@ -140,6 +140,8 @@ def _damped(process: Process, start: Paths, active: Tensor, how: Linearisation) 
     The search walks on from a round that is a little worse than the best, and returns from one that is far worse.
     """
     room = _SEARCH_BUDGET // (int(_sizes(process).max()) * process.noise_size)
+    if room < 2:  # on so large a graph no path is good everywhere, so there are none to choose between
+        return start
     noise = _fixed_noise(process, max(how.paths, min(_SEARCH_PATHS, room)))
     kept = max(1, min(how.paths, noise.shape[1] // 2))
     played = _play(process.about(start), noise)[1]
@@ -199,8 +201,10 @@ def refine(process: Process, how: Linearisation) -> Filtered:
             reference = _settle(process.about(reference), how)[1]
         return backward_filter()(process.about(reference, fixed=True))
     process = process.about(reference)
+    if not how.rounds and not how.patience:
+        return backward_filter()(process)
     filtered, reference = _settle(process, how)
-    return filtered or backward_filter()(process if reference is process.reference else process.about(reference))
+    return filtered or backward_filter()(process.about(reference))
 
 
 def _settle(process: Process, how: Linearisation) -> tuple[Filtered | None, Paths | None]:
@@ -213,18 +217,16 @@ def _settle(process: Process, how: Linearisation) -> tuple[Filtered | None, Path
     for number in range(how.rounds):
         if number == how.rounds - 1 and not how.patience:
             return None, _without_strays(process, last)
-        merit, process = last.merit, process.about(_without_strays(process, last))
-        del filtered, last  # on a large graph these are most of the memory
+        merit, drawn = last.merit, _without_strays(process, last)
+        del filtered, last  # on a large graph these and the fitted plans are most of the memory
+        process.plans = [None if rule.linearises else plan for rule, plan in zip(process.rules, process.plans)]
+        process = process.about(drawn)
         filtered, last = _play(process, noise)
         better, change = last.merit > top, (last.merit - merit).abs()  # type: ignore[assignment]
-        with torch.no_grad():
-            best = (
-                last.reference
-                if better.all()
-                else _blend(process, best, last.reference, better)
-                if better.any()
-                else best
-            )
+        if better.all():
+            best = last.reference
+        elif better.any():
+            best = _blend(process, *_nest.apply(Tensor.detach, (best, last.reference)), better)
         top = torch.maximum(top, last.merit)
     tolerance = _tolerance(process)
     spread = (last.log_weight - last.log_weight.median(1, keepdim=True).values).abs().median(1, keepdim=True).values
