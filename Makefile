@@ -7,8 +7,8 @@ BIN := .venv/bin
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet "$(TORCH)"
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile "$(TORCH)"
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@
 
 demo: .venv/installed
@@ -29,7 +29,7 @@ wheel: .venv/installed
 
 # CASES names a folder with the data sets that are too large to ship: see docs/performance.md.
 bench: .venv/installed
-	$(BIN)/pip install --quiet --editable ".[bench]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[bench]"
 	$(BIN)/python benchmarks/peers.py $(if $(CASES),--cases $(CASES))
 	$(BIN)/python benchmarks/portable.py
 	$(BIN)/python benchmarks/scaling.py
