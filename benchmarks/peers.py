@@ -16,6 +16,7 @@ ROWS = {
     "hmm": series.hmm_row,
     "alignment": phylogenetics.alignment_row,
     "maps": phylogenetics.maps_row,
+    "long": phylogenetics.long_branch_row,
     "landmarks": diffusions.landmarks_row,
 }
 

@@ -60,6 +60,21 @@ def alignment_row(cases):
     row("Laurasiatheria, GTR", "phangorn", theirs, *seconds(ours), 1, agree(ours(), value, 1e-5))
 
 
+def long_branch_row(cases):
+    """Character maps must cost what their jumps cost: one long branch among 400, against the two parts apart."""
+    model = bffg.models.mk([[0, 3.0], [3.0, 0]])
+
+    def maps(short, length):
+        graph = bffg.Graph.from_parents([-1] + [i // 2 for i in range(short + 1)], [0.0] + [1e-8] * short + [length])
+        return lambda: model(graph).draw(100).history().jump_counts(2)
+
+    long, short, together = seconds(maps(1, 500.0), maps(399, 1.0), maps(399, 500.0))
+    same = agree(maps(399, 500.0)().sum() / 100, 1500, 4 * np.sqrt(1500 / 100))
+    row(
+        "100 character maps, one long branch among 400", "its parts apart", long + short, together, 0.5, f"jumps {same}"
+    )
+
+
 def maps_row(cases):
     torch.manual_seed(0)
     graph, rates = random_tree(82, 1), 0.1 * (1 - torch.eye(6, dtype=torch.float64))

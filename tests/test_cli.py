@@ -108,6 +108,17 @@ def test_a_run_can_be_repeated_from_its_folder_and_is_never_overwritten_unasked(
     )
 
 
+def test_an_alignment_is_known_by_its_contents(cli):
+    write("t.nwk", "((a:0.1,b:0.2):0.1,c:0.3);")
+    write("x.fasta", ">a\nACGTAC\n>b\nACGTTC\n>c\nAC-TAG\n")
+    write("infile", " 3 6\na         ACGTAC\nb         ACGTTC\nc         AC-TAG\n")
+    first, second = (cli(f"fit {file} --tree t.nwk --model mk-er --json") for file in ("x.fasta", "infile"))
+    assert first["log_likelihood"] == second["log_likelihood"]
+    rates = np.ones((4, 4)) - np.eye(4)
+    value = bffg.models.mk(rates)(bffg.read_tree("t.nwk").observe(bffg.read_alignment("infile"))).log_likelihood()
+    assert abs(value + 19.353) < 1e-3
+
+
 def test_series_of_several_subjects_with_exact_data(cli):
     write("t.csv", "id,t,y\na,0,0\na,1,2\nb,3,10\nb,7,14\na,3,2\n")
     rate = cli("fit t.csv --time t --subject id --model brownian --json")["parameters"]["rate"]["estimate"]
@@ -234,12 +245,14 @@ def test_a_model_from_a_file(cli):
 def test_a_killed_run_resumes_to_the_same_draws(cli):
     config = shortened("double_well", 40, 50, "checkpoint_seconds = 0.05")
     cli(f"run {config} --out whole --seed 3")
-    for moment, kill in ((random.uniform(0, 0.4), signal.SIGKILL), (random.uniform(0, 0.3), signal.SIGINT)):
+    rng = random.Random(0)
+    for moment, kill in ((rng.uniform(0, 0.4), signal.SIGKILL), (rng.uniform(0, 0.3), signal.SIGINT)):
         before = os.path.exists(path := "cut/checkpoints/chain0.npz") and os.stat(path).st_mtime_ns
         process = subprocess.Popen(
             [*COMMAND, "run", config, "--out", "cut", "--seed", "3", "--resume"],
             stderr=subprocess.DEVNULL,
             env=os.environ | {"OMP_NUM_THREADS": "2"},
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits it ignored
         )
         while process.poll() is None and (not os.path.exists(path) or os.stat(path).st_mtime_ns == before):
             time.sleep(0.01)

@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import math
 
+import dendropy
 import numpy as np
 import openpyxl
 import pandas
@@ -16,6 +17,7 @@ from truth import NAN, close
 
 import torchbffg as bffg
 from torchbffg.graph import newick
+from torchbffg.graph.observe import Alignment
 from torchbffg.io import text as text_files
 from torchbffg.io.config import read_config
 
@@ -249,6 +251,92 @@ def test_alignments(saved):
             bffg.read_alignment(saved(content))
 
 
+SEQUENCES = {"Homo_sapiens": "ACGTACGTACGTRN-A" * 9, "Mus": "ACGTTCGTACGAACGT" * 9, "Pan": "AC-TAGGTACGTACGY" * 9}
+
+
+def dendropy_text(schema, **options):
+    matrix = dendropy.DnaCharacterMatrix.from_dict(SEQUENCES)
+    return matrix.as_string(schema, **options)
+
+
+def in_blocks(line, first=""):
+    """The sequences 60 sites at a time. `line(name, letters, start)` writes one line."""
+    blocks = ("".join(line(name, x[i : i + 60], i) + "\n" for name, x in SEQUENCES.items()) for i in (0, 60, 120))
+    return first + "\n".join(blocks)
+
+
+def in_tens(letters):
+    return " ".join(letters[i : i + 10] for i in range(0, len(letters), 10))
+
+
+def matched(letters, start):
+    return "".join("." if a == b else a for a, b in zip(letters, SEQUENCES["Homo_sapiens"][start:]))
+
+
+NEXUS_DATA = "#nexus\nBEGIN DATA; DIMENSIONS NTAX = 3 NCHAR = 144; FORMAT DATATYPE = DNA %s;\nMATRIX\n"
+ALIGNMENTS = {
+    "dendropy's PHYLIP": dendropy_text("phylip"),
+    "dendropy's NEXUS": dendropy_text("nexus"),
+    "dendropy's simple NEXUS": dendropy_text("nexus", simple=True),
+    "interleaved PHYLIP": in_blocks(lambda name, x, i: f"{name if i == 0 else '':13} {in_tens(x)}", " 3 144\n"),
+    "PHYLIP with names in each block": in_blocks(lambda name, x, i: f"{name} {x}", "3 144 I\n"),
+    "PHYLIP over several lines": "3 144\n" + "".join(f"{n}\n{x[:70]}\n{x[70:]}\n" for n, x in SEQUENCES.items()),
+    "strict PHYLIP": "3 144\n" + "".join(f"{n.replace('_', ' ')[:10]:10}{x}\n" for n, x in SEQUENCES.items()),
+    "NEXUS with matches": in_blocks(
+        lambda name, x, i: f"'{name}' [{i}] {x if name[0] == 'H' else matched(x, i)}",
+        NEXUS_DATA % "INTERLEAVE=YES MATCHCHAR=.",
+    )
+    + ";END;",
+    "NEXUS with sets": NEXUS_DATA % "GAP=~ interleave=no"
+    + "".join(
+        f"{n}\n{x[:70]}\n{x[70:]} ".replace("R", "{A G}").replace("Y", "(C,T)").replace("-", "~")
+        for n, x in SEQUENCES.items()
+    )
+    + ";END;",
+    "Clustal": in_blocks(
+        lambda name, x, i: f"{name:16}{x} {i + len(x)}" + "\n                **  * :" * (name == "Pan"),
+        "CLUSTAL W (1.83) multiple sequence alignment\n\n\n",
+    ),
+}
+
+
+@pytest.mark.parametrize("form", ALIGNMENTS)
+def test_every_format_gives_the_alignment_of_fasta(saved, form):
+    expected = bffg.read_alignment(saved("".join(f">{name}\n{x}\n" for name, x in SEQUENCES.items())))
+    alignment = bffg.read_alignment(saved(ALIGNMENTS[form].replace("\n", "\r\n")))
+    assert alignment.names == (["Homo sapie", "Mus", "Pan"] if "strict" in form else expected.names)
+    assert np.array_equal(alignment.allowed, expected.allowed)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (" 3 6\na ACGTAC\nb ACGTTC\n", "promises 3 sequences of 6"),
+        (" 2 6\na ACGTAC\nb ACGTT\n", "promises 2 sequences of 6"),
+        ("2 4\na AC\nG T\nc A\nCGT\n", "sequential or as interleaved|promises"),
+        (NEXUS_DATA % "" + "a ACGT\n;end;", "promises 3 sequences of 144"),
+        (NEXUS_DATA.replace("DNA", "PROTEIN") % "" + "a ACGT\n;end;", "not of datatype DNA"),
+        (NEXUS_DATA % "TRANSPOSE" + "a ACGT\n;end;", "'transpose' is not read"),
+        (">a\nAC\n>b\nA.", "a dot may be a gap"),
+        ("name,x\na,1", "not FASTA"),
+    ],
+)
+def test_alignments_that_are_refused(saved, content, message):
+    with pytest.raises(bffg.InputError, match=message):
+        bffg.read_alignment(saved(content))
+
+
+@pytest.mark.parametrize("values", [["1.5", "2.5", "3.5"], ["1", "2", "4"]], ids=["decimals", "whole"])
+@pytest.mark.parametrize("header", ["id", "id{0}place{0}year"])
+@pytest.mark.parametrize(("inside", "separator"), [(a, b) for a in "|;, " for b in ",;\t| " if a != b])
+def test_names_that_hold_another_separator_survive(saved, inside, separator, header, values):
+    names = [inside.join([f"V{i}", f"site{i}", "2020"]) for i in (1, 2, 3)]
+    tree = bffg.Graph.from_parents([-1, 0, 0, 0], names=["", *names])
+    text = "".join(f"{a}{separator}{b}\n" for a, b in zip([header.format(inside), *names], ["load", *values]))
+    graph = tree.observe(bffg.read_table(saved(text)))
+    assert graph.columns == ["load"] and graph.y[1:, 0].tolist() == list(map(float, values))
+
+
 awkward = st.text(st.sampled_from(list("ab1_ '\"()[]:;,#&=\t\né漢")), min_size=1, max_size=6)
 
 
@@ -275,6 +363,9 @@ READERS = {
     "table": (CLEAN, tips),
     "series": ("t,y\n2024-01-02,1\n2024-01-05,2.5\n", lambda path: bffg.Graph.from_series(bffg.read_table(path), "t")),
     "fasta": (">Mus\nACGT\n>Homo_sapiens\nAC-T\n", lambda path: TREE.observe(bffg.read_alignment(path))),
+    "phylip": (" 2 6\na  ACG\nb  ACG\n\nTAC\nT-C\n", bffg.read_alignment),
+    "clustal": ("CLUSTAL W\n\na  ACG 3\nb  ACG 3\n   ***\n", bffg.read_alignment),
+    "matrix": (NEXUS_DATA.replace("144", "2") % "GAP=-" + "a A{CG}\nb A-\nc AC;END;", bffg.read_alignment),
     "config": ((CONFIGS / "tanh_tree.toml").read_text(), read_config),
 }
 
@@ -298,7 +389,7 @@ def test_damaged_files_give_our_own_error(saved, kind, edits):
     outcome = "refused"
     with contextlib.suppress(bffg.InputError):
         outcome = read(saved(data))
-    assert isinstance(outcome, str | bffg.Graph | torch.Tensor | dict)
+    assert isinstance(outcome, str | bffg.Graph | torch.Tensor | dict | Alignment)
 
 
 def test_limits(saved, monkeypatch):

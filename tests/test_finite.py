@@ -146,6 +146,21 @@ def test_histories_have_the_expected_jumps_and_dwell_times(timed):
     assert (history.states[..., 0] == 0).all() and (history.states[..., -1] == 1).all()
 
 
+def test_character_maps_on_branches_of_very_different_lengths():
+    """The chain flips at the rate 3, so with nothing seen each edge has a Poisson number of jumps."""
+    lengths = np.random.default_rng(0).permutation([500.0, 20, 3, 1, 0.1] + [1e-8] * 395)
+    graph = bffg.Graph.from_parents([-1] + [i // 2 for i in range(400)], [0, *lengths])
+    draw = bffg.Model(Categorical(T([1, 1])), bffg.JumpChain([[0, 3.0], [3.0, 0]]))(graph).draw(100)
+    history = draw.history()
+    counts = history.jump_counts(2).sum((2, 3, 4))
+    assert (np.abs(counts.mean(0).numpy() - 3 * lengths) <= 4 * np.sqrt(3 * lengths / 100)).all()
+    assert torch.equal(counts.long() % 2, draw.states[:, graph.edge_index, 0].sum(1) % 2)
+    close(history.dwell_times(2).sum(-1)[..., 0], np.tile(lengths, (100, 1)))
+    times, states, _ = history = bffg.Model(0, bffg.JumpChain([[0, 3.0], [3.0, 0]]))(graph).draw().history()
+    close((times < graph.edge_length[:, None, None]).sum(-1), history.jump_counts(2).sum((2, 3)))
+    close(states.diff().abs().sum(-1), history.jump_counts(2).sum((2, 3)))
+
+
 def test_character_maps_on_near_zero_branches():
     graph = bffg.Graph.from_newick("((a:1e-12,b:1e-12):0,c:1);").observe({"a": 1, "b": 0, "c": 2})
     history = bffg.Model(Categorical(T(PRIOR)), bffg.JumpChain(T(RATES)))(graph).draw(200).history()

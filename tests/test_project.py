@@ -21,6 +21,7 @@ LAYERS = [
     "errors",
     "_private",
     "_nest",
+    "_modes",
     "_linalg",
     "_memory",
     "fused",

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from decimal import Decimal, localcontext
 
 import numpy as np
 import torch
@@ -141,3 +142,30 @@ def euler(drift, sigma):
 
 def small_tree():
     return bffg.Graph.from_parents([-1, 0, 1, 1, 0], [0, 0.5, 0.6, 0.4, 0.8], y=[NAN, NAN, 0.9, 0.2, -0.4])
+
+
+def precisely(graph, matrix, step, rows, variances, root_variance=1.0):
+    """The log-likelihood, means and sds of a linear model from N(0, root_variance·I), in 120-digit arithmetic.
+
+    The joint law of all vertices is conditioned on one number at a time. None if the data have no density.
+    """
+    exact, n, d = np.vectorize(Decimal, otypes=[object]), graph.num_nodes, len(matrix)
+    with localcontext(prec=120):
+        A, Q, L = (exact(np.array(x, float)) for x in (matrix, step, rows))
+        C, done = exact(np.zeros((n, d, n, d))), []
+        for v, parents, _ in families(graph):
+            for u in done if parents else ():
+                C[v, :, u] = A @ C[parents[0], :, u]
+                C[u, :, v] = C[v, :, u].T
+            C[v, :, v] = A @ C[parents[0], :, parents[0]] @ A.T + Q if parents else exact(root_variance * np.eye(d))
+            done.append(v)
+        C, mean, total = C.reshape(n * d, -1), exact(np.zeros(n * d)), 0.0
+        for v, j in zip(*np.nonzero(~graph.y.isnan().numpy())):
+            own = slice(v * d, v * d + d)
+            gain = C[:, own] @ L[j]
+            spread, miss = L[j] @ gain[own] + Decimal(variances[j]), Decimal(graph.y[v, j].item()) - L[j] @ mean[own]
+            if spread < Decimal("1e-90"):
+                return None
+            total -= (math.log(2 * math.pi) + float(spread.ln() + miss * miss / spread)) / 2
+            mean, C = mean + gain * (miss / spread), C - np.outer(gain, gain / spread)
+    return total, mean.astype(float).reshape(n, d), np.sqrt(C.diagonal().astype(float).clip(0)).reshape(n, d)

@@ -4,6 +4,7 @@ Names load on first use, so that the command line can answer without importing t
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -90,3 +91,7 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+if "torch" in sys.modules:  # so that torch.load knows a stored Graph; `--help` comes here without torch
+    __getattr__("Graph")

@@ -90,3 +90,18 @@ def normal_log_density(residual: Tensor, root: Tensor) -> Tensor:
     padded = root + torch.diag_embed(1 - random)
     white = mv(solve_lower(padded, eye(root.shape[-1], root)), residual) * random
     return -0.5 * (dot(white, white) + LOG_2PI * random.sum(-1)) - diagonal(padded).log().sum(-1)
+
+
+def rotated(scale: Tensor) -> Tensor:
+    """scale·Q for an orthogonal Q that leaves it lower triangular, by Householder reflections.
+
+    Any Q gives the same scale·scaleᵀ, so Q gets no gradient, and a singular scale does no harm.
+    """
+    columns = torch.arange(scale.shape[-1], device=scale.device)
+    for i in range(min(scale.shape[-2:])):
+        row = scale[..., i, :].detach() * (columns >= i)
+        length = dot(row, row).sqrt()
+        mirror = row + torch.where(row[..., i] < 0, -length, length).unsqueeze(-1) * (columns == i)
+        size = dot(mirror, mirror).unsqueeze(-1)
+        scale = scale - (2 * mv(scale, mirror) / size.masked_fill(size == 0, 1)).unsqueeze(-1) * mirror.unsqueeze(-2)
+    return scale

@@ -1,5 +1,8 @@
 """Every use of another library's private interface. Each has a fallback for the day it is gone."""
 
+import contextlib
+import sys
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -18,13 +21,74 @@ def inside_functorch() -> bool:
     return getattr(torch._C, "_are_functorch_transforms_active", lambda: False)()
 
 
-def replayed(name: str) -> bool:
-    """Whether Pyro is replaying a guide that sampled the site `name`."""
+def version(tensor: torch.Tensor) -> int:
+    """How often the tensor has been changed in place."""
+    return 0 if tensor.is_inference() else getattr(tensor, "_version", 0)
+
+
+def uncompiled() -> contextlib.AbstractContextManager[Any]:
+    """Within this, what `torch.compile` made runs as the code that it was made from."""
+    if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance") and not torch.compiler.is_compiling():
+        return torch.compiler.set_stance("force_eager")
+    return contextlib.nullcontext()
+
+
+def uncompiled_module(function: Any) -> Any:
+    return getattr(function, "_orig_mod", function) if isinstance(function, nn.Module) else function
+
+
+@contextlib.contextmanager
+def untraced() -> Iterator[None]:
+    """Within this, `torch.jit.trace` records nothing."""
+    state = torch._C._get_tracing_state() if torch.jit.is_tracing() else None
+    try:
+        if state:
+            torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+        yield
+    finally:
+        if state:
+            torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+
+
+def pyro_handlers() -> list[Any]:
+    """Those that are active, outermost first."""
     from pyro.poutine import runtime
+
+    return list(getattr(runtime, "_PYRO_STACK", ()))
+
+
+def replayed(name: str) -> bool:
+    """Whether Pyro is replaying a guide that sampled the path at the site `name`."""
     from pyro.poutine.replay_messenger import ReplayMessenger
 
-    handlers = getattr(runtime, "_PYRO_STACK", ())
-    return any(isinstance(h, ReplayMessenger) and h.trace is not None and name in h.trace for h in handlers)
+    traces = [h.trace for h in pyro_handlers() if isinstance(h, ReplayMessenger) and h.trace is not None]
+    return any(name in trace and not trace.nodes[name]["is_observed"] for trace in traces)
+
+
+def _conditioners(name: str) -> list[Any]:
+    from pyro.poutine.condition_messenger import ConditionMessenger
+
+    return [
+        h for h in pyro_handlers() if isinstance(h, ConditionMessenger) and isinstance(h.data, dict) and name in h.data
+    ]
+
+
+def given_value(name: str) -> Any:
+    """What `poutine.condition` gives the site `name`, or None."""
+    return next((handler.data[name] for handler in _conditioners(name)), None)
+
+
+@contextlib.contextmanager
+def given(name: str, value: torch.Tensor) -> Iterator[None]:
+    """Within this, a `poutine.condition` on the site `name` gives it this value instead."""
+    before = [(handler, handler.data) for handler in _conditioners(name)]
+    try:
+        for handler, data in before:
+            handler.data = data | {name: value}
+        yield
+    finally:
+        for handler, data in before:
+            handler.data = data
 
 
 def skip_validation(distribution: Any) -> None:

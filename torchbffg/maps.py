@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchbffg import _nest
 from torchbffg._linalg import safe_log
+from torchbffg._modes import isolated
 from torchbffg.kernels.base import Kernel, require
 from torchbffg.kernels.rule import Context, Edges, Reference, Rule, Site
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
@@ -67,11 +68,12 @@ class Step:
         self.pulled, self.noise_size = _nest.apply(lambda x: x[0, 0], pulled), rule.noise_size
 
 
+@isolated
 def backward(kernel: Kernel, message: Message, *, length: float = 1.0, time: float = 0.0) -> Step:
     """Pull g back along an edge that starts at `time`. A kernel with no auxiliary is linearised at the centre of g."""
     space, message = _space(message), _nest.apply(lambda x: x[None, None], message)
     guess = message.guess().detach()
-    rule = kernel._rule(Site(space, guess[0, 0], engine="portable"))
+    rule = kernel._rule(Site(space, guess[0, 0], engine="portable", times=(time, time + length)))
     require(not rule.batch_shape, "The maps take kernels without batch dimensions.")
     edges = Edges(guess.new_full((1, 1, 1), length), guess.new_full((1, 1, 1), time))
     rule.measure(edges.length)
@@ -80,6 +82,7 @@ def backward(kernel: Kernel, message: Message, *, length: float = 1.0, time: flo
     return Step(rule, Context(message, memo, plan), pulled, space)
 
 
+@isolated
 def forward(step: Step, measure: Any, *, noise: Tensor | None = None) -> Any:
     """Guide a measure along the edge.
 

@@ -7,15 +7,21 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 from torch_geometric.data import Data
 
 from torchbffg import _private
+from torchbffg._modes import isolated
 from torchbffg.kernels.base import Holder, Kernel, require
 from torchbffg.kernels.grid import Grid
-from torchbffg.paths.checks import check_filter
+from torchbffg.kernels.pairing import Pairing
+from torchbffg.kernels.root_law import held_root, unshared
+from torchbffg.paths.filtering import checked_filter
 from torchbffg.paths.laws import GuidedPath, PathLaw
 from torchbffg.paths.layers import backward_filter
-from torchbffg.paths.refine import Linearisation, refine
+from torchbffg.paths.refine import Linearisation
+from torchbffg.paths.step_size import coarse_step
+from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw
 from torchbffg.sweeps.engines import ENGINES
 from torchbffg.sweeps.process import Parts, Process
@@ -45,7 +51,8 @@ class Model(Holder):
 
     Args:
         root: a value [..., d]; a torch distribution (a Categorical for finite states); "observed", which fixes each
-            root at its own y; or a tuple of values and distributions, for a Parallel transition.
+            root at its own y; or a tuple of values and distributions, for a Parallel transition. A module
+            or function of no arguments may build any of these on each call.
         transition: a kernel, or several in a list or dict, chosen by `graph.edge_type`.
         observation: a kernel, or several chosen by `graph.vertex_type`. None means that y is the exact state.
         engine: "auto"; "fused", which raises where "auto" would fall back; or "portable".
@@ -65,35 +72,44 @@ class Model(Holder):
     ) -> None:
         super().__init__()
         require(engine in ENGINES, f"engine must be one of {ENGINES}, not {engine!r}.")
-        if isinstance(root, tuple):
-            root = _RootParts(root)
+        root = _RootParts(root) if isinstance(root, tuple) else held_root(root)
         self.hold(root=root, transition=_held(transition, "transition"), observation=_held(observation, "observation"))
-        self.hold(engine=engine, linearisation=linearisation, batch_shape=tuple(batch_shape))
+        self.hold(engine=engine, linearisation=linearisation, batch_shape=tuple(map(int, batch_shape)))
 
-    def _process(self, graph: Data, guided: bool = True) -> Process:
+    def _process(self, graph: Data, guided: bool = True, pairing: Pairing | None = None) -> Process:
         tensors = _private.module_tensors(self)
-        root = self.root.parts if isinstance(self.root, _RootParts) else self.root
+        root = _present(self.root)
         return Process(
-            Parts(root, _by_type(self.transition), _by_type(self.observation), tensors, self.batch_shape, self.engine),
+            Parts(
+                root,
+                _by_type(self.transition),
+                _by_type(self.observation),
+                tensors,
+                self.batch_shape,
+                self.engine,
+                pairing,
+            ),
             graph,
             guided,
         )
 
+    @isolated
+    def _filter(self, graph: Data, *, check_step: bool = True, pairing: Pairing | None = None) -> Filtered:
+        return checked_filter(self._process(graph, pairing=pairing), self.linearisation, check_step=check_step)
+
     def forward(self, graph: Data) -> GuidedPath:
-        filtered = refine(self._process(graph), self.linearisation)
-        check_filter(filtered)
-        return GuidedPath(filtered)
+        return GuidedPath(self._filter(graph))
 
     def bind(self, graph: Data) -> Process:
         """The model on this graph, with its auxiliaries chosen: the input of `BackwardFilter`."""
-        process = self._process(graph)
-        simple = not process.linearises and process.index.schedule.is_forest
-        return process.about(None) if simple else refine(process, self.linearisation).process
+        return self._filter(graph).process
 
+    @isolated
     def law(self, graph: Data) -> PathLaw:
         """The unconditioned law of the paths."""
         return PathLaw(backward_filter()(self._process(graph, guided=False).about(None)))
 
+    @isolated
     def simulate(self, graph: Data, count: Any = ()) -> Draw:
         """Draws of the unconditioned process, with observations `y` at every vertex.
 
@@ -101,6 +117,8 @@ class Model(Holder):
         """
         draw = self.law(graph).draw(count)
         process, states = draw._process, draw._paths.states
+        if coarse := coarse_step(process, draw._paths):
+            coarse.warn()
         require(
             not (draw._totals.abs() > 1e-3).any(),
             "A kernel's guide does not reduce to the kernel itself when g is flat, so it cannot simulate.",
@@ -139,7 +157,7 @@ class Model(Holder):
         """Halve every time step, and see how far the log-likelihood moves."""
         finer = _halved(self)
         finer.linearisation = _DEFAULT if self.linearisation.reference else self.linearisation
-        coarse, fine = (model(graph).smc(particles) for model in (self, finer))
+        coarse, fine = (GuidedPath(model._filter(graph, check_step=False))._smc(particles) for model in (self, finer))
         error = torch.hypot(coarse.standard_error, fine.standard_error)
         return StepCheck(coarse.log_likelihood, fine.log_likelihood, fine.log_likelihood - coarse.log_likelihood, error)
 
@@ -163,12 +181,20 @@ class _RootParts(Holder):
     def __init__(self, parts: tuple[Any, ...]) -> None:
         super().__init__()
         self.count = len(parts)
-        self.hold(**{f"part{i}": _RootParts(part) if isinstance(part, tuple) else part for i, part in enumerate(parts)})
+        self.hold(
+            **{
+                f"part{i}": _RootParts(part) if isinstance(part, tuple) else held_root(part)
+                for i, part in enumerate(parts)
+            }
+        )
 
-    @property
-    def parts(self) -> tuple[Any, ...]:
-        held = (getattr(self, f"part{i}") for i in range(self.count))
-        return tuple(part.parts if isinstance(part, _RootParts) else part for part in held)
+    def forward(self) -> tuple[Any, ...]:
+        return tuple(_present(getattr(self, f"part{i}")) for i in range(self.count))
+
+
+def _present(root: Any) -> Any:
+    """The root as it is now. A module or a function builds it."""
+    return unshared(root() if callable(root) and not isinstance(root, Distribution) else root)
 
 
 def _held(kernels: Any, role: str) -> nn.Module | None:

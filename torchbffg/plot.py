@@ -18,7 +18,8 @@ from torchbffg.errors import printable
 from torchbffg.graph.index import GraphIndex, index_of
 from torchbffg.infer.names import scalars, shown
 from torchbffg.kernels.base import require
-from torchbffg.sweeps.draw import Draw, History
+from torchbffg.sweeps.draw import Draw
+from torchbffg.sweeps.history import History
 
 __all__ = ["bands", "history", "paths", "traces", "tree"]
 _MOST_PANELS, _MOST_NAMES = 8, 150

@@ -163,6 +163,8 @@ def instruction(block: Block, op: str, *args: str) -> str:
         return block.select(block.compare("une", a, 0.0), *args[1:])
     if op == "max":
         return block.select(block.compare("uno", a, b), math.nan, block.select(block.compare("ogt", a, b), a, b))
+    if op == "detach":
+        return a
     if op == "neg":
         return block.emit(f"fneg {block.real} {a}")
     if op in ("sqrt", "floor", "abs"):

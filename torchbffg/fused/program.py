@@ -16,7 +16,6 @@ from torchbffg.fused.scalar import Expressions, Unsupported
 from torchbffg.fused.trace import Tracer
 
 STEP_LIMIT = 40_000  # scalar operations; past these, BLAS beats unrolled code or compiling takes too long
-FUNCTION_LIMIT = 2_000
 CACHE_SIZE = 128
 _FIRST_INPUT = 2
 
@@ -55,7 +54,7 @@ class Signature(NamedTuple):
         return carry if result is None else result, outputs
 
 
-def _placeholder(tracer: Tracer, buffer: int, shape: Sequence[int]) -> Tensor:
+def placeholder(tracer: Tracer, buffer: int, shape: Sequence[int]) -> Tensor:
     loads = [tracer.expressions.load(buffer, element) for element in range(math.prod(shape))]
     return tracer.symbolic(np.array(loads, dtype=np.int64).reshape(shape))
 
@@ -67,8 +66,8 @@ class Program:
         self._expressions = Expressions(STEP_LIMIT)
         tracer = Tracer(self._expressions)
         with torch.inference_mode(False), torch.no_grad():
-            carry = _placeholder(tracer, CARRY, [signature.carry])
-            inputs = [_placeholder(tracer, _FIRST_INPUT + i, shape) for i, shape in enumerate(signature.shapes)]
+            carry = placeholder(tracer, CARRY, [signature.carry])
+            inputs = [placeholder(tracer, _FIRST_INPUT + i, shape) for i, shape in enumerate(signature.shapes)]
             with tracer:
                 result, outputs = signature(carry, *inputs)
         self._expressions.limit = math.inf
@@ -138,20 +137,3 @@ def traced(signature: Signature) -> Program | str:
         return Program(signature)
     except Unsupported as reason:
         return str(reason)
-
-
-@functools.lru_cache(maxsize=CACHE_SIZE)
-def function_obstacle(key: Any) -> str | None:
-    """Why a recorded function cannot be part of a step, or None."""
-    tracer = Tracer(Expressions(FUNCTION_LIMIT))
-    arguments, inputs = key[-2:]
-    try:
-        with torch.inference_mode(False), torch.no_grad():
-            tensors = [_placeholder(tracer, buffer, shape) for buffer, shape in enumerate(arguments + inputs)]
-            with tracer:
-                Replay(key, tensors[len(arguments) :])(*tensors[: len(arguments)])
-    except Unsupported as reason:
-        return str(reason)
-    except (RuntimeError, TypeError) as error:
-        return f"it cannot be replayed in float64 ({error})"
-    return None

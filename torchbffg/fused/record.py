@@ -6,6 +6,7 @@ in arithmetic. Two calls with the same `key` therefore compute the same function
 a changed closure can never meet stale code.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,8 +14,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchbffg import _nest
-from torchbffg._private import inside_functorch
+from torchbffg import _nest, _private
 from torchbffg.fused import trace
 
 _METADATA = frozenset(
@@ -34,8 +34,20 @@ class _Slot(NamedTuple):
     position: int
 
 
+class _Bypass(_private.DispatchMode):
+    """Notices the operations that reach torch without passing through Python, as those of TorchScript do."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.expected, self.seen = False, False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.seen |= not self.expected and func.overloadpacket.__name__ not in ("detach", "lift_fresh")
+        return func(*args, **(kwargs or {}))
+
+
 class Recording(TorchFunctionMode):
-    """`function(*arguments)`, recorded.
+    """`function(*arguments)`, recorded. Gradients must be enabled, or a part that turns them off goes unnoticed.
 
     Attributes:
         result: what the function returned.
@@ -43,6 +55,9 @@ class Recording(TorchFunctionMode):
         sources: the tensors with gradients that it read and did not make itself.
         used: the positions of the arguments that it read.
         obstacle: why the record cannot stand for the function, or None.
+        whole: whether it shows all that the function does with its arguments. If not, `used` cannot be trusted.
+        edits_arguments: whether the function changed an argument in place.
+        zeros: which inputs are zero. Such an input can hide a fault from a numerical check.
     """
 
     def __init__(self, function: Callable[..., Any], arguments: Sequence[Tensor]) -> None:
@@ -56,13 +71,23 @@ class Recording(TorchFunctionMode):
         self._slots = {id(argument): _Slot("value", i) for i, argument in enumerate(arguments)}
         self._numbers: list[float] = []
         self._calls: list[tuple[Any, Any, Any]] = []
-        self._grad = torch.is_grad_enabled()
-        with self:
+        self.whole, self._bypass = True, _Bypass()
+        with self._bypass if _private.CAN_TRACE else contextlib.nullcontext(), self:
             self.result = function(*arguments)
+        if self._bypass.seen or not _private.CAN_TRACE:
+            self.obstacle, self.whole = "it calls TorchScript or other code that cannot be recorded", False
+        self.edits_arguments = any(map(_private.version, arguments))
         self._returned = self._encode(self.result)
+        self.zeros = (*(x.is_cpu and not x.any() for x in self.inputs), *(not x for x in self._numbers))
         if self._numbers:
             self.inputs.append(torch.tensor(self._numbers, dtype=torch.float64, device="cpu"))
         self.key = (tuple(self._calls), self._returned, self.shapes, tuple(x.shape for x in self.inputs))
+
+    @property
+    def coarsest_dtype(self) -> torch.dtype:
+        """That of the least precise value that the function computed."""
+        dtypes = {value.dtype for value in self._values if value.is_floating_point()}
+        return max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
 
     @property
     def sources(self) -> list[Tensor]:
@@ -107,7 +132,13 @@ class Recording(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        result = func(*args, **kwargs)
+        self._bypass.expected = True
+        try:
+            return self._record(func, args, kwargs, func(*args, **kwargs))
+        finally:
+            self._bypass.expected = False
+
+    def _record(self, func: Any, args: Any, kwargs: dict[str, Any], result: Any) -> Any:
         name = getattr(func, "__name__", "")
         if name == "__get__":
             name = getattr(func.__self__, "__name__", "")
@@ -116,13 +147,13 @@ class Recording(TorchFunctionMode):
         self._touched.append(((args, kwargs), result))
         dependent = self._depends((args, tuple(kwargs.values())))
         writes = name in _WRITES or (name.endswith("_") and not name.endswith("__")) or "out" in kwargs
-        if inside_functorch():
-            self.obstacle = "it uses torch.func"
+        if _private.inside_functorch():
+            self.obstacle, self.whole = "it uses torch.func", False
             self._depends(args)
         elif name in _RANDOM or "dropout" in name:
-            self.obstacle = f"{name} is random"
+            self.obstacle, self.whole = f"{name} is random", False
         elif writes and (dependent or self.inputs) and not self._depends(args[:1]):
-            self.obstacle = "it writes into a tensor that was not made from the state"
+            self.obstacle, self.whole = "it writes into a tensor that was not made from the state", False
         elif dependent:
             self._note(func, name, args, kwargs, result)
         return result
@@ -131,15 +162,16 @@ class Recording(TorchFunctionMode):
         results = result if isinstance(result, tuple | list) else () if name == "__setitem__" else (result,)
         if not all(isinstance(item, Tensor) for item in results):
             self.obstacle = f"it takes a value out of torch with {name}, as data-dependent control flow does"
+            self.whole = False
             return
-        if name in ("detach", "detach_", "data", "requires_grad_") or torch.is_grad_enabled() != self._grad:
+        if name in ("detach", "detach_", "data", "requires_grad_") or not torch.is_grad_enabled():
             self.obstacle = "it detaches a value or has a gradient of its own"
         if name in _ARITHMETIC and len(args) == 2 and type(args[1]) in (int, float) and args[0].is_floating_point():
             self._numbers.append(args[1])
             encoded = ("tuple", self._encode(args[0]), _Slot("number", len(self._numbers) - 1))
         else:
             encoded = self._encode(tuple(args))
-        func = Tensor.double if func is Tensor.float else func
+        func = Tensor.double if func in (Tensor.float, Tensor.half, Tensor.bfloat16) else func
         self._calls.append((func, encoded, tuple((key, self._encode(value)) for key, value in kwargs.items())))
         for item in results:
             self._slots[id(item)] = _Slot("value", len(self._values))
@@ -155,7 +187,7 @@ class Replay:
 
     def __call__(self, *arguments: Tensor | None) -> Tensor:
         given = [argument for argument in arguments if argument is not None]
-        values = [argument.reshape(shape) for argument, shape in zip(given, self._shapes)]
+        values = [argument.flatten()[: shape.numel()].reshape(shape) for argument, shape in zip(given, self._shapes)]
 
         def decode(item: Any) -> Any:
             if isinstance(item, _Slot):

@@ -149,7 +149,13 @@ def _norm(e: Expressions, x: Array, ord: float = 2, *args: Any, **options: Any) 
     if ord != 2:
         raise Unsupported("only the Euclidean norm has a rule")
     squares = _sum(e, RULES["mul"](e, x, x), *args, **options)
-    return _each(e, lambda s: e("where", e("eq", s, ZERO), ZERO, e("sqrt", s)), squares)
+
+    def root(square: int) -> int:
+        """The inner `where` gives the gradient 0 at 0, as torch has it."""
+        zero = e("eq", square, ZERO)
+        return e("where", zero, ZERO, e("sqrt", e("where", zero, ONE, square)))
+
+    return _each(e, root, squares)
 
 
 @_rule("cumsum")

@@ -13,7 +13,7 @@ _COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "max"})
 _FOLD: dict[str, Callable[..., Any]] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul} | {
     name: getattr(operator, name) for name in ("neg", "lt", "le", "eq", "ne")
 }
-_FLAT = frozenset({"lt", "le", "eq", "ne", "floor"})
+_FLAT = frozenset({"lt", "le", "eq", "ne", "floor", "detach"})
 
 
 class Unsupported(Exception):
@@ -27,6 +27,11 @@ class Expressions:
         self._index: dict[tuple[Any, ...], int] = {}
         self.constant(0.0)
         self.constant(1.0)
+
+    def copy(self) -> "Expressions":
+        other = Expressions(self.limit)
+        other.nodes, other._index = list(self.nodes), dict(self._index)
+        return other
 
     def _intern(self, node: tuple[Any, ...]) -> int:
         index = self._index.get(node)
@@ -59,6 +64,8 @@ class Expressions:
         if (op == "add" and a == ZERO) or (op == "mul" and a == ONE):
             return b
         if (op == "mul" and a == ZERO) or (op == "sub" and b == ZERO) or (op == "div" and b == ONE):
+            return a
+        if op == "detach" and self.nodes[a][0] == "const":
             return a
         if op == "where" and (a in (ZERO, ONE) or args[1] == b):
             return b if a == ZERO else args[1]
@@ -121,7 +128,8 @@ class Expressions:
             return share, e("sub", g, share)
         if op == "pow":
             in_exponent = e("where", e("eq", a, ZERO), ZERO, e("mul", y, e("log", a)))
-            return e("mul", g, e("mul", b, e("pow", a, e("sub", b, ONE)))), e("mul", g, in_exponent)
+            in_base = e("where", e("eq", b, ZERO), ZERO, e("mul", b, e("pow", a, e("sub", b, ONE))))
+            return e("mul", g, in_base), e("mul", g, in_exponent)
         return (e("neg", g) if op == "neg" else e("mul", g, _SLOPES[op](e, a, y)),)
 
 
@@ -142,4 +150,4 @@ _SLOPES: dict[str, Callable[[Expressions, int, int], int]] = {
     "erf": lambda e, x, y: e("mul", e.constant(2 / math.sqrt(math.pi)), e("exp", e("neg", e("mul", x, x)))),
     "abs": lambda e, x, y: e("sub", e("lt", ZERO, x), e("lt", x, ZERO)),
 }
-UNARY = frozenset(_SLOPES) | {"neg", "floor"}
+UNARY = frozenset(_SLOPES) | {"neg", "floor", "detach"}

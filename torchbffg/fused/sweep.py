@@ -11,10 +11,11 @@ from torchbffg import _private
 from torchbffg._nest import common_shape
 from torchbffg.fused import eager, native
 from torchbffg.fused.codegen import Access
-from torchbffg.fused.program import Program, Signature, Step, Width, function_obstacle, traced
+from torchbffg.fused.program import Program, Signature, Step, Width, traced
 from torchbffg.fused.record import Recording
 from torchbffg.fused.route import Operand, Route
 from torchbffg.fused.scalar import Unsupported
+from torchbffg.fused.verify import function_obstacle
 
 _THREAD_WORK = 4_000_000  # scalar operations that repay waking a thread
 
@@ -81,7 +82,7 @@ def sweep(
             tensor = tensor.expand(-1, -1, *lanes, *shape[end:])
         flat.append(tensor)
         shapes.append((name, shape[end:]))
-    flat += [tensor for function in functions.values() for tensor in function.inputs]
+    flat += [tensor.contiguous() for function in functions.values() for tensor in function.inputs]
     if not all(tensor.is_cpu for tensor in (initial, *flat)):
         raise Unsupported("not all tensors are on the CPU")
     keys = tuple((name, function.key) for name, function in functions.items())

@@ -83,6 +83,8 @@ class Tracer(DispatchMode):
             raise Unsupported(f"{full_name} is random")
         tensors: list[Tensor] = []
         _nest.apply(tensors.append, (args, kwargs))
+        if full_name == "detach" and self._known(args[0]):
+            return self.symbolic(RULES["detach"](self.expressions, self.read(args[0])))
         free = func.is_view or full_name in _FACTORIES or full_name in ("_unsafe_view", "squeeze_", "unsqueeze_")
         if free or not any(map(self._known, tensors)):
             return func(*args, **kwargs)

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch_geometric.data import Data
+from torch_geometric.data import Batch, Data
 
 from torchbffg.errors import DataWarning, InputError, listing
-from torchbffg.graph import newick, observe
+from torchbffg.graph import collate, newick, observe
 from torchbffg.graph.index import index_of
 from torchbffg.graph.names import Matcher
 from torchbffg.graph.table import Table
+
+_STORED_FORMAT = 1
 
 
 def _floats(values: Any, name: str, device: Any = "cpu") -> Tensor:
@@ -47,6 +49,8 @@ class Graph(Data):
         edge_attr [edges, c], x [vertices, c], graph_attr [1, c]: covariates.
         time [vertices]: read at the roots, as their start times; zero if absent.
     """
+
+    __hash__ = object.__hash__  # Pyro's Jit ELBOs keep their traces by keyword argument
 
     @classmethod
     def from_edges(
@@ -183,6 +187,7 @@ class Graph(Data):
         Rows with the same time are repeated measurements. Dates become days since the earliest. See `observe`.
         """
         table = table if isinstance(table, Table) else Table.from_frame(table)
+        table = table.fitting(lambda reading: reading.has(time, subject))
         keys = [table.find(name) for name in (time, subject) if name is not None]
         owners = [""] * len(table.rows) if subject is None else table.cells(keys[1])
         if subject is not None and "" in owners:
@@ -247,6 +252,8 @@ class Graph(Data):
             return self._with({"y": self._placed(_floats(data, "observations", index.device), at)})
         matcher = Matcher(index.names or [str(v) for v in range(index.size)])
         if isinstance(data, Table):
+            wanted = [columns] if isinstance(columns, str) else columns or ()
+            data = data.fitting(lambda table: (table.has(key, *wanted), max(observe.matches(table, matcher))))
             column = observe.key_column(data, matcher) if key is None else data.find(key)
             rows, vertices = observe.match_rows(data.cells(column), matcher, data.source, drop_unmatched)
             values = observe.from_table(data.subset(rows), [column], columns, states, se)
@@ -330,11 +337,45 @@ class Graph(Data):
         edges = list(zip(schedule.parents.tolist(), schedule.children.tolist()))
         return newick.write(newick.Parsed(index.names or [""] * index.size, edges, lengths), comments)
 
-    def to(self, device: Any, *args: Any, **kwargs: Any) -> "Graph":
-        """As `Data.to`. It also takes a dtype, which only the floating fields are cast to."""
-        if isinstance(device, torch.dtype):
-            return copy.copy(self).apply(lambda x: x.to(device) if x.is_floating_point() else x, *args)
-        return super().to(device, *args, **kwargs)
+    def to(self, *args: Any, **kwargs: Any) -> "Graph":
+        """Takes what `Tensor.to` takes, and the names of fields as `Data.to` does. Only floating fields are cast.
+
+        With a dtype the result is a copy. Without one the graph is moved in place, as any `Data` is.
+        """
+        names = [name for name in args[1:] if isinstance(name, str)]
+        args = (*args[:1], *(item for item in args[1:] if not isinstance(item, str)))
+        casts = kwargs.get("dtype") or any(isinstance(item, torch.dtype | Tensor) for item in (*args, *kwargs.values()))
+        kwargs.pop("memory_format", None)
+
+        def move(x: Tensor) -> Tensor:
+            if not isinstance(x, Tensor) or x.is_floating_point():
+                return x.to(*args, **kwargs)
+            device = x.new_empty(0).to(*args, **kwargs).device
+            return x.to(device, non_blocking=kwargs.get("non_blocking", False), copy=kwargs.get("copy", False))
+
+        return (copy.copy(self) if casts or kwargs.get("copy") else self).apply(move, *names)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Stored as plain containers of tensors, which `torch.load(weights_only=True)` accepts."""
+        batched = isinstance(self, Batch)
+        if (type(self).__bases__[-1] if batched else type(self)) is not Graph:
+            return super().__reduce_ex__(protocol)
+        stored = {name: value for name, value in vars(self._store).items() if name not in ("_parent", "_mapping")}
+        return _restored, (_STORED_FORMAT, batched, dict(self._store.items()), stored)
+
+
+def _restored(version: int, batched: bool, fields: dict[str, Any], bookkeeping: dict[str, Any]) -> Graph:
+    """Stored graphs name this function, so it must stay here."""
+    if version != _STORED_FORMAT:
+        raise InputError(f"The stored graph has format {version}, and this release reads {_STORED_FORMAT}. Upgrade.")
+    graph = Batch(_base_cls=Graph) if batched else Graph()
+    graph.update(fields)
+    vars(graph._store).update(bookkeeping)
+    return graph
+
+
+torch.serialization.add_safe_globals([_restored])
+collate.install(Graph)
 
 
 def _token(value: Any) -> str:

@@ -13,7 +13,7 @@ from torchbffg.errors import InputError
 from torchbffg.graph.schedule import Schedule
 
 _FIELDS = (
-    *("edge_index", "edge_length", "edge_type", "vertex_type", "time", "batch"),
+    *("edge_index", "edge_length", "edge_has_length", "edge_type", "vertex_type", "time", "batch"),
     *("y", "y_se", "allowed", "repeat_index", "repeat_y", "repeat_se", "repeat_allowed"),
 )
 Value = TypeVar("Value")
@@ -35,6 +35,8 @@ class GraphIndex:
         self.size = _size(graph, fields)
         names = graph.get("names")
         self.names = [n for part in names for n in part] if names and isinstance(names[0], list) else names
+        labels = graph.get("labels") or []
+        self.labels = max(labels, key=len) if labels and isinstance(labels[0], list) else labels
         self.schedule = Schedule(self.size, self.array("edge_index"), self.optional("edge_length"), self.name)
         self.graph_of = self.optional("batch")
         self.graphs = 1 if self.graph_of is None else int(self.graph_of.max()) + 1
@@ -70,6 +72,13 @@ class GraphIndex:
     @property
     def times(self) -> np.ndarray:
         return self.keep("times", lambda: self.schedule.times(self.optional("time")))
+
+    @property
+    def seen(self) -> np.ndarray:
+        """Whether each vertex has a value in y."""
+        return self.keep(
+            "seen", lambda: ~np.isnan(self.array("y")).all(1) if "y" in self.fields else np.zeros(self.size, bool)
+        )
 
     @property
     def graph_ids(self) -> np.ndarray:

@@ -182,12 +182,14 @@ def _is_row_numbers(table: Table, column: int) -> bool:
     )
 
 
+def matches(table: Table, matcher: Matcher) -> list[int]:
+    """How many vertices each column names."""
+    return [len({cell for cell in table.cells(i) if matcher.candidates(cell)}) for i in range(len(table.columns))]
+
+
 def key_column(table: Table, matcher: Matcher) -> int:
     """The column whose cells name the most vertices. Row numbers lose a tie."""
-    scores = [
-        (len({cell for cell in table.cells(i) if matcher.candidates(cell)}), not _is_row_numbers(table, i))
-        for i in range(len(table.columns))
-    ]
+    scores = [(count, not _is_row_numbers(table, i)) for i, count in enumerate(matches(table, matcher))]
     best = scores.index(max(scores)) if max(scores)[0] else next((i for i, (_, named) in enumerate(scores) if named), 0)
     if matcher.candidates(table.columns[best]) and table.columns[best] not in table.cells(best):
         raise InputError(

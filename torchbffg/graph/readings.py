@@ -43,18 +43,15 @@ class Readings:
         self._kept: dict[Hashable, Any] = {}
 
     def _gather(self, name: str, repeat_name: str) -> Tensor | None:
-        if name not in self.index.fields:
-            return None
-        own = self.index.fields[name][self.rows[: self.own]]
-        if not len(self._repeats):
-            return self.shaped(own)
-        more = self.index.fields.get(repeat_name)
-        more = (
-            own.new_zeros(len(self._repeats), *own.shape[1:])
-            if more is None
-            else more[self.index.tensor(self._repeats)]
-        )
-        return self.shaped(torch.cat([own, more]))
+        """A field's rows. Where only the first or only the repeated measurements have it, the others get zeros."""
+        own, more = (self.index.fields.get(field) for field in (name, repeat_name))
+        more = more[self.index.tensor(self._repeats)] if more is not None and len(self._repeats) else None
+        if own is None:
+            return None if more is None else self.shaped(torch.cat([more.new_zeros(self.own, *more.shape[1:]), more]))
+        more = own.new_zeros(len(self._repeats), *own.shape[1:]) if more is None else more
+        states = max(own.shape[-1], more.shape[-1])  # two lists of sets may end at different states
+        own, more = (torch.nn.functional.pad(x, (0, states - x.shape[-1])) for x in (own, more))
+        return self.shaped(torch.cat([own[self.rows[: self.own]], more]))
 
     def shaped(self, rows: Tensor) -> Tensor:
         return rows.reshape(len(rows), *[1] * (1 + self.rank), *rows.shape[1:])
@@ -62,6 +59,11 @@ class Readings:
     @property
     def width(self) -> int:
         return self.y.shape[-1]
+
+    @property
+    def graphs(self) -> Tensor:
+        """The number of each row's graph, [rows, 1]."""
+        return self.index.tensor(self.index.graph_ids[self.vertex, None])
 
     def where(self, mask: Tensor) -> str:
         """The name of the first row at which the mask is set."""

@@ -4,8 +4,8 @@ import contextlib
 import math
 import re
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any, NoReturn
@@ -66,6 +66,7 @@ class Table:
         rows: the cells, as text.
         lines: where each row stands in its `source`.
         decimal: the decimal mark, if it is known.
+        rivals: the same file cut at other separators, where those give a consistent table too.
     """
 
     columns: list[str]
@@ -74,6 +75,14 @@ class Table:
     source: str = "the table"
     decimal: str | None = None
     delimiter: str = ","
+    rivals: tuple["Table", ...] = field(default=(), repr=False)
+
+    def fitting(self, fit: Callable[["Table"], Any]) -> "Table":
+        """The reading of the file that scores best; this one in a tie."""
+        return max((self, *self.rivals), key=fit) if self.rivals else self
+
+    def has(self, *names: str | None) -> bool:
+        return all(Matcher(self.columns).candidates(name) for name in names if name is not None)
 
     @staticmethod
     def from_frame(frame: Any) -> "Table":

@@ -40,7 +40,16 @@ class _Job:
     folder: Path | None
     interval: float
 
-    def run(self, chain: int, report: Callable[[int], None]) -> tuple[Draws, list[str]]:
+    def run(self, chain: int, report: Callable[[int], None]) -> tuple[Draws, list[str], list[str]]:
+        """A chain's draws, the names of its processes, and its warnings, which a child process could not give."""
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            draws = self._draws(chain, report)
+        with warnings.catch_warnings(record=True, action="always", category=ReliabilityWarning) as caught:
+            self.kernel.review()
+        said = [str(warning.message) for warning in caught if warning.category is ReliabilityWarning]
+        return draws, list(self.kernel.target.models), said
+
+    def _draws(self, chain: int, report: Callable[[int], None]) -> Draws:
         """A chain's draws depend on the seed and its number alone, not on where it runs or how often it is resumed."""
         kernel = self.kernel
         torch.manual_seed(int(np.random.SeedSequence([self.seed, chain]).generate_state(1)[0]))
@@ -70,7 +79,7 @@ class _Job:
                 save_checkpoint(path, settings, kernel._saved() | {f"draws/{name}": x[0] for name, x in draws.items()})
                 last = time.monotonic()
         kernel.cleanup()
-        return {name: torch.cat(x)[: self.samples].numpy() for name, x in draws.items()}, list(kernel.target.models)
+        return {name: torch.cat(x)[: self.samples].numpy() for name, x in draws.items()}
 
 
 def _in_child(job: _Job, chain: int, done: Any, pipe: Any, parent: int) -> None:
@@ -201,6 +210,8 @@ def sample_posterior(
     posterior = Posterior(
         {n: x for n, x in draws.items() if n not in hidden}, {n: x for n, x in draws.items() if n in hidden}
     )
+    for message in next((said for _, _, said in results.values() if said), []):
+        warnings.warn(message, ReliabilityWarning, stacklevel=2)
     if posterior.unmixed:
         message = (
             f"The chains have not mixed in {listing(posterior.unmixed)} (R-hat above 1.05, or fewer than 100 "

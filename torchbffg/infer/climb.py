@@ -9,6 +9,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
+from torchbffg._modes import with_autograd
 from torchbffg.infer.target import FAILURES, Point, Target
 from torchbffg.paths.smc import standard_normal
 
@@ -57,12 +58,15 @@ def survey(
 def with_gradient(objective: Objective, u: Tensor) -> tuple[float, Tensor]:
     """−inf wherever the value or the gradient is not finite."""
     u = u.detach().requires_grad_()
+
+    def both() -> tuple[Tensor, Tensor]:
+        value = objective(u)
+        return value, torch.autograd.grad(value, u, materialize_grads=True)[
+            0
+        ] if value.requires_grad else 0 * u.detach()
+
     try:
-        with torch.enable_grad():
-            value = objective(u)
-            gradient = (
-                torch.autograd.grad(value, u, materialize_grads=True)[0] if value.requires_grad else torch.zeros_like(u)
-            )
+        value, gradient = with_autograd(both)
     except FAILURES:
         return -math.inf, torch.zeros_like(u)
     finite = math.isfinite(value.detach()) and gradient.isfinite().all()

@@ -11,12 +11,21 @@ from torchbffg import _nest
 from torchbffg.infer.climb import fresh_noise
 from torchbffg.infer.paper import CrankNicolson
 from torchbffg.infer.sampler import Sampler
+from torchbffg.infer.target import Point, log_mean
 from torchbffg.kernels.base import require
+from torchbffg.paths.weights import alive
 from torchbffg.sweeps.process import Paths
 
 _DEGREES, _WIDER = 5, 1.05  # of the Student t that leaps are drawn from
 _RENEWAL = 0.6  # the chance of leaving the current path that the noise step is tuned to
 _POOL = 8
+
+
+def _scaled_gain(point: Point) -> float:
+    """Renewing the noise is a Gibbs step for the mean weight. What a power adds to that needs a Metropolis test."""
+    excess = {name: torch.where(power > 0, power - 1, 0) for name, power in point.powers.items() if name in point.draws}
+    point = point._replace(powers=excess)
+    return sum(float(point.weighted(name, log_mean(alive(point.draws[name]._totals)))) for name in excess)
 
 
 class PseudoMarginal(Sampler):
@@ -60,8 +69,10 @@ class PseudoMarginal(Sampler):
             kept = self._particle(draw, self.noise[name], chosen[name])
             noise[name] = self._shrunk(self._shrunk(kept, hubs[name]), noise[name])
             noise[name][:, :1] = kept
-        self.noise = noise
-        self._accept(self._with_noise(noise))
+        point = self._with_noise(noise)
+        if not point.powers or math.log(self._uniform()) <= _scaled_gain(point) - _scaled_gain(self.point):
+            self.noise = noise
+            self._accept(point)
         staying = max(
             float(draw._totals.nan_to_num(-math.inf).softmax(1)[:, 0].mean()) for draw in self.point.draws.values()
         )

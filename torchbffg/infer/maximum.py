@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbffg._modes import isolated, with_autograd
 from torchbffg.errors import ReliabilityWarning, listing
 from torchbffg.infer.climb import Objective, ascend, curvature, fresh_noise, survey, with_gradient
 from torchbffg.infer.names import scalars, shown
-from torchbffg.infer.target import Target
+from torchbffg.infer.target import Target, log_mean
 from torchbffg.kernels.base import require
 from torchbffg.paths.laws import GuidedPath
 from torchbffg.paths.weights import ADVICE, alive, effective_sample_size
@@ -50,6 +51,7 @@ class Estimate:
         }
 
 
+@isolated
 def maximum_likelihood(
     model: Callable[..., Any],
     *args: Any,
@@ -81,16 +83,19 @@ def maximum_likelihood(
         errors = _standard_errors(target, u, information, spread)
         with torch.no_grad():
             point = target.freeze(u)
-            estimates = [guided.smc(4 * particles) for guided in point.guided.values() if not guided.exact]
+            target.review(point)
+            estimates = {name: guided._smc(4 * particles) for name, guided in point.guided.items() if not guided.exact}
             exact = point._replace(guided={name: g for name, g in point.guided.items() if g.exact}).log_likelihood()
-            height = float(exact) + sum(float(estimate.log_likelihood.sum()) for estimate in estimates)
+            height = float(exact + sum(point.weighted(n, log_mean(e._log_weight)) for n, e in estimates.items()))
     if slack > (0.1 if estimates else 1e-3):
         warnings.warn(
             f"The optimiser stopped about {slack:.2g} below the maximum. Give a better start.",
             ReliabilityWarning,
             stacklevel=2,
         )
-    noise = math.sqrt(sum(float(estimate.standard_error.square().sum()) for estimate in estimates))
+    noise = math.sqrt(
+        sum(float((e._variance.clamp_min(0) * point.powers.get(n, 1) ** 2).sum()) for n, e in estimates.items())
+    )
     return Estimate(
         {name: value.detach() for name, value in point.values.items()}, errors, height, noise, target.size, point.guided
     )
@@ -101,20 +106,22 @@ def _on_fixed_paths(target: Target, u: Tensor, particles: int) -> tuple[Objectiv
     with torch.no_grad():
         guides = {name: guided for name, guided in target.at(u).guided.items() if not guided.exact}
         paths = {name: guided.sample((particles,)) for name, guided in guides.items()}
-        proposed = {name: guided.log_prob(paths[name]) for name, guided in guides.items()}
-        paths = {name: path[proposed[name].reshape(particles, -1).isfinite().all(1)] for name, path in paths.items()}
-        proposed = {name: q[q.reshape(particles, -1).isfinite().all(1)] for name, q in proposed.items()}
+        proposed = {name: guided._log_probs(paths[name]) for name, guided in guides.items()}
 
     def weigh(point: Any) -> list[Tensor]:
-        return [
-            point.guided[n].law.log_prob(x) + point.guided[n].observation_log_prob(x) - proposed[n]
-            for n, x in paths.items()
-        ]
+        """[particles, *batch], with a last axis for the graphs of a batch. A path that missed weighs nothing."""
+        joints = {
+            n: point.guided[n].law._log_probs(x) + point.guided[n]._observation_log_probs(x) for n, x in paths.items()
+        }
+        return [torch.where(q.isfinite(), joints[name] - q, -math.inf) for name, q in proposed.items()]
 
     def objective(u: Tensor) -> Tensor:
         point = target.at(u)
         exact = point._replace(guided={name: g for name, g in point.guided.items() if g.exact}).log_likelihood()
-        return exact + sum((w.logsumexp(0) - math.log(particles)).sum().cpu() for w in weigh(point))
+        for name, w in zip(paths, weigh(point)):
+            batched = guides[name]._process.index.graph_of is not None
+            exact = exact + point.weighted(name, log_mean(w.movedim(-1, 0) if batched else w.unsqueeze(0)))
+        return exact
 
     return objective, lambda u: weigh(target.at(u))
 
@@ -171,7 +178,7 @@ def _standard_errors(target: Target, u: Tensor, information: Tensor, spread: Ten
     errors = {}
     with torch.enable_grad():
         u = u.detach().requires_grad_()
-        for name, value in target.values(u).items():
+        for name, value in with_autograd(lambda: target.values(u)).items():
             slopes = [
                 torch.autograd.grad(x, u, retain_graph=True, materialize_grads=True)[0]
                 if x.requires_grad

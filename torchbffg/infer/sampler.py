@@ -1,5 +1,6 @@
 """What our MCMC kernels share: their state, the start, and a random walk on θ that tunes itself in warm-up."""
 
+import contextlib
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
@@ -11,6 +12,7 @@ from scipy.special import chdtr
 from torch import Tensor
 
 from torchbffg import _nest
+from torchbffg._modes import isolated
 from torchbffg.errors import InputError
 from torchbffg.infer.climb import ascend, curvature, fresh_noise, survey
 from torchbffg.infer.target import FAILURES, Point, Target, draw_of
@@ -51,6 +53,7 @@ class Sampler(MCMCKernel):
         self.generator = torch.Generator().manual_seed(int(torch.randint(2**62, (), device="cpu")))
 
     @torch.no_grad()
+    @isolated
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Climb from a draw of the prior toward a mode, and start near it with the curvature as first proposal."""
         self._attach(warmup_steps, args, kwargs)
@@ -222,15 +225,26 @@ class Sampler(MCMCKernel):
             self._evaluate()
 
     @torch.no_grad()
+    @isolated
     def sample(self, params: Any) -> dict[str, Tensor]:
         s, step = self.state, int(self.state["step"])
         self._current = self._advance()
         s["step"] += 1
+        if step == self.warmup:
+            self.review()
         if step < self.warmup:
             s["trail"][step] = s["u"]
             if step + 1 in [int(share * self.warmup) for share in _WINDOWS]:
                 self._end_window()
         return self._current
+
+    @isolated
+    def review(self) -> None:
+        """Check the model at the centre of the warm-up draws, which is the same wherever a chain was interrupted."""
+        with contextlib.suppress(*FAILURES), torch.no_grad():
+            self.target.review(
+                self._at(self.state["centre"], {}), next(iter(self.noise.values()), torch.ones(1, 1)).shape[1]
+            )
 
     def logging(self) -> OrderedDict[str, str]:
         return OrderedDict(
@@ -239,9 +253,10 @@ class Sampler(MCMCKernel):
 
     def diagnostics(self) -> dict[str, Any]:
         return {
+            "divergences": [],  # none can occur, but ArviZ asks
             "acceptance rate": {
                 move: self._rate(move) for move in ("walk", "leap", "noise") if self.state[f"tried {move}"]
-            }
+            },
         }
 
     def _saved(self) -> dict[str, Tensor]:
@@ -254,6 +269,7 @@ class Sampler(MCMCKernel):
         return saved
 
     @torch.no_grad()
+    @isolated
     def _restore(self, saved: Mapping[str, Tensor], warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         def part(prefix: str) -> dict[str, Tensor]:
             return {name.removeprefix(prefix): value for name, value in saved.items() if name.startswith(prefix)}
@@ -264,8 +280,8 @@ class Sampler(MCMCKernel):
         self.state, self.noise = part("state/"), {}
         if len(self.state["u"]) != self.target.size:
             raise InputError("The checkpoint is of a model with other parameters.")
-        for name, (model, graph) in self.target.models.items():
-            process = model._process(graph)
+        for name in self.target.models:
+            process = self.target.process(name)
             states, *points = (saved.get(f"reference/{i}/{name}") for i in range(len(process.rules) + 1))
             if states is not None:
                 self.target.references[name] = _nest.apply(lambda x, p=process: x.to(p.like), Paths(states, points))

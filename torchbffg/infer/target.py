@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import pyro
 import torch
+from pyro.distributions import Unit
 from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
@@ -15,15 +16,21 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from torchbffg import _private
+from torchbffg._nest import common_shape
 from torchbffg.errors import InputError, NumericalError, ReliabilityWarning
+from torchbffg.infer.plates import Placement
 from torchbffg.infer.sites import taken_over
 from torchbffg.kernels.base import require
 from torchbffg.model import Model
+from torchbffg.paths.filtering import coarse_step_along_paths
 from torchbffg.paths.laws import GuidedPath
 from torchbffg.paths.layers import forward_guide
+from torchbffg.paths.precision import HARMLESS, rounding_error, warn_of_rounding
+from torchbffg.paths.refine import fixed_noise
+from torchbffg.paths.step_size import coarse_step
 from torchbffg.paths.weights import alive
 from torchbffg.sweeps.draw import Draw
-from torchbffg.sweeps.process import Paths
+from torchbffg.sweeps.process import Paths, Process
 
 FAILURES = (NumericalError, torch.linalg.LinAlgError)
 
@@ -36,6 +43,12 @@ class Point(NamedTuple):
     values: dict[str, Tensor]  # of the sampled and the deterministic sites
     guided: dict[str, GuidedPath]
     draws: dict[str, Draw]
+    powers: dict[str, Tensor]  # [graphs, 1, *batch]: what scale, mask and plates multiply a log-likelihood by, if not 1
+
+    def weighted(self, name: str, terms: Tensor) -> Tensor:
+        """The sum of a process's log-likelihoods [graphs, 1, *batch], as Pyro's handlers weight them."""
+        power = self.powers.get(name)
+        return (terms if power is None else power * terms.masked_fill(power == 0, 0)).sum().cpu()
 
     def with_noise(self, noise: Mapping[str, Tensor]) -> "Point":
         return self._replace(draws={name: draw_of(self.guided[name], z) for name, z in noise.items()})
@@ -44,18 +57,16 @@ class Point(NamedTuple):
         """Exact, or the log of the mean weight; with `mean_log`, the mean of the log-weights."""
         total = self.log_rest
         for name, guided in self.guided.items():
-            if name not in self.draws:
-                total = total + guided.log_normalizer.sum().cpu()
-                continue
-            weights = self.draws[name]._totals
-            if weights.numel() == 1:
-                total = total + weights.reshape(()).cpu().nan_to_num(-math.inf, -math.inf, -math.inf)
-                continue
-            weights = alive(weights)
-            total = (
-                total + (weights.mean(1) if mean_log else weights.logsumexp(1) - math.log(weights.shape[1])).sum().cpu()
-            )
+            terms = alive(self.draws[name]._totals) if name in self.draws else guided._filtered.totals
+            if terms.shape[1] > 1:
+                terms = terms.mean(1, keepdim=True) if mean_log else log_mean(terms)
+            total = total + self.weighted(name, terms)
         return total
+
+
+def log_mean(log_weight: Tensor) -> Tensor:
+    """Over the particles, which are the second axis."""
+    return log_weight.logsumexp(1, keepdim=True) - math.log(log_weight.shape[1])
 
 
 def draw_of(guided: GuidedPath, noise: Tensor) -> Draw:
@@ -71,9 +82,16 @@ class _Reader(Messenger):
         self.free = free
         self.values: dict[str, Tensor] = {}
         self.priors: dict[str, Any] = {}
+        self.power: Tensor | None = None
         self.log_prior = self.log_rest = torch.zeros((), dtype=torch.float64, device="cpu")
 
     def _pyro_sample(self, msg: Any) -> None:
+        if site_is_subsample(msg):
+            require(
+                msg["value"] is not None or msg["fn"].subsample_size in (None, msg["fn"].size),
+                f"The plate {msg['name']!r} draws a new subsample on every call, which MCMC and maximum likelihood "
+                "cannot follow. Leave out subsample_size, or use SVI.",
+            )
         if msg["is_observed"] or site_is_subsample(msg):
             return
         name, prior = msg["name"], msg["fn"]
@@ -91,6 +109,9 @@ class _Reader(Messenger):
     def _pyro_post_sample(self, msg: Any) -> None:
         if site_is_subsample(msg):
             return
+        if msg["infer"].get("stands_for_process"):
+            self.power = scale_and_mask(msg["fn"].log_prob(msg["value"]), msg["scale"], msg["mask"])
+            return
         name, deterministic = msg["name"], _private.is_deterministic(msg)
         if deterministic or not msg["is_observed"]:
             self.values[name] = msg["value"]
@@ -100,6 +121,19 @@ class _Reader(Messenger):
                 self.log_rest = self.log_rest + term
             else:
                 self.log_prior = self.log_prior + term
+
+    def power_of(self, name: str, guided: GuidedPath, placement: Placement) -> Tensor | None:
+        """Send a factor of 1 through the handlers around `condition`, and see what arrives."""
+        if _private.pyro_handlers()[-1:] == [self]:
+            return None
+        ones = placement.total(torch.zeros_like(guided.log_normalizer)) + 1
+        self.power = torch.zeros_like(ones)  # if the site is blocked
+        unit = Unit(ones, has_rsample=False)
+        marks: Any = {"stands_for_process": True}
+        pyro.sample(f"{name}_weight", unit, obs=unit.sample(), infer=marks)
+        power = self.power.expand(common_shape(self.power.shape, ones.shape)).sum_to_size(ones.shape)
+        power = placement.by_graph(power).movedim(-1, 0) if placement.pairing else power
+        return None if (power == 1).all() else power.reshape(-1, 1, *guided.batch_shape)
 
 
 class _Spy:
@@ -111,6 +145,10 @@ class _Spy:
     def __getattr__(self, name: str) -> Any:
         self._target.reads_draws = True
         return getattr(self._make(), name)
+
+
+def _guided(model: Model, placement: Placement) -> GuidedPath:
+    return GuidedPath(model._filter(placement.graph, check_step=False, pairing=placement.pairing))
 
 
 class Target:
@@ -125,13 +163,13 @@ class Target:
         self.function, self.args, self.kwargs = function, args, kwargs
         self.references: dict[str, Paths] = {}
         self.reads_draws = False
-        self.models: dict[str, tuple[Model, Any]] = {}
+        self.models: dict[str, tuple[Model, Placement]] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.sites: dict[str, Tensor] = {}
         self.smooth = True
 
     def _run(self, free: Mapping[str, Tensor] | None, handler: Callable[..., Any]) -> _Reader:
-        token = taken_over.set(handler)
+        token = taken_over.set(lambda *site: handler(reader, *site))
         try:
             with pyro.poutine.block(), _Reader(free) as reader, pyro.validation_enabled(False):
                 self.function(*self.args, **self.kwargs)
@@ -139,9 +177,13 @@ class Target:
             taken_over.reset(token)
         return reader
 
-    def _unfiltered(self, name: str, model: Model, graph: Any, states: bool) -> _Spy:
-        self.models[name] = model, graph
-        return _Spy(lambda: model(graph).draw(), self)
+    def _unfiltered(self, reader: _Reader, name: str, model: Model, placement: Placement) -> _Spy:
+        self.models[name] = model, placement
+        return _Spy(lambda: _guided(model, placement).draw(), self)
+
+    def process(self, name: str) -> Process:
+        model, placement = self.models[name]
+        return model._process(placement.graph, pairing=placement.pairing)
 
     @torch.no_grad()
     def prior_draws(self, count: int) -> Tensor:
@@ -155,8 +197,8 @@ class Target:
             require(bool(self.models), "The model function never calls torchbffg.condition.")
             draws.append(self.flatten(self.sites))
         self.size = len(draws[0])
-        for name, (model, graph) in self.models.items():
-            process = model._process(graph)
+        for name in self.models:
+            process = self.process(name)
             self.shapes[name] = (process.index.size, *process.batch_shape, process.noise_size)
             self.smooth &= process.exact or all(rule.smooth for rule in (process.root, *process.rules))
         return torch.stack(draws)
@@ -199,14 +241,18 @@ class Target:
         guided: dict[str, GuidedPath] = {}
         draws: dict[str, Draw] = {}
 
-        def handle(name: str, model: Model, graph: Any, states: bool) -> Any:
+        powers: dict[str, Tensor] = {}
+
+        def handle(reader: _Reader, name: str, model: Model, placement: Placement) -> Any:
             require(name not in guided, f"condition was called twice with the name {name!r}.")
             if name in self.references and model.linearisation.reference is None:
                 frozen = dataclasses.replace(
                     model.linearisation, rounds=rounds, paths=8, patience=0, reference=self.references[name]
                 )
                 model = model._with(linearisation=frozen)
-            guided[name] = model(graph)
+            guided[name] = _guided(model, placement)
+            if (power := reader.power_of(name, guided[name], placement)) is not None:
+                powers[name] = power
             if noise and name in noise:
                 draws[name] = draw_of(guided[name], noise[name])
             if not self.reads_draws:
@@ -221,7 +267,7 @@ class Target:
 
         with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
             reader = self._run(self._free(u), handle)
-        return Point(reader.log_prior, reader.log_rest, reader.values, guided, draws)
+        return Point(reader.log_prior, reader.log_rest, reader.values, guided, draws, powers)
 
     def noisy(self, point: Point) -> list[str]:
         """The processes whose likelihood is not exact."""
@@ -237,11 +283,36 @@ class Target:
         }
         return point
 
+    @torch.no_grad()
+    def review(self, point: Point, particles: int | None = None) -> None:
+        """Give, for parameters that are kept, the warnings that `at` holds back.
+
+        A pseudo-marginal chain with so many `particles` is exact only for the likelihood itself. Its power is
+        estimated with a bias of s(s − 1)σ²/2, where σ² is the variance of the log-likelihood's estimate.
+        """
+        for name, guided in point.guided.items():
+            process, power = guided._process, point.powers.get(name)
+            if coarse := coarse_step(process) or coarse_step_along_paths(guided._filtered):
+                coarse.warn()
+            else:
+                warn_of_rounding(rounding_error(guided._filtered, HARMLESS), process)
+            if particles and power is not None and not guided.exact:
+                spread = alive(draw_of(guided, fixed_noise(process, 64))._totals).var(1, keepdim=True).nan_to_num(9)
+                bias = float((power * (power - 1)).abs().mul(spread.expm1() / particles).sum()) / 2
+                if bias > 0.1:
+                    warnings.warn(
+                        f"The likelihood of {name!r} is scaled, but it is only estimated, and the power of an "
+                        f"estimate is biased: here by about {bias:.2g} nats. Use more particles, or repeat the graph "
+                        "in a batch.",
+                        ReliabilityWarning,
+                        stacklevel=2,
+                    )
+
     def no_start(self, u: Tensor) -> InputError:
         """The error for a model that has no finite density anywhere we looked, with the model's own reason."""
         self.values(u)
         with warnings.catch_warnings(record=True, action="always") as caught:
-            for model, graph in self.models.values():
-                model(graph).draw(16)
+            for model, placement in self.models.values():
+                GuidedPath(model._filter(placement.graph, pairing=placement.pairing)).draw(16)
         reason = f" {caught[0].message}" if caught else " Check the priors, and that the model can produce these data."
         return InputError(f"No parameters with a finite likelihood were found.{reason}")

@@ -1,5 +1,6 @@
 """CSV, TSV and xlsx, as people save them."""
 
+import contextlib
 import csv
 import io
 import itertools
@@ -40,7 +41,26 @@ def read_table(
 def parse_table(text: str, source: Source, decimal: str | None = None) -> Table:
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text)
     text = "\n" + text[declared.end() :] if declared else text
-    delimiter = declared[1] if declared else _delimiter(text)
+    first, *others = [declared[1]] if declared else _delimiters(text)
+    rivals = [table for delimiter in others if (table := _clean(text, source, decimal, delimiter))]
+    named = [table for table in rivals if all(table.columns) and table.delimiter != " "]
+    usual = _clean(text, source, decimal, first) if named else None
+    if named and (usual is None or first == "|"):  # bars are often part of a name
+        table, rivals = named[0], [*rivals, *filter(None, [usual])]
+    else:
+        table = usual or _cut(text, source, decimal, first)
+    table.rivals = tuple(other for other in rivals if other is not table)
+    return table
+
+
+def _clean(text: str, source: Source, decimal: str | None, delimiter: str) -> Table | None:
+    """The table, if this separator gives one without complaint."""
+    with contextlib.suppress(InputError, DataWarning), warnings.catch_warnings(action="error", category=DataWarning):
+        return _cut(text, source, decimal, delimiter)
+    return None
+
+
+def _cut(text: str, source: Source, decimal: str | None, delimiter: str) -> Table:
     if text.count(delimiter) + text.count("\n") > MAX_CELLS:
         raise InputError(f"{source} has more than {MAX_CELLS:,} cells, which is the limit.")
     reader, rows, line = _reader(text, delimiter), [], 1
@@ -67,8 +87,11 @@ def _unwrapped(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
-def _delimiter(text: str) -> str:
-    """The one that cuts most lines into the same number of cells. A comma loses a tie, as it may be a decimal mark."""
+def _delimiters(text: str) -> list[str]:
+    """The one that cuts most lines into the same number of cells, then any that do about as well.
+
+    A comma loses a tie, as it may be a decimal mark.
+    """
     sample = "\n".join(
         itertools.islice((line for line in text[:200_000].split("\n") if line.strip() and line[0] != "#"), 200)
     )
@@ -81,8 +104,11 @@ def _delimiter(text: str) -> str:
         width, count = widths.most_common(1)[0] if widths else (0, 0)
         return count + min(1, widths[width - 1])  # R leaves the header one cell short
 
-    best = max("\t;|,", key=score)
-    return best if 2 * score(best) > sample.count("\n") or score(best) >= score(" ") else " "
+    scores = {delimiter: score(delimiter) for delimiter in "\t;,| "}
+    best = max("\t;,|", key=scores.__getitem__)
+    best = best if 2 * scores[best] > sample.count("\n") or scores[best] >= scores[" "] else " "
+    near = [other for other in scores if other != best and scores[other] >= max(2, scores[best] - 1)]
+    return [best, *(other for other in near if (other, best) != (" ", "\t"))]
 
 
 def _sheet_rows(data: bytes, source: Source, sheet: str | None) -> Rows:

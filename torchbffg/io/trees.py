@@ -9,10 +9,16 @@ from torchbffg.errors import InputError
 from torchbffg.graph import newick
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.names import plain
+from torchbffg.io import nexus
 from torchbffg.io.tables import parse_table
 from torchbffg.io.text import Source, naming, read_text
 
-_NEXUS_WORD = re.compile(r"""'(?:[^']|'')*+'|"[^"\n]*+"|[\[\];=,]|[^\s\[\];=,]++""")
+_EDGE_NAMES = (
+    ("parent", "from", "source"),
+    ("child", "to", "target"),
+    ("length", "branch length", "edge length", "weight"),
+)
+_EDGE_COLUMNS = {name for names in _EDGE_NAMES for name in names}
 
 
 def read_tree(
@@ -85,15 +91,10 @@ def _parsed(text: str, path: Source) -> Iterator[newick.Parsed]:
 
 
 def _edge_list(text: str, path: Source) -> newick.Parsed:
-    table = parse_table(text, path)
+    table = parse_table(text, path).fitting(lambda reading: len(set(map(plain, reading.columns)) & _EDGE_COLUMNS))
     header = [plain(name) for name in table.columns]
-    names = (
-        ("parent", "from", "source"),
-        ("child", "to", "target"),
-        ("length", "branch length", "edge length", "weight"),
-    )
     parent, child, length = (
-        next((header.index(name) for name in options if name in header), None) for options in names
+        next((header.index(name) for name in options if name in header), None) for options in _EDGE_NAMES
     )
     if parent is None or child is None:
         raise InputError("an edge list needs the columns parent and child, and may have length.")
@@ -114,7 +115,7 @@ def _nexus(text: str) -> Iterator[newick.Parsed]:
     command: list[str] = []
     taxa: dict[str, str] = {}
     translate: dict[str, str] = {}
-    while match := _NEXUS_WORD.search(text, position):
+    while match := nexus.WORD.search(text, position):
         word, position = match.group(), match.end()
         if word == "[":
             position = newick.comment_end(text, match.start())
@@ -127,7 +128,7 @@ def _nexus(text: str) -> Iterator[newick.Parsed]:
         elif word != ";":
             command.append(word)
         else:
-            names = [w[1:-1].replace("''", "'") if w[0] in "'\"" and len(w) > 1 else w for w in command[1:] if w != ","]
+            names = [nexus.unquoted(w) for w in command[1:] if w != ","]
             if head == "taxlabels":
                 taxa = {str(i): name for i, name in enumerate(names, 1)} | {name: name for name in names}
             elif head == "translate":

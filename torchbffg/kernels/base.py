@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torchbffg import _nest
 from torchbffg._linalg import eye
 from torchbffg.errors import InputError
-from torchbffg.kernels.rule import Context, Edges, Move, Rule, Sensor, Site
+from torchbffg.graph.readings import Readings
+from torchbffg.kernels.rule import Context, Edges, Move, Reference, Rule, Sensor, Site
 from torchbffg.messages import Message
 from torchbffg.messages.finite import log_ratio
 from torchbffg.messages.space import Space
@@ -62,6 +63,10 @@ class Kernel(Holder):
         raise InputError(f"log_prob of a path needs {type(self).__name__} to define log_prob(x, y, message, edges).")
 
     def _rule(self, site: Site) -> Rule:
+        require(
+            not site.pairing_of(self.batch_shape),
+            f"{type(self).__name__} cannot have parameters for each graph of a plate. Call condition for each graph.",
+        )
         return _OwnRule(self)
 
     def _sensor(self, site: Site) -> Sensor:
@@ -87,6 +92,11 @@ class _OwnRule(Rule):
 
     def __init__(self, kernel: Kernel) -> None:
         self.kernel, self.noise_size, self.batch_shape = kernel, kernel.noise_size, tuple(kernel.batch_shape)
+
+    def prepare(self, edges: Edges, reference: Reference | None) -> Edges:
+        if edges.pairing is None or edges.covariates is None:
+            return edges
+        return Edges(edges.length, edges.time, edges.covariates[..., :-1] if edges.covariates.shape[-1] > 1 else None)
 
     def pull(self, message: Any, plan: Edges) -> tuple[Message, Any]:
         if getattr(message, "pins", None) is not None and message.pins.active.any():
@@ -116,10 +126,18 @@ class _OwnRule(Rule):
         return true, self._weight(x, move.state, log_ratio(true, proposed), context)
 
 
+def tensors_in(record: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+    _nest.apply(found.append, record)
+    return found
+
+
 def as_tensor(value: Any, like: Tensor, name: str) -> Tensor:
     if isinstance(value, Tensor) and value.dtype == like.dtype and value.device == like.device:
         return value
     try:
+        if isinstance(value, list | tuple) and tensors_in(value):  # torch.as_tensor would drop their gradients
+            return torch.stack([as_tensor(item, like, name) for item in value])
         return torch.as_tensor(value, dtype=like.dtype, device=like.device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"The {name} must be a tensor or numbers, not a {type(value).__name__}.") from error
@@ -151,9 +169,20 @@ def batch_of(*shapes: Any) -> tuple[int, ...]:
         raise InputError(f"The parameters' batch dimensions do not fit together: {error}.") from None
 
 
-def as_table(parameter: Tensor, event: int, edges: Edges) -> Tensor:
-    """A parameter [*batch, *event] that all edges and steps share, as [1, 1, 1, *batch, *event]."""
-    return parameter[(None,) * (edges.length.dim() + event - parameter.dim())]
+def as_table(parameter: Tensor, event: int, edges: Edges, lead: tuple[int, ...] = ()) -> Tensor:
+    """A parameter [*batch, *event] as [edges or 1, 1, 1, *batch, *event]; or one [*lead, ...] as [*lead, 1, ...]."""
+    paired = edges.pairing is not None and edges.pairing.reaches(parameter.shape[len(lead) : -event])
+    missing = edges.length.dim() + event + paired - parameter.dim()
+    table = parameter[(slice(None),) * len(lead) + (None,) * missing]
+    return edges.pairing.select(table, event, edges.covariates) if paired else table  # type: ignore[union-attr,arg-type]
+
+
+def at_readings(parameter: Tensor, event: int, site: Site, readings: Readings) -> Tensor:
+    """An observation's parameter [*batch, *event]. If each graph has its own, [rows, 1, *batch, *event]."""
+    pairing = site.pairing_of(parameter.shape[:-event])
+    if pairing is None:
+        return parameter
+    return pairing.select(parameter[(None,) * (readings.y.dim() + event - parameter.dim())], event, readings.graphs)
 
 
 def require(condition: bool, message: str) -> None:

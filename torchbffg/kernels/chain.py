@@ -26,6 +26,7 @@ class GaussianChain(Rule):
 
     simulated_by_torchsde = False
     checkpointed = False
+    takes_noisy_pins = True
 
     def __init__(self, site: Site, calls: dict[str, UserFunction], batch_shape: tuple[int, ...], rank: int) -> None:
         self.site, self.calls, self.batch_shape, self.rank = site, calls, batch_shape, rank
@@ -72,13 +73,17 @@ class GaussianChain(Rule):
         tables = {"matrix": means["jacobian"], "offset": means["value"] - mv(means["jacobian"], means["x"])}
         return tables | {"scale": psd_root(means["covariance"], strict=False)} if "covariance" in means else tables
 
+    def variance(self, plan: dict[str, Tensor]) -> Tensor:
+        scale = plan["scale"]
+        return scale.square().sum(-1).flatten(0, -2).mean(0) * self.points
+
     def _flags(self, like: Tensor) -> dict[str, Tensor]:
         return _flags(self.points, like.dim(), like.dtype, like.device) if self.points > 1 else {}
 
     def _frame(self, message: GaussianMessage) -> dict[str, Tensor]:
         tables = {"centre": message.centre}
         if message.pins is not None:
-            tables |= {"pin_matrix": message.pins.matrix, "pin_value": message.pins.value}
+            tables |= {f"pin_{name}": table for name, table in message.pins._asdict().items()}
         return {name: table.unsqueeze(1) for name, table in tables.items()}
 
     def _tables(self, context: Context) -> dict[str, Any]:
@@ -164,7 +169,7 @@ class GaussianChain(Rule):
 
     def _operands(self, context: Context) -> dict[str, Any]:
         s = self._tables(context)
-        by_child = ["centre", "pin_matrix", "pin_value"] + ["terms"] * (context.memo is None)
+        by_child = ["centre", "pin_matrix", "pin_value", "pin_variance"] + ["terms"] * (context.memo is None)
         return s | {name: Operand(s[name], "child") for name in by_child if name in s}
 
     def pull_fused(

@@ -1,6 +1,6 @@
 """The paper's two compositions. The rules of a composite are the composites of the rules."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -101,18 +101,33 @@ class _Composite(Rule):
     unfused = "Sequential and Parallel have no fused rules"
 
     def __init__(self, rules: Sequence[Rule], site: Site) -> None:
-        self.rules, self.space = rules, site.space
+        self.rules, self.space, self.anchor = rules, site.space, site.anchor
         self.batch_shape = batch_of(*(rule.batch_shape for rule in rules))
         self.exact, self.continuous, self.smooth = (
             all(getattr(r, name) for r in rules) for name in ("exact", "continuous", "smooth")
         )
         self.linearises = any(rule.linearises for rule in rules)
+        self.hand_guided_diffusion = any(rule.hand_guided_diffusion for rule in rules)
         self.noise_size = sum(rule.noise_size for rule in rules)
 
     def measure(self, lengths: Tensor) -> None:
         for rule in self.rules:
             rule.measure(lengths)
         self.noise_size = sum(rule.noise_size for rule in self.rules)
+
+    def _references(self, reference: Reference | None) -> Iterable[Reference | None]:
+        """Each part's share of the reference paths."""
+        return [None] * len(self.rules) if reference is None else self._stages(*reference)
+
+    def _stages(self, x: Tensor, end: Tensor, points: Tensor | None, fixed: bool = False) -> Iterator[Reference]:
+        raise NotImplementedError
+
+    def prepare(self, edges: Edges, reference: Reference | None) -> list[Any]:
+        return [rule.prepare(edges, own) for rule, own in zip(self.rules, self._references(reference))]
+
+    def euler_steps(self, plan: list[Any], edges: Edges, along: Reference | None) -> list[tuple[Any, Tensor, Tensor]]:
+        parts = zip(self.rules, plan, self._references(along))
+        return [found for rule, own, part in parts for found in rule.euler_steps(own, edges, part)]
 
     def _noises(self, noise: Tensor) -> Sequence[Tensor]:
         return noise.split([rule.noise_size for rule in self.rules], -1)
@@ -127,6 +142,10 @@ class _Series(_Composite):
     def measure(self, lengths: Tensor) -> None:
         super().measure(lengths)
         self.points = sum(rule.points for rule in self.rules)
+        self.takes_noisy_pins = all(rule.takes_noisy_pins for rule in self.rules)
+
+    def variance(self, plan: list[Any]) -> Tensor | float:
+        return sum(rule.variance(own) for rule, own in zip(self.rules, plan))
 
     def _stages(self, x: Tensor, end: Tensor, points: Tensor | None, fixed: bool = False) -> Iterator[Reference]:
         if points is None or points.shape[1] < self.points:
@@ -138,10 +157,6 @@ class _Series(_Composite):
             Reference(start, stop, piece if rule.continuous or rule.points > 1 else None, fixed)
             for start, stop, piece, rule in stages
         )
-
-    def prepare(self, edges: Edges, reference: Reference | None) -> list[Any]:
-        stages = [None] * len(self.rules) if reference is None else self._stages(*reference)
-        return [rule.prepare(edges, stage) for rule, stage in zip(self.rules, stages)]
 
     def pull(self, message: Any, plan: list[Any]) -> tuple[Message, Any]:
         memos = []
@@ -192,7 +207,11 @@ class Product(_Composite):
         super().measure(lengths)
         self.points = max(rule.points for rule in self.rules)
 
-    def _parts(self, x: Tensor, end: Tensor, points: Tensor | None, fixed: bool = False) -> Iterator[Reference]:
+    def variance(self, plan: list[Any]) -> Tensor:
+        parts = zip(self.rules, plan, self.anchor.split(self.space.sizes))
+        return torch.cat([torch.zeros_like(part) + rule.variance(own) for rule, own, part in parts])
+
+    def _stages(self, x: Tensor, end: Tensor, points: Tensor | None, fixed: bool = False) -> Iterator[Reference]:
         sizes = self.space.sizes
         pieces = (
             [None] * len(sizes)
@@ -201,10 +220,6 @@ class Product(_Composite):
         )
         pieces = [piece if rule.continuous or rule.points > 1 else None for piece, rule in zip(pieces, self.rules)]
         return map(Reference, separate(x, sizes), end.split(sizes, -1), pieces, [fixed] * len(sizes))
-
-    def prepare(self, edges: Edges, reference: Reference | None) -> list[Any]:
-        parts = [None] * len(self.rules) if reference is None else self._parts(*reference)
-        return [rule.prepare(edges, part) for rule, part in zip(self.rules, parts)]
 
     def pull(self, message: ProductMessage, plan: list[Any]) -> tuple[Message, Any]:
         pulled, memos = zip(*(rule.pull(part, own) for rule, part, own in zip(self.rules, message.parts, plan)))
@@ -228,7 +243,7 @@ class Product(_Composite):
         )
 
     def score(self, x: Tensor, move: Move, context: Context) -> tuple[Tensor, Tensor | None]:
-        parts = zip(self._contexts(context), self._parts(x, move.state, move.points))
+        parts = zip(self._contexts(context), self._stages(x, move.state, move.points))
         densities, weights = zip(*(rule.score(p.start, Move(p.end, None, p.points), own) for (rule, own), p in parts))
         return sum(densities), add_weights(*weights)  # type: ignore[return-value]
 

@@ -11,10 +11,10 @@ from typing import Any
 import torch
 import torchsde
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from torchbffg import _nest
 from torchbffg._linalg import diagonal, dot, mv, safe_sqrt
+from torchbffg._modes import Substitution
 from torchbffg.errors import InputError
 from torchbffg.kernels.base import as_table, require
 from torchbffg.kernels.chain import GaussianChain
@@ -28,6 +28,8 @@ from torchbffg.messages.tilt import Quadratic
 
 class ContinuousForm(TiltedScheme):
     """`srk` reads its coefficients at quarters of a step, so for it the filter runs on four knots a step."""
+
+    takes_noisy_pins = False
 
     def __init__(self, kernel: Any, site: Site, covariates: int) -> None:
         super().__init__(kernel, site, covariates)
@@ -80,6 +82,12 @@ class ContinuousForm(TiltedScheme):
         self._require_matching_noise(message, plan["knots"])
         return self.filter.pull_to_starts(message, plan)
 
+    def _jacobian(self, plan: Any) -> Tensor:
+        return plan["knots"]["B"][:, :: self.knots]
+
+    def variance(self, plan: dict[str, Any]) -> Tensor:
+        return self.filter.variance(plan)
+
     def pull_chain(self, messages: GaussianMessage, plan: dict[str, Tensor]) -> None:
         return None
 
@@ -128,18 +136,6 @@ class ContinuousForm(TiltedScheme):
         raise InputError(f'A path has an exact density only under solver="tilted", not {self.solver!r}.')
 
 
-class _Substitution(TorchFunctionMode):
-    """Make a function read other tensors in place of some that it closes over."""
-
-    def __init__(self, replacements: dict[int, Tensor]) -> None:
-        super().__init__()
-        self.replacements = replacements
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = _nest.apply(lambda x: self.replacements.get(id(x), x), (args, kwargs or {}))
-        return func(*args, **kwargs)
-
-
 class _Guided(nn.Module):
     """The guided SDE and its log-weight, on the clock of step numbers."""
 
@@ -174,7 +170,7 @@ class _Guided(nn.Module):
     def _user(self, function: Any, *args: Any) -> Tensor:
         if not self.aliases:
             return function(*args)
-        with _Substitution(self.aliases):
+        with Substitution(lambda tensor: self.aliases.get(id(tensor), tensor)):
             return function(*args)
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:

@@ -1,13 +1,15 @@
 """Observations of finite states: the state itself, a set of states, or a symbol from an emission matrix."""
 
+import warnings
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbffg._linalg import safe_log
-from torchbffg.errors import InputError
+from torchbffg.errors import DataWarning, InputError, listing
 from torchbffg.graph.readings import Readings, distinct_rows
-from torchbffg.kernels.base import batch_of
+from torchbffg.kernels.base import at_readings, batch_of
 from torchbffg.kernels.rule import Sensor, Site
 from torchbffg.messages import FiniteMessage
 from torchbffg.messages.finite import Sites
@@ -27,6 +29,14 @@ class EmissionSensor(Sensor):
         is.
         """
         y, symbols = readings.y, self.symbols
+        labels = readings.index.labels
+        if labels and len(labels) < symbols:
+            warnings.warn(
+                f"The data have {len(labels)} labels and the model has {symbols} states, so {listing(labels)} are read "
+                "as its first ones. To place them, list all states: graph.observe(table, states=[...]).",
+                DataWarning,
+                stacklevel=2,
+            )
         invalid = (y != y.round()) | (y < 0) | (y >= symbols)
         if invalid.any():
             raise InputError(
@@ -55,7 +65,9 @@ class EmissionSensor(Sensor):
         possible, which, sites = readings.keep(("possible", *key), lambda: self._possible(readings))
         if matrix is None:
             return readings.keep(("message", *key), lambda: FiniteMessage.packed(possible.log(), which, sites))
-        likelihood = possible @ matrix.mT
+        if self.site.pairing:
+            possible, which = possible[which], torch.arange(len(which), device=which.device)
+        likelihood = possible @ at_readings(matrix, 2, self.site, readings).mT
         if matrix is self.auxiliary:  # where nothing is seen it must say nothing, whatever its rows sum to
             likelihood = likelihood.masked_fill(possible.all(-1, keepdim=True), 1)
         return FiniteMessage.packed(safe_log(likelihood), which, sites)

@@ -3,45 +3,29 @@
 Whatever the layout inside, the function sees a scalar time, states [n, *batch, d] and covariates [n, *batch, c].
 """
 
-import functools
-import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchbffg._nest import common_shape, concatenate_last
+from torchbffg import _modes, fused
+from torchbffg._linalg import mv
+from torchbffg._nest import common_shape
 from torchbffg.errors import InputError
 from torchbffg.fused import Recording
+from torchbffg.kernels.callables import FAILURES, adapt, kind_of, remembered, require_row_wise, trial_rows
 from torchbffg.kernels.rule import Site
 
-_VMAP_FAILURES = (RuntimeError, TypeError, ValueError)
-
-
-def _takes_one_argument(function: Any) -> bool:
-    """As `nn.Sequential` does."""
-    function = function.forward if isinstance(function, nn.Module) else function
-    code = getattr(function, "__code__", None)
-    return (
-        code is not None
-        and code.co_argcount - inspect.ismethod(function) == 1
-        and not code.co_flags & inspect.CO_VARARGS
-    )
-
-
-def adapt(function: Callable[..., Any], timed: bool) -> Callable[..., Any]:
-    """The function with the signature (t, x, *covariates). A one-argument function gets x and covariates joined."""
-    if _takes_one_argument(function):
-        return lambda t, x, *u: function(concatenate_last([x, *u]) if u else x)
-    return function if timed else lambda t, x, *u: function(x, *u)
+_TRIAL_SHARES = (0.37, 0.999, 0.08, 0.71)  # of the graph's span of time: one for each set of trial states
 
 
 def over_times(function: Callable[..., Tensor], times: Tensor, *rows: Tensor) -> Tensor:
     """`function(t, *row)` for each row, vectorised if the function allows."""
     try:
         return torch.vmap(function)(times, *rows)
-    except _VMAP_FAILURES:  # control flow on t, math.sin(t) and the like
+    except FAILURES:  # control flow on t, math.sin(t) and the like
         return torch.stack([function(*row) for row in zip(times, *rows)])
 
 
@@ -54,7 +38,7 @@ def derivative(result: Tensor, x: Tensor, differentiable: bool) -> Tensor:
 
 
 def as_variable(x: Tensor) -> Tensor:
-    return x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
+    return x.view_as(x) if x.requires_grad else x.detach().clone().requires_grad_()
 
 
 class UserFunction:
@@ -76,35 +60,32 @@ class UserFunction:
     ) -> None:
         if not callable(function):
             raise InputError(f"The {name} must be a function or an nn.Module, not a {type(function).__name__}.")
-        self.name, self._function, self._event = name, adapt(function, timed), 2 if matrix else 1
+        self.name, self._event = name, 2 if matrix else 1
+        self._function, timed = adapt(function, timed)
         self._diagonal: bool | None = True if diagonal else None if matrix else False
-        self._narrow = False
+        self._edits_arguments = False
         x = site.anchor.repeat(site.parents) if site.parents > 1 else site.anchor
-        x = x.repeat(1, *site.batch_shape, 1) if site.batch_shape else x.unsqueeze(0).clone()
-        arguments = [x.new_zeros(()), x] + ([x.new_zeros(*x.shape[:-1], covariates)] if covariates else [])
-        self.recording = self._probe(arguments)
-        lead, self.shape = self.recording.result.shape[: -self._event], self.recording.result.shape[-self._event :]
-        self.batch_shape = common_shape(
-            site.batch_shape, lead[1:] if len(lead) == x.dim() - 1 and lead[0] == 1 else lead
+        typical = [x] + [x.new_zeros(covariates)] * bool(covariates)
+        self.recording = recording = self._probe(
+            [x.new_full((), site.times[0]), *(row.repeat(1, *site.batch_shape, 1) for row in typical)]
         )
-        self.timed, self.diagonal = 0 in self.recording.used, bool(self._diagonal)
-        self.reads_state = 1 in self.recording.used
-        if self.recording.obstacle is None:
-            seen = _checked(self.recording.key)
-            if not seen:
-                self._check_rows(arguments)
-                seen.append(True)
+        lead, self.shape = recording.result.shape[: -self._event], recording.result.shape[-self._event :]
+        self.batch_shape = common_shape(
+            site.batch_shape, lead[1:] if len(lead) == 1 + len(site.batch_shape) and lead[0] == 1 else lead
+        )
+        self._pairing = site.pairing_of(self.batch_shape)
+        self.timed, self.diagonal = timed and (0 in recording.used or not recording.whole), bool(self._diagonal)
+        self.reads_state = 1 in recording.used or not recording.whole
+        self._check(kind_of(function), site, typical)
 
     def _probe(self, arguments: list[Tensor]) -> Recording:
         try:
-            try:
-                return Recording(self._plain, arguments)
-            except RuntimeError as error:  # perhaps a float32 network on float64 data: run it in float32
-                if arguments[1].dtype != torch.float64 or not any(w in str(error) for w in ("dtype", "Double")):
-                    raise
-                self._narrow = True
-                return Recording(self._plain, arguments)
-        except (RuntimeError, IndexError, TypeError, ValueError) as error:
+            recording = _modes.with_gradients(lambda: Recording(self._plain, [x.clone() for x in arguments]))
+            if recording.edits_arguments:  # as `x += 1` does; the sweeps still need those states
+                self._edits_arguments = True
+                recording = _modes.with_gradients(lambda: Recording(self._plain, arguments))
+            return recording
+        except FAILURES as error:
             if isinstance(error, InputError):
                 raise
             raise InputError(
@@ -115,7 +96,7 @@ class UserFunction:
 
     def _plain(self, *arguments: Tensor) -> Tensor:
         x = arguments[1]
-        result = self._function(*((a.float() for a in arguments) if self._narrow else arguments))
+        result = self._function(*((a.clone() for a in arguments) if self._edits_arguments else arguments))
         if not isinstance(result, Tensor):
             raise InputError(f"The {self.name} must return a tensor, not a {type(result).__name__}.")
         if result.dtype != x.dtype:
@@ -128,25 +109,27 @@ class UserFunction:
             result = torch.diag_embed(result)
         return result.unsqueeze(0) if result.dim() == self._event else result
 
-    def _check_rows(self, arguments: list[Tensor]) -> None:
-        """A function that mixes rows would give each engine a different, and wrong, answer."""
-        t, x, *u = arguments
-        steps = torch.linspace(0.3, 0.6, 5 * x.shape[-1], dtype=x.dtype, device=x.device).square()
-        x = (x + steps.reshape(5, *[1] * len(self.batch_shape), -1)).expand(5, *self.batch_shape, -1)
-        covariates = u[0] if u else None
-        try:
-            with torch.no_grad():
-                together, apart = self(t, x, covariates), torch.cat([self(t, row, covariates) for row in x.split(1)])
-            agree = torch.allclose(
-                together, apart, rtol=1e-3, atol=1e-6 + 1e-4 * float(apart.nan_to_num(0).abs().max()), equal_nan=True
-            )
-        except (RuntimeError, IndexError, ValueError):
-            agree = False
-        if not agree:
-            raise InputError(
-                f"The {self.name} must treat each state on its own, but its result for one depends on the others. "
-                "States are [..., d]: index them as x[..., 0], reduce with dim=-1, and write x @ B.T for Bx."
-            )
+    def _check(self, kind: Any, site: Site, typical: list[Tensor]) -> None:
+        """Try the function at other times and states: is it row-wise, and does its record stand for it?
+
+        The answers are remembered under the record, unless that leaves part of the function out.
+        """
+        recording, (first, last) = self.recording, site.times
+        known = remembered((kind, recording.key, recording.zeros)) if recording.whole else {}
+        compiled = site.engine != "portable" and typical[0].is_cpu and not (self.batch_shape or recording.obstacle)
+        if "row-wise" not in known or (compiled and "obstacle" not in known):
+            times = [typical[0].new_full((), first + share * (last - first or 1)) for share in _TRIAL_SHARES]
+            trials = list(zip(times, *(trial_rows(row, self.batch_shape) for row in typical)))
+            tolerance = max(1e-3, 4 * torch.finfo(recording.coarsest_dtype).eps)
+            for t, *rows in trials:
+                require_row_wise(self.name, lambda *rows, t=t: self._expanded(t, *rows), *rows, tolerance=tolerance)  # type: ignore[misc]
+            known["row-wise"] = True
+            if compiled:
+                points = [[t, *(x[i : i + 1] for x in rows)] for t, *rows in trials for i in (0, 1)]
+                points += [[t * k, *(row[None] * k for row in typical)] for t, k in zip(times, (0, 1))]
+                known["obstacle"] = _modes.with_autograd(lambda: fused.disagreement(recording, self._plain, points))
+        if compiled:
+            recording.obstacle = known["obstacle"]
 
     def expect(self, *shape: int | None) -> "UserFunction":
         if any(wanted not in (None, got) for wanted, got in zip(shape, self.shape)):
@@ -158,9 +141,17 @@ class UserFunction:
 
     def __call__(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> Tensor:
         """t [..., 1] and the covariates broadcast against x."""
+        if self._pairing is None or covariates is None:
+            return self._on_rows(t, x, covariates)
+        if self.timed and t is not None:
+            return self._pairing.call(self._on_rows, (t, x, covariates), self.batch_shape, self._event, timed=True)
+        return self._pairing.call(partial(self._on_rows, None), (x, covariates), self.batch_shape, self._event, False)
+
+    def _on_rows(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> Tensor:
         lead = common_shape(x.shape[:-1], self.batch_shape, t.shape[:-1] if self.timed and t is not None else ())
         batch = lead[len(lead) - len(self.batch_shape) :]
-        given = [x] if len(self.recording.shapes) == 2 or covariates is None else [x, covariates]
+        wanted = self.recording.shapes[2:]
+        given = [x] if not wanted or covariates is None else [x, covariates[..., : wanted[0][-1]]]
         rows = [item.expand(*lead, -1).reshape(-1, *batch, item.shape[-1]) for item in given]
         if not self.timed or t is None or t.numel() == 1:
             result = self._expanded(x.new_zeros(()) if t is None or t.numel() > 1 else t.reshape(()), *rows)
@@ -175,14 +166,16 @@ class UserFunction:
 
     def with_jacobian(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor]:
         differentiable = torch.is_grad_enabled() and (x.requires_grad or self.recording.result.requires_grad)
-        with torch.inference_mode(False), torch.enable_grad():
-            x = as_variable(x.clone() if x.is_inference() else x)
-            result = self(t, x, covariates)
-            jacobian = derivative(result, x, differentiable)
-        return (result if differentiable else result.detach()), jacobian
 
+        def both() -> tuple[Tensor, Tensor]:
+            variable = as_variable(x)
+            result = self(t, variable, covariates)
+            jacobian = derivative(result, variable, differentiable)
+            if differentiable and x.requires_grad:
+                # At a kink, such as a norm's at zero, torch's second derivative is NaN. It only tunes the guide, so it
+                # is dropped; and the first derivative goes around the place where that is done.
+                variable.register_hook(lambda gradient: None if gradient is None else gradient.nan_to_num(0, 0, 0))
+                result = result + mv(jacobian.detach().nan_to_num(0, 0, 0), x - variable)
+            return result if differentiable else result.detach(), jacobian
 
-@functools.lru_cache(maxsize=1024)
-def _checked(key: Any) -> list[bool]:
-    """Non-empty once the function with this record has passed its checks."""
-    return []
+        return _modes.with_autograd(both)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import psd_root
+from torchbffg._linalg import diagonal, negligible, psd_root
 from torchbffg.errors import NumericalError
 from torchbffg.kernels.base import Kernel, as_matrix, as_table, as_vector, batch_of, require, require_real
 from torchbffg.kernels.chain import GaussianChain
@@ -103,6 +103,10 @@ def covariate_count(site: Site, wanted: bool) -> int:
         not wanted or site.covariates > 0,
         "covariates=True needs edge_attr or graph_attr on the graph (x or graph_attr for an observation).",
     )
+    require(
+        not (wanted and site.covariate_gaps),
+        "A covariate is NaN, or some graphs of the batch lack it. Give every edge or vertex of this kernel its values.",
+    )
     return site.covariates if wanted else 0
 
 
@@ -120,7 +124,8 @@ def as_covariance(value: Any, size: int, like: Tensor) -> Tensor:
 
 def root_of(covariance: Tensor) -> Tensor:
     root, failed = torch.linalg.cholesky_ex(covariance)
-    if failed.any():
+    singular = diagonal(root).square() <= negligible(root) * diagonal(covariance)  # what is left there is rounding
+    if (singular.any(-1) | (failed > 0)).any():
         root = psd_root(covariance)
         if not torch.allclose(
             root @ root.mT, covariance, rtol=1e-3, atol=1e-6 * float(covariance.detach().nan_to_num().abs().amax())

@@ -38,6 +38,7 @@ class Grid:
                 "A grid must rise from 0 to 1: its entries are shares of an edge.",
             )
             steps = len(shares) - 1
+        self.chosen = steps is not None or dt is not None
         self.steps, self.dt, self.refined = steps or DEFAULT_STEPS, dt, self.shares is None and grid == "refined"
 
     def halved(self) -> "Grid":

@@ -7,13 +7,16 @@ Every term of exp(Qt) = Σ Poisson(n; λt)·Rⁿ is nonnegative, so zeros stay e
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchbffg import _nest, _private
 from torchbffg._linalg import diagonal, eye, safe_log
 from torchbffg._memory import require_room
 from torchbffg.errors import InputError, NumericalError
 from torchbffg.kernels.base import Kernel, as_table, as_tensor, batch_of, require
+from torchbffg.kernels.callables import InOwnPrecision
 from torchbffg.kernels.finite import FiniteRule, invert, last_size, require_cover, require_finite
 from torchbffg.kernels.functions import over_times
 from torchbffg.kernels.rule import Edges, Move, Reference, Rule, Site
@@ -39,7 +42,12 @@ class JumpChain(Kernel):
 
     @property
     def states(self) -> int:  # type: ignore[override]
-        rates = self.rates(torch.zeros((), dtype=torch.float64, device="cpu")) if callable(self.rates) else self.rates
+        rates = self.rates
+        if callable(rates):
+            held = _private.module_tensors(self)
+            rates = InOwnPrecision(rates)(
+                torch.zeros((), dtype=torch.float64, device=held[0].device if held else "cpu")
+            )
         return last_size(rates, "rates of JumpChain")
 
     def _rule(self, site: Site) -> Rule:
@@ -137,9 +145,13 @@ class _Jumps(FiniteRule):
     continuous = True
 
     def __init__(self, kernel: JumpChain, site: Site) -> None:
-        self.given, self.steps, self.like = [kernel.rates, kernel.auxiliary], kernel.steps, site.anchor
-        self.states = kernel.states
-        shapes = [self._read(rates, self.like.new_zeros(())).shape[:-2] for rates in self.given if rates is not None]
+        self.given = [InOwnPrecision(rates) if callable(rates) else rates for rates in (kernel.rates, kernel.auxiliary)]
+        self.steps, self.like, self.states = kernel.steps, site.anchor, kernel.states
+        shapes = [
+            self._read(rates, self.like.new_full((), site.times[0])).shape[:-2]
+            for rates in self.given
+            if rates is not None
+        ]
         super().__init__(site, kernel.auxiliary is None, batch_of(*shapes))
 
     def _read(self, rates: Any, t: Tensor) -> Tensor:
@@ -152,14 +164,13 @@ class _Jumps(FiniteRule):
 
     def _pieces(self, rates: Any, edges: Edges) -> tuple[Tensor, Tensor]:
         """The generators [edges, pieces, 1, *batch, K, K], and the length of a piece."""
-        table, h = as_table(self._read(rates, self.like.new_zeros(())), 2, edges), edges.length.unsqueeze(1)
+        h = edges.length.unsqueeze(1)
         if not callable(rates):
-            return _generator(table), h
+            return _generator(as_table(self._read(rates, h), 2, edges)), h
         h = h / self.steps
         times = edges.time.flatten(1) + h.flatten(1) * (torch.arange(self.steps, device=h.device) + 0.5)
-        return _generator(
-            over_times(lambda t: self._read(rates, t), times.flatten()).reshape(*times.shape, *table.shape[2:])
-        ), h
+        values = over_times(lambda t: self._read(rates, t), times.flatten())
+        return _generator(as_table(values.unflatten(0, times.shape), 2, edges, times.shape)), h
 
     def _whole(self, rates: Any, edges: Edges) -> Tensor:
         whole, *rest = transition_matrix(*self._pieces(rates, edges)).unbind(1)
@@ -174,11 +185,21 @@ class _Jumps(FiniteRule):
             require_cover(matrix, auxiliary)
         return self.plan_of(matrix, auxiliary)
 
-    def history(self, x: Tensor, move: Move, plan: Any, edges: Edges) -> tuple[Tensor, Tensor]:
+    def history(self, x: Tensor, move: Move, edges: Edges) -> list[tuple[np.ndarray, Tensor, Tensor]]:
+        """Edges that expect about as many jumps are drawn together, so that none is padded to the busiest of all."""
         generators, h = self._pieces(self.given[0], edges)
+        expected = (-diagonal(generators) * h).flatten(1).amax(1).numpy(force=True)
+        classes = np.log2(np.maximum(expected, 1)).round()
+        found = []
+        for rows in (np.flatnonzero(classes == busy) for busy in np.unique(classes)):
+            own = _nest.take((generators, h, x, move.state, edges.length), torch.as_tensor(rows, device=x.device))
+            found.append((rows, *self._bridges(*own)))
+        return found
+
+    def _bridges(self, generators: Tensor, h: Tensor, x: Tensor, y: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
         matrices = transition_matrix(generators, h).unsqueeze(-3).unbind(1)
         h = h[:, 0].unsqueeze(-2)
-        ahead = [torch.nn.functional.one_hot(move.state.long(), self.states).to(h.dtype)]
+        ahead = [torch.nn.functional.one_hot(y.long(), self.states).to(h.dtype)]
         for matrix in reversed(matrices[1:]):
             ahead.append((matrix * ahead[-1].unsqueeze(-2)).sum(-1))
         times, states = [], [x.unsqueeze(-1)]
@@ -189,4 +210,4 @@ class _Jumps(FiniteRule):
             states.append(visited)
             x = end
         visited = torch.cat(states, -1)
-        return real_jumps(torch.cat(times, -1), visited, visited.diff(dim=-1) != 0, edges.length.unsqueeze(-1))
+        return real_jumps(torch.cat(times, -1), visited, visited.diff(dim=-1) != 0, length.unsqueeze(-1))

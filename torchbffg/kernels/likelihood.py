@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent
 
-from torchbffg import _nest, _private
+from torchbffg import _modes, _nest, _private
 from torchbffg._linalg import mv
 from torchbffg.errors import InputError, NumericalError
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.base import Kernel, batch_of, require
-from torchbffg.kernels.functions import adapt, as_variable, derivative
+from torchbffg.kernels.callables import adapt, is_dtype_error, kind_of, remembered, require_row_wise, trial_rows
+from torchbffg.kernels.functions import as_variable, derivative
 from torchbffg.kernels.gaussian import LinearGaussian, covariate_count
 from torchbffg.kernels.rule import Sensor, Site
 from torchbffg.kernels.sensors import GuidedSensor
@@ -57,7 +58,7 @@ class _LikelihoodSensor(GuidedSensor):
     def __init__(self, kernel: Likelihood, site: Site) -> None:
         real = not site.space.states and not site.space.parts
         super().__init__(site, kernel.auxiliary._affine(site, None) if real and kernel.auxiliary else None)
-        self.function, self.covariates = adapt(kernel.fn, timed=False), covariate_count(site, kernel.covariates)
+        self.function, self.covariates = adapt(kernel.fn, timed=False)[0], covariate_count(site, kernel.covariates)
         self.exact, self.linearises = bool(site.space.states), real and self.linearises
         x = site.anchor.expand(1, *site.batch_shape, -1)
         law = self._law(x, x.new_zeros(self.covariates))
@@ -69,11 +70,41 @@ class _LikelihoodSensor(GuidedSensor):
             lead[1:] if len(lead) == x.dim() - 1 and lead[0] == 1 else lead,
             self.auxiliary.batch_shape if self.auxiliary else (),
         )
+        self.joint, self._kind = bool(law.event_shape), kind_of(kernel.fn)
+
+    def _check_function(self, readings: Readings) -> None:
+        """Each row's score must depend on that row alone, and on finite states each column's on its own site."""
+        space, anchor = self.site.space, self.site.anchor
+        known = remembered((self._kind, space, self.batch_shape))
+        if known or not readings.seen.any():
+            return
+        y = _filled(readings)[0, 0]
+
+        def score(x: Tensor, covariates: Tensor | None = None) -> Tensor:
+            return self._columns(self._law(x, covariates), y).expand(*x.shape[:-1], -1)
+
+        typical = [anchor] + [anchor.new_zeros(self.covariates)] * bool(self.covariates)
+        tolerance = 0.1 if _modes.callers_autocast() else 1e-3
+        for x, *covariates in zip(*(trial_rows(row, self.batch_shape) for row in typical)):
+            x = space.valid(x)
+            require_row_wise("function of Likelihood", score, x, *covariates, tolerance=tolerance)
+            if space.states and space.size > 1:
+                alike = [score(x[..., [j]].expand_as(x), *covariates)[..., j] for j in (0, -1)]
+                require(
+                    torch.allclose(torch.stack(alike, -1), score(x, *covariates)[..., [0, -1]], tolerance),
+                    "On finite states the sites are independent, but the function of Likelihood scores one site by "
+                    "the state of another. Number the joint states, and use one site.",
+                )
+        known["row-wise"] = True
 
     def _law(self, x: Tensor, covariates: Tensor | None) -> Distribution:
-        more = [covariates.expand(*x.shape[:-1], -1)] if self.covariates and covariates is not None else []
+        more = (
+            [covariates[..., : self.covariates].expand(*x.shape[:-1], -1)]
+            if self.covariates and covariates is not None
+            else []
+        )
         try:
-            law = self.function(None, x.long() if self.site.space.states else x, *more)
+            law = self.function(None, x.long() if self.site.space.states else x.clone(), *more)
         except ValueError as error:
             raise NumericalError(
                 f"The function of Likelihood failed at a state that the process reaches: {error}"[:400]
@@ -88,34 +119,42 @@ class _LikelihoodSensor(GuidedSensor):
         return law
 
     def _by_column(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
-        law, seen = self._law(x, covariates), readings.seen
-        y = readings.keep("filled", lambda: _filled(readings))
-        readings.keep(("support", type(law).__name__), lambda: _check_support(law, readings))
-        if law.event_shape:
-            partly = seen.any(-1) & ~seen.all(-1)
-            if readings.keep("partly", lambda: bool(partly.any())):
-                raise InputError(
-                    f"{readings.where(partly)} is seen in some columns only, but {type(law).__name__} scores "
-                    "whole vectors."
-                )
-            return torch.where(seen.all(-1), self._scored(law, y), 0).unsqueeze(-1)
-        if self.scalar:
-            return torch.where(seen, self._scored(law, y[..., 0]).unsqueeze(-1), 0)
-        return torch.where(seen, self._scored(law, y), 0)
+        def scores(x: Tensor, y: Tensor, covariates: Tensor | None) -> Tensor:
+            law = self._law(x, covariates)
+            readings.keep(("support", type(law).__name__), lambda: _check_support(law, readings))
+            return self._columns(law, y)
+
+        y, seen = readings.keep("filled", lambda: _filled(readings)), readings.seen
+        pairing = self.site.pairing_of(self.batch_shape)
+        if pairing and covariates is not None:
+            score = pairing.call(scores, (x, y, covariates), self.batch_shape, 1, timed=False)
+        else:
+            score = scores(x, y, covariates)
+        return torch.where(seen.all(-1, keepdim=True) if self.joint else seen, score, 0)
+
+    def _columns(self, law: Distribution, y: Tensor) -> Tensor:
+        """The log-density of each column; or, in one column, that of a whole vector."""
+        score = self._scored(law, y[..., 0] if self.scalar else y)
+        return score.unsqueeze(-1) if self.scalar or self.joint else score
 
     @staticmethod
     def _scored(law: Any, y: Tensor) -> Tensor:
         try:
-            inside = law.support.check(y)
-        except NotImplementedError:
-            return law.log_prob(y)
-        return law.log_prob(y).masked_fill(~inside, -torch.inf)
+            score = law.log_prob(y)
+        except RuntimeError as error:  # some laws from a float32 network refuse float64 values
+            if not is_dtype_error(error):
+                raise
+            score = law.log_prob(y.float() if y.dtype == torch.float64 else y.double())
+        with contextlib.suppress(NotImplementedError):
+            score = score.masked_fill(~law.support.check(y), -torch.inf)
+        return score.to(y.dtype)
 
     def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         return self._by_column(x, readings, covariates).sum(-1)
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Any:
         space, lead = self.site.space, readings.y.shape[:-1]
+        self._check_function(readings)
         if space.parts:  # no factor can follow a likelihood that couples the parts; the weights carry it
             return space.flat(self.site.anchor.expand(*lead, -1))
         if not space.states:
@@ -123,7 +162,10 @@ class _LikelihoodSensor(GuidedSensor):
         each = torch.arange(space.states, dtype=readings.dtype, device=readings.y.device)
         each = each.reshape(1, -1, *[1] * (len(lead) - 1))
         x = each.expand(
-            len(readings.y) if self.covariates else 1, -1, *_nest.common_shape(lead[2:], self.batch_shape), space.size
+            len(readings.y) if self.covariates else 1,
+            -1,
+            *_nest.common_shape(lead[2:], self.site.swept(self.batch_shape)),
+            space.size,
         )
         table = self._by_column(x, readings, covariates)
         table = table.sum(-1, keepdim=True) if space.size == 1 else table
@@ -132,11 +174,14 @@ class _LikelihoodSensor(GuidedSensor):
     def fit(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
         """The mean gradient and the mean curvature, with any convex direction flattened."""
         differentiable = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.enable_grad():
-            x = as_variable(x.clone())
-            height = self.log_prob(x, readings, covariates)
-            slope = derivative(height.unsqueeze(-1), x, True).squeeze(-2)
-            H = -derivative(slope, x, differentiable).mean(1, keepdim=True)
+
+        def derivatives() -> tuple[Tensor, Tensor, Tensor]:
+            variable = as_variable(x)
+            height = self.log_prob(variable, readings, covariates)
+            slope = derivative(height.unsqueeze(-1), variable, True).squeeze(-2)
+            return height, slope, -derivative(slope, variable, differentiable).mean(1, keepdim=True)
+
+        height, slope, H = _modes.with_autograd(derivatives)
         values, vectors = torch.linalg.eigh(H.detach().nan_to_num(0, 0, 0))
         H = H.clamp_min(0) if H.shape[-1] == 1 else H - (vectors * values.clamp_max(0).unsqueeze(-2)) @ vectors.mT
         F = (slope + mv(H, x - centre)).mean(1, keepdim=True)
@@ -149,7 +194,12 @@ class _LikelihoodSensor(GuidedSensor):
 
 
 def _check_support(law: Distribution, readings: Readings) -> None:
-    """A value outside a support that no state can change is a fault in the data."""
+    """A value outside a support that no state can change is a fault in the data. So is half of a vector."""
+    partly = readings.seen.any(-1) & ~readings.seen.all(-1)
+    if law.event_shape and partly.any():
+        raise InputError(
+            f"{readings.where(partly)} is seen in some columns only, but {type(law).__name__} scores whole vectors."
+        )
     with contextlib.suppress(NotImplementedError):
         support = law.support
         if support is None or law.event_shape or any(isinstance(bound, Tensor) for bound in vars(support).values()):

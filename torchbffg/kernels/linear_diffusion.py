@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbffg._linalg import psd_root, safe_sqrt
 from torchbffg._nest import common_shape
 from torchbffg.kernels.base import Kernel, as_matrix, as_table, as_vector, batch_of, require, require_real
+from torchbffg.kernels.callables import InOwnPrecision
 from torchbffg.kernels.chain import GaussianChain
 from torchbffg.kernels.functions import over_times
 from torchbffg.kernels.rule import Edges, Reference, Rule, Site
@@ -41,10 +42,11 @@ class Coefficients:
 
     def __init__(self, kernel: LinearDiffusion, site: Site) -> None:
         self._size, self._like = site.space.size, site.anchor
-        self._given = {"matrix": kernel.matrix, "offset": kernel.offset, "diffusion": kernel.diffusion}
+        given = {"matrix": kernel.matrix, "offset": kernel.offset, "diffusion": kernel.diffusion}
+        self._given = {name: InOwnPrecision(value) if callable(value) else value for name, value in given.items()}
         self.timed = any(map(callable, self._given.values()))
         self.example = {
-            name: self._checked(name, value(self._like.new_zeros(())) if callable(value) else value)
+            name: self._checked(name, value(self._like.new_full((), site.times[0])) if callable(value) else value)
             for name, value in self._given.items()
             if value is not None
         }
@@ -59,11 +61,10 @@ class Coefficients:
 
     def _table(self, name: str, times: Tensor, edges: Edges) -> Tensor:
         event, given = 1 if name == "offset" else 2, self._given[name]
-        table = as_table(self.example[name] if given is not None else torch.zeros_like(self._like), event, edges)
         if not callable(given):
-            return table
+            return as_table(self.example[name] if given is not None else torch.zeros_like(self._like), event, edges)
         values = over_times(lambda t: self._checked(name, given(t)), times.flatten())
-        return values.reshape(*times.shape[:2], *table.shape[2:])
+        return as_table(values.unflatten(0, times.shape[:2]), event, edges, times.shape[:2])
 
     def at(self, times: Tensor, edges: Edges) -> tuple[Tensor | None, Tensor, Tensor]:
         matrix = self._table("matrix", times, edges) if "matrix" in self.example else None
@@ -144,7 +145,7 @@ class _Exact(GaussianChain):
             _, offset, diffusion = self.coefficients.at(start, edges)
             return {"offset": h * offset, "scale": safe_sqrt(h).unsqueeze(-1) * diffusion}
         if not self.coefficients.timed:
-            if h.requires_grad or len(h) < 256:
+            if h.requires_grad or len(h) < 256 or edges.pairing:
                 return as_plan(self.coefficients.transitions(start, h, edges))
             distinct, which = h.flatten().unique(return_inverse=True)
             plan = as_plan(self.coefficients.transitions(start, distinct.reshape(-1, *h.shape[1:]), edges))

@@ -19,6 +19,7 @@ class Merge(Rule):
     def __init__(self, rule: Rule, parents: int) -> None:
         self.rule, self.parents = rule, parents
         self.batch_shape, self.linearises, self.smooth = rule.batch_shape, rule.linearises, rule.smooth
+        self.takes_noisy_pins = rule.takes_noisy_pins
 
     def measure(self, lengths: Tensor) -> None:
         self.rule.measure(lengths)
@@ -53,6 +54,9 @@ class Merge(Rule):
         inner, log_weight = self._inner(x, context)
         log_density, more = self.rule.score(x, move, inner)
         return log_density, add_weights(log_weight, more)
+
+    def variance(self, plan: Any) -> Tensor | float:
+        return self.rule.variance(plan[0])
 
     def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
         return self.rule.path(points, edges)

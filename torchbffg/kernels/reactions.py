@@ -12,6 +12,7 @@ firings left has the rate n/(time left), and the path always arrives.
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -100,6 +101,7 @@ class _Reactions(Rule):
 
     def prepare(self, edges: Edges, reference: Reference | None) -> dict[str, Tensor]:
         h, length = self.grid.widths(edges, self.steps), edges.length.unsqueeze(1)
+        own = self.filter._own_tables(edges)
         if self.auxiliary is not None:
             transitions = self.auxiliary.transitions(self.grid.starts(edges, self.steps), h, edges)
         else:
@@ -110,7 +112,9 @@ class _Reactions(Rule):
             )
             with torch.no_grad():  # no path depends smoothly on the guide, so neither does the likelihood
                 rates, slopes = self.rates.with_jacobian(
-                    None, x.expand(*x.shape[:3], *batch_of(x.shape[3:-1], self.batch_shape), -1), None
+                    None,
+                    x.expand(*x.shape[:3], *batch_of(x.shape[3:-1], self.filter.site.swept(self.batch_shape)), -1),
+                    own.get("covariates"),
                 )
                 x, rates, slopes = (part.mean(2, keepdim=True).nan_to_num(0, 0, 0) for part in (x, rates, slopes))
                 B = self.jumps.T @ slopes
@@ -118,7 +122,7 @@ class _Reactions(Rule):
                 transitions = exact_transition(
                     [(B, rates @ self.jumps - mv(B, x), self.jumps.T * spread.unsqueeze(-2))], h
                 )
-        return as_plan(transitions) | {"ends": length * self.grid.marks(edges, self.steps)[:, 1:]}
+        return as_plan(transitions) | own | {"ends": length * self.grid.marks(edges, self.steps)[:, 1:]}
 
     def pull(self, message: GaussianMessage, plan: dict[str, Tensor]) -> tuple[GaussianMessage, Tensor]:
         """The memo holds the message at the start of each step."""
@@ -131,6 +135,9 @@ class _Reactions(Rule):
             c, F, H = message.quadratic.plus(Quadratic(*(term / _PIN_VARIANCE for term in soft)))
             message = GaussianMessage(c + height, F, H, message.centre)
         return self.filter.pull_to_starts(message, plan)
+
+    def variance(self, plan: dict[str, Tensor]) -> Tensor:
+        return self.filter.variance(plan)
 
     def _at_step(self, table: Tensor, step: Tensor) -> Tensor:
         """table [edges, steps, 1, *batch, n] at the steps [edges, turns, particles, *batch, 1]."""
@@ -166,7 +173,9 @@ class _Reactions(Rule):
         for turn in range(self.turns):
             if turn % 8 == 0 and x.is_cpu and (step == self.steps).all():
                 break
-            steady, owed = self._hazard(x, self.rates(None, x, None).clamp_min(0), step, context, counter)
+            steady, owed = self._hazard(
+                x, self.rates(None, x, context.plan.get("covariates")).clamp_min(0), step, context, counter
+            )
             wait, total, due = -uniforms[2 * turn].log(), steady.sum(-1, keepdim=True), owed.sum(-1, keepdim=True)
             arrival = torch.where(due > 0, length - (length - t) * (-wait / due).exp(), t + wait / total)
             end = self._at_step(ends, step)
@@ -195,7 +204,7 @@ class _Reactions(Rule):
         before, change, elapsed = states[:, :-1], states.diff(dim=1), times.diff(dim=1)
         fired = (change.unsqueeze(-2) == self.jumps).all(-1)
         jumped = fired.any(-1, keepdim=True)
-        rates = self.rates(None, before, None)
+        rates = self.rates(None, before, context.plan.get("covariates"))
         if not (rates >= 0).all():
             raise NumericalError("A reaction rate is negative or NaN at a state that the process reaches.")
 
@@ -232,10 +241,10 @@ class _Reactions(Rule):
     def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
         return points[:, : self.steps], self.grid.marks(edges, self.steps)[:, :-1].flatten(1)
 
-    def history(self, x: Tensor, move: Move, plan: Any, edges: Edges) -> tuple[Tensor, Tensor]:
+    def history(self, x: Tensor, move: Move, edges: Edges) -> list[tuple[np.ndarray, Tensor, Tensor]]:
         assert move.points is not None
         times, states = (part.movedim(1, -1) for part in self._events(move.points))
         times, states = real_jumps(
             times[..., 1:], states, (states.diff(dim=-1) != 0).any(-2, keepdim=True), edges.length.unsqueeze(-1)
         )
-        return times.expand(*states.shape[:-1], -1), states
+        return [(np.arange(len(x)), times.expand(*states.shape[:-1], -1), states)]

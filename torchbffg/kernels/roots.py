@@ -10,11 +10,12 @@ from torch.distributions import Categorical, Distribution, Independent, Multivar
 from torchbffg import _private
 from torchbffg.errors import InputError
 from torchbffg.kernels import steps
-from torchbffg.kernels.base import as_tensor, require
+from torchbffg.kernels.base import as_table, as_tensor, require, tensors_in
 from torchbffg.kernels.compose import Product, part_sites
 from torchbffg.kernels.finite import MatrixStep
 from torchbffg.kernels.gaussian import GaussianStep
-from torchbffg.kernels.rule import Context, Move, Rule, Site
+from torchbffg.kernels.root_law import distribution_tensors
+from torchbffg.kernels.rule import Context, Edges, Move, Reference, Rule, Site
 from torchbffg.kernels.sensors import Affine
 from torchbffg.messages.space import Space
 
@@ -43,9 +44,7 @@ def root_tensors(root: Any) -> list[Tensor]:
     """Those that say which dtype the root has."""
     if _is_parts(root):
         return [tensor for part in root for tensor in root_tensors(part)]
-    while isinstance(root, Independent):
-        root = root.base_dist
-    return [x for x in (vars(root).values() if isinstance(root, Distribution) else [root]) if isinstance(x, Tensor)]
+    return distribution_tensors(root) if isinstance(root, Distribution) else tensors_in(root)
 
 
 def anchor_of(root: Any, space: Space, like: Tensor) -> Tensor:
@@ -109,22 +108,29 @@ class _Constant(NamedTuple):
 
 
 class Fixed(Rule):
-    exact = True
+    exact = takes_noisy_pins = True
 
     def __init__(self, value: Tensor, batch_shape: tuple[int, ...], space: Space) -> None:
         self.value, self.batch_shape, self.space = value, batch_shape, space
 
-    def pull(self, message: Any, plan: Any) -> tuple[Any, None]:
-        return _Constant(message.evaluate(self.value) + log_pinned(message, self.value)), None
+    def prepare(self, edges: Edges, reference: Reference | None) -> Tensor:
+        """A value with more axes than its batch shape is one for each root."""
+        if self.value.dim() > len(self.batch_shape) + 1:
+            return self.value.reshape(len(self.value), *edges.length.shape[1:-1], -1)
+        return as_table(self.value, 1, edges)[:, 0]
+
+    def pull(self, message: Any, plan: Tensor) -> tuple[Any, None]:
+        return _Constant(message.evaluate(plan) + log_pinned(message, plan)), None
 
     def guide(self, x: Tensor, noise: Tensor, context: Context) -> Move:
-        return Move(x + self.value)
+        return Move(x + context.plan)
 
     def score(self, x: Tensor, move: Move, context: Context) -> tuple[Tensor, None]:
-        return _log_indicator(move.state - self.value, self.value), None
+        return _log_indicator(move.state - context.plan, context.plan), None
 
     def push(self, measure: Tensor, context: Context) -> Tensor:
-        return torch.zeros_like(measure) + self.space.point_mass(self.value)
+        mass = self.space.point_mass(context.plan)
+        return torch.zeros_like(measure) + torch.nn.functional.pad(mass, (0, measure.shape[-1] - mass.shape[-1]))
 
 
 def _log_indicator(gap: Tensor, scale: Tensor) -> Tensor:
@@ -137,7 +143,7 @@ def log_pinned(message: Any, x: Tensor) -> Any:
     """0 where x agrees with the message's exact observations, and −inf where it does not."""
     if hasattr(message, "parts"):
         return sum(map(log_pinned, message.parts, x.split(message.sizes, -1)))
-    pins = getattr(message, "pins", None)
+    pins = getattr(message, "exact_pins", None)
     return 0 if pins is None else _log_indicator(pins.gap(x), pins.value)
 
 
@@ -147,14 +153,25 @@ class _Reweighted(GaussianStep):
     def __init__(self, prior: Distribution, site: Site, normal: Affine) -> None:
         super().__init__(site, {}, None, normal)
         self.prior, self.exact = prior, False
-
-    def score(self, x: Tensor, move: Move, context: Context) -> tuple[Tensor, Tensor]:
-        y, prior = move.state, self.prior
         _private.skip_validation(prior)
+
+    def prepare(self, edges: Edges, reference: Reference | None) -> dict[str, Tensor]:
+        return super().prepare(edges, reference) | self._own_tables(edges)
+
+    def _log_prior(self, y: Tensor) -> Tensor:
+        prior = self.prior
         inside = prior.support.check(y)  # type: ignore[union-attr]
         safe = torch.where(inside.unsqueeze(-1) if prior.event_shape else inside, y, self.site.anchor)
         true = prior.log_prob(safe).masked_fill(~inside, -math.inf)
-        true = true if prior.event_shape else true.sum(-1)
+        return true if prior.event_shape else true.sum(-1)
+
+    def score(self, x: Tensor, move: Move, context: Context) -> tuple[Tensor, Tensor]:
+        y, pairing = move.state, self.site.pairing_of(self.batch_shape)
+        if pairing:
+            rows = (y, context.plan["covariates"][:, 0])
+            true = pairing.call(lambda y, _: self._log_prior(y), rows, self.batch_shape, 0, timed=False)
+        else:
+            true = self._log_prior(y)
         return true, true - steps.score_step(x.unsqueeze(1), y.unsqueeze(1), self._tables(context), {})[0][:, 0]
 
     def guide(self, x: Tensor, noise: Tensor, context: Context) -> Move:

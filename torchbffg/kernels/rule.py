@@ -5,15 +5,17 @@ it and gives a `Rule` (on edges) or a `Sensor` (at vertices). Tensors are [rows,
 any axis that they do not vary with.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchbffg.errors import InputError
 from torchbffg.fused import Recording, Route
 from torchbffg.graph.readings import Readings
+from torchbffg.kernels.pairing import Pairing
 from torchbffg.messages import Message
 from torchbffg.messages.space import Space
 
@@ -25,11 +27,21 @@ class Site(NamedTuple):
     anchor: Tensor  # a typical state [d], in the working dtype and on the working device
     parents: int = 1
     covariates: int = 0
+    covariate_gaps: bool = False  # a covariate is NaN where this kernel would read it
     columns: int = 0  # of y
     batch_shape: tuple[int, ...] = ()  # as far as it was declared
     engine: str = "auto"
     guided: bool = True  # False for the unconditioned process
     alone: bool = True  # this kernel observes every vertex
+    times: tuple[float, float] = (0.0, 1.0)  # the earliest and the latest of the graph
+    pairing: Pairing | None = None
+
+    def swept(self, batch_shape: Sequence[int]) -> tuple[int, ...]:
+        """The batch shape that the sweeps carry for parameters of this one."""
+        return self.pairing.without(batch_shape) if self.pairing else tuple(batch_shape)
+
+    def pairing_of(self, batch_shape: Sequence[int]) -> Pairing | None:
+        return self.pairing if self.pairing and self.pairing.reaches(batch_shape) else None
 
 
 class Edges(NamedTuple):
@@ -43,6 +55,7 @@ class Edges(NamedTuple):
     length: Tensor
     time: Tensor
     covariates: Tensor | None = None
+    pairing: Pairing | None = None
 
 
 class Move(NamedTuple):
@@ -84,6 +97,8 @@ class Rule:
     exact = False  # the auxiliary is the kernel itself
     continuous = False  # an edge's length is a duration, and length zero changes nothing
     linearises = False  # `prepare` reads the reference; with none, it makes an auxiliary that knows nothing
+    hand_guided_diffusion = False  # it holds a Diffusion whose auxiliary was given
+    takes_noisy_pins = False  # its messages may hold sharp observations as `NoisyPins`
     smooth = True  # a draw is differentiable in the parameters
     functions: Mapping[str, Recording] = {}
     unfused: str | None = "this kernel has no fused rules"
@@ -106,6 +121,14 @@ class Rule:
         """The log-density of a given move under the true kernel, and the log-weight that `guide` would give it."""
         raise NotImplementedError
 
+    def variance(self, plan: Any) -> Tensor | float:
+        """Roughly the variance [d] that a real state gains on an edge, to judge rounding errors by."""
+        return 0.0
+
+    def euler_steps(self, plan: Any, edges: Edges, along: Reference | None) -> list[tuple[Any, Tensor, Tensor]]:
+        """The grid, the step lengths and the drift's Jacobians of each diffusion: see `coarse_step`."""
+        return []
+
     def push(self, measure: Tensor, context: Context) -> Tensor:
         """The forward map on a whole packed measure. Only exact rules have it."""
         raise InputError("This kernel cannot carry a whole measure forward. Use weighted particles instead.")
@@ -114,8 +137,10 @@ class Rule:
         """The states that `points` pass through, and the share [edges or 1, states] of the edge behind each."""
         return points, torch.arange(self.points, dtype=points.dtype, device=points.device).unsqueeze(0) / self.points
 
-    def history(self, x: Tensor, move: Move, plan: Any, edges: Edges) -> tuple[Tensor, Tensor]:
-        """The times [edges, ..., jumps] since each edge began, and the states [edges, ..., jumps + 1]."""
+    def history(self, x: Tensor, move: Move, edges: Edges) -> list[tuple[np.ndarray, Tensor, Tensor]]:
+        """For each set of rows: their numbers, the times [rows, ..., jumps] since each edge began, and the states
+        [rows, ..., jumps + 1].
+        """
         raise InputError("Jump histories need a JumpChain or a ReactionNetwork on every edge.")
 
     # A fused rule sweeps a whole route. Its messages, states and noise have a row for each vertex of the route.

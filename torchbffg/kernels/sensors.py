@@ -9,11 +9,11 @@ from torchbffg import _nest
 from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mv, psd_root, solve_lower
 from torchbffg.errors import NumericalError
 from torchbffg.graph.readings import Readings
-from torchbffg.kernels.base import batch_of
+from torchbffg.kernels.base import at_readings, batch_of
 from torchbffg.kernels.functions import UserFunction
 from torchbffg.kernels.rule import Sensor, Site
 from torchbffg.messages import GaussianMessage
-from torchbffg.messages.tilt import Pins, Quadratic
+from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic
 
 _SEARCH_STEPS = 12
 
@@ -60,54 +60,98 @@ class LinearSensor(Sensor):
         self.site, self.affine = site, affine
         self.width, self.batch_shape = affine.covariance.shape[-1], affine.batch_shape
 
+    def _own(self, readings: Readings) -> Affine:
+        if self.site.pairing is None:
+            return self.affine
+        own = (
+            x if x is None else at_readings(x, event, self.site, readings) for x, event in zip(self.affine, (2, 1, 2))
+        )
+        return Affine(*own)  # type: ignore[arg-type]
+
     def _centre(self, readings: Readings) -> Tensor:
         """The state nearest the anchor that explains the nearest data."""
-        (matrix, offset, _), (near, known), anchor = self.affine, readings.near, self.site.anchor
+        (matrix, offset, _), (near, known), anchor = self._own(readings), readings.near, self.site.anchor
         if matrix is None:
             near = near if offset is None else near - offset
             return near if readings.keep("all known", lambda: bool(known.all())) else torch.where(known, near, anchor)
         inverse = torch.linalg.pinv(matrix.detach().nan_to_num(), rtol=1e-6)
-        return (anchor + mv(inverse, (near - self.affine.mean(anchor)) * known)).detach()
+        return (anchor + mv(inverse, (near - self._own(readings).mean(anchor)) * known)).detach()
 
     def _exact(self, readings: Readings) -> Tensor | None:
-        zero = diagonal(_with_errors(self.affine.covariance, readings)) == 0
+        zero = diagonal(_with_errors(self._own(readings).covariance, readings)) == 0
         return readings.seen & zero if zero.any() else None
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> GaussianMessage:
         """The observation noise is often a constant while θ changes, so the last message is kept, by its contents."""
-        given = [x for x in (*self.affine, self.site.anchor) if x is not None]
-        if any(x.requires_grad or not x.is_cpu for x in given):
+        given = [x for x in (*self._own(readings), self.site.anchor) if x is not None]
+        if self.site.pairing or any(x.requires_grad or not x.is_cpu for x in given):
             return self._message(readings)
-        key = (self.affine.matrix is None, *((x.shape, x.numpy().tobytes()) for x in given))
+        key = (self._own(readings).matrix is None, *((x.shape, x.numpy().tobytes()) for x in given))
         return readings.latest(key, lambda: self._message(readings))
 
-    def _message(self, readings: Readings) -> GaussianMessage:
-        matrix, offset, covariance = self.affine
-        centre, exact = self._centre(readings), self._exact(readings)
-        seen, which = readings.patterns if readings.se is None else (readings.seen, None)
-        covariance = _with_errors(covariance, readings)
-        white, constant, failed = _whitened(covariance, seen if exact is None else seen & (diagonal(covariance) != 0))
+    def _whitener(self, readings: Readings) -> tuple[Tensor, Tensor, Tensor | None]:
+        """W and c of `_whitened` for the noisy coordinates, for each pattern of gaps; and each row's pattern."""
+        seen, which = readings.patterns if readings.se is None and not self.site.pairing else (readings.seen, None)
+        covariance = _with_errors(self._own(readings).covariance, readings)
+        white, constant, failed = _whitened(covariance, seen & (diagonal(covariance) != 0))
         if failed.any():
             raise NumericalError(
                 "The covariance of the observation must be positive definite, apart from variances of zero."
             )
+        return white, constant, which
+
+    def _pins(self, readings: Readings) -> Pins | None:
+        exact, (matrix, offset, _) = self._exact(readings), self._own(readings)
+        if exact is None or not exact.any():
+            return None
+        rows = (eye(self.width, self.site.anchor) if matrix is None else matrix) * exact.unsqueeze(-1)
+        return Pins(rows, (readings.y if offset is None else readings.y - offset) * exact)
+
+    def as_rows(self, readings: Readings, centred: bool) -> tuple[GaussianMessage, NoisyPins]:
+        """The message of the exact coordinates alone, and the noisy ones as independent rows.
+
+        Only rows that will enter H need to be `centred` at the data. Others are best left at the root's mean.
+        """
+        (matrix, offset, _), (white, _, which) = self._own(readings), self._whitener(readings)
+        white = white if which is None else _nest.take(white, which)
+        noisy = diagonal(white) != 0
+        sd = noisy / diagonal(white).masked_fill(~noisy, 1)
+        mixing = white * sd.unsqueeze(-1)
+        value = mv(mixing, readings.y if offset is None else readings.y - offset)
+        rows = NoisyPins(mixing if matrix is None else mixing @ matrix, value, sd.square())
+        centre = self._centre(readings) if centred else self.site.anchor.expand(*readings.y.shape[:-1], -1)
+        return GaussianMessage.flat(centre)._replace(pins=self._pins(readings)), rows
+
+    def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        white, constant, which = self._whitener(readings)
+        white, constant = (white, constant) if which is None else _nest.take((white, constant), which)
+        residual = mv(white, readings.y - self._own(readings).mean(x))
+        return constant - 0.5 * dot(residual, residual)
+
+    def _message(self, readings: Readings) -> GaussianMessage:
+        matrix, centre, (white, constant, which) = (
+            self._own(readings).matrix,
+            self._centre(readings),
+            self._whitener(readings),
+        )
         if matrix is None:  # the centre is at the data, so rows with the same gaps have the same (c, F, H)
             g = Quadratic(constant, torch.zeros_like(white[:1, ..., 0]), white.mT @ white)
             g = g if which is None else _nest.take(g, which)
         else:
             white, constant = (white, constant) if which is None else _nest.take((white, constant), which)
-            g = _regression(white, constant, matrix, readings.y - self.affine.mean(centre))
-        if exact is None or not exact.any():
-            return GaussianMessage(*g, centre)
-        rows = (eye(self.width, centre) if matrix is None else matrix) * exact.unsqueeze(-1)
-        return GaussianMessage(*g, centre, Pins(rows, (readings.y if offset is None else readings.y - offset) * exact))
+            g = _regression(white, constant, matrix, readings.y - self._own(readings).mean(centre))
+        return GaussianMessage(*g, centre, self._pins(readings))
 
     def snap(self, x: Tensor, readings: Readings) -> Tensor:
-        exact = None if self.affine.matrix is not None or self.affine.offset is not None else self._exact(readings)
+        exact = (
+            None
+            if self._own(readings).matrix is not None or self._own(readings).offset is not None
+            else self._exact(readings)
+        )
         return x if exact is None else torch.where(exact[: len(x)], readings.y[: len(x)], x)
 
     def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
-        return _sample(self.affine.mean(x), _with_errors(self.affine.covariance, readings))
+        return _sample(self._own(readings).mean(x), _with_errors(self._own(readings).covariance, readings))
 
 
 def _sample(mean: Tensor, covariance: Tensor) -> Tensor:
@@ -144,7 +188,7 @@ class GuidedSensor(Sensor):
     def _search(self, readings: Readings, covariates: Tensor | None) -> Tensor:
         """A state that explains each row well, by Levenberg–Marquardt from the anchor."""
         anchor = self.site.anchor
-        batch = _nest.common_shape(readings.y.shape[:-1], self.batch_shape)
+        batch = _nest.common_shape(readings.y.shape[:-1], self.site.swept(self.batch_shape))
         x = anchor.expand(*batch, -1)
         height, damping = self.log_prob(x, readings, covariates).nan_to_num(-torch.inf), anchor.new_ones(batch)
         for _ in range(_SEARCH_STEPS):
@@ -172,9 +216,9 @@ class NonlinearSensor(GuidedSensor):
             raise NumericalError("The covariance of a nonlinear observation must be positive definite.")
 
     def _covariance(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
-        return _with_errors(
-            self.calls["noise"](None, x, covariates) if self.covariance is None else self.covariance, readings
-        )
+        if self.covariance is None:
+            return _with_errors(self.calls["noise"](None, x, covariates), readings)
+        return _with_errors(at_readings(self.covariance, 2, self.site, readings), readings)
 
     def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         white, constant, failed = _whitened(self._covariance(x, readings, covariates), readings.seen)

@@ -6,6 +6,7 @@ a dict `s` of tables, [edges, steps, 1, *batch, ...] before they are cut into st
     matrix, offset, scale   the auxiliary's Φ, m and S̃
     h, t, covariates        for a diffusion, μ = x + h·mean(t, x) and S = √h·noise(t, x); without h, μ = mean(x)
     true_scale              S, where it is constant but is not S̃
+    slack                   a spread at the level of rounding, where the pins may outnumber the noise: see `tilted`
     terms, centre, pin_*    the message at the end of the step; pins count only where `last` is 1
 
 and a dict `f` of the functions `mean`, `noise` and `correction`, each of which may be absent.
@@ -17,11 +18,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import dot, eye, mv, normal_log_density, psd_root, safe_sqrt
+from torchbffg._linalg import dot, eye, mv, normal_log_density, psd_root, rotated, safe_sqrt
 from torchbffg._nest import concatenate_last
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.space import Moments, Space
-from torchbffg.messages.tilt import Pins, Quadratic, Tilt, tilt
+from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic, Tilt, tilt
 
 Tables = Mapping[str, Any]
 Functions = Mapping[str, Any]
@@ -45,16 +46,28 @@ class Proposal(NamedTuple):
 
 
 def _message(terms: Tensor, s: Tables) -> GaussianMessage:
-    pins = None
+    pins: Any = None
     if "pin_matrix" in s:
-        matrix, value = s["pin_matrix"], s["pin_value"]
-        pins = Pins(matrix * s["last"].unsqueeze(-1), value * s["last"]) if "last" in s else Pins(matrix, value)
+        parts = [s[name] for name in ("pin_matrix", "pin_value", "pin_variance") if name in s]
+        if "last" in s:
+            parts = [parts[0] * s["last"].unsqueeze(-1), *(part * s["last"] for part in parts[1:])]
+        pins = (NoisyPins if "pin_variance" in s else Pins)(*parts)
     return GaussianMessage(*Quadratic.unpack(terms), s["centre"], pins)
 
 
 def tilted(s: Tables, scale: Tensor) -> Tilt:
+    """The step with this scale, reweighted by the message at its end.
+
+    The square-root filter leaves pins that the step's noise cannot reach. The state before the step satisfies them but
+    for rounding, which unstable dynamics would amplify. So in the forward sweep each step has a `slack`: a little
+    noise in every coordinate, with which the pins correct that.
+    """
     g = _message(s["terms"], s)
-    return tilt(g.F, g.H, scale, g.centred_pins)
+    if "slack" not in s:
+        return tilt(g.F, g.H, scale, g.centred_pins)
+    size, rank = scale.shape[-2:]
+    guide = tilt(g.F, g.H, concatenate_last([scale, torch.diag_embed(s["slack"])]), g.centred_pins)
+    return guide._replace(scale=(rotated(guide.scale) if rank >= size else guide.scale)[..., :rank])
 
 
 def pull_step(terms: Tensor, s: Tables, f: Functions) -> tuple[Tensor, dict[str, Tensor]]:
@@ -143,13 +156,20 @@ def score_step(x: Tensor, y: Tensor, s: Tables, f: Functions) -> tuple[Tensor, T
 
 
 def push_step(measure: Tensor, s: Tables, f: Functions) -> tuple[Tensor, dict[str, Tensor]]:
-    """A normal law through an exact guided step."""
-    space = Space(s["centre"].shape[-1])
-    mean, covariance = space.unpack(measure)
+    """A normal law through an exact guided step.
+
+    With a `slack`, a variance far below rounding may grow to matter. The covariance is then carried as a sum
+    P + TTᵀ, with T after the packed law, and P only takes up what rounding leaves outside T.
+    """
+    space = Space(size := s["centre"].shape[-1])
+    mean, covariance = space.unpack(measure[..., : space.measure_size])
     guide = tilted(s, s["scale"])
     gain = guide.gain @ s["matrix"] if "matrix" in s else guide.gain
-    mean = s["centre"] + guide.mean(_auxiliary_mean(mean, s) - s["centre"])
-    return space.pack(Moments(mean, gain @ covariance @ gain.mT + guide.scale @ guide.scale.mT)), {}
+    mean, scale, carried = s["centre"] + guide.mean(_auxiliary_mean(mean, s) - s["centre"]), guide.scale, []
+    if "slack" in s:
+        both = rotated(concatenate_last([gain @ measure[..., space.measure_size :].unflatten(-1, (size, size)), scale]))
+        scale, carried = both[..., size:], [both[..., :size].flatten(-2)]
+    return concatenate_last([space.pack(Moments(mean, gain @ covariance @ gain.mT + scale @ scale.mT)), *carried]), {}
 
 
 def linearise_step(carry: Any, s: Tables, f: Functions) -> tuple[None, dict[str, Tensor]]:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import safe_sqrt
+from torchbffg._linalg import eye, safe_sqrt
 from torchbffg.kernels import steps
 from torchbffg.kernels.base import as_matrix, as_table, batch_of
 from torchbffg.kernels.chain import GaussianChain
@@ -44,7 +44,7 @@ class TiltedScheme(GaussianChain):
                 kernel.correction, "correction", site, covariates=features, timed=True
             ).expect(rank)
         self.auxiliary = None if kernel.auxiliary is None else Coefficients(kernel.auxiliary, site)
-        self.linearises = self.auxiliary is None
+        self.linearises, self.hand_guided_diffusion = self.auxiliary is None, self.auxiliary is not None
         self.shared = self.sigma is not None and (
             self.linearises or _same(kernel.diffusion, kernel.auxiliary.diffusion)
         )
@@ -59,7 +59,7 @@ class TiltedScheme(GaussianChain):
         self.noise_size = self.points * self.rank
 
     def _own_tables(self, edges: Edges) -> dict[str, Tensor]:
-        plan = super()._own_tables(edges if self.covariates else edges._replace(covariates=None))
+        plan = super()._own_tables(edges if self.covariates or edges.pairing else edges._replace(covariates=None))
         plan["h"] = self.grid.widths(edges, self.points)
         if any(call.timed for call in self.calls.values()) or (self.auxiliary and self.auxiliary.timed):
             plan["t"] = self.grid.starts(edges, self.points)
@@ -83,6 +83,17 @@ class TiltedScheme(GaussianChain):
             return plan | fitted | steps.euler_step(fitted["matrix"], fitted["offset"], plan["h"])
         matrix, offset, sigma = self.auxiliary.at(plan["t"], edges)
         return plan | steps.euler_step(matrix, offset, plan["h"]) | ({} if self.shared else {"scale": root * sigma})
+
+    def euler_steps(self, plan: Any, edges: Edges, along: Reference | None) -> list[tuple[Any, Tensor, Tensor]]:
+        own = self._own_tables(edges) if along is not None or "h" not in plan else plan
+        if along is not None:
+            wanted = not self.linearises or not self.site.guided
+            return [(self.grid, own["h"], self.linearised(along.along, own)["matrix"])] if wanted else []
+        return [(self.grid, own["h"], self._jacobian(plan))] if self.linearises else []
+
+    def _jacobian(self, plan: Any) -> Tensor:
+        """That of the automatic auxiliary. It is NaN where a step has length zero."""
+        return (plan["matrix"] - eye(self.site.space.size, plan["h"])) / plan["h"].unsqueeze(-1)
 
     def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
         return points, self.grid.marks(edges, self.points)[:, :-1].flatten(1)

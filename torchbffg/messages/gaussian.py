@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbffg._linalg import eye, mv, psd_root
-from torchbffg.messages.tilt import Pins, Quadratic, tilt
+from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic, tilt
 
 
 class GaussianMessage(NamedTuple):
@@ -20,7 +20,7 @@ class GaussianMessage(NamedTuple):
     F: Tensor
     H: Tensor
     centre: Tensor
-    pins: Pins | None = None
+    pins: Pins | NoisyPins | None = None
 
     @staticmethod
     def flat(centre: Tensor) -> "GaussianMessage":
@@ -33,12 +33,20 @@ class GaussianMessage(NamedTuple):
         return Quadratic(self.c, self.F, self.H)
 
     @property
-    def centred_pins(self) -> Pins | None:
-        return None if self.pins is None else Pins(self.pins.matrix, self.pins.gap(self.centre))
+    def centred_pins(self) -> Pins | NoisyPins | None:
+        return None if self.pins is None else self.pins._replace(value=self.pins.gap(self.centre))
+
+    @property
+    def exact_pins(self) -> Pins | None:
+        return self.pins.apart()[2] if isinstance(self.pins, NoisyPins) else self.pins
 
     def evaluate(self, x: Tensor) -> Tensor:
-        """log g(x), the pins apart."""
-        return self.quadratic.at(x - self.centre)
+        """log g(x), the exact pins apart."""
+        value = self.quadratic.at(x - self.centre)
+        if not isinstance(self.pins, NoisyPins):
+            return value
+        noisy, constant, _ = self.pins.apart()
+        return value + constant + noisy._replace(matrix=noisy.matrix[..., :0], value=noisy.gap(x)).quadratic().c
 
     def pack(self) -> Tensor:
         return self.quadratic.pack()
@@ -52,7 +60,12 @@ class GaussianMessage(NamedTuple):
 
     def plain(self) -> "GaussianMessage":
         """The same function about the origin: g(x) = exp(c + Fᵀx − ½xᵀHx)."""
-        return self.about(GaussianMessage.flat(torch.zeros_like(self.centre)))
+        plain = self.about(GaussianMessage.flat(torch.zeros_like(self.centre)))
+        if not isinstance(self.pins, NoisyPins):
+            return plain
+        noisy, constant, exact = self.pins.apart()
+        c, F, H = plain.quadratic.plus(noisy.quadratic())
+        return GaussianMessage(c + constant, F, H, plain.centre, exact)
 
     def guess(self) -> Tensor:
         return self.centre

@@ -46,6 +46,12 @@ class Space:
             return ProductMessage(tuple(map(Space.flat, self.parts, near.split(self.sizes, -1))), self.sizes)
         return FiniteMessage.of(near.new_zeros(*near.shape, self.states)) if self.states else GaussianMessage.flat(near)
 
+    def valid(self, x: Tensor) -> Tensor:
+        """Any real numbers, turned into states of this space."""
+        if self.parts:
+            return torch.cat(list(map(Space.valid, self.parts, x.split(self.sizes, -1))), -1)
+        return x.round() % self.states if self.states else x
+
     def point_mass(self, x: Tensor) -> Tensor:
         if self.parts:
             return torch.cat(list(map(Space.point_mass, self.parts, x.split(self.sizes, -1))), -1)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mv, negligible, solve_lower
-from torchbffg._nest import concatenate_last
+from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mv, negligible, safe_sqrt, solve_lower
+from torchbffg._nest import apply, concatenate_last
 
 
 class Quadratic(NamedTuple):
@@ -62,6 +62,41 @@ class Pins(NamedTuple):
         return self.value - mv(self.matrix, x)
 
 
+class NoisyPins(NamedTuple):
+    """Sharp observations, kept out of H: a factor N(value; matrix·x, diag variance) of g. A variance may be zero."""
+
+    matrix: Tensor
+    value: Tensor
+    variance: Tensor
+
+    @property
+    def active(self) -> Tensor:
+        return self.matrix.abs().sum(-1) + self.variance > 0
+
+    def gap(self, x: Tensor) -> Tensor:
+        return self.value - mv(self.matrix, x)
+
+    def pack(self) -> Tensor:
+        """[..., rows, d + 2]."""
+        return concatenate_last([self.matrix, self.value.unsqueeze(-1), self.variance.unsqueeze(-1)])
+
+    @staticmethod
+    def unpack(rows: Tensor) -> "NoisyPins":
+        return NoisyPins(rows[..., :-2], rows[..., -2], rows[..., -1])
+
+    def quadratic(self) -> Quadratic:
+        """The logarithm of the factor. It is NaN if a variance is zero."""
+        weighted = self.matrix / self.variance.unsqueeze(-1)
+        c = -0.5 * (self.value.square() / self.variance + self.variance.log() + LOG_2PI).sum(-1)
+        return Quadratic(c, mv(weighted.mT, self.value), weighted.mT @ self.matrix)
+
+    def apart(self) -> tuple["NoisyPins", Tensor, Pins]:
+        """The rows with noise, the constant that makes up for the blanks among them, and the exact rows."""
+        exact = (self.variance == 0).to(self.value.dtype)
+        noisy = NoisyPins(self.matrix * (1 - exact).unsqueeze(-1), self.value * (1 - exact), self.variance + exact)
+        return noisy, 0.5 * LOG_2PI * exact.sum(-1), Pins(self.matrix * exact.unsqueeze(-1), self.value * exact)
+
+
 class Tilt(NamedTuple):
     """Reweighted by g, u = gain·e + shift + scale·z for standard normal z; and log E g(u) = c + smoothed(e).
 
@@ -83,12 +118,15 @@ def whitener(covariance: Tensor) -> tuple[Tensor, Tensor]:
     return solve_lower(lower, eye(lower.shape[-1], lower)), diagonal(lower)
 
 
-def tilt(F: Tensor, H: Tensor, scale: Tensor, pins: Pins | None = None) -> Tilt:
+def tilt(F: Tensor, H: Tensor, scale: Tensor, pins: Pins | NoisyPins | None = None) -> Tilt:
     """Write u = e + Sw. The integrand peaks at w = w₀ − B·e, and `smoothed` is its height there.
 
     Evaluating at the peak gives H̄ = AᵀHA + BᵀB, a sum of squares. The shorter H − HKH is the same number, but
     loses every digit of float32 when H is large.
     """
+    if isinstance(pins, NoisyPins) and scale.dtype == torch.float32 and not scale.is_mps:
+        # A diffuse root may be a million times wider than a pin, which leaves float32 no digit of the result.
+        return apply(Tensor.float, tilt(*apply(Tensor.double, (F, H, scale, pins))))
     inverse, pivots = whitener(eye(scale.shape[-1], scale) + scale.mT @ H @ scale)
     root = scale @ inverse.mT
     response = inverse.mT @ root.mT
@@ -105,15 +143,27 @@ def _log_product(values: Tensor) -> Tensor:
     return values.log().sum(-1)
 
 
-def _pinned(free: Tilt, pins: Pins) -> Tilt:
-    """Condition on the pins, and multiply by their density. That is NaN if they have none."""
-    active = pins.active.to(free.scale.dtype)
-    reach = pins.matrix @ free.scale
-    covariance = reach @ reach.mT + torch.diag_embed(1 - active)
-    inverse, pivots = whitener(covariance)
-    pivots = torch.where(pivots > (negligible(pivots) * diagonal(covariance)).sqrt(), pivots, math.nan)
-    gap, lever, reach = mv(inverse, pins.gap(free.shift)), inverse @ pins.matrix @ free.gain, inverse @ reach
-    log_density = -0.5 * (dot(gap, gap) + LOG_2PI * active.sum(-1)) - _log_product(pivots)
-    smoothed = free.smoothed.plus(Quadratic(log_density, mv(lever.mT, gap), lever.mT @ lever))
-    kick = free.scale @ reach.mT
-    return Tilt(free.gain - kick @ lever, free.shift + mv(kick, gap), free.scale - kick @ reach, smoothed)
+def _pinned(guide: Tilt, pins: Pins | NoisyPins) -> Tilt:
+    """Condition on the pins, and multiply by their density. That is NaN if they have none.
+
+    They are taken one at a time by Potter's update of the scale, which passes smoothly to a variance of zero.
+    """
+    (gain, shift, scale, smoothed), active = guide, pins.active.to(guide.scale.dtype)
+    rounding = negligible(scale) ** 2 * (pins.matrix @ scale).square().sum(-1)
+    for i in range(active.shape[-1]):
+        row, variance = pins.matrix[..., i, :], pins.variance[..., i] if isinstance(pins, NoisyPins) else None
+        reach, lever, gap = mv(scale.mT, row), mv(gain.mT, row), pins.value[..., i] - dot(row, shift)
+        total = dot(reach, reach) + (1 - active[..., i])
+        has_density = total > rounding[..., i]
+        if variance is not None:
+            total, has_density = total + variance, has_density | (variance > 0)
+        kick, pull = mv(scale, reach) / total.unsqueeze(-1), lever / total.unsqueeze(-1)
+        c = -0.5 * (gap.square() / total + torch.where(has_density, total, math.nan).log() + LOG_2PI * active[..., i])
+        smoothed = smoothed.plus(Quadratic(c, pull * gap.unsqueeze(-1), _outer(pull, lever)))
+        reach = reach if variance is None else reach / (1 + safe_sqrt(variance / total)).unsqueeze(-1)
+        gain, shift, scale = gain - _outer(kick, lever), shift + kick * gap.unsqueeze(-1), scale - _outer(kick, reach)
+    return Tilt(gain, shift, scale, smoothed)
+
+
+def _outer(a: Tensor, b: Tensor) -> Tensor:
+    return a.unsqueeze(-1) * b.unsqueeze(-2)

@@ -51,8 +51,8 @@ def check_filter(filtered: Filtered) -> None:
     pinned = [
         v
         for part in parts
-        if getattr(part, "pins", None) is not None
-        for v in np.intersect1d(_rows(part.pins.active), nearby)
+        if getattr(part, "exact_pins", None) is not None
+        for v in np.intersect1d(_rows(part.exact_pins.active), nearby)
     ]
     cause = "A parameter is NaN or infinite, or the auxiliary overflows on these edges."
     if pinned:

@@ -6,17 +6,20 @@ import warnings
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from torchbffg._memory import require_room
+from torchbffg._modes import isolated
 from torchbffg.errors import InputError, ReliabilityWarning
 from torchbffg.kernels.base import require
 from torchbffg.kernels.roots import log_pinned
 from torchbffg.kernels.rule import Move
 from torchbffg.messages import Message
 from torchbffg.paths.checks import check_draw
+from torchbffg.paths.filtering import coarse_step_along_paths
 from torchbffg.paths.layers import backward_filter, forward_guide
 from torchbffg.paths.smc import Particles, standard_normal
 from torchbffg.paths.weights import ADVICE, Diagnostics, alive, effective_sample_size, pareto_k
@@ -93,7 +96,18 @@ class PathLaw(TorchDistribution):
         return draw
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        draw = self.draw(sample_shape)
+        return self._value(self.draw(sample_shape))
+
+    @property
+    def _point_owners(self) -> np.ndarray:
+        """The graph of each point of a value."""
+        process, owners = self._process, self._process.index.graph_ids
+        inner = [
+            owners[group.vertices].repeat(rule.points - 1) for group, rule in zip(process.layout.groups, process.rules)
+        ]
+        return np.concatenate([owners, *inner])
+
+    def _value(self, draw: Draw) -> Tensor:
         inner = [points[:, 1:].flatten(0, 1) for points in draw._paths.points if points is not None]
         return draw._out(torch.cat([draw._states, *inner]))
 
@@ -101,6 +115,7 @@ class PathLaw(TorchDistribution):
         with torch.no_grad():
             return self.rsample(sample_shape)
 
+    @isolated
     def _score(self, value: Tensor) -> tuple[Draw, Weights]:
         """The value as a Draw, and the terms of its log-density under the unconditioned law."""
         filtered, process = self._filtered, self._process
@@ -134,10 +149,17 @@ class PathLaw(TorchDistribution):
         return self._score(value)[0]
 
     def _total(self, draw: Draw, terms: Weights) -> Tensor:
-        return self._process.per_graph(terms, draw._lanes).sum(0).reshape(draw._lead)
+        return self._process.by_graph_last(self._process.per_graph(terms, draw._lanes), draw._lead)
+
+    def _summed(self, by_graph: Tensor) -> Tensor:
+        return by_graph if self._process.index.graph_of is None else by_graph.sum(-1)
+
+    def _log_probs(self, value: Tensor) -> Tensor:
+        """`log_prob`, with a last axis for the graphs of a batch."""
+        return self._total(*self._score(value))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self._total(*self._score(value))
+        return self._summed(self._log_probs(value))
 
 
 class GuidedPath(PathLaw):
@@ -162,6 +184,7 @@ class GuidedPath(PathLaw):
         return self._filtered.messages
 
     @cached_property
+    @isolated
     def law(self) -> PathLaw:
         """The unconditioned law of the same model on the same graph."""
         return PathLaw(backward_filter()(self._process.unconditioned()))
@@ -204,18 +227,30 @@ class GuidedPath(PathLaw):
         missed = log_pinned(process.messages, states)
         return terms + [(torch.arange(len(states), device=states.device), missed)] * isinstance(missed, Tensor)
 
-    def observation_log_prob(self, value: Tensor) -> Tensor:
-        """log p(y | path). With `law.log_prob` it makes the joint density of path and data."""
-        states, lead = rows_first(value[..., : self._process.index.size, :], self._process)
-        draw = Draw(self._filtered, Paths(states, []), [], lead)
+    def _with_states(self, states: Tensor) -> Draw:
+        """A Draw that has these states [..., vertices, d], and nothing between them."""
+        expected = (self._process.index.size, self._process.space.size)
+        require(states.shape[-2:] == expected, f"States must have shape [..., {expected[0]}, {expected[1]}].")
+        states, lead = rows_first(states.to(self._process.like), self._process)
+        return Draw(self._filtered, Paths(states, [None] * len(self._process.rules)), [], lead)
+
+    @isolated
+    def _observation_log_probs(self, value: Tensor) -> Tensor:
+        draw = self._with_states(value[..., : self._process.index.size, :])
         return self._total(draw, self._data_terms(draw))
 
-    def log_prob(self, value: Tensor) -> Tensor:
+    def observation_log_prob(self, value: Tensor) -> Tensor:
+        """log p(y | path). With `law.log_prob` it makes the joint density of path and data."""
+        return self._summed(self._observation_log_probs(value))
+
+    @isolated
+    def _log_probs(self, value: Tensor) -> Tensor:
         """The weight is the joint density of path and data over the guided density, so this is their ratio."""
         draw, prior = self._score(value)
         joint = self._total(draw, prior + self._data_terms(draw))
-        return torch.where(joint == -math.inf, joint, joint - draw._totals.sum(0).reshape(draw._lead))
+        return torch.where(joint == -math.inf, joint, joint - draw.log_weight)
 
+    @isolated
     def marginals(self) -> Any:
         """The smoothing law of each vertex, without sampling. Only for an exact model.
 
@@ -233,6 +268,15 @@ class GuidedPath(PathLaw):
 
     def smc(self, particles: int = DEFAULT_PARTICLES, *, generator: torch.Generator | None = None) -> Particles:
         """Sequential Monte Carlo: a likelihood estimate and weighted smoothing draws. Warns if it is unreliable."""
+        self._check_step_size()
+        return self._smc(particles, generator)
+
+    def _check_step_size(self) -> None:
+        if coarse := coarse_step_along_paths(self._filtered):
+            coarse.warn()
+
+    @isolated
+    def _smc(self, particles: int, generator: torch.Generator | None = None) -> Particles:
         require(
             isinstance(particles, int) and particles > 1,
             f"particles must be an integer of at least 2, not {particles!r}.",
@@ -271,6 +315,7 @@ class GuidedPath(PathLaw):
     @torch.no_grad()
     def diagnose(self, particles: int = 1000, *, generator: torch.Generator | None = None) -> Diagnostics:
         """Effective sample size, Pareto k, and the edges that spoil the weights. Print the result."""
+        self._check_step_size()
         index, weights = self._process.index, []
         variance = self._process.like.new_zeros(())
         share = max(32, 2**24 // (index.size * self._process.noise_size * self.batch_shape.numel()))
@@ -308,4 +353,4 @@ def _warn_if_unreliable(result: Particles, particles: int) -> None:
             f"The likelihood estimate is unreliable: {'; '.join(problems)}. "
             f"{ADVICE} guided.diagnose() names the edges at fault."
         )
-        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+        warnings.warn(message, ReliabilityWarning, stacklevel=2)

@@ -65,7 +65,7 @@ class _Round(NamedTuple):
         return 2 * ((self.log_weight / 2).logsumexp(1, keepdim=True) - math.log(self.log_weight.shape[1]))
 
 
-def _fixed_noise(process: Process, count: int) -> Tensor:
+def fixed_noise(process: Process, count: int) -> Tensor:
     """Antithetic pairs. A vertex gets the same noise whether its graph is alone or in a batch."""
     index, width = process.index, process.noise_size
     pairs = max(1, min(count, _NOISE_BUDGET // (index.size * width)) // 2)
@@ -142,7 +142,7 @@ def _damped(process: Process, start: Paths, active: Tensor, how: Linearisation) 
     room = _SEARCH_BUDGET // (int(_sizes(process).max()) * process.noise_size)
     if room < 2:  # on so large a graph no path is good everywhere, so there are none to choose between
         return start
-    noise = _fixed_noise(process, max(how.paths, min(_SEARCH_PATHS, room)))
+    noise = fixed_noise(process, max(how.paths, min(_SEARCH_PATHS, room)))
     kept = max(1, min(how.paths, noise.shape[1] // 2))
     played = _play(process.about(start), noise)[1]
     best, merit = (start, _heaviest(process, played, kept)), played.merit
@@ -191,7 +191,7 @@ def refine(process: Process, how: Linearisation) -> Filtered:
         # Guided draws would count the data twice in the split, and make the guide too narrow.
         prior = backward_filter()(process.unconditioned())
         process.splits = (
-            forward_guide()._sweep(prior, _fixed_noise(prior.process, _SPLIT_DRAWS))[0].states.nan_to_num(0, 0, 0)
+            forward_guide()._sweep(prior, fixed_noise(prior.process, _SPLIT_DRAWS))[0].states.nan_to_num(0, 0, 0)
         )
     if not process.linearises:
         return backward_filter()(process.about(None))
@@ -211,7 +211,7 @@ def _settle(process: Process, how: Linearisation) -> tuple[Filtered | None, Path
     """The final reference, and the process filtered about it if that was done on the way."""
     if not how.rounds and not how.patience:
         return None, process.reference
-    noise = _fixed_noise(process, how.paths)
+    noise = fixed_noise(process, how.paths)
     filtered, last = _play(process, noise)
     best, top, change = last.reference, last.merit, math.inf
     for number in range(how.rounds):

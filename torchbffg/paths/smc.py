@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchbffg import _nest
 from torchbffg._memory import require_room
+from torchbffg._modes import isolated
 from torchbffg.messages.finite import log_ratio
 from torchbffg.paths.layers import forward_guide
 from torchbffg.paths.weights import alive, effective_sample_size
@@ -237,6 +238,7 @@ class Particles:
         return any(terms.requires_grad for _, terms in forward_guide()._sweep(self._filtered, noise)[1])
 
     @cached_property
+    @isolated
     def log_likelihood(self) -> Tensor:
         """Its gradient is the weighted mean gradient of the paths' log-weights (Fisher's identity)."""
         log_weight = self._log_weight.detach()

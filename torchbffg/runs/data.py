@@ -1,15 +1,12 @@
 """The [data] section of a config, as a Graph."""
 
-from pathlib import Path
 from typing import Any
 
 from torchbffg.errors import InputError
 from torchbffg.graph.graph import Graph
-from torchbffg.io.alignments import read_alignment
+from torchbffg.io.alignments import is_alignment, read_alignment
 from torchbffg.io.tables import read_table
 from torchbffg.io.trees import read_tree
-
-_FASTA = (".fa", ".fas", ".fasta", ".fna", ".fst")
 
 
 def _given(data: dict[str, Any], *keys: str) -> dict[str, Any]:
@@ -26,7 +23,7 @@ def load_graph(data: dict[str, Any], finite: bool | None) -> Graph:
     """`finite` says whether the model wants labels or numbers; None if that is not known."""
     if "table" not in data:
         raise InputError("[data] needs a table.")
-    if Path(data["table"]).suffix.lower() in _FASTA:
+    if is_alignment(data["table"], data.get("encoding")):
         if "tree" not in data or finite is False:
             raise InputError(f"{data['table']} is an alignment. It needs a tree, and a model of finite states.")
         return load_tree(data).observe(

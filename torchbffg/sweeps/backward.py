@@ -1,18 +1,21 @@
 """Backward filtering: messages pass from the leaves to the roots."""
 
+import contextlib
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
-from torchbffg import _nest
+from torchbffg import _nest, fused
 from torchbffg._memory import require_room
+from torchbffg._modes import isolated
 from torchbffg.kernels.rule import Context
 from torchbffg.messages import Message
 from torchbffg.sweeps.process import Process, rows_last
+from torchbffg.sweeps.square_root import RowSweep, pull_step
 
 _SCAN_FROM = 16  # vertices in a chain
 
@@ -27,12 +30,12 @@ class Filtered:
         log_normalizer: log g at the root, averaged over the root's law: [*batch], or [*batch, graphs].
     """
 
-    def __init__(self, process: Process, centred: Message, memos: list[Any]) -> None:
-        self.process, self.centred, self.memos = process, centred, memos
+    def __init__(
+        self, process: Process, centred: Message, memos: list[Any], refilter: Callable[[], Message] | None = None
+    ) -> None:
+        self.process, self.centred, self.memos, self._refilter = process, centred, memos, refilter
         roots = process.layout.roots
-        message = _nest.take(centred, process.layout.root_rows)
-        pulled, memo = process.root.pull(message, process.root_plan)
-        self.root_context = Context(message, memo, process.root_plan)
+        pulled, self._root_memo = process.root.pull(_nest.take(centred, process.layout.root_rows), process.root_plan)
         at_roots = pulled.evaluate(process.like.new_zeros(len(roots), *process.ones, process.space.size))
         self.at_roots = at_roots.expand(len(roots), *at_roots.shape[1:])
         self.totals = process.per_graph([(roots, self.at_roots)], (1, *process.batch_shape))
@@ -42,16 +45,26 @@ class Filtered:
         return self.process.by_graph_last(self.totals, self.process.batch_shape)
 
     @cached_property
+    @isolated
     def messages(self) -> Message:
         shape = (self.process.index.size, 1, *self.process.batch_shape)
         full = _nest.apply(lambda x: x.expand(*shape, *x.shape[len(shape) :]), self.centred.plain())
         return rows_last(full, shape[2:], len(shape) - 2)
 
     @cached_property
+    def guiding(self) -> Message:
+        """The messages that steer the forward sweep. Where its steps have a slack, these are filtered with it too."""
+        return self.centred if self._refilter is None else self._refilter()
+
+    @cached_property
+    def root_context(self) -> Context:
+        return Context(_nest.take(self.guiding, self.process.layout.root_rows), self._root_memo, self.process.root_plan)
+
+    @cached_property
     def contexts(self) -> list[Context]:
         groups = self.process.layout.groups
         return [
-            Context(_nest.take(self.centred, g.rows), *rest) for g, *rest in zip(groups, self.memos, self.process.plans)
+            Context(_nest.take(self.guiding, g.rows), *rest) for g, *rest in zip(groups, self.memos, self.process.plans)
         ]
 
     @cached_property
@@ -72,18 +85,22 @@ class BackwardFilter(MessagePassing):
     def __init__(self) -> None:
         super().__init__(aggr="sum", node_dim=0)
 
+    @isolated
     def forward(self, process: Process) -> Filtered:
         layout = process.layout
         for rule, group in zip(process.rules, layout.groups):
             if rule.points > 1:
                 shape = (len(group.vertices), rule.points, *process.batch_shape, process.space.measure_size + 1)
                 require_room("The backward messages", shape, process.like, "Take fewer steps, or a smaller batch.")
+        if process.slack is not None:
+            guiding = torch.set_grad_enabled(torch.is_grad_enabled())(partial(self._by_rows, process, process.slack))
+            return Filtered(process, self._by_rows(process), [None] * len(process.rules), guiding)
         if layout.is_simple:
             (rule,), (plan,), (group,) = process.rules, process.plans, layout.groups
             result = process.engines.attempt(0, "filter", lambda: rule.pull_fused(process.messages, plan, group.route))
             if result is not None:
                 return Filtered(process, result[0], [result[1]])
-            if layout.is_chain and process.index.size >= _SCAN_FROM:
+            if layout.is_chain and process.index.size >= _SCAN_FROM and not process.sharp:
                 order = torch.cat([layout.roots, group.rows])
                 scanned = rule.pull_chain(_nest.take(process.messages, order), plan)
                 if scanned is not None:
@@ -115,6 +132,28 @@ class BackwardFilter(MessagePassing):
                 inbox[source] = inbox[source] + terms
         joined = [_nest.join(pieces[::-1], levels.sizes(group)) for group, pieces in enumerate(memos)]
         return Filtered(process, own.unpack(torch.cat(inbox)[levels.restore]), joined)
+
+    def _by_rows(self, process: Process, slack: Tensor | None = None) -> Message:
+        """The square-root filter. All its edges take the same step, whatever their kernels."""
+        rows = RowSweep(process, slack)
+        (group,), terms, tables = rows.tree.layout.groups, rows.initial, rows.tables
+        swept = None
+        if process.engines.obstacles[0, "filter"] is None:
+            with contextlib.suppress(fused.Unsupported):
+                swept = fused.sweep(pull_step, (), group.route, terms, tables, {}, steps=1, up=True, outputs={})[0]
+        if swept is None:
+            levels = rows.tree.layout.levels
+            inbox = list(terms[levels.order].split([block.size for block in levels.blocks]))
+            steps = levels.by_block(_nest.by_step(tables, 1))
+            for number in range(len(inbox) - 1, 0, -1):
+                inbox[number - 1] = inbox[number - 1] + self.propagate(
+                    levels.blocks[number].edge_index.flip(0),
+                    size=(len(inbox[number]), len(inbox[number - 1])),
+                    terms=(inbox[number], None),
+                    pull=lambda terms, s=steps[number]: pull_step(terms, s, {})[0],
+                )
+            swept = torch.cat(inbox)[levels.restore]
+        return rows.messages(swept)
 
     def message(self, terms_j: Tensor, pull: Callable[[Tensor], Tensor]) -> Tensor:
         return pull(terms_j)

@@ -1,46 +1,18 @@
 """Paths drawn by the forward sweep, in the user's order of vertices and edges."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg.errors import InputError
+from torchbffg._modes import isolated
 from torchbffg.kernels.rule import Move
 from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.history import History, Jumps, by_edge
 from torchbffg.sweeps.process import Paths, rows_last
 
 Weights = list[tuple[Tensor, Tensor]]  # vertices, and terms [rows, particles, *batch] of log Ψ that belong to them
-
-
-class History(NamedTuple):
-    """The jumps along each edge, for each site or species.
-
-    Attributes:
-        times: [..., edges, sites, jumps], since the start of the edge; padded with the edge's length.
-        states: [..., edges, sites, jumps + 1], the state at the start and after each jump; padded with the last.
-        lengths: [edges].
-    """
-
-    times: Tensor
-    states: Tensor
-    lengths: Tensor
-
-    def jump_counts(self, states: int) -> Tensor:
-        """[..., edges, sites, from, to]."""
-        before, after = self.states[..., :-1], self.states[..., 1:]
-        counts = self.times.new_zeros(*before.shape[:-1], states * states)
-        return counts.scatter_add(-1, before * states + after, (before != after).to(counts.dtype)).unflatten(
-            -1, (states, states)
-        )
-
-    def dwell_times(self, states: int) -> Tensor:
-        """[..., edges, sites, states]: the time spent in each state."""
-        ends = self.lengths[:, None, None].expand(*self.times.shape[:-1], 1)
-        spans = torch.cat([self.times, ends], -1).diff(dim=-1, prepend=torch.zeros_like(ends))
-        return spans.new_zeros(*spans.shape[:-1], states).scatter_add(-1, self.states, spans)
 
 
 class Draw:
@@ -107,15 +79,6 @@ class Draw:
     def edge_log_weight(self) -> Tensor:
         return self._out(self._by_vertex)
 
-    def _by_edge(self, pieces: list[Tensor], axis: int, padding: list[Tensor] | None = None) -> Tensor:
-        """Join the groups, padded to one size on `axis` with their last entry, and put the edges in order."""
-        if not pieces:
-            raise InputError("The graph has no edges.")
-        groups, most = self._process.layout.groups, max(piece.shape[axis] for piece in pieces)
-        ends = padding or [piece.narrow(axis, -1, 1) for piece in pieces]
-        joined = torch.cat([torch.cat([p, *[end] * (most - p.shape[axis])], axis) for p, end in zip(pieces, ends)])
-        return joined[self._process.index.tensor(np.argsort(np.concatenate([group.edges.ravel() for group in groups])))]
-
     @cached_property
     def _along(self) -> tuple[Tensor, Tensor]:
         process, states, visited, times = self._process, self._states, [], []
@@ -128,7 +91,8 @@ class Draw:
             visited.append(torch.cat([path, states[children].unsqueeze(1)], 1))
             shares = torch.nn.functional.pad(shares, (0, 1), value=1)
             times.append(torch.lerp(clock[parents, None], clock[children, None], shares))
-        return self._by_edge(visited, 1), self._by_edge(times, 1)
+        numbers = [group.edges.ravel() for group in process.layout.groups]
+        return by_edge(visited, numbers, 0, 1), by_edge(times, numbers, 0, 1)
 
     @property
     def paths(self) -> Tensor:
@@ -139,18 +103,16 @@ class Draw:
         return self._along[1]
 
     @torch.no_grad()
+    @isolated
     def history(self) -> History:
         """The jumps along every edge.
 
         For a JumpChain they are drawn now, given the states: stochastic character maps.
         """
-        process, states, found = self._process, self._paths.states, []
-        for group, rule, plan, edges, points in zip(
-            process.layout.groups, process.rules, process.plans, process.edges, self._paths.points
-        ):
-            found.append(rule.history(group.starts(states), Move(states[group.rows], None, points), plan, edges))
-        ends = [
-            edges.length.unsqueeze(-1).expand(*times.shape[:-1], 1) for edges, (times, _) in zip(process.edges, found)
-        ]
-        times, visited = self._by_edge([t for t, _ in found], -1, ends), self._by_edge([x for _, x in found], -1)
-        return History(self._out(times), self._out(visited).long(), process.index.fields["edge_length"].to(times))
+        process, states, blocks = self._process, self._paths.states, []
+        for group, rule, edges, points in zip(process.layout.groups, process.rules, process.edges, self._paths.points):
+            for rows, times, visited in rule.history(
+                group.starts(states), Move(states[group.rows], None, points), edges
+            ):
+                blocks.append(Jumps(group.edges[rows, 0], self._out(times), self._out(visited).long()))
+        return History(blocks, process.index.fields["edge_length"].to(states))

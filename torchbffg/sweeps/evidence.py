@@ -12,8 +12,9 @@ from torchbffg.errors import InputError
 from torchbffg.graph.index import GraphIndex
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.rule import Sensor
+from torchbffg.kernels.sensors import LinearSensor
 from torchbffg.messages import GaussianMessage, Message, ProductMessage
-from torchbffg.messages.tilt import Pins
+from torchbffg.messages.tilt import NoisyPins, Pins
 
 
 class Watch(NamedTuple):
@@ -95,3 +96,26 @@ def _moved_pins(
     )
     moved = moved.movedim(1, -2)
     return Pins(moved[..., :-1], moved[..., -1])
+
+
+def collect_sharp(
+    messages: Sequence[Any], watches: Sequence[Watch], index: GraphIndex, tops: np.ndarray | None, centred: bool
+) -> Message:
+    """As `collect`, but every linear observation stays out of H, as a row of `NoisyPins` at its vertex."""
+    messages, stacks = list(messages), []
+    for number, (sensor, readings, _) in enumerate(watches):
+        if isinstance(sensor, LinearSensor):
+            messages[number], noisy = sensor.as_rows(readings, centred)
+            packed, order = noisy.pack(), np.argsort(readings.vertex, kind="stable")
+            repeat = np.empty_like(order)
+            repeat[order] = np.arange(len(order)) - np.searchsorted(readings.vertex[order], readings.vertex[order])
+            stack = packed.new_zeros(index.size, repeat.max() + 1, *packed.shape[1:])
+            stacks.append(stack.index_put((readings.rows, index.tensor(repeat)), packed).movedim(1, -3).flatten(-3, -2))
+    fused: Any = collect(messages, watches, index, tops)
+    if fused.pins is not None:
+        stacks.append(NoisyPins(fused.pins.matrix, fused.pins.value, torch.zeros_like(fused.pins.value)).pack())
+    rows = _nest.concatenate_last(
+        [stack.mT for stack in stacks] or [fused.F.new_zeros(*fused.F.shape[:-1], fused.F.shape[-1] + 2, 1)]
+    ).mT
+    used = NoisyPins.unpack(rows).active.flatten(0, -2).any(0)
+    return fused._replace(pins=NoisyPins.unpack(rows[..., used if used.any() else slice(1), :]))

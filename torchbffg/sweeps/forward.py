@@ -10,6 +10,7 @@ from torch_geometric.nn import MessagePassing
 
 from torchbffg import _nest
 from torchbffg._memory import require_room
+from torchbffg._modes import isolated
 from torchbffg.errors import InputError
 from torchbffg.kernels.rule import Context, Move
 from torchbffg.messages.finite import log_ratio
@@ -40,6 +41,7 @@ class ForwardGuide(MessagePassing):
         noise, lead = rows_first(noise.to(process.like), process)
         return Draw(filtered, *self._sweep(filtered, noise), lead)
 
+    @isolated
     def _sweep(self, filtered: Filtered, noise: Tensor) -> tuple[Paths, Weights]:
         """On noise laid out as [vertices, particles, *batch, noise_size]."""
         process, layout = filtered.process, filtered.process.layout
@@ -53,7 +55,7 @@ class ForwardGuide(MessagePassing):
         move = None
         if layout.is_simple:
             (rule,), (group,) = process.rules, layout.groups
-            context = Context(filtered.centred, filtered.memos[0], process.plans[0])
+            context = Context(filtered.guiding, filtered.memos[0], process.plans[0])
             move = process.engines.attempt(
                 0,
                 "guide",
@@ -78,13 +80,25 @@ class ForwardGuide(MessagePassing):
         weights += observation_weights(process, states)
         return Paths(states, [move.points for move in moves]), [(rows, w) for rows, w in weights if w is not None]
 
+    @isolated
     def marginals(self, filtered: Filtered) -> Tensor:
         """The packed smoothing law of each vertex, for an exact model."""
+        process, space = filtered.process, filtered.process.space
+        nothing = space.point_mass(
+            process.like.new_zeros(len(process.layout.roots), 1, *process.batch_shape, space.size)
+        )
+        if process.slack is None:
+            return self._push(filtered, nothing)
+        pushed = self._push(filtered, torch.nn.functional.pad(nothing, (0, space.size**2)))
+        (mean, rest), root = space.unpack(pushed[..., : space.measure_size]), pushed[..., space.measure_size :]
+        root = root.unflatten(-1, (space.size, space.size))
+        return space.pack((mean, rest + root @ root.mT))
+
+    def _push(self, filtered: Filtered, nothing: Tensor) -> Tensor:
         process, layout = filtered.process, filtered.process.layout
-        nothing = process.like.new_zeros(len(layout.roots), 1, *process.batch_shape, process.space.size)
-        start = process.root.push(process.space.point_mass(nothing), filtered.root_context)
+        start = process.root.push(nothing, filtered.root_context)
         if layout.is_simple:
-            context = Context(filtered.centred, filtered.memos[0], process.plans[0])
+            context = Context(filtered.guiding, filtered.memos[0], process.plans[0])
             result = process.engines.attempt(
                 0,
                 "guide",

@@ -16,13 +16,15 @@ from torchbffg.errors import InputError, listing
 from torchbffg.graph.index import index_of
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.base import Kernel, batch_of, require
+from torchbffg.kernels.chain import GaussianChain
 from torchbffg.kernels.compose import sensor_of
 from torchbffg.kernels.merge import Merge
+from torchbffg.kernels.pairing import Pairing
 from torchbffg.kernels.roots import Fixed, anchor_of, root_rule, root_sizes, root_tensors
 from torchbffg.kernels.rule import Edges, Reference, Rule, Site
 from torchbffg.messages.space import Space
 from torchbffg.sweeps.engines import Engines
-from torchbffg.sweeps.evidence import Watch, collect
+from torchbffg.sweeps.evidence import Watch, collect, collect_sharp
 from torchbffg.sweeps.layout import Group, Layout
 
 
@@ -35,6 +37,7 @@ class Parts(NamedTuple):
     tensors: list[Tensor]
     batch_shape: tuple[int, ...]
     engine: str
+    pairing: Pairing | None = None
 
 
 class Paths(NamedTuple):
@@ -76,15 +79,19 @@ class Process:
         site, self.root = self._start(vertex_covariates)
         self.space, self.anchor = site.space, site.anchor
         self.rules = [
-            self._rule(group, site._replace(covariates=_width(edge_covariates))) for group in self.layout.groups
+            self._rule(group, _reading(site, edge_covariates, group.edges[:, 0])) for group in self.layout.groups
         ]
-        kinds = self._by_vertex_type()
-        sensors = [sensor_of(kernel, site._replace(alone=len(kinds) == 1)) for kernel, _ in kinds.values()]
+        kinds, seen = self._by_vertex_type(), index.seen
+        sensors = [
+            sensor_of(kernel, _reading(site, vertex_covariates, rows[seen[rows]])._replace(alone=len(kinds) == 1))
+            for kernel, rows in kinds.values()
+        ]
         members: list[Any] = [self.root, *self.rules, *sensors]
-        self.batch_shape = batch_of(parts.batch_shape, *(item.batch_shape for item in members))
+        self.given_batch_shape = batch_of(parts.batch_shape, *(item.batch_shape for item in members))
+        self.batch_shape = site.swept(self.given_batch_shape)
         self.ones = (1,) * (1 + len(self.batch_shape))
-        if isinstance(parts.root, str):
-            self.root.value = self.shaped(self.root.value)  # type: ignore[attr-defined]
+        edge_covariates = self._with_graphs(edge_covariates, index.schedule.children)
+        vertex_covariates = self._with_graphs(vertex_covariates, slice(None))
         self.watches = []
         for sensor, (kind, (kernel, vertices)) in zip(sensors, kinds.items()):
             key = ("readings", kind, self.like.dtype, self.ones)
@@ -96,7 +103,7 @@ class Process:
                 Watch(
                     sensor,
                     readings,
-                    None if vertex_covariates is None else self.shaped(vertex_covariates[readings.rows]),
+                    None if vertex_covariates is None else self.shaped(vertex_covariates[readings.rows].nan_to_num(0)),
                 )
             )
         self.edges = [self._edges(group, edge_covariates) for group in self.layout.groups]
@@ -105,7 +112,9 @@ class Process:
         self.noise_size = max(1, *(rule.noise_size for rule in (self.root, *self.rules)))
         self.engines = Engines(parts.engine, self.rules, self.like)
         blank = self.like.new_zeros(1, *self.ones, 1)
-        self.root_plan = self.root.prepare(Edges(blank, blank), None)
+        at_roots = self._with_graphs(None, index.schedule.roots)
+        at_roots = None if at_roots is None else self.shaped(at_roots)
+        self.root_plan = self.root.prepare(Edges(blank, blank, at_roots, parts.pairing), None)
         self.exact = all(item.exact for item in members)
         self.linearises = guided and any(item.linearises for item in members)
         self.messages: Any = None
@@ -113,9 +122,35 @@ class Process:
         self.stand_ins: list[Any] = []
         self.reference: Paths | None = None
         self.splits: Tensor | None = None
+        self.sharp = False
+        self.slack: Tensor | None = None
+
+    def sharpened(self, spread: Tensor) -> "Process | None":
+        """This process with its linear observations kept out of H; None if its kernels cannot take them so.
+
+        A linear Gaussian tree then gets the square-root filter, and with it a slack: see `steps.tilted`.
+        """
+        if self.space.parts or not all(rule.takes_noisy_pins for rule in (self.root, *self.rules)):
+            return None
+        new = copy.copy(self)
+        new.sharp, new.stand_ins, new.plans = True, [], []
+        if self.rules and all(isinstance(rule, GaussianChain) and rule.exact for rule in self.rules):
+            eps = torch.finfo(spread.dtype).eps
+            slack = eps ** (2 / 3) * spread + 16 * eps * self.messages.centre.detach().abs().flatten(0, -2).amax(0)
+            new.slack = slack.clamp_min(eps**2).reshape(1, 1, *self.ones, -1)
+            if isinstance(self.root, GaussianChain):
+                new.root_plan = self.root_plan | {"slack": 0 * new.slack}
+        return new
 
     def shaped(self, rows: Tensor) -> Tensor:
         return rows.reshape(len(rows), *self.ones, -1)
+
+    def _with_graphs(self, covariates: Tensor | None, vertices: np.ndarray | slice) -> Tensor | None:
+        """Under a pairing, the number of each vertex's graph is one more covariate."""
+        if self.parts.pairing is None:
+            return covariates
+        graphs = self.index.tensor(self.index.graph_ids[vertices, None], self.like.dtype)
+        return graphs if covariates is None else torch.cat([covariates, graphs], -1)
 
     def _covariates(self, name: str) -> Tensor | None:
         """The graph's `edge_attr` or `x`, followed by its `graph_attr`."""
@@ -127,7 +162,7 @@ class Process:
                 own.dim() > 0 and len(own) == len(owners),
                 f"{name} must have {len(owners)} rows, not shape {list(own.shape)}.",
             )
-            found.append(own.reshape(len(owners), -1))
+            found.append(own.reshape(len(owners), own.shape[1:].numel()))
         if isinstance(shared, Tensor):
             require(
                 shared.numel() % index.graphs == 0, f"graph_attr must have a row for each of {index.graphs} graphs."
@@ -153,10 +188,13 @@ class Process:
             anchor_of(root, space, self.like),
             1,
             _width(covariates),
+            False,
             index.columns,
             parts.batch_shape,
             parts.engine,
             self.guided,
+            pairing=parts.pairing,
+            times=index.keep("span", lambda: (float(index.times.min()), float(index.times.max()))),
         )
         if space.states:
             sensor = next(iter(parts.observations.values()))
@@ -173,7 +211,10 @@ class Process:
                 f"transitions only for {list(kernels)}."
             )
         rule = kernel._rule(site._replace(parents=group.arity))
-        if rule.continuous and self.index.schedule.lengths is None:
+        measured = self.index.optional("edge_has_length")
+        if rule.continuous and (
+            self.index.schedule.lengths is None or (measured is not None and not measured[group.edges].all())
+        ):
             raise InputError(
                 f"{type(kernel).__name__} runs in continuous time, but the graph has no branch lengths. "
                 "Add them to the "
@@ -210,7 +251,7 @@ class Process:
             )
 
         first, length, time = index.keep((group, self.like.dtype, self.ones), fixed)
-        return Edges(length, time, None if covariates is None else self.shaped(covariates[first]))
+        return Edges(length, time, None if covariates is None else self.shaped(covariates[first]), self.parts.pairing)
 
     def _tops(self) -> np.ndarray | None:
         groups = tuple(group for group, rule in zip(self.layout.groups, self.rules) if rule.continuous)
@@ -233,7 +274,8 @@ class Process:
             new.messages = self.space.flat(self.anchor.expand(self.index.size, *self.ones, -1))
         elif not self.stand_ins or any(watch.sensor.linearises for watch in self.watches):
             new.stand_ins = [watch.message(reference and reference.states) for watch in self.watches]
-            new.messages = collect(new.stand_ins, self.watches, self.index, self._tops())
+            evidence = new.stand_ins, self.watches, self.index, self._tops()
+            new.messages = collect_sharp(*evidence, self.slack is None) if self.sharp else collect(*evidence)
         if reference is None and self.linearises:
             guess = new.messages.guess().detach()
             reference = Paths(guess.expand(self.index.size, 1, *self.batch_shape, -1), [None] * len(self.rules))
@@ -251,11 +293,11 @@ class Process:
             if group.arity > 1:
                 draws = self.anchor.expand(self.index.size, *self.ones, -1) if self.splits is None else self.splits
                 plan = (plan, group.starts(draws))
-            new.plans.append(plan)
+            new.plans.append(plan if self.slack is None else plan | {"slack": self.slack})
         return new
 
     def unconditioned(self) -> "Process":
-        return Process(self.parts._replace(batch_shape=self.batch_shape), self.graph, guided=False).about(None)
+        return Process(self.parts._replace(batch_shape=self.given_batch_shape), self.graph, guided=False).about(None)
 
     def per_graph(self, pieces: list[tuple[Tensor, Tensor]], lead: tuple[int, ...]) -> Tensor:
         """Sum terms [rows, *lead] that belong to the vertices `rows`, to [graphs, *lead]."""
@@ -270,6 +312,12 @@ class Process:
     def by_graph_last(self, values: Tensor, lead: tuple[int, ...]) -> Tensor:
         """[graphs, ...] as the user sees it: [*lead], with a last axis for the graphs of a batch."""
         return values.reshape(lead) if self.index.graph_of is None else values.movedim(0, -1).reshape(*lead, -1)
+
+
+def _reading(site: Site, covariates: Tensor | None, rows: np.ndarray) -> Site:
+    """The site of a kernel that may read these rows of the covariates."""
+    gaps = covariates is not None and covariates.is_cpu and bool(covariates[rows].isnan().any())
+    return site._replace(covariates=_width(covariates), covariate_gaps=gaps)
 
 
 def _width(covariates: Tensor | None) -> int:

@@ -1,0 +1,131 @@
+"""Give the graphs of a batch the same fields, before torch_geometric joins them.
+
+torch_geometric collates by the keys of the first graph: a field that only later graphs have is dropped without a word.
+It has no hook that sees all the graphs, so `install` wraps its two public ways in. Lists that hold no `Graph` pass
+through unchanged.
+"""
+
+import copy
+import functools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Batch, Data, InMemoryDataset
+
+from torchbffg.errors import InputError, listing
+
+# For each optional field: what its rows belong to, and what stands in it for a graph that lacks it. Where a field has
+# no neutral value, the stand-in is one that a model refuses, as it would refuse that graph alone.
+_FIELDS: dict[str, tuple[str, float]] = {
+    "y": ("vertices", math.nan),
+    "y_se": ("vertices", 0),
+    "allowed": ("vertices", False),
+    "repeat_index": ("repeats", 0),
+    "repeat_y": ("repeats", math.nan),
+    "repeat_se": ("repeats", 0),
+    "repeat_allowed": ("repeats", False),
+    "time": ("vertices", 0),
+    "edge_length": ("edges", 1),
+    "edge_has_length": ("edges", True),
+    "edge_type": ("edges", -1),
+    "vertex_type": ("vertices", -1),
+    "x": ("vertices", math.nan),
+    "edge_attr": ("edges", math.nan),
+    "graph_attr": ("graph", math.nan),
+}
+_COVARIATES = ("x", "edge_attr", "graph_attr")
+
+
+def _rows(graph: Data, owner: str) -> int:
+    if owner == "repeats":
+        return len(graph.get("repeat_index", ()))
+    return graph.num_nodes if owner == "vertices" else graph.edge_index.shape[1] if owner == "edges" else 1
+
+
+def _check_meanings(graphs: list[Data]) -> None:
+    """A state's number must mean the same in every graph, and so must a column."""
+    labels = max((graph.get("labels", []) for graph in graphs), key=len)
+    for own in (graph.get("labels", []) for graph in graphs):
+        if own != labels[: len(own)]:
+            raise InputError(
+                f"The graphs of a batch number their states differently: {listing(own)} and {listing(labels)}. "
+                f"Read each with the same list: observe(table, states={list(dict.fromkeys(labels + own))[:12]})."
+            )
+    observed = [graph for graph in graphs if graph.get("y") is not None]
+    widths = sorted({graph.y.shape[-1] for graph in observed})
+    if len(widths) > 1 and not all("vertex_type" in g or not g.y.nan_to_num(0).frac().any() for g in observed):
+        raise InputError(
+            f"The graphs of a batch have {listing(widths)} columns of y. Fill the unseen ones with NaN. "
+            "Only finite states may differ in their number of sites."
+        )
+
+
+def _complete(graphs: list[Data], name: str, columns: int) -> None:
+    owner, blank = _FIELDS[name]
+    found: list[Tensor | None] = [graph.get(name) for graph in graphs]
+    present = [x for x in found if x is not None]
+    if not present or not all(isinstance(x, Tensor) for x in present):
+        return
+    if name in _COVARIATES and (len(present) < len(found) or len({(x.dim(), x.shape[1:]) for x in present}) > 1):
+        found = [
+            None
+            if x is None or not x.numel()
+            else (x if x.is_floating_point() else x.float()).reshape(_rows(g, owner), -1)
+            for g, x in zip(graphs, found)
+        ]
+        present = [x for x in found if x is not None] or present
+    dtype = functools.reduce(torch.promote_types, {x.dtype for x in present})
+    shape = [max(sizes) for sizes in zip(*(x.shape[1:] for x in present))]
+    if shape and name not in _COVARIATES:
+        shape[0] = columns
+    if blank != blank and not dtype.is_floating_point and any(x is None or list(x.shape[1:]) != shape for x in found):
+        dtype = torch.float32
+    for graph, x in zip(graphs, found):
+        if x is None or graph.get(name) is not x or list(x.shape[1:]) != shape or x.dtype != dtype:
+            graph[name] = present[0].new_full(
+                (_rows(graph, owner) if x is None else len(x), *shape), blank, dtype=dtype
+            )
+            if x is not None:
+                graph[name][tuple(map(slice, x.shape))] = x
+
+
+def with_common_fields(graphs: Iterable[Data]) -> list[Data]:
+    """Copies of the graphs that all have every field that one has, and that each mean what the original does."""
+    graphs = [copy.copy(graph) for graph in graphs]
+    _check_meanings(graphs)
+    measured = ["edge_length" in graph for graph in graphs]
+    for graph, has_lengths in zip(graphs, measured):
+        graph.num_nodes = graph.num_nodes if "num_nodes" in graph or "y" not in graph else len(graph.y)
+        if any(measured) and not has_lengths:
+            graph.edge_has_length = torch.zeros_like(graph.edge_index[0], dtype=torch.bool)
+    columns = max((graph.y.shape[-1] for graph in graphs if "y" in graph), default=0)
+    for name in _FIELDS:
+        _complete(graphs, name, columns)
+    for name in ("names", "columns", "labels"):
+        for graph in graphs if any(name in graph for graph in graphs) else ():
+            graph[name] = graph.get(name, [""] * graph.num_nodes * (name == "names"))
+    return graphs
+
+
+def install(graph_class: type) -> None:
+    """Make `Batch.from_data_list`, and so every `DataLoader`, and `InMemoryDataset.collate` keep all fields."""
+
+    def completed(graphs: Iterable[Any]) -> list[Any]:
+        graphs = list(graphs)
+        ours = any(isinstance(g, graph_class) for g in graphs) and all(isinstance(g, Data) for g in graphs)
+        return with_common_fields(graphs) if ours and not any(isinstance(g, Batch) for g in graphs) else graphs
+
+    batch, store = Batch.from_data_list.__func__, InMemoryDataset.collate
+
+    @functools.wraps(batch)
+    def from_data_list(cls: type, data_list: Iterable[Any], *args: Any, **kwargs: Any) -> Any:
+        return batch(cls, completed(data_list), *args, **kwargs)
+
+    @functools.wraps(store)
+    def collate(data_list: Iterable[Any]) -> Any:
+        return store(completed(data_list))
+
+    Batch.from_data_list, InMemoryDataset.collate = classmethod(from_data_list), staticmethod(collate)

@@ -1,0 +1,124 @@
+"""The backward sweep of a linear Gaussian tree, with its messages kept as rows: see `messages/rows.py`.
+
+Rows cannot be added, and both engines fuse by adding. So the tree is first made binary: each vertex has two slots, each
+slot is filled by one child or by one block of observations, and a vertex with more of those gets helper vertices below
+it, on edges that change nothing. A message is then [q, slot 0, slot 1] with one slot zero, and a sum still fuses.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchbffg import _nest
+from torchbffg._linalg import eye, mv
+from torchbffg.graph.index import GraphIndex, index_of
+from torchbffg.messages import GaussianMessage
+from torchbffg.messages.rows import blank_rows, pull_rows
+from torchbffg.messages.tilt import NoisyPins, Quadratic
+from torchbffg.sweeps.layout import Layout
+from torchbffg.sweeps.process import Process
+
+
+class BinaryTree(NamedTuple):
+    """The graph's own vertices come first in `layout`, and then the helpers."""
+
+    layout: Layout
+    edge_slots: Tensor  # [edges, 2], in the layout's order: 1 at the parent's slot that the edge fills
+    block_slots: Tensor  # [blocks]: twice the vertex that each block of observations goes to, plus its slot
+    empty: Tensor  # [vertices, 2]: 1 at the slots that no edge fills
+
+
+def _binary_tree(index: GraphIndex, block_owners: np.ndarray) -> BinaryTree:
+    """Pair off what is below each vertex, round by round, until no vertex has more than two."""
+    schedule, size = index.schedule, index.size
+    owner = np.concatenate([block_owners, schedule.parents])
+    child = np.concatenate([np.full(len(block_owners), -1), schedule.children])
+    while True:
+        order, counts = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=size)
+        rank = np.empty_like(order)
+        rank[order] = np.arange(len(order)) - (np.cumsum(counts) - counts)[owner[order]]
+        paired = np.flatnonzero((counts[owner] > 2) & (rank < counts[owner] // 2 * 2))
+        if not len(paired):
+            break
+        pairs, pair_of = np.unique(np.stack([owner[paired], rank[paired] // 2]), axis=1, return_inverse=True)
+        owner[paired] = size + pair_of.ravel()
+        owner, child = np.concatenate([owner, pairs[0]]), np.concatenate([child, size + np.arange(pairs.shape[1])])
+        size += pairs.shape[1]
+    edges = child >= 0
+    layout = Layout(
+        index_of(Data(edge_index=index.tensor(np.stack([owner[edges], child[edges]])), num_nodes=size)), False
+    )
+    empty = np.ones((size, 2))
+    empty[owner[edges], rank[edges]] = 0
+    slots = np.eye(2)[rank[edges][layout.groups[0].edges[:, 0]]]
+    return BinaryTree(layout, *map(index.tensor, (slots, (2 * owner + rank)[~edges], empty)))
+
+
+def _unpack(terms: Tensor, size: int) -> tuple[Quadratic, NoisyPins]:
+    q, rows = terms.split([1 + size + size * size, 2 * size * (size + 2)], -1)
+    return Quadratic.unpack(q), NoisyPins.unpack(rows.unflatten(-1, (2 * size, size + 2)))
+
+
+def pull_step(terms: Tensor, s: Mapping[str, Tensor], f: Any) -> tuple[Tensor, dict[str, Tensor]]:
+    """The message along one edge, with its rows in the slot of the parent that this edge fills."""
+    q, rows = pull_rows(*_unpack(terms, s["offset"].shape[-1]), s["matrix"], s["offset"], s["scale"])
+    slots = s["slot"].unsqueeze(-1) * rows.pack().flatten(-2).unsqueeze(-2)
+    return _nest.concatenate_last([q.pack(), slots.flatten(-2)]), {}
+
+
+class RowSweep:
+    """What the sweep starts from (`initial`), what its steps read (`tables`), and how to read its result.
+
+    With a `slack` [..., d], every step has that much more noise in each coordinate.
+    """
+
+    def __init__(self, process: Process, slack: Tensor | None) -> None:
+        self.process, own, size = process, process.messages, process.space.size
+        index, lead = process.index, (1, *process.batch_shape)
+        packed = own.centred_pins.pack().expand(index.size, *lead, -1, -1)
+        packed = torch.nn.functional.pad(packed, (0, 0, 0, -packed.shape[-2] % size))
+        blocks = packed.unflatten(-2, (-1, size)).movedim(-3, 1)  # [vertices, blocks, *lead, d rows, d + 2]
+        used = NoisyPins.unpack(blocks).active.flatten(2).any(2)
+        pattern = used.numpy(force=True)
+        self.tree = tree = index.keep(("binary", pattern.tobytes()), lambda: _binary_tree(index, pattern.nonzero()[0]))
+        count = tree.layout.index.size
+        slots = packed.new_zeros(2 * count, *blocks.shape[2:]).index_copy(0, tree.block_slots, blocks[used])
+        rows, constant = blank_rows(NoisyPins.unpack(slots))
+        empty = tree.empty.to(packed).reshape(2 * count, *process.ones)
+        slots = (rows.pack() * empty[..., None, None]).unflatten(0, (count, 2)).movedim(1, -3).flatten(-3)
+        q = own.pack().expand(index.size, *lead, -1)
+        c, F, H = Quadratic.unpack(torch.cat([q, q.new_zeros(count - index.size, *q.shape[1:])]))
+        c = c + (constant * empty).unflatten(0, (count, 2)).sum(1)
+        self.initial = torch.cat([Quadratic(c, F, H).pack(), slots], -1)
+        self.tables = tables = self._tables()
+        if slack is not None:
+            real = index.tensor(tree.layout.groups[0].vertices < index.size).reshape(-1, 1, *process.ones, 1)
+            tables["scale"] = _nest.concatenate_last([tables["scale"], torch.diag_embed(slack * real)])
+
+    def _tables(self) -> dict[str, Tensor]:
+        """Each edge's step from its parent's centre to its child's. The edge into a helper is the identity."""
+        process, (group,) = self.process, self.tree.layout.groups
+        identity = eye(process.space.size, process.like).reshape(1, 1, *process.ones, process.space.size, -1)
+        centre = process.messages.centre.expand(process.index.size, *process.messages.centre.shape[1:]).unsqueeze(1)
+        rank = max(plan["scale"].shape[-1] for plan in process.plans)
+        steps, vertices = [], [own.vertices for own in process.layout.groups]
+        for own, plan in zip(process.layout.groups, process.plans):
+            matrix, scale = plan.get("matrix", identity), plan["scale"]
+            offset = mv(matrix, centre[own.parent_rows[:, 0]]) - centre[own.rows] + plan["offset"]
+            steps.append((matrix, offset, torch.nn.functional.pad(scale, (0, rank - scale.shape[-1]))))
+        vertices.append(np.arange(process.index.size, self.tree.layout.index.size))
+        steps.append((identity, torch.zeros_like(identity[..., 0]), identity.new_zeros(*identity.shape[:-1], rank)))
+        place = np.zeros(self.tree.layout.index.size, np.int64)
+        place[np.concatenate(vertices)] = np.arange(sum(map(len, vertices)))
+        joined = _nest.take(_nest.join(steps, list(map(len, vertices))), process.index.tensor(place[group.vertices]))
+        slot = self.tree.edge_slots.to(process.like).reshape(-1, 1, *process.ones, 2)
+        return dict(zip(("matrix", "offset", "scale"), joined)) | {"slot": slot}
+
+    def messages(self, terms: Tensor) -> GaussianMessage:
+        centre = self.process.messages.centre
+        q, rows = _unpack(terms[: self.process.index.size], self.process.space.size)
+        return GaussianMessage(*q, centre, rows._replace(value=rows.value + mv(rows.matrix, centre)))
