@@ -24,6 +24,7 @@ def _floats(values: Any, name: str, device: Any = "cpu") -> Tensor:
     if isinstance(values, Tensor):
         return values if values.is_floating_point() else values.double()
     try:
+        values = values.astype(np.float64).filled(np.nan) if np.ma.isMaskedArray(values) else values
         return torch.as_tensor(np.array(values, dtype=np.float64), device=device)
     except (TypeError, ValueError) as error:
         raise InputError(f"The {name} must be numbers: {error}.") from None
@@ -244,6 +245,8 @@ class Graph(Data):
         index = index_of(self)
         if hasattr(data, "itertuples"):
             data = Table.from_frame(data)
+        elif hasattr(data, "to_frame") and data.index.dtype.kind not in "iu":  # a pandas Series with names
+            data = Table.from_frame(data.to_frame(data.name or "y"))
         if isinstance(data, Mapping):
             return self._with(
                 observe.as_fields(observe.from_mapping(list(data.values())), list(map(self.vertex, data)), index.size)
@@ -280,6 +283,8 @@ class Graph(Data):
                 f"The observations need a row for each of the {self.num_nodes} vertices, or of the {len(rows)} "
                 f"in `at`, not shape {list(y.shape)}."
             )
+        if len(rows.unique()) < len(rows):
+            raise InputError("`at` names a vertex twice. Give repeated measurements as rows of a table.")
         return y.new_full((self.num_nodes, y.shape[1]), torch.nan).index_copy(
             0, rows, y if len(y) == len(rows) else y[rows]
         )

@@ -74,6 +74,16 @@ class GraphIndex:
         return self.keep("times", lambda: self.schedule.times(self.optional("time")))
 
     @property
+    def clock(self) -> Tensor:
+        """`times` as a tensor, with gradients in the edge lengths and the roots' times."""
+        if not any(self.fields[name].requires_grad for name in ("edge_length", "time") if name in self.fields):
+            return self.tensor(self.times)
+        lengths, inner = self.tensor(self.schedule.length_into), np.flatnonzero(self.schedule.in_degree)
+        if "edge_length" in self.fields:
+            lengths[inner] = self.fields["edge_length"][self.schedule.incoming[self.schedule.first[inner]]].double()
+        return self.schedule.times(self.fields.get("time"), lengths)
+
+    @property
     def seen(self) -> np.ndarray:
         """Whether each vertex has a value in y."""
         return self.keep(
@@ -103,6 +113,13 @@ class GraphIndex:
             if name in fields and fields[name].shape[: -1 if "allowed" in name else None] != shape:
                 wanted = [*shape, "states"] if "allowed" in name else list(shape)
                 raise InputError(f"{name} must have shape {wanted}, not {list(fields[name].shape)}.")
+        owner, schedule = self.graph_of, self.schedule
+        if owner is not None and (
+            owner.shape != (vertices,)
+            or (np.diff(owner) < 0).any()
+            or (owner[schedule.parents] != owner[schedule.children]).any()
+        ):
+            raise InputError("batch must give each vertex its graph, in rising order, and no edge may join two graphs.")
         for name, tensor in fields.items():
             if tensor.device != self.device:
                 raise InputError(
@@ -140,7 +157,12 @@ def index_of(graph: Data) -> GraphIndex:
             raise InputError(f"The graph's {name} must be a tensor, not a {type(tensor).__name__}.")
     if any(tensor.requires_grad for tensor in fields.values()):
         return GraphIndex(graph, fields, None)
-    fingerprint = [stored.get("num_nodes"), stored.get("names"), torch.is_inference_mode_enabled()]
+    fingerprint = [
+        stored.get("num_nodes"),
+        stored.get("names"),
+        stored.get("labels"),
+        torch.is_inference_mode_enabled(),
+    ]
     fingerprint += [(name, x.shape, x.dtype, x.device) for name, x in fields.items()]
     index = graph.__dict__.get("_index")
     if index is None or index.fingerprint != fingerprint or not all(map(_same_bytes, index.snapshot, fields.values())):

@@ -1,6 +1,7 @@
 """The observations of a set of vertices, laid out for an observation kernel."""
 
 import copy
+import warnings
 from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any, TypeVar
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg.errors import InputError
+from torchbffg.errors import DataWarning, InputError, listing
 from torchbffg.graph.index import GraphIndex
 
 Value = TypeVar("Value")
@@ -38,7 +39,9 @@ class Readings:
         self.seen = ~y.isnan()
         self.y = y.to(dtype).masked_fill(~self.seen, 0)
         se = self._gather("y_se", "repeat_se")
-        self.se = None if se is None else se.to(dtype).nan_to_num(0)
+        if se is not None and (invalid := self.seen & ~((se >= 0) & se.isfinite())).any():
+            raise InputError(f"The standard error at {self.where(invalid)} is negative or missing. Write 0 for exact.")
+        self.se = None if se is None else se.to(dtype).nan_to_num(0, 0, 0)
         self.allowed = self._gather("allowed", "repeat_allowed")
         self._kept: dict[Hashable, Any] = {}
 
@@ -68,6 +71,26 @@ class Readings:
     def where(self, mask: Tensor) -> str:
         """The name of the first row at which the mask is set."""
         return self.index.name(self.vertex[int(mask.flatten(1).any(1).nonzero()[0])])
+
+    def check_use(self, kernel: str, *, errors: bool, sets: bool, labels: bool) -> None:
+        """Say so if the data hold standard errors, sets of states or labels that this kernel cannot use."""
+
+        def check() -> None:
+            if not sets and self.allowed is not None and self.allowed.any():
+                raise InputError(
+                    f"{kernel} cannot score the set of states that is seen at {self.where(self.allowed)}. "
+                    "Sets need finite states that are seen directly or through a FiniteChain."
+                )
+            if not errors and self.se is not None and (self.se > 0).any():
+                message = f"{kernel} has no use for the standard errors, such as that at {self.where(self.se > 0)}."
+                warnings.warn(
+                    f"{message} Only Gaussian observations add them to their noise.", DataWarning, stacklevel=2
+                )
+            if not labels and self.index.labels and self.seen.any():
+                message = f"{kernel} reads the labels {listing(self.index.labels)} as the numbers 0, 1, …."
+                warnings.warn(f"{message} For a discrete trait, use a JumpChain.", DataWarning, stacklevel=2)
+
+        self.keep(("use", errors, sets, labels), check)
 
     def keep(self, key: Hashable, make: Callable[[], Value]) -> Value:
         if key not in self._kept:
@@ -124,7 +147,11 @@ class Readings:
             return self
         if self.width == 0:
             return self.keep(width, lambda: self._derived(lambda x: x.new_zeros(*x.shape[:-1], width), lambda x: x))
-        if width > self.width or self.seen[..., width:].any():
+        if (
+            width > self.width
+            or self.seen[..., width:].any()
+            or (self.allowed is not None and self.allowed[..., width:, :].any())
+        ):
             raise InputError(
                 f"y has {self.width} column(s), but {kernel} gives {width}. Select columns with "
                 "graph.observe(table, columns=[...]), fill unseen coordinates with NaN, or observe through "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -105,9 +106,9 @@ class Schedule:
         result[inner] = 1.0 if self.lengths is None else self.lengths[self.incoming[self.first[inner]]]
         return result
 
-    def times(self, root_times: np.ndarray | None) -> np.ndarray:
-        """The time of each vertex, along first parents."""
-        elapsed, top = self._climb(self.length_into, self._first_parent())
+    def times(self, root_times: Any, length_into: Any = None) -> Any:
+        """The time of each vertex, along first parents. Given tensors, it is a tensor."""
+        elapsed, top = self._climb(self.length_into if length_into is None else length_into, self._first_parent())
         return elapsed if root_times is None else elapsed + root_times[top]
 
     def tops(self, joined: np.ndarray) -> np.ndarray:

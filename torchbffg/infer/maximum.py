@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbffg._modes import isolated, with_autograd
-from torchbffg.errors import ReliabilityWarning, listing
+from torchbffg.errors import DataWarning, ReliabilityWarning, listing
 from torchbffg.infer.climb import Objective, ascend, curvature, fresh_noise, survey, with_gradient
 from torchbffg.infer.names import scalars, shown
 from torchbffg.infer.target import Target, log_mean
@@ -74,6 +74,13 @@ def maximum_likelihood(
             not target.reads_draws,
             "maximum_likelihood cannot integrate a model function that uses the Draw of condition.",
         )
+        if target.fixed_parameters:
+            warnings.warn(
+                f"maximum_likelihood holds {listing(dict.fromkeys(target.fixed_parameters))} fixed, as it estimates "
+                "sampled sites and not those of pyro.param. To estimate one, give it any prior with pyro.sample.",
+                DataWarning,
+                stacklevel=2,
+            )
         if target.noisy(target.freeze(starts[0])):
             u, objective = _approach(target, starts[0], spread, particles)
         else:
@@ -89,7 +96,8 @@ def maximum_likelihood(
             height = float(exact + sum(point.weighted(n, log_mean(e._log_weight)) for n, e in estimates.items()))
     if slack > (0.1 if estimates else 1e-3):
         warnings.warn(
-            f"The optimiser stopped about {slack:.2g} below the maximum. Give a better start.",
+            f"The optimiser stopped about {slack:.2g} below the maximum. Give a better start, and check that "
+            "the model keeps its parameters as tensors: math.exp(p) and float(p) lose the gradient.",
             ReliabilityWarning,
             stacklevel=2,
         )
@@ -169,7 +177,12 @@ def _polish(objective: Objective, u: Tensor, spread: Tensor, target: Target) -> 
         if not reached > height:
             break
         u, height, gradient = trial, reached, slope
-    return u, information, float(gradient @ covariance @ gradient) / 2 if height > -math.inf else math.inf
+    # The promise is judged by differences: the gradient misses whatever the model takes out of torch, as float() does.
+    steps = torch.diag(0.02 * covariance.diagonal().sqrt())
+    rises = [with_gradient(objective, u + step)[0] - with_gradient(objective, u - step)[0] for step in steps]
+    slope = (u.new_tensor(rises) / (2 * steps.diagonal())).nan_to_num(0, 0, 0)
+    gain = max(float(g @ covariance @ g) / 2 for g in (gradient, 0 * slope if single else slope))
+    return u, information, gain if height > -math.inf else math.inf
 
 
 def _standard_errors(target: Target, u: Tensor, information: Tensor, spread: Tensor) -> dict[str, Tensor]:

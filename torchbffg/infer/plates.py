@@ -1,6 +1,8 @@
 """A batch of graphs inside a Pyro plate: which plate runs over the graphs, and how values are laid along it."""
 
 import copy
+import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from torch import Tensor
 from torch_geometric.data import Batch, Data
 
 from torchbffg import _private
-from torchbffg.errors import listing
+from torchbffg.errors import DataWarning, listing
 from torchbffg.graph.index import index_of
 from torchbffg.kernels.base import require
 from torchbffg.kernels.pairing import Pairing
@@ -28,6 +30,17 @@ class Placement(NamedTuple):
     graph: Data
     pairing: Pairing | None = None
     most_vertices: int = 0
+    unplated: bool = False  # a batch of graphs stands in no plate at all
+
+    def check(self, batch_shape: Sequence[int]) -> None:
+        graphs = index_of(self.graph).graphs if self.unplated and batch_shape else 0
+        if graphs > 1 and graphs in batch_shape:
+            warnings.warn(
+                f"Each of {graphs} graphs is scored under all {graphs} sets of parameters. To give each its own, call "
+                f"condition inside pyro.plate(name, {graphs}). If this is meant, pass plate=False.",
+                DataWarning,
+                stacklevel=2,
+            )
 
     def at_site(self, values: Tensor, event: int = 0) -> Tensor:
         """Move the graphs of values [*batch, graphs, *event] to the plate's dimension."""
@@ -82,10 +95,10 @@ def _as_batch(graph: Data) -> Data:
 
 def place(graph: Data, plate: str | bool) -> Placement:
     """Find the plate that has an entry for each graph, and take the graphs of its subsample."""
-    frames = [frame for frame in get_plates() if frame.vectorized] if plate else []
-    frames = [f for f in frames if f.name == plate or (plate is True and not f.name.startswith(_PYROS_OWN))]
+    vectorised = [frame for frame in get_plates() if frame.vectorized] if plate else []
+    frames = [f for f in vectorised if f.name == plate or (plate is True and not f.name.startswith(_PYROS_OWN))]
     if not frames and not isinstance(plate, str):
-        return Placement(graph)
+        return Placement(graph, unplated=plate and not vectorised)
     with _private.untraced():
         index = index_of(graph)
         forest = index.graph_of is None and index.schedule.is_forest

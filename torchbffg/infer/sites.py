@@ -37,6 +37,7 @@ class _Site:
         with _private.untraced():
             self.guided = self._filter()
             self._check_step(name)
+            placement.check(self.guided.batch_shape)
         self.process = self.guided._process
 
     def _filter(self) -> GuidedPath:
@@ -57,7 +58,7 @@ class _Site:
         return _TracedDraw(self, make) if self.traced else make(self.guided)
 
     def noise(self, name: str) -> Tensor:
-        process, (_, pairing, most) = self.process, self.placement
+        process, (_, pairing, most, _) = self.process, self.placement
         shape = (*self.guided.batch_shape, process.index.size, process.noise_size)
         if pairing:
             shape = (*self.batch_shape, most, process.noise_size)

@@ -1,6 +1,8 @@
 """A Pyro model function as a density on a flat, unconstrained vector, with its conditioned processes set apart."""
 
+import copy
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -10,7 +12,10 @@ import pyro
 import torch
 from pyro.distributions import Unit
 from pyro.distributions.util import scale_and_mask
+from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.mask_messenger import MaskMessenger
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.scale_messenger import ScaleMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
@@ -83,6 +88,7 @@ class _Reader(Messenger):
         self.values: dict[str, Tensor] = {}
         self.priors: dict[str, Any] = {}
         self.power: Tensor | None = None
+        self.parameters: list[str] = []
         self.log_prior = self.log_rest = torch.zeros((), dtype=torch.float64, device="cpu")
 
     def _pyro_sample(self, msg: Any) -> None:
@@ -105,6 +111,9 @@ class _Reader(Messenger):
             transform = biject_to(prior.support)
             msg["value"] = transform(self.free[name])
             self.log_prior = self.log_prior + transform.log_abs_det_jacobian(self.free[name], msg["value"]).sum().cpu()
+
+    def _pyro_param(self, msg: Any) -> None:
+        self.parameters.append(msg["name"])
 
     def _pyro_post_sample(self, msg: Any) -> None:
         if site_is_subsample(msg):
@@ -167,12 +176,20 @@ class Target:
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.sites: dict[str, Tensor] = {}
         self.smooth = True
+        # Of the handlers around the caller, these change the density. The rest would only watch every evaluation.
+        active = reversed(_private.pyro_handlers())
+        self._handlers = [
+            copy.copy(h) for h in active if isinstance(h, ScaleMessenger | MaskMessenger | ConditionMessenger)
+        ]
+        self.fixed_parameters: list[str] = []
 
     def _run(self, free: Mapping[str, Tensor] | None, handler: Callable[..., Any]) -> _Reader:
         token = taken_over.set(lambda *site: handler(reader, *site))
         try:
             with pyro.poutine.block(), _Reader(free) as reader, pyro.validation_enabled(False):
-                self.function(*self.args, **self.kwargs)
+                functools.reduce(lambda inner, outer: outer(inner), self._handlers, self.function)(
+                    *self.args, **self.kwargs
+                )
         finally:
             taken_over.reset(token)
         return reader
@@ -196,7 +213,7 @@ class Target:
             }
             require(bool(self.models), "The model function never calls torchbffg.condition.")
             draws.append(self.flatten(self.sites))
-        self.size = len(draws[0])
+        self.size, self.fixed_parameters = len(draws[0]), reader.parameters
         for name in self.models:
             process = self.process(name)
             self.shapes[name] = (process.index.size, *process.batch_shape, process.noise_size)
@@ -251,6 +268,7 @@ class Target:
                 )
                 model = model._with(linearisation=frozen)
             guided[name] = _guided(model, placement)
+            placement.check(guided[name].batch_shape)
             if (power := reader.power_of(name, guided[name], placement)) is not None:
                 powers[name] = power
             if noise and name in noise:

@@ -69,6 +69,8 @@ class GaussianChain(Rule):
             means = {
                 name: value.mean(2, keepdim=True) for name, value in steps.linearise_step(None, s, calls)[1].items()
             }
+        if means["jacobian"].requires_grad and not all(mean.isfinite().all() for mean in means.values()):
+            means = {name: mean.detach() for name, mean in means.items()}  # or one infinite slope spoils every gradient
         means = {name: means.pop(name).nan_to_num(0, 0, 0) for name in names}  # any finite auxiliary is valid
         tables = {"matrix": means["jacobian"], "offset": means["value"] - mv(means["jacobian"], means["x"])}
         return tables | {"scale": psd_root(means["covariance"], strict=False)} if "covariance" in means else tables

@@ -129,6 +129,9 @@ class _Composite(Rule):
         parts = zip(self.rules, plan, self._references(along))
         return [found for rule, own, part in parts for found in rule.euler_steps(own, edges, part)]
 
+    def timing_error(self, plan: list[Any], edges: Edges) -> Tensor | None:
+        return add_weights(*(rule.timing_error(own, edges) for rule, own in zip(self.rules, plan)))
+
     def _noises(self, noise: Tensor) -> Sequence[Tensor]:
         return noise.split([rule.noise_size for rule in self.rules], -1)
 
@@ -276,6 +279,10 @@ class _ProductSensor(Sensor):
         for sensor, part in zip(self.sensors, [None] * len(self.sizes) if x is None else x.split(self.sizes, -1)):
             yield sensor, part, readings.columns(start, start + sensor.width)
             start += sensor.width
+
+    def check(self, readings: Readings) -> None:
+        for sensor, _, own in self._parts(None, readings):
+            sensor.check(own)
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
         return ProductMessage(

@@ -24,6 +24,9 @@ class EmissionSensor(Sensor):
         self.symbols = (site.space.states or 0) if matrix is None else matrix.shape[-1]
         self.batch_shape = batch_of(*(x.shape[:-2] for x in (matrix, auxiliary) if x is not None))
 
+    def check(self, readings: Readings) -> None:
+        readings.check_use("An observation of finite states", errors=False, sets=True, labels=True)
+
     def _possible(self, readings: Readings) -> tuple[Tensor, Tensor, Sites]:
         """1 for each symbol that each distinct row allows at each distinct site, else 0; and which each row and site
         is.

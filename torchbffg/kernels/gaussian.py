@@ -87,6 +87,7 @@ class Gaussian(Kernel):
             calls["noise"] = UserFunction(self.covariance, "covariance", site, matrix=True, **options).expect(
                 rows, rows
             )
+            as_covariance(calls["noise"].recording.result.detach().nan_to_num(0), rows, site.anchor)
         else:
             covariance = as_covariance(self.covariance, rows, site.anchor)
         return calls, covariance, None if self.auxiliary is None else self.auxiliary._affine(site, rows)
@@ -103,10 +104,7 @@ def covariate_count(site: Site, wanted: bool) -> int:
         not wanted or site.covariates > 0,
         "covariates=True needs edge_attr or graph_attr on the graph (x or graph_attr for an observation).",
     )
-    require(
-        not (wanted and site.covariate_gaps),
-        "A covariate is NaN, or some graphs of the batch lack it. Give every edge or vertex of this kernel its values.",
-    )
+    require(not (wanted and site.covariate_fault), site.covariate_fault)
     return site.covariates if wanted else 0
 
 

@@ -10,6 +10,18 @@ from torchbffg.kernels.base import require
 from torchbffg.kernels.rule import Edges
 
 DEFAULT_STEPS = 50
+OFF_GRID = (3 - 5**0.5) / 2  # the share of a step that is furthest from fitting any period: the golden section
+EXACTNESS = 10  # a kernel that is called exact is held to a tenth of the error that an Euler scheme may have
+
+
+def off_grid_count(steps: int) -> int:
+    """A finer number of steps, whose grid shares no point with this one's."""
+    return 2 * steps + 1
+
+
+def relative_change(first: Tensor, second: Tensor, scale: Tensor) -> Tensor:
+    """For each edge, the largest difference in units of the scale. Where that is zero, nothing counts."""
+    return ((first - second).abs() / scale).nan_to_num(0, 0).flatten(1).amax(1)
 
 
 class Grid:

@@ -19,6 +19,7 @@ from torchbffg.kernels.base import Kernel, as_table, as_tensor, batch_of, requir
 from torchbffg.kernels.callables import InOwnPrecision
 from torchbffg.kernels.finite import FiniteRule, invert, last_size, require_cover, require_finite
 from torchbffg.kernels.functions import over_times
+from torchbffg.kernels.grid import EXACTNESS, off_grid_count, relative_change
 from torchbffg.kernels.rule import Edges, Move, Reference, Rule, Site
 from torchbffg.messages.finite import peak, pick
 
@@ -162,32 +163,38 @@ class _Jumps(FiniteRule):
         )
         return rates
 
-    def _pieces(self, rates: Any, edges: Edges) -> tuple[Tensor, Tensor]:
+    def _pieces(self, rates: Any, edges: Edges, steps: int) -> tuple[Tensor, Tensor]:
         """The generators [edges, pieces, 1, *batch, K, K], and the length of a piece."""
         h = edges.length.unsqueeze(1)
         if not callable(rates):
             return _generator(as_table(self._read(rates, h), 2, edges)), h
-        h = h / self.steps
-        times = edges.time.flatten(1) + h.flatten(1) * (torch.arange(self.steps, device=h.device) + 0.5)
+        h = h / steps
+        times = edges.time.flatten(1) + h.flatten(1) * (torch.arange(steps, device=h.device) + 0.5)
         values = over_times(lambda t: self._read(rates, t), times.flatten())
         return _generator(as_table(values.unflatten(0, times.shape), 2, edges, times.shape)), h
 
-    def _whole(self, rates: Any, edges: Edges) -> Tensor:
-        whole, *rest = transition_matrix(*self._pieces(rates, edges)).unbind(1)
+    def _whole(self, rates: Any, edges: Edges, steps: int) -> Tensor:
+        whole, *rest = transition_matrix(*self._pieces(rates, edges, steps)).unbind(1)
         for piece in rest:
             whole = whole @ piece
         return whole
 
     def prepare(self, edges: Edges, reference: Reference | None) -> dict[str, Any]:
-        matrix, auxiliary = (None if rates is None else self._whole(rates, edges) for rates in self.given)
+        matrix, auxiliary = (None if rates is None else self._whole(rates, edges, self.steps) for rates in self.given)
         assert matrix is not None
         if auxiliary is not None:
             require_cover(matrix, auxiliary)
         return self.plan_of(matrix, auxiliary)
 
+    def timing_error(self, plan: dict[str, Any], edges: Edges) -> Tensor | None:
+        if not callable(self.given[0]):
+            return None
+        matrix, other = plan["matrix"].squeeze(-3), self._whole(self.given[0], edges, off_grid_count(self.steps))
+        return EXACTNESS * relative_change(matrix, other, torch.maximum(matrix, other).clamp_min(1e-3))
+
     def history(self, x: Tensor, move: Move, edges: Edges) -> list[tuple[np.ndarray, Tensor, Tensor]]:
         """Edges that expect about as many jumps are drawn together, so that none is padded to the busiest of all."""
-        generators, h = self._pieces(self.given[0], edges)
+        generators, h = self._pieces(self.given[0], edges, self.steps)
         expected = (-diagonal(generators) * h).flatten(1).amax(1).numpy(force=True)
         classes = np.log2(np.maximum(expected, 1)).round()
         found = []

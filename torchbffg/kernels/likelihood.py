@@ -72,6 +72,10 @@ class _LikelihoodSensor(GuidedSensor):
         )
         self.joint, self._kind = bool(law.event_shape), kind_of(kernel.fn)
 
+    def check(self, readings: Readings) -> None:
+        readings.check_use("Likelihood", errors=False, sets=False, labels=True)
+        self._check_function(readings)
+
     def _check_function(self, readings: Readings) -> None:
         """Each row's score must depend on that row alone, and on finite states each column's on its own site."""
         space, anchor = self.site.space, self.site.anchor
@@ -154,7 +158,6 @@ class _LikelihoodSensor(GuidedSensor):
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Any:
         space, lead = self.site.space, readings.y.shape[:-1]
-        self._check_function(readings)
         if space.parts:  # no factor can follow a likelihood that couples the parts; the weights carry it
             return space.flat(self.site.anchor.expand(*lead, -1))
         if not space.states:

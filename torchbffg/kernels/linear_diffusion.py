@@ -11,6 +11,7 @@ from torchbffg.kernels.base import Kernel, as_matrix, as_table, as_vector, batch
 from torchbffg.kernels.callables import InOwnPrecision
 from torchbffg.kernels.chain import GaussianChain
 from torchbffg.kernels.functions import over_times
+from torchbffg.kernels.grid import EXACTNESS, off_grid_count, relative_change
 from torchbffg.kernels.rule import Edges, Reference, Rule, Site
 from torchbffg.kernels.scan import Transition, compose
 
@@ -150,8 +151,20 @@ class _Exact(GaussianChain):
             distinct, which = h.flatten().unique(return_inverse=True)
             plan = as_plan(self.coefficients.transitions(start, distinct.reshape(-1, *h.shape[1:]), edges))
             return plan if len(distinct) == 1 else {name: table[which] for name, table in plan.items()}
-        h = h / self.steps
-        number = torch.arange(self.steps, device=h.device).reshape(1, -1, *[1] * (h.dim() - 2))
+        return self._in_steps(edges, self.steps)
+
+    def timing_error(self, plan: dict[str, Tensor], edges: Edges) -> Tensor | None:
+        if not self.coefficients.timed:
+            return None
+        other, sd = self._in_steps(edges, off_grid_count(self.steps)), plan["scale"].norm(dim=-1)
+        error = relative_change(plan["offset"], other["offset"], sd) + relative_change(
+            sd, other["scale"].norm(dim=-1), sd
+        )
+        return EXACTNESS * (error + relative_change(plan["matrix"], other["matrix"], 1 + plan["matrix"].abs()))
+
+    def _in_steps(self, edges: Edges, steps: int) -> dict[str, Tensor]:
+        h, start = edges.length.unsqueeze(1) / steps, edges.time.unsqueeze(1)
+        number = torch.arange(steps, device=h.device).reshape(1, -1, *[1] * (h.dim() - 2))
         pieces = self.coefficients.transitions(start + number * h, h, edges)
         whole, *rest = zip(*(piece.unbind(1) for piece in pieces))
         for piece in rest:

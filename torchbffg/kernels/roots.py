@@ -1,5 +1,6 @@
 """The law of a root. As in the paper, it is a rule on an edge from an artificial vertex, whose state is ignored."""
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -158,6 +159,17 @@ class _Reweighted(GaussianStep):
     def prepare(self, edges: Edges, reference: Reference | None) -> dict[str, Tensor]:
         return super().prepare(edges, reference) | self._own_tables(edges)
 
+    def _from_prior(self, noise: Tensor) -> Tensor:
+        """Draws of the prior itself, as a function of the noise: by inversion, or else with the noise as their seed."""
+        with contextlib.suppress(NotImplementedError):
+            if not self.prior.event_shape:
+                eps = torch.finfo(noise.dtype).eps
+                return self.prior.icdf(torch.special.ndtr(noise).clamp(eps, 1 - eps)).to(noise)
+        with torch.random.fork_rng(devices=[noise.device] * noise.is_cuda):
+            torch.manual_seed(hash(tuple(noise.flatten()[:4].tolist())) % 2**63)
+            prior = self.prior.expand(noise.shape[:-1] if self.prior.event_shape else noise.shape)
+            return (prior.rsample() if prior.has_rsample else prior.sample()).to(noise)
+
     def _log_prior(self, y: Tensor) -> Tensor:
         prior = self.prior
         inside = prior.support.check(y)  # type: ignore[union-attr]
@@ -172,9 +184,13 @@ class _Reweighted(GaussianStep):
             true = pairing.call(lambda y, _: self._log_prior(y), rows, self.batch_shape, 0, timed=False)
         else:
             true = self._log_prior(y)
+        if not self.site.guided:
+            return true, torch.zeros_like(true)
         return true, true - steps.score_step(x.unsqueeze(1), y.unsqueeze(1), self._tables(context), {})[0][:, 0]
 
     def guide(self, x: Tensor, noise: Tensor, context: Context) -> Move:
+        if not self.site.guided and not self.site.pairing:
+            return Move(x + self._from_prior(noise))
         move = super().guide(x, noise, context)
         log_weight = self.score(x, move, context)[1]
         dead = (log_weight == -math.inf).unsqueeze(-1)  # moved inside the support, so that the dynamics stay finite

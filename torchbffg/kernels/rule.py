@@ -27,7 +27,7 @@ class Site(NamedTuple):
     anchor: Tensor  # a typical state [d], in the working dtype and on the working device
     parents: int = 1
     covariates: int = 0
-    covariate_gaps: bool = False  # a covariate is NaN where this kernel would read it
+    covariate_fault: str = ""  # why this kernel could not use them
     columns: int = 0  # of y
     batch_shape: tuple[int, ...] = ()  # as far as it was declared
     engine: str = "auto"
@@ -129,6 +129,10 @@ class Rule:
         """The grid, the step lengths and the drift's Jacobians of each diffusion: see `coarse_step`."""
         return []
 
+    def timing_error(self, plan: Any, edges: Edges) -> Tensor | None:
+        """If a coefficient depends on time: for each edge, the relative error from reading it only at the steps."""
+        return None
+
     def push(self, measure: Tensor, context: Context) -> Tensor:
         """The forward map on a whole packed measure. Only exact rules have it."""
         raise InputError("This kernel cannot carry a whole measure forward. Use weighted particles instead.")
@@ -166,6 +170,10 @@ class Sensor:
     width = 0  # columns of y
     exact = True  # the message is the likelihood itself
     linearises = False
+
+    def check(self, readings: Readings) -> None:
+        """Refuse, or warn of, whatever in the data this sensor would pass over."""
+        readings.check_use("A Gaussian observation", errors=True, sets=False, labels=False)
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
         """The auxiliary's likelihood of each row."""

@@ -14,6 +14,7 @@ from torchbffg.kernels import steps
 from torchbffg.kernels.base import as_matrix, as_table, batch_of
 from torchbffg.kernels.chain import GaussianChain
 from torchbffg.kernels.functions import UserFunction
+from torchbffg.kernels.grid import OFF_GRID, relative_change
 from torchbffg.kernels.linear_diffusion import Coefficients
 from torchbffg.kernels.rule import Edges, Reference, Site
 
@@ -90,6 +91,24 @@ class TiltedScheme(GaussianChain):
             wanted = not self.linearises or not self.site.guided
             return [(self.grid, own["h"], self.linearised(along.along, own)["matrix"])] if wanted else []
         return [(self.grid, own["h"], self._jacobian(plan))] if self.linearises else []
+
+    def timing_error(self, plan: Any, edges: Edges) -> Tensor | None:
+        """The functions are read at a typical state, at the start of each step and part of the way through it."""
+        if not any(self.calls[name].timed for name in ("mean", "noise") if name in self.calls):
+            return None
+        s, totals = self._own_tables(edges), []
+        x = self.site.anchor.expand(*s["t"].shape[:3], *self.site.swept(self.batch_shape), -1)
+        for t in (s["t"], s["t"] + OFF_GRID * s["h"]):
+            drift, noise = (
+                self.calls[name](t, x, s.get("covariates")) if name in self.calls else as_table(self.sigma, 2, edges)
+                for name in ("mean", "noise")
+            )  # type: ignore[arg-type]
+            totals.append(((s["h"] * drift).sum(1), (s["h"] * noise.square().sum(-1)).expand_as(drift).sum(1)))
+        (mean, variance), (later_mean, later_variance) = totals
+        spread = torch.maximum(variance, later_variance)
+        # Euler's error is that of reading half a step early. A model with set steps is held to less.
+        error = relative_change(mean, later_mean, spread.sqrt()) + relative_change(variance, later_variance, spread)
+        return error * (0.5 / OFF_GRID) * (1 if self.grid.chosen else 2)
 
     def _jacobian(self, plan: Any) -> Tensor:
         """That of the automatic auxiliary. It is NaN where a step has length zero."""

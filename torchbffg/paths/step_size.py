@@ -90,4 +90,29 @@ def coarse_step(process: Process, paths: Paths | None = None) -> CoarseStep | No
                 f"Diffusion(..., dt={dt:.1g}) would do.",
                 errors.max() / _LIMIT,
             )
+    return _coarse_in_time(process) if paths is None or not process.guided else None
+
+
+def _coarse_in_time(process: Process) -> CoarseStep | None:
+    """A coefficient that depends on time is read only at the steps, and a seasonal one may fool those."""
+    for group, rule, plan, edges in zip(process.layout.groups, process.rules, process.plans, process.edges):
+        timing = rule.timing_error(plan, edges)
+        if timing is None:
+            continue
+        errors, (start, length) = (
+            timing.numpy(force=True),
+            (x.flatten().numpy(force=True) for x in (edges.time, edges.length)),
+        )
+        if (np.spacing(np.abs(start)) > 0.01 * np.median(length)).any():
+            return CoarseStep(
+                f"Times as large as {np.abs(start).max():.3g} are too coarse in {edges.time.dtype} for edges of length "
+                f"{np.median(length):.3g}, and the model reads the time. Count it from the start of the data.",
+                math.inf,
+            )
+        if errors.max() > _LIMIT:
+            return CoarseStep(
+                f"The steps on the edge into {process.index.name(group.vertices[errors.argmax()])} are too coarse for "
+                "the way that the model changes with time. Take more steps: several for each rise and fall.",
+                errors.max() / _LIMIT,
+            )
     return None

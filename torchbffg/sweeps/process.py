@@ -13,7 +13,7 @@ from torch_geometric.data import Data
 from torchbffg import _nest
 from torchbffg._private import inside_functorch
 from torchbffg.errors import InputError, listing
-from torchbffg.graph.index import index_of
+from torchbffg.graph.index import GraphIndex, index_of
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.base import Kernel, batch_of, require
 from torchbffg.kernels.chain import GaussianChain
@@ -55,13 +55,13 @@ class Process:
         messages: the observations at each vertex; `stand_ins` holds them by sensor, as the weights need them.
     """
 
-    def __init__(self, parts: Parts, graph: Data, guided: bool = True) -> None:
+    def __init__(self, parts: Parts, graph: Data, guided: bool = True, index: GraphIndex | None = None) -> None:
         require(
             not inside_functorch(),
             "A model cannot run inside torch.func.grad or vmap. Use torch.autograd, and batch dimensions.",
         )
         self.parts, self.graph, self.guided = parts, graph, guided
-        self.index = index = index_of(graph)
+        self.index = index = index or index_of(graph)
         typed = None not in parts.transitions
         require(
             not typed or "edge_type" in index.fields,
@@ -78,12 +78,10 @@ class Process:
         edge_covariates, vertex_covariates = self._covariates("edge_attr"), self._covariates("x")
         site, self.root = self._start(vertex_covariates)
         self.space, self.anchor = site.space, site.anchor
-        self.rules = [
-            self._rule(group, _reading(site, edge_covariates, group.edges[:, 0])) for group in self.layout.groups
-        ]
+        self.rules = [self._rule(group, _reading(site, edge_covariates, group.edges)) for group in self.layout.groups]
         kinds, seen = self._by_vertex_type(), index.seen
         sensors = [
-            sensor_of(kernel, _reading(site, vertex_covariates, rows[seen[rows]])._replace(alone=len(kinds) == 1))
+            sensor_of(kernel, _reading(site, vertex_covariates, rows[seen[rows], None])._replace(alone=len(kinds) == 1))
             for kernel, rows in kinds.values()
         ]
         members: list[Any] = [self.root, *self.rules, *sensors]
@@ -99,6 +97,8 @@ class Process:
             readings = readings.sized(
                 sensor.width, "the state" if kernel is None else f"the observation {type(kernel).__name__}"
             )
+            if guided:
+                sensor.check(readings)
             self.watches.append(
                 Watch(
                     sensor,
@@ -188,7 +188,7 @@ class Process:
             anchor_of(root, space, self.like),
             1,
             _width(covariates),
-            False,
+            "",
             index.columns,
             parts.batch_shape,
             parts.engine,
@@ -247,7 +247,7 @@ class Process:
             return (
                 first,
                 self.shaped(length.to(self.like)),
-                self.shaped(index.tensor(index.times[group.parents[:, 0]], self.like.dtype)),
+                self.shaped(index.clock[group.parents[:, 0]].to(self.like)),
             )
 
         first, length, time = index.keep((group, self.like.dtype, self.ones), fixed)
@@ -297,7 +297,9 @@ class Process:
         return new
 
     def unconditioned(self) -> "Process":
-        return Process(self.parts._replace(batch_shape=self.given_batch_shape), self.graph, guided=False).about(None)
+        return Process(self.parts._replace(batch_shape=self.given_batch_shape), self.graph, False, self.index).about(
+            None
+        )
 
     def per_graph(self, pieces: list[tuple[Tensor, Tensor]], lead: tuple[int, ...]) -> Tensor:
         """Sum terms [rows, *lead] that belong to the vertices `rows`, to [graphs, *lead]."""
@@ -315,9 +317,15 @@ class Process:
 
 
 def _reading(site: Site, covariates: Tensor | None, rows: np.ndarray) -> Site:
-    """The site of a kernel that may read these rows of the covariates."""
-    gaps = covariates is not None and covariates.is_cpu and bool(covariates[rows].isnan().any())
-    return site._replace(covariates=_width(covariates), covariate_gaps=gaps)
+    """The site of a kernel that may read the covariates at `rows` [rows, parents]."""
+    fault = ""
+    if covariates is not None and covariates.is_cpu:
+        own = covariates[rows]
+        if own.isnan().any():
+            fault = "A covariate is NaN, or some graphs of the batch lack it. Give this kernel's every row its values."
+        elif rows.shape[1] > 1 and (own != own[:, :1]).any():
+            fault = "The edges into one vertex differ in their covariates, but one kernel takes all its parents."
+    return site._replace(covariates=_width(covariates), covariate_fault=fault)
 
 
 def _width(covariates: Tensor | None) -> int:
