@@ -24,7 +24,7 @@ def _floats(values: Any, name: str, device: Any = "cpu") -> Tensor:
     if isinstance(values, Tensor):
         return values if values.is_floating_point() else values.double()
     try:
-        values = values.astype(np.float64).filled(np.nan) if np.ma.isMaskedArray(values) else values
+        values = np.ma.filled(values.astype(np.float64), np.nan) if np.ma.isMaskedArray(values) else values
         return torch.as_tensor(np.array(values, dtype=np.float64), device=device)
     except (TypeError, ValueError) as error:
         raise InputError(f"The {name} must be numbers: {error}.") from None

@@ -99,10 +99,10 @@ class TiltedScheme(GaussianChain):
         s, totals = self._own_tables(edges), []
         x = self.site.anchor.expand(*s["t"].shape[:3], *self.site.swept(self.batch_shape), -1)
         for t in (s["t"], s["t"] + OFF_GRID * s["h"]):
-            drift, noise = (
-                self.calls[name](t, x, s.get("covariates")) if name in self.calls else as_table(self.sigma, 2, edges)
-                for name in ("mean", "noise")
-            )  # type: ignore[arg-type]
+            drift = self.calls["mean"](t, x, s.get("covariates"))
+            noise = (
+                self.calls["noise"](t, x, s.get("covariates")) if self.sigma is None else as_table(self.sigma, 2, edges)
+            )
             totals.append(((s["h"] * drift).sum(1), (s["h"] * noise.square().sum(-1)).expand_as(drift).sum(1)))
         (mean, variance), (later_mean, later_variance) = totals
         spread = torch.maximum(variance, later_variance)
