@@ -15,7 +15,7 @@ from pyro.infer import HMC, MCMC
 from pyro.infer.autoguide import init_to_value
 
 import torchbffg as bffg
-from torchbffg.infer.climb import fresh_noise
+from torchbffg.infer.maximise import fresh_noise
 from torchbffg.infer.posterior import Posterior
 
 GRAPH, START = tanh_tree(), torch.tensor(TRUTH, dtype=torch.float64)
@@ -53,7 +53,7 @@ class Joint(bffg.PseudoMarginal):
         }
         taken, chance = self._metropolis(move, lambda: self._at(u, noise), correction)
         if taken:
-            self.state["u"], self.noise = u, noise
+            self.chain.u, self.noise = u, noise
         return chance
 
     def _renew(self, chosen):

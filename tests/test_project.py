@@ -1,6 +1,7 @@
 """The import layers, the examples and every code block of the manual."""
 
 import ast
+import doctest
 import re
 import runpy
 import shlex
@@ -8,10 +9,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pyro
 import pytest
 import torch
 from conftest import CONFIGS, torchrun
-from truth import close
+from truth import close, small_tree
 
 import torchbffg as bffg
 from torchbffg.cli import main
@@ -20,21 +22,23 @@ ROOT = CONFIGS.parent
 LAYERS = [
     "errors",
     "_private",
-    "_nest",
+    "_records",
     "_modes",
     "_linalg",
     "_memory",
-    "fused",
+    "formats",
     "graph",
     "messages",
+    "rules",
     "kernels",
+    "engines",
     "maps",
     "sweeps",
-    "paths",
+    "guides",
+    "distributions",
     "model",
     "infer",
     "models",
-    "io",
     "plot",
     "runs",
     "cli",
@@ -52,7 +56,8 @@ def test_imports_point_one_way():
                     name.name for name in node.names if name.name != "__version__"
                 ]:
                     assert LAYERS.index(layer) <= LAYERS.index(own), f"{file} imports {layer}"
-                    assert own != "fused" or layer.startswith(("_", "fused")), "the fused engine knows no statistics"
+                    if "fused" in file.parts:
+                        assert not re.search("messages|kernels|gaussian|finite", node.module), "it knows no statistics"
 
 
 def test_every_public_name_is_typed_and_in_the_reference():
@@ -128,3 +133,21 @@ def test_the_manual(page, monkeypatch, tmp_path):
                 assert words[0] == "make" or main(words[1:]) == 0, line
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("name", [name for name in bffg.__all__ if not name.endswith(("Error", "Warning"))])
+def test_every_public_name_has_an_example_that_runs(name, monkeypatch, tmp_path):
+    (tmp_path / "configs").symlink_to(CONFIGS)
+    monkeypatch.chdir(tmp_path)
+    graph, model = small_tree(), bffg.Model(0.0, bffg.LinearDiffusion(diffusion=1.0))
+
+    def pyro_model():
+        sigma = pyro.sample("sigma", pyro.distributions.HalfNormal(1.0))
+        bffg.condition("x", bffg.Model(0.0, bffg.LinearDiffusion(diffusion=sigma)), graph)
+
+    names = {public: getattr(bffg, public) for public in bffg.__all__}
+    names |= {"torch": torch, "pyro": pyro, "graph": graph, "model": model, "pyro_model": pyro_model}
+    examples = doctest.DocTestParser().get_examples(getattr(bffg, name).__doc__)
+    assert examples
+    for example in examples:
+        exec(example.source, names)

@@ -11,21 +11,24 @@ if TYPE_CHECKING:
     from torchbffg import maps as maps
     from torchbffg import models as models
     from torchbffg import plot as plot
+    from torchbffg.distributions.laws import GuidedPath as GuidedPath
+    from torchbffg.distributions.laws import PathLaw as PathLaw
     from torchbffg.errors import DataWarning as DataWarning
     from torchbffg.errors import InputError as InputError
     from torchbffg.errors import ReliabilityWarning as ReliabilityWarning
+    from torchbffg.formats.alignments import read_alignment as read_alignment
+    from torchbffg.formats.tables import read_table as read_table
+    from torchbffg.graph.files import read_tree as read_tree
+    from torchbffg.graph.files import read_trees as read_trees
+    from torchbffg.graph.files import write_tree as write_tree
     from torchbffg.graph.graph import Graph as Graph
+    from torchbffg.guides.linearised import Linearisation as Linearisation
     from torchbffg.infer.chains import sample_posterior as sample_posterior
     from torchbffg.infer.marginal import PseudoMarginal as PseudoMarginal
     from torchbffg.infer.maximum import maximum_likelihood as maximum_likelihood
     from torchbffg.infer.paper import CrankNicolson as CrankNicolson
     from torchbffg.infer.sites import condition as condition
     from torchbffg.infer.sites import guide as guide
-    from torchbffg.io.alignments import read_alignment as read_alignment
-    from torchbffg.io.tables import read_table as read_table
-    from torchbffg.io.trees import read_tree as read_tree
-    from torchbffg.io.trees import read_trees as read_trees
-    from torchbffg.io.trees import write_tree as write_tree
     from torchbffg.kernels.base import Kernel as Kernel
     from torchbffg.kernels.compose import Parallel as Parallel
     from torchbffg.kernels.compose import Sequential as Sequential
@@ -39,9 +42,6 @@ if TYPE_CHECKING:
     from torchbffg.kernels.neural import NeuralGuide as NeuralGuide
     from torchbffg.kernels.reactions import ReactionNetwork as ReactionNetwork
     from torchbffg.model import Model as Model
-    from torchbffg.paths.laws import GuidedPath as GuidedPath
-    from torchbffg.paths.laws import PathLaw as PathLaw
-    from torchbffg.paths.refine import Linearisation as Linearisation
     from torchbffg.sweeps.backward import BackwardFilter as BackwardFilter
     from torchbffg.sweeps.draw import Draw as Draw
     from torchbffg.sweeps.forward import ForwardGuide as ForwardGuide
@@ -51,9 +51,9 @@ __version__ = "0.1.0"
 _HOMES = {
     "errors": "DataWarning InputError ReliabilityWarning",
     "graph.graph": "Graph",
-    "io.alignments": "read_alignment",
-    "io.tables": "read_table",
-    "io.trees": "read_tree read_trees write_tree",
+    "formats.alignments": "read_alignment",
+    "formats.tables": "read_table",
+    "graph.files": "read_tree read_trees write_tree",
     "kernels.base": "Kernel",
     "kernels.compose": "Parallel Sequential",
     "kernels.diffusion": "Diffusion",
@@ -65,8 +65,8 @@ _HOMES = {
     "kernels.neural": "NeuralGuide",
     "kernels.reactions": "ReactionNetwork",
     "model": "Model",
-    "paths.laws": "GuidedPath PathLaw",
-    "paths.refine": "Linearisation",
+    "distributions.laws": "GuidedPath PathLaw",
+    "guides.linearised": "Linearisation",
     "sweeps.backward": "BackwardFilter",
     "sweeps.draw": "Draw",
     "sweeps.forward": "ForwardGuide",

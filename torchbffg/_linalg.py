@@ -1,6 +1,8 @@
 """Small dense linear algebra that broadcasts, never syncs with the host, and tolerates singular matrices."""
 
+import functools
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -8,8 +10,15 @@ from torch import Tensor
 LOG_2PI = math.log(2 * math.pi)
 
 
+@functools.lru_cache(maxsize=64)
+def _identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.eye(size, dtype=dtype, device=device)
+
+
 def eye(size: int, like: Tensor) -> Tensor:
-    return torch.eye(size, dtype=like.dtype, device=like.device)
+    """It is shared, and must not be changed in place."""
+    return _identity(size, like.dtype, like.device)
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -38,7 +47,7 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 
 def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(lower, right, upper=False)
+    return cast(Tensor, torch.linalg.solve_triangular(lower, right, upper=False))
 
 
 def safe_sqrt(value: Tensor) -> Tensor:
@@ -69,7 +78,7 @@ def psd_root(covariance: Tensor, strict: bool = True) -> Tensor:
     if size > 4 and rest.is_cpu:  # here a look at the result costs nothing, and LAPACK is far faster than the loop
         root, failed = torch.linalg.cholesky_ex(rest)
         if not failed.any() and (diagonal(root).square() > tolerance * diagonal(rest)).all():
-            return root
+            return cast(Tensor, root)
     variances, lower = diagonal(rest), torch.ones_like(eye(size, rest)).tril()
     columns = []
     for j in range(size):

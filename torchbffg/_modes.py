@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchbffg import _nest, _private
+from torchbffg import _private, _records
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -25,6 +25,8 @@ _suspended: contextvars.ContextVar[Autocast] = contextvars.ContextVar("suspended
 
 
 def _active() -> Autocast:
+    if not _private.any_autocast():
+        return ()
     return tuple((kind, torch.get_autocast_dtype(kind)) for kind in _DEVICES if torch.is_autocast_enabled(kind))
 
 
@@ -67,7 +69,7 @@ class Substitution(TorchFunctionMode):
         self.replace = replace
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = _nest.apply(self.replace, (args, kwargs or {}))
+        args, kwargs = _records.apply(self.replace, (args, kwargs or {}))
         return func(*args, **kwargs)
 
 

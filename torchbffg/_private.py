@@ -2,23 +2,24 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 import torch
 from torch import nn
 
-try:
-    from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
-
-    CAN_TRACE = True
-except ImportError:  # without it, everything runs on the portable engine
-    DispatchMode, CAN_TRACE = object, False  # type: ignore[assignment,misc]
+# Without torch's dispatch mode, everything runs on the portable engine.
+DispatchMode: Any = getattr(sys.modules.get("torch.utils._python_dispatch"), "TorchDispatchMode", object)
+CAN_TRACE = DispatchMode is not object
+is_tracing: Callable[[], bool] = vars(torch.jit)["is_tracing"]  # public, but missing from torch's type hints
 
 
 def inside_functorch() -> bool:
     """Whether torch.func.grad, vmap or the like is running."""
     return getattr(torch._C, "_are_functorch_transforms_active", lambda: False)()
+
+
+any_autocast: Callable[[], bool] = getattr(torch._C, "_is_any_autocast_enabled", lambda: True)
 
 
 def version(tensor: torch.Tensor) -> int:
@@ -29,7 +30,7 @@ def version(tensor: torch.Tensor) -> int:
 def uncompiled() -> contextlib.AbstractContextManager[Any]:
     """Within this, what `torch.compile` made runs as the code that it was made from."""
     if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance") and not torch.compiler.is_compiling():
-        return torch.compiler.set_stance("force_eager")
+        return cast(contextlib.AbstractContextManager[Any], torch.compiler.set_stance("force_eager"))
     return contextlib.nullcontext()
 
 
@@ -40,14 +41,14 @@ def uncompiled_module(function: Any) -> Any:
 @contextlib.contextmanager
 def untraced() -> Iterator[None]:
     """Within this, `torch.jit.trace` records nothing."""
-    state = torch._C._get_tracing_state() if torch.jit.is_tracing() else None
+    state = torch._C._get_tracing_state() if is_tracing() else None
     try:
         if state:
-            torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+            torch._C._set_tracing_state(None)  # type: ignore[attr-defined]  # missing from torch's hints
         yield
     finally:
         if state:
-            torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+            torch._C._set_tracing_state(state)  # type: ignore[attr-defined]  # likewise
 
 
 def pyro_handlers() -> list[Any]:
@@ -108,3 +109,12 @@ def module_tensors(module: nn.Module) -> list[torch.Tensor]:
     except AttributeError:
         return [*module.parameters(), *module.buffers()]
     return [tensor for group in groups for tensor in group.values() if tensor is not None]
+
+
+def add_buffer(module: nn.Module, name: str, tensor: torch.Tensor) -> None:
+    """`register_buffer`, without the checks that make it ten times slower than building a small model needs."""
+    buffers = vars(module).get("_buffers")
+    if isinstance(buffers, dict):
+        buffers[name] = tensor
+    else:
+        module.register_buffer(name, tensor)

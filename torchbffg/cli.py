@@ -113,7 +113,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _config(args: argparse.Namespace) -> dict[str, Any]:
     """`fit` is a short way to write a config."""
-    from torchbffg.io.config import checked, read_config
+    from torchbffg.formats.config import checked, read_config
 
     if args.command != "fit":
         return read_config(args.config)

@@ -37,3 +37,8 @@ def listing(names: Iterable[object], most: int = 6) -> str:
 def printable(text: str) -> str:
     """Text that cannot steer a terminal: control characters are written out."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise InputError(message)

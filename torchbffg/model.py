@@ -2,8 +2,9 @@
 
 import copy
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,20 +13,29 @@ from torch_geometric.data import Data
 
 from torchbffg import _private
 from torchbffg._modes import isolated
-from torchbffg.kernels.base import Holder, Kernel, require
-from torchbffg.kernels.grid import Grid
-from torchbffg.kernels.pairing import Pairing
-from torchbffg.kernels.root_law import held_root, unshared
-from torchbffg.paths.filtering import checked_filter
-from torchbffg.paths.laws import GuidedPath, PathLaw
-from torchbffg.paths.layers import backward_filter
-from torchbffg.paths.refine import Linearisation
-from torchbffg.paths.step_size import coarse_step
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.draw import Draw
-from torchbffg.sweeps.engines import ENGINES
-from torchbffg.sweeps.process import Parts, Process
+from torchbffg.distributions.laws import Count, GuidedPath, PathLaw
+from torchbffg.distributions.smc import checked_smc
+from torchbffg.engines.choice import ENGINES
+from torchbffg.errors import require
+from torchbffg.guides import linearised
+from torchbffg.guides.linearised import Linearisation
+from torchbffg.guides.step_size import coarse_step
+from torchbffg.guides.strategy import checked_filter
+from torchbffg.kernels.base import Kernel
+from torchbffg.rules import grid
+from torchbffg.rules.pairing import Pairing
+from torchbffg.rules.parameters import TensorModule
+from torchbffg.rules.root_law import held_root, unshared
+from torchbffg.rules.roots import Root
+from torchbffg.sweeps.auxiliary import Auxiliary
+from torchbffg.sweeps.backward import Filtered, unconditioned
+from torchbffg.sweeps.draw import Draw, weighted_paths
+from torchbffg.sweeps.process import ModelParts, Process, bind
 
+# A model that was pickled whole, as torch.save does, names these modules by their earlier paths.
+sys.modules.update({"torchbffg.paths.refine": linearised, "torchbffg.kernels.grid": grid})
+
+Module = TypeVar("Module", bound=nn.Module)
 Kernels = Kernel | Sequence[Kernel] | Mapping[int, Kernel]
 Observations = Kernel | Sequence[Kernel | None] | Mapping[int, Kernel | None] | None
 _DEFAULT = Linearisation()
@@ -43,7 +53,7 @@ class StepCheck(NamedTuple):
     standard_error: Tensor
 
 
-class Model(Holder):
+class Model(TensorModule):
     """A Markov process that can be applied to any graph. `model(graph)` filters backward and gives a `GuidedPath`.
 
     Building one is cheap, so a Pyro model builds one for each θ. The working dtype is the widest among the tensors
@@ -58,11 +68,22 @@ class Model(Holder):
         engine: "auto"; "fused", which raises where "auto" would fall back; or "portable".
         linearisation: how auxiliaries that were not given are made.
         batch_shape: the batch dimensions of parameters inside functions, if they cannot be found by broadcasting.
+
+    Example:
+        >>> model = Model(0.0, Diffusion(lambda t, x: -x.tanh(), 0.5), LinearGaussian(covariance=0.1))
+        >>> draw = model(graph).draw(100)
     """
+
+    root: object
+    transition: nn.Module
+    observation: nn.Module | None
+    engine: str
+    linearisation: Linearisation
+    batch_shape: tuple[int, ...]
 
     def __init__(
         self,
-        root: Any,
+        root: "Root | Callable[[], Root]",
         transition: Kernels,
         observation: Observations = None,
         *,
@@ -72,70 +93,46 @@ class Model(Holder):
     ) -> None:
         super().__init__()
         require(engine in ENGINES, f"engine must be one of {ENGINES}, not {engine!r}.")
-        root = _RootParts(root) if isinstance(root, tuple) else held_root(root)
-        self.hold(root=root, transition=_held(transition, "transition"), observation=_held(observation, "observation"))
+        self.hold(
+            root=_held_root(root),
+            transition=_held(transition, "transition"),
+            observation=_held(observation, "observation"),
+        )
         self.hold(engine=engine, linearisation=linearisation, batch_shape=tuple(map(int, batch_shape)))
 
-    def _process(self, graph: Data, guided: bool = True, pairing: Pairing | None = None) -> Process:
-        tensors = _private.module_tensors(self)
-        root = _present(self.root)
-        return Process(
-            Parts(
-                root,
-                _by_type(self.transition),
-                _by_type(self.observation),
-                tensors,
-                self.batch_shape,
-                self.engine,
-                pairing,
-            ),
-            graph,
-            guided,
-        )
-
-    @isolated
-    def _filter(self, graph: Data, *, check_step: bool = True, pairing: Pairing | None = None) -> Filtered:
-        return checked_filter(self._process(graph, pairing=pairing), self.linearisation, check_step=check_step)
-
     def forward(self, graph: Data) -> GuidedPath:
-        return GuidedPath(self._filter(graph))
+        return GuidedPath(filter_model(self, graph))
 
-    def bind(self, graph: Data) -> Process:
+    def bind(self, graph: Data) -> Auxiliary:
         """The model on this graph, with its auxiliaries chosen: the input of `BackwardFilter`."""
-        return self._filter(graph).process
+        return filter_model(self, graph).auxiliary
 
     @isolated
     def law(self, graph: Data) -> PathLaw:
         """The unconditioned law of the paths."""
-        return PathLaw(backward_filter()(self._process(graph, guided=False).about(None)))
+        return PathLaw(unconditioned(process_of(self, graph)))
 
     @isolated
-    def simulate(self, graph: Data, count: Any = ()) -> Draw:
+    def simulate(self, graph: Data, count: Count = ()) -> Draw:
         """Draws of the unconditioned process, with observations `y` at every vertex.
 
         To make data of them, choose what is seen: `graph.observe(draw.y, at=graph.leaves)`.
         """
         draw = self.law(graph).draw(count)
-        process, states = draw._process, draw._paths.states
-        if coarse := coarse_step(process, draw._paths):
+        drawn = weighted_paths(draw)
+        states, observations = drawn.paths.states, drawn.filtered.process.observations
+        if coarse := coarse_step(drawn.filtered.auxiliary, drawn.paths):
             coarse.warn()
         require(
-            not (draw._totals.abs() > 1e-3).any(),
+            not (drawn.totals.abs() > 1e-3).any(),
             "A kernel's guide does not reduce to the kernel itself when g is flat, so it cannot simulate.",
         )
-        y = states.new_full((*states.shape[:-1], max(watch.sensor.width for watch in process.watches)), torch.nan)
-        for sensor, readings, covariates in process.watches:
-            y[readings.rows[: readings.own], ..., : sensor.width] = sensor.sample(
-                states[readings.rows], readings, covariates
-            )[: readings.own]
-        draw.y = draw._out(y)
+        y = states.new_full((*states.shape[:-1], max(rule.traits.width for rule, _, _ in observations)), torch.nan)
+        for rule, readings, covariates in observations:
+            sampled = rule.sample(states[readings.rows], readings, covariates)
+            y[readings.rows[: readings.own], ..., : rule.traits.width] = sampled[: readings.own]
+        draw.y = drawn.shown(y, draw.states.shape[:-2])
         return draw
-
-    def _with(self, **settings: Any) -> "Model":
-        """A model that shares this one's kernels and parameters."""
-        other = copy.copy(self)
-        other.__dict__.update(settings)
-        return other
 
     @torch.no_grad()
     def freeze(self, graph: Data) -> "Model":
@@ -144,76 +141,92 @@ class Model(Holder):
         It shares this model's parameters, runs no rounds, and is smooth in them. Pass its `linearisation` to the
         models that a Pyro model builds, to freeze those too.
         """
-        guided = self(graph)
-        reference = guided._process.reference
+        reference = self.bind(graph).reference
         if reference is None:
             return self
-        return self._with(
-            linearisation=dataclasses.replace(self.linearisation, rounds=0, patience=0, reference=reference)
-        )
+        frozen = copy.copy(self)
+        frozen.linearisation = dataclasses.replace(self.linearisation, rounds=0, patience=0, reference=reference)
+        return frozen
 
     @torch.no_grad()
     def check_step(self, graph: Data, particles: int = 1024) -> StepCheck:
         """Halve every time step, and see how far the log-likelihood moves."""
         finer = _halved(self)
         finer.linearisation = _DEFAULT if self.linearisation.reference else self.linearisation
-        coarse, fine = (GuidedPath(model._filter(graph, check_step=False))._smc(particles) for model in (self, finer))
+        coarse, fine = (checked_smc(filter_model(model, graph, check_step=False), particles) for model in (self, finer))
         error = torch.hypot(coarse.standard_error, fine.standard_error)
         return StepCheck(coarse.log_likelihood, fine.log_likelihood, fine.log_likelihood - coarse.log_likelihood, error)
 
 
-def _halved(module: Any) -> Any:
+def process_of(model: Model, graph: Data, pairing: Pairing | None = None) -> Process:
+    transitions = cast(dict[int | None, Kernel], _by_type(model.transition))
+    parts = _present(model.root), transitions, _by_type(model.observation), _private.module_tensors(model)
+    return bind(ModelParts(*parts, model.batch_shape, model.engine), graph, pairing)
+
+
+@isolated
+def filter_model(
+    model: Model,
+    graph: Data,
+    pairing: Pairing | None = None,
+    linearisation: Linearisation | None = None,
+    check_step: bool = True,
+) -> Filtered:
+    return checked_filter(
+        process_of(model, graph, pairing), linearisation or model.linearisation, check_step=check_step
+    )
+
+
+def _halved(module: Module) -> Module:
     """A copy of the kernels with twice the steps, and the same parameters."""
-    if not isinstance(module, Holder | nn.ModuleList | nn.ModuleDict):
+    if not isinstance(module, TensorModule | nn.ModuleList | nn.ModuleDict):
         return module
-    other: Any = copy.copy(module)
-    vars(other).update({name: copy.copy(value) for name, value in vars(module).items() if isinstance(value, dict)})
+    other = copy.copy(module)
+    own = vars(other)
+    own.update({name: copy.copy(value) for name, value in own.items() if isinstance(value, dict)})
     for name, child in module.named_children():
         other.add_module(name, _halved(child))
-    if isinstance(getattr(module, "grid", None), Grid):
-        other.grid = other.grid.halved()
-    elif isinstance(getattr(module, "steps", None), int):
-        other.steps = 2 * other.steps
+    if isinstance(own.get("grid"), grid.Grid):
+        own["grid"] = own["grid"].halved()
+    elif isinstance(own.get("steps"), int):
+        own["steps"] *= 2
     return other
 
 
-class _RootParts(Holder):
-    def __init__(self, parts: tuple[Any, ...]) -> None:
+class _RootParts(TensorModule):
+    def __init__(self, parts: tuple[object, ...]) -> None:
         super().__init__()
         self.count = len(parts)
-        self.hold(
-            **{
-                f"part{i}": _RootParts(part) if isinstance(part, tuple) else held_root(part)
-                for i, part in enumerate(parts)
-            }
-        )
+        self.hold(**{f"part{i}": _held_root(part) for i, part in enumerate(parts)})
 
-    def forward(self) -> tuple[Any, ...]:
+    def forward(self) -> tuple[object, ...]:
         return tuple(_present(getattr(self, f"part{i}")) for i in range(self.count))
 
 
-def _present(root: Any) -> Any:
+def _held_root(root: object) -> object:
+    return _RootParts(root) if isinstance(root, tuple) else held_root(root)
+
+
+def _present(root: object) -> object:
     """The root as it is now. A module or a function builds it."""
     return unshared(root() if callable(root) and not isinstance(root, Distribution) else root)
 
 
-def _held(kernels: Any, role: str) -> nn.Module | None:
-    allowed = Kernel | None if role == "observation" else Kernel
-    if isinstance(kernels, allowed):
-        return kernels
+def _held(kernels: Observations, role: str) -> nn.Module | None:
+    def allowed(kernel: object) -> bool:
+        return isinstance(kernel, Kernel) or (kernel is None and role == "observation")
+
+    if allowed(kernels):
+        return cast(Kernel | None, kernels)
     by_type = dict(enumerate(kernels)) if isinstance(kernels, list | tuple) else kernels
-    valid = (
-        isinstance(by_type, Mapping)
-        and by_type
-        and all(isinstance(k, int) and isinstance(v, allowed) for k, v in by_type.items())
-    )
     require(
-        bool(valid),
+        isinstance(by_type, Mapping) and by_type and all(isinstance(k, int) and allowed(v) for k, v in by_type.items()),
         f"The {role} must be a kernel, or a list of kernels, or a dict from integer types to kernels; not "
         f"{kernels!r:.80}.",
     )
-    return nn.ModuleDict({str(kind): kernel for kind, kernel in by_type.items()})
+    return nn.ModuleDict({str(kind): kernel for kind, kernel in cast(Mapping[int, Kernel], by_type).items()})
 
 
-def _by_type(held: Any) -> dict[int | None, Any]:
-    return {int(kind): kernel for kind, kernel in held.items()} if isinstance(held, nn.ModuleDict) else {None: held}
+def _by_type(held: nn.Module | None) -> dict[int | None, Kernel | None]:
+    kernels = {int(kind): kernel for kind, kernel in held.items()} if isinstance(held, nn.ModuleDict) else {None: held}
+    return cast(dict[int | None, Kernel | None], kernels)

@@ -14,11 +14,10 @@ from matplotlib.patches import Patch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchbffg.errors import printable
+from torchbffg.errors import printable, require
 from torchbffg.graph.index import GraphIndex, index_of
 from torchbffg.infer.names import scalars, shown
-from torchbffg.kernels.base import require
-from torchbffg.sweeps.draw import Draw
+from torchbffg.sweeps.draw import Draw, weighted_paths
 from torchbffg.sweeps.history import History
 
 __all__ = ["bands", "history", "paths", "traces", "tree"]
@@ -66,16 +65,17 @@ def paths(draw: Draw, *, observed: Sequence[int | None] | None = None) -> Figure
 
     `observed` gives the column of y to draw in each panel, or None; by default they match if their numbers do.
     """
-    index, values = draw._process.index, _array(draw.paths)
-    weights = np.nan_to_num(_array(draw._totals.sum(0)).ravel(), nan=-np.inf)
+    drawn = weighted_paths(draw)
+    filtered, index, values = drawn.filtered, drawn.filtered.plan.index, _array(draw.paths)
+    weights = np.nan_to_num(_array(drawn.totals.sum(0)).ravel(), nan=-np.inf)
     values, times = values.reshape(-1, *values.shape[-3:])[weights.argmax()], _array(draw.times)
     figure, axes = _panels(values.shape[-1])
     columns = _data_columns(index, values.shape[-1], observed)
-    colours = matplotlib.colormaps["tab10"](np.arange(len(values)) % 10 if not draw._process.layout.is_chain else 0)
-    for i, (axis, title) in enumerate(zip(axes, _titles(draw._process.graph, len(columns), None not in columns))):
+    colours = matplotlib.colormaps["tab10"](np.arange(len(values)) % 10 if not filtered.plan.layout.is_chain else 0)
+    for i, (axis, title) in enumerate(zip(axes, _titles(filtered.process.graph, len(columns), None not in columns))):
         axis.add_collection(LineCollection(list(np.stack([times, values[..., i]], -1)), colors=colours, linewidths=0.8))
-        if columns[i] is not None and draw._process.guided:
-            _show_data(axis, index, columns[i])  # type: ignore[arg-type]
+        if (column := columns[i]) is not None and filtered.auxiliary.form.guided:
+            _show_data(axis, index, column)
         axis.autoscale()
         axis.set_ylabel(title)
     axes[-1].set_xlabel("time")
@@ -96,7 +96,7 @@ def bands(
     index, (mean, low, high) = index_of(graph), map(_array, (mean, low, high))
     figure, axes = _panels(mean.shape[1])
     columns = _data_columns(index, mean.shape[1], observed)
-    series = index.schedule.tops(index.schedule.children)
+    series = index.schedule.highest(index.schedule.children)
     for i, (axis, title) in enumerate(zip(axes, names or _titles(graph, len(columns), None not in columns))):
         for number, root in enumerate(index.schedule.roots[:20]):
             own = np.flatnonzero(series == root)
@@ -106,8 +106,8 @@ def bands(
                 index.times[own], low[own, i], high[own, i], color=f"C{number % 10}", alpha=0.25, linewidth=0, **first
             )
             axis.plot(index.times[own], mean[own, i], color=f"C{number % 10}", label="mean" if first else None)
-        if columns[i] is not None:
-            _show_data(axis, index, columns[i])  # type: ignore[arg-type]
+        if (column := columns[i]) is not None:
+            _show_data(axis, index, column)
         axis.set_ylabel(printable(title))
     axes[0].legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
     axes[-1].set_xlabel("time")

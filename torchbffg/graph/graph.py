@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,10 +11,12 @@ from torch import Tensor
 from torch_geometric.data import Batch, Data
 
 from torchbffg.errors import DataWarning, InputError, listing
-from torchbffg.graph import collate, newick, observe
+from torchbffg.formats import newick
+from torchbffg.formats.alignments import Alignment
+from torchbffg.formats.names import Matcher
+from torchbffg.formats.table import Table
+from torchbffg.graph import collate, observe
 from torchbffg.graph.index import index_of
-from torchbffg.graph.names import Matcher
-from torchbffg.graph.table import Table
 
 _STORED_FORMAT = 1
 
@@ -49,6 +51,9 @@ class Graph(Data):
         edge_type [edges], vertex_type [vertices]: choose among several transitions and observations.
         edge_attr [edges, c], x [vertices, c], graph_attr [1, c]: covariates.
         time [vertices]: read at the roots, as their start times; zero if absent.
+
+    Example:
+        >>> graph = Graph.from_newick("((a:1,b:1):1,c:2);").observe({"a": 0.1, "b": 0.3, "c": -1.0})
     """
 
     __hash__ = object.__hash__  # Pyro's Jit ELBOs keep their traces by keyword argument
@@ -251,7 +256,7 @@ class Graph(Data):
             return self._with(
                 observe.as_fields(observe.from_mapping(list(data.values())), list(map(self.vertex, data)), index.size)
             )
-        if not isinstance(data, Table | observe.Alignment):
+        if not isinstance(data, Table | Alignment):
             return self._with({"y": self._placed(_floats(data, "observations", index.device), at)})
         matcher = Matcher(index.names or [str(v) for v in range(index.size)])
         if isinstance(data, Table):
@@ -323,7 +328,7 @@ class Graph(Data):
     def clade(self, *vertices: str | int) -> Tensor:
         """1 on each edge below the common ancestor of these vertices, and 0 elsewhere: an `edge_type`."""
         index, top = index_of(self), self.common_ancestor(*vertices)
-        tops = index.schedule.tops(np.setdiff1d(index.schedule.children, [top]))
+        tops = index.schedule.highest(np.setdiff1d(index.schedule.children, [top]))
         return index.tensor(tops[index.schedule.parents] == top, torch.long)
 
     def to_newick(self, annotations: Mapping[str, Any] | None = None) -> str:
@@ -358,7 +363,7 @@ class Graph(Data):
             device = x.new_empty(0).to(*args, **kwargs).device
             return x.to(device, non_blocking=kwargs.get("non_blocking", False), copy=kwargs.get("copy", False))
 
-        return (copy.copy(self) if casts or kwargs.get("copy") else self).apply(move, *names)
+        return cast(Graph, (copy.copy(self) if casts or kwargs.get("copy") else self).apply(move, *names))
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """Stored as plain containers of tensors, which `torch.load(weights_only=True)` accepts."""

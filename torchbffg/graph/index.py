@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
@@ -25,10 +25,10 @@ class GraphIndex:
     graph_of: in a batch, the graph of each vertex; otherwise None.
     """
 
-    def __init__(self, graph: Data, fields: dict[str, Tensor], fingerprint: Any) -> None:
+    def __init__(self, graph: Data, fields: dict[str, Tensor], fingerprint: object) -> None:
         self.fields, self.fingerprint = fields, fingerprint
         self.snapshot: list[bytearray] = []
-        self._kept: dict[Hashable, Any] = {}
+        self._kept: dict[Hashable, object] = {}
         if "edge_index" not in fields:
             raise InputError("The graph has no edge_index. Build it with Graph.from_parents, from_edges or chain.")
         self.device = fields["edge_index"].device
@@ -63,7 +63,7 @@ class GraphIndex:
     def keep(self, key: Hashable, make: Callable[[], Value]) -> Value:
         if key not in self._kept:
             self._kept[key] = make()
-        return self._kept[key]
+        return cast(Value, self._kept[key])
 
     @property
     def columns(self) -> int:
@@ -71,7 +71,7 @@ class GraphIndex:
 
     @property
     def times(self) -> np.ndarray:
-        return self.keep("times", lambda: self.schedule.times(self.optional("time")))
+        return cast(np.ndarray, self.keep("times", lambda: self.schedule.times(self.optional("time"))))
 
     @property
     def clock(self) -> Tensor:
@@ -81,7 +81,7 @@ class GraphIndex:
         lengths, inner = self.tensor(self.schedule.length_into), np.flatnonzero(self.schedule.in_degree)
         if "edge_length" in self.fields:
             lengths[inner] = self.fields["edge_length"][self.schedule.incoming[self.schedule.first[inner]]].double()
-        return self.schedule.times(self.fields.get("time"), lengths)
+        return cast(Tensor, self.schedule.times(self.fields.get("time"), lengths))
 
     @property
     def seen(self) -> np.ndarray:
@@ -93,6 +93,10 @@ class GraphIndex:
     @property
     def graph_ids(self) -> np.ndarray:
         return np.zeros(self.size, np.int64) if self.graph_of is None else self.graph_of
+
+    def vertices_of_type(self, kind: int | None) -> np.ndarray:
+        """All vertices, if `kind` is None."""
+        return np.arange(self.size) if kind is None else np.flatnonzero(self.array("vertex_type") == kind)
 
     def _check_shapes(self) -> None:
         fields, vertices = self.fields, self.size
@@ -132,7 +136,7 @@ class GraphIndex:
 
 def _size(graph: Data, fields: dict[str, Tensor]) -> int:
     if "num_nodes" in graph:
-        return graph.num_nodes
+        return int(graph.num_nodes)
     if "y" in fields and fields["y"].dim():
         return len(fields["y"])
     return int(fields["edge_index"].max()) + 1 if fields["edge_index"].numel() else 0
@@ -170,4 +174,4 @@ def index_of(graph: Data) -> GraphIndex:
             graph, {name: x.clone() for name, x in fields.items()}, list(map(copy.copy, fingerprint))
         )
         index.snapshot = [bytearray(_bytes(x)) for x in fields.values()]
-    return index
+    return cast(GraphIndex, index)

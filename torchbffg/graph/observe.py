@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchbffg.errors import DataWarning, InputError, listing
-from torchbffg.graph.names import Matcher, plain
-from torchbffg.graph.table import Table, state_labels
+from torchbffg.formats.names import Matcher, plain
+from torchbffg.formats.table import Table, state_labels
 
 MAX_STATES = 256
 OBSERVATION_FIELDS = (
@@ -24,15 +24,6 @@ OBSERVATION_FIELDS = (
     "columns",
     "labels",
 )
-
-
-class Alignment(NamedTuple):
-    """From `read_alignment`: `allowed` [sequences, sites, states] says which `labels` each letter may stand for."""
-
-    names: list[str]
-    allowed: np.ndarray
-    labels: list[str]
-    source: str
 
 
 class Values(NamedTuple):

@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
@@ -43,7 +43,8 @@ class Readings:
             raise InputError(f"The standard error at {self.where(invalid)} is negative or missing. Write 0 for exact.")
         self.se = None if se is None else se.to(dtype).nan_to_num(0, 0, 0)
         self.allowed = self._gather("allowed", "repeat_allowed")
-        self._kept: dict[Hashable, Any] = {}
+        self._kept: dict[Hashable, object] = {}
+        self._latest: tuple[Hashable, object] | None = None
 
     def _gather(self, name: str, repeat_name: str) -> Tensor | None:
         """A field's rows. Where only the first or only the repeated measurements have it, the others get zeros."""
@@ -95,18 +96,18 @@ class Readings:
     def keep(self, key: Hashable, make: Callable[[], Value]) -> Value:
         if key not in self._kept:
             self._kept[key] = make()
-        return self._kept[key]
+        return cast(Value, self._kept[key])
 
     def latest(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """As `keep`, for keys without end: only the last is remembered."""
-        known = self._kept.get("latest")
+        known = self._latest
         if known is None or known[0] != key:
-            known = self._kept["latest"] = key, make()
-        return known[1]
+            known = self._latest = key, make()
+        return cast(Value, known[1])
 
     def _derived(self, change: Callable[[Tensor], Tensor], change_sets: Callable[[Tensor], Tensor]) -> "Readings":
         other = copy.copy(self)
-        other._kept = {}
+        other._kept, other._latest = {}, None
         for name in ("near", "patterns"):
             other.__dict__.pop(name, None)
         other.y, other.seen = change(self.y), change(self.seen)

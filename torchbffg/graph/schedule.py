@@ -60,8 +60,8 @@ class Schedule:
             raise InputError(f"The length of the edge into {where} is missing or not finite. Give every edge a length.")
         return lengths.astype(np.float64)
 
-    def _climb(self, values: np.ndarray, parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By pointer jumping: the sum of `values` from each vertex up to its top, and that top."""
+    def _sum_upward(self, values: np.ndarray, parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By pointer jumping: the sum of `values` from each vertex up to the highest one above it, and that one."""
         for _ in range(self.size.bit_length()):
             above = parent[parent]
             values, settled, parent = values + values[parent], np.array_equal(above, parent), above
@@ -78,7 +78,7 @@ class Schedule:
 
     def _depths(self) -> np.ndarray:
         if self.is_forest:
-            depth, top = self._climb(self.in_degree, self._first_parent())
+            depth, top = self._sum_upward(self.in_degree, self._first_parent())
             stuck = top[self.in_degree[top] > 0]
         else:
             depth, waiting, level = np.zeros(self.size, np.int64), self.in_degree.copy(), self.roots
@@ -108,12 +108,12 @@ class Schedule:
 
     def times(self, root_times: Any, length_into: Any = None) -> Any:
         """The time of each vertex, along first parents. Given tensors, it is a tensor."""
-        elapsed, top = self._climb(self.length_into if length_into is None else length_into, self._first_parent())
+        elapsed, top = self._sum_upward(self.length_into if length_into is None else length_into, self._first_parent())
         return elapsed if root_times is None else elapsed + root_times[top]
 
-    def tops(self, joined: np.ndarray) -> np.ndarray:
+    def highest(self, joined: np.ndarray) -> np.ndarray:
         """The highest vertex that each one reaches through the first edges of the vertices `joined`."""
-        return self._climb(np.zeros(self.size), self._first_parent(joined))[1]
+        return self._sum_upward(np.zeros(self.size), self._first_parent(joined))[1]
 
     def nearest(self, chosen: np.ndarray) -> np.ndarray:
         """For each vertex the nearest chosen one at or below it, or a negative number if there is none."""
@@ -121,7 +121,8 @@ class Schedule:
             return np.where(chosen, np.arange(self.size), -1)
         lengths = np.ones(len(self.parents)) if self.lengths is None else self.lengths + 1e-300
         up = sparse.csr_matrix((lengths, (self.children, self.parents)), shape=(self.size, self.size))
-        return csgraph.dijkstra(up, indices=np.flatnonzero(chosen), min_only=True, return_predecessors=True)[2]
+        _, _, nearest = csgraph.dijkstra(up, indices=np.flatnonzero(chosen), min_only=True, return_predecessors=True)
+        return np.asarray(nearest)
 
     @cached_property
     def depth_first(self) -> np.ndarray:
@@ -136,3 +137,11 @@ class Schedule:
                 if not waiting[child]:
                     stack.append(child)
         return np.array(order)
+
+
+def places(owners: np.ndarray) -> np.ndarray:
+    """The number of each row among those with the same owner."""
+    order = np.argsort(owners, kind="stable")
+    result = np.empty_like(order)
+    result[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
+    return result

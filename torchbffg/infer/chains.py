@@ -19,12 +19,11 @@ import torch.distributed as distributed
 from torch import Tensor
 from tqdm import tqdm
 
-from torchbffg.errors import ReliabilityWarning, listing
+from torchbffg.errors import ReliabilityWarning, listing, require
 from torchbffg.infer.marginal import PseudoMarginal
 from torchbffg.infer.posterior import Posterior
 from torchbffg.infer.sampler import Sampler
 from torchbffg.infer.stored import load_checkpoint, save_checkpoint
-from torchbffg.kernels.base import require
 
 Draws = dict[str, np.ndarray]
 
@@ -64,19 +63,21 @@ class _Job:
         draws: dict[str, list[Tensor]] = {}
         if path and path.exists():
             saved = load_checkpoint(path, settings)
-            kernel._restore(saved, self.warmup, *self.args, **self.kwargs)
+            kernel.resume(saved, self.warmup, *self.args, **self.kwargs)
             draws = {name.removeprefix("draws/"): [x] for name, x in saved.items() if name.startswith("draws/")}
         else:
             kernel.setup(self.warmup, *self.args, **self.kwargs)
         total, last = self.warmup + self.samples, time.monotonic()
-        for step in range(int(kernel.state["step"]), total):
+        for step in range(kernel.chain.step, total):
             draw = kernel.sample(None)
             for name, value in draw.items() if step >= self.warmup else ():
                 draws.setdefault(name, []).append(value.cpu().unsqueeze(0))
             report(step + 1)
             if path and (time.monotonic() - last > self.interval or step + 1 == total):
                 draws = {name: [torch.cat(x)] for name, x in draws.items()}
-                save_checkpoint(path, settings, kernel._saved() | {f"draws/{name}": x[0] for name, x in draws.items()})
+                save_checkpoint(
+                    path, settings, kernel.checkpoint() | {f"draws/{name}": x[0] for name, x in draws.items()}
+                )
                 last = time.monotonic()
         kernel.cleanup()
         return {name: torch.cat(x)[: self.samples].numpy() for name, x in draws.items()}
@@ -160,6 +161,9 @@ def sample_posterior(
         model: the function, which gets a `PseudoMarginal` kernel; or such a kernel, or a `CrankNicolson`.
         samples, warmup: iterations of each chain.
         checkpoint: a folder to save each chain in, every `checkpoint_seconds`. Chains found there are continued.
+
+    Example:
+        >>> summary = sample_posterior(pyro_model, chains=1, progress=False).summary()
     """
     require(
         chains > 0 and samples > 0 and warmup >= 0 and seed >= 0,

@@ -2,30 +2,30 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchbffg import _nest
-from torchbffg.infer.climb import fresh_noise
-from torchbffg.infer.paper import CrankNicolson
+from torchbffg import _records
+from torchbffg.distributions.weights import alive
+from torchbffg.errors import require
+from torchbffg.guides.linearised import chosen_paths
+from torchbffg.infer.chain_state import Acceptance
+from torchbffg.infer.maximise import fresh_noise
 from torchbffg.infer.sampler import Sampler
 from torchbffg.infer.target import Point, log_mean
-from torchbffg.kernels.base import require
-from torchbffg.paths.weights import alive
 from torchbffg.sweeps.process import Paths
 
-_DEGREES, _WIDER = 5, 1.05  # of the Student t that leaps are drawn from
+_DEGREES, _WIDER = 5, 1.05  # of the Student t that leaps are drawn from: heavier-tailed and wider than the posterior
 _RENEWAL = 0.6  # the chance of leaving the current path that the noise step is tuned to
-_POOL = 8
+_POOL = 8  # posterior paths to linearise about: their mean Jacobian is steady, and one costs as much as a draw
 
 
 def _scaled_gain(point: Point) -> float:
     """Renewing the noise is a Gibbs step for the mean weight. What a power adds to that needs a Metropolis test."""
     excess = {name: torch.where(power > 0, power - 1, 0) for name, power in point.powers.items() if name in point.draws}
     point = point._replace(powers=excess)
-    return sum(float(point.weighted(name, log_mean(alive(point.draws[name]._totals)))) for name in excess)
+    return sum(float(point.weighted(name, log_mean(alive(point.draws[name].totals)))) for name in excess)
 
 
 class PseudoMarginal(Sampler):
@@ -45,9 +45,12 @@ class PseudoMarginal(Sampler):
         model: a Pyro model function that calls `condition(name, ...)`. The draws hold its states under `name`.
         particles: paths for each θ. A model function that uses the Draw of `condition` gets one.
         paths: also keep the points along the edges, under `name_paths`.
+
+    Example:
+        >>> mcmc = pyro.infer.MCMC(PseudoMarginal(pyro_model), num_samples=500, warmup_steps=500)
     """
 
-    def __init__(self, model: Callable[..., Any], *, particles: int = 16, paths: bool = False) -> None:
+    def __init__(self, model: Callable[..., object], *, particles: int = 16, paths: bool = False) -> None:
         require(
             isinstance(particles, int) and particles > 1,
             "particles must be at least 2. For one path, use CrankNicolson.",
@@ -55,18 +58,19 @@ class PseudoMarginal(Sampler):
         super().__init__(model, particles, paths)
 
     def _leap(self) -> None:
-        s = self.state
-        power = (_DEGREES + len(s["u"])) / 2
-        white = _WIDER * self._normal(len(s["u"])) / self._normal(_DEGREES).square().mean().sqrt()
+        s = self.chain
+        power = (_DEGREES + len(s.u)) / 2
+        white = _WIDER * self._normal(len(s.u)) / self._normal(_DEGREES).square().mean().sqrt()
         there, here = (
-            math.log1p(d / (_WIDER**2 * _DEGREES)) for d in (float(white.square().sum()), self._distance(s["u"]))
+            math.log1p(d / (_WIDER**2 * _DEGREES)) for d in (float(white.square().sum()), self._distance(s.u))
         )
-        self._move_to("leap", s["centre"] + s["root"] @ white, power * (there - here))
+        self._move_to("leap", s.centre + s.root @ white, power * (there - here))
 
     def _renew(self, chosen: dict[str, Tensor]) -> None:
         hubs, noise = (fresh_noise(self.target, self.point, count, self.generator) for count in (1, self.particles))
         for name, draw in self.point.draws.items():
-            kept = self._particle(draw, self.noise[name], chosen[name])
+            plan = draw.filtered.plan
+            kept = chosen_paths(plan, Paths(self.noise[name], [None] * len(plan.traits)), chosen[name]).states
             noise[name] = self._shrunk(self._shrunk(kept, hubs[name]), noise[name])
             noise[name][:, :1] = kept
         point = self._with_noise(noise)
@@ -74,24 +78,22 @@ class PseudoMarginal(Sampler):
             self.noise = noise
             self._accept(point)
         staying = max(
-            float(draw._totals.nan_to_num(-math.inf).softmax(1)[:, 0].mean()) for draw in self.point.draws.values()
+            float(draw.totals.nan_to_num(-math.inf).softmax(1)[:, 0].mean()) for draw in self.point.draws.values()
         )
-        self._count("noise", 1 - staying)
-        self._tune("log_innovation", 1 - staying - _RENEWAL * (1 - 1 / self.particles), 0)
+        self.chain.moves["noise"].count(1 - staying)
+        self.chain.log_innovation = self._tuned(
+            self.chain.log_innovation, 1 - staying - _RENEWAL * (1 - 1 / self.particles), 0
+        )
 
     def _advance(self) -> dict[str, Tensor]:
         if self.target.reads_draws:
-            return CrankNicolson._advance(self)  # type: ignore[arg-type]
-        step = int(self.state["step"])
+            return self._advance_one_path()
+        s, step = self.chain, self.chain.step
         if self.target.size:
             if step < self.warmup:
-                self.state["leaps"] = self.state["u"].new_tensor(
-                    min(0.9 if step > 0.8 * self.warmup else 0.7, max(0.15, 5 * self._rate("leap")))
-                )
-            for _ in range(
-                2 if self.state["log_innovation"] > -0.1 else 1
-            ):  # where the noise moves freely, θ is the slow part
-                (self._leap if self._uniform() < self.state.get("leaps", 0.5) else self._walk)()
+                s.leaps = min(0.9 if step > 0.8 * self.warmup else 0.7, max(0.15, 5 * s.moves["leap"].rate))
+            for _ in range(2 if s.log_innovation > -0.1 else 1):  # where the noise moves freely, θ is the slow part
+                (self._leap if self._uniform() < s.leaps else self._walk)()
         chosen = self._choose()
         output = self._output(chosen)
         if step < self.warmup:
@@ -104,27 +106,24 @@ class PseudoMarginal(Sampler):
         """Keep a ring of recent posterior paths, further apart as warm-up goes on."""
         if step % (1 + step // (3 * _POOL)):
             return
-        count = self.state["pooled"] = self.state.get("pooled", self.state["u"].new_zeros(())) + 1
+        s = self.chain
+        s.pooled += 1
         for name in self.target.references:
-            states, points = self._path(self.point.draws[name], chosen[name])
-            for i, (x, axis) in enumerate([(states, 1), *((p, 2) for p in points)]):
-                if x is not None:
-                    key = f"pool/{i}/{name}"
-                    ring = self.state[key] = (
-                        self.state[key].to(x) if key in self.state else x.repeat_interleave(_POOL, axis)
-                    )
-                    ring.narrow(axis, int(count) % _POOL, 1).copy_(x)
+            states, points = self._path(name, chosen)
+            if name not in s.pool:
+                rings = [None if x is None else x.repeat_interleave(_POOL, 2) for x in points]
+                s.pool[name] = Paths(states.repeat_interleave(_POOL, 1), rings)
+            for ring, x in zip(_records.tensors_in(s.pool[name]), _records.tensors_in((states, points))):
+                ring.narrow(1 + x.dim() - states.dim(), s.pooled % _POOL, 1).copy_(x)
 
     def _end_window(self) -> None:
         super()._end_window()
-        self.state["tried leap"], self.state["taken leap"] = (self.state["u"].new_zeros(()) for _ in range(2))
-        if self.state.get("pooled", 0) < _POOL or not self.target.references:
+        self.chain.moves["leap"] = Acceptance()
+        if self.chain.pooled < _POOL or not self.target.references:
             return
-        before, height = dict(self.target.references), self.height
-        for name, (_, points) in before.items():
-            states, *rings = (self.state.get(f"pool/{i}/{name}") for i in range(len(points) + 1))
-            self.target.references[name] = _nest.apply(torch.clone, Paths(states, rings))  # type: ignore[arg-type]
+        before, log_density = self.target.references, self.log_density
+        self.target.references = _records.apply(torch.clone, self.chain.pool)
         self._evaluate()
-        if not self.height > height - 20:  # the new guide sends this noise somewhere far worse
+        if not self.log_density > log_density - 20:  # the new guide sends this noise somewhere far worse
             self.target.references = before
             self._evaluate()

@@ -10,15 +10,16 @@ import torch
 from torch import Tensor
 
 from torchbffg._modes import isolated, with_autograd
-from torchbffg.errors import DataWarning, ReliabilityWarning, listing
-from torchbffg.infer.climb import Objective, ascend, curvature, fresh_noise, survey, with_gradient
+from torchbffg.distributions import scores
+from torchbffg.distributions.laws import GuidedPath
+from torchbffg.distributions.smc import checked_smc
+from torchbffg.distributions.weights import ADVICE, alive, effective_sample_size
+from torchbffg.errors import DataWarning, ReliabilityWarning, listing, require
+from torchbffg.infer.maximise import Objective, ascend, curvature, fresh_noise, survey, with_gradient
 from torchbffg.infer.names import scalars, shown
-from torchbffg.infer.target import Target, log_mean
-from torchbffg.kernels.base import require
-from torchbffg.paths.laws import GuidedPath
-from torchbffg.paths.weights import ADVICE, alive, effective_sample_size
+from torchbffg.infer.target import Point, Target, log_mean
 
-_PASSES = 8
+_PASSES = 8  # each may move θ by one spread of its prior, and the start is within a few of those
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,14 @@ def maximum_likelihood(
     The priors give only the constraints, the scales and the starting points. If the model is not exact, this
     maximises an importance-sampling estimate from `particles` paths on fixed noise, and fits the guide again as the
     parameters move. Standard errors come from the observed information.
+
+    Args:
+        particles: paths for the estimate of a likelihood that is not exact.
+        start: values of some sites to start from, in place of draws from the priors.
+        seed: of those draws and of the noise.
+
+    Example:
+        >>> sigma = maximum_likelihood(pyro_model).values["sigma"]
     """
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
@@ -91,9 +100,11 @@ def maximum_likelihood(
         with torch.no_grad():
             point = target.freeze(u)
             target.review(point)
-            estimates = {name: guided._smc(4 * particles) for name, guided in point.guided.items() if not guided.exact}
-            exact = point._replace(guided={name: g for name, g in point.guided.items() if g.exact}).log_likelihood()
-            height = float(exact + sum(point.weighted(n, log_mean(e._log_weight)) for n, e in estimates.items()))
+            estimates = {
+                name: checked_smc(one, 4 * particles) for name, one in point.filtered.items() if not one.plan.exact
+            }
+            exact = point.exact_part()
+            top = float(exact + sum(point.weighted(n, log_mean(e.log_weight)) for n, e in estimates.items()))
     if slack > (0.1 if estimates else 1e-3):
         warnings.warn(
             f"The optimiser stopped about {slack:.2g} below the maximum. Give a better start, and check that "
@@ -102,32 +113,34 @@ def maximum_likelihood(
             stacklevel=2,
         )
     noise = math.sqrt(
-        sum(float((e._variance.clamp_min(0) * point.powers.get(n, 1) ** 2).sum()) for n, e in estimates.items())
+        sum(float((e.variance.clamp_min(0) * point.powers.get(n, 1) ** 2).sum()) for n, e in estimates.items())
     )
+    guided = {name: GuidedPath(filtered) for name, filtered in point.filtered.items()}
     return Estimate(
-        {name: value.detach() for name, value in point.values.items()}, errors, height, noise, target.size, point.guided
+        {name: value.detach() for name, value in point.values.items()}, errors, top, noise, target.size, guided
     )
 
 
 def _on_fixed_paths(target: Target, u: Tensor, particles: int) -> tuple[Objective, Callable[[Tensor], list[Tensor]]]:
     """Where draws jump with θ, the paths are held fixed in place of their noise, and reweighted."""
     with torch.no_grad():
-        guides = {name: guided for name, guided in target.at(u).guided.items() if not guided.exact}
-        paths = {name: guided.sample((particles,)) for name, guided in guides.items()}
-        proposed = {name: guided._log_probs(paths[name]) for name, guided in guides.items()}
+        guides = {name: one for name, one in target.at(u).filtered.items() if not one.plan.exact}
+        paths = {name: GuidedPath(one).sample((particles,)) for name, one in guides.items()}
+        proposed = {name: scores.log_probs(one, paths[name]) for name, one in guides.items()}
 
-    def weigh(point: Any) -> list[Tensor]:
+    def weigh(point: Point) -> list[Tensor]:
         """[particles, *batch], with a last axis for the graphs of a batch. A path that missed weighs nothing."""
         joints = {
-            n: point.guided[n].law._log_probs(x) + point.guided[n]._observation_log_probs(x) for n, x in paths.items()
+            n: scores.log_probs(point.filtered[n].unconditioned, x) + scores.observation_log_probs(point.filtered[n], x)
+            for n, x in paths.items()
         }
         return [torch.where(q.isfinite(), joints[name] - q, -math.inf) for name, q in proposed.items()]
 
     def objective(u: Tensor) -> Tensor:
         point = target.at(u)
-        exact = point._replace(guided={name: g for name, g in point.guided.items() if g.exact}).log_likelihood()
+        exact = point.exact_part()
         for name, w in zip(paths, weigh(point)):
-            batched = guides[name]._process.index.graph_of is not None
+            batched = guides[name].plan.index.graph_of is not None
             exact = exact + point.weighted(name, log_mean(w.movedim(-1, 0) if batched else w.unsqueeze(0)))
         return exact
 
@@ -135,13 +148,14 @@ def _on_fixed_paths(target: Target, u: Tensor, particles: int) -> tuple[Objectiv
 
 
 def _approach(target: Target, u: Tensor, spread: Tensor, particles: int) -> tuple[Tensor, Objective]:
-    """Climb in passes, each within a trust region about the θ that its guide was fitted at."""
+    """Ascend in passes, each within a trust region about the θ that its guide was fitted at."""
     noise = fresh_noise(target, target.freeze(u), particles)
     for _ in range(_PASSES if target.smooth else 3 * _PASSES):
         target.freeze(u)
         if target.smooth:
             objective: Objective = lambda u: target.at(u, noise).log_likelihood()  # noqa: E731
-            weights = lambda u: [draw._totals.movedim(1, 0) for draw in target.at(u, noise).draws.values()]  # noqa: E731
+            weights: Callable[[Tensor], list[Tensor]]
+            weights = lambda u: [draw.totals.movedim(1, 0) for draw in target.at(u, noise).draws.values()]  # noqa: E731
         else:
             objective, weights = _on_fixed_paths(target, u, particles)
         before = with_gradient(objective, u)[0]
@@ -170,19 +184,19 @@ def _polish(objective: Objective, u: Tensor, spread: Tensor, target: Target) -> 
     """Newton steps. Also gives the information, and the gain that one more step promises."""
     single = any(site.dtype == torch.float32 for site in target.sites.values())
     information = curvature(objective, u, spread * (1e-2 if single else 1e-5))
-    covariance, (height, gradient) = _inverse(information, spread)[0], with_gradient(objective, u)
+    covariance, (top, gradient) = _inverse(information, spread)[0], with_gradient(objective, u)
     for _ in range(5):
         trial = u + covariance @ gradient
         reached, slope = with_gradient(objective, trial)
-        if not reached > height:
+        if not reached > top:
             break
-        u, height, gradient = trial, reached, slope
+        u, top, gradient = trial, reached, slope
     # The promise is judged by differences: the gradient misses whatever the model takes out of torch, as float() does.
     steps = torch.diag(0.02 * covariance.diagonal().sqrt())
     rises = [with_gradient(objective, u + step)[0] - with_gradient(objective, u - step)[0] for step in steps]
     slope = (u.new_tensor(rises) / (2 * steps.diagonal())).nan_to_num(0, 0, 0)
     gain = max(float(g @ covariance @ g) / 2 for g in (gradient, 0 * slope if single else slope))
-    return u, information, gain if height > -math.inf else math.inf
+    return u, information, gain if top > -math.inf else math.inf
 
 
 def _standard_errors(target: Target, u: Tensor, information: Tensor, spread: Tensor) -> dict[str, Tensor]:

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchbffg import _private
 from torchbffg._modes import Substitution
+from torchbffg._records import tensors_in
 from torchbffg.errors import InputError
-from torchbffg.kernels.base import tensors_in
 
 Work = Callable[[], tuple[Tensor, ...]]
 
@@ -72,7 +72,7 @@ class _Opaque(torch.autograd.Function):
 
 def opaque(work: Work) -> tuple[Tensor, ...]:
     """`work()`, which must draw no random numbers. In a trace it is done again on every run."""
-    if not torch.jit.is_tracing():
+    if not _private.is_tracing():
         return work()
     with _private.untraced(), torch.no_grad():
         first, second = _read_by(work), _read_by(work)
@@ -80,4 +80,4 @@ def opaque(work: Work) -> tuple[Tensor, ...]:
         copies = [tensor.clone() for tensor in old]
         with _Unreplaced(old), _replacing(old, copies):
             work()
-    return _Opaque.apply(lambda: (work, old), *old)
+    return tuple(_Opaque.apply(lambda: (work, old), *old))  # type: ignore[no-untyped-call]  # torch's own

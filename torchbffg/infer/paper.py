@@ -1,14 +1,10 @@
 """The sampler of the paper."""
 
 from collections.abc import Callable
-from typing import Any
 
 from torch import Tensor
 
-from torchbffg.infer.climb import fresh_noise
 from torchbffg.infer.sampler import Sampler
-
-_NOISE_ACCEPTANCE = 0.3
 
 
 class CrankNicolson(Sampler):
@@ -20,18 +16,13 @@ class CrankNicolson(Sampler):
     Args:
         model: a Pyro model function that calls `condition(name, ...)`. The draws hold its states under `name`.
         paths: also keep the points along the edges, under `name_paths`.
+
+    Example:
+        >>> mcmc = pyro.infer.MCMC(CrankNicolson(pyro_model), num_samples=500, warmup_steps=500)
     """
 
-    def __init__(self, model: Callable[..., Any], *, paths: bool = False) -> None:
+    def __init__(self, model: Callable[..., object], *, paths: bool = False) -> None:
         super().__init__(model, 1, paths)
 
     def _advance(self) -> dict[str, Tensor]:
-        if self.target.size:
-            self._walk()
-        if self.noise:
-            fresh = fresh_noise(self.target, self.point, 1, self.generator)
-            noise = {name: self._shrunk(self.noise[name], fresh[name]) for name in fresh}
-            taken, chance = self._metropolis("noise", lambda: self._with_noise(noise))
-            self.noise = noise if taken else self.noise
-            self._tune("log_innovation", chance - _NOISE_ACCEPTANCE, 0)
-        return self._output(self._choose())
+        return self._advance_one_path()

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch_geometric.data import Batch, Data
 
 from torchbffg import _private
-from torchbffg.errors import DataWarning, listing
+from torchbffg.errors import DataWarning, listing, require
 from torchbffg.graph.index import index_of
-from torchbffg.kernels.base import require
-from torchbffg.kernels.pairing import Pairing
+from torchbffg.graph.schedule import places
+from torchbffg.rules.pairing import Pairing
 
 _PYROS_OWN = ("num_particles_vectorized", "_num_")  # the plates in which Pyro's tools take several draws at once
 
@@ -71,18 +71,10 @@ class Placement(NamedTuple):
         return self.by_graph(padded, 2)[..., owners, places(owners), :]
 
 
-def places(owners: np.ndarray) -> np.ndarray:
-    """The number of each row among those of its owner."""
-    order = np.argsort(owners, kind="stable")
-    result = np.empty_like(order)
-    result[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
-    return result
-
-
 def _as_batch(graph: Data) -> Data:
     """A forest, such as the series of several subjects, with each of its trees as a graph of a batch."""
     index = index_of(graph)
-    trees = np.searchsorted(index.schedule.roots, index.schedule.tops(index.schedule.children))
+    trees = np.searchsorted(index.schedule.roots, index.schedule.highest(index.schedule.children))
     require(
         bool((np.diff(trees) >= 0).all()),
         "A plate can run over the trees of a forest only if their vertices are numbered tree by tree. "
@@ -117,7 +109,7 @@ def place(graph: Data, plate: str | bool) -> Placement:
     pairing = Pairing(frame.dim or -1, int(frame.size))
     if pairing.graphs < count:
         require(isinstance(graph, Batch), "A plate can subsample only the graphs of a torch_geometric Batch.")
-        require(not torch.jit.is_tracing(), "A compiled trace would keep the first subsample of graphs. Turn jit off.")
+        require(not _private.is_tracing(), "A compiled trace would keep the first subsample of graphs. Turn jit off.")
         numbers = torch.arange(count, device="cpu").reshape(-1, *[1] * (-1 - pairing.axis))
         graph = Batch.from_data_list(graph.index_select(pyro.subsample(numbers, event_dim=0).flatten()))
     return Placement(graph, pairing, most)

@@ -2,8 +2,9 @@
 
 import contextvars
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import cast
 
 import numpy as np
 import pyro
@@ -12,66 +13,72 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchbffg import _private
+from torchbffg import _private, _records
+from torchbffg.distributions import scores
+from torchbffg.distributions.laws import GuidedPath, PathLaw
+from torchbffg.errors import require
+from torchbffg.guides.linearised import Linearisation
+from torchbffg.guides.step_size import coarse_step
 from torchbffg.infer.opaque import opaque
 from torchbffg.infer.plates import Placement, place
-from torchbffg.kernels.base import require
-from torchbffg.model import Model
-from torchbffg.paths.laws import GuidedPath, PathLaw
-from torchbffg.paths.refine import Linearisation
-from torchbffg.paths.step_size import coarse_step
-from torchbffg.sweeps.draw import Draw
+from torchbffg.model import Model, filter_model
+from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.draw import Draw, weighted_paths
 
 # Our own samplers and optimiser set this, to handle the noise and the auxiliary themselves.
-taken_over: contextvars.ContextVar[Callable[..., Any] | None] = contextvars.ContextVar("taken_over", default=None)
+taken_over: contextvars.ContextVar[Callable[[str, Model, Placement], Draw | None] | None]
+taken_over = contextvars.ContextVar("taken_over", default=None)
 _UNREFINED = Linearisation(rounds=0, patience=0)
 _PERSISTENT = 25  # calls in a row with too coarse a step: more than a sampler's warm-up spends far out in θ
 _GROSS = 2.0  # times the limit on a step's error: so much is reported at the first call
 
 
-class _Site:
+class _Conditioned:
     """A model on its graph, at a Pyro site. All that is computed from it goes through `compute`, which Pyro can jit."""
 
-    def __init__(self, name: str, model: Model, placement: Placement) -> None:
-        self.model, self.placement, self.traced = model, placement, torch.jit.is_tracing()
+    def __init__(
+        self, name: str, model: Model, placement: Placement, linearisation: Linearisation | None = None
+    ) -> None:
+        self.placement, self.traced = placement, _private.is_tracing()
+        self._filter = partial(filter_model, model, placement.graph, placement.pairing, linearisation, check_step=False)
         with _private.untraced():
-            self.guided = self._filter()
+            self.filtered = self._filter()
+            self.plan = self.filtered.plan
             self._check_step(name)
-            placement.check(self.guided.batch_shape)
-        self.process = self.guided._process
-
-    def _filter(self) -> GuidedPath:
-        return GuidedPath(self.model._filter(self.placement.graph, check_step=False, pairing=self.placement.pairing))
+            placement.check(self.plan.batch_shape)
 
     def _check_step(self, name: str) -> None:
         """Pyro's tools try parameters that they will not keep, so one bad call among good ones says nothing."""
-        coarse = coarse_step(self.guided._process)
-        calls: list[int] = self.guided._process.index.keep(("coarse calls", name), list)
+        coarse, calls = coarse_step(self.filtered.auxiliary), self.plan.index.keep(("coarse calls", name), list[int])
         if coarse and (sum(calls) == _PERSISTENT or (not calls and coarse.excess > _GROSS)):
             coarse.warn()
         calls[:] = [sum(calls) + 1 if coarse else 0]
 
-    def compute(self, work: Callable[[GuidedPath], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
-        return opaque(lambda: work(self._filter() if self.traced else self.guided))
+    def compute(self, work: Callable[[Filtered], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+        return opaque(lambda: work(self._filter() if self.traced else self.filtered))
 
-    def drawn(self, make: Callable[[GuidedPath], Draw]) -> Any:
-        return _TracedDraw(self, make) if self.traced else make(self.guided)
+    def drawn(self, make: Callable[[Filtered], Draw]) -> Draw:
+        return cast(Draw, _TracedDraw(self, make)) if self.traced else make(self.filtered)
 
     def noise(self, name: str) -> Tensor:
-        process, (_, pairing, most, _) = self.process, self.placement
-        shape = (*self.guided.batch_shape, process.index.size, process.noise_size)
-        if pairing:
-            shape = (*self.batch_shape, most, process.noise_size)
-        normal = dist.Normal(process.like.new_zeros(()), 1.0, validate_args=False)
-        return pyro.sample(name, normal.expand(shape).to_event(2))
+        plan, (_, pairing, most, _) = self.plan, self.placement
+        rows = (*self.batch_shape, most) if pairing else (*plan.batch_shape, plan.index.size)
+        normal = dist.Normal(plan.like.new_zeros(()), 1.0, validate_args=False)
+        return pyro.sample(name, normal.expand((*rows, plan.noise_size)).to_event(2))
 
-    def unpadded(self, rows: Tensor, owners: np.ndarray) -> Tensor:
-        return self.placement.unpadded(rows, owners) if self.placement.pairing else rows
+    def unpadded(self, rows: Tensor, owners: np.ndarray | None = None) -> Tensor:
+        """Rows that belong to the given `owners`, or else to the points of a path."""
+        if not self.placement.pairing:
+            return rows
+        return self.placement.unpadded(rows, scores.point_owners(self.plan) if owners is None else owners)
+
+    def scored(self, path: Tensor, score: Callable[[Filtered, Tensor], Tensor]) -> Tensor:
+        return self.compute(lambda filtered: (self.placement.total(score(filtered, self.unpadded(path))),))[0]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         with _private.untraced():
-            return tuple(self.placement.total(self.guided.log_normalizer).shape)
+            return tuple(self.placement.total(self.filtered.log_normalizer).shape)
 
     def record(self, name: str, states: Tensor) -> None:
         """The states of all graphs are one value, so they have no entry for each along a plate."""
@@ -85,65 +92,65 @@ class _Site:
 class _TracedDraw:
     """Stands in for a Draw inside a trace. Each attribute that is read becomes one operation of the trace."""
 
-    def __init__(self, site: _Site, make: Callable[[GuidedPath], Draw]) -> None:
-        def weight_and_states(guided: GuidedPath) -> tuple[Tensor, Tensor]:
-            draw = make(guided)
-            return draw.log_weight, draw.states
-
+    def __init__(self, site: _Conditioned, make: Callable[[Filtered], Draw]) -> None:
         self._site, self._make = site, make
-        self.log_weight, self.states = site.compute(weight_and_states)
+        self.log_weight, self.states = site.compute(lambda filtered: ((draw := make(filtered)).log_weight, draw.states))
 
     def __getattr__(self, name: str) -> Tensor:
         require(name in ("paths", "times", "edge_log_weight"), f"A Draw has no {name} under Pyro's jit.")
-        return self._site.compute(lambda guided: (getattr(self._make(guided), name),))[0]
+        return self._site.compute(lambda filtered: (getattr(self._make(filtered), name),))[0]
+
+
+def _law(filtered: Filtered, guided: bool) -> PathLaw:
+    return GuidedPath(filtered) if guided else PathLaw(filtered.unconditioned)
 
 
 class _SiteLaw(dist.TorchDistribution):
     """A law of paths where the plain one cannot stand: in a trace, or in a plate, with a padded path for each graph."""
 
-    arg_constraints: dict[str, Any] = {}
+    arg_constraints = {}
     support = PathLaw.support
 
-    def __init__(self, site: _Site, choose: Callable[[GuidedPath], PathLaw], batch_shape: Any = None) -> None:
-        self.site, self.choose, self.owners = site, choose, site.guided._point_owners
-        self.has_rsample, event = site.guided.has_rsample, site.guided.event_shape
+    def __init__(self, site: _Conditioned, guided: bool, batch_shape: Sequence[int] | None = None) -> None:
+        self.site, self.guided, self.has_rsample, plan = site, guided, site.plan.smooth, site.plan
+        points = sum(scores.point_counts(plan))
         if site.placement.pairing:
-            points = max((rule.points for rule in site.process.rules), default=1)
-            event = torch.Size((site.placement.most_vertices * points, event[1]))
-        super().__init__(torch.Size(site.batch_shape if batch_shape is None else batch_shape), event, False)
+            points = site.placement.most_vertices * max((traits.points for traits in plan.traits), default=1)
+        shape = site.batch_shape if batch_shape is None else batch_shape
+        super().__init__(torch.Size(shape), torch.Size((points, plan.space.size)), False)
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "_SiteLaw":
-        return _SiteLaw(self.site, self.choose, batch_shape)
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "_SiteLaw":
+        return _SiteLaw(self.site, self.guided, batch_shape)
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        site, lead = self.site, [*sample_shape, *self.batch_shape]
-        if site.placement.pairing:
-            del lead[site.placement.pairing.axis]
-        like = site.process.like
-        noise = torch.randn(
-            *lead, site.process.index.size, site.process.noise_size, dtype=like.dtype, device=like.device
-        )
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        plan, placement, lead = self.site.plan, self.site.placement, [*sample_shape, *self.batch_shape]
+        if placement.pairing:
+            del lead[placement.pairing.axis]
+        noise = torch.randn(*lead, plan.index.size, plan.noise_size, dtype=plan.like.dtype, device=plan.like.device)
 
-        def value(guided: GuidedPath) -> tuple[Tensor]:
-            path = self.choose(guided)._value(self.choose(guided).draw(noise=noise))
-            return (site.placement.padded(path, self.owners, self.event_shape[0]) if site.placement.pairing else path,)
+        def value(filtered: Filtered) -> tuple[Tensor]:
+            path = scores.as_value(
+                weighted_paths(_law(filtered, self.guided).draw(noise=noise)),
+                _records.common_shape(lead, plan.batch_shape),
+            )
+            return (
+                placement.padded(path, scores.point_owners(plan), self.event_shape[0]) if placement.pairing else path,
+            )
 
-        return site.compute(value)[0]
+        return self.site.compute(value)[0]
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self.rsample(sample_shape).detach()
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self.scored(value, lambda guided, path: self.choose(guided)._log_probs(path))
-
-    def scored(self, value: Tensor, score: Callable[[GuidedPath, Tensor], Tensor]) -> Tensor:
-        site = self.site
-        return site.compute(lambda guided: (site.placement.total(score(guided, site.unpadded(value, self.owners))),))[0]
+        return self.site.scored(
+            value, lambda own, path: scores.log_probs(own if self.guided else own.unconditioned, path)
+        )
 
 
-def _path_site(name: str, site: _Site, choose: Callable[[GuidedPath], PathLaw]) -> Tensor:
+def _path_site(name: str, site: _Conditioned, guided: bool) -> Tensor:
     plain = not site.traced and not site.placement.pairing
-    return pyro.sample(name, choose(site.guided) if plain else _SiteLaw(site, choose))
+    return pyro.sample(name, _law(site.filtered, guided) if plain else _SiteLaw(site, guided))
 
 
 def condition(name: str, model: Model, graph: Data, *, states: bool = False, plate: str | bool = True) -> Draw | None:
@@ -157,22 +164,30 @@ def condition(name: str, model: Model, graph: Data, *, states: bool = False, pla
     `Predictive` gives it, the Draw holds that value.
 
     Args:
+        name: the stem of the sites' names.
+        model, graph: the process, and what it runs on.
+        states: sample the states of an exact model too.
         plate: in a plate with an entry for each graph of a batch, each graph is scored under its own parameters. If
             the plate subsamples, pass the whole batch or the chosen graphs. Name the plate if several fit; with False,
             every graph is scored under every parameter.
+
+    Example:
+        >>> def pyro_model():
+        ...     sigma = pyro.sample("sigma", pyro.distributions.HalfNormal(1.0))
+        ...     condition("x", Model(0.0, LinearDiffusion(diffusion=sigma)), graph)
     """
     require(isinstance(model, Model), f"condition takes a name, a Model and a graph; not a {type(model).__name__}.")
     placement, handler = place(graph, plate), taken_over.get()
     if handler is not None:
         return handler(name, model, placement)
     replayed = _private.replayed(name)
-    site = _Site(name, model._with(linearisation=_UNREFINED) if replayed else model, placement)
+    site = _Conditioned(name, model, placement, _UNREFINED if replayed else None)
     if replayed:
-        path, law = _path_site(name, site, lambda guided: guided.law), _SiteLaw(site, lambda guided: guided.law)
-        pyro.factor(f"{name}_weight", law.scored(path, GuidedPath._observation_log_probs))
-        return site.drawn(lambda guided: guided.law.unpack(site.unpadded(path, law.owners)))
-    if site.guided.exact and not states:
-        draw, (log_weight,) = None, site.compute(lambda guided: (placement.total(guided.log_normalizer),))
+        path = _path_site(name, site, guided=False)
+        pyro.factor(f"{name}_weight", site.scored(path, scores.observation_log_probs))
+        return site.drawn(lambda filtered: scores.unpack(filtered.unconditioned, site.unpadded(path)))
+    if site.plan.exact and not states:
+        draw, (log_weight,) = None, site.compute(lambda filtered: (placement.total(filtered.log_normalizer),))
     else:
         draw, log_weight = _drawn(name, site)
         site.record(name, draw.states)
@@ -180,24 +195,29 @@ def condition(name: str, model: Model, graph: Data, *, states: bool = False, pla
     return draw
 
 
-def _drawn(name: str, site: _Site) -> tuple[Draw, Tensor]:
+def _drawn(name: str, site: _Conditioned) -> tuple[Draw, Tensor]:
     """The Draw and its weight: from the noise, unless the site `name` has been given a path or states."""
-    noise, given = site.noise(f"{name}_noise"), _private.given_value(name)
-    law = None if given is None else _SiteLaw(site, lambda guided: guided.law)
-    if law is not None and given.shape[-2:] == law.event_shape:
-        joint = law.log_prob(given) + law.scored(given, GuidedPath._observation_log_probs)
-        return site.drawn(lambda guided: guided.unpack(site.unpadded(given, law.owners))), joint
-    draw = site.drawn(lambda guided: guided.draw(noise=site.unpadded(noise, site.process.index.graph_ids)))
-    log_weight = site.placement.total(draw.log_weight)
+    noise, given, placement = site.noise(f"{name}_noise"), _private.given_value(name), site.placement
+    if given is not None and given.shape[-2:] == (law := _SiteLaw(site, guided=False)).event_shape:
+        joint = law.log_prob(given) + site.scored(given, scores.observation_log_probs)
+        return site.drawn(lambda filtered: scores.unpack(filtered, site.unpadded(given))), joint
+    draw = site.drawn(lambda filtered: GuidedPath(filtered).draw(noise=site.unpadded(noise, site.plan.index.graph_ids)))
+    log_weight = placement.total(draw.log_weight)
     if given is not None:
-        pairing = site.placement.pairing
-        given = (
-            site.placement.by_graph(given, 2)[..., 0, :, :] if pairing and pairing.reaches(given.shape[:-2]) else given
-        )
-        draw = site.drawn(lambda guided: guided._with_states(given))
+        paired = placement.pairing and placement.pairing.reaches(given.shape[:-2])
+        states = placement.by_graph(given, 2)[..., 0, :, :] if paired else given
+        draw = site.drawn(lambda filtered: Draw(*scores.with_states(filtered, states)))
     return draw, log_weight
 
 
 def guide(name: str, model: Model, graph: Data, *, plate: str | bool = True) -> None:
-    """In a Pyro guide: sample the path that `condition(name, ...)` asks for from the model's GuidedPath."""
-    _path_site(name, _Site(f"{name} in the guide", model, place(graph, plate)), lambda guided: guided)
+    """In a Pyro guide: sample the path that `condition(name, ...)` asks for from the model's GuidedPath.
+
+    Args:
+        name, model, graph, plate: as for `condition`. The model may differ from the one there in its guide.
+
+    Example:
+        >>> def pyro_guide():
+        ...     guide("x", model, graph)
+    """
+    _path_site(name, _Conditioned(f"{name} in the guide", model, place(graph, plate)), guided=True)

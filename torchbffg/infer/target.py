@@ -6,7 +6,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import pyro
 import torch
@@ -21,23 +21,24 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from torchbffg import _private
-from torchbffg._nest import common_shape
-from torchbffg.errors import InputError, NumericalError, ReliabilityWarning
+from torchbffg._records import common_shape
+from torchbffg.distributions.laws import GuidedPath
+from torchbffg.distributions.weights import alive
+from torchbffg.errors import InputError, NumericalError, ReliabilityWarning, require
+from torchbffg.guides.linearised import fixed_noise
+from torchbffg.guides.precision import HARMLESS, rounding_error, warn_of_rounding
+from torchbffg.guides.step_size import coarse_step
+from torchbffg.guides.strategy import coarse_step_along_paths
 from torchbffg.infer.plates import Placement
 from torchbffg.infer.sites import taken_over
-from torchbffg.kernels.base import require
-from torchbffg.model import Model
-from torchbffg.paths.filtering import coarse_step_along_paths
-from torchbffg.paths.laws import GuidedPath
-from torchbffg.paths.layers import forward_guide
-from torchbffg.paths.precision import HARMLESS, rounding_error, warn_of_rounding
-from torchbffg.paths.refine import fixed_noise
-from torchbffg.paths.step_size import coarse_step
-from torchbffg.paths.weights import alive
-from torchbffg.sweeps.draw import Draw
-from torchbffg.sweeps.process import Paths, Process
+from torchbffg.model import Model, filter_model, process_of
+from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.draw import Draw, WeightedPaths
+from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.plan import Plan
+from torchbffg.sweeps.process import Paths
 
-FAILURES = (NumericalError, torch.linalg.LinAlgError)
+FAILURES = (NumericalError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]  # public, but not hinted
 
 
 class Point(NamedTuple):
@@ -46,8 +47,8 @@ class Point(NamedTuple):
     log_prior: Tensor  # with the Jacobian of the constraints
     log_rest: Tensor  # of Pyro's own observed sites
     values: dict[str, Tensor]  # of the sampled and the deterministic sites
-    guided: dict[str, GuidedPath]
-    draws: dict[str, Draw]
+    filtered: dict[str, Filtered]
+    draws: dict[str, WeightedPaths]
     powers: dict[str, Tensor]  # [graphs, 1, *batch]: what scale, mask and plates multiply a log-likelihood by, if not 1
 
     def weighted(self, name: str, terms: Tensor) -> Tensor:
@@ -56,13 +57,17 @@ class Point(NamedTuple):
         return (terms if power is None else power * terms.masked_fill(power == 0, 0)).sum().cpu()
 
     def with_noise(self, noise: Mapping[str, Tensor]) -> "Point":
-        return self._replace(draws={name: draw_of(self.guided[name], z) for name, z in noise.items()})
+        return self._replace(draws={name: guide_forward(self.filtered[name], z) for name, z in noise.items()})
+
+    def exact_part(self) -> Tensor:
+        """The log-likelihood without the processes that are not exact."""
+        return self._replace(filtered={n: one for n, one in self.filtered.items() if one.plan.exact}).log_likelihood()
 
     def log_likelihood(self, mean_log: bool = False) -> Tensor:
         """Exact, or the log of the mean weight; with `mean_log`, the mean of the log-weights."""
         total = self.log_rest
-        for name, guided in self.guided.items():
-            terms = alive(self.draws[name]._totals) if name in self.draws else guided._filtered.totals
+        for name, filtered in self.filtered.items():
+            terms = alive(self.draws[name].totals) if name in self.draws else filtered.totals
             if terms.shape[1] > 1:
                 terms = terms.mean(1, keepdim=True) if mean_log else log_mean(terms)
             total = total + self.weighted(name, terms)
@@ -72,11 +77,6 @@ class Point(NamedTuple):
 def log_mean(log_weight: Tensor) -> Tensor:
     """Over the particles, which are the second axis."""
     return log_weight.logsumexp(1, keepdim=True) - math.log(log_weight.shape[1])
-
-
-def draw_of(guided: GuidedPath, noise: Tensor) -> Draw:
-    """On noise in the sweeps' own layout, [vertices, particles, *batch, noise_size]."""
-    return Draw(guided._filtered, *forward_guide()._sweep(guided._filtered, noise), tuple(noise.shape[1:-1]))
 
 
 class _Reader(Messenger):
@@ -131,18 +131,18 @@ class _Reader(Messenger):
             else:
                 self.log_prior = self.log_prior + term
 
-    def power_of(self, name: str, guided: GuidedPath, placement: Placement) -> Tensor | None:
+    def power_of(self, name: str, filtered: Filtered, placement: Placement) -> Tensor | None:
         """Send a factor of 1 through the handlers around `condition`, and see what arrives."""
         if _private.pyro_handlers()[-1:] == [self]:
             return None
-        ones = placement.total(torch.zeros_like(guided.log_normalizer)) + 1
+        ones = placement.total(torch.zeros_like(filtered.log_normalizer)) + 1
         self.power = torch.zeros_like(ones)  # if the site is blocked
         unit = Unit(ones, has_rsample=False)
         marks: Any = {"stands_for_process": True}
         pyro.sample(f"{name}_weight", unit, obs=unit.sample(), infer=marks)
         power = self.power.expand(common_shape(self.power.shape, ones.shape)).sum_to_size(ones.shape)
         power = placement.by_graph(power).movedim(-1, 0) if placement.pairing else power
-        return None if (power == 1).all() else power.reshape(-1, 1, *guided.batch_shape)
+        return None if (power == 1).all() else power.reshape(-1, 1, *filtered.plan.batch_shape)
 
 
 class _Spy:
@@ -154,10 +154,6 @@ class _Spy:
     def __getattr__(self, name: str) -> Any:
         self._target.reads_draws = True
         return getattr(self._make(), name)
-
-
-def _guided(model: Model, placement: Placement) -> GuidedPath:
-    return GuidedPath(model._filter(placement.graph, check_step=False, pairing=placement.pairing))
 
 
 class Target:
@@ -183,7 +179,9 @@ class Target:
         ]
         self.fixed_parameters: list[str] = []
 
-    def _run(self, free: Mapping[str, Tensor] | None, handler: Callable[..., Any]) -> _Reader:
+    def _run(
+        self, free: Mapping[str, Tensor] | None, handler: Callable[[_Reader, str, Model, Placement], Draw | None]
+    ) -> _Reader:
         token = taken_over.set(lambda *site: handler(reader, *site))
         try:
             with pyro.poutine.block(), _Reader(free) as reader, pyro.validation_enabled(False):
@@ -194,13 +192,19 @@ class Target:
             taken_over.reset(token)
         return reader
 
-    def _unfiltered(self, reader: _Reader, name: str, model: Model, placement: Placement) -> _Spy:
+    def _unfiltered(self, reader: _Reader, name: str, model: Model, placement: Placement) -> Draw:
         self.models[name] = model, placement
-        return _Spy(lambda: _guided(model, placement).draw(), self)
+        return cast(
+            Draw,
+            _Spy(
+                lambda: GuidedPath(filter_model(model, placement.graph, placement.pairing, check_step=False)).draw(),
+                self,
+            ),
+        )
 
-    def process(self, name: str) -> Process:
+    def plan(self, name: str) -> Plan:
         model, placement = self.models[name]
-        return model._process(placement.graph, pairing=placement.pairing)
+        return process_of(model, placement.graph, placement.pairing).plan
 
     @torch.no_grad()
     def prior_draws(self, count: int) -> Tensor:
@@ -215,9 +219,9 @@ class Target:
             draws.append(self.flatten(self.sites))
         self.size, self.fixed_parameters = len(draws[0]), reader.parameters
         for name in self.models:
-            process = self.process(name)
-            self.shapes[name] = (process.index.size, *process.batch_shape, process.noise_size)
-            self.smooth &= process.exact or all(rule.smooth for rule in (process.root, *process.rules))
+            plan = self.plan(name)
+            self.shapes[name] = (plan.index.size, *plan.batch_shape, plan.noise_size)
+            self.smooth &= plan.exact or plan.smooth
         return torch.stack(draws)
 
     @staticmethod
@@ -255,41 +259,39 @@ class Target:
 
     def at(self, u: Tensor, noise: Mapping[str, Tensor] | None = None, rounds: int = 0) -> Point:
         """Filter every process, refining frozen guides by `rounds`, and draw those that have noise here."""
-        guided: dict[str, GuidedPath] = {}
-        draws: dict[str, Draw] = {}
-
+        filtered: dict[str, Filtered] = {}
+        draws: dict[str, WeightedPaths] = {}
         powers: dict[str, Tensor] = {}
 
-        def handle(reader: _Reader, name: str, model: Model, placement: Placement) -> Any:
-            require(name not in guided, f"condition was called twice with the name {name!r}.")
-            if name in self.references and model.linearisation.reference is None:
-                frozen = dataclasses.replace(
-                    model.linearisation, rounds=rounds, paths=8, patience=0, reference=self.references[name]
-                )
-                model = model._with(linearisation=frozen)
-            guided[name] = _guided(model, placement)
-            placement.check(guided[name].batch_shape)
-            if (power := reader.power_of(name, guided[name], placement)) is not None:
+        def handle(reader: _Reader, name: str, model: Model, placement: Placement) -> Draw | None:
+            require(name not in filtered, f"condition was called twice with the name {name!r}.")
+            how = model.linearisation
+            if name in self.references and how.reference is None:
+                how = dataclasses.replace(how, rounds=rounds, paths=8, patience=0, reference=self.references[name])
+            own = filtered[name] = filter_model(model, placement.graph, placement.pairing, how, check_step=False)
+            placement.check(own.plan.batch_shape)
+            if (power := reader.power_of(name, own, placement)) is not None:
                 powers[name] = power
             if noise and name in noise:
-                draws[name] = draw_of(guided[name], noise[name])
+                draws[name] = guide_forward(own, noise[name])
             if not self.reads_draws:
                 return None
+            if name in draws and draws[name].lanes[0] == 1:
+                return Draw(draws[name], own.plan.batch_shape)
             first = (
                 noise[name][:, :1]
                 if noise and name in noise
-                else guided[name]._process.like.new_zeros(self.shapes[name]).unsqueeze(1)
+                else own.plan.like.new_zeros(self.shapes[name]).unsqueeze(1)
             )
-            draw = draws[name] if name in draws and draws[name]._lanes[0] == 1 else draw_of(guided[name], first)
-            return Draw(draw._filtered, draw._paths, draw._weights, draw._lanes[1:])
+            return Draw(guide_forward(own, first), own.plan.batch_shape)
 
         with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
             reader = self._run(self._free(u), handle)
-        return Point(reader.log_prior, reader.log_rest, reader.values, guided, draws, powers)
+        return Point(reader.log_prior, reader.log_rest, reader.values, filtered, draws, powers)
 
     def noisy(self, point: Point) -> list[str]:
         """The processes whose likelihood is not exact."""
-        return [name for name, guided in point.guided.items() if not guided.exact or self.reads_draws]
+        return [name for name, filtered in point.filtered.items() if not filtered.plan.exact or self.reads_draws]
 
     def freeze(self, u: Tensor) -> Point:
         """Find each automatic auxiliary afresh at u, and linearise about the same paths from now on."""
@@ -297,7 +299,7 @@ class Target:
         with torch.no_grad():
             point = self.at(u)
         self.references = {
-            name: g._process.reference for name, g in point.guided.items() if g._process.reference is not None
+            name: one.auxiliary.reference for name, one in point.filtered.items() if one.auxiliary.reference
         }
         return point
 
@@ -308,14 +310,14 @@ class Target:
         A pseudo-marginal chain with so many `particles` is exact only for the likelihood itself. Its power is
         estimated with a bias of s(s − 1)σ²/2, where σ² is the variance of the log-likelihood's estimate.
         """
-        for name, guided in point.guided.items():
-            process, power = guided._process, point.powers.get(name)
-            if coarse := coarse_step(process) or coarse_step_along_paths(guided._filtered):
+        for name, filtered in point.filtered.items():
+            plan, power = filtered.plan, point.powers.get(name)
+            if coarse := coarse_step(filtered.auxiliary) or coarse_step_along_paths(filtered):
                 coarse.warn()
             else:
-                warn_of_rounding(rounding_error(guided._filtered, HARMLESS), process)
-            if particles and power is not None and not guided.exact:
-                spread = alive(draw_of(guided, fixed_noise(process, 64))._totals).var(1, keepdim=True).nan_to_num(9)
+                warn_of_rounding(rounding_error(filtered, HARMLESS), plan)
+            if particles and power is not None and not plan.exact:
+                spread = alive(guide_forward(filtered, fixed_noise(plan, 64)).totals).var(1, keepdim=True).nan_to_num(9)
                 bias = float((power * (power - 1)).abs().mul(spread.expm1() / particles).sum()) / 2
                 if bias > 0.1:
                     warnings.warn(
@@ -331,6 +333,6 @@ class Target:
         self.values(u)
         with warnings.catch_warnings(record=True, action="always") as caught:
             for model, placement in self.models.values():
-                GuidedPath(model._filter(placement.graph, pairing=placement.pairing)).draw(16)
+                GuidedPath(filter_model(model, placement.graph, placement.pairing)).draw(16)
         reason = f" {caught[0].message}" if caught else " Check the priors, and that the model can produce these data."
         return InputError(f"No parameters with a finite likelihood were found.{reason}")

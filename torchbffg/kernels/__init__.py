@@ -1,1 +1,1 @@
-"""Markov kernels, one family a file. Each has two rules: pull g back along an edge, and guide a state forward."""
+"""What users build, one family a file. Each kernel checks its parameters and gives the sweeps a rule."""

@@ -1,18 +1,21 @@
 """Any SDE along an edge."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from torchbffg.kernels.base import Kernel, require, require_real
-from torchbffg.kernels.continuous import ContinuousForm
-from torchbffg.kernels.gaussian import covariate_count
-from torchbffg.kernels.grid import Grid
-from torchbffg.kernels.linear_diffusion import LinearDiffusion
-from torchbffg.kernels.rule import Rule, Site
-from torchbffg.kernels.tilted import TiltedScheme
+from torchbffg.errors import require
+from torchbffg.kernels.base import Kernel
+from torchbffg.kernels.linear_diffusion import LinearDiffusion, coefficients_of
+from torchbffg.rules.continuous import ContinuousRule
+from torchbffg.rules.euler import EulerRule, Sde
+from torchbffg.rules.functions import UserFunction
+from torchbffg.rules.gaussian_steps import feature_count
+from torchbffg.rules.grid import Grid
+from torchbffg.rules.interface import Rule, Setting
+from torchbffg.rules.parameters import Numbers, as_matrix, covariate_count, require_real
 
 SOLVERS = ("tilted", "euler", "milstein", "srk")
 NOISE_TYPES = ("general", "diagonal", "additive", "scalar")
@@ -38,17 +41,31 @@ class Diffusion(Kernel):
         checkpoint: with "tilted", recompute the steps in the backward pass, so that memory grows as √steps.
         correction: a learned addition to the guide, such as a `NeuralGuide`. The weights stay exact.
         covariates: pass the graph's covariates to the functions, as a last argument.
+
+    Example:
+        >>> double_well = Diffusion(lambda t, x: x - x**3, 0.5, dt=0.02)
     """
+
+    drift: Callable[..., Tensor]
+    diffusion: "Numbers | Callable[..., Tensor]"
+    auxiliary: LinearDiffusion | None
+    correction: Callable[..., Tensor] | None
+    grid: Grid
+    solver: str
+    noise_type: str
+    adjoint: bool
+    checkpoint: bool
+    covariates: bool
 
     def __init__(
         self,
         drift: Callable[..., Tensor],
-        diffusion: Any,
+        diffusion: "Numbers | Callable[..., Tensor]",
         *,
         auxiliary: LinearDiffusion | None = None,
         steps: int | None = None,
         dt: float | None = None,
-        grid: Any = None,
+        grid: str | Iterable[float] | None = None,
         solver: str = "tilted",
         noise_type: str = "general",
         adjoint: bool = False,
@@ -66,13 +83,18 @@ class Diffusion(Kernel):
             'adjoint=True needs solver="euler" or "milstein". With "tilted", use checkpoint=True.',
         )
         require(tilted or not (checkpoint or correction), 'checkpoint and correction need solver="tilted".')
-        grid = Grid(steps, dt, ("uniform" if tilted else "refined") if grid is None else grid)
-        self.hold(drift=drift, diffusion=diffusion, auxiliary=auxiliary, correction=correction, grid=grid)
+        times = Grid(steps, dt, ("uniform" if tilted else "refined") if grid is None else grid)
+        self.hold(drift=drift, diffusion=diffusion, auxiliary=auxiliary, correction=correction, grid=times)
         self.hold(solver=solver, noise_type=noise_type, adjoint=adjoint, checkpoint=checkpoint, covariates=covariates)
 
     @classmethod
     def from_sde(cls, sde: Any, **options: Any) -> "Diffusion":
-        """From a torchsde module: any noise type, Itô or Stratonovich, with `f` and `g` or `f_and_g`."""
+        """From a torchsde module: any noise type, Itô or Stratonovich, with `f` and `g` or `f_and_g`.
+
+        Args:
+            sde: the module. Its parameters become the kernel's.
+            options: the other arguments of `Diffusion`.
+        """
         require(
             getattr(sde, "noise_type", None) in NOISE_TYPES, f"A torchsde module needs a noise_type from {NOISE_TYPES}."
         )
@@ -86,10 +108,44 @@ class Diffusion(Kernel):
         )
         return cls(_Part(sde, "f"), _Part(sde, "g"), noise_type=sde.noise_type, **options)
 
-    def _rule(self, site: Site) -> Rule:
-        require_real(site, "Diffusion")
-        scheme = TiltedScheme if self.solver == "tilted" else ContinuousForm
-        return scheme(self, site, covariate_count(site, self.covariates))
+    def _edge_rule(self, setting: Setting) -> Rule:
+        require_real(setting, "Diffusion")
+        size, covariates, given, auxiliary = (
+            setting.space.size,
+            covariate_count(setting, self.covariates),
+            self.diffusion,
+            self.auxiliary,
+        )
+        drift = UserFunction(self.drift, "drift", setting, covariates=covariates, timed=True).expect(size)
+        diffusion: UserFunction | Tensor
+        if callable(given):
+            diagonal = self.noise_type == "diagonal"
+            diffusion = UserFunction(
+                given, "diffusion", setting, covariates=covariates, timed=True, matrix=True, diagonal=diagonal
+            ).expect(size, None)
+        else:
+            diffusion = as_matrix(given, size, None, setting.typical, "diffusion")
+        correction = None
+        if self.correction is not None:
+            features = feature_count(size) + covariates
+            correction = UserFunction(self.correction, "correction", setting, covariates=features, timed=True)
+            correction.expect(diffusion.shape[-1])
+        shared = not callable(given) and (auxiliary is None or _same(given, auxiliary.diffusion))
+        linear = None if auxiliary is None else coefficients_of(auxiliary, setting)
+        sde = Sde(drift, diffusion, linear, shared, correction, self.grid, self.checkpoint)
+        if self.solver == "tilted":
+            return EulerRule(sde, setting)
+        return ContinuousRule(sde, setting, self.solver, self.noise_type, self.adjoint)
+
+
+def _same(first: object, second: object) -> bool:
+    """Whether two diffusions are equal, and stay so whatever gradient is taken."""
+    if first is second or not (isinstance(first, Tensor) and isinstance(second, Tensor)):
+        return first is second or (
+            isinstance(first, int | float) and isinstance(second, int | float) and first == second
+        )
+    constant = not (first.requires_grad or second.requires_grad)
+    return constant and first.dtype == second.dtype and torch.equal(first, second)
 
 
 class _Part(nn.Module):
@@ -100,7 +156,10 @@ class _Part(nn.Module):
         self.sde, self.name = sde, name
 
     def _call(self, name: str, t: Tensor, x: Tensor) -> Tensor:
-        return getattr(self.sde, name)(t, x) if hasattr(self.sde, name) else self.sde.f_and_g(t, x)["fg".index(name)]
+        return cast(
+            Tensor,
+            getattr(self.sde, name)(t, x) if hasattr(self.sde, name) else self.sde.f_and_g(t, x)["fg".index(name)],
+        )
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         flat = x if x.dim() == 2 else x.reshape(-1, x.shape[-1])
@@ -118,6 +177,5 @@ class _Part(nn.Module):
 
         x = x.contiguous()
         columns = sigma(x).unbind(-1)
-        return 0.5 * sum(
-            torch.func.jvp(sigma, (x,), (column.contiguous(),))[1][..., j] for j, column in enumerate(columns)
-        )  # type: ignore[return-value]
+        terms = [torch.func.jvp(sigma, (x,), (column.contiguous(),))[1][..., j] for j, column in enumerate(columns)]
+        return 0.5 * torch.stack(terms).sum(0)

@@ -1,18 +1,16 @@
 """Discrete-time Gaussian kernels. Both serve on edges and as observations."""
 
 from collections.abc import Callable
-from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchbffg._linalg import diagonal, negligible, psd_root
-from torchbffg.errors import NumericalError
-from torchbffg.kernels.base import Kernel, as_matrix, as_table, as_vector, batch_of, require, require_real
-from torchbffg.kernels.chain import GaussianChain
-from torchbffg.kernels.functions import UserFunction
-from torchbffg.kernels.rule import Edges, Reference, Rule, Sensor, Site
-from torchbffg.kernels.sensors import Affine, LinearSensor, NonlinearSensor
+from torchbffg.errors import require
+from torchbffg.kernels.base import Kernel
+from torchbffg.rules.functions import UserFunction
+from torchbffg.rules.gaussian_edges import Affine, GaussianRule, NonlinearNormal
+from torchbffg.rules.gaussian_observations import LinearObservation, NonlinearObservation
+from torchbffg.rules.interface import ObservationRule, Rule, Setting
+from torchbffg.rules.parameters import Numbers, as_covariance, as_matrix, as_vector, covariate_count, require_real
 
 
 class LinearGaussian(Kernel):
@@ -24,36 +22,46 @@ class LinearGaussian(Kernel):
         covariance: [..., m, m], of any rank on an edge. As an observation, a variance of zero means exact.
 
     Here and elsewhere, a number in place of a matrix is a multiple of the identity, and a vector is a diagonal.
+
+    Example:
+        >>> autoregression = LinearGaussian(0.9, covariance=0.1)
     """
 
-    def __init__(self, matrix: Any = None, offset: Any = None, *, covariance: Any) -> None:
+    matrix: "Numbers | None"
+    offset: "Numbers | None"
+    covariance: Numbers
+
+    def __init__(
+        self, matrix: "Numbers | None" = None, offset: "Numbers | None" = None, *, covariance: Numbers
+    ) -> None:
         super().__init__()
         self.hold(matrix=matrix, offset=offset, covariance=covariance)
 
-    def _affine(self, site: Site, rows: int | None) -> Affine:
-        columns, like = site.space.size * site.parents, site.anchor
-        require(
-            self.matrix is not None or site.parents == 1,
-            f"With {site.parents} parents, LinearGaussian needs a matrix [{rows}, {columns}].",
-        )
-        matrix = (
-            None if self.matrix is None else as_matrix(self.matrix, rows, columns, like, "matrix of LinearGaussian")
-        )
-        rows = columns if matrix is None else matrix.shape[-2]
-        offset = None if self.offset is None else as_vector(self.offset, rows, like, "offset of LinearGaussian")
-        return Affine(matrix, offset, as_covariance(self.covariance, rows, like))
+    def _edge_rule(self, setting: Setting) -> Rule:
+        require_real(setting, "LinearGaussian", several_parents=True)
+        return GaussianRule(setting, None, as_affine(self, setting, setting.space.size))
 
-    def _rule(self, site: Site) -> Rule:
-        require_real(site, "LinearGaussian", several_parents=True)
-        return GaussianStep(site, {}, None, self._affine(site, site.space.size))
-
-    def _sensor(self, site: Site) -> Sensor:
+    def _observation_rule(self, setting: Setting) -> ObservationRule:
         require(
-            not site.space.states,
+            not setting.space.states,
             "Observe finite states through Likelihood(lambda x: Normal(means[x], sd)) or FiniteChain.",
         )
-        require(not site.space.parts, "Observe a Parallel state through Parallel(first, second) or Likelihood.")
-        return LinearSensor(site, self._affine(site, None))
+        require(not setting.space.parts, "Observe a Parallel state through Parallel(first, second) or Likelihood.")
+        return LinearObservation(setting, as_affine(self, setting, None))
+
+
+def as_affine(kernel: LinearGaussian, setting: Setting, rows: int | None) -> Affine:
+    """The kernel's parameters as checked tensors. Its result must have `rows` coordinates, if that is given."""
+    columns, like, matrix, offset = setting.space.size * setting.parents, setting.typical, kernel.matrix, kernel.offset
+    if matrix is None:
+        require(
+            setting.parents == 1, f"With {setting.parents} parents, LinearGaussian needs a matrix [{rows}, {columns}]."
+        )
+    else:
+        matrix = as_matrix(matrix, rows, columns, like, "matrix of LinearGaussian")
+    rows = columns if matrix is None else matrix.shape[-2]
+    offset = None if offset is None else as_vector(offset, rows, like, "offset of LinearGaussian")
+    return Affine(matrix, offset, as_covariance(kernel.covariance, rows, like))
 
 
 class Gaussian(Kernel):
@@ -64,12 +72,20 @@ class Gaussian(Kernel):
         covariance: a matrix, or x ↦ [..., m, m].
         auxiliary: a LinearGaussian; if left out, the kernel is linearised automatically.
         covariates: pass the graph's covariates to the functions, as a last argument.
+
+    Example:
+        >>> growth = Gaussian(lambda x: x + 0.1 * x * (1 - x), covariance=0.01)
     """
+
+    mean: Callable[..., Tensor]
+    covariance: "Numbers | Callable[..., Tensor]"
+    auxiliary: LinearGaussian | None
+    covariates: bool
 
     def __init__(
         self,
         mean: Callable[..., Tensor],
-        covariance: Any,
+        covariance: "Numbers | Callable[..., Tensor]",
         *,
         auxiliary: LinearGaussian | None = None,
         covariates: bool = False,
@@ -78,79 +94,23 @@ class Gaussian(Kernel):
         require(isinstance(auxiliary, LinearGaussian | None), "The auxiliary of Gaussian must be a LinearGaussian.")
         self.hold(mean=mean, covariance=covariance, auxiliary=auxiliary, covariates=covariates)
 
-    def _bound(self, site: Site, rows: int | None) -> tuple[dict[str, UserFunction], Tensor | None, Affine | None]:
-        require_real(site, "Gaussian", several_parents=True)
-        options: dict[str, Any] = {"covariates": covariate_count(site, self.covariates), "timed": False}
-        calls = {"mean": UserFunction(self.mean, "mean", site, **options).expect(rows)}  # type: ignore[arg-type]
-        (rows,), covariance = calls["mean"].shape, None
+    def _checked(self, setting: Setting, rows: int | None) -> tuple[NonlinearNormal, Affine | None]:
+        require_real(setting, "Gaussian", several_parents=True)
+        covariates = covariate_count(setting, self.covariates)
+        mean = UserFunction(self.mean, "mean", setting, covariates=covariates, timed=False).expect(rows)
+        rows = mean.shape[0]
         if callable(self.covariance):
-            calls["noise"] = UserFunction(self.covariance, "covariance", site, matrix=True, **options).expect(
-                rows, rows
+            spread = UserFunction(
+                self.covariance, "covariance", setting, covariates=covariates, timed=False, matrix=True
             )
-            as_covariance(calls["noise"].recording.result.detach().nan_to_num(0), rows, site.anchor)
+            as_covariance(spread.expect(rows, rows).recording.result.detach().nan_to_num(0), rows, setting.typical)
+            true = NonlinearNormal(mean, spread)
         else:
-            covariance = as_covariance(self.covariance, rows, site.anchor)
-        return calls, covariance, None if self.auxiliary is None else self.auxiliary._affine(site, rows)
+            true = NonlinearNormal(mean, as_covariance(self.covariance, rows, setting.typical))
+        return true, None if self.auxiliary is None else as_affine(self.auxiliary, setting, rows)
 
-    def _rule(self, site: Site) -> Rule:
-        return GaussianStep(site, *self._bound(site, site.space.size))
+    def _edge_rule(self, setting: Setting) -> Rule:
+        return GaussianRule(setting, *self._checked(setting, setting.space.size))
 
-    def _sensor(self, site: Site) -> Sensor:
-        return NonlinearSensor(site, *self._bound(site, None))
-
-
-def covariate_count(site: Site, wanted: bool) -> int:
-    require(
-        not wanted or site.covariates > 0,
-        "covariates=True needs edge_attr or graph_attr on the graph (x or graph_attr for an observation).",
-    )
-    require(not (wanted and site.covariate_fault), site.covariate_fault)
-    return site.covariates if wanted else 0
-
-
-def as_covariance(value: Any, size: int, like: Tensor) -> Tensor:
-    covariance = as_matrix(value, size, size, like, "covariance")
-    if size == 1:
-        return covariance
-    if not torch.equal(covariance, covariance.mT):
-        lopsided = (covariance - covariance.mT).abs().amax() > 1e-3 * covariance.abs().amax()
-        require(not lopsided, "The covariance is not symmetric. If it is a Cholesky factor L, pass L @ L.T.")
-    elif not covariance.requires_grad:
-        return covariance
-    return (covariance + covariance.mT) / 2
-
-
-def root_of(covariance: Tensor) -> Tensor:
-    root, failed = torch.linalg.cholesky_ex(covariance)
-    singular = diagonal(root).square() <= negligible(root) * diagonal(covariance)  # what is left there is rounding
-    if (singular.any(-1) | (failed > 0)).any():
-        root = psd_root(covariance)
-        if not torch.allclose(
-            root @ root.mT, covariance, rtol=1e-3, atol=1e-6 * float(covariance.detach().nan_to_num().abs().amax())
-        ):
-            raise NumericalError("A covariance is not positive semi-definite, or holds NaN.")
-    return root
-
-
-class GaussianStep(GaussianChain):
-    def __init__(
-        self, site: Site, calls: dict[str, UserFunction], covariance: Tensor | None, auxiliary: Affine | None
-    ) -> None:
-        shapes = [call.batch_shape for call in calls.values()]
-        shapes += [() if covariance is None else covariance.shape[:-2], auxiliary.batch_shape if auxiliary else ()]
-        super().__init__(site, calls, batch_of(*shapes), site.space.size)
-        self.scale = None if covariance is None else root_of(covariance)
-        self.auxiliary, self.linearises = auxiliary, auxiliary is None
-
-    def prepare(self, edges: Edges, reference: Reference | None) -> dict[str, Tensor]:
-        plan = self._own_tables(edges) if self.calls else {}
-        scale = None if self.scale is None else as_table(self.scale, 2, edges)
-        if self.auxiliary is None:
-            with torch.set_grad_enabled(torch.is_grad_enabled() and not (reference and reference.fixed)):
-                fitted = self.linearised(reference and reference.start.unsqueeze(1), plan)
-            return plan | ({} if scale is None else {"scale": scale}) | fitted
-        matrix, offset, covariance = self.auxiliary
-        plan["offset"] = as_table(torch.zeros_like(self.site.anchor) if offset is None else offset, 1, edges)
-        plan["scale"] = as_table(root_of(covariance), 2, edges)
-        optional = {"matrix": None if matrix is None else as_table(matrix, 2, edges), "true_scale": scale}
-        return plan | {name: table for name, table in optional.items() if table is not None}
+    def _observation_rule(self, setting: Setting) -> ObservationRule:
+        return NonlinearObservation(setting, *self._checked(setting, None))

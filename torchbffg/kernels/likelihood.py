@@ -2,24 +2,24 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent
 
-from torchbffg import _modes, _nest, _private
+from torchbffg import _modes, _private, _records
 from torchbffg._linalg import mv
-from torchbffg.errors import InputError, NumericalError
+from torchbffg.errors import InputError, NumericalError, require
 from torchbffg.graph.readings import Readings
-from torchbffg.kernels.base import Kernel, batch_of, require
-from torchbffg.kernels.callables import adapt, is_dtype_error, kind_of, remembered, require_row_wise, trial_rows
-from torchbffg.kernels.functions import as_variable, derivative
-from torchbffg.kernels.gaussian import LinearGaussian, covariate_count
-from torchbffg.kernels.rule import Sensor, Site
-from torchbffg.kernels.sensors import GuidedSensor
-from torchbffg.messages import FiniteMessage
+from torchbffg.kernels.base import Kernel
+from torchbffg.kernels.gaussian import LinearGaussian, as_affine
+from torchbffg.messages import FiniteMessage, Message
 from torchbffg.messages.tilt import Quadratic
+from torchbffg.rules.callables import adapt, identity_of, is_dtype_error, kind_of, require_row_wise, trial_rows
+from torchbffg.rules.functions import as_variable, derivative
+from torchbffg.rules.gaussian_observations import GuidedObservation
+from torchbffg.rules.interface import ObservationRule, ObservationTraits, Rule, Setting
+from torchbffg.rules.parameters import batch_of, covariate_count
 
 
 class Likelihood(Kernel):
@@ -30,7 +30,14 @@ class Likelihood(Kernel):
             [...] stands for one column. Finite states arrive as integers, one for each site: `Normal(means[x], 1)`.
         auxiliary: a LinearGaussian; if left out, a quadratic is fitted to the log-density automatically.
         covariates: pass the vertices' covariates to fn, as a second argument.
+
+    Example:
+        >>> counts = Likelihood(lambda x: torch.distributions.Poisson(x.exp()))
     """
+
+    fn: Callable[..., Distribution]
+    auxiliary: LinearGaussian | None
+    covariates: bool
 
     def __init__(
         self, fn: Callable[..., Distribution], *, auxiliary: LinearGaussian | None = None, covariates: bool = False
@@ -43,51 +50,46 @@ class Likelihood(Kernel):
         require(isinstance(auxiliary, LinearGaussian | None), "The auxiliary of Likelihood must be a LinearGaussian.")
         self.hold(fn=fn, auxiliary=auxiliary, covariates=covariates)
 
-    def _rule(self, site: Site) -> Any:
+    def _edge_rule(self, setting: Setting) -> Rule:
         raise InputError("Likelihood is an observation, not a transition. Pass it as Model(observation=...).")
 
-    def _sensor(self, site: Site) -> Sensor:
-        return _LikelihoodSensor(self, site)
+    def _observation_rule(self, setting: Setting) -> ObservationRule:
+        return _LikelihoodObservation(self, setting)
 
-    def _sites(self, site: Site) -> int:
+    def _site_count(self, setting: Setting) -> int:
         """A distribution that gives all the columns from one site's state has one site."""
-        return 1 if _LikelihoodSensor(self, site).width > 1 else site.columns
+        return 1 if _LikelihoodObservation(self, setting).traits.width > 1 else setting.columns
 
 
-class _LikelihoodSensor(GuidedSensor):
-    def __init__(self, kernel: Likelihood, site: Site) -> None:
-        real = not site.space.states and not site.space.parts
-        super().__init__(site, kernel.auxiliary._affine(site, None) if real and kernel.auxiliary else None)
-        self.function, self.covariates = adapt(kernel.fn, timed=False)[0], covariate_count(site, kernel.covariates)
-        self.exact, self.linearises = bool(site.space.states), real and self.linearises
-        x = site.anchor.expand(1, *site.batch_shape, -1)
+class _LikelihoodObservation(GuidedObservation):
+    def __init__(self, kernel: Likelihood, setting: Setting) -> None:
+        real = not setting.space.states and not setting.space.parts
+        given = as_affine(kernel.auxiliary, setting, None) if real and kernel.auxiliary else None
+        super().__init__(setting, given)
+        self.function, self.covariates = adapt(kernel.fn, timed=False)[0], covariate_count(setting, kernel.covariates)
+        x = setting.typical.expand(1, *setting.batch_shape, -1)
         law = self._law(x, x.new_zeros(self.covariates))
         shape = law.batch_shape + law.event_shape
         self.scalar = not law.event_shape and len(shape) < x.dim()
-        self.width, lead = (1, shape) if self.scalar else (shape[-1], shape[:-1])
+        width, lead = (1, shape) if self.scalar else (shape[-1], shape[:-1])
         require(len(law.event_shape) <= 1, "The distribution of Likelihood must be over numbers or vectors.")
-        self.batch_shape = batch_of(
-            lead[1:] if len(lead) == x.dim() - 1 and lead[0] == 1 else lead,
-            self.auxiliary.batch_shape if self.auxiliary else (),
-        )
+        own = lead[1:] if len(lead) == x.dim() - 1 and lead[0] == 1 else lead
+        self.batch_shape = batch_of(own, given.batch_shape if given else ())
+        self.traits = ObservationTraits(width, self.batch_shape, bool(setting.space.states), real and given is None)
         self.joint, self._kind = bool(law.event_shape), kind_of(kernel.fn)
-
-    def check(self, readings: Readings) -> None:
-        readings.check_use("Likelihood", errors=False, sets=False, labels=True)
-        self._check_function(readings)
 
     def _check_function(self, readings: Readings) -> None:
         """Each row's score must depend on that row alone, and on finite states each column's on its own site."""
-        space, anchor = self.site.space, self.site.anchor
-        known = remembered((self._kind, space, self.batch_shape))
-        if known or not readings.seen.any():
+        space, state = self.setting.space, self.setting.typical
+        identity = identity_of((self._kind, space, self.batch_shape))
+        if identity.row_wise or not readings.seen.any():
             return
         y = _filled(readings)[0, 0]
 
         def score(x: Tensor, covariates: Tensor | None = None) -> Tensor:
             return self._columns(self._law(x, covariates), y).expand(*x.shape[:-1], -1)
 
-        typical = [anchor] + [anchor.new_zeros(self.covariates)] * bool(self.covariates)
+        typical = [state] + [state.new_zeros(self.covariates)] * bool(self.covariates)
         tolerance = 0.1 if _modes.callers_autocast() else 1e-3
         for x, *covariates in zip(*(trial_rows(row, self.batch_shape) for row in typical)):
             x = space.valid(x)
@@ -99,24 +101,21 @@ class _LikelihoodSensor(GuidedSensor):
                     "On finite states the sites are independent, but the function of Likelihood scores one site by "
                     "the state of another. Number the joint states, and use one site.",
                 )
-        known["row-wise"] = True
+        identity.row_wise = True
 
     def _law(self, x: Tensor, covariates: Tensor | None) -> Distribution:
-        more = (
-            [covariates[..., : self.covariates].expand(*x.shape[:-1], -1)]
-            if self.covariates and covariates is not None
-            else []
-        )
+        wanted = self.covariates
+        more = [covariates[..., :wanted].expand(*x.shape[:-1], -1)] if wanted and covariates is not None else []
         try:
-            law = self.function(None, x.long() if self.site.space.states else x.clone(), *more)
+            law = self.function(None, x.long() if self.setting.space.states else x.clone(), *more)
         except ValueError as error:
             raise NumericalError(
                 f"The function of Likelihood failed at a state that the process reaches: {error}"[:400]
             ) from error
-        require(
-            isinstance(law, Distribution),
-            f"The function of Likelihood must return a torch distribution, not a {type(law).__name__}.",
-        )
+        if not isinstance(law, Distribution):
+            raise InputError(
+                f"The function of Likelihood must return a torch distribution, not a {type(law).__name__}."
+            )
         while isinstance(law, Independent):
             law = law.base_dist
         _private.skip_validation(law)
@@ -129,7 +128,7 @@ class _LikelihoodSensor(GuidedSensor):
             return self._columns(law, y)
 
         y, seen = readings.keep("filled", lambda: _filled(readings)), readings.seen
-        pairing = self.site.pairing_of(self.batch_shape)
+        pairing = self.setting.pairing_of(self.batch_shape)
         if pairing and covariates is not None:
             score = pairing.call(scores, (x, y, covariates), self.batch_shape, 1, timed=False)
         else:
@@ -142,24 +141,26 @@ class _LikelihoodSensor(GuidedSensor):
         return score.unsqueeze(-1) if self.scalar or self.joint else score
 
     @staticmethod
-    def _scored(law: Any, y: Tensor) -> Tensor:
+    def _scored(law: Distribution, y: Tensor) -> Tensor:
         try:
-            score = law.log_prob(y)
+            score: Tensor = law.log_prob(y)
         except RuntimeError as error:  # some laws from a float32 network refuse float64 values
             if not is_dtype_error(error):
                 raise
             score = law.log_prob(y.float() if y.dtype == torch.float64 else y.double())
         with contextlib.suppress(NotImplementedError):
-            score = score.masked_fill(~law.support.check(y), -torch.inf)
+            score = score if law.support is None else score.masked_fill(~law.support.check(y), -torch.inf)
         return score.to(y.dtype)
 
     def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         return self._by_column(x, readings, covariates).sum(-1)
 
-    def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Any:
-        space, lead = self.site.space, readings.y.shape[:-1]
+    def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
+        readings.check_use("Likelihood", errors=False, sets=False, labels=True)
+        self._check_function(readings)
+        space, lead = self.setting.space, readings.y.shape[:-1]
         if space.parts:  # no factor can follow a likelihood that couples the parts; the weights carry it
-            return space.flat(self.site.anchor.expand(*lead, -1))
+            return space.flat(self.setting.typical.expand(*lead, -1))
         if not space.states:
             return super().message(readings, covariates, reference)
         each = torch.arange(space.states, dtype=readings.dtype, device=readings.y.device)
@@ -167,7 +168,7 @@ class _LikelihoodSensor(GuidedSensor):
         x = each.expand(
             len(readings.y) if self.covariates else 1,
             -1,
-            *_nest.common_shape(lead[2:], self.site.swept(self.batch_shape)),
+            *_records.common_shape(lead[2:], self.setting.swept(self.batch_shape)),
             space.size,
         )
         table = self._by_column(x, readings, covariates)
@@ -180,15 +181,15 @@ class _LikelihoodSensor(GuidedSensor):
 
         def derivatives() -> tuple[Tensor, Tensor, Tensor]:
             variable = as_variable(x)
-            height = self.log_prob(variable, readings, covariates)
-            slope = derivative(height.unsqueeze(-1), variable, True).squeeze(-2)
-            return height, slope, -derivative(slope, variable, differentiable).mean(1, keepdim=True)
+            log_p = self.log_prob(variable, readings, covariates)
+            slope = derivative(log_p.unsqueeze(-1), variable, True).squeeze(-2)
+            return log_p, slope, -derivative(slope, variable, differentiable).mean(1, keepdim=True)
 
-        height, slope, H = _modes.with_autograd(derivatives)
+        log_p, slope, H = _modes.with_autograd(derivatives)
         values, vectors = torch.linalg.eigh(H.detach().nan_to_num(0, 0, 0))
         H = H.clamp_min(0) if H.shape[-1] == 1 else H - (vectors * values.clamp_max(0).unsqueeze(-2)) @ vectors.mT
         F = (slope + mv(H, x - centre)).mean(1, keepdim=True)
-        c = (height - Quadratic(torch.zeros_like(F[..., 0]), F, H).at(x - centre)).mean(1, keepdim=True)
+        c = (log_p - Quadratic(torch.zeros_like(F[..., 0]), F, H).at(x - centre)).mean(1, keepdim=True)
         return Quadratic(c, F, H)
 
     def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:

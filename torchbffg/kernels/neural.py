@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchbffg.kernels.steps import feature_count
+from torchbffg.rules.gaussian_steps import feature_count
 
 
 class NeuralGuide(nn.Module):
@@ -17,6 +17,9 @@ class NeuralGuide(nn.Module):
         noise_size: the number of columns of σ; d by default.
         hidden: the widths of the hidden layers.
         covariates: the number of covariates, if the Diffusion is given any.
+
+    Example:
+        >>> kernel = Diffusion(lambda t, x: x - x**3, 0.5, correction=NeuralGuide(1))
     """
 
     def __init__(
@@ -31,4 +34,5 @@ class NeuralGuide(nn.Module):
         self.network = nn.Sequential(*layers, last)
 
     def forward(self, t: Tensor, x: Tensor, features: Tensor) -> Tensor:
-        return self.network(torch.cat([x, features], -1).asinh())  # H spans many orders of magnitude
+        u: Tensor = self.network(torch.cat([x, features], -1).asinh())  # H spans many orders of magnitude
+        return u

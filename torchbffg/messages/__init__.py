@@ -1,13 +1,8 @@
-"""Guiding functions g. Each family can be evaluated, fused, and split between parents.
+"""Guiding functions g: Gaussian, on finitely many states, or a product of those."""
 
-A message holds one g for each row, as tensors [rows, 1, *batch, ...]; states are [rows, particles, *batch, d].
-Fusion is addition: `pack` gives the terms to add, once `about` has put two messages in the same coordinates.
-"""
-
+from torchbffg.messages.base import Message
 from torchbffg.messages.finite import FiniteMessage
 from torchbffg.messages.gaussian import GaussianMessage
 from torchbffg.messages.product import ProductMessage
-
-Message = GaussianMessage | FiniteMessage | ProductMessage
 
 __all__ = ["FiniteMessage", "GaussianMessage", "Message", "ProductMessage"]

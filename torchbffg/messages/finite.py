@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchbffg._linalg import safe_log
-from torchbffg._nest import common_shape, concatenate_last
+from torchbffg._records import common_shape, concatenate_last
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def joint_state(x: Tensor, sites: int, joint_states: int) -> Tensor:
         return x
     states = round(joint_states ** (1 / parents))
     weights = states ** torch.arange(parents - 1, -1, -1, device=x.device)
-    return (x.unflatten(-1, (parents, sites)) * weights.unsqueeze(-1)).sum(-2)
+    return cast(Tensor, (torch.unflatten(x, -1, (parents, sites)) * weights.unsqueeze(-1)).sum(-2))
 
 
 def pick(table: Tensor, state: Tensor) -> Tensor:

@@ -1,11 +1,12 @@
 """Guiding functions that are a product of one factor for each part of the state."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
-from torchbffg._nest import concatenate_last
+from torchbffg._records import concatenate_last
+from torchbffg.messages.base import Message
 
 
 def separate(x: Tensor, sizes: Sequence[int]) -> list[Tensor]:
@@ -16,14 +17,15 @@ def separate(x: Tensor, sizes: Sequence[int]) -> list[Tensor]:
 class ProductMessage(NamedTuple):
     """g(x) = g₁(x₁)·g₂(x₂)···, where x is x₁, x₂, … laid end to end, with lengths `sizes`."""
 
-    parts: tuple[Any, ...]
+    parts: tuple[Message, ...]
     sizes: tuple[int, ...]
 
-    def _with(self, parts: Any) -> "ProductMessage":
+    def _with(self, parts: Iterable[Message]) -> "ProductMessage":
         return ProductMessage(tuple(parts), self.sizes)
 
     def evaluate(self, x: Tensor) -> Tensor:
-        return sum(part.evaluate(piece) for part, piece in zip(self.parts, separate(x, self.sizes)))  # type: ignore[return-value]
+        first, *rest = (part.evaluate(piece) for part, piece in zip(self.parts, separate(x, self.sizes)))
+        return sum(rest, first)
 
     def pack(self) -> Tensor:
         return concatenate_last([part.pack() for part in self.parts])
@@ -44,3 +46,12 @@ class ProductMessage(NamedTuple):
     def split(self, parents: int, draws: Tensor) -> list["ProductMessage"]:
         factors = [part.split(parents, piece) for part, piece in zip(self.parts, separate(draws, self.sizes))]
         return [self._with(parts) for parts in zip(*factors)]
+
+
+def simple_parts(message: Message, start: int = 0) -> list[tuple[Message, int]]:
+    """The factors that are not products themselves, each with the place of its first coordinate in the state."""
+    if not isinstance(message, ProductMessage):
+        return [(message, start)]
+    return [
+        found for i, part in enumerate(message.parts) for found in simple_parts(part, start + sum(message.sizes[:i]))
+    ]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbffg._linalg import LOG_2PI, dot, eye, mv, negligible
-from torchbffg._nest import concatenate_last
+from torchbffg._records import concatenate_last
 from torchbffg.messages.tilt import NoisyPins, Quadratic, tilt
 
 

@@ -1,12 +1,12 @@
 """State spaces, and the measures on them that the forward map can carry whole."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torchbffg._nest import concatenate_last
+from torchbffg._records import concatenate_last
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
 
 
@@ -16,9 +16,20 @@ class Moments(NamedTuple):
     mean: Tensor
     covariance: Tensor
 
+    def pack(self) -> Tensor:
+        return concatenate_last([self.mean, self.covariance.flatten(-2)])
+
+    @staticmethod
+    def unpack(packed: Tensor, size: int) -> "Moments":
+        return Moments(packed[..., :size], packed[..., size : size + size * size].unflatten(-1, (size, size)))
+
     @property
     def sd(self) -> Tensor:
         return self.covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt()
+
+
+Measure: TypeAlias = "Moments | Tensor | tuple[Measure, ...]"
+Sizes: TypeAlias = "int | tuple[Sizes, ...]"  # of a root; for a tuple of roots, of each
 
 
 @dataclass(frozen=True)
@@ -59,14 +70,14 @@ class Space:
             return (x.unsqueeze(-1) == torch.arange(self.states, device=x.device)).to(x.dtype).flatten(-2)
         return torch.cat([x, x.new_zeros(*x.shape[:-1], self.size**2)], -1)
 
-    def pack(self, measure: Any) -> Tensor:
+    def pack(self, measure: Measure) -> Tensor:
+        if isinstance(measure, Tensor):
+            return measure.flatten(-2)
         if self.parts:
             return concatenate_last(list(map(Space.pack, self.parts, measure)))
-        return measure.flatten(-2) if self.states else concatenate_last([measure[0], measure[1].flatten(-2)])
+        return Moments._make(measure).pack()
 
-    def unpack(self, packed: Tensor) -> Any:
+    def unpack(self, packed: Tensor) -> Measure:
         if self.parts:
             return tuple(map(Space.unpack, self.parts, packed.split([part.measure_size for part in self.parts], -1)))
-        if self.states:
-            return packed.unflatten(-1, (self.size, self.states))
-        return Moments(packed[..., : self.size], packed[..., self.size :].unflatten(-1, (self.size, self.size)))
+        return packed.unflatten(-1, (self.size, self.states)) if self.states else Moments.unpack(packed, self.size)

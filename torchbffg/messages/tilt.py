@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mv, negligible, safe_sqrt, solve_lower
-from torchbffg._nest import apply, concatenate_last
+from torchbffg._records import apply, concatenate_last
 
 
 class Quadratic(NamedTuple):
@@ -44,8 +44,8 @@ class Quadratic(NamedTuple):
     @staticmethod
     def unpack(terms: Tensor) -> "Quadratic":
         size = math.isqrt(terms.shape[-1] - 1)
-        c, F, H = terms.split([1, size, size * size], -1)
-        return Quadratic(c.squeeze(-1), F, H.unflatten(-1, (size, size)))
+        c, F, H = terms.split_with_sizes([1, size, size * size], -1)
+        return Quadratic(c.squeeze(-1), F, torch.unflatten(H, -1, (size, size)))
 
 
 class Pins(NamedTuple):
@@ -61,6 +61,10 @@ class Pins(NamedTuple):
     def gap(self, x: Tensor) -> Tensor:
         return self.value - mv(self.matrix, x)
 
+    def times(self, switch: Tensor) -> "Pins":
+        """These pins where the switch [..., 1] is 1, and none where it is 0."""
+        return Pins(self.matrix * switch.unsqueeze(-1), self.value * switch)
+
 
 class NoisyPins(NamedTuple):
     """Sharp observations, kept out of H: a factor N(value; matrix·x, diag variance) of g. A variance may be zero."""
@@ -75,6 +79,9 @@ class NoisyPins(NamedTuple):
 
     def gap(self, x: Tensor) -> Tensor:
         return self.value - mv(self.matrix, x)
+
+    def times(self, switch: Tensor) -> "NoisyPins":
+        return NoisyPins(*Pins(self.matrix, self.value).times(switch), self.variance * switch)
 
     def pack(self) -> Tensor:
         """[..., rows, d + 2]."""
@@ -126,7 +133,7 @@ def tilt(F: Tensor, H: Tensor, scale: Tensor, pins: Pins | NoisyPins | None = No
     """
     if isinstance(pins, NoisyPins) and scale.dtype == torch.float32 and not scale.is_mps:
         # A diffuse root may be a million times wider than a pin, which leaves float32 no digit of the result.
-        return apply(Tensor.float, tilt(*apply(Tensor.double, (F, H, scale, pins))))
+        return apply(Tensor.float, tilt(F.double(), H.double(), scale.double(), apply(Tensor.double, pins)))
     inverse, pivots = whitener(eye(scale.shape[-1], scale) + scale.mT @ H @ scale)
     root = scale @ inverse.mT
     response = inverse.mT @ root.mT

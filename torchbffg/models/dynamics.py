@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-from torchbffg.kernels.base import require
+from torchbffg.errors import require
 from torchbffg.kernels.diffusion import Diffusion
 from torchbffg.kernels.gaussian import LinearGaussian
 from torchbffg.kernels.likelihood import Likelihood

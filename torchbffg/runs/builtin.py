@@ -6,7 +6,7 @@ for its starting points.
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import pyro.distributions as dist
 import torch
@@ -77,9 +77,8 @@ def continuous(name: str, graph: Graph, source: str, noise: bool) -> Family:
         }
 
     def build(**values: Tensor) -> Model:
-        return getattr(models, name)(
-            **{key: x if key == "correlation" else x.expand(size) for key, x in values.items()}, **fixed
-        )
+        sized = {key: x if key == "correlation" else x.expand(size) for key, x in values.items()}
+        return cast(Model, getattr(models, name)(**sized, **fixed))
 
     return Family(build, priors, report)
 

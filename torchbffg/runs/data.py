@@ -3,10 +3,10 @@
 from typing import Any
 
 from torchbffg.errors import InputError
+from torchbffg.formats.alignments import is_alignment, read_alignment
+from torchbffg.formats.tables import read_table
+from torchbffg.graph.files import read_tree
 from torchbffg.graph.graph import Graph
-from torchbffg.io.alignments import is_alignment, read_alignment
-from torchbffg.io.tables import read_table
-from torchbffg.io.trees import read_tree
 
 
 def _given(data: dict[str, Any], *keys: str) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 from torchbffg.errors import InputError, suggest
-from torchbffg.io.config import input_files, read_config
+from torchbffg.formats.config import input_files, read_config
 
 
 def _home() -> Path:

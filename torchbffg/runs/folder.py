@@ -8,12 +8,13 @@ import platform
 import shutil
 from importlib import metadata
 from pathlib import Path
+from typing import Any, cast
 
 from torchbffg import __version__
 from torchbffg.errors import InputError
+from torchbffg.formats.config import Config, input_files, with_paths, write_config
+from torchbffg.formats.text import read_bytes
 from torchbffg.infer.stored import replacing
-from torchbffg.io.config import Config, input_files, with_paths, write_config
-from torchbffg.io.text import read_bytes
 from torchbffg.runs.report import FORMAT
 
 _WRITTEN = (
@@ -44,7 +45,7 @@ def default_folder(name: str, resume: bool) -> Path:
     return last if resume and last else folder
 
 
-def stored_record(folder: Path) -> dict | None:
+def stored_record(folder: Path) -> dict[str, Any] | None:
     path = folder / "run.json"
     if not path.is_file():
         return None
@@ -58,7 +59,7 @@ def stored_record(folder: Path) -> dict | None:
         raise InputError(f"{path} is damaged. Start in a new folder.")
     if version != FORMAT:
         raise InputError(f"{path} has format {version}, and this release reads format {FORMAT}. Upgrade torchbffg.")
-    return record
+    return cast(dict[str, Any] | None, record)
 
 
 def _fingerprint(config: Config) -> str:

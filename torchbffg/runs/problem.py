@@ -7,7 +7,7 @@ import math
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pyro
 import pyro.distributions as dist
@@ -15,16 +15,16 @@ import torch
 from torch import Tensor
 
 from torchbffg import models
-from torchbffg.errors import InputError, NumericalError, listing, suggest
+from torchbffg.errors import InputError, NumericalError, listing, require, suggest
+from torchbffg.formats.config import PRIORS, Config, model_file
+from torchbffg.formats.text import read_bytes
 from torchbffg.graph.graph import Graph
 from torchbffg.infer.sites import condition
-from torchbffg.io.config import PRIORS, Config, model_file
-from torchbffg.io.text import read_bytes
-from torchbffg.kernels.base import require
-from torchbffg.model import Model
+from torchbffg.model import Model, process_of
 from torchbffg.runs import builtin
 from torchbffg.runs.builtin import CONTINUOUS, FINITE, Family
 from torchbffg.runs.report import Z_95
+from torchbffg.sweeps.auxiliary import AuxiliaryFamily
 
 STATES = "states"
 _READY = [name for name in models.__all__ if name not in (*CONTINUOUS, "mk")]
@@ -49,7 +49,7 @@ def _imported(file: str, name: str) -> Callable[..., Any]:
     spec.loader.exec_module(module)
     functions = [key for key, value in vars(module).items() if callable(value)]
     require(name in functions, f"{file} has no function {name!r}. {suggest(name, functions)}")
-    return getattr(module, name)
+    return cast(Callable[..., Any], getattr(module, name))
 
 
 def _function_family(config: Config, graph: Graph) -> Family:
@@ -139,9 +139,8 @@ class Problem:
     def check(self) -> None:
         """Meet the errors that no choice of parameters would avoid, before anything is written."""
         with contextlib.suppress(NumericalError), torch.no_grad():
-            self.model_at({name: prior.sample() for name, prior in self.priors.items()})._process(self.graph).about(
-                None
-            )
+            model = self.model_at({name: prior.sample() for name, prior in self.priors.items()})
+            AuxiliaryFamily(process_of(model, self.graph)).about(None)
 
     def interval(self, name: str, estimate: float, error: float) -> tuple[float, float]:
         """Wald's 95% interval. That of a positive parameter is taken on the log scale, so that it stays positive."""

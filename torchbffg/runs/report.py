@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbffg.distributions.laws import GuidedPath, filtered_of
 from torchbffg.errors import printable
+from torchbffg.graph.files import write_tree
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
 from torchbffg.infer.stored import replacing
-from torchbffg.io.trees import write_tree
-from torchbffg.kernels.sensors import LinearSensor
-from torchbffg.paths.laws import GuidedPath
+from torchbffg.messages.space import Moments
+from torchbffg.rules.gaussian_observations import LinearObservation
 
 FORMAT = 1
 Z_95 = 1.959964
@@ -41,11 +42,12 @@ class States(NamedTuple):
 
     @staticmethod
     def of_guided(guided: GuidedPath, particles: int) -> "States":
-        space = guided._process.space
+        space = filtered_of(guided).plan.space
         if guided.exact and not space.parts:
             marginals = guided.marginals()
-            if space.states:
+            if isinstance(marginals, Tensor):
                 return States(marginals.numpy(force=True))
+            assert isinstance(marginals, Moments)
             mean, sd = marginals.mean.numpy(force=True), marginals.sd.numpy(force=True)
             return States(None, mean, sd, mean - Z_95 * sd, mean + Z_95 * sd)
         draw = guided.smc(particles).draw
@@ -55,11 +57,10 @@ class States(NamedTuple):
 
 def observed_columns(guided: GuidedPath) -> list[int | None]:
     """For each coordinate of the state, the column of y that measures it directly, if one does."""
-    size, watches = guided._process.space.size, guided._process.watches
-    sensor = watches[0].sensor
-    if len(watches) > 1 or not isinstance(sensor, LinearSensor) or sensor.affine.offset is not None:
+    size, ((rule, _, _), *others) = filtered_of(guided).plan.space.size, filtered_of(guided).process.observations
+    if others or not isinstance(rule, LinearObservation) or rule.affine.offset is not None:
         return [None] * size
-    rows = np.eye(size) if sensor.affine.matrix is None else sensor.affine.matrix.numpy(force=True)
+    rows = np.eye(size) if rule.affine.matrix is None else rule.affine.matrix.numpy(force=True)
     return [next((j for j, row in enumerate(rows) if np.array_equal(row, unit)), None) for unit in np.eye(size)]
 
 
@@ -79,7 +80,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
 def _tips_below(graph: Graph) -> list[str]:
     """Two tips whose common ancestor each inner vertex is, to find it by."""
     index = index_of(graph)
-    schedule, first, last = index.schedule, {}, {}  # type: ignore[var-annotated]
+    schedule, first, last = index.schedule, dict[int, int](), dict[int, int]()
     for edge in np.argsort(-schedule.depth[schedule.children], kind="stable").tolist():
         parent, child = int(schedule.parents[edge]), int(schedule.children[edge])
         first.setdefault(parent, first.get(child, child))

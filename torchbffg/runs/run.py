@@ -9,15 +9,16 @@ from typing import Any
 import torch
 import torch.distributed as distributed
 
+from torchbffg.distributions.laws import filtered_of
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning
+from torchbffg.formats.config import Config
 from torchbffg.graph.graph import Graph
 from torchbffg.infer.chains import sample_posterior
 from torchbffg.infer.marginal import PseudoMarginal
 from torchbffg.infer.maximum import maximum_likelihood
 from torchbffg.infer.paper import CrankNicolson
 from torchbffg.infer.stored import replacing
-from torchbffg.io.config import Config
-from torchbffg.model import Model
+from torchbffg.model import Model, process_of
 from torchbffg.runs import report
 from torchbffg.runs.data import load_graph
 from torchbffg.runs.folder import abandon_folder, check_folder, open_folder, stored_record
@@ -126,7 +127,7 @@ def _sample(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[dic
     model = problem.model_at(
         {name: x[distance.argmin()].to(problem.graph.edge_index.device) for name, x in draws.items()}
     )  # the most central draw
-    states = States.of_draws(posterior.states[STATES].flatten(0, 1), model._process(problem.graph).space.states)
+    states = States.of_draws(posterior.states[STATES].flatten(0, 1), process_of(model, problem.graph).plan.space.states)
     return {"mixed": not posterior.unmixed, "parameters": posterior.summary()}, model, states, posterior
 
 
@@ -151,7 +152,7 @@ def _describe(model: Model, graph: Graph, states: States, folder: Path, config: 
     guided = model(graph)
     observed = report.observed_columns(guided)
     report.write_states(folder, graph, states, observed, "tree" in config["data"])
-    if not guided._process.space.states and graph.num_edges:
+    if not filtered_of(guided).plan.space.states and graph.num_edges:
         plot.paths(guided.draw(1 if guided.exact else 16), observed=observed).savefig(folder / "paths.png", dpi=130)
     summary: dict[str, Any] = {"engine": str(guided.engine)}
     if not guided.exact:

@@ -1,16 +1,16 @@
 """Simulate data from the [parameters] of a config, and write them with a config that fits them."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
-from torchbffg.errors import InputError, listing
+from torchbffg.errors import InputError, listing, require
+from torchbffg.formats.config import Config, write_config
+from torchbffg.graph.files import write_tree
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
-from torchbffg.io.config import Config, write_config
-from torchbffg.io.trees import write_tree
-from torchbffg.kernels.base import require
 from torchbffg.runs.data import load_graph, load_tree
 from torchbffg.runs.folder import in_use
 from torchbffg.runs.problem import Problem, wants_labels
@@ -49,7 +49,7 @@ def simulate(config: Config, folder: Path, seed: int | None) -> None:
     cells = [[labels[int(x)] if labels and x == x else x for x in row] for row in y.tolist()]
     folder.mkdir(parents=True, exist_ok=True)
     data = {"table": str(folder / "data.csv")}
-    keys: dict[str, list] = (
+    keys: dict[str, list[Any]] = (
         {"name": [index.name(v) for v in range(index.size)]}
         if on_tree
         else {config["data"]["time"]: index.times.tolist()}

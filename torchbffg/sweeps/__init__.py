@@ -1,1 +1,1 @@
-"""The two sweeps, as torch_geometric layers, and the bound process that they run on."""
+"""The three stages of a call: the plan, the auxiliary, and the results of the two torch_geometric layers."""

@@ -1,27 +1,35 @@
 """Backward filtering: messages pass from the leaves to the roots."""
 
-import contextlib
+import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
-from torchbffg import _nest, fused
+from torchbffg import _records
 from torchbffg._memory import require_room
 from torchbffg._modes import isolated
-from torchbffg.kernels.rule import Context
-from torchbffg.messages import Message
-from torchbffg.sweeps.process import Process, rows_last
+from torchbffg.engines.portable import PORTABLE
+from torchbffg.engines.portable.scans import filter_chain
+from torchbffg.messages import GaussianMessage, Message
+from torchbffg.rules.interface import EdgeGuide, Loop, SteppedAuxiliary
+from torchbffg.rules.roots import FixedRoot
+from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
+from torchbffg.sweeps.layout import rows_last
+from torchbffg.sweeps.plan import Plan
+from torchbffg.sweeps.process import Process
 from torchbffg.sweeps.square_root import RowSweep, pull_step
 
-_SCAN_FROM = 16  # vertices in a chain
+_SCAN_FROM = 16  # vertices in a chain: below this, a level at a time takes fewer operations than the scan
 
 
+@dataclass(frozen=True, eq=False)
 class Filtered:
-    """The result of backward filtering.
+    """Stage three, first half: the result of backward filtering.
 
     Attributes:
         messages: g at each vertex, in the user's order. For real states it has `c` [*batch, vertices], `F` and `H`,
@@ -30,46 +38,86 @@ class Filtered:
         log_normalizer: log g at the root, averaged over the root's law: [*batch], or [*batch, graphs].
     """
 
-    def __init__(
-        self, process: Process, centred: Message, memos: list[Any], refilter: Callable[[], Message] | None = None
-    ) -> None:
-        self.process, self.centred, self.memos, self._refilter = process, centred, memos, refilter
-        roots = process.layout.roots
-        pulled, self._root_memo = process.root.pull(_nest.take(centred, process.layout.root_rows), process.root_plan)
-        at_roots = pulled.evaluate(process.like.new_zeros(len(roots), *process.ones, process.space.size))
-        self.at_roots = at_roots.expand(len(roots), *at_roots.shape[1:])
-        self.totals = process.per_graph([(roots, self.at_roots)], (1, *process.batch_shape))
+    auxiliary: Auxiliary
+    centred: Message  # g at each vertex, as the sweeps hold it
+    at_roots: Tensor  # [roots, 1, *batch]: the terms of the log-normalizer
+    totals: Tensor  # [graphs, 1, *batch]: their sums
+    root_guide: EdgeGuide
+    between: Tensor | None = None  # from a sweep of the whole graph: g between the steps of each edge
+    level_guides: dict[int, EdgeGuide] | None = None  # from a sweep level by level: the guide of each block
+    refilter: "Callable[[], Filtered] | None" = None  # where the steps have a slack, this filters with it
+
+    @property
+    def process(self) -> Process:
+        return self.auxiliary.process
+
+    @property
+    def plan(self) -> Plan:
+        return self.auxiliary.process.plan
 
     @property
     def log_normalizer(self) -> Tensor:
-        return self.process.by_graph_last(self.totals, self.process.batch_shape)
+        return self.plan.by_graph_last(self.totals, self.plan.batch_shape)
 
     @cached_property
     @isolated
     def messages(self) -> Message:
-        shape = (self.process.index.size, 1, *self.process.batch_shape)
-        full = _nest.apply(lambda x: x.expand(*shape, *x.shape[len(shape) :]), self.centred.plain())
+        shape = (self.plan.index.size, 1, *self.plan.batch_shape)
+        full = _records.apply(lambda x: x.expand(*shape, *x.shape[len(shape) :]), self.centred.plain())
         return rows_last(full, shape[2:], len(shape) - 2)
 
     @cached_property
-    def guiding(self) -> Message:
-        """The messages that steer the forward sweep. Where its steps have a slack, these are filtered with it too."""
-        return self.centred if self._refilter is None else self._refilter()
+    @isolated
+    def unconditioned(self) -> "Filtered":
+        return unconditioned(self.process)
 
     @cached_property
-    def root_context(self) -> Context:
-        return Context(_nest.take(self.guiding, self.process.layout.root_rows), self._root_memo, self.process.root_plan)
+    def steering(self) -> "Filtered":
+        """The result whose guides steer the forward sweep."""
+        assert self.refilter is not None
+        return self.refilter()
+
+    def guiding(self) -> "Filtered":
+        return self if self.refilter is None else self.steering
+
+    def whole_guide(self) -> EdgeGuide | None:
+        """The guide of all edges with g at every vertex, which is what an engine needs to sweep the whole graph."""
+        if self.level_guides is not None or not self.plan.layout.is_simple:
+            return None
+        return cast(SteppedAuxiliary, self.auxiliary.edges[0]).guide(self.centred, self.between)
 
     @cached_property
-    def contexts(self) -> list[Context]:
-        groups = self.process.layout.groups
-        return [
-            Context(_nest.take(self.guiding, g.rows), *rest) for g, *rest in zip(groups, self.memos, self.process.plans)
-        ]
+    def group_guides(self) -> list[EdgeGuide]:
+        if self.level_guides is not None:
+            return self.plan.layout.levels.by_group(self.level_guides)
+        edges = zip(cast(list[SteppedAuxiliary], self.auxiliary.edges), self.plan.layout.groups)
+        return [edge.guide(_records.take(self.centred, group.rows), self.between) for edge, group in edges]
 
     @cached_property
-    def block_contexts(self) -> list[Context]:
-        return self.process.layout.levels.by_block(self.contexts)
+    def block_guides(self) -> dict[int, EdgeGuide]:
+        return self.level_guides or self.plan.layout.levels.by_block(self.group_guides)
+
+
+def _finish(
+    auxiliary: Auxiliary,
+    centred: Message,
+    between: Tensor | None = None,
+    level_guides: dict[int, EdgeGuide] | None = None,
+    refilter: Callable[[], Filtered] | None = None,
+) -> Filtered:
+    """Pull the roots' messages back through the root's law."""
+    plan, root = auxiliary.process.plan, auxiliary.root
+    roots, message = plan.layout.roots, _records.take(centred, plan.layout.root_rows)
+    guide: EdgeGuide
+    if isinstance(root, FixedRoot):
+        at_roots, guide = root.integrate(message), root
+    else:
+        pulled, guide = root.pull(message, PORTABLE)
+        at_roots = pulled.evaluate(plan.like.new_zeros(len(roots), *plan.ones, plan.space.size))
+    if at_roots.shape[0] < roots.shape[0]:
+        at_roots = at_roots.expand(len(roots), *at_roots.shape[1:])
+    totals = plan.per_graph([(roots, at_roots)], (1, *plan.batch_shape))
+    return Filtered(auxiliary, centred, at_roots, totals, guide, between, level_guides, refilter)
 
 
 class BackwardFilter(MessagePassing):
@@ -78,82 +126,96 @@ class BackwardFilter(MessagePassing):
     On the portable engine it propagates once for each level, over all edges and graphs at that level. A long chain
     takes an associative scan instead, and the fused engine runs the whole sweep in native code.
 
-        filtered = BackwardFilter()(model.bind(graph))
-        filtered.messages.H
+    Example:
+        >>> filtered = BackwardFilter()(model.bind(graph))
+        >>> precisions = filtered.messages.H
     """
 
     def __init__(self) -> None:
         super().__init__(aggr="sum", node_dim=0)
 
     @isolated
-    def forward(self, process: Process) -> Filtered:
-        layout = process.layout
-        for rule, group in zip(process.rules, layout.groups):
-            if rule.points > 1:
-                shape = (len(group.vertices), rule.points, *process.batch_shape, process.space.measure_size + 1)
-                require_room("The backward messages", shape, process.like, "Take fewer steps, or a smaller batch.")
-        if process.slack is not None:
-            guiding = torch.set_grad_enabled(torch.is_grad_enabled())(partial(self._by_rows, process, process.slack))
-            return Filtered(process, self._by_rows(process), [None] * len(process.rules), guiding)
-        if layout.is_simple:
-            (rule,), (plan,), (group,) = process.rules, process.plans, layout.groups
-            result = process.engines.attempt(0, "filter", lambda: rule.pull_fused(process.messages, plan, group.route))
-            if result is not None:
-                return Filtered(process, result[0], [result[1]])
-            if layout.is_chain and process.index.size >= _SCAN_FROM and not process.sharp:
-                order = torch.cat([layout.roots, group.rows])
-                scanned = rule.pull_chain(_nest.take(process.messages, order), plan)
-                if scanned is not None:
-                    return Filtered(process, _nest.take(scanned, order.argsort()), [None])
-        return self._by_level(process)
-
-    def _by_level(self, process: Process) -> Filtered:
-        levels, own = process.layout.levels, process.messages
-        sizes = [block.size for block in levels.blocks]
-        frames = _nest.split(_nest.take(own, levels.order), sizes)
-        inbox = list(own.pack().expand(process.index.size, 1, *process.batch_shape, -1)[levels.order].split(sizes))
-        plans = levels.by_block(process.plans)
-        memos: list[list[Any]] = [[] for _ in process.rules]
-        for number in range(len(sizes) - 1, 0, -1):
-            block = levels.blocks[number]
-            above = [sizes[source] for source in block.sources]
-            parents = _nest.take(_nest.join([frames[source] for source in block.sources], above), block.edge_index[0])
-
-            def pull(terms: Tensor, number: int = number, block: Any = block, parents: Any = parents) -> Tensor:
-                message = frames[number].unpack(terms[:: len(terms) // block.size])
-                pulled, memo = process.engines.pull(block.group, block.size, message, plans[number])
-                memos[block.group].append(memo)
-                return pulled.about(parents).pack().expand_as(terms)
-
-            received = self.propagate(
-                block.edge_index.flip(0), size=(block.size, sum(above)), terms=(inbox[number], None), pull=pull
+    def forward(self, process: Auxiliary) -> Filtered:
+        """`process` is what `Model.bind` returns."""
+        auxiliary, plan, slack = process, process.process.plan, process.form.slack
+        layout, evidence = plan.layout, auxiliary.evidence
+        for traits, group in zip(plan.traits, layout.groups):
+            shape = (len(group.vertices), traits.points, *plan.batch_shape, plan.space.measure_size + 1)
+            require_room("The backward messages", shape, plan.like, "Take fewer steps, or a smaller batch.")
+        if slack is not None:
+            refilter = torch.set_grad_enabled(torch.is_grad_enabled())(
+                lambda: _finish(auxiliary, self._by_rows(auxiliary, slack))
             )
-            for source, terms in zip(block.sources, received.split(above)):
-                inbox[source] = inbox[source] + terms
-        joined = [_nest.join(pieces[::-1], levels.sizes(group)) for group, pieces in enumerate(memos)]
-        return Filtered(process, own.unpack(torch.cat(inbox)[levels.restore]), joined)
+            return _finish(auxiliary, self._by_rows(auxiliary), refilter=refilter)
+        if layout.is_simple and isinstance(edges := auxiliary.edges[0], SteppedAuxiliary):
+            if swept := plan.engines[0].along(layout.groups[0].route, partial(edges.run_pull, evidence)):
+                pulled, between = swept
+                if isinstance(evidence, GaussianMessage) and isinstance(pulled, GaussianMessage):
+                    pulled = pulled._replace(pins=evidence.pins)
+                return _finish(auxiliary, pulled, between)
+            if layout.is_chain and plan.index.size >= _SCAN_FROM and not auxiliary.form.sharp:
+                order = torch.cat([layout.roots, layout.groups[0].rows])
+                if scanned := filter_chain(_records.take(evidence, order), edges):
+                    return _finish(auxiliary, _records.take(scanned, order.argsort()))
+        return self._by_level(auxiliary)
 
-    def _by_rows(self, process: Process, slack: Tensor | None = None) -> Message:
+    def _by_level(self, auxiliary: Auxiliary) -> Filtered:
+        plan, evidence = auxiliary.process.plan, auxiliary.evidence
+        levels, guides = plan.layout.levels, {}
+        sizes, edges = [block.size for block in levels.blocks], levels.by_block(auxiliary.edges)
+        frames = _records.split(_records.take(evidence, levels.order), sizes)
+        inbox = list(evidence.pack().expand(plan.index.size, 1, *plan.batch_shape, -1)[levels.order].split(sizes))
+
+        def pull(number: int, parents: Message, terms: Tensor) -> Tensor:
+            message = frames[number].unpack(terms[:: len(terms) // sizes[number]])
+            pulled, guides[number] = edges[number].pull(message, plan.engines[levels.blocks[number].group])
+            return pulled.about(parents).pack().expand_as(terms)
+
+        for number in range(len(sizes) - 1, 0, -1):
+            _, size, sources, edge_index = levels.blocks[number]
+            above = [sizes[source] for source in sources]
+            parents = _records.take(_records.join([frames[source] for source in sources], above), edge_index[0])
+            received = self.propagate(
+                edge_index.flip(0),
+                size=(size, sum(above)),
+                terms=(inbox[number], None),
+                pull=partial(pull, number, parents),
+            )
+            for source, terms in zip(sources, received.split(above)):
+                inbox[source] = inbox[source] + terms
+        return _finish(auxiliary, evidence.unpack(torch.cat(inbox)[levels.restore]), level_guides=guides)
+
+    def _by_rows(self, auxiliary: Auxiliary, slack: Tensor | None = None) -> Message:
         """The square-root filter. All its edges take the same step, whatever their kernels."""
-        rows = RowSweep(process, slack)
-        (group,), terms, tables = rows.tree.layout.groups, rows.initial, rows.tables
-        swept = None
-        if process.engines.obstacles[0, "filter"] is None:
-            with contextlib.suppress(fused.Unsupported):
-                swept = fused.sweep(pull_step, (), group.route, terms, tables, {}, steps=1, up=True, outputs={})[0]
-        if swept is None:
-            levels = rows.tree.layout.levels
-            inbox = list(terms[levels.order].split([block.size for block in levels.blocks]))
-            steps = levels.by_block(_nest.by_step(tables, 1))
-            for number in range(len(inbox) - 1, 0, -1):
-                inbox[number - 1] = inbox[number - 1] + self.propagate(
-                    levels.blocks[number].edge_index.flip(0),
-                    size=(len(inbox[number]), len(inbox[number - 1])),
-                    terms=(inbox[number], None),
-                    pull=lambda terms, s=steps[number]: pull_step(terms, s, {})[0],
-                )
-            swept = torch.cat(inbox)[levels.restore]
-        return rows.messages(swept)
+        rows, plan = RowSweep(auxiliary, slack), auxiliary.process.plan
+        loop, route = Loop(pull_step, rows.steps, 1, plan.space.size**3, upward=True), rows.tree.layout.groups[0].route
+        if swept := plan.engines[0].along(route, lambda engine: engine.run(loop, rows.initial), optional=True):
+            return rows.messages(swept.carry)
+        levels = rows.tree.layout.levels
+        inbox, steps = (
+            list(rows.initial[levels.order].split([block.size for block in levels.blocks])),
+            levels.by_block([rows.steps]),
+        )
+        for number in range(len(inbox) - 1, 0, -1):
+            inbox[number - 1] = inbox[number - 1] + self.propagate(
+                levels.blocks[number].edge_index.flip(0),
+                size=(len(inbox[number]), len(inbox[number - 1])),
+                terms=(inbox[number], None),
+                pull=lambda terms, own=steps[number]: PORTABLE.run(loop._replace(inputs=own), terms).carry,
+            )
+        return rows.messages(torch.cat(inbox)[levels.restore])
 
     def message(self, terms_j: Tensor, pull: Callable[[Tensor], Tensor]) -> Tensor:
         return pull(terms_j)
+
+
+_shared_layer = functools.cache(BackwardFilter)  # it holds no state, and building one costs more than a fused sweep
+
+
+def filter_backward(auxiliary: Auxiliary) -> Filtered:
+    return _shared_layer().forward(auxiliary)
+
+
+def unconditioned(process: Process) -> Filtered:
+    """With g = 1 everywhere, so that the forward sweep simulates the process itself."""
+    return filter_backward(AuxiliaryFamily(process, Form(guided=False)).about(None))

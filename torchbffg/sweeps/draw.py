@@ -1,18 +1,65 @@
-"""Paths drawn by the forward sweep, in the user's order of vertices and edges."""
+"""Stage three, second half: the paths that the forward sweep drew, and how a user sees them."""
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbffg._modes import isolated
-from torchbffg.kernels.rule import Move
+from torchbffg._records import Nested
+from torchbffg.errors import InputError
+from torchbffg.rules.interface import JumpRule, Move
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.history import History, Jumps, by_edge
-from torchbffg.sweeps.process import Paths, rows_last
+from torchbffg.sweeps.layout import rows_last
+from torchbffg.sweeps.plan import Terms
+from torchbffg.sweeps.process import Paths
 
-Weights = list[tuple[Tensor, Tensor]]  # vertices, and terms [rows, particles, *batch] of log Ψ that belong to them
+
+@dataclass(frozen=True, eq=False)
+class WeightedPaths:
+    """Paths and their weights, in the sweeps' own layout."""
+
+    filtered: Filtered
+    paths: Paths
+    weights: Terms  # of log Ψ
+    resampled: Tensor | None = None  # the `totals`, if resampling has changed them
+
+    @property
+    def lanes(self) -> tuple[int, ...]:
+        """(particles, *batch)."""
+        return tuple(self.paths.states.shape[1:-1])
+
+    @cached_property
+    def totals(self) -> Tensor:
+        """[graphs, particles, *batch]: log g + log Ψ."""
+        plan = self.filtered.plan
+        if self.resampled is not None:
+            return self.resampled
+        return self.filtered.totals + plan.per_graph([] if plan.exact else self.weights, self.lanes)
+
+    @cached_property
+    def by_vertex(self) -> Tensor:
+        """[vertices, particles, *batch]: the terms of log Ψ."""
+        plan = self.filtered.plan
+        total = plan.like.new_zeros(plan.index.size, *self.lanes)
+        for rows, terms in [] if plan.exact else self.weights:
+            total = total.index_add(0, rows, terms.expand(len(rows), *self.lanes))
+        return total
+
+    @cached_property
+    def states(self) -> Tensor:
+        """Those of the paths, with exact observations at their very values."""
+        states = self.paths.states
+        for rule, readings, _ in self.filtered.process.observations if self.filtered.auxiliary.form.guided else ():
+            own = states if readings.own == len(states) else states[readings.rows[: readings.own]]
+            if (snapped := rule.snap(own, readings)) is not own:
+                states = states.index_copy(0, readings.rows[: readings.own], snapped)
+        return states
+
+    def shown(self, record: Nested, lead: tuple[int, ...]) -> Nested:
+        return rows_last(record, lead, len(self.lanes) - 1)
 
 
 class Draw:
@@ -25,65 +72,49 @@ class Draw:
         paths: [..., edges, points, d], from the parent's state to the child's, at the `times` [edges, points].
         edge_log_weight: [..., vertices], the share of log Ψ from the edges into each vertex and its observation.
         y: [..., vertices, columns], the simulated observations; only from `Model.simulate`.
+
+    Example:
+        >>> draw = model(graph).draw(100)
+        >>> mean = (draw.log_weight.softmax(0)[:, None, None] * draw.states).sum(0)
     """
 
     y: Tensor
 
-    def __init__(self, filtered: Filtered, paths: Paths, weights: Weights, lead: tuple[int, ...]) -> None:
-        self._filtered, self._paths, self._weights, self._lead = filtered, paths, weights, lead
-        self._process = filtered.process
-        self._lanes = tuple(paths.states.shape[1:-1])
+    def __init__(self, weighted: WeightedPaths, lead: tuple[int, ...]) -> None:
+        self._weighted, self._lead, self._plan = weighted, lead, weighted.filtered.plan
 
     def __repr__(self) -> str:
         return f"Draw(states={list(self.states.shape)}, log_weight={list(self.log_weight.shape)})"
 
-    def _out(self, record: Any) -> Any:
-        return rows_last(record, self._lead, len(self._lanes) - 1)
-
     def _labels(self, states: Tensor) -> Tensor:
-        return states.long() if self._process.space.states else states
-
-    @cached_property
-    def _states(self) -> Tensor:
-        states = self._paths.states
-        for sensor, readings, _ in self._process.watches if self._process.guided else ():
-            own = states if readings.own == len(states) else states[readings.rows[: readings.own]]
-            snapped = sensor.snap(own, readings)
-            if snapped is not own:
-                states = states.index_copy(0, readings.rows[: readings.own], snapped)
-        return states
+        shown = self._weighted.shown(states, self._lead)
+        return shown.long() if self._plan.space.states else shown
 
     @cached_property
     def states(self) -> Tensor:
-        return self._labels(self._out(self._states))
-
-    @cached_property
-    def _totals(self) -> Tensor:
-        """[graphs, particles, *batch]."""
-        return self._filtered.totals + self._process.per_graph(
-            [] if self._process.exact else self._weights, self._lanes
-        )
+        return self._labels(self._weighted.states)
 
     @cached_property
     def log_weight(self) -> Tensor:
-        return self._process.by_graph_last(self._totals, self._lead)
-
-    @cached_property
-    def _by_vertex(self) -> Tensor:
-        total = self._process.like.new_zeros(self._process.index.size, *self._lanes)
-        for rows, terms in [] if self._process.exact else self._weights:
-            total = total.index_add(0, rows, terms.expand(len(rows), *self._lanes))
-        return total
+        return self._plan.by_graph_last(self._weighted.totals, self._lead)
 
     @property
     def edge_log_weight(self) -> Tensor:
-        return self._out(self._by_vertex)
+        return self._weighted.shown(self._weighted.by_vertex, self._lead)
 
     @cached_property
     def _along(self) -> tuple[Tensor, Tensor]:
-        process, states, visited, times = self._process, self._states, [], []
-        clock = process.index.tensor(process.index.times, states.dtype)
-        for group, rule, edges, points in zip(process.layout.groups, process.rules, process.edges, self._paths.points):
+        plan, process, states, visited, times = (
+            self._plan,
+            self._weighted.filtered.process,
+            self._weighted.states,
+            [],
+            [],
+        )
+        clock = plan.index.tensor(plan.index.times, states.dtype)
+        for group, rule, edges, points in zip(
+            plan.layout.groups, process.rules, process.edges, self._weighted.paths.points
+        ):
             parents, children = group.parent_rows.flatten(), group.rows.repeat_interleave(group.arity)
             path, shares = states[parents].unsqueeze(1), clock.new_zeros(len(parents), 1)
             if points is not None and group.arity == 1:
@@ -91,12 +122,12 @@ class Draw:
             visited.append(torch.cat([path, states[children].unsqueeze(1)], 1))
             shares = torch.nn.functional.pad(shares, (0, 1), value=1)
             times.append(torch.lerp(clock[parents, None], clock[children, None], shares))
-        numbers = [group.edges.ravel() for group in process.layout.groups]
+        numbers = [group.edges.ravel() for group in plan.layout.groups]
         return by_edge(visited, numbers, 0, 1), by_edge(times, numbers, 0, 1)
 
     @property
     def paths(self) -> Tensor:
-        return self._labels(self._out(self._along[0].movedim(1, -2)))
+        return self._labels(self._along[0].movedim(1, -2))
 
     @property
     def times(self) -> Tensor:
@@ -109,10 +140,17 @@ class Draw:
 
         For a JumpChain they are drawn now, given the states: stochastic character maps.
         """
-        process, states, blocks = self._process, self._paths.states, []
-        for group, rule, edges, points in zip(process.layout.groups, process.rules, process.edges, self._paths.points):
-            for rows, times, visited in rule.history(
-                group.starts(states), Move(states[group.rows], None, points), edges
-            ):
-                blocks.append(Jumps(group.edges[rows, 0], self._out(times), self._out(visited).long()))
-        return History(blocks, process.index.fields["edge_length"].to(states))
+        weighted, process, blocks = self._weighted, self._weighted.filtered.process, []
+        for number, (group, rule, edges) in enumerate(zip(self._plan.layout.groups, process.rules, process.edges)):
+            if not isinstance(rule, JumpRule):
+                raise InputError("Jump histories need a JumpChain or a ReactionNetwork on every edge.")
+            start, end, points = weighted.paths.along(self._plan.layout, number)
+            for rows, *jumps in rule.history(start, Move(end, None, points), edges):
+                times, visited = weighted.shown(jumps, self._lead)
+                blocks.append(Jumps(group.edges[rows, 0], times, visited.long()))
+        return History(blocks, self._plan.index.fields["edge_length"].to(self._plan.like))
+
+
+def weighted_paths(draw: Draw) -> WeightedPaths:
+    """The record behind a Draw."""
+    return draw._weighted

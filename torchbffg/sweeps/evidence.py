@@ -1,60 +1,45 @@
 """The observations of a graph as one message at each vertex."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchbffg import _nest
+from torchbffg import _records
 from torchbffg.errors import InputError
 from torchbffg.graph.index import GraphIndex
-from torchbffg.graph.readings import Readings
-from torchbffg.kernels.rule import Sensor
-from torchbffg.kernels.sensors import LinearSensor
+from torchbffg.graph.schedule import places
 from torchbffg.messages import GaussianMessage, Message, ProductMessage
 from torchbffg.messages.tilt import NoisyPins, Pins
+from torchbffg.rules.gaussian_observations import LinearObservation
+from torchbffg.sweeps.plan import Plan
+from torchbffg.sweeps.process import Process
 
 
-class Watch(NamedTuple):
-    """A sensor with the rows that it reads."""
+def collect(messages: Sequence[Message], plan: Plan) -> Message:
+    """Fuse the rows of each vertex, from the message of each observation kernel, and put the vertices in order.
 
-    sensor: Sensor
-    readings: Readings
-    covariates: Tensor | None
-
-    def message(self, states: Tensor | None) -> Message:
-        reference = states[self.readings.rows] if states is not None and self.sensor.linearises else None
-        return self.sensor.message(self.readings, self.covariates, reference)
-
-
-def collect(messages: Sequence[Any], watches: Sequence[Watch], index: GraphIndex, tops: np.ndarray | None) -> Message:
-    """Fuse the rows of each vertex, and put the vertices in order.
-
-    `tops` gives the highest vertex that each is joined to by edges of length zero. Those all have one state, so
-    their exact observations become pins of the top.
+    Vertices that edges of length zero join have one state, so their exact observations go to their representative.
     """
-    first = messages[0]
+    first, index, representatives = messages[0], plan.index, plan.representatives
     if isinstance(first, ProductMessage):
-        return first._replace(
-            parts=tuple(collect(parts, watches, index, tops) for parts in zip(*(m.parts for m in messages)))
-        )
-    sizes = [len(watch.readings.vertex) for watch in watches]
-    if sizes == [index.size] and (tops is None or getattr(first, "pins", None) is None):
+        by_part = zip(*(message.parts for message in messages if isinstance(message, ProductMessage)))
+        return first._replace(parts=tuple(collect(parts, plan) for parts in by_part))
+    sizes = [len(readings.vertex) for readings in plan.readings]
+    normal = [message for message in messages if isinstance(message, GaussianMessage)]
+    if sizes == [index.size] and (representatives is None or not normal or normal[0].pins is None):
         return first
-    vertex = np.concatenate([watch.readings.vertex for watch in watches])
-    pins = None
-    if isinstance(first, GaussianMessage):
-        pins = _moved_pins([m.pins for m in messages], sizes, vertex, vertex if tops is None else tops[vertex], index)
-        messages = [m._replace(pins=None) for m in messages]
-    rows = _nest.join(messages, sizes)
-    frames = _nest.take(rows, index.tensor(np.unique(vertex, return_index=True)[1]))
-    target = index.tensor(vertex)
-    terms = rows.about(_nest.take(frames, target)).pack()
+    vertex, pins = np.concatenate([readings.vertex for readings in plan.readings]), None
+    if normal:
+        home = vertex if representatives is None else representatives[vertex]
+        pins = _moved_pins([message.exact_pins for message in normal], sizes, vertex, home, index)
+        messages = [message._replace(pins=None) for message in normal]
+    rows, target = _records.join(messages, sizes), index.tensor(vertex)
+    frames = _records.take(rows, index.tensor(np.unique(vertex, return_index=True)[1]))
+    terms = rows.about(_records.take(frames, target)).pack()
     terms = terms.expand(len(vertex), *terms.shape[1:])
     fused = frames.unpack(terms.new_zeros(index.size, *terms.shape[1:]).index_add(0, target, terms))
-    return fused if pins is None else fused._replace(pins=pins)
+    return fused._replace(pins=pins) if isinstance(fused, GaussianMessage) else fused
 
 
 def _moved_pins(
@@ -64,15 +49,13 @@ def _moved_pins(
     if not present:
         return None
     width, pad = max(pins.value.shape[-1] for pins in present), torch.nn.functional.pad
-    blank = _nest.apply(lambda tensor: torch.zeros_like(tensor[:1]), present[0])
+    blank = _records.apply(lambda tensor: torch.zeros_like(tensor[:1]), present[0])
     padded = [
         Pins(pad(m, (0, 0, 0, width - v.shape[-1])), pad(v, (0, width - v.shape[-1])))
         for m, v in (pins or blank for pins in each)
     ]
-    pins = _nest.join(padded, sizes)
-    packed = _nest.concatenate_last([pins.matrix, pins.value.unsqueeze(-1)]).movedim(
-        -2, 1
-    )  # [rows, columns, ..., d + 1]
+    pins = _records.join(padded, sizes)
+    packed = _records.concatenate_last([pins.matrix, pins.value.unsqueeze(-1)]).movedim(-2, 1)  # a column at a time
     row, column = packed[..., :-1].flatten(2).any(2).numpy(force=True).nonzero()
     _, first, slot = np.unique(home[row] * width + column, return_index=True, return_inverse=True)
     found = packed[index.tensor(row), index.tensor(column)]
@@ -98,23 +81,20 @@ def _moved_pins(
     return Pins(moved[..., :-1], moved[..., -1])
 
 
-def collect_sharp(
-    messages: Sequence[Any], watches: Sequence[Watch], index: GraphIndex, tops: np.ndarray | None, centred: bool
-) -> Message:
+def collect_sharp(messages: Sequence[Message], process: Process, centred: bool) -> Message:
     """As `collect`, but every linear observation stays out of H, as a row of `NoisyPins` at its vertex."""
-    messages, stacks = list(messages), []
-    for number, (sensor, readings, _) in enumerate(watches):
-        if isinstance(sensor, LinearSensor):
-            messages[number], noisy = sensor.as_rows(readings, centred)
-            packed, order = noisy.pack(), np.argsort(readings.vertex, kind="stable")
-            repeat = np.empty_like(order)
-            repeat[order] = np.arange(len(order)) - np.searchsorted(readings.vertex[order], readings.vertex[order])
+    messages, stacks, index = list(messages), [], process.plan.index
+    for number, (rule, readings, _) in enumerate(process.observations):
+        if isinstance(rule, LinearObservation):
+            messages[number], noisy = rule.as_rows(readings, centred)
+            packed, repeat = noisy.pack(), places(readings.vertex)
             stack = packed.new_zeros(index.size, repeat.max() + 1, *packed.shape[1:])
             stacks.append(stack.index_put((readings.rows, index.tensor(repeat)), packed).movedim(1, -3).flatten(-3, -2))
-    fused: Any = collect(messages, watches, index, tops)
+    fused = collect(messages, process.plan)
+    assert isinstance(fused, GaussianMessage)
     if fused.pins is not None:
         stacks.append(NoisyPins(fused.pins.matrix, fused.pins.value, torch.zeros_like(fused.pins.value)).pack())
-    rows = _nest.concatenate_last(
+    rows = _records.concatenate_last(
         [stack.mT for stack in stacks] or [fused.F.new_zeros(*fused.F.shape[:-1], fused.F.shape[-1] + 2, 1)]
     ).mT
     used = NoisyPins.unpack(rows).active.flatten(0, -2).any(0)

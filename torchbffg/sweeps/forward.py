@@ -1,129 +1,50 @@
 """Forward guiding: states pass from the roots to the leaves."""
 
-import math
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
-from torchbffg import _nest
 from torchbffg._memory import require_room
 from torchbffg._modes import isolated
+from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import InputError
-from torchbffg.kernels.rule import Context, Move
 from torchbffg.messages.finite import log_ratio
+from torchbffg.messages.space import Moments
+from torchbffg.rules.interface import Move
 from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.draw import Draw, Weights
-from torchbffg.sweeps.layout import join_parents
-from torchbffg.sweeps.process import Paths, Process
+from torchbffg.sweeps.draw import Draw, WeightedPaths
+from torchbffg.sweeps.layout import join_parents, rows_first
+from torchbffg.sweeps.plan import Plan, Terms
+from torchbffg.sweeps.process import Paths
 
 
 class ForwardGuide(MessagePassing):
     """The root-to-leaf layer. A message is a parent's state, and the update draws the child from its guided kernel.
 
-    draw = ForwardGuide()(filtered, noise)      # noise: standard normal, [..., vertices, noise_size]
+    Example:
+        >>> filtered = BackwardFilter()(model.bind(graph))
+        >>> draw = ForwardGuide()(filtered, model(graph).noise(8))
     """
 
     def __init__(self) -> None:
         super().__init__(aggr=None, node_dim=0)
 
     def forward(self, filtered: Filtered, noise: Tensor) -> Draw:
-        process = filtered.process
-        expected = (process.index.size, process.noise_size)
-        if not isinstance(noise, Tensor) or noise.shape[-2:] != expected or not noise.numel():
-            got = list(noise.shape) if isinstance(noise, Tensor) else type(noise).__name__
-            raise InputError(
-                f"The noise must have shape [..., {expected[0]}, {expected[1]}], not {got}. "
-                "Make it with guided.noise(n)."
-            )
-        noise, lead = rows_first(noise.to(process.like), process)
-        return Draw(filtered, *self._sweep(filtered, noise), lead)
+        """`filtered` is what `BackwardFilter` returns, and `noise` is standard normal, [..., vertices, noise_size]."""
+        return Draw(*draw_from(filtered, noise, self))
 
-    @isolated
-    def _sweep(self, filtered: Filtered, noise: Tensor) -> tuple[Paths, Weights]:
-        """On noise laid out as [vertices, particles, *batch, noise_size]."""
-        process, layout = filtered.process, filtered.process.layout
-        lanes, size = noise.shape[1:-1], process.space.size
-        count = process.index.size + sum(
-            len(group.vertices) * rule.points for group, rule in zip(layout.groups, process.rules)
-        )
-        require_room(f"{lanes[0]:,} paths", (count, *lanes, size), process.like, "Draw fewer at a time.")
-        start = start_roots(filtered, noise[layout.root_rows])
-        weights = [(layout.roots, start.log_weight)]
-        move = None
-        if layout.is_simple:
-            (rule,), (group,) = process.rules, layout.groups
-            context = Context(filtered.guiding, filtered.memos[0], process.plans[0])
-            move = process.engines.attempt(
-                0,
-                "guide",
-                lambda: rule.guide_fused(
-                    _at_roots(process, start.state), noise[..., : rule.noise_size], context, group.route
-                ),
-            )
-        if move is not None:
-            states, moves = move.state, [move]
-        else:
-            noises = noise[layout.levels.order].split([block.size for block in layout.levels.blocks])
-            pieces: list[list[Move]] = [[] for _ in process.rules]
-
-            def guide(number: int, x: Tensor) -> Tensor:
-                kind = layout.levels.blocks[number].group
-                pieces[kind].append(process.engines.guide(kind, x, noises[number], filtered.block_contexts[number]))
-                return pieces[kind][-1].state
-
-            states = self._by_level(process, start.state, guide)
-            moves = [_nest.join(own, layout.levels.sizes(number)) for number, own in enumerate(pieces)]
-        weights += [(group.rows, move.log_weight) for group, move in zip(layout.groups, moves)]
-        weights += observation_weights(process, states)
-        return Paths(states, [move.points for move in moves]), [(rows, w) for rows, w in weights if w is not None]
-
-    @isolated
-    def marginals(self, filtered: Filtered) -> Tensor:
-        """The packed smoothing law of each vertex, for an exact model."""
-        process, space = filtered.process, filtered.process.space
-        nothing = space.point_mass(
-            process.like.new_zeros(len(process.layout.roots), 1, *process.batch_shape, space.size)
-        )
-        if process.slack is None:
-            return self._push(filtered, nothing)
-        pushed = self._push(filtered, torch.nn.functional.pad(nothing, (0, space.size**2)))
-        (mean, rest), root = space.unpack(pushed[..., : space.measure_size]), pushed[..., space.measure_size :]
-        root = root.unflatten(-1, (space.size, space.size))
-        return space.pack((mean, rest + root @ root.mT))
-
-    def _push(self, filtered: Filtered, nothing: Tensor) -> Tensor:
-        process, layout = filtered.process, filtered.process.layout
-        start = process.root.push(nothing, filtered.root_context)
-        if layout.is_simple:
-            context = Context(filtered.guiding, filtered.memos[0], process.plans[0])
-            result = process.engines.attempt(
-                0,
-                "guide",
-                lambda: process.rules[0].push_fused(_at_roots(process, start), context, layout.groups[0].route),
-            )
-            if result is not None:
-                return result
-
-        def push(number: int, measure: Tensor) -> Tensor:
-            return process.rules[layout.levels.blocks[number].group].push(measure, filtered.block_contexts[number])
-
-        return self._by_level(process, start, push)
-
-    def _by_level(self, process: Process, start: Tensor, advance: Callable[[int, Tensor], Tensor]) -> Tensor:
-        levels, values = process.layout.levels, [start]
-        for number, block in enumerate(levels.blocks[1:], 1):
-            above = (
-                torch.cat([values[source] for source in block.sources])
-                if block.sources[1:]
-                else values[block.sources[0]]
-            )
+    def by_level(self, plan: Plan, start: Tensor, advance: Callable[[int, Tensor], Tensor]) -> Tensor:
+        """The value at every vertex, where `advance(block, values at its parents)` gives those of a block."""
+        levels, values = plan.layout.levels, [start]
+        for number, (_, size, sources, edge_index) in enumerate(levels.blocks[1:], 1):
+            above = torch.cat([values[source] for source in sources]) if sources[1:] else values[sources[0]]
             result = self.propagate(
-                block.edge_index, size=(len(above), block.size), x=(above, None), advance=advance, number=number
+                edge_index, size=(len(above), size), x=(above, None), advance=advance, number=number
             )
-            values.append(result.expand(block.size, *start.shape[1:]))
+            values.append(result.expand(size, *start.shape[1:]))
         return torch.cat(values)[levels.restore]
 
     def message(self, x_j: Tensor) -> Tensor:
@@ -137,36 +58,91 @@ class ForwardGuide(MessagePassing):
         return advance(number, inputs)
 
 
-def rows_first(values: Tensor, process: Process) -> tuple[Tensor, tuple[int, ...]]:
-    """From the user's [*sample, *batch, rows, n] to the sweeps' [rows, particles, *batch, n]; and [*sample, *batch]."""
-    try:
-        lead = _nest.common_shape(values.shape[:-2], process.batch_shape)
-    except ValueError:
+_shared_layer = functools.cache(ForwardGuide)  # it holds no state, and building one costs more than a fused sweep
+
+
+def draw_from(
+    filtered: Filtered, noise: Tensor, layer: ForwardGuide | None = None
+) -> tuple[WeightedPaths, tuple[int, ...]]:
+    """The paths that a user's noise drives, and its leading shape."""
+    plan = filtered.plan
+    if not isinstance(noise, Tensor) or noise.shape[-2:] != (plan.index.size, plan.noise_size) or not noise.numel():
+        got = list(noise.shape) if isinstance(noise, Tensor) else type(noise).__name__
         raise InputError(
-            f"The leading shape {list(values.shape[:-2])} must end in the model's batch shape "
-            f"{list(process.batch_shape)}."
-        ) from None
-    cut = len(lead) - len(process.batch_shape)
-    return values.expand(*lead, -1, -1).reshape(math.prod(lead[:cut]), *lead[cut:], *values.shape[-2:]).movedim(
-        -2, 0
-    ), lead
+            f"The noise must have shape [..., {plan.index.size}, {plan.noise_size}], not {got}. "
+            "Make it with guided.noise(n)."
+        )
+    noise, lead = rows_first(noise.to(plan.like), plan.batch_shape)
+    return guide_forward(filtered, noise, layer), lead
 
 
-def start_roots(filtered: Filtered, noise: Tensor) -> Move:
-    process = filtered.process
-    nothing = noise.new_zeros(*noise.shape[:-1], process.space.size)
-    return process.root.guide(nothing, noise[..., : process.root.noise_size], filtered.root_context)
+@isolated
+def guide_forward(filtered: Filtered, noise: Tensor, layer: ForwardGuide | None = None) -> WeightedPaths:
+    """On noise in the sweeps' own layout, [vertices, particles, *batch, noise_size]."""
+    plan, layout, guiding = filtered.plan, filtered.plan.layout, filtered.guiding()
+    count = plan.index.size + sum(len(group.vertices) * t.points for group, t in zip(layout.groups, plan.traits))
+    require_room(
+        f"{noise.shape[1]:,} paths", (count, *noise.shape[1:-1], plan.space.size), plan.like, "Draw fewer at a time."
+    )
+    start, move = draw_roots(filtered, noise[layout.root_rows]), None
+    if whole := guiding.whole_guide():
+        own, size = _at_roots(plan, start.state), plan.traits[0].noise_size
+        move = plan.engines[0].along(
+            layout.groups[0].route,
+            functools.partial(whole.draw, own, noise if size == plan.noise_size else noise[..., :size]),
+        )
+    if move is not None:
+        states, moves = move.state, [move]
+    else:
+        noises, drawn = noise[layout.levels.order].split([block.size for block in layout.levels.blocks]), {}
+
+        def advance(number: int, x: Tensor) -> Tensor:
+            group = layout.levels.blocks[number].group
+            own = noises[number][..., : plan.traits[group].noise_size]
+            drawn[number] = guiding.block_guides[number].draw(x, own, plan.engines[group])
+            return drawn[number].state
+
+        states = (layer or _shared_layer()).by_level(plan, start.state, advance)
+        moves = layout.levels.by_group(drawn)
+    terms = [(layout.roots, start.log_weight), *((g.rows, move.log_weight) for g, move in zip(layout.groups, moves))]
+    weights = [(rows, w) for rows, w in terms if w is not None] + observation_weights(filtered, states)
+    return WeightedPaths(filtered, Paths(states, [move.points for move in moves]), weights)
 
 
-def _at_roots(process: Process, values: Tensor) -> Tensor:
-    return values.new_zeros(process.index.size, *values.shape[1:]).index_copy(0, process.layout.roots, values)
+@isolated
+def smoothing_marginals(filtered: Filtered) -> Tensor:
+    """The packed smoothing law of each vertex, for an exact model."""
+    plan, layout, size, guiding = filtered.plan, filtered.plan.layout, filtered.plan.space.size, filtered.guiding()
+    nothing = plan.space.point_mass(plan.like.new_zeros(len(layout.roots), 1, *plan.batch_shape, size))
+    with_factor = filtered.auxiliary.form.slack is not None  # see `marginal_step`
+    start = guiding.root_guide.marginal(torch.nn.functional.pad(nothing, (0, size * size * with_factor)), PORTABLE)
+    laws, whole = None, guiding.whole_guide()
+    if whole:
+        laws = plan.engines[0].along(layout.groups[0].route, functools.partial(whole.marginal, _at_roots(plan, start)))
+    if laws is None:
+        laws = _shared_layer().by_level(
+            plan, start, lambda number, law: guiding.block_guides[number].marginal(law, PORTABLE)
+        )
+    if not with_factor:
+        return laws
+    (mean, rest), factor = Moments.unpack(laws, size), laws[..., -size * size :].unflatten(-1, (size, size))
+    return Moments(mean, rest + factor @ factor.mT).pack()
 
 
-def observation_weights(process: Process, states: Tensor) -> list[tuple[Tensor, Any]]:
-    """log p(y | x) − log p̃(y | x), for the observations that have a stand-in."""
+def draw_roots(filtered: Filtered, noise: Tensor) -> Move:
+    nothing = noise.new_zeros(*noise.shape[:-1], filtered.plan.space.size)
+    return filtered.guiding().root_guide.draw(nothing, noise[..., : filtered.process.root.traits.noise_size], PORTABLE)
+
+
+def _at_roots(plan: Plan, values: Tensor) -> Tensor:
+    return values.new_zeros((plan.index.size, *values.shape[1:])).index_copy_(0, plan.layout.roots, values)
+
+
+def observation_weights(filtered: Filtered, states: Tensor) -> Terms:
+    """log p(y | x) − log p̃(y | x), for the observations whose auxiliary is not exact."""
     weights = []
-    for (sensor, readings, covariates), stand_in in zip(process.watches, process.stand_ins):
-        if not sensor.exact:
+    for (rule, readings, covariates), likelihood in zip(filtered.process.observations, filtered.auxiliary.likelihoods):
+        if not rule.traits.exact:
             x = states[readings.rows]
-            weights.append((readings.rows, log_ratio(sensor.log_prob(x, readings, covariates), stand_in.evaluate(x))))
+            weights.append((readings.rows, log_ratio(rule.log_prob(x, readings, covariates), likelihood.evaluate(x))))
     return weights

@@ -87,7 +87,7 @@ class History:
             total = block.times.new_zeros(*before.shape[:-1], states * states)
             return total.scatter_add(-1, before * states + after, (before != after).to(total.dtype))
 
-        return self._joined(list(map(counts, self._blocks))).unflatten(-1, (states, states))
+        return torch.unflatten(self._joined(list(map(counts, self._blocks))), -1, (states, states))
 
     def dwell_times(self, states: int) -> Tensor:
         """[..., edges, sites, states]: the time spent in each state."""

@@ -1,14 +1,15 @@
 """A graph's vertices, sorted for the sweeps. Made once for each graph, and free of any model's parameters."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from torchbffg import _nest
+from torchbffg import _records
+from torchbffg.engines.route import Route
 from torchbffg.errors import InputError
-from torchbffg.fused import Route
 from torchbffg.graph.index import GraphIndex
 
 
@@ -26,6 +27,9 @@ class Group:
         self.arity = int(schedule.in_degree[vertices[0]])
         self.edges = schedule.incoming[schedule.first[self.vertices, None] + np.arange(self.arity)]
         self.parents = schedule.parents[self.edges]
+        self.longest_edge = float(schedule.length_into[vertices].max())
+        measured = index.optional("edge_has_length")
+        self.has_lengths = schedule.lengths is not None and (measured is None or bool(measured[self.edges].all()))
         self.rows, self.parent_rows = index.tensor(self.vertices), index.tensor(self.parents)
 
     @cached_property
@@ -61,20 +65,29 @@ class Levels(NamedTuple):
     def sizes(self, group: int) -> list[int]:
         return [block.size for block in self.blocks if block.group == group]
 
-    def by_block(self, records: list[Any]) -> list[Any]:
-        """One record for each group, cut into one for each block. The roots get None."""
-        pieces = [iter(_nest.split(record, self.sizes(group))) for group, record in enumerate(records)]
-        return [None, *(next(pieces[block.group]) for block in self.blocks[1:])]
+    def by_block(self, records: Sequence[_records.Nested]) -> dict[int, _records.Nested]:
+        """One record for each group, cut into one for each block but the roots'."""
+        pieces = [iter(_records.split(record, self.sizes(group))) for group, record in enumerate(records)]
+        return {number: next(pieces[block.group]) for number, block in enumerate(self.blocks) if number}
+
+    def by_group(self, records: dict[int, _records.Nested]) -> list[_records.Nested]:
+        """The inverse of `by_block`."""
+        pieces: dict[int, list[_records.Nested]] = {}
+        for number in range(1, len(self.blocks)):
+            pieces.setdefault(self.blocks[number].group, []).append(records[number])
+        return [_records.join(pieces[group], self.sizes(group)) for group in sorted(pieces)]
 
 
 class Layout:
+    """Attributes:
+    is_simple: the graph is a forest with one kernel on every edge, so one compiled loop can sweep all of it.
+    """
+
     def __init__(self, index: GraphIndex, typed: bool) -> None:
         self.index, schedule = index, index.schedule
         self.roots = index.tensor(schedule.roots)
         lone = int(schedule.roots[0])
-        self.root_rows: slice | Tensor = (
-            slice(lone, lone + 1) if len(schedule.roots) == 1 else self.roots
-        )  # a slice copies nothing
+        self.root_rows = slice(lone, lone + 1) if len(schedule.roots) == 1 else self.roots  # a slice copies nothing
         inner = np.flatnonzero(schedule.in_degree)
         kinds = np.zeros(index.size, np.int64)
         if typed:
@@ -118,3 +131,23 @@ class Layout:
         edge_indices = index.tensor(np.concatenate(links, 1)).split([link.shape[1] for link in links], 1)
         blocks = [Block(piece[1], len(piece[2]), *rest) for piece, *rest in zip(pieces, sources, edge_indices)]
         return Levels(blocks, index.tensor(order), index.tensor(restore))
+
+
+def rows_last(record: _records.Nested, lead: tuple[int, ...], rank: int) -> _records.Nested:
+    """From the sweeps' [rows, particles, *batch, ...] to the user's [*lead, rows, ...], for `rank` batch axes."""
+    return _records.apply(lambda x: x.movedim(0, 1 + rank).reshape(*lead, len(x), *x.shape[2 + rank :]), record)
+
+
+def rows_first(values: Tensor, batch_shape: tuple[int, ...]) -> tuple[Tensor, tuple[int, ...]]:
+    """From the user's [*sample, *batch, rows, n] to the sweeps' [rows, particles, *batch, n]; and [*sample, *batch]."""
+    if values.dim() == 2 and not batch_shape:
+        return values.unsqueeze(1), ()
+    try:
+        lead = _records.common_shape(values.shape[:-2], batch_shape)
+    except ValueError:
+        shape = list(values.shape[:-2])
+        raise InputError(
+            f"The leading shape {shape} must end in the model's batch shape {list(batch_shape)}."
+        ) from None
+    batch = lead[len(lead) - len(batch_shape) :]
+    return values.expand(*lead, -1, -1).reshape(-1, *batch, *values.shape[-2:]).movedim(-2, 0), lead

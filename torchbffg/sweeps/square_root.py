@@ -5,22 +5,23 @@ slot is filled by one child or by one block of observations, and a vertex with m
 it, on edges that change nothing. A message is then [q, slot 0, slot 1] with one slot zero, and a sum still fuses.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchbffg import _nest
+from torchbffg import _records
 from torchbffg._linalg import eye, mv
 from torchbffg.graph.index import GraphIndex, index_of
+from torchbffg.graph.schedule import places
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.rows import blank_rows, pull_rows
 from torchbffg.messages.tilt import NoisyPins, Quadratic
+from torchbffg.rules.gaussian_edges import GaussianAuxiliary
+from torchbffg.sweeps.auxiliary import Auxiliary
 from torchbffg.sweeps.layout import Layout
-from torchbffg.sweeps.process import Process
 
 
 class BinaryTree(NamedTuple):
@@ -38,9 +39,7 @@ def _binary_tree(index: GraphIndex, block_owners: np.ndarray) -> BinaryTree:
     owner = np.concatenate([block_owners, schedule.parents])
     child = np.concatenate([np.full(len(block_owners), -1), schedule.children])
     while True:
-        order, counts = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=size)
-        rank = np.empty_like(order)
-        rank[order] = np.arange(len(order)) - (np.cumsum(counts) - counts)[owner[order]]
+        counts, rank = np.bincount(owner, minlength=size), places(owner)
         paired = np.flatnonzero((counts[owner] > 2) & (rank < counts[owner] // 2 * 2))
         if not len(paired):
             break
@@ -63,23 +62,37 @@ def _unpack(terms: Tensor, size: int) -> tuple[Quadratic, NoisyPins]:
     return Quadratic.unpack(q), NoisyPins.unpack(rows.unflatten(-1, (2 * size, size + 2)))
 
 
-def pull_step(terms: Tensor, s: Mapping[str, Tensor], f: Any) -> tuple[Tensor, dict[str, Tensor]]:
-    """The message along one edge, with its rows in the slot of the parent that this edge fills."""
-    q, rows = pull_rows(*_unpack(terms, s["offset"].shape[-1]), s["matrix"], s["offset"], s["scale"])
-    slots = s["slot"].unsqueeze(-1) * rows.pack().flatten(-2).unsqueeze(-2)
-    return _nest.concatenate_last([q.pack(), slots.flatten(-2)]), {}
+class RowStep(NamedTuple):
+    """An edge's step from its parent's centre to its child's."""
+
+    matrix: Tensor
+    offset: Tensor
+    scale: Tensor
+    slot: Tensor  # [..., 2]: 1 at the slot of the parent that this edge fills
+
+
+def pull_step(terms: Tensor, s: RowStep) -> tuple[Tensor, tuple[Tensor, ...]]:
+    q, rows = pull_rows(*_unpack(terms, s.offset.shape[-1]), s.matrix, s.offset, s.scale)
+    slots = s.slot.unsqueeze(-1) * rows.pack().flatten(-2).unsqueeze(-2)
+    return _records.concatenate_last([q.pack(), slots.flatten(-2)]), ()
 
 
 class RowSweep:
-    """What the sweep starts from (`initial`), what its steps read (`tables`), and how to read its result.
+    """What the sweep starts from (`initial`), what it reads (`steps`), and how to read its result.
 
     With a `slack` [..., d], every step has that much more noise in each coordinate.
     """
 
-    def __init__(self, process: Process, slack: Tensor | None) -> None:
-        self.process, own, size = process, process.messages, process.space.size
-        index, lead = process.index, (1, *process.batch_shape)
-        packed = own.centred_pins.pack().expand(index.size, *lead, -1, -1)
+    def __init__(self, auxiliary: Auxiliary, slack: Tensor | None) -> None:
+        plan, own = auxiliary.process.plan, cast(GaussianMessage, auxiliary.evidence)
+        index, size, lead, self.plan, self.centre = (
+            plan.index,
+            plan.space.size,
+            (1, *plan.batch_shape),
+            plan,
+            own.centre,
+        )
+        packed = cast(NoisyPins, own.centred_pins).pack().expand(index.size, *lead, -1, -1)
         packed = torch.nn.functional.pad(packed, (0, 0, 0, -packed.shape[-2] % size))
         blocks = packed.unflatten(-2, (-1, size)).movedim(-3, 1)  # [vertices, blocks, *lead, d rows, d + 2]
         used = NoisyPins.unpack(blocks).active.flatten(2).any(2)
@@ -88,37 +101,39 @@ class RowSweep:
         count = tree.layout.index.size
         slots = packed.new_zeros(2 * count, *blocks.shape[2:]).index_copy(0, tree.block_slots, blocks[used])
         rows, constant = blank_rows(NoisyPins.unpack(slots))
-        empty = tree.empty.to(packed).reshape(2 * count, *process.ones)
+        empty = tree.empty.to(packed).reshape(2 * count, *plan.ones)
         slots = (rows.pack() * empty[..., None, None]).unflatten(0, (count, 2)).movedim(1, -3).flatten(-3)
         q = own.pack().expand(index.size, *lead, -1)
         c, F, H = Quadratic.unpack(torch.cat([q, q.new_zeros(count - index.size, *q.shape[1:])]))
         c = c + (constant * empty).unflatten(0, (count, 2)).sum(1)
         self.initial = torch.cat([Quadratic(c, F, H).pack(), slots], -1)
-        self.tables = tables = self._tables()
+        self.steps = self._steps(cast(list[GaussianAuxiliary], auxiliary.edges))
         if slack is not None:
-            real = index.tensor(tree.layout.groups[0].vertices < index.size).reshape(-1, 1, *process.ones, 1)
-            tables["scale"] = _nest.concatenate_last([tables["scale"], torch.diag_embed(slack * real)])
+            real = index.tensor(tree.layout.groups[0].vertices < index.size).reshape(-1, 1, *plan.ones, 1)
+            self.steps = self.steps._replace(
+                scale=_records.concatenate_last([self.steps.scale, torch.diag_embed(slack * real)])
+            )
 
-    def _tables(self) -> dict[str, Tensor]:
-        """Each edge's step from its parent's centre to its child's. The edge into a helper is the identity."""
-        process, (group,) = self.process, self.tree.layout.groups
-        identity = eye(process.space.size, process.like).reshape(1, 1, *process.ones, process.space.size, -1)
-        centre = process.messages.centre.expand(process.index.size, *process.messages.centre.shape[1:]).unsqueeze(1)
-        rank = max(plan["scale"].shape[-1] for plan in process.plans)
-        steps, vertices = [], [own.vertices for own in process.layout.groups]
-        for own, plan in zip(process.layout.groups, process.plans):
-            matrix, scale = plan.get("matrix", identity), plan["scale"]
-            offset = mv(matrix, centre[own.parent_rows[:, 0]]) - centre[own.rows] + plan["offset"]
+    def _steps(self, edges: list[GaussianAuxiliary]) -> RowStep:
+        """The edge into a helper is the identity."""
+        plan, layout, size = self.plan, self.tree.layout, self.plan.space.size
+        identity = eye(size, plan.like).reshape(1, 1, *plan.ones, size, size)
+        centre = self.centre.expand(plan.index.size, *self.centre.shape[1:]).unsqueeze(1)
+        rank = max(edge.linear.scale.shape[-1] for edge in edges)
+        steps, vertices = [], [group.vertices for group in plan.layout.groups]
+        for group, (matrix, offset, scale) in zip(plan.layout.groups, (edge.linear for edge in edges)):
+            matrix = identity if matrix is None else matrix
+            offset = mv(matrix, centre[group.parent_rows[:, 0]]) - centre[group.rows] + offset
             steps.append((matrix, offset, torch.nn.functional.pad(scale, (0, rank - scale.shape[-1]))))
-        vertices.append(np.arange(process.index.size, self.tree.layout.index.size))
+        vertices.append(np.arange(plan.index.size, layout.index.size))
         steps.append((identity, torch.zeros_like(identity[..., 0]), identity.new_zeros(*identity.shape[:-1], rank)))
-        place = np.zeros(self.tree.layout.index.size, np.int64)
+        place = np.zeros(layout.index.size, np.int64)
         place[np.concatenate(vertices)] = np.arange(sum(map(len, vertices)))
-        joined = _nest.take(_nest.join(steps, list(map(len, vertices))), process.index.tensor(place[group.vertices]))
-        slot = self.tree.edge_slots.to(process.like).reshape(-1, 1, *process.ones, 2)
-        return dict(zip(("matrix", "offset", "scale"), joined)) | {"slot": slot}
+        joined = _records.take(
+            _records.join(steps, list(map(len, vertices))), plan.index.tensor(place[layout.groups[0].vertices])
+        )
+        return RowStep(*joined, self.tree.edge_slots.to(plan.like).reshape(-1, 1, *plan.ones, 2))
 
     def messages(self, terms: Tensor) -> GaussianMessage:
-        centre = self.process.messages.centre
-        q, rows = _unpack(terms[: self.process.index.size], self.process.space.size)
-        return GaussianMessage(*q, centre, rows._replace(value=rows.value + mv(rows.matrix, centre)))
+        q, rows = _unpack(terms[: self.plan.index.size], self.plan.space.size)
+        return GaussianMessage(*q, self.centre, rows._replace(value=rows.value + mv(rows.matrix, self.centre)))

@@ -1,0 +1,283 @@
+"""The command line, from files to a folder of results."""
+
+import csv
+import json
+import os
+import random
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from conftest import CONFIGS, torchrun
+
+import torchbffg as bffg
+from torchbffg.cli import main
+from torchbffg.formats.config import read_config
+from torchbffg.infer.posterior import arviz
+from torchbffg.runs import examples
+
+MAMMALS = f"{CONFIGS}/mammals.csv --tree {CONFIGS}/mammals.nwk"
+SUNFISH = f"{CONFIGS}/sunfish.csv --tree {CONFIGS}/sunfish.nwk"
+COMMAND = [sys.executable, "-m", "torchbffg"]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capsys):
+    def run(line, status=0):
+        code, (out, err) = main(line.split()), capsys.readouterr()
+        assert code == status, err
+        return err if status else json.loads(out) if "--json" in line else out
+
+    return run
+
+
+def write(name, text):
+    with open(name, "w", encoding="utf-8") as file:
+        file.write(text)
+
+
+def rows(path):
+    with open(path, encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize(
+    ("line", "log_likelihood", "estimates"),
+    [
+        (f"{MAMMALS} --model brownian --columns log_mass", -75.078506, {"root": 4.616864, "rate": 0.0779904}),
+        (
+            f"{MAMMALS} --model brownian",
+            -159.573723,
+            {
+                "root[log_range]": 2.546001,
+                "rate[log_mass,log_range]": 0.0983909,
+                "rate[log_range,log_range]": 0.2386696,
+            },
+        ),
+        (
+            f"{MAMMALS} --model ou --columns log_range",
+            -96.554025,
+            {"alpha": 0.0629198, "optimum": 2.529030, "rate": 0.494324},
+        ),
+        (
+            f"{CONFIGS}/nile.csv --time year --model brownian --noise",
+            -637.602932,
+            {"root": 1110.976, "rate": 1279.63, "noise_variance": 15279.5},
+        ),
+        (f"{SUNFISH} --model mk-er", -13.074530, {"rate": 4.22886}),
+        (f"{SUNFISH} --model mk-sym", -13.074530, {"rate[non<->pisc]": 4.22886}),
+        (f"{SUNFISH} --model mk-ard", -12.864937, {"rate[non->pisc]": 6.0878, "rate[pisc->non]": 3.0489}),
+    ],
+)
+def test_fits_match_r(cli, line, log_likelihood, estimates):
+    summary = cli(f"fit {line} --json --out out")
+    assert abs(summary["log_likelihood"] - log_likelihood) < 1e-5 and not summary["warnings"]
+    for name, value in estimates.items():
+        assert summary["parameters"][name]["estimate"] == pytest.approx(value, rel=1e-5)
+    assert {"summary.json", "summary.txt", "states.csv", "states.png", "config.toml", "run.json"} <= set(
+        os.listdir("out")
+    )
+
+
+def test_a_run_can_be_repeated_from_its_folder_and_is_never_overwritten_unasked(cli):
+    first = cli(f"fit {MAMMALS} --model brownian --columns log_mass --json --out out")
+    assert first["parameters"]["rate"]["se"] == pytest.approx(0.0779904 * (2 / 49) ** 0.5, rel=1e-4)
+    (bears,) = (
+        row for row in rows("out/states.csv") if set(row["ancestor_of"].split(" | ")) == {"U._maritimus", "U._arctos"}
+    )
+    assert (
+        float(bears["log_mass_mean"]) == pytest.approx(5.416959, abs=1e-5)
+        and bffg.read_tree("out/tree.nwk").num_nodes == 97
+    )
+    assert cli("run out/config.toml --json")["parameters"] == first["parameters"]
+    assert "not empty" in cli(f"fit {SUNFISH} --model mk-er --out out", 2)
+    assert "other data" in cli(f"fit {SUNFISH} --model mk-er --out out --resume", 2)
+    assert "AIC 28.149" in cli(f"fit {SUNFISH} --model mk-er --out out --overwrite") and not os.path.exists(
+        "out/paths.png"
+    )
+
+
+def test_an_alignment_is_known_by_its_contents(cli):
+    write("t.nwk", "((a:0.1,b:0.2):0.1,c:0.3);")
+    write("x.fasta", ">a\nACGTAC\n>b\nACGTTC\n>c\nAC-TAG\n")
+    write("infile", " 3 6\na         ACGTAC\nb         ACGTTC\nc         AC-TAG\n")
+    first, second = (cli(f"fit {file} --tree t.nwk --model mk-er --json") for file in ("x.fasta", "infile"))
+    assert first["log_likelihood"] == second["log_likelihood"]
+    rates = np.ones((4, 4)) - np.eye(4)
+    value = bffg.models.mk(rates)(bffg.read_tree("t.nwk").observe(bffg.read_alignment("infile"))).log_likelihood()
+    assert abs(value + 19.353) < 1e-3
+
+
+def test_series_of_several_subjects_with_exact_data(cli):
+    write("t.csv", "id,t,y\na,0,0\na,1,2\nb,3,10\nb,7,14\na,3,2\n")
+    rate = cli("fit t.csv --time t --subject id --model brownian --json")["parameters"]["rate"]["estimate"]
+    assert rate == pytest.approx((4 / 1 + 0 / 2 + 16 / 4) / 3)
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1e4])
+def test_the_units_of_the_data_do_not_matter(cli, scale):
+    write(
+        "t.csv",
+        "species,mass\n"
+        + "".join(f"{row['species']},{float(row['log_mass']) * scale!r}\n" for row in rows(CONFIGS / "mammals.csv")),
+    )
+    rate = cli(f"fit t.csv --tree {CONFIGS}/mammals.nwk --model brownian --json")["parameters"]["rate"]["estimate"]
+    assert rate == pytest.approx(0.0779904 * scale**2, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("tree", "table", "model", "message"),
+    [
+        ("((a:0,b:0):1,c:1);", "a,1\nb,2\nc,3", "brownian", "a and b are joined by edges of length zero.*--noise"),
+        ("((a:0,b:0):1,c:1);", "a,x\nb,y\nc,x", "mk-er", "impossible.*children: a, b"),
+        ("((a:1,b:1):1,c:1);", "a,1\nb,1\nc,1", "brownian", "'v' is constant"),
+        ("((a:1,b:1):1,c:1);", "a,x\nb,x\nc,x", "mk-er", "constant"),
+        ("((a:1,b:1):1,c:1);", "a,NA\nb,\nc,?", "ou", "'v' has fewer than two values"),
+        ("((a:1,b:-0.1):1,c:1);", "a,1\nb,2\nc,3", "brownian", "negative length.*--clip-lengths"),
+        ("((a,b),c);", "a,1\nb,2\nc,3", "brownian", "no branch lengths.*--default-length"),
+        ("((a:1,b:1):1,c:1);", "a,x\nb,y\nc,x", "brownian", "line 2, column 'v'"),
+        ("((a:1,b:1):1,c:1);", "a,1\nb,2\nc,3", "brownain", "Did you mean 'brownian'"),
+    ],
+)
+def test_bad_input_exits_with_status_2_and_leaves_nothing(cli, tree, table, model, message):
+    write("t.nwk", tree)
+    write("t.csv", "name,v\n" + table)
+    assert re.search(f"t\\.(csv|nwk).*{message}", cli(f"fit t.csv --tree t.nwk --model {model} --out out", 2))
+    assert not os.path.exists("out")
+
+
+def test_names_stay_text(cli):
+    write("t.nwk", "(('=1+1':1,'$\\frac{':1):1,'\x1b[31mred':1);")
+    write("t.csv", "name,$\\bad{$\n=1+1,1\n$\\frac{,2\n")
+    out = cli("fit t.csv --tree t.nwk --model brownian --out out")
+    assert "\x1b" not in out and "red" in out
+    assert "'=1+1" in [row["name"] for row in rows("out/states.csv")] and "=1+1" in bffg.read_tree("out/tree.nwk").names
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("samples", "sampels", "no key 'sampels'. Did you mean 'samples'"),
+        ("[method]", "[methods]", "Did you mean 'method'"),
+        ("chains = 2", 'chains = "2"', "whole number"),
+        ("format = 1", "format = 2", "reads format 1"),
+        ('"Uniform"', "\"__import__('os')\"", "is not one"),
+        ("high = 5", "high = -5", "not a valid Uniform"),
+        ("theta = {", "thetta = {", "Did you mean 'theta'"),
+        ('name = "tanh_tree"', 'name = "tanh_tree"\noptions = { step = 3 }', "Did you mean 'steps'"),
+        ("tanh_tree.csv", "gone.csv", "gone.csv: cannot be read"),
+    ],
+)
+def test_configs_are_validated(cli, old, new, message):
+    config = examples.write_example("tanh_tree", Path("here"))
+    config.write_text(config.read_text().replace(old, new))
+    assert message in cli("run here/tanh_tree.toml", 2)
+
+
+def shortened(name, warmup, samples, more=""):
+    config = examples.write_example(name, Path("here"))
+    head, _, tail = config.read_text().partition("[method]")
+    method = "paper" if '"paper"' in tail else "mcmc"
+    config.write_text(f'{head}[method]\nname = "{method}"\nwarmup = {warmup}\nsamples = {samples}\n{more}')
+    return config
+
+
+def test_the_papers_run_writes_everything_and_says_that_it_has_not_mixed(cli):
+    summary = cli(f"run {shortened('tanh_tree_paper', 30, 30, 'check_step = true')} --json --out out")
+    assert not summary["mixed"] and "not mixed" in summary["warnings"][0] and "Halving" in summary["step_check"]
+    assert {"mean", "sd", "ess_bulk", "r_hat"} <= summary["parameters"]["theta[1]"].keys()
+    posterior = arviz().from_netcdf("out/draws.nc").posterior
+    assert posterior.states.shape == (2, 30, 99, 2) and posterior.attrs["torchbffg_format"] == 1
+    assert float(posterior.theta[..., 1].mean()) == pytest.approx(summary["parameters"]["theta[1]"]["mean"])
+    assert os.path.exists("out/paths.png") and os.path.exists("out/traces.png")
+
+
+@pytest.mark.parametrize(
+    "name", ["lotka_volterra", "fitzhugh_nagumo", "lorenz", "double_well", "stochastic_volatility"]
+)
+def test_ready_made_models_find_the_parameters_of_fresh_data(cli, name):
+    """Short chains: benchmarks/recovery.py runs the configs as they stand."""
+    config = shortened(name, 30, 40, "chains = 1")
+    cli(f"simulate {config} --out fresh --seed 1")
+    truth = read_config(config)["parameters"]
+    for key, row in cli("run fresh/config.toml --json")["parameters"].items():
+        assert abs(row["mean"] - truth[key]) < 5 * row["sd"] < 5 * abs(truth[key])
+
+
+def test_a_posterior_of_a_built_in_model_on_simulated_traits(cli):
+    config = examples.write_example("mammals", Path("here"))
+    values = "root = [1, -1]\nrate = [0.1, 0.4]\ncorrelation = [[1, 0], [0.6, 0.8]]"
+    config.write_text(
+        f'{config.read_text()}[parameters]\n{values}\n[method]\nname = "mcmc"\nwarmup = 60\nsamples = 100'
+    )
+    cli(f"simulate {config} --out fresh")
+    row = cli("run fresh/config.toml --json")["parameters"]["rate[log_mass,log_range]"]
+    assert abs(row["mean"] - 0.12) < 4 * row["sd"] < 0.2
+
+
+def test_a_model_from_a_file(cli):
+    os.mkdir("work")
+    shutil.copy(CONFIGS / "nile.csv", "work")
+    write(
+        "work/mine.py",
+        "import torchbffg as b\nprint('hello')\ndef level(rate, noise):\n    return "
+        "b.models.brownian(1110.976, rate, noise_variance=noise)\n",
+    )
+    write(
+        "work/c.toml",
+        '[data]\ntable = "nile.csv"\ntime = "year"\n[model]\nname = "mine.py:level"\n[parameters]\nnoise = '
+        '15279.5\n[priors]\nrate = { distribution = "LogNormal", loc = 5, scale = 2 }',
+    )
+    assert cli("run work/c.toml --json")["parameters"]["rate"]["estimate"] == pytest.approx(1279.63, rel=1e-4)
+
+
+def test_a_killed_run_resumes_to_the_same_draws(cli):
+    config = shortened("double_well", 40, 50, "checkpoint_seconds = 0.05")
+    cli(f"run {config} --out whole --seed 3")
+    rng = random.Random(0)
+    for moment, kill in ((rng.uniform(0, 0.4), signal.SIGKILL), (rng.uniform(0, 0.3), signal.SIGINT)):
+        before = os.path.exists(path := "cut/checkpoints/chain0.npz") and os.stat(path).st_mtime_ns
+        process = subprocess.Popen(
+            [*COMMAND, "run", config, "--out", "cut", "--seed", "3", "--resume"],
+            stderr=subprocess.DEVNULL,
+            env=os.environ | {"OMP_NUM_THREADS": "2"},
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits it ignored
+        )
+        while process.poll() is None and (not os.path.exists(path) or os.stat(path).st_mtime_ns == before):
+            time.sleep(0.01)
+        time.sleep(moment)
+        process.send_signal(kill)
+        assert process.wait() in (-9, 130) and not os.path.exists("cut/summary.json")
+    cli(f"run {config} --out cut --resume")
+    assert arviz().from_netcdf("cut/draws.nc").posterior.equals(arviz().from_netcdf("whole/draws.nc").posterior)
+    np.savez("cut/checkpoints/chain0.npz", header=np.array({"pickled": True}))
+    assert "chain0.npz is damaged" in cli(f"run {config} --out cut --resume", 2)
+
+
+def test_chains_over_two_ranks_give_the_draws_of_one_process(cli):
+    config = shortened("double_well", 20, 20)
+    cli(f"run {config} --out one")
+    subprocess.run(
+        [*torchrun(), "-m", "torchbffg", "run", config, "--out", "two"], check=True, capture_output=True, timeout=200
+    )
+    assert arviz().from_netcdf("two/draws.nc").posterior.equals(arviz().from_netcdf("one/draws.nc").posterior)
+
+
+def test_help_does_not_import_torch():
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", *COMMAND[1:], "--help"], capture_output=True, text=True, check=True
+    )
+    assert "simulate" in result.stdout and not any(
+        line.endswith((" torch", " numpy")) for line in result.stderr.splitlines()
+    )

@@ -1,0 +1,24 @@
+"""`stored/run` was written by the release ec46531, in format 1. It must open and go on in every later one."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+from torchbffg.cli import main
+from torchbffg.infer.posterior import arviz
+from torchbffg.infer.stored import load_checkpoint
+
+STORED = Path(__file__).parent / "stored"
+
+
+def test_a_run_of_format_1_is_extended_and_keeps_its_draws(tmp_path):
+    run = shutil.copytree(STORED, tmp_path / "copy") / "run"
+    config = run / "config.toml"
+    config.write_text(config.read_text().replace("samples = 6", "samples = 30"))
+    assert main(["run", str(config), "--out", str(run), "--resume"]) == 0
+    before, after = (arviz().from_netcdf(folder / "draws.nc").posterior for folder in (STORED / "run", run))
+    assert after.sizes["draw"] == 30 and after.isel(draw=slice(6)).equals(before)
+    assert len(np.unique(after["sigma"][0, 6:])) > 3
+    old, new = (load_checkpoint(folder / "checkpoints/chain0.npz", {}) for folder in (STORED / "run", run))
+    assert {name: x.dtype for name, x in old.items()} == {name: x.dtype for name, x in new.items()}

@@ -1,0 +1,244 @@
+"""The guided and the unconditioned law of the paths, as Pyro distributions."""
+
+import copy
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
+
+import torch
+from pyro.distributions import TorchDistribution, constraints
+from torch import Tensor
+
+from torchbffg._linalg import eye
+from torchbffg._memory import require_room
+from torchbffg._modes import isolated
+from torchbffg.distributions import scores
+from torchbffg.distributions.smc import Particles, checked_smc, standard_normal
+from torchbffg.distributions.weights import Diagnostics, alive, effective_sample_size, pareto_k
+from torchbffg.engines.choice import EngineReport
+from torchbffg.errors import InputError, require
+from torchbffg.guides.strategy import coarse_step_along_paths
+from torchbffg.messages import Message
+from torchbffg.messages.space import Measure
+from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
+from torchbffg.rules.gaussian_steps import LinearStep
+from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.draw import Draw, WeightedPaths
+from torchbffg.sweeps.failures import check_draw
+from torchbffg.sweeps.forward import draw_from, smoothing_marginals
+from torchbffg.sweeps.layout import rows_last
+
+DEFAULT_PARTICLES = 256  # a standard error of about 0.1 where the guide is good
+Count = int | Sequence[int]
+
+
+class PathLaw(TorchDistribution):
+    """The law of the unconditioned process on a graph, from `Model.law(graph)`.
+
+    A value is [..., points, d]: first the state of each vertex, then the points inside the edges. `unpack` makes a
+    Draw of it. Where the noise has low rank, `log_prob` is the density of the coordinates that are random, and
+    takes the others on trust.
+
+    Example:
+        >>> law = model.law(graph)
+        >>> log_density = law.log_prob(law.sample())
+    """
+
+    arg_constraints = {}
+    support = constraints.independent(constraints.real, 2)
+
+    def __init__(self, filtered: Filtered) -> None:
+        self._filtered, self._plan, self.has_rsample = filtered, filtered.plan, filtered.plan.smooth
+        event = torch.Size((sum(scores.point_counts(self._plan)), self._plan.space.size))
+        super().__init__(torch.Size(self._plan.batch_shape), event, validate_args=False)
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(batch_shape={list(self.batch_shape)}, event_shape={list(self.event_shape)}, "
+            f"engine={self.engine!r})"
+        )
+
+    @property
+    def engine(self) -> EngineReport:
+        """The string "fused" or "portable". Its `reason` says why, and its `code()` is what was compiled."""
+        return EngineReport.of(self._plan.engines)
+
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:
+        other = copy.copy(self)
+        TorchDistribution.__init__(
+            other, torch.broadcast_shapes(batch_shape, self.batch_shape), self.event_shape, validate_args=False
+        )
+        return other
+
+    def noise(self, count: Count = (), *, generator: torch.Generator | None = None) -> Tensor:
+        """Standard normal noise [*count, *batch, vertices, noise_size]. Row v drives the edges into vertex v."""
+        lead, plan = (count,) if isinstance(count, int) else tuple(count), self._plan
+        require(all(size > 0 for size in lead), f"The number of draws must be positive, not {count}.")
+        shape = (*lead, *self.batch_shape, plan.index.size, plan.noise_size)
+        require_room(f"{math.prod(lead):,} paths", (2, *shape), plan.like, "Draw fewer at a time.")
+        return standard_normal(shape, plan.like, generator)
+
+    def _checked_draw(self, noise: Tensor) -> tuple[WeightedPaths, tuple[int, ...]]:
+        weighted, lead = draw_from(self._filtered, noise)
+        check_draw(weighted)
+        return weighted, lead
+
+    def draw(self, count: Count = (), *, noise: Tensor | None = None, generator: torch.Generator | None = None) -> Draw:
+        """Paths with their weights. A draw is a pure function of the parameters and the noise.
+
+        Args:
+            count: how many, or their sample shape.
+            noise: in place of `count`, the noise that drives them, as `noise` gives it.
+            generator: the source of the noise.
+        """
+        require(not isinstance(count, Tensor), "Pass noise by keyword: draw(noise=...).")
+        require(noise is None or count == (), "Give a number of draws or their noise, not both.")
+        return Draw(*self._checked_draw(self.noise(count, generator=generator) if noise is None else noise))
+
+    def rsample(self, sample_shape: Count = ()) -> Tensor:
+        return scores.as_value(*self._checked_draw(self.noise(sample_shape)))
+
+    def sample(self, sample_shape: Count = ()) -> Tensor:
+        with torch.no_grad():
+            return self.rsample(sample_shape)
+
+    def unpack(self, value: Tensor) -> Draw:
+        """A value [..., points, d] as a Draw."""
+        return scores.unpack(self._filtered, value)
+
+    def _summed(self, by_graph: Tensor) -> Tensor:
+        return by_graph if self._plan.index.graph_of is None else by_graph.sum(-1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._summed(scores.log_probs(self._filtered, value))
+
+
+class GuidedPath(PathLaw):
+    """The process guided toward the data, from `model(graph)`. Its values are laid out as those of `PathLaw`.
+
+    Weighted by `draw.log_weight`, its paths follow the posterior. If the model is `exact`, they do so unweighted.
+
+    Example:
+        >>> guided = model(graph)
+        >>> log_likelihood, draw = guided.log_likelihood(), guided.draw(100)
+    """
+
+    @property
+    def exact(self) -> bool:
+        """Whether the model is tractable: every auxiliary is its own kernel, and no vertex has several parents."""
+        return self._plan.exact
+
+    @property
+    def log_normalizer(self) -> Tensor:
+        """log g at the root: the log-likelihood under the auxiliary. [*batch], or [*batch, graphs]."""
+        return self._filtered.log_normalizer
+
+    @property
+    def messages(self) -> Message:
+        """g at each vertex: see `BackwardFilter`."""
+        return self._filtered.messages
+
+    @cached_property
+    def law(self) -> PathLaw:
+        """The unconditioned law of the same model on the same graph."""
+        return PathLaw(self._filtered.unconditioned)
+
+    @property
+    def auxiliary(self) -> LinearStep:
+        """The steps x ↦ matrix·x + offset + scale·z that the guide was filtered with, as [*batch, edges, steps, ...].
+
+        Only for a model with one Gaussian or diffusion kernel on a tree.
+        """
+        plan, edges = self._plan, self._filtered.auxiliary.edges[0] if self._plan.layout.is_simple else None
+        edges = edges.filter if isinstance(edges, HasLinearFilter) else edges
+        if not isinstance(edges, GaussianAuxiliary):
+            raise InputError("auxiliary is shown for one Gaussian or diffusion kernel on a tree.")
+        (matrix, offset, scale), order = edges.linear, plan.index.tensor(plan.layout.groups[0].edges[:, 0].argsort())
+        lead, tables = (
+            (len(order), edges.count, 1, *plan.batch_shape),
+            (eye(plan.space.size, plan.like) if matrix is None else matrix, offset, scale),
+        )
+        full = [
+            x.expand(*lead, *x.shape[-event:])[order].movedim(1, len(lead) - 1) for x, event in zip(tables, (2, 1, 2))
+        ]
+        return LinearStep(*rows_last(full, plan.batch_shape, len(plan.batch_shape)))
+
+    def observation_log_prob(self, value: Tensor) -> Tensor:
+        """log p(y | path). With `law.log_prob` it makes the joint density of path and data."""
+        return self._summed(scores.observation_log_probs(self._filtered, value))
+
+    @isolated
+    def marginals(self) -> Measure:
+        """The smoothing law of each vertex, without sampling. Only for an exact model.
+
+        Returns `mean` [*batch, vertices, d] and `covariance` for real states, probabilities
+        [*batch, vertices, sites, states] for finite ones, and a tuple for a Parallel.
+        """
+        require(
+            self.exact,
+            "marginals() needs an exact model. Use guided.smc(particles).draw, and weight its states by log_weight.",
+        )
+        batch_shape = self._plan.batch_shape
+        return self._plan.space.unpack(rows_last(smoothing_marginals(self._filtered), batch_shape, len(batch_shape)))
+
+    def smc(self, particles: int = DEFAULT_PARTICLES, *, generator: torch.Generator | None = None) -> Particles:
+        """Sequential Monte Carlo: a likelihood estimate and weighted smoothing draws. Warns if it is unreliable."""
+        self._check_step_size()
+        return checked_smc(self._filtered, particles, generator)
+
+    def _check_step_size(self) -> None:
+        if coarse := coarse_step_along_paths(self._filtered):
+            coarse.warn()
+
+    def log_likelihood(self, particles: int = DEFAULT_PARTICLES, *, generator: torch.Generator | None = None) -> Tensor:
+        """Exact if the model is. Otherwise the log of an unbiased estimate, by `smc`. Differentiable either way."""
+        return self.log_normalizer if self.exact else self.smc(particles, generator=generator).log_likelihood
+
+    def elbo(
+        self, particles: int = 1, *, noise: Tensor | None = None, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """The mean log-weight: a lower bound on the log-likelihood, with pathwise gradients."""
+        return self._log_weights(particles, noise, generator).mean(0)
+
+    def importance_weighted_bound(
+        self, particles: int = 16, *, noise: Tensor | None = None, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """The log of the mean weight: a tighter lower bound, which reaches the log-likelihood as `particles` grows."""
+        log_weight = self._log_weights(particles, noise, generator)
+        return log_weight.logsumexp(0) - math.log(len(log_weight))
+
+    def _log_weights(self, particles: int, noise: Tensor | None, generator: torch.Generator | None) -> Tensor:
+        if self.exact:
+            return self.log_normalizer.unsqueeze(0)
+        require(
+            noise is None or noise.dim() == len(self.batch_shape) + 3,
+            "The noise needs one leading axis of particles: guided.noise(n).",
+        )
+        return self.draw(noise=self.noise(particles, generator=generator) if noise is None else noise).log_weight
+
+    @torch.no_grad()
+    def diagnose(self, particles: int = 1000, *, generator: torch.Generator | None = None) -> Diagnostics:
+        """Effective sample size, Pareto k, and the edges that spoil the weights. Print the result."""
+        self._check_step_size()
+        index, weights, variance = self._plan.index, [], self._plan.like.new_zeros(())
+        share = max(32, 2**24 // (index.size * self._plan.noise_size * self.batch_shape.numel()))  # to bound memory
+        for done in range(0, particles, share):
+            drawn, _ = self._checked_draw(self.noise(min(share, particles - done), generator=generator))
+            weights.append(alive(drawn.totals).movedim(1, 0).flatten(1))
+            terms = drawn.by_vertex.nan_to_num(-10, -10, -10)  # a dead path counts as a very light one
+            variance = variance + terms.var(1, correction=0).reshape(index.size, -1).amax(1) * terms.shape[1]
+        log_weight = torch.cat(weights)
+        worst = log_weight[:, effective_sample_size(log_weight).argmin()]
+        shares, vertices = (variance / variance.sum()).topk(min(3, index.size))
+        edges = [
+            (index.name(v), s) for v, s in zip(vertices.tolist(), shares.tolist()) if s > 0 and variance.sum() > 1e-12
+        ]
+        return Diagnostics(
+            particles, float(effective_sample_size(worst)), float(worst[worst.isfinite()].std()), pareto_k(worst), edges
+        )
+
+
+def filtered_of(law: PathLaw) -> Filtered:
+    """The record behind a distribution."""
+    return law._filtered

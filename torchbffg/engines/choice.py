@@ -1,0 +1,117 @@
+"""Which engine runs each rule, and why."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchbffg import _private, _records
+from torchbffg.engines.fused import native
+from torchbffg.engines.fused.program import Program
+from torchbffg.engines.fused.scalar import Unsupported
+from torchbffg.engines.fused.sweep import sweep
+from torchbffg.engines.fused.verify import function_obstacle
+from torchbffg.engines.portable import PORTABLE
+from torchbffg.engines.route import Route
+from torchbffg.errors import InputError
+from torchbffg.rules.functions import UserFunction
+from torchbffg.rules.interface import Engine, Inputs, Loop, LoopResult
+
+ENGINES = ("auto", "fused", "portable")
+_MOST_WORK = 1200  # ten dimensions, or 24 finite states: past these, BLAS beats unrolled code
+Result = TypeVar("Result")
+
+
+class ChosenEngine:
+    """Runs the loops of one rule natively where it can, and portably where it cannot.
+
+    Attributes:
+        obstacle: why nothing of the rule is fused, or None.
+        fallback: why some of its loops are not. A rule whose functions cannot be compiled still filters natively.
+        programs: the steps that were compiled, by name.
+    """
+
+    def __init__(self, requested: str, work: int | None, functions: Sequence[UserFunction], like: Tensor) -> None:
+        self.required, self.programs = requested == "fused", dict[str, Program]()
+        self.obstacle = 'engine="portable" was asked for' if requested == "portable" else _obstacle(work, like)
+        self.fallback: str | None = None
+        self._note(self.obstacle or next(filter(None, map(function_obstacle, functions)), None))
+
+    def _note(self, reason: str | None) -> None:
+        if reason and self.required:
+            raise InputError(f'engine="fused" cannot run this model: {reason}. Leave the engine at "auto".')
+        self.fallback = self.fallback or reason
+
+    def along(self, route: Route, work: Callable[[Engine], Result], optional: bool = False) -> Result | None:
+        """Let `work` run its loops over all of a route at once. None means that it must go level by level."""
+        if self.obstacle is None:
+            try:
+                return work(_AlongRoute(route, self.programs))
+            except Unsupported as reason:
+                self._note(None if optional else str(reason))
+        return None
+
+    def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
+        """On edges that do not touch."""
+        if self.obstacle is not None:
+            return PORTABLE.run(loop, start)
+        edges = max(map(len, _records.tensors_in((start, loop.inputs))))
+        given = start.expand(edges, *start.shape[1:])
+        rows = torch.cat([given, torch.zeros_like(given)][:: 1 if loop.upward else -1])
+        apart, optional = loop._replace(at_parent=()), loop.reduce == "particles"
+        result = self.along(Route.apart(edges), lambda engine: engine.run(apart, rows), optional)
+        if result is None:
+            return PORTABLE.run(loop, start)
+        return result._replace(carry=result.carry[edges:] if loop.upward else result.carry[:edges])
+
+
+class _AlongRoute:
+    """The carries have a row for each vertex, and each edge adds its result to the row at its far end."""
+
+    def __init__(self, route: Route, programs: dict[str, Program]) -> None:
+        self.route, self.programs = route, programs
+
+    def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
+        start = start.expand(self.route.size, *start.shape[1:]) if start.shape[0] == 1 else start
+        result, self.programs[loop.step.__name__] = sweep(loop, start, self.route)
+        return result
+
+
+def _obstacle(work: int | None, like: Tensor) -> str | None:
+    if work is None:
+        return "a kernel is composite, has several parents, or does not move in equal steps"
+    if work > _MOST_WORK:
+        return "the state has more than 10 dimensions, or more than 24 finite states"
+    if not like.is_cpu:
+        return f"the tensors are on {like.device}"
+    return native.compiler_obstacle() if _private.CAN_TRACE else "torch cannot be traced here"
+
+
+class EngineReport(str):
+    """The string "fused" or "portable", with the `reason` for it. `code()` gives what the fused engine has made."""
+
+    reason: str
+    _engines: Sequence[ChosenEngine] = ()
+
+    def __repr__(self) -> str:
+        return f"{self!s} ({self.reason})"
+
+    def __reduce__(self) -> tuple[type, tuple[str], dict[str, str]]:
+        return EngineReport, (str(self),), {"reason": self.reason}
+
+    def code(self, llvm: bool = False) -> str:
+        """The scalar operations of each step that has run natively so far; with `llvm`, the loops around them."""
+        programs = [item for engine in self._engines for item in engine.programs.items()]
+        return "\n\n".join(f"; {name}\n{program.source() if llvm else program.listing()}" for name, program in programs)
+
+    @staticmethod
+    def of(engines: Sequence[ChosenEngine]) -> "EngineReport":
+        reason = next((engine.fallback for engine in engines if engine.fallback), None)
+        report = EngineReport("portable" if reason else "fused")
+        partly = "; the rest is fused" if any(engine.obstacle is None for engine in engines) else ""
+        report.reason = (
+            reason + partly if reason else "the state is small, on the CPU, and every step could be compiled"
+        )
+        report._engines = engines
+        return report

@@ -1,0 +1,29 @@
+"""The engine that runs on any device: each step is ordinary torch, on all edges of a level at once."""
+
+import torch
+from torch import Tensor
+
+from torchbffg import _records
+from torchbffg.engines.portable.scans import pull_all_steps
+from torchbffg.engines.portable.sde import simulate
+from torchbffg.rules.gaussian_steps import GuidedStep, LineariseStep, PullStep, linearise_step
+from torchbffg.rules.interface import Inputs, Loop, LoopResult
+
+
+class PortableEngine:
+    def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
+        inputs = loop.inputs
+        if isinstance(inputs, PullStep) and loop.steps > 1:
+            return pull_all_steps(inputs, loop.steps, start)
+        if isinstance(inputs, GuidedStep) and inputs.true is not None and inputs.true.h is not None:
+            return simulate(inputs, loop.steps, start, loop.checkpoint)
+        if isinstance(inputs, LineariseStep):  # nothing is carried, so all steps are taken at once
+            outputs = linearise_step(start, inputs._replace(x=inputs.x.expand(-1, loop.steps, *inputs.x.shape[2:])))[1]
+            return LoopResult(start, tuple(output.sum(2, keepdim=True) for output in outputs), None)
+        if loop.steps > 1 or loop.keep_carries:
+            raise NotImplementedError("the portable engine runs several steps only for Gaussian rules")
+        carry, outputs = loop.step(start, _records.apply(lambda table: table[:, 0], inputs))
+        return LoopResult(carry, tuple(torch.unsqueeze(output, 1) for output in outputs), None)
+
+
+PORTABLE = PortableEngine()

@@ -1,0 +1,68 @@
+"""The guided Euler steps of a diffusion, simulated by torchsde."""
+
+import math
+
+import torch
+import torchsde
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchbffg import _records
+from torchbffg.messages.tilt import Tilt
+from torchbffg.rules.brownian import GivenBrownian
+from torchbffg.rules.gaussian_steps import GuidedStep, propose, weight_with_shared_scale
+from torchbffg.rules.interface import LoopResult
+
+
+class _GuidedChain:
+    """The chain x ↦ mean + scale·z as an SDE on the clock of step numbers, where Euler's method solves it exactly."""
+
+    noise_type, sde_type = "general", "ito"
+
+    def __init__(self, steps: GuidedStep, auxiliary: Tilt, shape: torch.Size) -> None:
+        assert steps.z is not None and steps.true is not None
+        self.true, count, rank = steps.true, steps.z.shape[1], steps.z.shape[-1]
+        self.brownian = GivenBrownian(steps.z.movedim(1, 0).expand(count, *shape[:-1], -1).reshape(count, -1, rank))
+        self.tables, self.shape = _records.by_step((steps, auxiliary), count), shape
+        # With the auxiliary's scale, the weights need only the true means, and are found for all steps at once.
+        self.weighs_later = all(x is None for x in (self.true.noise, self.true.scale, self.true.correction))
+        self.kept: dict[int, Tensor] = {}  # for each step its true mean, or else its log-weight
+
+    def f_and_g(self, t: Tensor, flat: Tensor) -> tuple[Tensor, Tensor]:
+        number, x = self.brownian.step, flat.reshape(self.shape)
+        step, auxiliary = self.tables[number]
+        assert step.z is not None and step.true is not None
+        true_mean, true_scale = step.true.moments(x)
+        if self.weighs_later:
+            self.kept[number], mean, scale = true_mean, step.guided_mean(auxiliary, true_mean), auxiliary.scale
+        else:
+            proposal = propose(x, true_mean, true_scale, step, auxiliary)
+            self.kept[number], mean, scale = proposal.weight(step.z), proposal.nudged_mean, proposal.scale
+        return mean.reshape(flat.shape) - flat, scale.expand(*self.shape, -1).reshape(*flat.shape, -1)
+
+
+def _solve(x: Tensor, steps: GuidedStep, auxiliary: Tilt) -> tuple[Tensor, Tensor]:
+    """The path [edges, steps + 1, ...] and its log-weight."""
+    chain = _GuidedChain(steps, auxiliary, x.shape)
+    path = torchsde.sdeint(
+        chain, x.reshape(-1, x.shape[-1]), chain.brownian.clock(), bm=chain.brownian, method="euler", dt=1.0
+    )
+    path, kept = path.reshape(-1, *x.shape).movedim(0, 1), torch.stack(list(chain.kept.values()), 1)
+    log_weights = weight_with_shared_scale(path[:, :-1], kept, steps, auxiliary) if chain.weighs_later else kept
+    return path, log_weights.sum(1, keepdim=True)
+
+
+def simulate(steps: GuidedStep, count: int, x: Tensor, checkpoints: bool) -> LoopResult:
+    """With checkpoints the path is solved in √count pieces, and the backward pass solves each again."""
+    tables = steps, steps.tilted(steps.linear.scale)
+    if not (checkpoints and torch.is_grad_enabled()):
+        path, log_weight = _solve(x, *tables)
+        return LoopResult(path[:, -1], (log_weight,), path[:, :-1])
+    stride, points, log_weights = math.isqrt(count), [], []
+    for start in range(0, count, stride):
+        piece = _records.apply(lambda t, k=start: t if t.shape[1] == 1 else t[:, k : k + stride], tables)
+        path, log_weight = checkpoint(_solve, x, *piece, use_reentrant=False)
+        x = path[:, -1]
+        points.append(path[:, :-1])
+        log_weights.append(log_weight)
+    return LoopResult(x, (torch.stack(log_weights).sum(0),), torch.cat(points, 1))

@@ -1,0 +1,164 @@
+"""Newick and extended Newick, read and written without recursion."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from torchbffg.errors import InputError, listing
+
+MAX_VERTICES = 5_000_000
+_TOKEN = re.compile(r"""\s*+(?:([(),:;\]])|('(?:[^']|'')*+'|"[^"]*+")|(\[)|([^()\[\],:;'"\s][^()\[\],:;]*+)|(['"]))""")
+_BRACKET = re.compile(r"[\[\]]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_SUPPORT = re.compile(r"[\d.eE+-]*\d(/[\d.eE+-]+)*", re.ASCII)
+_HYBRID = re.compile(r"(.*)#((?:H|R|LGT)?\d+)", re.DOTALL)
+_BARE = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]*")
+
+
+@dataclass
+class Parsed:
+    """Vertices in preorder. An edge with no length has None."""
+
+    names: list[str] = field(default_factory=list)
+    edges: list[tuple[int, int]] = field(default_factory=list)
+    lengths: list[float | None] = field(default_factory=list)
+
+
+def place(text: str, position: int) -> str:
+    return f"line {text.count(chr(10), 0, position) + 1}, column {position - text.rfind(chr(10), 0, position)}"
+
+
+def comment_end(text: str, start: int) -> int:
+    """Where the comment that opens at `start` ends. Comments nest."""
+    depth = 0
+    for bracket in _BRACKET.finditer(text, start):
+        depth += 1 if bracket.group() == "[" else -1
+        if not depth:
+            return bracket.end()
+    raise InputError(f"{place(text, start)}: the comment that opens here never closes with ].")
+
+
+def tokens(text: str, position: int = 0) -> Iterator[tuple[str, str, int]]:
+    """(kind, value, position), where the kind is a punctuation mark, "quoted" or "word". Comments are skipped."""
+    while match := _TOKEN.match(text, position):
+        mark, quoted, comment, word, stray = match.groups()
+        start, position = match.start(match.lastindex or 0), match.end()
+        if stray or mark == "]":
+            raise InputError(f"{place(text, start)}: the {stray or mark} here has no partner.")
+        if comment:
+            position = comment_end(text, start)
+        elif quoted:
+            yield "quoted", quoted[1:-1].replace("''", "'") if quoted[0] == "'" else quoted[1:-1], start
+        else:
+            yield (mark, mark, start) if mark else ("word", word.rstrip(), start)
+
+
+def parse(text: str, position: int = 0, translate: Mapping[str, str] | None = None) -> tuple[Parsed, int]:
+    """The tree that starts at `position`, and where it ends."""
+    end = text.find(";", position) % (len(text) + 1)
+    if text.find("[", position, end) < 0 and sum(text.count(mark, position, end) for mark in "(,") >= MAX_VERTICES:
+        raise InputError(f"the tree has more than {MAX_VERTICES:,} vertices, which is the limit.")
+    parents, names, tags = [-1], [""], [""]
+    lengths: list[float | None] = [None]
+    open_clades: list[int] = []
+    current, stage, fields, inner, end = 0, "fresh", 0, set(), len(text)  # a vertex is fresh, closed, named or measured
+    for kind, value, at in tokens(text, position):
+        if kind == ";":
+            end = at + 1
+            break
+        if (kind == "(" and stage == "fresh") or (kind == "," and open_clades):
+            if kind == "(":
+                open_clades.append(current)
+                inner.add(current)
+            current, stage, fields = len(parents), "fresh", 0
+            if current >= MAX_VERTICES:
+                raise InputError(f"the tree has more than {MAX_VERTICES:,} vertices, which is the limit.")
+            parents.append(open_clades[-1])
+            names.append("")
+            tags.append("")
+            lengths.append(None)
+        elif kind == ")" and open_clades:
+            current, stage, fields = open_clades.pop(), "closed", 0
+        elif kind == ":" and fields < 3:  # extended Newick has length, support and inheritance
+            stage, fields = "colon", fields + 1
+        elif kind == "word" and stage == "colon":
+            number = re.sub(r"[\r\n]", "", value).replace("−", "-")
+            if not _NUMBER.fullmatch(number):
+                raise InputError(f"{place(text, at)}: {value[:30]!r} is not a branch length.")
+            lengths[current], stage = float(number) if fields == 1 else lengths[current], "measured"
+        elif kind in ("word", "quoted") and stage in ("fresh", "closed"):
+            if kind == "word":
+                value = re.sub(r"\s*[\r\n]\s*", "", value) if "\n" in value or "\r" in value else value
+                if hybrid := "#" in value and _HYBRID.fullmatch(value):
+                    value, tags[current] = hybrid.groups()
+                if stage == "closed" and _SUPPORT.fullmatch(value):
+                    value = ""
+            names[current], stage = (translate or {}).get(value, value), "named"
+        elif kind == "word" and stage == "named" and (hybrid := _HYBRID.fullmatch(value)) and not hybrid[1]:
+            tags[current] = hybrid[2]
+        else:
+            raise InputError(
+                f"{place(text, at)}: unexpected {value[:30]!r}. "
+                "Check the brackets and commas, and put names with punctuation in single quotes."
+            )
+    if open_clades:
+        raise InputError(
+            f"{place(text, end)}: the tree ends with {len(open_clades)} bracket(s) still open. Is the file cut short?"
+        )
+    if not inner and not names[0]:
+        raise InputError("there is no tree here.")
+    return _assemble(parents, names, tags, lengths), end
+
+
+def _assemble(parents: list[int], names: list[str], tags: list[str], lengths: list[float | None]) -> Parsed:
+    """Vertices that share a hybrid tag become one. The root's own edge is dropped."""
+    tree, number, tagged, counts = Parsed(), list[int](), dict[str, int](), Counter(tags)
+    for name, tag in zip(names, tags):
+        if tag and counts[tag] == 1:  # a lone # is part of a name
+            name, tag = f"{name}#{tag}", ""
+        vertex = tagged.setdefault(tag, len(tree.names)) if tag else len(tree.names)
+        if vertex == len(tree.names):
+            tree.names.append("")
+        tree.names[vertex] = name or tree.names[vertex]
+        number.append(vertex)
+    tree.edges, tree.lengths = [(number[p], number[c]) for c, p in enumerate(parents) if p >= 0], lengths[1:]
+    inner = {parent for parent, _ in tree.edges}
+    twice = [
+        name
+        for name, count in Counter(n for v, n in enumerate(tree.names) if n and v not in inner).items()
+        if count > 1
+    ]
+    if twice:
+        raise InputError(f"more than one tip is called {listing(twice)}. Give each tip its own name.")
+    return tree
+
+
+def quote(name: str) -> str:
+    return name if not name or _BARE.fullmatch(name) else "'" + name.replace("'", "''") + "'"
+
+
+def write(tree: Parsed, comments: Sequence[str] | None = None) -> str:
+    """One line for each root. A vertex with several parents is written in extended Newick."""
+    below: list[list[int]] = [[] for _ in tree.names]
+    for edge, (parent, _) in enumerate(tree.edges):
+        below[parent].append(edge)
+    arrivals = Counter(child for _, child in tree.edges)
+    out, written = [], set()
+    stack: list[str | tuple[int, float | None]] = []
+    for root in reversed([v for v in range(len(tree.names)) if v not in arrivals]):
+        stack += [";\n", (root, None)]
+    while stack:
+        item = stack.pop()
+        if isinstance(item, str):
+            out.append(item)
+            continue
+        vertex, length = item
+        label = quote(tree.names[vertex]) + (f"#H{vertex}" if arrivals[vertex] > 1 else "")
+        stack.append(label + (comments[vertex] if comments else "") + ("" if length is None else f":{length!r}"))
+        if below[vertex] and vertex not in written:
+            written.add(vertex)
+            out.append("(")
+            for i, edge in enumerate(reversed(below[vertex])):
+                stack += ["," if i else ")", (tree.edges[edge][1], tree.lengths[edge])]
+    return "".join(out)

@@ -1,0 +1,280 @@
+"""A table of text cells, and how its columns are read as numbers, times or labels. Nothing is guessed silently."""
+
+import contextlib
+import math
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import cached_property
+from typing import Any, NoReturn
+
+from torchbffg.errors import DataWarning, InputError, listing, suggest
+from torchbffg.formats.names import Matcher, plain
+
+_MISSING = frozenset(
+    {
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "<na>",
+        "nan",
+        "nat",
+        "null",
+        "\\n",
+        "?",
+        "#n/a",
+        "#na",
+        "missing",
+        ".",
+        "--",
+        "–",
+        "—",
+    }
+)
+_NO_NUMBER = _MISSING | {"-", "none", "nd", "n.d.", "unknown", "nil"}  # among labels, these may be states
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_GROUPED = r"[+-]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?"
+_BY_MARK = {".": re.compile(_GROUPED % ("[, ']", r"\.")), ",": re.compile(_GROUPED % ("[. ']", ","))}
+_DATES = [f"%Y{s}%m{s}%d" for s in "-/."] + [f"%d{s}%m{s}%Y" for s in "-/."] + [f"%m{s}%d{s}%Y" for s in "-/"]
+_DATES += ["%d %b %Y", "%d-%b-%Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%Y-%m"]
+
+
+def _number(cell: str, mark: str) -> float | None:
+    """The cell's value if `mark` is the decimal mark; None if it cannot be read that way."""
+    if not cell.isascii():
+        cell = re.sub("[\u00a0\u202f\u2009’]", " ", cell.replace("−", "-"))
+    if not _PLAIN_NUMBER.fullmatch(cell) or (mark == "," and "." in cell):
+        if _BY_MARK[mark].fullmatch(cell):
+            cell = re.sub("[, ']" if mark == "." else "[. ']", "", cell)
+        if mark == ",":
+            cell = cell.replace(".", "?").replace(",", ".")
+        if not _PLAIN_NUMBER.fullmatch(cell):
+            return None
+    return float(cell)
+
+
+@dataclass
+class Table:
+    """From `read_table`. Give it to `Graph.observe` or `Graph.from_series`.
+
+    Attributes:
+        columns: the header.
+        rows: the cells, as text.
+        lines: where each row stands in its `source`.
+        decimal: the decimal mark, if it is known.
+        rivals: the same file cut at other separators, where those give a consistent table too.
+    """
+
+    columns: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+    source: str = "the table"
+    decimal: str | None = None
+    delimiter: str = ","
+    rivals: tuple["Table", ...] = field(default=(), repr=False)
+
+    def fitting(self, fit: Callable[["Table"], Any]) -> "Table":
+        """The reading of the file that scores best; this one in a tie."""
+        return max((self, *self.rivals), key=fit) if self.rivals else self
+
+    def has(self, *names: str | None) -> bool:
+        return all(Matcher(self.columns).candidates(name) for name in names if name is not None)
+
+    @staticmethod
+    def from_frame(frame: Any) -> "Table":
+        """From a pandas DataFrame. An index that is not just row numbers becomes a column."""
+        frame = frame.reset_index(
+            drop=frame.index.names == [None] and frame.index.dtype.kind in "iu", allow_duplicates=True
+        )
+        rows = [
+            ["" if gap else cell_text(cell) for cell, gap in zip(*pair)]
+            for pair in zip(frame.itertuples(index=False), frame.isna().to_numpy())
+        ]
+        return Table([str(name) for name in frame.columns], rows, list(range(1, len(rows) + 1)), "the DataFrame", ".")
+
+    def fail(self, row: int, column: int, problem: str) -> NoReturn:
+        raise InputError(
+            f"{self.source}, line {self.lines[row]}, column {self.columns[column]!r}: "
+            f"{self.rows[row][column][:40]!r} {problem}"
+        )
+
+    def find(self, name: str) -> int:
+        found = Matcher(self.columns).candidates(name)
+        if len(found) != 1:
+            problem = f"has {len(found)} columns called" if found else "has no column"
+            raise InputError(
+                f"{self.source} {problem} {name!r}. " + ("Rename one." if found else suggest(name, self.columns))
+            )
+        return found[0]
+
+    def cells(self, column: int) -> list[str]:
+        return [row[column] for row in self.rows]
+
+    def subset(self, rows: Sequence[int]) -> "Table":
+        return Table(
+            self.columns,
+            [self.rows[i] for i in rows],
+            [self.lines[i] for i in rows],
+            self.source,
+            self.decimal or self._mark,
+            self.delimiter,
+        )
+
+    def has_numbers(self, column: int) -> bool:
+        """Whether any cell is a number, or all are missing."""
+        cells = [cell for cell in self.cells(column) if cell.casefold() not in _NO_NUMBER]
+        return not cells or any(_number(cell, mark) is not None for cell in cells for mark in ".,")
+
+    def _telling(self, cells: Sequence[str]) -> list[str]:
+        """The decimal marks that some cell cannot do without."""
+        marked = {cell for cell in cells if "." in cell or "," in cell}
+        return [
+            a
+            for a, b in (".,", ",.")
+            if any(_number(cell, a) is not None and _number(cell, b) is None for cell in marked)
+        ]
+
+    @cached_property
+    def _mark(self) -> str | None:
+        marks = self._telling([cell for row in self.rows for cell in row])
+        return marks[0] if len(marks) == 1 else None
+
+    def _decimal_mark(self, column: int) -> str:
+        """1,234 and 1.234 can be read two ways. Other cells decide, or else the file's separator, or else the user."""
+        cells = self.cells(column)
+        own = self._telling(cells)
+        if own or self._mark:
+            return own[0] if own else self._mark or "."
+        readable = [cell for cell in cells if _number(cell, ".") is not None]
+        unclear = [cell for cell in readable if _number(cell, ",") not in (None, _number(cell, "."))]
+        if not unclear or (self.delimiter != ";" and not any("," in cell for cell in unclear)):
+            return "."
+        if self.delimiter == ";" and all("," in cell for cell in readable):
+            return ","
+        self.fail(
+            cells.index(unclear[0]),
+            column,
+            'may have a decimal mark or a thousands separator. Name the decimal mark: decimal="." or "," (--decimal).',
+        )
+
+    def numbers(self, column: int) -> list[float]:
+        mark, values = self.decimal or self._decimal_mark(column), []
+        for row, cell in enumerate(self.cells(column)):
+            value = math.nan if cell.casefold() in _NO_NUMBER else _number(cell, mark)
+            if value is None or math.isinf(value):
+                self.fail(
+                    row,
+                    column,
+                    "is not a finite number. Correct it, write NA if it is missing, or choose other columns "
+                    "(--columns).",
+                )
+            values.append(value)
+        codes = {-999.0, -9999.0, -99999.0}.intersection(values)
+        if codes:
+            warnings.warn(
+                f"{self.source}: {min(codes):g} in column {self.columns[column]!r} is read as a number. "
+                "If it means missing, write NA.",
+                DataWarning,
+                stacklevel=2,
+            )
+        return values
+
+    def label_sets(self, column: int) -> list[list[str]]:
+        """The states that each cell allows: none if it is missing, and several for a&b, a/b, a|b or {a,b}."""
+        cells = self.cells(column)
+        missing = _MISSING if "+" in cells else _MISSING | {"-"}
+        sets = []
+        for cell in cells:
+            braced = cell[:1] + cell[-1:] in ("{}", "()")
+            parts = (
+                []
+                if cell.casefold() in missing
+                else re.split(r"[&/|,\s]" if braced else "[&/|]", cell[1:-1] if braced else cell)
+            )
+            sets.append([re.sub(r"^(\d+)[.,]0+$", r"\1", part.strip()) for part in parts if part.strip()])
+        return sets
+
+    def times(self, column: int, date_format: str | None = None) -> list[float]:
+        """Numbers as they are; dates as days since the earliest."""
+        cells = self.cells(column)
+        for row, cell in enumerate(cells):
+            if cell.casefold() in _NO_NUMBER:
+                self.fail(row, column, "is no time. Every row needs one: fill it in, or remove the row.")
+        if date_format is None and any(_number(cells[0], mark) is not None for mark in ".,"):
+            return self.numbers(column)
+        forms = (
+            [date_format]
+            if date_format
+            else [None] + [day + clock for day in _DATES for clock in ("", " %H:%M", " %H:%M:%S")]
+        )
+        readings = [[_date(cell, form) for cell in cells] for form in forms if _date(cells[0], form)]
+        complete = [dates for dates in readings if None not in dates]
+        if not complete:
+            row = max((dates.index(None) for dates in readings), default=0)
+            self.fail(
+                row,
+                column,
+                "is not a time like the others. "
+                "Use numbers or ISO dates (2024-01-31), or give date_format (--date-format).",
+            )
+        for other in complete[1:]:
+            if other != complete[0]:
+                row = next(i for i, pair in enumerate(zip(other, complete[0])) if pair[0] != pair[1])
+                self.fail(
+                    row,
+                    column,
+                    "may have the day or the month first. Give date_format (--date-format), such as %d/%m/%Y.",
+                )
+        dates = [date for date in complete[0] if date is not None]
+        start = min(dates)
+        return [(date - start).total_seconds() / 86400 for date in dates]
+
+
+def _date(cell: str, form: str | None) -> datetime | None:
+    with contextlib.suppress(ValueError, re.error):
+        date = datetime.fromisoformat(cell) if form is None else datetime.strptime(cell, form)
+        return date if date.tzinfo else date.replace(tzinfo=UTC)
+    return None
+
+
+def cell_text(value: Any) -> str:
+    """A spreadsheet's or a DataFrame's value as a cell, with no digit lost."""
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(float(value))
+    return "" if value is None else str(value).strip()
+
+
+def state_labels(
+    sets: Sequence[Sequence[str]], given: Sequence[str] | None, source: str
+) -> tuple[list[str], dict[str, int]]:
+    """The states in order, and the number of each spelling.
+
+    Words that differ only in case, spacing or a final stop are one state.
+    """
+
+    def key(label: str) -> str:
+        return plain(label).rstrip(".") if len(label) > 1 else label
+
+    spellings = list(dict.fromkeys(label for labels in sets for label in labels))
+    if given is None:
+        distinct = {key(label): label for label in reversed(spellings)}
+        if len(distinct) < len(spellings):
+            merged = listing(label for label in spellings if distinct[key(label)] != label)
+            warnings.warn(
+                f"{source}: {merged} differs from another state only in case, spacing or a final stop, and is "
+                "read as that state.",
+                DataWarning,
+                stacklevel=2,
+            )
+        given = sorted(
+            distinct.values(), key=lambda label: (0, int(label), "") if label.isdecimal() else (1, 0, key(label))
+        )
+    number = {key(str(label)): i for i, label in enumerate(given)}
+    unknown = [label for label in spellings if key(label) not in number]
+    if unknown:
+        raise InputError(f"{source} has the state(s) {listing(unknown)}, which are not among {listing(given, 12)}.")
+    return [str(label) for label in given], {label: number[key(label)] for label in spellings}

@@ -1,0 +1,156 @@
+"""Newick, NEXUS and edge lists."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from torchbffg.errors import InputError
+from torchbffg.formats import newick, nexus
+from torchbffg.formats.names import plain
+from torchbffg.formats.tables import parse_table
+from torchbffg.formats.text import Source, naming, read_text
+from torchbffg.graph.graph import Graph
+
+_EDGE_NAMES = (
+    ("parent", "from", "source"),
+    ("child", "to", "target"),
+    ("length", "branch length", "edge length", "weight"),
+)
+_EDGE_COLUMNS = {name for names in _EDGE_NAMES for name in names}
+
+
+def read_tree(
+    path: Source,
+    *,
+    index: int | None = None,
+    default_length: float | None = None,
+    clip_lengths: bool = False,
+    encoding: str | None = None,
+) -> Graph:
+    """Read a tree or network: Newick, extended Newick, NEXUS, or a table with the columns parent, child and length.
+
+    Args:
+        index: which tree to take, from 0, if the file has several.
+        default_length: the length of any edge that has none.
+        clip_lengths: set negative lengths, as neighbour joining can give, to zero.
+
+    Example:
+        >>> tree = read_tree("configs/mammals.nwk")
+    """
+    with naming(path):
+        trees = _parsed(read_text(path, encoding), path)
+        count = 0
+        for count, tree in enumerate(trees, 1):
+            if index is None and next(trees, None):
+                raise InputError(
+                    "the file holds several trees. Choose one with index (--tree-index, from 0), or use read_trees."
+                )
+            if index in (None, count - 1):
+                return Graph._from_parsed(tree, default_length, clip_lengths)
+        raise InputError(
+            f"there is no tree {index}: the file holds {count}, numbered from 0."
+            if count
+            else "the file holds no tree."
+        )
+
+
+def read_trees(
+    path: Source, *, default_length: float | None = None, clip_lengths: bool = False, encoding: str | None = None
+) -> list[Graph]:
+    """Every tree of a file. The arguments are those of `read_tree`.
+
+    Example:
+        >>> trees = read_trees("configs/mammals.nwk")
+    """
+    with naming(path):
+        return [
+            Graph._from_parsed(tree, default_length, clip_lengths) for tree in _parsed(read_text(path, encoding), path)
+        ]
+
+
+def write_tree(path: Source, graph: Graph, annotations: dict[str, Any] | None = None) -> None:
+    """Write Newick, with a value for each vertex (such as its inferred state) in [&name=value] comments.
+
+    Args:
+        annotations: for each name, a value for each vertex.
+
+    Example:
+        >>> write_tree("tree.nwk", graph, {"mean": model(graph).marginals().mean[:, 0]})
+    """
+    Path(path).write_text(graph.to_newick(annotations), encoding="utf-8")
+
+
+def _parsed(text: str, path: Source) -> Iterator[newick.Parsed]:
+    if text.lstrip()[:6].upper() == "#NEXUS":
+        yield from _nexus(text)
+    elif re.search(
+        r"(?im)^[^(\n]*\b(parent|from|source)\b[^(\n]*\b(child|to|target)\b|^[^(\n]*\bchild\b[^(\n]*\bparent\b",
+        text[:500],
+    ):
+        yield _edge_list(text, path)
+    elif "(" not in text:
+        raise InputError(
+            "this is not a tree. Expected Newick, NEXUS, or a table with the columns parent, child and length."
+        )
+    else:
+        position = 0
+        while token := next(newick.tokens(text, position), None):
+            if token[0] == ";":
+                position = token[2] + 1
+                continue
+            tree, position = newick.parse(text, position)
+            yield tree
+
+
+def _edge_list(text: str, path: Source) -> newick.Parsed:
+    table = parse_table(text, path).fitting(lambda reading: len(set(map(plain, reading.columns)) & _EDGE_COLUMNS))
+    header = [plain(name) for name in table.columns]
+    parent, child, length = (
+        next((header.index(name) for name in options if name in header), None) for options in _EDGE_NAMES
+    )
+    if parent is None or child is None:
+        raise InputError("an edge list needs the columns parent and child, and may have length.")
+    for column in (parent, child):
+        if "" in table.cells(column):
+            table.fail(table.cells(column).index(""), column, "names no vertex. A root needs no row of its own.")
+    pairs = list(zip(table.cells(parent), table.cells(child)))
+    if len(set(pairs)) < len(pairs):
+        raise InputError("an edge is listed twice.")
+    number = {name: i for i, name in enumerate(dict.fromkeys(name for pair in pairs for name in pair))}
+    lengths = [None] * len(pairs) if length is None else [None if x != x else x for x in table.numbers(length)]
+    return newick.Parsed(list(number), [(number[p], number[c]) for p, c in pairs], lengths)  # type: ignore[arg-type]  # no gaps
+
+
+def _nexus(text: str) -> Iterator[newick.Parsed]:
+    """The trees of every TREES block. A tip may be a key of TRANSLATE, or the number of a taxon of TAXLABELS."""
+    position = text.index("#") + len("#NEXUS")
+    command: list[str] = []
+    taxa: dict[str, str] = {}
+    translate: dict[str, str] = {}
+    while match := nexus.WORD.search(text, position):
+        word, position = match.group(), match.end()
+        if word == "[":
+            position = newick.comment_end(text, match.start())
+            continue
+        head = command[0].lower() if command else ""
+        if word == "=" and head in ("tree", "utree"):
+            tree, position = newick.parse(text, position, translate or taxa)
+            command = []
+            yield tree
+        elif word != ";":
+            command.append(word)
+        else:
+            names = [nexus.unquoted(w) for w in command[1:] if w != ","]
+            if head == "taxlabels":
+                taxa = {str(i): name for i, name in enumerate(names, 1)} | {name: name for name in names}
+            elif head == "translate":
+                if len(names) != 2 * (command.count(",") + (command[-1] != ",")):
+                    raise InputError(
+                        f"{newick.place(text, position)}: each entry of TRANSLATE needs one key and one name. "
+                        "Quote names with blanks."
+                    )
+                translate = dict(zip(names[::2], names[1::2]))
+            elif head == "begin":
+                translate = {}
+            command = []

@@ -1,0 +1,1 @@
+"""Strategies that choose the auxiliary, and the checks of what they chose."""

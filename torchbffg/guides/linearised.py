@@ -1,0 +1,250 @@
+"""The automatic auxiliary: linearise about guided paths, filter again, and repeat.
+
+The paths are driven by fixed noise, so the auxiliary is a function of the parameters and the data alone. Each graph
+of a batch, and each set of parameters, is judged and damped on its own.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbffg import _records
+from torchbffg.errors import NumericalError, require
+from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
+from torchbffg.sweeps.backward import Filtered, filter_backward, unconditioned
+from torchbffg.sweeps.draw import Draw, weighted_paths
+from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.plan import Plan
+from torchbffg.sweeps.process import Paths, Process
+
+_NOISE_BUDGET = 2**24  # numbers of fixed noise: a very large graph is linearised about fewer paths
+_SEARCH_PATHS, _SEARCH_BUDGET = 256, 2**20  # the same for the damped rounds, of which there may be dozens
+_STRAY = 4  # a path this many tolerances lighter than the heaviest starts to be moved onto it
+_SPLIT_DRAWS = 64  # they give each parent's variance to about a sixth, which is close enough for a guide
+_MISS = 10.0  # nats: the cost of a step that kills a path, enough to rank it below every living one nearby
+_DETOUR = 5.0  # nats: how far downhill the search may walk before it returns to the best round
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """How a model makes the auxiliaries that it was not given. Every choice gives the same answer in expectation.
+
+    Args:
+        rounds: plain rounds, which are smooth in the parameters.
+        paths: how many guided paths each round averages over.
+        patience: the most damped rounds to add where the plain ones have not settled. One is kept only if it helps.
+        detach: let no gradient flow through the rounds. That is much cheaper, and is what training wants.
+        reference: a Draw to start from, in place of the data. See `Model.freeze`.
+
+    Example:
+        >>> for_training = Linearisation(rounds=1, patience=0, detach=True)
+    """
+
+    rounds: int = 2
+    paths: int = 16
+    patience: int = 40
+    detach: bool = False
+    reference: Draw | Paths | None = None
+
+    def __post_init__(self) -> None:
+        require(
+            self.rounds >= 0 and self.patience >= 0 and self.paths >= 2,
+            "Linearisation needs rounds ≥ 0, patience ≥ 0 and paths ≥ 2.",
+        )
+        require(isinstance(self.reference, Draw | Paths | None), "The reference of Linearisation must be a Draw.")
+
+
+class _Round(NamedTuple):
+    reference: Paths
+    drawn: Paths
+    log_weight: Tensor  # [graphs, paths, *batch]
+
+    @property
+    def merit(self) -> Tensor:
+        """2·log mean √w: a lower bound on the log-likelihood that a few stray paths cannot ruin."""
+        return 2 * ((self.log_weight / 2).logsumexp(1, keepdim=True) - math.log(self.log_weight.shape[1]))
+
+
+def fixed_noise(plan: Plan, count: int) -> Tensor:
+    """Antithetic pairs. A vertex gets the same noise whether its graph is alone or in a batch."""
+    index, width = plan.index, plan.noise_size
+    pairs = max(1, min(count, _NOISE_BUDGET // (index.size * width)) // 2)
+
+    def make() -> Tensor:
+        place = np.arange(index.size) - np.searchsorted(index.graph_ids, index.graph_ids)
+        table = np.random.default_rng(0).standard_normal((place.max() + 1, width, pairs), np.float32)
+        half = index.tensor(table if index.graph_of is None else table[place], plan.like.dtype)
+        return torch.cat([half, -half], -1).mT
+
+    noise = index.keep(("fixed noise", width, pairs, plan.like.dtype), make)
+    return noise.reshape(index.size, -1, *plan.ones[1:], width).expand(-1, -1, *plan.batch_shape, -1)
+
+
+def _play(auxiliary: Auxiliary, noise: Tensor) -> tuple[Filtered, _Round]:
+    """Filter and draw. A step that kills a path costs it a fixed amount, so that rounds can still be compared."""
+    filtered, lanes, reference = filter_backward(auxiliary), tuple(noise.shape[1:-1]), auxiliary.reference
+    assert reference is not None
+    try:
+        drawn = guide_forward(filtered, noise)
+        paths, weights = drawn.paths, drawn.weights
+    except NumericalError:
+        paths, weights = reference, [(filtered.plan.layout.roots, noise.new_full((1, *lanes), math.nan))]
+    pieces = [(rows, terms.detach().masked_fill(terms == -math.inf, -_MISS)) for rows, terms in weights]
+    totals = filtered.totals.detach() + filtered.plan.per_graph(pieces, lanes)
+    return filtered, _Round(reference, paths, totals.nan_to_num(-math.inf, -math.inf, -math.inf))
+
+
+def _map_paths(plan: Plan, change: Callable[..., Tensor], by_graph: Tensor, *paths: Paths) -> Paths:
+    """Apply `change(values of by_graph, axis of the paths, tensors...)` to the states and to the points."""
+    by_vertex = by_graph[plan.index.tensor(plan.index.graph_ids)].unsqueeze(-1)
+    points: list[Tensor | None] = []
+    for group, *found in zip(plan.layout.groups, *(one.points for one in paths)):
+        filled = (one.states[group.rows].unsqueeze(1) if p is None else p for p, one in zip(found, paths))
+        points.append(None if all(p is None for p in found) else change(by_vertex[group.rows].unsqueeze(1), 2, *filled))
+    return Paths(change(by_vertex, 1, *(one.states for one in paths)), points)
+
+
+def _blend(plan: Plan, old: Paths, new: Paths, share: Tensor) -> Paths:
+    """Move each graph's paths by its share [graphs, 1 or paths, *batch] of the way from old to new."""
+
+    def mix(w: Tensor, axis: int, a: Tensor, b: Tensor) -> Tensor:
+        count = max(a.shape[axis], b.shape[axis])
+        cycle = torch.arange(count, device=a.device)
+        a, b = (x if x.shape[axis] in (1, count) else x.index_select(axis, cycle % x.shape[axis]) for x in (a, b))
+        return torch.where(w == 1, b, torch.where(b.isfinite() & (w > 0), a + w * (b - a), a))
+
+    return _map_paths(plan, mix, share.to(plan.like), old, new)
+
+
+def chosen_paths(plan: Plan, paths: Paths, chosen: Tensor) -> Paths:
+    """The paths whose numbers `chosen` [graphs, count, *batch] gives for each graph."""
+    if paths.states.shape[1] == 1:
+        return paths
+    if chosen.numel() == 1:
+        return _records.apply(lambda x: x.index_select(1 + x.dim() - paths.states.dim(), chosen.flatten()), paths)
+    return _map_paths(plan, lambda i, axis, x: x if x.shape[axis] == 1 else x.take_along_dim(i, axis), chosen, paths)
+
+
+def _heaviest(plan: Plan, played: _Round, count: int) -> Paths:
+    """The heaviest `count` paths of each graph."""
+    return chosen_paths(plan, played.drawn, played.log_weight.topk(count, 1).indices)
+
+
+def _without_strays(plan: Plan, played: _Round) -> Paths:
+    """The drawn paths, with any that is far lighter than the heaviest (in another well, say) moved onto that one."""
+    behind = (played.log_weight.amax(1, keepdim=True) - played.log_weight) / (_STRAY * _tolerance(plan))
+    share = (behind - 1).nan_to_num(0).clamp(0, 1)
+    return _blend(plan, played.drawn, _heaviest(plan, played, 1), share) if share.any() else played.drawn
+
+
+def _tolerance(plan: Plan) -> Tensor:
+    """A difference in log-weight that chance explains on a graph of this size."""
+    return 1.5 + 0.1 * _sizes(plan).sqrt()
+
+
+def _damped(family: AuxiliaryFamily, start: Paths, active: Tensor, how: Linearisation) -> Paths:
+    """Rounds with many more paths, of which only the heaviest are followed, and only part of the way.
+
+    The search walks on from a round that is a little worse than the best, and returns from one that is far worse.
+    """
+    plan = family.plan
+    room = _SEARCH_BUDGET // (int(_sizes(plan).max()) * plan.noise_size)
+    if room < 2:  # on so large a graph no path is good everywhere, so there are none to choose between
+        return start
+    noise = fixed_noise(plan, max(how.paths, min(_SEARCH_PATHS, room)))
+    kept = max(1, min(how.paths, noise.shape[1] // 2))
+    played = _play(family.about(start), noise)[1]
+    best, merit = (start, _heaviest(plan, played, kept)), played.merit
+    here, share, idle = best, torch.ones_like(merit), torch.zeros_like(merit)
+    for _ in range(how.patience):
+        played = _play(family.about(_blend(plan, *here, share)), noise)[1]
+        trial, gain = (played.reference, _heaviest(plan, played, kept)), (played.merit - merit).nan_to_num(-math.inf)
+        better = active & (gain > 0)
+        near = (gain > -_DETOUR) | (merit == -math.inf)
+        best = (_blend(plan, best[0], trial[0], better), _blend(plan, best[1], trial[1], better))
+        here = (_blend(plan, best[0], trial[0], near), _blend(plan, best[1], trial[1], near))
+        merit, idle = torch.where(better, played.merit, merit), torch.where(gain > 0.1, 0, idle + 1)
+        share = torch.where(better, (1.5 * share).clamp_max(1), torch.where(near, share, share / 2))
+        active = active & (idle < how.patience / 4)
+        if not active.any():
+            break
+    return best[0]
+
+
+def _sizes(plan: Plan) -> Tensor:
+    index = plan.index
+    return index.keep("sizes", lambda: index.tensor(np.bincount(index.graph_ids))).reshape(-1, *plan.ones)
+
+
+def _given(plan: Plan, given: Draw | Paths) -> Paths:
+    paths = _records.apply(
+        lambda x: x.detach().to(plan.like), weighted_paths(given).paths if isinstance(given, Draw) else given
+    )
+    fits = len(paths.points) == len(plan.traits) and (len(paths.states), paths.states.shape[-1]) == (
+        plan.index.size,
+        plan.space.size,
+    )
+    fits = fits and all(p is None or p.shape[1] == traits.points for p, traits in zip(paths.points, plan.traits))
+    require(fits, "The frozen reference paths are of another graph or grid. Call freeze on this one.")
+    if paths.states.shape[2:-1] == plan.batch_shape:
+        return paths
+
+    def spread(tensor: Tensor, lead: int) -> Tensor:
+        flat = tensor.flatten(lead, -2)
+        return flat.reshape(*flat.shape[:-1], *plan.ones[1:], -1).expand(*flat.shape[:-1], *plan.batch_shape, -1)
+
+    return Paths(spread(paths.states, 1), [None if p is None else spread(p, 2) for p in paths.points])
+
+
+def refine(process: Process, how: Linearisation, form: Form = Form()) -> Filtered:  # noqa: B008
+    """Filter the process, with its splits and its automatic auxiliaries chosen."""
+    plan = process.plan
+    if not plan.index.schedule.is_forest:  # guided draws would count the data twice, and make the split too narrow
+        draws = guide_forward(unconditioned(process), fixed_noise(plan, _SPLIT_DRAWS))
+        form = form._replace(splits=draws.paths.states.nan_to_num(0, 0, 0))
+    family = AuxiliaryFamily(process, form)
+    reference = _given(plan, how.reference) if plan.linearises and how.reference is not None else None
+    if plan.linearises and (how.rounds or how.patience):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not how.detach):
+            filtered, reference = _settle(family, reference, how)
+        if filtered and not how.detach:
+            return filtered
+    return filter_backward(family.about(reference, how.detach))
+
+
+def _settle(family: AuxiliaryFamily, start: Paths | None, how: Linearisation) -> tuple[Filtered | None, Paths]:
+    """The final reference, and the process filtered about it if that was done on the way."""
+    plan = family.plan
+    noise = fixed_noise(plan, how.paths)
+    filtered, last = _play(family.about(start), noise)
+    best, top, change = last.reference, last.merit, torch.full_like(last.merit, math.inf)
+    for number in range(how.rounds):
+        if number == how.rounds - 1 and not how.patience:
+            return None, _without_strays(plan, last)
+        merit, drawn = last.merit, _without_strays(plan, last)
+        del filtered, last  # on a large graph these and the fitted tables are most of the memory
+        filtered, last = _play(family.about(drawn), noise)
+        better, change = last.merit > top, (last.merit - merit).abs()
+        if better.all():
+            best = last.reference
+        elif better.any():
+            best = _blend(plan, *_records.apply(Tensor.detach, (best, last.reference)), better)
+        top = torch.maximum(top, last.merit)
+    tolerance = _tolerance(plan)
+    spread = (last.log_weight - last.log_weight.median(1, keepdim=True).values).abs().median(1, keepdim=True).values
+    settled = (top - last.merit < tolerance) & (change < tolerance) & (spread < tolerance)
+    if not all(traits.smooth for traits in plan.traits):  # paths that jump cannot be blended, so there is no search
+        settled = torch.ones_like(settled)
+    if settled.all():
+        return filtered, last.reference
+    with torch.no_grad():
+        repaired = _damped(family, _records.apply(Tensor.detach, best), ~settled, how)
+    if not settled.any():
+        return None, repaired
+    with torch.set_grad_enabled(torch.is_grad_enabled() and bool(last.log_weight.isfinite().all())):
+        return None, _blend(plan, repaired, last.reference, settled)

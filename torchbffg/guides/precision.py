@@ -1,0 +1,132 @@
+"""Notice when (c, F, H) has lost digits, and filter again in a form that keeps them.
+
+Each entry of H is rounded to ε times its size. Where H is huge in one direction and modest in another, that rounding
+swamps the modest one, and the log-likelihood is off by about ε·H·s², where s is the spread of the state. Observations
+with little noise do this, and so do dynamics that exact observations make unstable.
+"""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from torchbffg._linalg import diagonal
+from torchbffg.errors import ReliabilityWarning
+from torchbffg.messages import GaussianMessage
+from torchbffg.messages.product import simple_parts
+from torchbffg.messages.tilt import Quadratic
+from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
+from torchbffg.rules.interface import EdgeAuxiliary, SteppedGuide
+from torchbffg.sweeps.auxiliary import Auxiliary, Form
+from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.plan import Plan
+
+HARMLESS = 0.01  # nats: an error below this is not reported, and is lost in Monte Carlo error
+
+
+def _linear_parts(auxiliaries: list[EdgeAuxiliary]) -> list[tuple[GaussianAuxiliary, int]]:
+    """The runs of linear steps that these are made of, each with the place of its first coordinate in the state."""
+    parts = [part for auxiliary in auxiliaries for part in auxiliary.parts()]
+    filters = [(own.filter if isinstance(own, HasLinearFilter) else own, offset) for own, offset, _ in parts]
+    return [(own, offset) for own, offset in filters if isinstance(own, GaussianAuxiliary)]
+
+
+def _variance(auxiliaries: list[EdgeAuxiliary], like: Tensor) -> Tensor:
+    """Roughly the variance [d] that the state gains on one edge of each."""
+    total = torch.zeros_like(like)
+    for own, offset in _linear_parts(auxiliaries):
+        variance = own.count * own.linear.scale.square().sum(-1).flatten(0, -2).mean(0)
+        total[offset : offset + len(variance)] += variance
+    return total
+
+
+def _spread(auxiliary: Auxiliary) -> Tensor:
+    """The spread s [d] of the state. A coordinate that no noise enters is given that of the widest."""
+    edge, root = (_variance(own, auxiliary.process.typical) for own in (auxiliary.edges, [auxiliary.root]))
+    widest = torch.where(edge.amax() > 0, edge.amax(), root.amax())
+    return torch.where(edge > 0, edge, widest).sqrt()
+
+
+@torch.no_grad()
+def sharp_form(auxiliary: Auxiliary) -> Form:
+    """The form that keeps linear observations out of H. A linear Gaussian tree also gets the square-root filter."""
+    plan = auxiliary.process.plan
+    if not auxiliary.edges or not all(isinstance(e, GaussianAuxiliary) and e.true is None for e in auxiliary.edges):
+        return Form(sharp=True)
+    eps = torch.finfo(plan.like.dtype).eps  # the slack lies well above rounding, and well below what a user can see
+    slack = eps ** (2 / 3) * _spread(auxiliary) + 16 * eps * auxiliary.evidence.guess().abs().flatten(0, -2).amax(0)
+    return Form(sharp=True, slack=slack.clamp_min(eps**2).reshape(1, 1, *plan.ones, -1))
+
+
+def _centre_spread(plan: Plan, centres: Tensor) -> Tensor:
+    """How far [d] a message's centre lies from its parent's. Vague data can put it far from every likely state."""
+    centres = centres.expand(plan.index.size, *centres.shape[1:])
+    parents, children = plan.index.fields["edge_index"]
+    moves = torch.cat([centres[children] - centres[parents], centres[plan.layout.roots]])
+    return moves.square().flatten(0, -2).mean(0).sqrt()
+
+
+def _imbalance(H: Tensor, spread: Tensor) -> Tensor:
+    """How many times ε is lost in these matrices: largest eigenvalue over smallest, by Gershgorin's bound."""
+    scaled = (H * spread * spread.unsqueeze(-1)).abs().double()
+    largest, smallest = diagonal(scaled).amax(-1), (2 * diagonal(scaled) - scaled.sum(-1)).amin(-1).clamp_min(0)
+    lost = largest / (1 + smallest) + torch.finfo(H.dtype).eps * largest
+    return lost.square().sum(0).sqrt().amax()  # the errors of the vertices add as random ones do
+
+
+@torch.no_grad()
+def rounding_error(filtered: Filtered, tolerance: float) -> float:
+    """A generous estimate, in nats, of what rounding did to the log-likelihood; NaN if that is not a number.
+
+    Most models are far within the tolerance, and a rough bound shows it at less cost.
+    """
+    plan, auxiliary = filtered.plan, filtered.auxiliary
+    parts = [(part, start) for part, start in simple_parts(filtered.centred) if isinstance(part, GaussianMessage)]
+    if not parts:
+        return 0.0
+    eps, moves = torch.finfo(plan.like.dtype).eps, filtered.centred.guess() - filtered.process.typical
+    noises = [own for own, _ in _linear_parts([auxiliary.root, *auxiliary.edges])]
+    tensors = [
+        filtered.totals,
+        moves,
+        *(own.linear.scale for own in noises),
+        *(x for part, _ in parts for x in (part.H, part.c)),
+    ]
+    total, moved, *sizes = torch.stack([x.abs().max() for x in tensors]).tolist()
+    widest = 4 * moved * moved + sum(own.count * own.linear.scale.shape[-1] * s * s for own, s in zip(noises, sizes))
+    precisions, constants = sizes[len(noises) :: 2], sizes[len(noises) + 1 :: 2]
+    # A large c matters only if the answer is not as large.
+    cancelled = 0.0 if total == math.inf else eps * max(max(constants) - 100 * total * plan.index.graphs, 0)
+    rough = cancelled + eps * math.sqrt(plan.index.size) * max(precisions) * widest
+    if math.isnan(total + rough):
+        return math.nan
+    if rough <= tolerance and not auxiliary.form.sharp:
+        return float(rough)
+    spread, errors = torch.hypot(_spread(auxiliary), _centre_spread(plan, moves)), []
+    root = _variance([auxiliary.root], filtered.process.typical).sqrt()
+    for message, start in parts:
+        own = slice(start, start + message.F.shape[-1])
+        at_roots = message.H.expand(plan.index.size, *message.H.shape[1:])[plan.layout.root_rows]
+        errors += [_imbalance(message.H, spread[own]), _imbalance(at_roots, root[own])]
+    if auxiliary.form.sharp:  # observations then enter H inside the edges
+        inside = [guide.between for guide in filtered.group_guides if isinstance(guide, SteppedGuide)]
+        errors += [_imbalance(Quadratic.unpack(terms).H.flatten(0, 1), spread) for terms in inside if terms is not None]
+    return cancelled + eps * float(sum(errors))
+
+
+def tolerance_of(plan: Plan) -> float:
+    """The error above which a model is filtered again: 1e-7 for an exact one in float64, and 1e-3 in float32."""
+    return math.pow(torch.finfo(plan.like.dtype).eps, 0.45) if plan.exact else HARMLESS
+
+
+def warn_of_rounding(error: float, plan: Plan) -> None:
+    if error > HARMLESS:
+        wider = "Use float64, give" if plan.like.dtype == torch.float32 else "Give"
+        warnings.warn(
+            f"Rounding may have changed the log-likelihood by as much as {error:.2g}: some observations are far "
+            f"sharper than the noise of the process, and this model cannot keep them apart from the rest. {wider} the "
+            "observations more noise, or rescale the state.",
+            ReliabilityWarning,
+            stacklevel=2,
+        )

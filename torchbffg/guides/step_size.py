@@ -1,0 +1,119 @@
+"""Notice when an Euler step is too coarse for the drift.
+
+Where the drift's Jacobian has the eigenvalue λ, a step of length h multiplies by 1 + z in place of eᶻ, for z = hλ: a
+relative error of |z|²/2. These errors add up for as long as the process remembers them. That is about 1/|z| steps for
+a decay, and the whole edge for a rotation. A decay's error is in the variance. A rotation's is in the mean, which the
+data see far more sharply, so it counts for more.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+
+from torchbffg import _records
+from torchbffg.errors import ReliabilityWarning
+from torchbffg.rules.discretisation import Discretised
+from torchbffg.sweeps.auxiliary import Auxiliary
+from torchbffg.sweeps.process import Paths
+
+_LIMIT = 0.6  # the error of one edge that is reported: a decay with hλ = −0.8
+_SLIGHT = 0.15  # with the default steps, errors above this are reported if they add up to half a nat
+_ADVISED = 0.03  # what the advised step leaves of the error
+_ROTATION = {False: 12.0, True: 2.0}  # its weight. Someone who chose the steps chose that Euler model
+
+
+class CoarseStep(NamedTuple):
+    message: str
+    excess: float  # the worst edge's error, over the limit
+
+    def warn(self) -> None:
+        warnings.warn(self.message, ReliabilityWarning, stacklevel=2)
+
+
+class _Suspects(NamedTuple):
+    """Edges of one diffusion: the step lengths [edges, steps, ..., 1] and the Jacobian's eigenvalues [..., d]."""
+
+    vertices: np.ndarray
+    h: np.ndarray
+    rates: np.ndarray
+    chosen: bool
+
+    def errors(self, dt: float | None = None) -> np.ndarray:
+        """The relative error of each edge, with its own steps or with steps of `dt`."""
+        lengths = self.h.sum(1, keepdims=True)
+        h = self.h if dt is None else np.minimum(lengths, dt)
+        z = h * self.rates * (self.h > 0)
+        remembered = 1 / np.maximum(h / lengths, -np.expm1(np.minimum(z.real, 0))).clip(1e-30)
+        local = (z.real**2 + _ROTATION[self.chosen and dt is None] * z.imag**2) / 2
+        along = ((local * remembered).max(-1) * (self.h / lengths)[..., 0]).sum(1)
+        unstable = (np.abs(z) ** 2).max((1, -1)) / 4  # one such step is enough
+        return cast(np.ndarray, np.maximum(along, unstable).reshape(len(z), -1).max(1))
+
+
+def _suspects(auxiliary: Auxiliary, paths: Paths | None) -> Iterator[_Suspects]:
+    """Eigenvalues are costly, so they are found only on the edges that a norm of the Jacobian does not clear."""
+    plan = auxiliary.process.plan
+    for number, (group, edges, engine) in enumerate(zip(plan.layout.groups, auxiliary.edges, plan.engines)):
+        for own, _, along in edges.parts(paths.along(plan.layout, number) if paths else None):
+            if not isinstance(own, Discretised) or not (found := own.euler_steps(along, engine)):
+                continue
+            h, jacobian, shape = found.h, found.jacobian.nan_to_num(0, 0, 0), (len(group.vertices), found.steps)
+            skew = (jacobian - jacobian.mT).square() * ((_ROTATION[found.chosen] - 1) / 8)
+            bound = h.square() * (jacobian.square() + skew).sum((-2, -1)).unsqueeze(-1) / 2
+            totals = bound.expand(*shape, *bound.shape[2:]).sum(1).flatten(1).amax(1).numpy(force=True)
+            rows = np.flatnonzero(totals > (_LIMIT if found.chosen else _SLIGHT))
+            if len(rows):
+                steps, matrices = (x.expand(*shape, *x.shape[2:])[rows].numpy(force=True) for x in (h, jacobian))
+                yield _Suspects(group.vertices[rows], steps.astype(float), np.linalg.eigvals(matrices), found.chosen)
+
+
+@torch.no_grad()
+def coarse_step(auxiliary: Auxiliary, paths: Paths | None = None) -> CoarseStep | None:
+    """What to say of the worst edge, if a step is too coarse.
+
+    Without paths this reads the automatic auxiliaries, which hold the drift's Jacobian. With paths it linearises the
+    drift along them, wherever the auxiliary was given by hand.
+    """
+    for suspects in _suspects(auxiliary, paths):
+        errors = suspects.errors()
+        nats = 0 if suspects.chosen else (errors[errors > _SLIGHT] ** 2).sum() / 4
+        if errors.max() > _LIMIT or nats > 0.5:
+            top, worst = math.ceil(math.log10(suspects.h.max())), errors.argmax()
+            trials = [digit * 10.0 ** (top - power) for power in range(1, 20) for digit in (5, 2, 1)]
+            dt = next((dt for dt in trials if suspects.errors(dt).max() < _ADVISED), trials[-1])
+            name = auxiliary.process.plan.index.name(suspects.vertices[worst])
+            return CoarseStep(
+                f"The time step is too coarse for the drift on the edge into {name}"
+                f": it is {suspects.h[worst].max():.3g}, and the drift has a rate of "
+                f"{np.abs(suspects.rates[worst]).max():.3g}. Results are those of a poor Euler approximation. "
+                f"Diffusion(..., dt={dt:.1g}) would do.",
+                errors.max() / _LIMIT,
+            )
+    return _coarse_in_time(auxiliary) if paths is None or not auxiliary.form.guided else None
+
+
+def _coarse_in_time(auxiliary: Auxiliary) -> CoarseStep | None:
+    """A coefficient that depends on time is read only at the steps, and a seasonal one may fool those."""
+    plan = auxiliary.process.plan
+    for group, whole, edges in zip(plan.layout.groups, auxiliary.edges, plan.edges):
+        timing = _records.total(*(own.timing_error() for own, _, _ in whole.parts() if isinstance(own, Discretised)))
+        if timing is None:
+            continue
+        errors, start, length = (x.flatten().numpy(force=True) for x in (timing, edges.time, edges.length))
+        if (np.spacing(np.abs(start)) > 0.01 * np.median(length)).any():
+            return CoarseStep(
+                f"Times as large as {np.abs(start).max():.3g} are too coarse in {edges.time.dtype} for edges of length "
+                f"{np.median(length):.3g}, and the model reads the time. Count it from the start of the data.",
+                math.inf,
+            )
+        if errors.max() > _LIMIT:
+            return CoarseStep(
+                f"The steps on the edge into {plan.index.name(group.vertices[errors.argmax()])} are too coarse for "
+                "the way that the model changes with time. Take more steps: several for each rise and fall.",
+                errors.max() / _LIMIT,
+            )
+    return None

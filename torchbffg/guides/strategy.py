@@ -1,0 +1,47 @@
+"""From a bound process to its filtered messages, with every check that can be made of them."""
+
+import contextlib
+
+import torch
+
+from torchbffg._modes import isolated
+from torchbffg.errors import NumericalError
+from torchbffg.guides.linearised import Linearisation, fixed_noise, refine
+from torchbffg.guides.precision import rounding_error, sharp_form, tolerance_of, warn_of_rounding
+from torchbffg.guides.step_size import CoarseStep, coarse_step
+from torchbffg.rules.discretisation import Discretised
+from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.failures import check_filter
+from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.process import Process
+
+
+def checked_filter(process: Process, how: Linearisation, *, check_step: bool = True) -> Filtered:
+    """Choose the auxiliaries and filter; again with sharp observations kept out of H, if rounding would tell.
+
+    A sampler visits parameters that it will not keep. It turns `check_step` off, and checks those that it does keep.
+    """
+    filtered = refine(process, how)
+    coarse = coarse_step(filtered.auxiliary) if check_step else None
+    if coarse:
+        coarse.warn()
+    tolerance = tolerance_of(process.plan)
+    error = rounding_error(filtered, tolerance)
+    if not error <= tolerance and process.plan.takes_noisy_pins:
+        filtered = refine(process, how, sharp_form(filtered.auxiliary))
+        error = rounding_error(filtered, tolerance)
+    check_filter(filtered)
+    if not coarse:  # an unstable step inflates H, and is then the cause to name
+        warn_of_rounding(error, process.plan)
+    return filtered
+
+
+@isolated
+@torch.no_grad()
+def coarse_step_along_paths(filtered: Filtered) -> CoarseStep | None:
+    """An auxiliary that was given says nothing of the drift, so the drift is linearised along a few guided paths."""
+    parts = [part.auxiliary for edges in filtered.auxiliary.edges for part in edges.parts()]
+    if any(isinstance(part, Discretised) and part.guided_by_hand for part in parts):
+        with contextlib.suppress(NumericalError):
+            return coarse_step(filtered.auxiliary, guide_forward(filtered, fixed_noise(filtered.plan, 4)).paths)
+    return None

@@ -1,0 +1,102 @@
+"""Find a mode and the curvature there. Maximum likelihood and the start of MCMC both do that."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import optimize
+from torch import Tensor
+
+from torchbffg._modes import with_autograd
+from torchbffg.distributions.smc import standard_normal
+from torchbffg.infer.target import FAILURES, Point, Target
+
+Objective = Callable[[Tensor], Tensor]
+
+
+def fresh_noise(
+    target: Target, point: Point, particles: int, generator: torch.Generator | None = None
+) -> dict[str, Tensor]:
+    """In the sweeps' layout, with the particles adjacent in memory."""
+    noise = {}
+    for name in target.noisy(point):
+        vertices, *batch, width = target.shapes[name]
+        like = point.filtered[name].plan.like
+        normal = standard_normal((vertices, width, particles, *batch), like.new_empty(0, device="cpu"), generator)
+        noise[name] = normal.to(like.device).movedim(1, -1)
+    return noise
+
+
+def survey(
+    target: Target, start: Mapping[str, Any] | None, with_prior: bool, count: int
+) -> tuple[list[Tensor], Tensor]:
+    """Starting points, best first, and the prior's spread in each coordinate of u."""
+    draws = target.prior_draws(64)
+    low, middle, high = draws.nanquantile(draws.new_tensor([0.25, 0.5, 0.75]), 0) if target.size else draws[:3]
+    spread = ((high - low) / 1.35).nan_to_num(1, 1, 1).clamp_min(1e-300)
+    candidates = [middle, *(middle + (draw - middle) / 2 for draw in draws[: count - 1])]
+    scored = []
+    for u in [target.unconstrained(start, middle)] if start else candidates:
+        try:
+            with torch.no_grad():
+                point = target.at(u)
+                point = point.with_noise(fresh_noise(target, point, 16))
+        except FAILURES:
+            continue
+        density = float(point.log_likelihood() + with_prior * point.log_prior)
+        if not target.smooth and density == -math.inf:  # all paths may miss, and yet the guide knows the way
+            density = sum(float(filtered.totals.sum()) for filtered in point.filtered.values()) - 1e6
+        if math.isfinite(density):
+            scored.append((density, u))
+    if not scored:
+        raise target.no_start(middle)
+    return [u for _, u in sorted(scored, key=lambda pair: -pair[0])], spread
+
+
+def with_gradient(objective: Objective, u: Tensor) -> tuple[float, Tensor]:
+    """−inf wherever the value or the gradient is not finite."""
+    u = u.detach().requires_grad_()
+
+    def both() -> tuple[Tensor, Tensor]:
+        value = objective(u)
+        return value, torch.autograd.grad(value, u, materialize_grads=True)[
+            0
+        ] if value.requires_grad else 0 * u.detach()
+
+    try:
+        value, gradient = with_autograd(both)
+    except FAILURES:
+        return -math.inf, torch.zeros_like(u)
+    finite = math.isfinite(value.detach()) and gradient.isfinite().all()
+    return (float(value.detach()), gradient) if finite else (-math.inf, torch.zeros_like(u))
+
+
+def ascend(
+    objective: Objective, u: Tensor, spread: Tensor, iterations: int, tolerance: float, reach: float | None = None
+) -> tuple[Tensor, float]:
+    """L-BFGS, in units of the spread, and no further than `reach` of them."""
+    first, slope = with_gradient(objective, u)
+    if not len(u) or first == -math.inf:
+        return u, first
+    unit = spread * 0.1  # L-BFGS takes a first step of length one
+
+    def loss(v: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = with_gradient(objective, u + unit * torch.from_numpy(v)) if v.any() else (first, slope)
+        return (first - value if value > -math.inf else 100.0), -(gradient * unit).numpy()
+
+    bounds = None if reach is None else [(-10 * reach, 10 * reach)] * len(u)
+    options = {"maxiter": iterations, "maxfun": 2 * iterations + 10, "ftol": tolerance, "gtol": 1e-8}
+    result = optimize.minimize(loss, np.zeros(len(u)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return u + unit * torch.from_numpy(result.x), first - result.fun
+
+
+def curvature(objective: Objective, u: Tensor, steps: Tensor) -> Tensor:
+    """Minus the Hessian, by central differences of the gradient."""
+    rows = [
+        (with_gradient(objective, u - step)[1] - with_gradient(objective, u + step)[1]) / (2 * step.sum())
+        for step in torch.diag(steps)
+    ]
+    matrix = torch.stack(rows) if rows else u.new_zeros(0, 0)
+    return (matrix + matrix.T) / 2

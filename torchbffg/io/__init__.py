@@ -1,1 +1,0 @@
-"""Files in and out: trees, tables, alignments, configs and results."""

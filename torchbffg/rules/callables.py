@@ -1,0 +1,161 @@
+"""Call a user's function with the arguments and in the precision that it expects, and check that it is row-wise."""
+
+import functools
+import inspect
+from collections.abc import Callable, Hashable, Iterator
+
+import torch
+from torch import Tensor, nn
+
+from torchbffg import _modes, _private
+from torchbffg._records import concatenate_last
+from torchbffg.errors import InputError
+
+FAILURES = (RuntimeError, IndexError, TypeError, ValueError)  # what torch raises at arguments that do not fit
+_PRECISIONS = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
+_SPREADS = (0.3, 2.0, 0.02, 40.0)  # of trial states about the typical one, so that clamps and switches are met
+_ROWS = 5
+
+
+def is_dtype_error(error: Exception) -> bool:
+    return isinstance(error, RuntimeError) and any(word in str(error) for word in ("dtype", "Double", "Float"))
+
+
+def _argument_count(function: Callable[..., object]) -> int | None:
+    """How many positional arguments the function needs, looking through wrappers; None if that cannot be told."""
+    if isinstance(function, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        return _argument_count(function.module)
+    function = _private.uncompiled_module(function)
+    function = function.forward if isinstance(function, nn.Module) else function
+    if inspect.isfunction(function) and not hasattr(function, "__wrapped__"):  # the usual case, and a fast one
+        code = function.__code__
+        return None if code.co_flags & inspect.CO_VARARGS else code.co_argcount
+    if hasattr(function, "schema"):  # TorchScript
+        return sum(argument.name != "self" for argument in function.schema.arguments)
+    try:
+        kinds = [parameter.kind for parameter in inspect.signature(function).parameters.values()]
+    except (TypeError, ValueError):  # such as torch.tanh
+        return 1 if inspect.isbuiltin(function) else None
+    positional = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds)
+    return None if inspect.Parameter.VAR_POSITIONAL in kinds else positional
+
+
+class InOwnPrecision:
+    """A user's function, called under the caller's autocast and in a dtype that it accepts.
+
+    A float32 network fails on float64 data, so at the first such failure the other dtypes are tried.
+    """
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self.function, self.autocast = function, _modes.callers_autocast()
+        self.dtype: torch.dtype | None = None
+
+    def _call(self, dtype: torch.dtype | None, arguments: tuple[Tensor, ...]) -> object:
+        if dtype is not None:
+            arguments = tuple(x.to(dtype) if x.is_floating_point() else x for x in arguments)
+        if not self.autocast:
+            return self.function(*arguments)
+        with _modes.autocast(self.autocast):
+            return self.function(*arguments)
+
+    def __call__(self, *arguments: Tensor) -> object:
+        try:
+            return self._call(self.dtype, arguments)
+        except RuntimeError as error:
+            if self.dtype is not None or not is_dtype_error(error):
+                raise
+            for dtype in _PRECISIONS:
+                try:
+                    result, self.dtype = self._call(dtype, arguments), dtype
+                except RuntimeError as other:
+                    if is_dtype_error(other):
+                        continue
+                    raise
+                return result
+            raise
+
+
+def adapt(function: Callable[..., object], timed: bool) -> tuple[Callable[..., object], bool]:
+    """The function with the signature (t, x, *covariates), and whether it is given the time.
+
+    A function of one argument, such as an `nn.Sequential`, gets x and the covariates joined.
+    """
+    call = InOwnPrecision(function)
+    if _argument_count(function) == 1:
+        return lambda t, x, *u: call(concatenate_last([x, *u]) if u else x), False
+    return (call, True) if timed else (lambda t, x, *u: call(x, *u), False)
+
+
+def kind_of(function: object, depth: int = 3) -> object:
+    """What a function is made of, apart from its numbers. Checks that are made once are remembered under this."""
+    if isinstance(function, nn.Module):
+        return tuple((type(part), part.training) for part in function.modules())
+    if not inspect.isfunction(function):
+        return getattr(function, "__code__", type(function))
+    try:
+        cells = [cell.cell_contents for cell in function.__closure__ or ()] if depth else []
+    except ValueError:  # a variable that is not yet assigned
+        cells = []
+    return function.__code__, *(kind_of(cell, depth - 1) for cell in cells if callable(cell))
+
+
+class Identity:
+    """Stands for all functions that are made alike, so that each check of them is made once."""
+
+    row_wise = False
+    escapes: bool | None = None  # see `escapes_recording`
+
+
+@functools.lru_cache(maxsize=1024)
+def identity_of(key: Hashable) -> Identity:
+    return Identity()
+
+
+def trial_rows(typical: Tensor, batch_shape: tuple[int, ...]) -> Iterator[Tensor]:
+    """Sets of unequal rows [rows, *batch, n] about a typical one [n], each set with another spread."""
+    count = _ROWS * len(typical)
+    steps = torch.arange(1, count + 1, dtype=typical.dtype, device=typical.device).mul(2.4).sin() + 0.4
+    steps = steps.reshape(_ROWS, *[1] * len(batch_shape), -1).expand(_ROWS, *batch_shape, -1)
+    for number, spread in enumerate(_SPREADS):
+        yield typical + spread * (steps if number else steps.abs())  # the first suits a state that must be positive
+
+
+def require_row_wise(name: str, function: Callable[..., Tensor], *rows: Tensor, tolerance: float = 1e-3) -> None:
+    """Raise unless the function's result for each row depends on that row alone.
+
+    The sweeps stack the states of many edges and particles, so a function that mixes rows would give each engine a
+    different, and wrong, answer. One that draws random numbers is judged on the same numbers.
+    """
+
+    def seeded(*arguments: Tensor) -> Tensor:
+        torch.set_rng_state(start)
+        return function(*(x.clone() for x in arguments))
+
+    def close(a: Tensor, b: Tensor) -> bool:
+        size = b.nan_to_num(0, 0, 0).abs().amax()
+        return a.shape == b.shape and bool(
+            (((a - b).abs() <= tolerance * (b.abs() + 0.1 * size + 1e-3)) | ~b.isfinite()).all()
+        )
+
+    start = torch.get_rng_state()
+    with torch.no_grad(), _private.uncompiled(), torch.random.fork_rng(devices=[]):
+        try:
+            apart = torch.cat([seeded(*(x[i : i + 1] for x in rows)) for i in (0, 1, len(rows[0]) - 1)])
+        except FAILURES:  # these states are outside its domain
+            return
+        try:
+            together = seeded(*rows)
+            if not torch.equal(torch.get_rng_state(), start):
+                moved = seeded(*(torch.cat([x[:1], x[-1:].expand_as(x[1:])]) for x in rows))
+                agree = close(moved[:1], together[:1]) and close(moved[-1:], together[-1:])
+            else:
+                agree = close(together[[0, 1, -1]], apart)
+            agree = agree or not torch.equal(seeded(*rows).nan_to_num(0), together.nan_to_num(0))  # it has a state
+        except FAILURES:
+            agree = not apart.isfinite().all()
+    if not agree:
+        raise InputError(
+            f"The {name} must treat each state on its own, but its result for one depends on the others. "
+            "States are [..., d]: index them as x[..., 0], reduce with dim=-1, write x @ B.T for Bx, branch with "
+            "torch.where, and use LayerNorm in place of BatchNorm."
+        )

@@ -1,0 +1,64 @@
+"""A linear SDE along an edge, as one exact Gaussian step."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from torchbffg import _records
+from torchbffg._linalg import safe_sqrt
+from torchbffg.rules.discretisation import EXACTNESS, Discretised, off_grid_count, relative_change
+from torchbffg.rules.gaussian_edges import GaussianAuxiliary
+from torchbffg.rules.gaussian_steps import LinearStep
+from torchbffg.rules.interface import EdgeAuxiliary, Edges, Fit, Rule, Setting, Traits
+from torchbffg.rules.linear_sde import Coefficients, Transition
+
+_MANY_EDGES = 256  # from here on, finding the distinct lengths costs less than it may save in matrix exponentials
+
+
+class ExactDiffusionRule(Rule):
+    def __init__(self, setting: Setting, coefficients: Coefficients, steps: int) -> None:
+        self.setting, self.coefficients, self.steps = setting, coefficients, steps
+        self.brownian, size = not coefficients.timed and not coefficients.has_matrix, setting.space.size
+        rank = coefficients.rank if self.brownian else size
+        self.traits = Traits(
+            coefficients.batch_shape,
+            rank,
+            exact=True,
+            continuous=True,
+            takes_noisy_pins=True,
+            work=max(size, rank) ** 3,
+        )
+
+    def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
+        h, start = edges.length.unsqueeze(1), edges.time.unsqueeze(1)
+        if self.brownian:
+            _, offset, diffusion = self.coefficients.at(None, edges)
+            return GaussianAuxiliary(LinearStep(None, h * offset, safe_sqrt(h).unsqueeze(-1) * diffusion))
+        if self.coefficients.timed:
+            return _Timed(self.in_steps(edges, self.steps), rule=self, edges=edges)
+        if h.requires_grad or len(h) < _MANY_EDGES or self.setting.pairing:
+            return GaussianAuxiliary(self.coefficients.transitions(start, h, edges).as_step())
+        distinct, which = h.flatten().unique(return_inverse=True)
+        step = self.coefficients.transitions(start, distinct.reshape(-1, *h.shape[1:]), edges).as_step()
+        return GaussianAuxiliary(_records.take(step, which))
+
+    def in_steps(self, edges: Edges, steps: int) -> LinearStep:
+        h, start = edges.length.unsqueeze(1) / steps, edges.time.unsqueeze(1)
+        number = torch.arange(steps, device=h.device).reshape(1, -1, *[1] * (h.dim() - 2))
+        pieces = _records.by_step(self.coefficients.transitions(start + number * h, h, edges), steps)
+        return _records.apply(lambda table: table.unsqueeze(1), functools.reduce(Transition.then, pieces)).as_step()
+
+
+class _Timed(GaussianAuxiliary, Discretised):
+    rule: ExactDiffusionRule | None = None
+    edges: Edges | None = None
+
+    def timing_error(self) -> Tensor:
+        """How far the transition moves when it is integrated on another grid."""
+        assert self.rule and self.edges
+        ours, other = self.linear, self.rule.in_steps(self.edges, off_grid_count(self.rule.steps))
+        assert ours.matrix is not None and other.matrix is not None
+        sd = ours.scale.norm(dim=-1)
+        error = relative_change(ours.offset, other.offset, sd) + relative_change(sd, other.scale.norm(dim=-1), sd)
+        return EXACTNESS * (error + relative_change(ours.matrix, other.matrix, 1 + ours.matrix.abs()))

@@ -1,0 +1,191 @@
+"""A user's function, probed once and then called on whole batches of states.
+
+Whatever the layout inside, the function sees a scalar time, states [n, *batch, d] and covariates [n, *batch, c].
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchbffg import _modes
+from torchbffg._linalg import mv
+from torchbffg._records import common_shape
+from torchbffg.errors import InputError
+from torchbffg.rules.callables import FAILURES, adapt, identity_of, kind_of, require_row_wise, trial_rows
+from torchbffg.rules.interface import Setting
+from torchbffg.rules.recording import Recording, escapes_recording
+
+_TRIAL_SHARES = (0.37, 0.999, 0.08, 0.71)  # of the graph's span of time: one for each set of trial states
+
+
+def over_times(function: Callable[..., Tensor], times: Tensor, *rows: Tensor) -> Tensor:
+    """`function(t, *row)` for each row, vectorised if the function allows."""
+    try:
+        return torch.vmap(function)(times, *rows)
+    except FAILURES:  # control flow on t, math.sin(t) and the like
+        return torch.stack([function(*row) for row in zip(times, *rows)])
+
+
+def derivative(result: Tensor, x: Tensor, differentiable: bool) -> Tensor:
+    """The Jacobian [..., m, d] of each row of the result in its own row of x."""
+    if not result.requires_grad:
+        return x.new_zeros(*result.shape, x.shape[-1])
+    gradient = partial(torch.autograd.grad, create_graph=differentiable, retain_graph=True, materialize_grads=True)
+    return torch.stack([gradient(part.sum(), x)[0] for part in result.unbind(-1)], -2)
+
+
+def as_variable(x: Tensor) -> Tensor:
+    return x.view_as(x) if x.requires_grad else x.detach().clone().requires_grad_()
+
+
+class UserFunction:
+    """`function(t, x, *covariates)`, which returns a vector or (`matrix`) a matrix for each state.
+
+    A matrix-valued function may return the diagonal instead.
+
+    Attributes:
+        shape, batch_shape: of the result for one state, and of the parameters inside the function.
+        timed, reads_state: whether the result depends on t, and on x.
+        recording, identity: one call of it, and the token that it shares with every function that is recorded alike.
+    """
+
+    def __init__(
+        self,
+        function: object,
+        name: str,
+        setting: Setting,
+        *,
+        covariates: int,
+        timed: bool,
+        matrix: bool = False,
+        diagonal: bool = False,
+    ) -> None:
+        if not callable(function):
+            raise InputError(f"The {name} must be a function or an nn.Module, not a {type(function).__name__}.")
+        self.name, self._event = name, 2 if matrix else 1
+        self._function, timed = adapt(function, timed)
+        self._diagonal: bool | None = True if diagonal else None if matrix else False
+        self._edits_arguments = False
+        x = setting.typical.repeat(setting.parents) if setting.parents > 1 else setting.typical
+        self._typical, self._times = [x, x.new_zeros(covariates)] if covariates else [x], setting.times
+        self._lead = (1, *setting.batch_shape)
+        self.recording = recording = self._probe()
+        lead, self.shape = recording.result.shape[: -self._event], recording.result.shape[-self._event :]
+        self.batch_shape = common_shape(
+            setting.batch_shape, lead[1:] if len(lead) == 1 + len(setting.batch_shape) and lead[0] == 1 else lead
+        )
+        self._pairing = setting.pairing_of(self.batch_shape)
+        record = (recording.key, recording.zeros) if recording.whole else None
+        self.identity = identity_of((kind_of(function), record, recording.obstacle, self.batch_shape))
+        if self.identity.escapes is None:
+            self.identity.escapes = _modes.with_gradients(lambda: escapes_recording(self.plain, self._arguments()))
+        if self.identity.escapes:
+            recording.obstacle, recording.whole = "it calls TorchScript or other code that cannot be recorded", False
+        self.timed, self.diagonal = timed and (0 in recording.used or not recording.whole), bool(self._diagonal)
+        self.reads_state = 1 in recording.used or not recording.whole
+        if not (self.identity.row_wise and recording.whole):
+            tolerance = max(1e-3, 4 * torch.finfo(recording.coarsest_dtype).eps)
+            for t, *rows in self._trials():
+                require_row_wise(name, partial(self._expanded, t), *rows, tolerance=tolerance)
+            self.identity.row_wise = True
+
+    def _arguments(self) -> list[Tensor]:
+        return [
+            self._typical[0].new_full((), self._times[0]),
+            *[row.expand(*self._lead, -1).clone() for row in self._typical],
+        ]
+
+    def _probe(self) -> Recording:
+        try:
+            recording = _modes.with_gradients(lambda: Recording(self.plain, self._arguments()))
+            if recording.edits_arguments:  # as `x += 1` does; the sweeps still need those states
+                self._edits_arguments = True
+                recording = _modes.with_gradients(lambda: Recording(self.plain, self._arguments()))
+            return recording
+        except FAILURES as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(
+                f"The {self.name} failed on states of shape {list(self._arguments()[1].shape)}: {error}. "
+                "It must take states [..., d] (index them as x[..., 0]). "
+                "If its parameters have batch dimensions, tell Model(batch_shape=...)."
+            ) from error
+
+    def plain(self, *arguments: Tensor) -> Tensor:
+        """The function as it was recorded: on a scalar time, and on rows of states."""
+        x = arguments[1]
+        result = self._function(*((a.clone() for a in arguments) if self._edits_arguments else arguments))
+        if not isinstance(result, Tensor):
+            raise InputError(f"The {self.name} must return a tensor, not a {type(result).__name__}.")
+        if result.dtype != x.dtype:
+            result = result.to(x.dtype)
+        if self._diagonal is None:
+            self._diagonal = result.dim() < 2 or result.shape[:-1] == x.shape[:-1]
+        if result.dim() == 0:
+            result = result.expand(x.shape[-1])
+        if self._diagonal:
+            result = torch.diag_embed(result)
+        return result.unsqueeze(0) if result.dim() == self._event else result
+
+    def _trials(self) -> Iterator[tuple[Tensor, ...]]:
+        """A time with several unequal rows of arguments, for each of a few times."""
+        (first, last), like = self._times, self._typical[0]
+        times = [like.new_full((), first + share * (last - first or 1)) for share in _TRIAL_SHARES]
+        return zip(times, *(trial_rows(row, self.batch_shape) for row in self._typical))
+
+    def trial_points(self) -> list[list[Tensor]]:
+        """Arguments with one row each, at which a record can be held against the function."""
+        trials = list(self._trials())
+        points = [[t, *(x[i : i + 1] for x in rows)] for t, *rows in trials for i in (0, 1)]
+        return points + [[trials[k][0] * k, *(row[None] * k for row in self._typical)] for k in (0, 1)]
+
+    def expect(self, *shape: int | None) -> "UserFunction":
+        if any(wanted not in (None, got) for wanted, got in zip(shape, self.shape)):
+            wanted = ", ".join(str(size or "m") for size in shape)
+            raise InputError(
+                f"The {self.name} must return shape [..., {wanted}], not {list(self.recording.result.shape)}."
+            )
+        return self
+
+    def __call__(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> Tensor:
+        """t [..., 1] and the covariates broadcast against x."""
+        if self._pairing is None or covariates is None:
+            return self._on_rows(t, x, covariates)
+        if self.timed and t is not None:
+            return self._pairing.call(self._on_rows, (t, x, covariates), self.batch_shape, self._event, timed=True)
+        return self._pairing.call(partial(self._on_rows, None), (x, covariates), self.batch_shape, self._event, False)
+
+    def _on_rows(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> Tensor:
+        lead = common_shape(x.shape[:-1], self.batch_shape, t.shape[:-1] if self.timed and t is not None else ())
+        batch = lead[len(lead) - len(self.batch_shape) :]
+        wanted = self.recording.shapes[2:]
+        given = [x] if not wanted or covariates is None else [x, covariates[..., : wanted[0][-1]]]
+        rows = [item.expand(*lead, -1).reshape(-1, *batch, item.shape[-1]) for item in given]
+        if not self.timed or t is None or t.numel() == 1:
+            result = self._expanded(x.new_zeros(()) if t is None or t.numel() > 1 else t.reshape(()), *rows)
+        else:  # time varies along the leading axes only, so runs of rows share it
+            varying = max(axis for axis, size in enumerate(t.shape) if size > 1) + 1
+            times = t.reshape(t.shape[:varying]).expand(lead[:varying]).flatten()
+            result = over_times(self._expanded, times, *(item.unflatten(0, (len(times), -1)) for item in rows))
+        return result.reshape(*lead, *self.shape)
+
+    def _expanded(self, t: Tensor, *rows: Tensor) -> Tensor:
+        return self.plain(t, *rows).expand(*rows[0].shape[:-1], *self.shape)
+
+    def with_jacobian(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor]:
+        differentiable = torch.is_grad_enabled() and (x.requires_grad or self.recording.result.requires_grad)
+
+        def both() -> tuple[Tensor, Tensor]:
+            variable = as_variable(x)
+            result = self(t, variable, covariates)
+            jacobian = derivative(result, variable, differentiable)
+            if differentiable and x.requires_grad:
+                # At a kink, such as a norm's at zero, torch's second derivative is NaN. It only tunes the guide, so it
+                # is dropped; and the first derivative goes around the place where that is done.
+                variable.register_hook(lambda gradient: None if gradient is None else gradient.nan_to_num(0, 0, 0))
+                result = result + mv(jacobian.detach().nan_to_num(0, 0, 0), x - variable)
+            return result if differentiable else result.detach(), jacobian
+
+        return _modes.with_autograd(both)

@@ -1,0 +1,220 @@
+"""Observations of real states: Gaussian ones exactly, and any other through a Gaussian stand-in."""
+
+import torch
+from torch import Tensor
+
+from torchbffg import _records
+from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mv, psd_root, solve_lower
+from torchbffg.errors import NumericalError
+from torchbffg.graph.readings import Readings
+from torchbffg.messages import GaussianMessage, Message
+from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic
+from torchbffg.rules.gaussian_edges import Affine, NonlinearNormal
+from torchbffg.rules.interface import ObservationRule, ObservationTraits, Setting
+from torchbffg.rules.parameters import batch_of, by_reading
+
+_SEARCH_STEPS = 12  # enough to bring the damping from 1 to 1e-8, and few enough to cost less than one round
+
+
+def _check_use(readings: Readings) -> None:
+    readings.check_use("A Gaussian observation", errors=True, sets=False, labels=False)
+
+
+def _with_errors(covariance: Tensor, readings: Readings) -> Tensor:
+    return covariance if readings.se is None else covariance + torch.diag_embed(readings.se.square())
+
+
+def _whitened(covariance: Tensor, seen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """W and c such that the seen part of a residual r has log-density c − ½|Wr|²; and where that fails."""
+    identity = eye(seen.shape[-1], covariance)
+    lower, failed = torch.linalg.cholesky_ex(torch.where(seen.unsqueeze(-1) & seen.unsqueeze(-2), covariance, identity))
+    seen = seen.to(covariance.dtype)
+    constant = torch.add(diagonal(lower).log(), seen, alpha=0.5 * LOG_2PI).sum(-1).neg()
+    return solve_lower(lower, identity * seen.unsqueeze(-1)), constant, failed
+
+
+def _regression(white: Tensor, constant: Tensor, matrix: Tensor | None, residual: Tensor) -> Quadratic:
+    """u ↦ the log-density of residual − matrix·u."""
+    lever, residual = white if matrix is None else white @ matrix, mv(white, residual)
+    return Quadratic(constant - 0.5 * dot(residual, residual), mv(lever.mT, residual), lever.mT @ lever)
+
+
+class LinearObservation(ObservationRule):
+    """A coordinate of y with variance zero becomes a pin."""
+
+    def __init__(self, setting: Setting, affine: Affine) -> None:
+        self.setting, self.affine = setting, affine
+        self.traits = ObservationTraits(affine.covariance.shape[-1], affine.batch_shape)
+
+    def _own(self, readings: Readings) -> Affine:
+        if self.setting.pairing is None:
+            return self.affine
+        matrix, offset, covariance = self.affine
+        return Affine(
+            None if matrix is None else by_reading(matrix, 2, self.setting, readings),
+            None if offset is None else by_reading(offset, 1, self.setting, readings),
+            by_reading(covariance, 2, self.setting, readings),
+        )
+
+    def _centre(self, readings: Readings) -> Tensor:
+        """The state nearest the typical that explains the nearest data."""
+        (matrix, offset, _), (near, known), typical = self._own(readings), readings.near, self.setting.typical
+        if matrix is None:
+            near = near if offset is None else near - offset
+            return near if readings.keep("all known", lambda: bool(known.all())) else torch.where(known, near, typical)
+        inverse = torch.linalg.pinv(matrix.detach().nan_to_num(), rtol=1e-6)
+        return (typical + mv(inverse, (near - self._own(readings).mean(typical)) * known)).detach()
+
+    def _exact(self, readings: Readings) -> Tensor | None:
+        zero = diagonal(_with_errors(self._own(readings).covariance, readings)) == 0
+        return readings.seen & zero if zero.any() else None
+
+    def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> GaussianMessage:
+        _check_use(readings)
+        return self.unchecked_message(readings)
+
+    def unchecked_message(self, readings: Readings) -> GaussianMessage:
+        """The observation noise is often a constant while θ changes, so the last message is kept, by its contents."""
+        given = [x for x in (*self.affine, self.setting.typical) if x is not None]
+        if self.setting.pairing or any(x.requires_grad or not x.is_cpu for x in given):
+            return self._message(readings)
+        key = (self.affine.matrix is None, *((x.shape, x.numpy().tobytes()) for x in given))
+        return readings.latest(key, lambda: self._message(readings))
+
+    def _whitener(self, readings: Readings) -> tuple[Tensor, Tensor, Tensor | None]:
+        """W and c of `_whitened` for the noisy coordinates, for each pattern of gaps; and each row's pattern."""
+        seen, which = readings.patterns if readings.se is None and not self.setting.pairing else (readings.seen, None)
+        covariance = _with_errors(self._own(readings).covariance, readings)
+        white, constant, failed = _whitened(covariance, seen & (diagonal(covariance) != 0))
+        if failed.any():
+            raise NumericalError(
+                "The covariance of the observation must be positive definite, apart from variances of zero."
+            )
+        return white, constant, which
+
+    def _pins(self, readings: Readings) -> Pins | None:
+        exact, (matrix, offset, _) = self._exact(readings), self._own(readings)
+        if exact is None or not exact.any():
+            return None
+        rows = (eye(self.traits.width, self.setting.typical) if matrix is None else matrix) * exact.unsqueeze(-1)
+        return Pins(rows, (readings.y if offset is None else readings.y - offset) * exact)
+
+    def as_rows(self, readings: Readings, centred: bool) -> tuple[GaussianMessage, NoisyPins]:
+        """The message of the exact coordinates alone, and the noisy ones as independent rows.
+
+        Only rows that will enter H need to be `centred` at the data. Others are best left at the root's mean.
+        """
+        (matrix, offset, _), (white, _, which) = self._own(readings), self._whitener(readings)
+        white = white if which is None else _records.take(white, which)
+        noisy = diagonal(white) != 0
+        sd = noisy / diagonal(white).masked_fill(~noisy, 1)
+        mixing = white * sd.unsqueeze(-1)
+        value = mv(mixing, readings.y if offset is None else readings.y - offset)
+        rows = NoisyPins(mixing if matrix is None else mixing @ matrix, value, sd.square())
+        centre = self._centre(readings) if centred else self.setting.typical.expand(*readings.y.shape[:-1], -1)
+        return GaussianMessage.flat(centre)._replace(pins=self._pins(readings)), rows
+
+    def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        white, constant, which = self._whitener(readings)
+        white, constant = (white, constant) if which is None else _records.take((white, constant), which)
+        residual = mv(white, readings.y - self._own(readings).mean(x))
+        return constant - 0.5 * dot(residual, residual)
+
+    def _message(self, readings: Readings) -> GaussianMessage:
+        matrix, centre = self._own(readings).matrix, self._centre(readings)
+        white, constant, which = self._whitener(readings)
+        if matrix is None:  # the centre is at the data, so rows with the same gaps have the same (c, F, H)
+            g = Quadratic(constant, torch.zeros_like(white[..., 0]), white.mT @ white)
+            g = g if which is None else _records.take(g, which)
+        else:
+            white, constant = (white, constant) if which is None else _records.take((white, constant), which)
+            g = _regression(white, constant, matrix, readings.y - self._own(readings).mean(centre))
+        return GaussianMessage(*g, centre, self._pins(readings))
+
+    def snap(self, x: Tensor, readings: Readings) -> Tensor:
+        exact = self._exact(readings) if self.affine.matrix is None and self.affine.offset is None else None
+        return x if exact is None else torch.where(exact[: len(x)], readings.y[: len(x)], x)
+
+    def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        return _sample(self._own(readings).mean(x), _with_errors(self._own(readings).covariance, readings))
+
+
+def _sample(mean: Tensor, covariance: Tensor) -> Tensor:
+    return mean + mv(psd_root(covariance), torch.randn_like(mean))
+
+
+class GuidedObservation(ObservationRule):
+    """An observation whose message is a given LinearGaussian, or a quadratic fitted about reference states."""
+
+    def __init__(self, setting: Setting, auxiliary: Affine | None) -> None:
+        self.setting = setting
+        self.auxiliary = None if auxiliary is None else LinearObservation(setting, auxiliary)
+
+    def fit(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
+        """A concave quadratic about the centre that follows `log_prob` over the states x."""
+        raise NotImplementedError
+
+    def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
+        if self.auxiliary is not None:
+            message = self.auxiliary.unchecked_message(readings)
+            if message.pins is not None:
+                raise NumericalError("The auxiliary of a noisy observation must have positive variances.")
+            return message
+        reference = self._search(readings, covariates) if reference is None else reference
+        centre = reference.mean(1, keepdim=True)
+        g = self.fit(reference, centre, readings, covariates)
+        usable = g.pack().isfinite().all(-1)  # elsewhere g = 1 will do: it costs variance, never correctness
+        c, F, H = (torch.where(usable.reshape(usable.shape + (1,) * i), term, 0) for i, term in enumerate(g))
+        return GaussianMessage(c, F, H, centre)
+
+    @torch.no_grad()
+    def _search(self, readings: Readings, covariates: Tensor | None) -> Tensor:
+        """A state that explains each row well, by Levenberg–Marquardt from the typical."""
+        typical = self.setting.typical
+        batch = _records.common_shape(readings.y.shape[:-1], self.setting.swept(self.traits.batch_shape))
+        x = typical.expand(*batch, -1)
+        best, damping = self.log_prob(x, readings, covariates).nan_to_num(-torch.inf), typical.new_ones(batch)
+        for _ in range(_SEARCH_STEPS):
+            g = self.fit(x, x, readings, covariates)
+            stiffness = g.H + damping[..., None, None] * eye(len(typical), typical)
+            trial = x + torch.linalg.solve_ex(stiffness, g.F.unsqueeze(-1)).result.squeeze(-1)
+            reached = self.log_prob(trial, readings, covariates)
+            better = reached > best
+            x, best = torch.where(better.unsqueeze(-1), trial, x), torch.where(better, reached, best)
+            damping = torch.where(better, damping / 5, damping * 10)
+        return x
+
+
+class NonlinearObservation(GuidedObservation):
+    """y ~ N(mean(x), covariance(x)), linearised as Gauss–Newton does."""
+
+    def __init__(self, setting: Setting, true: NonlinearNormal, auxiliary: Affine | None) -> None:
+        super().__init__(setting, auxiliary)
+        self.mean, self.covariance = true
+        batch_shape = batch_of(true.batch_shape, auxiliary.batch_shape if auxiliary else ())
+        self.traits = ObservationTraits(true.mean.shape[0], batch_shape, exact=False, linearises=auxiliary is None)
+        if isinstance(self.covariance, Tensor) and torch.linalg.cholesky_ex(self.covariance).info.any():
+            raise NumericalError("The covariance of a nonlinear observation must be positive definite.")
+
+    def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
+        _check_use(readings)
+        return super().message(readings, covariates, reference)
+
+    def _covariance(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        if isinstance(self.covariance, Tensor):
+            return _with_errors(by_reading(self.covariance, 2, self.setting, readings), readings)
+        return _with_errors(self.covariance(None, x, covariates), readings)
+
+    def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        white, constant, failed = _whitened(self._covariance(x, readings, covariates), readings.seen)
+        residual = mv(white, torch.where(readings.seen, readings.y - self.mean(None, x, covariates), 0))
+        return constant.masked_fill(failed > 0, torch.nan) - 0.5 * dot(residual, residual)
+
+    def fit(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
+        value, jacobian = (part.mean(1, keepdim=True) for part in self.mean.with_jacobian(None, x, covariates))
+        covariance = self._covariance(x, readings, covariates)
+        covariance = covariance if isinstance(self.covariance, Tensor) else covariance.mean(1, keepdim=True)
+        return _regression(*_whitened(covariance, readings.seen)[:2], jacobian, readings.y - value)
+
+    def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        return _sample(self.mean(None, x, covariates), self._covariance(x, readings, covariates))

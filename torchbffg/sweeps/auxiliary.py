@@ -1,0 +1,93 @@
+"""Stage two: the auxiliary process, the tractable stand-in that backward filtering runs on."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchbffg.engines.portable import PORTABLE
+from torchbffg.messages import Message
+from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
+from torchbffg.rules.interface import EdgeAuxiliary, Fit
+from torchbffg.rules.merge import MergeAuxiliary
+from torchbffg.sweeps.evidence import collect, collect_sharp
+from torchbffg.sweeps.process import Paths, Process
+
+
+class Form(NamedTuple):
+    """The choices behind an auxiliary that do not depend on reference paths."""
+
+    guided: bool = True  # False for the unconditioned process, where g = 1
+    splits: Tensor | None = None  # draws of the unconditioned process, which shape the splits between parents
+    sharp: bool = False  # linear observations are kept out of H
+    slack: Tensor | None = None  # [1, 1, *ones, d], for the square-root filter: see `GuidedStep.tilted`
+
+
+@dataclass(frozen=True, eq=False)
+class Auxiliary:
+    """Made by `Model.bind(graph)`, and read by `BackwardFilter`."""
+
+    process: Process
+    form: Form
+    root: EdgeAuxiliary
+    edges: list[EdgeAuxiliary]  # for each group of the layout
+    likelihoods: list[Message]  # for each observation kernel, the auxiliary's likelihood of its rows
+    evidence: Message  # those, fused at each vertex
+    reference: Paths | None  # what the fitted parts were linearised about
+
+
+class AuxiliaryFamily:
+    """The auxiliaries of a process, one for each reference. The parts that they all share are made once."""
+
+    def __init__(self, process: Process, form: Form = Form()) -> None:  # noqa: B008
+        self.process, self.plan, self.form = process, process.plan, form
+        self._root = process.root.auxiliary(self.plan.root_edges, Fit(PORTABLE, guided=form.guided))
+        if form.slack is not None:
+            self._root = _with_slack(self._root, 0 * form.slack)
+        self._edges = [
+            None if traits.linearises and form.guided else self._edge(number)
+            for number, traits in enumerate(self.plan.traits)
+        ]
+        fitted = form.guided and any(rule.traits.linearises for rule, _, _ in process.observations)
+        self._data = None if fitted else self._evidence(None)
+
+    def about(self, reference: Paths | None, detach: bool = False) -> Auxiliary:
+        """Linearise about the reference, or about the data if there is none. `detach` gives the fit no gradient."""
+        plan = self.plan
+        likelihoods, evidence = self._data or self._evidence(reference)
+        if reference is None and plan.linearises and self.form.guided:
+            guess = evidence.guess().detach().expand(plan.index.size, 1, *plan.batch_shape, -1)
+            reference = Paths(guess, [None] * len(plan.traits))
+        edges = [shared or self._edge(number, reference, detach) for number, shared in enumerate(self._edges)]
+        return Auxiliary(self.process, self.form, self._root, edges, likelihoods, evidence, reference)
+
+    def _typical(self) -> Tensor:
+        return self.process.typical.expand(self.plan.index.size, *self.plan.ones, -1)
+
+    def _edge(self, number: int, reference: Paths | None = None, detach: bool = False) -> EdgeAuxiliary:
+        (guided, splits, _, slack), layout = self.form, self.plan.layout
+        fit = Fit(self.plan.engines[number], reference.along(layout, number) if reference else None, guided, detach)
+        edge, group = self.process.rules[number].auxiliary(self.process.edges[number], fit), layout.groups[number]
+        if group.arity > 1:
+            return MergeAuxiliary(edge, group.arity, group.starts(self._typical() if splits is None else splits))
+        return edge if slack is None else _with_slack(edge, slack)
+
+    def _evidence(self, reference: Paths | None) -> tuple[list[Message], Message]:
+        if not self.form.guided:
+            return [], self.plan.space.flat(self._typical())
+        likelihoods = [
+            rule.message(
+                readings, covariates, reference.states[readings.rows] if reference and rule.traits.linearises else None
+            )
+            for rule, readings, covariates in self.process.observations
+        ]
+        if self.form.sharp:
+            return likelihoods, collect_sharp(likelihoods, self.process, centred=self.form.slack is None)
+        return likelihoods, collect(likelihoods, self.plan)
+
+
+def _with_slack(auxiliary: EdgeAuxiliary, slack: Tensor) -> EdgeAuxiliary:
+    if isinstance(auxiliary, HasLinearFilter):
+        return dataclasses.replace(auxiliary, filter=dataclasses.replace(auxiliary.filter, slack=slack))
+    return dataclasses.replace(auxiliary, slack=slack) if isinstance(auxiliary, GaussianAuxiliary) else auxiliary
