@@ -12,7 +12,7 @@ ADVICE = "Use more particles, more steps, or a better guide: leave the auxiliary
 
 def alive(log_weight: Tensor) -> Tensor:
     """A path that blew up counts with weight zero."""
-    return log_weight.masked_fill(log_weight.isnan() | (log_weight == math.inf), -math.inf)
+    return log_weight.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
 def effective_sample_size(log_weight: Tensor, dim: int = 0) -> Tensor:

@@ -75,6 +75,12 @@ def _imbalance(H: Tensor, spread: Tensor) -> Tensor:
     return lost.square().sum(0).sqrt().amax()  # the errors of the vertices add as random ones do
 
 
+def _largest(values: Tensor) -> float:
+    """The largest magnitude, in one pass and with no copy."""
+    low, high = values.aminmax()
+    return max(high.item(), -low.item())
+
+
 @torch.no_grad()
 def rounding_error(filtered: Filtered, tolerance: float) -> float:
     """A generous estimate, in nats, of what rounding did to the log-likelihood; NaN if that is not a number.
@@ -93,7 +99,7 @@ def rounding_error(filtered: Filtered, tolerance: float) -> float:
         *(own.linear.scale for own in noises),
         *(x for part, _ in parts for x in (part.H, part.c)),
     ]
-    total, moved, *sizes = torch.stack([x.abs().max() for x in tensors]).tolist()
+    total, moved, *sizes = map(_largest, tensors)
     widest = 4 * moved * moved + sum(own.count * own.linear.scale.shape[-1] * s * s for own, s in zip(noises, sizes))
     precisions, constants = sizes[len(noises) :: 2], sizes[len(noises) + 1 :: 2]
     # A large c matters only if the answer is not as large.
