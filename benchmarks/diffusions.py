@@ -114,10 +114,10 @@ def tanh_rows(cases):
     """The two discretise differently, so on the same noise their log-weights agree only to the step's error."""
     jax, jnp = load_jax()
     theta, their_theta = torch.tensor(TRUTH, dtype=torch.float64), jnp.asarray(TRUTH)
-    for name, graph, target in (("tanh_tree", tanh_tree(), 10), ("tanh_tree_1000", tanh_tree_1000(cases), 8)):
+    for name, graph, target in (("tanh_tree", tanh_tree(), 14), ("tanh_tree_1000", tanh_tree_1000(cases), 8)):
         (sweep, gradient), (one, their_gradient, many, order) = ours(graph), theirs(graph)
         noise = torch.randn(
-            256 if target == 10 else 1,
+            256 if name == "tanh_tree" else 1,
             graph.num_nodes,
             2 * STEPS,
             dtype=torch.float64,
@@ -133,7 +133,7 @@ def tanh_rows(cases):
             target,
             same,
         )
-        if target == 10:
+        if name == "tanh_tree":
             slope = np.asarray(their_gradient(their_theta, their_z)[0])
             same = agree(gradient(theta, z)[0].numpy() / np.abs(slope).max(), slope / np.abs(slope).max(), 0.1)
             times = seconds(

@@ -1,5 +1,6 @@
 """The fused engine agrees with the portable one, falls back when it must, and is safe to call."""
 
+import gc
 import math
 import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
@@ -355,3 +356,19 @@ def test_the_compiled_code_can_be_read():
     pull, guide = guided.engine.code().split("\n\n")
     assert pull.startswith("; pull_step") and guide.count("= tanh(carry[0])") == 1
     assert guided.engine.code(llvm=True).count("define void @sweep") == 2
+
+
+def test_a_sweep_leaves_no_tensor_for_the_garbage_collector():
+    """Tables that wait in a reference cycle multiply the peak memory of a large graph."""
+    model = bffg.Model(0.1, bffg.Diffusion(lambda t, x: -x.tanh(), 0.5), bffg.LinearGaussian(covariance=0.1))
+    graph = small_tree()
+    model(graph).draw(3)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        model(graph).draw(3)
+        gc.collect()
+        assert not [item for item in gc.garbage if isinstance(item, torch.Tensor)]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()

@@ -128,34 +128,40 @@ def _job(
     return Job(signature, route, rows, (start, *tables), options)
 
 
+class _Found(NamedTuple):
+    """The tensors among a loop's inputs. A recursive closure would keep them until the next garbage collection."""
+
+    tables: list[Tensor]
+    closures: list[Tensor]
+    rows: list[str]
+
+    def visit(self, item: object, row: str) -> object:
+        """Note the item's tensors, and return its structure."""
+        if isinstance(item, tuple):
+            return type(item), *[None if field is None else self.visit(field, row) for field in item]
+        if isinstance(item, UserFunction):
+            if reason := function_obstacle(item):
+                raise Unsupported(reason)
+            self.closures.extend(item.recording.inputs)
+            return _Function(item)
+        if isinstance(item, Tensor):
+            self.tables.append(item)
+            self.rows.append(row)
+            return TABLE
+        return item
+
+
 def sweep(loop: Loop[Inputs], start: Tensor, route: Route) -> tuple[LoopResult, Program]:
     """Run the loop along every edge of the route, and add each edge's last carry to the row at its far end.
 
     `start` is [rows, *lanes, carry]. The arithmetic is float64, whatever the dtype.
     """
-    tables: list[Tensor] = []
-    closures: list[Tensor] = []
-    rows: list[str] = []
-
-    def visit(item: object, row: str) -> object:
-        if isinstance(item, tuple):
-            return type(item), *[None if field is None else visit(field, row) for field in item]
-        if isinstance(item, UserFunction):
-            if reason := function_obstacle(item):
-                raise Unsupported(reason)
-            closures.extend(item.recording.inputs)
-            return _Function(item)
-        if isinstance(item, Tensor):
-            tables.append(item)
-            rows.append(row)
-            return TABLE
-        return item
-
+    found = tables, closures, rows = _Found([], [], [])
     inputs: Any = loop.inputs
     owners = (
         "child" if name in loop.at_child else "parent" if name in loop.at_parent else "edge" for name in inputs._fields
     )
-    structure = type(inputs), *map(visit, inputs, owners)
+    structure = type(inputs), *map(found.visit, inputs, owners)
     flat = tables + closures
     if not all(tensor.is_cpu for tensor in flat) or not start.is_cpu:
         raise Unsupported("not all tensors are on the CPU")
