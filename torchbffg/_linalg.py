@@ -29,6 +29,8 @@ def mv(matrix: Tensor, vector: Tensor) -> Tensor:
     """Matrix times vector. A matrix that many vectors share is not copied, as `matmul` would copy it."""
     if matrix.dim() == 2:
         return vector @ matrix.mT
+    if matrix.shape[-1] == 1:
+        return matrix.squeeze(-1) * vector
     if matrix.dim() == 4 and vector.dim() == 3 and matrix.shape[1] == 1:
         return vector @ matrix[:, 0].mT
     if matrix.numel() + vector.numel() < 512:

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import torch
 from torch import nn
+from torch.distributions import Distribution
 
 # Without torch's dispatch mode, everything runs on the portable engine.
 DispatchMode: Any = getattr(sys.modules.get("torch.utils._python_dispatch"), "TorchDispatchMode", object)
@@ -90,6 +91,17 @@ def given(name: str, value: torch.Tensor) -> Iterator[None]:
     finally:
         for handler, data in before:
             handler.data = data
+
+
+@contextlib.contextmanager
+def unvalidated() -> Iterator[None]:
+    """Distributions that are built inside give NaN, and no error, for parameters outside their domain."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
 
 
 def skip_validation(distribution: Any) -> None:

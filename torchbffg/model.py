@@ -13,11 +13,12 @@ from torch_geometric.data import Data
 
 from torchbffg import _private
 from torchbffg._modes import isolated
+from torchbffg.distributions.choice import checked_smc
 from torchbffg.distributions.laws import Count, GuidedPath, PathLaw
-from torchbffg.distributions.smc import checked_smc
 from torchbffg.engines.choice import ENGINES
 from torchbffg.errors import require
 from torchbffg.guides import linearised
+from torchbffg.guides.kinds import GUIDES
 from torchbffg.guides.linearised import Linearisation
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.guides.strategy import checked_filter
@@ -66,6 +67,8 @@ class Model(TensorModule):
         transition: a kernel, or several in a list or dict, chosen by `graph.edge_type`.
         observation: a kernel, or several chosen by `graph.vertex_type`. None means that y is the exact state.
         engine: "auto"; "fused", which raises where "auto" would fall back; or "portable".
+        guide: "auto" starts from one linearised guide, and moves to a "lattice", a "mixture" or a "bootstrap" filter
+            where that is not enough. Any of those four names fixes the choice.
         linearisation: how auxiliaries that were not given are made.
         batch_shape: the batch dimensions of parameters inside functions, if they cannot be found by broadcasting.
 
@@ -78,6 +81,7 @@ class Model(TensorModule):
     transition: nn.Module
     observation: nn.Module | None
     engine: str
+    guide: str = "auto"
     linearisation: Linearisation
     batch_shape: tuple[int, ...]
 
@@ -88,17 +92,19 @@ class Model(TensorModule):
         observation: Observations = None,
         *,
         engine: str = "auto",
+        guide: str = "auto",
         linearisation: Linearisation = _DEFAULT,
         batch_shape: Sequence[int] = (),
     ) -> None:
         super().__init__()
         require(engine in ENGINES, f"engine must be one of {ENGINES}, not {engine!r}.")
+        require(guide in GUIDES, f"guide must be one of {GUIDES}, not {guide!r}.")
         self.hold(
             root=_held_root(root),
             transition=_held(transition, "transition"),
             observation=_held(observation, "observation"),
         )
-        self.hold(engine=engine, linearisation=linearisation, batch_shape=tuple(map(int, batch_shape)))
+        self.hold(engine=engine, guide=guide, linearisation=linearisation, batch_shape=tuple(map(int, batch_shape)))
 
     def forward(self, graph: Data) -> GuidedPath:
         return GuidedPath(filter_model(self, graph))
@@ -161,7 +167,7 @@ class Model(TensorModule):
 def process_of(model: Model, graph: Data, pairing: Pairing | None = None) -> Process:
     transitions = cast(dict[int | None, Kernel], _by_type(model.transition))
     parts = _present(model.root), transitions, _by_type(model.observation), _private.module_tensors(model)
-    return bind(ModelParts(*parts, model.batch_shape, model.engine), graph, pairing)
+    return bind(ModelParts(*parts, model.batch_shape, model.engine, model.guide), graph, pairing)
 
 
 @isolated

@@ -14,10 +14,12 @@ from torchbffg._linalg import eye
 from torchbffg._memory import require_room
 from torchbffg._modes import isolated
 from torchbffg.distributions import scores
-from torchbffg.distributions.smc import Particles, checked_smc, standard_normal
+from torchbffg.distributions.choice import checked_smc, guide_for_draws
+from torchbffg.distributions.smc import DEFAULT_PARTICLES, Particles, standard_normal
 from torchbffg.distributions.weights import Diagnostics, alive, effective_sample_size, pareto_k
 from torchbffg.engines.choice import EngineReport
 from torchbffg.errors import InputError, require
+from torchbffg.guides.kinds import GuideReport
 from torchbffg.guides.strategy import coarse_step_along_paths
 from torchbffg.messages import Message
 from torchbffg.messages.space import Measure
@@ -29,7 +31,6 @@ from torchbffg.sweeps.failures import check_draw
 from torchbffg.sweeps.forward import draw_from, smoothing_marginals
 from torchbffg.sweeps.layout import rows_last
 
-DEFAULT_PARTICLES = 256  # a standard error of about 0.1 where the guide is good
 Count = int | Sequence[int]
 
 
@@ -79,8 +80,13 @@ class PathLaw(TorchDistribution):
         require_room(f"{math.prod(lead):,} paths", (2, *shape), plan.like, "Draw fewer at a time.")
         return standard_normal(shape, plan.like, generator)
 
-    def _checked_draw(self, noise: Tensor) -> tuple[WeightedPaths, tuple[int, ...]]:
-        weighted, lead = draw_from(self._filtered, noise)
+    @property
+    def _proposal(self) -> Filtered:
+        """The process under the guide that draws follow."""
+        return self._filtered
+
+    def _checked_draw(self, noise: Tensor, under: Filtered | None = None) -> tuple[WeightedPaths, tuple[int, ...]]:
+        weighted, lead = draw_from(under or self._proposal, noise)
         check_draw(weighted)
         return weighted, lead
 
@@ -105,13 +111,13 @@ class PathLaw(TorchDistribution):
 
     def unpack(self, value: Tensor) -> Draw:
         """A value [..., points, d] as a Draw."""
-        return scores.unpack(self._filtered, value)
+        return scores.unpack(self._proposal, value)
 
     def _summed(self, by_graph: Tensor) -> Tensor:
         return by_graph if self._plan.index.graph_of is None else by_graph.sum(-1)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self._summed(scores.log_probs(self._filtered, value))
+        return self._summed(scores.log_probs(self._proposal, value))
 
 
 class GuidedPath(PathLaw):
@@ -123,6 +129,26 @@ class GuidedPath(PathLaw):
         >>> guided = model(graph)
         >>> log_likelihood, draw = guided.log_likelihood(), guided.draw(100)
     """
+
+    def __init__(self, filtered: Filtered, chooses: bool = True) -> None:
+        super().__init__(filtered)
+        self._chooses, self._with_gradients = chooses, torch.is_grad_enabled()
+
+    @cached_property
+    def _chosen(self) -> tuple[Filtered, GuideReport]:
+        if not self._chooses and self._filtered.process.parts.guide == "auto":
+            return self._filtered, GuideReport.of(self._filtered.steering.kind, "it was fixed")
+        with torch.inference_mode(False), torch.set_grad_enabled(self._with_gradients):
+            return guide_for_draws(self._filtered)
+
+    @property
+    def _proposal(self) -> Filtered:
+        return self._chosen[0]
+
+    @property
+    def guide(self) -> GuideReport:
+        """The kind of guide that draws follow, with its `reason`. `smc` tests it harder, and has a `guide` too."""
+        return self._chosen[1]
 
     @property
     def exact(self) -> bool:
@@ -215,7 +241,9 @@ class GuidedPath(PathLaw):
             noise is None or noise.dim() == len(self.batch_shape) + 3,
             "The noise needs one leading axis of particles: guided.noise(n).",
         )
-        return self.draw(noise=self.noise(particles, generator=generator) if noise is None else noise).log_weight
+        noise = self.noise(particles, generator=generator) if noise is None else noise
+        under = self._filtered if self._filtered.process.parts.guide == "auto" else None  # a bound holds for any guide
+        return Draw(*self._checked_draw(noise, under)).log_weight
 
     @torch.no_grad()
     def diagnose(self, particles: int = 1000, *, generator: torch.Generator | None = None) -> Diagnostics:

@@ -7,7 +7,6 @@ replaying the noise along the surviving ancestries. The graphs of a batch advanc
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -19,15 +18,19 @@ from torch import Tensor
 from torchbffg import _records
 from torchbffg._memory import require_room
 from torchbffg._modes import isolated
-from torchbffg.distributions.weights import ADVICE, alive, effective_sample_size, pareto_k
-from torchbffg.errors import ReliabilityWarning, require
-from torchbffg.messages.finite import log_ratio
+from torchbffg.distributions.weights import alive, effective_sample_size
+from torchbffg.guides.kinds import GuideReport
+from torchbffg.rules.interface import Move
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw, WeightedPaths
-from torchbffg.sweeps.forward import draw_roots, guide_forward
+from torchbffg.sweeps.forward import draw_roots, guide_forward, observation_terms
 from torchbffg.sweeps.layout import join_parents
 from torchbffg.sweeps.plan import Plan
+from torchbffg.sweeps.process import Paths
 
+DEFAULT_PARTICLES = 256  # a standard error of about 0.1 where the guide is good
+_FEWEST_FAMILIES = 16  # effective ones: with fewer, the spread between them says too little of the error
+_CLOUD, _CLOUD_BUDGET = 256, 2**23  # the states kept at each vertex and step, and numbers in all
 _CHUNK = 2**21  # numbers of noise at a time: 16 MB, which stays in the cache
 
 
@@ -41,6 +44,7 @@ class _Turn(NamedTuple):
 
     group: int  # −1 for roots
     vertices: np.ndarray
+    vertex_rows: Tensor  # the same
     rows: Tensor  # within the group
     graphs: Tensor
     slots: Tensor  # where their states are kept
@@ -76,7 +80,7 @@ def _turns(plan: Plan) -> tuple[list[_Turn], int]:
         ranked = np.argsort(place[vertices], kind="stable")
         for rows in np.split(ranked, np.flatnonzero(np.diff(place[vertices[ranked]])) + 1):
             own = vertices[rows]
-            tensors = map(index.tensor, (rows, graph[own], slot[own], slot[parents[rows]]))
+            tensors = map(index.tensor, (own, rows, graph[own], slot[own], slot[parents[rows]]))
             turns.append((place[own[0]], _Turn(number, own, *tensors)))
     return [turn for _, turn in sorted(turns, key=lambda pair: pair[0])], max(used)
 
@@ -87,20 +91,44 @@ def _select(values: Tensor, ancestors: Tensor, axis: int) -> Tensor:
     return values.gather(axis, (index.unsqueeze(1) if axis == 2 else index).expand_as(values))
 
 
+def _systematic(log_weight: Tensor, count: int, offset: Tensor | float) -> Tensor:
+    """[rows, count, *batch]: the particles at evenly spaced quantiles of the weights (Kitagawa, 1996)."""
+    cumulative = log_weight.movedim(1, -1).softmax(-1).nan_to_num(1).cumsum(-1)
+    marks = (torch.arange(1, count + 1, device=cumulative.device) - offset) / count * cumulative[..., -1:]
+    return torch.searchsorted(cumulative, marks.contiguous()).clamp_max(log_weight.shape[1] - 1).movedim(-1, 1)
+
+
+def _between_families(log_weight: Tensor, family: Tensor) -> Tensor:
+    """The relative variance of the estimate since the particles were given their families (Chan and Lai, 2013).
+
+    A family is the descendants of one particle. Families are independent groups but for their competition in
+    resampling, and unlike separate runs they cost no accuracy.
+    """
+    shares = torch.zeros_like(log_weight).scatter_add_(1, family, log_weight.softmax(1))
+    return shares.square().sum(1, keepdim=True).nan_to_num(math.inf, math.inf) - 1 / log_weight.shape[1]
+
+
 class Particles:
     """The result of `GuidedPath.smc`. Each figure has the batch shape, with a last axis for a batch of graphs.
 
     Attributes:
         log_likelihood: the log of an unbiased estimate.
-        standard_error: of that logarithm; approximate, from the weights between resamplings.
+        standard_error: of that logarithm, from the spread between groups of particles with different ancestors.
+        guide: the kind of guide that proposed them. Its `reason` says why.
         smallest_ess: the lowest effective sample size met on the way.
         draw: whole paths. Its `log_weight` holds their final weights, scaled as a plain Draw's are.
         log_weight, variance: those weights, and the variance of the estimate, as [graphs, particles or 1, *batch].
         blown: how many steps gave NaN.
+        cloud: some of the states that were visited at each vertex and step, if they were asked for.
     """
 
-    def __init__(self, filtered: Filtered, count: int, generator: torch.Generator | None) -> None:
-        self._filtered, self._plan = filtered, filtered.plan
+    def __init__(
+        self, filtered: Filtered, count: int, generator: torch.Generator | None, cloud: float | None = None
+    ) -> None:
+        """With a `cloud`, that share of it is chosen among the particles blindly, and the rest by weight."""
+        self.filtered, self.count, self._plan = filtered, count, filtered.plan
+        self.guide, self._blind = GuideReport.of(filtered.steering.kind, ""), cloud or 0.0
+        self.cloud = None if cloud is None else self._empty_cloud()
         plan, index = self._plan, self._plan.index
         self._lanes = (count, *plan.batch_shape)
         self._turns, slots = index.keep(("smc", plan.layout), lambda: _turns(plan))
@@ -111,6 +139,30 @@ class Particles:
         self.blown = plan.like.new_zeros(())
         with torch.no_grad():
             self._run(slots)
+
+    def because(self, reason: str) -> "Particles":
+        self.guide.reason = reason
+        return self
+
+    def _empty_cloud(self) -> Paths | None:
+        plan = self._plan
+        rows = [(len(group.vertices), traits.points) for group, traits in zip(plan.layout.groups, plan.traits)]
+        each = (plan.index.size + sum(map(math.prod, rows))) * math.prod(plan.batch_shape) * plan.space.size
+        shape = (min(_CLOUD, _CLOUD_BUDGET // each), *plan.batch_shape, plan.space.size)
+        if shape[0] < 8:
+            return None
+        return Paths(plan.like.new_empty(plan.index.size, *shape), [None] * len(rows))
+
+    def _remember(self, cloud: Paths, turn: _Turn, move: Move, log_weight: Tensor) -> None:
+        shares = log_weight[turn.graphs].softmax(1).nan_to_num(0) * (1 - self._blind) + self._blind / self.count
+        chosen = _systematic(shares.log(), cloud.states.shape[1], 0.5).unsqueeze(-1)
+        cloud.states[turn.vertex_rows] = move.state.take_along_dim(chosen, 1)
+        if move.points is not None:
+            points, kept = move.points.take_along_dim(chosen.unsqueeze(1), 2), cloud.points[turn.group]
+            if kept is None:
+                rows = len(self._plan.layout.groups[turn.group].vertices)
+                kept = cloud.points[turn.group] = points.new_empty(rows, *points.shape[1:])
+            kept[turn.rows] = points
 
     def _generator(self, stream: int) -> torch.Generator:
         return torch.Generator(self._plan.like.device).manual_seed(self._seed + stream)
@@ -123,9 +175,8 @@ class Particles:
             shape = (rows, width, min(share, count - done), *batch)
             yield standard_normal(shape, self._plan.like, generator).movedim(1, -1)
 
-    def _advance(self, turn: _Turn, live: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
-        """The new states, and the log-weights of their edges."""
-        filtered, moves, done = self._filtered, [], 0
+    def _advance(self, turn: _Turn, live: Tensor, generator: torch.Generator) -> Move:
+        filtered, moves, done = self.filtered, list[Move](), 0
         if turn.group >= 0:
             x = join_parents(
                 live[turn.graphs.unsqueeze(1), turn.parent_slots].flatten(0, 1), turn.parent_slots.shape[1]
@@ -134,59 +185,51 @@ class Particles:
             size, engine = self._plan.traits[turn.group].noise_size, self._plan.engines[turn.group]
         for noise in self._noises(turn, generator):
             if turn.group < 0:
-                moves.append(draw_roots(filtered, noise)[:2])
+                move = draw_roots(filtered, noise)
             else:
-                moves.append(guide.draw(x[:, done : done + noise.shape[1]], noise[..., :size], engine)[:2])
+                move = guide.draw(x[:, done : done + noise.shape[1]], noise[..., :size], engine)
+            moves.append(move if self.cloud and turn.group >= 0 else move._replace(points=None))
             done += noise.shape[1]
-        return moves[0] if len(moves) == 1 else _records.apply(lambda *parts: torch.cat(parts, 1), *moves)
-
-    def _observe(self, turn: _Turn, x: Tensor) -> Tensor | None:
-        """The log-weights of the observations at these vertices."""
-        total, index, filtered = None, self._plan.index, self._filtered
-        for (rule, readings, covariates), likelihood in zip(
-            filtered.process.observations, filtered.auxiliary.likelihoods
-        ):
-            if not rule.traits.exact and len(rows := readings.rows_of(turn.vertices)):
-                own, chosen, order = readings.subset(rows), index.tensor(rows), np.argsort(turn.vertices)
-                place = index.tensor(order[np.searchsorted(turn.vertices[order], own.vertex)])
-                true = rule.log_prob(x[place], own, _records.take(covariates, chosen))
-                terms = log_ratio(true, _records.take(likelihood, chosen).evaluate(x[place]))
-                total = _records.total(total, x.new_zeros(x.shape[:-1]).index_add(0, place, terms))
-        return total
+        if len(moves) == 1:
+            return moves[0]
+        return _records.apply(lambda *each: torch.cat(each, 2 if each[0].dim() > live.dim() - 1 else 1), *moves)
 
     def _run(self, slots: int) -> None:
-        filtered, plan, count = self._filtered, self._plan, self._lanes[0]
+        filtered, plan, count = self.filtered, self._plan, self._lanes[0]
         like, graphs = plan.like, plan.index.graphs
         live = like.new_zeros(graphs, slots, *self._lanes, plan.space.size)
         log_weight, variance = like.new_zeros(graphs, *self._lanes), like.new_zeros(graphs, 1, *self._lanes[1:])
         smallest = torch.full_like(variance, count)
         ladder = torch.arange(count, device=like.device).reshape(1, count, *plan.ones[1:])
-        noises, uniforms = self._generator(0), self._generator(1)
+        noises, uniforms, weighed = self._generator(0), self._generator(1), filtered.weighed
+        family = ladder.expand_as(log_weight)
         for number, turn in enumerate(self._turns):
-            states, terms = self._advance(turn, live, noises)
-            live[turn.graphs, turn.slots] = states
-            terms = _records.total(self._observe(turn, states), terms)
+            move = self._advance(turn, live, noises)
+            live[turn.graphs, turn.slots] = move.state
+            terms = _records.total(observation_terms(weighed, turn.vertices, move.state), move.log_weight)
+            if terms is not None:
+                self.blown += terms.isnan().sum()
+                log_weight.index_add_(0, turn.graphs, alive(terms).expand(len(turn.graphs), *self._lanes))
+            if self.cloud:
+                self._remember(self.cloud, turn, move, log_weight)
             if terms is None:
                 continue
-            self.blown += terms.isnan().sum()
-            log_weight.index_add_(0, turn.graphs, alive(terms).expand(len(turn.graphs), *self._lanes))
             ess = effective_sample_size(log_weight, 1).unsqueeze(1)
             smallest, poor = torch.minimum(smallest, ess), (ess < count / 2) & (ess > 0)
+            if self._blind:  # a run that explores goes on where all its particles have died, though its estimate is 0
+                log_weight = log_weight.masked_fill(ess == 0, 0)
             if number == len(self._turns) - 1 or (like.is_cpu and not poor.any()):
                 continue
-            level = log_weight.logsumexp(1, keepdim=True)
-            cumulative = (log_weight - level).exp().nan_to_num(0).cumsum(1)
-            offset = torch.rand(ess.shape, dtype=like.dtype, device=like.device, generator=uniforms)
-            marks = (ladder + 1 - offset) / count * cumulative[:, -1:]  # systematic resampling (Kitagawa, 1996)
-            chosen = torch.searchsorted(
-                cumulative.movedim(1, -1).contiguous(), marks.movedim(1, -1).contiguous()
-            ).movedim(-1, 1)
-            self._ancestry[number] = ancestors = torch.where(poor, chosen.clamp_max(count - 1), ladder)
-            live = _select(live, ancestors, 2)
-            variance += torch.where(poor, 1 / ess - 1 / count, 0)
-            log_weight = torch.where(poor, level - math.log(count), log_weight)
-        self.log_weight = log_weight + filtered.totals
-        self.variance = variance + 1 / effective_sample_size(log_weight, 1).unsqueeze(1) - 1 / count
+            offset = torch.rand(ess.shape, dtype=like.dtype, device=like.device, generator=uniforms).movedim(1, -1)
+            self._ancestry[number] = ancestors = torch.where(poor, _systematic(log_weight, count, offset), ladder)
+            live, spread = _select(live, ancestors, 2), _between_families(log_weight, family)
+            renewed = poor & (spread > 1 / _FEWEST_FAMILIES - 1 / count)
+            variance += torch.where(renewed, spread, 0)
+            family = torch.where(renewed, ladder, family.gather(1, ancestors))
+            log_weight = torch.where(poor, log_weight.logsumexp(1, keepdim=True) - math.log(count), log_weight)
+        log_weight = log_weight.masked_fill(smallest == 0, -math.inf)
+        self.log_weight, self.variance = log_weight + filtered.totals, variance + _between_families(log_weight, family)
+        self.estimate = self.log_weight.logsumexp(1, keepdim=True) - math.log(count)
         self._smallest = smallest
 
     def _shown(self, values: Tensor) -> Tensor:
@@ -211,7 +254,7 @@ class Particles:
             "Use fewer, or torch.no_grad().",
         )
         noise, generator = plan.like.new_empty(shape).movedim(1, -1), self._generator(0)
-        rows = [plan.index.tensor(turn.vertices) for turn in self._turns]
+        rows = [turn.vertex_rows for turn in self._turns]
         for turn, own in zip(self._turns, rows):
             noise[own] = torch.cat(list(self._noises(turn, generator)), 1)
         lineage = None
@@ -220,7 +263,7 @@ class Particles:
                 lineage = self._ancestry[number] if lineage is None else self._ancestry[number].gather(1, lineage)
             if lineage is not None:
                 noise[rows[number]] = _select(noise[rows[number]], lineage[self._turns[number].graphs], 1)
-        return guide_forward(self._filtered, noise)
+        return guide_forward(self.filtered, noise)
 
     @cached_property
     def draw(self) -> Draw:
@@ -229,46 +272,18 @@ class Particles:
     def _differentiable(self) -> bool:
         """One path tells whether any parameter wants a gradient, wherever it hides."""
         plan = self._plan
-        if self._filtered.totals.requires_grad:
+        if self.filtered.totals.requires_grad:
             return True
         noise = plan.like.new_zeros(plan.index.size, 1, *plan.batch_shape, plan.noise_size)
-        return any(terms.requires_grad for _, terms in guide_forward(self._filtered, noise).weights)
+        return any(terms.requires_grad for _, terms in guide_forward(self.filtered, noise).weights)
 
     @cached_property
     @isolated
     def log_likelihood(self) -> Tensor:
         """Its gradient is the weighted mean gradient of the paths' log-weights (Fisher's identity)."""
-        log_weight = self.log_weight.detach()
-        estimate = log_weight.logsumexp(1, keepdim=True) - math.log(self._lanes[0])
+        log_weight, estimate = self.log_weight, self.estimate
         if torch.is_grad_enabled() and self._differentiable():
             totals = self._replayed.totals
             change = torch.where(totals.isfinite(), totals - totals.detach(), 0)
             estimate = estimate + (log_weight.softmax(1).nan_to_num(0) * change).sum(1, keepdim=True)
         return self._shown(estimate)
-
-
-@isolated
-def checked_smc(filtered: Filtered, particles: int, generator: torch.Generator | None = None) -> Particles:
-    """Run the particles, and warn if their estimate is unreliable."""
-    require(
-        isinstance(particles, int) and particles > 1, f"particles must be an integer of at least 2, not {particles!r}."
-    )
-    result = Particles(filtered, particles, generator)
-    if filtered.plan.exact:
-        return result
-    error, smallest = float(result.standard_error.max()), float(result.smallest_ess.min())
-    problems = [f"{int(result.blown)} steps gave NaN and counted as weight zero"] if result.blown else []
-    if smallest == 0:
-        problems.append("every particle has weight zero, so the data may be impossible")
-    elif error > 1 or smallest < min(10, particles / 4):
-        problems.append(
-            f"its standard error is at least {error:.2g}, and the effective sample size fell to {smallest:.1f} "
-            f"of {particles}"
-        )
-    elif smallest < particles / 10:
-        k = max(map(pareto_k, result.log_weight.movedim(1, -1).flatten(0, -2)))
-        problems += [f"the weights have a heavy tail (Pareto k {k:.2f})"] if k > 0.7 else []
-    if problems:
-        message = f"The likelihood estimate is unreliable: {'; '.join(problems)}. {ADVICE}"
-        warnings.warn(f"{message} guided.diagnose() names the edges at fault.", ReliabilityWarning, stacklevel=2)
-    return result

@@ -14,6 +14,7 @@ from torchbffg.errors import DataWarning, InputError, listing
 from torchbffg.graph.index import GraphIndex
 
 Value = TypeVar("Value")
+_KEPT_SUBSETS = 4096  # each takes a few kilobytes
 
 
 class Readings:
@@ -119,7 +120,7 @@ class Readings:
         cut = slice(start, stop)
         return self.keep((start, stop), lambda: self._derived(lambda x: x[..., cut], lambda x: x[..., cut, :]))
 
-    def rows_of(self, vertices: np.ndarray) -> np.ndarray:
+    def _rows_of(self, vertices: np.ndarray) -> np.ndarray:
         """The rows at these vertices in which something is seen."""
 
         def make() -> dict[int, list[int]]:
@@ -136,11 +137,18 @@ class Readings:
         rows = self.keep("rows", make)
         return np.array([row for vertex in vertices.tolist() for row in rows.get(vertex, ())], np.int64)
 
-    def subset(self, rows: np.ndarray) -> "Readings":
-        chosen = self.index.tensor(rows)
-        other = self._derived(lambda x: x[chosen], lambda x: x[chosen])
-        other.vertex, other.rows = self.vertex[rows], self.rows[chosen]
-        return other
+    def at(self, vertices: np.ndarray) -> tuple["Readings", Tensor, Tensor] | None:
+        """What is seen at these vertices, if anything: the readings, their rows here, and their vertices' places."""
+
+        def make() -> tuple[Readings, Tensor, Tensor] | None:
+            if not len(rows := self._rows_of(vertices)):
+                return None
+            chosen, order = self.index.tensor(rows), np.argsort(vertices)
+            other = self._derived(lambda x: x[chosen], lambda x: x[chosen])
+            other.vertex, other.rows = self.vertex[rows], self.rows[chosen]
+            return other, chosen, self.index.tensor(order[np.searchsorted(vertices[order], other.vertex)])
+
+        return self.keep(vertices.tobytes(), make) if self.own <= _KEPT_SUBSETS else make()
 
     def sized(self, width: int, kernel: str) -> "Readings":
         """The first `width` columns. Any others must be empty at these vertices."""

@@ -4,6 +4,7 @@ The paths are driven by fixed noise, so the auxiliary is a function of the param
 of a batch, and each set of parameters, is judged and damped on its own.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -209,23 +210,25 @@ def refine(process: Process, how: Linearisation, form: Form = Form()) -> Filtere
         form = form._replace(splits=draws.paths.states.nan_to_num(0, 0, 0))
     family = AuxiliaryFamily(process, form)
     reference = _given(plan, how.reference) if plan.linearises and how.reference is not None else None
+    filtered, settled = None, True
     if plan.linearises and (how.rounds or how.patience):
         with torch.set_grad_enabled(torch.is_grad_enabled() and not how.detach):
-            filtered, reference = _settle(family, reference, how)
-        if filtered and not how.detach:
-            return filtered
-    return filter_backward(family.about(reference, how.detach))
+            filtered, reference, settled = _settle(family, reference, how)
+    if filtered is None or how.detach:
+        filtered = filter_backward(family.about(reference, how.detach))
+    searched = plan.linearises and how.patience and not how.detach and how.reference is None
+    return dataclasses.replace(filtered, settled=settled) if searched else filtered
 
 
-def _settle(family: AuxiliaryFamily, start: Paths | None, how: Linearisation) -> tuple[Filtered | None, Paths]:
-    """The final reference, and the process filtered about it if that was done on the way."""
+def _settle(family: AuxiliaryFamily, start: Paths | None, how: Linearisation) -> tuple[Filtered | None, Paths, bool]:
+    """The process filtered about the final reference, if that was done; that; and whether plain rounds found it."""
     plan = family.plan
     noise = fixed_noise(plan, how.paths)
     filtered, last = _play(family.about(start), noise)
     best, top, change = last.reference, last.merit, torch.full_like(last.merit, math.inf)
     for number in range(how.rounds):
         if number == how.rounds - 1 and not how.patience:
-            return None, _without_strays(plan, last)
+            return None, _without_strays(plan, last), True
         merit, drawn = last.merit, _without_strays(plan, last)
         del filtered, last  # on a large graph these and the fitted tables are most of the memory
         filtered, last = _play(family.about(drawn), noise)
@@ -241,10 +244,10 @@ def _settle(family: AuxiliaryFamily, start: Paths | None, how: Linearisation) ->
     if not all(traits.smooth for traits in plan.traits):  # paths that jump cannot be blended, so there is no search
         settled = torch.ones_like(settled)
     if settled.all():
-        return filtered, last.reference
+        return filtered, last.reference, True
     with torch.no_grad():
         repaired = _damped(family, _records.apply(Tensor.detach, best), ~settled, how)
     if not settled.any():
-        return None, repaired
+        return None, repaired, False
     with torch.set_grad_enabled(torch.is_grad_enabled() and bool(last.log_weight.isfinite().all())):
-        return None, _blend(plan, repaired, last.reference, settled)
+        return None, _blend(plan, repaired, last.reference, settled), False

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchbffg._modes import isolated, with_autograd
 from torchbffg.distributions import scores
+from torchbffg.distributions.choice import checked_smc
 from torchbffg.distributions.laws import GuidedPath
-from torchbffg.distributions.smc import checked_smc
 from torchbffg.distributions.weights import ADVICE, alive, effective_sample_size
 from torchbffg.errors import DataWarning, ReliabilityWarning, listing, require
 from torchbffg.infer.maximise import Objective, ascend, curvature, fresh_noise, survey, with_gradient

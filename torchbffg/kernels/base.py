@@ -70,6 +70,11 @@ class Kernel(TensorModule):
 
     # The sweeps reach a kernel only through these four methods. They are not for users to call or to override.
 
+    def _guided_by_hand(self) -> bool:
+        """Whether the user chose this kernel's guide: by an auxiliary, a learned correction, or rules of their own."""
+        given = any(getattr(self, name, None) is not None for name in ("auxiliary", "correction"))
+        return given or type(self).pull is not Kernel.pull
+
     def _edge_rule(self, setting: Setting) -> Rule:
         require(
             not setting.pairing_of(self.batch_shape),

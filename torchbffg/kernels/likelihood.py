@@ -1,6 +1,7 @@
 """Observations from any torch distribution."""
 
 import contextlib
+import itertools
 from collections.abc import Callable
 
 import torch
@@ -13,12 +14,14 @@ from torchbffg.errors import InputError, NumericalError, require
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.gaussian import LinearGaussian, as_affine
-from torchbffg.messages import FiniteMessage, Message
+from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
+from torchbffg.messages.space import Space
 from torchbffg.messages.tilt import Quadratic
 from torchbffg.rules.callables import adapt, identity_of, is_dtype_error, kind_of, require_row_wise, trial_rows
 from torchbffg.rules.functions import as_variable, derivative
 from torchbffg.rules.gaussian_observations import GuidedObservation
 from torchbffg.rules.interface import ObservationRule, ObservationTraits, Rule, Setting
+from torchbffg.rules.moment_matching import concave_part, match_moments
 from torchbffg.rules.parameters import batch_of, covariate_count
 
 
@@ -75,13 +78,14 @@ class _LikelihoodObservation(GuidedObservation):
         require(len(law.event_shape) <= 1, "The distribution of Likelihood must be over numbers or vectors.")
         own = lead[1:] if len(lead) == x.dim() - 1 and lead[0] == 1 else lead
         self.batch_shape = batch_of(own, given.batch_shape if given else ())
-        self.traits = ObservationTraits(width, self.batch_shape, bool(setting.space.states), real and given is None)
-        self.joint, self._kind = bool(law.event_shape), kind_of(kernel.fn)
+        fitted = given is None if real else bool(setting.space.parts) and setting.components
+        self.traits = ObservationTraits(width, self.batch_shape, bool(setting.space.states), fitted)
+        self.joint, self.kind = bool(law.event_shape), (kind_of(kernel.fn), type(law))
 
     def _check_function(self, readings: Readings) -> None:
         """Each row's score must depend on that row alone, and on finite states each column's on its own site."""
         space, state = self.setting.space, self.setting.typical
-        identity = identity_of((self._kind, space, self.batch_shape))
+        identity = identity_of((self.kind, space, self.batch_shape))
         if identity.row_wise or not readings.seen.any():
             return
         y = _filled(readings)[0, 0]
@@ -159,6 +163,8 @@ class _LikelihoodObservation(GuidedObservation):
         readings.check_use("Likelihood", errors=False, sets=False, labels=True)
         self._check_function(readings)
         space, lead = self.setting.space, readings.y.shape[:-1]
+        if space.parts and reference is not None:
+            return self._near(reference, readings, covariates)
         if space.parts:  # no factor can follow a likelihood that couples the parts; the weights carry it
             return space.flat(self.setting.typical.expand(*lead, -1))
         if not space.states:
@@ -175,6 +181,15 @@ class _LikelihoodObservation(GuidedObservation):
         table = table.sum(-1, keepdim=True) if space.size == 1 else table
         return FiniteMessage.of(table.movedim(1, -1).unsqueeze(1))
 
+    def _near(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Message:
+        """A product that follows the likelihood near the paths x, with their labels held at those of the first."""
+        space = self.setting.space
+        real, labels = space.real(x), space.valid(x[:, :1])
+        centre = torch.where(real, x.mean(1, keepdim=True), labels)
+        with _private.unvalidated():
+            g = match_moments(lambda y: self.log_prob(torch.where(real, y, labels), readings, covariates), x, centre)
+        return _factors(space, g.F.nan_to_num(0, 0, 0), g.H.nan_to_num(0, 0, 0), centre)
+
     def fit(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
         """The mean gradient and the mean curvature, with any convex direction flattened."""
         differentiable = torch.is_grad_enabled()
@@ -186,15 +201,33 @@ class _LikelihoodObservation(GuidedObservation):
             return log_p, slope, -derivative(slope, variable, differentiable).mean(1, keepdim=True)
 
         log_p, slope, H = _modes.with_autograd(derivatives)
-        values, vectors = torch.linalg.eigh(H.detach().nan_to_num(0, 0, 0))
-        H = H.clamp_min(0) if H.shape[-1] == 1 else H - (vectors * values.clamp_max(0).unsqueeze(-2)) @ vectors.mT
+        H = concave_part(H)
         F = (slope + mv(H, x - centre)).mean(1, keepdim=True)
         c = (log_p - Quadratic(torch.zeros_like(F[..., 0]), F, H).at(x - centre)).mean(1, keepdim=True)
         return Quadratic(c, F, H)
 
+    def fit_message(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
+        if self.regular(readings, covariates):
+            return self.fit(x, centre, readings, covariates)
+        with _private.unvalidated():
+            return match_moments(lambda points: self.log_prob(points, readings, covariates), x, centre)
+
     def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         y = self._law(x, covariates).sample().to(x.dtype)
         return y.unsqueeze(-1) if self.scalar else y
+
+
+def _factors(space: Space, F: Tensor, H: Tensor, centre: Tensor) -> Message:
+    """A factor for each part: its block of a quadratic, or for labels a strong preference for those of the centre."""
+    if space.states:
+        return FiniteMessage.of(
+            (centre.unsqueeze(-1) != torch.arange(space.states, device=F.device)) * F.new_tensor(-12)
+        )
+    if not space.parts:
+        return GaussianMessage(torch.zeros_like(F[..., 0]), F, H, centre)
+    ends = list(itertools.accumulate(space.sizes, initial=0))
+    cuts = zip(space.parts, map(slice, ends, ends[1:]))
+    return ProductMessage(tuple(_factors(own, F[..., i], H[..., i, i], centre[..., i]) for own, i in cuts), space.sizes)
 
 
 def _check_support(law: Distribution, readings: Readings) -> None:

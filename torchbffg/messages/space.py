@@ -57,6 +57,12 @@ class Space:
             return ProductMessage(tuple(map(Space.flat, self.parts, near.split(self.sizes, -1))), self.sizes)
         return FiniteMessage.of(near.new_zeros(*near.shape, self.states)) if self.states else GaussianMessage.flat(near)
 
+    def real(self, like: Tensor) -> Tensor:
+        """[size]: which coordinates are real numbers, and not labels."""
+        if self.parts:
+            return torch.cat([part.real(like) for part in self.parts])
+        return torch.full((self.size,), not self.states, device=like.device)
+
     def valid(self, x: Tensor) -> Tensor:
         """Any real numbers, turned into states of this space."""
         if self.parts:

@@ -234,5 +234,8 @@ class ProductObservation(ObservationRule):
     def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         return concatenate_last([rule.sample(part, own, covariates) for rule, part, own in self._parts(x, readings)])
 
+    def regular(self, readings: Readings, covariates: Tensor | None) -> bool:
+        return all(rule.regular(own, covariates) for rule, own in zip(self.rules, self._columns(readings)))
+
     def snap(self, x: Tensor, readings: Readings) -> Tensor:
         return concatenate_last([rule.snap(part, own) for rule, part, own in self._parts(x, readings)])

@@ -1,5 +1,7 @@
 """Observations of real states: Gaussian ones exactly, and any other through a Gaussian stand-in."""
 
+from collections.abc import Hashable
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,7 @@ from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic
 from torchbffg.rules.gaussian_edges import Affine, NonlinearNormal
 from torchbffg.rules.interface import ObservationRule, ObservationTraits, Setting
+from torchbffg.rules.moment_matching import is_regular
 from torchbffg.rules.parameters import batch_of, by_reading
 
 _SEARCH_STEPS = 12  # enough to bring the damping from 1 to 1e-8, and few enough to cost less than one round
@@ -146,6 +149,8 @@ def _sample(mean: Tensor, covariance: Tensor) -> Tensor:
 class GuidedObservation(ObservationRule):
     """An observation whose message is a given LinearGaussian, or a quadratic fitted about reference states."""
 
+    kind: Hashable  # what its functions are made of
+
     def __init__(self, setting: Setting, auxiliary: Affine | None) -> None:
         self.setting = setting
         self.auxiliary = None if auxiliary is None else LinearObservation(setting, auxiliary)
@@ -153,6 +158,27 @@ class GuidedObservation(ObservationRule):
     def fit(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
         """A concave quadratic about the centre that follows `log_prob` over the states x."""
         raise NotImplementedError
+
+    def fit_message(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
+        """The same for the message itself, which may take more care than the search for a start needs."""
+        return self.fit(x, centre, readings, covariates)
+
+    def _by_column(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        """The terms of `log_prob`, on a last axis."""
+        return self.log_prob(x, readings, covariates).unsqueeze(-1)
+
+    def _typical(self, readings: Readings) -> Tensor:
+        batch = _records.common_shape(readings.y.shape[:-1], self.setting.swept(self.traits.batch_shape))
+        return self.setting.typical.expand(*batch, -1)
+
+    def regular(self, readings: Readings, covariates: Tensor | None) -> bool:
+        """This is found once for each kind of function, so that it is the same at every θ."""
+        if self.setting.space.states or self.setting.space.parts:
+            return self.traits.exact
+        return readings.keep(
+            ("regular", self.kind),
+            lambda: is_regular(lambda x: self._by_column(x, readings, covariates), self._typical(readings)),
+        )
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
         if self.auxiliary is not None:
@@ -162,7 +188,7 @@ class GuidedObservation(ObservationRule):
             return message
         reference = self._search(readings, covariates) if reference is None else reference
         centre = reference.mean(1, keepdim=True)
-        g = self.fit(reference, centre, readings, covariates)
+        g = self.fit_message(reference, centre, readings, covariates)
         usable = g.pack().isfinite().all(-1)  # elsewhere g = 1 will do: it costs variance, never correctness
         c, F, H = (torch.where(usable.reshape(usable.shape + (1,) * i), term, 0) for i, term in enumerate(g))
         return GaussianMessage(c, F, H, centre)
@@ -170,10 +196,8 @@ class GuidedObservation(ObservationRule):
     @torch.no_grad()
     def _search(self, readings: Readings, covariates: Tensor | None) -> Tensor:
         """A state that explains each row well, by Levenberg–Marquardt from the typical."""
-        typical = self.setting.typical
-        batch = _records.common_shape(readings.y.shape[:-1], self.setting.swept(self.traits.batch_shape))
-        x = typical.expand(*batch, -1)
-        best, damping = self.log_prob(x, readings, covariates).nan_to_num(-torch.inf), typical.new_ones(batch)
+        typical, x = self.setting.typical, self._typical(readings)
+        best, damping = self.log_prob(x, readings, covariates).nan_to_num(-torch.inf), torch.ones_like(x[..., 0])
         for _ in range(_SEARCH_STEPS):
             g = self.fit(x, x, readings, covariates)
             stiffness = g.H + damping[..., None, None] * eye(len(typical), typical)
@@ -191,6 +215,7 @@ class NonlinearObservation(GuidedObservation):
     def __init__(self, setting: Setting, true: NonlinearNormal, auxiliary: Affine | None) -> None:
         super().__init__(setting, auxiliary)
         self.mean, self.covariance = true
+        self.kind = tuple(part.identity for part in true if not isinstance(part, Tensor))
         batch_shape = batch_of(true.batch_shape, auxiliary.batch_shape if auxiliary else ())
         self.traits = ObservationTraits(true.mean.shape[0], batch_shape, exact=False, linearises=auxiliary is None)
         if isinstance(self.covariance, Tensor) and torch.linalg.cholesky_ex(self.covariance).info.any():

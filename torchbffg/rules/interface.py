@@ -46,6 +46,7 @@ class Setting(NamedTuple):
     times: tuple[float, float] = (0.0, 1.0)  # the earliest and the latest of the graph
     longest_edge: float = 1.0
     pairing: Pairing | None = None
+    components: bool = False  # the first batch axis holds those of a mixture, so each guide need see only one mode
 
     def swept(self, batch_shape: Sequence[int]) -> tuple[int, ...]:
         """The batch shape that the sweeps carry for parameters of this one."""
@@ -248,6 +249,10 @@ class ObservationRule:
 
     def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         raise NotImplementedError
+
+    def regular(self, readings: Readings, covariates: Tensor | None) -> bool:
+        """Whether `log_prob` is smooth and concave in the state, so that its message can follow it."""
+        return True
 
     def snap(self, x: Tensor, readings: Readings) -> Tensor:
         """Put exactly observed coordinates at their values, where arithmetic left them a rounding error away."""

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.distributions import Categorical, Distribution, Independent, MultivariateNormal, Normal
 
 from torchbffg import _private
-from torchbffg._records import tensors_in
+from torchbffg._linalg import normal_log_density
+from torchbffg._records import tensors_in, total
 from torchbffg.errors import InputError, listing, require
 from torchbffg.graph.index import GraphIndex
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
@@ -172,7 +173,7 @@ class _ReweightedRule(Rule):
         _private.skip_validation(prior)
 
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
-        return _Reweighted(self.normal.auxiliary(edges, fit), self, edges.covariates, fit.guided)
+        return Reweighted(self.normal.auxiliary(edges, fit), self, edges.covariates, fit.guided)
 
     def log_prior(self, y: Tensor, covariates: Tensor | None = None) -> Tensor:
         prior, pairing = self.prior, self.setting.pairing_of(self.traits.batch_shape)
@@ -198,23 +199,31 @@ class _ReweightedRule(Rule):
             return (prior.rsample() if prior.has_rsample else prior.sample()).to(noise)
 
 
-class _Reweighted(HasLinearFilter):
+class Reweighted(HasLinearFilter):
     rule: _ReweightedRule
     covariates: Tensor | None
     guided: bool
 
+    def log_ratio(self, y: Tensor) -> Tensor:
+        """Of the prior's density over that of its normal stand-in."""
+        _, mean, scale = self.filter.linear
+        return self.rule.log_prior(y, self.covariates) - normal_log_density(y - mean[:, 0], scale[:, 0])
+
     def pull(self, message: Message, engine: Engine) -> tuple[Message, EdgeGuide]:
         pulled, guide = self.filter.pull(message, engine)
-        return pulled, _ReweightedGuide(self, guide)
+        return pulled, ReweightedGuide(self, guide)
 
 
-class _ReweightedGuide(EdgeGuide):
-    auxiliary: _Reweighted
+class ReweightedGuide(EdgeGuide):
+    auxiliary: Reweighted
     normal: EdgeGuide
 
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
         true = self.auxiliary.rule.log_prior(move.state, self.auxiliary.covariates)
-        return true, true - self.normal.score(x, move)[0] if self.auxiliary.guided else None
+        if not self.auxiliary.guided:
+            return true, None
+        normal, log_weight = self.normal.score(x, move)
+        return true, total(true - normal, log_weight)
 
     def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
         rule = self.auxiliary.rule

@@ -1,10 +1,10 @@
 """Backward filtering: messages pass from the leaves to the roots."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -19,12 +19,22 @@ from torchbffg.messages import GaussianMessage, Message
 from torchbffg.rules.interface import EdgeGuide, Loop, SteppedAuxiliary
 from torchbffg.rules.roots import FixedRoot
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
-from torchbffg.sweeps.layout import rows_last
+from torchbffg.sweeps.layout import Levels, rows_last
 from torchbffg.sweeps.plan import Plan
-from torchbffg.sweeps.process import Process
+from torchbffg.sweeps.process import Observations, Paths, Process
 from torchbffg.sweeps.square_root import RowSweep, pull_step
 
 _SCAN_FROM = 16  # vertices in a chain: below this, a level at a time takes fewer operations than the scan
+
+
+Weighed = list[tuple[Observations, Message | None]]
+
+
+class Steering(NamedTuple):
+    """Which kind of guide steers the forward sweep. With θ and the data, this is all that it depends on."""
+
+    kind: str = "linearised"  # or "lattice", "mixture" or "bootstrap"
+    cloud: Paths | None = None  # the states that lattices were laid over, or that a mixture started from
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +56,8 @@ class Filtered:
     between: Tensor | None = None  # from a sweep of the whole graph: g between the steps of each edge
     level_guides: dict[int, EdgeGuide] | None = None  # from a sweep level by level: the guide of each block
     refilter: "Callable[[], Filtered] | None" = None  # where the steps have a slack, this filters with it
+    steering: Steering = Steering()  # noqa: RUF009
+    settled: bool | None = None  # whether the plain rounds of linearisation sufficed; None if the user fixed the rounds
 
     @property
     def process(self) -> Process:
@@ -71,14 +83,29 @@ class Filtered:
     def unconditioned(self) -> "Filtered":
         return unconditioned(self.process)
 
+    @property
+    def weighed(self) -> Weighed:
+        """The observations that weigh a path, each with the part of it that the guide has already counted."""
+        kind, everything = self.steering.kind, self.process.observations
+        if kind == "linearised":
+            return [(own, g) for own, g in zip(everything, self.auxiliary.likelihoods) if not own.rule.traits.exact]
+        return [(own, None) for own in everything if kind == "bootstrap" or not own.rule.traits.exact]
+
+    def steered(
+        self, how: Steering, at_roots: Tensor, root_guide: EdgeGuide, guides: dict[int, EdgeGuide]
+    ) -> "Filtered":
+        """This result with other guides, one for each block. Its messages stay those of the linearised filter."""
+        totals = self.plan.per_graph([(self.plan.layout.roots, at_roots)], (1, *self.plan.batch_shape))
+        return Filtered(self.auxiliary, self.centred, at_roots, totals, root_guide, None, guides, None, how)
+
     @cached_property
-    def steering(self) -> "Filtered":
-        """The result whose guides steer the forward sweep."""
+    def _with_slack(self) -> "Filtered":
         assert self.refilter is not None
         return self.refilter()
 
     def guiding(self) -> "Filtered":
-        return self if self.refilter is None else self.steering
+        """The result whose guides steer the forward sweep."""
+        return self if self.refilter is None else self._with_slack
 
     def whole_guide(self) -> EdgeGuide | None:
         """The guide of all edges with g at every vertex, which is what an engine needs to sweep the whole graph."""
@@ -166,23 +193,14 @@ class BackwardFilter(MessagePassing):
         frames = _records.split(_records.take(evidence, levels.order), sizes)
         inbox = list(evidence.pack().expand(plan.index.size, 1, *plan.batch_shape, -1)[levels.order].split(sizes))
 
-        def pull(number: int, parents: Message, terms: Tensor) -> Tensor:
-            message = frames[number].unpack(terms[:: len(terms) // sizes[number]])
-            pulled, guides[number] = edges[number].pull(message, plan.engines[levels.blocks[number].group])
-            return pulled.about(parents).pack().expand_as(terms)
+        def pull(number: int, terms: Tensor) -> Tensor:
+            group, size, sources, edge_index = levels.blocks[number]
+            above = _records.join([frames[source] for source in sources], [sizes[source] for source in sources])
+            message = frames[number].unpack(terms[:: len(terms) // size])
+            pulled, guides[number] = edges[number].pull(message, plan.engines[group])
+            return pulled.about(_records.take(above, edge_index[0])).pack().expand_as(terms)
 
-        for number in range(len(sizes) - 1, 0, -1):
-            _, size, sources, edge_index = levels.blocks[number]
-            above = [sizes[source] for source in sources]
-            parents = _records.take(_records.join([frames[source] for source in sources], above), edge_index[0])
-            received = self.propagate(
-                edge_index.flip(0),
-                size=(size, sum(above)),
-                terms=(inbox[number], None),
-                pull=partial(pull, number, parents),
-            )
-            for source, terms in zip(sources, received.split(above)):
-                inbox[source] = inbox[source] + terms
+        inbox = self.upward(levels, inbox, pull)
         return _finish(auxiliary, evidence.unpack(torch.cat(inbox)[levels.restore]), level_guides=guides)
 
     def _by_rows(self, auxiliary: Auxiliary, slack: Tensor | None = None) -> Message:
@@ -192,18 +210,26 @@ class BackwardFilter(MessagePassing):
         if swept := plan.engines[0].along(route, lambda engine: engine.run(loop, rows.initial), optional=True):
             return rows.messages(swept.carry)
         levels = rows.tree.layout.levels
-        inbox, steps = (
-            list(rows.initial[levels.order].split([block.size for block in levels.blocks])),
-            levels.by_block([rows.steps]),
+        steps = levels.by_block([rows.steps])
+        inbox = self.upward(
+            levels,
+            rows.initial[levels.order].split([block.size for block in levels.blocks]),
+            lambda number, terms: PORTABLE.run(loop._replace(inputs=steps[number]), terms).carry,
         )
-        for number in range(len(inbox) - 1, 0, -1):
-            inbox[number - 1] = inbox[number - 1] + self.propagate(
-                levels.blocks[number].edge_index.flip(0),
-                size=(len(inbox[number]), len(inbox[number - 1])),
-                terms=(inbox[number], None),
-                pull=lambda terms, own=steps[number]: PORTABLE.run(loop._replace(inputs=own), terms).carry,
-            )
         return rows.messages(torch.cat(inbox)[levels.restore])
+
+    def upward(self, levels: Levels, own: Sequence[Tensor], pull: Callable[[int, Tensor], Tensor]) -> list[Tensor]:
+        """The terms of each block: its `own`, and what `pull(block, terms)` sends up from the blocks below it."""
+        inbox = list(own)
+        for number in range(len(inbox) - 1, 0, -1):
+            _, size, sources, edge_index = levels.blocks[number]
+            above = [levels.blocks[source].size for source in sources]
+            received = self.propagate(
+                edge_index.flip(0), size=(size, sum(above)), terms=(inbox[number], None), pull=partial(pull, number)
+            )
+            for source, terms in zip(sources, received.split(above)):
+                inbox[source] = inbox[source] + terms
+        return inbox
 
     def message(self, terms_j: Tensor, pull: Callable[[Tensor], Tensor]) -> Tensor:
         return pull(terms_j)
@@ -214,6 +240,10 @@ _shared_layer = functools.cache(BackwardFilter)  # it holds no state, and buildi
 
 def filter_backward(auxiliary: Auxiliary) -> Filtered:
     return _shared_layer().forward(auxiliary)
+
+
+def pass_upward(levels: Levels, own: Sequence[Tensor], pull: Callable[[int, Tensor], Tensor]) -> list[Tensor]:
+    return _shared_layer().upward(levels, own, pull)
 
 
 def unconditioned(process: Process) -> Filtered:

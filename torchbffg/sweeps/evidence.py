@@ -42,6 +42,16 @@ def collect(messages: Sequence[Message], plan: Plan) -> Message:
     return fused._replace(pins=pins) if isinstance(fused, GaussianMessage) else fused
 
 
+def exact_evidence(likelihoods: Sequence[Message], process: Process) -> Message | None:
+    """As `collect`, of the observations whose message is their very likelihood; None if there are none."""
+    exact = [own.rule.traits.exact for own in process.observations]
+    if not any(exact):
+        return None
+    return collect(
+        [g if kept else process.plan.space.flat(g.guess()) for g, kept in zip(likelihoods, exact)], process.plan
+    )
+
+
 def _moved_pins(
     each: list[Pins | None], sizes: list[int], vertex: np.ndarray, home: np.ndarray, index: GraphIndex
 ) -> Pins | None:

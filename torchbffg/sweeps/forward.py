@@ -3,22 +3,25 @@
 import functools
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
+from torchbffg import _records
 from torchbffg._memory import require_room
 from torchbffg._modes import isolated
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import InputError
+from torchbffg.messages import Message
 from torchbffg.messages.finite import log_ratio
 from torchbffg.messages.space import Moments
 from torchbffg.rules.interface import Move
-from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.backward import Filtered, Weighed
 from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.layout import join_parents, rows_first
 from torchbffg.sweeps.plan import Plan, Terms
-from torchbffg.sweeps.process import Paths
+from torchbffg.sweeps.process import Observations, Paths
 
 
 class ForwardGuide(MessagePassing):
@@ -138,11 +141,23 @@ def _at_roots(plan: Plan, values: Tensor) -> Tensor:
     return values.new_zeros((plan.index.size, *values.shape[1:])).index_copy_(0, plan.layout.roots, values)
 
 
+def _log_weight(observations: Observations, counted: Message | None, x: Tensor) -> Tensor:
+    true = observations.rule.log_prob(x, observations.readings, observations.covariates)
+    return true if counted is None else log_ratio(true, counted.evaluate(x))
+
+
 def observation_weights(filtered: Filtered, states: Tensor) -> Terms:
     """log p(y | x) − log p̃(y | x), for the observations whose auxiliary is not exact."""
-    weights = []
-    for (rule, readings, covariates), likelihood in zip(filtered.process.observations, filtered.auxiliary.likelihoods):
-        if not rule.traits.exact:
-            x = states[readings.rows]
-            weights.append((readings.rows, log_ratio(rule.log_prob(x, readings, covariates), likelihood.evaluate(x))))
-    return weights
+    return [(own.readings.rows, _log_weight(own, g, states[own.readings.rows])) for own, g in filtered.weighed]
+
+
+def observation_terms(weighed: Weighed, vertices: np.ndarray, x: Tensor) -> Tensor | None:
+    """The same at these vertices alone, whose states are x. None if nothing is seen at them."""
+    total = None
+    for (rule, readings, covariates), counted in weighed:
+        if found := readings.at(vertices):
+            own, rows, place = found
+            chosen = Observations(rule, own, _records.take(covariates, rows))
+            terms = _log_weight(chosen, _records.take(counted, rows), x[place]).expand(len(rows), *x.shape[1:-1])
+            total = _records.total(total, x.new_zeros(x.shape[:-1]).index_add(0, place, terms))
+    return total

@@ -34,6 +34,8 @@ class ModelParts(NamedTuple):
     tensors: list[Tensor]
     batch_shape: tuple[int, ...]
     engine: str
+    guide: str
+    components: bool = False  # see `Setting`
 
 
 class Paths(NamedTuple):
@@ -60,6 +62,7 @@ class Observations(NamedTuple):
 class Process:
     """The true model on a graph, at one θ. The `rules` and `edges` have an entry for each group of the layout."""
 
+    parts: ModelParts
     plan: Plan
     graph: Data
     typical: Tensor  # a state [d]
@@ -121,7 +124,7 @@ def bind(model: ModelParts, graph: Data, pairing: Pairing | None = None) -> Proc
         )
         for rule, readings in zip(observing, plan.readings)
     ]
-    return Process(plan, graph, setting.typical, start, rules, edges, observations)
+    return Process(model, plan, graph, setting.typical, start, rules, edges, observations)
 
 
 def _working_dtype(model: ModelParts, index: GraphIndex) -> Tensor:
@@ -149,6 +152,7 @@ def _setting(
         model.batch_shape,
         times=times,
         pairing=pairing,
+        components=model.components,
     )
     if not space.states:
         return setting

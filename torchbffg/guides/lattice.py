@@ -1,0 +1,127 @@
+"""Backward filtering on lattices, for real states of one or two dimensions. Such a g can have any number of modes.
+
+This is BFFG with a finite auxiliary: the true kernel, restricted to a lattice at each vertex and at each step between.
+The lattices are laid over a cloud of states that the process may visit. The weights are exact whatever they miss.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torchbffg import _private, _records
+from torchbffg.guides.lattice_edges import Ending, LatticeGuide, Resolution, Seen, Steps, pull_on_lattice
+from torchbffg.messages import GaussianMessage
+from torchbffg.messages.lattice import Frame, LatticeMessage, frame_around
+from torchbffg.rules.gaussian_edges import GaussianAuxiliary
+from torchbffg.rules.interface import EdgeGuide
+from torchbffg.rules.roots import FixedRoot, Reweighted, ReweightedGuide
+from torchbffg.sweeps.backward import Filtered, Steering, pass_upward
+from torchbffg.sweeps.evidence import exact_evidence
+from torchbffg.sweeps.forward import observation_terms
+from torchbffg.sweeps.plan import Plan
+from torchbffg.sweeps.process import Paths
+
+_MOST_VALUES = 2**25  # in all the tables: a few hundred megabytes, and up to half a minute to fill them
+_MOST_AT_ONCE = 2**23  # pairs of a node and a cell
+
+
+def _resolution(plan: Plan) -> Resolution:
+    """Single steps may be wide, and need cells. A run of small steps needs only a smooth g, but many tables of it."""
+    if plan.space.size == 1:
+        return Resolution(128, 16, 1)
+    return Resolution(24, 6, 1) if any(traits.points > 1 for traits in plan.traits) else Resolution(36, 5, 1)
+
+
+def lattice_obstacle(filtered: Filtered) -> str | None:
+    """Why this process cannot be filtered on lattices, or None."""
+    plan, auxiliary = filtered.plan, filtered.auxiliary
+    if plan.space.states or plan.space.parts or plan.space.size > 2:
+        return "the state is not one or two real numbers"
+    if not plan.index.schedule.is_forest:
+        return "a vertex has several parents"
+    if not auxiliary.edges or not all(isinstance(edges, GaussianAuxiliary) for edges in auxiliary.edges):
+        return "a kernel is not Gaussian, or a diffusion with the default solver"
+    side, cuts, _ = _resolution(plan)
+    steps = sum(len(group.vertices) * traits.points for group, traits in zip(plan.layout.groups, plan.traits))
+    values = (3 * steps + plan.index.size * cuts**plan.space.size) * side**plan.space.size
+    return "the lattices would be too large" if values * math.prod(plan.batch_shape) > _MOST_VALUES else None
+
+
+def _step_frames(at_parents: Frame, points: Tensor | None, count: int) -> Frame:
+    first = _records.apply(lambda x: x.unsqueeze(1), at_parents)
+    if count == 1 or points is None:
+        return first
+    return _records.apply(lambda *both: torch.cat(both, 1), first, frame_around(points[:, 1:], axis=2))
+
+
+def filter_on_lattice(linearised: Filtered, cloud: Paths) -> Filtered:
+    """The same process, guided by lattices over the `cloud`."""
+    plan, auxiliary, process = linearised.plan, linearised.auxiliary, linearised.process
+    layout, levels, how, size = plan.layout, plan.layout.levels, _resolution(plan), plan.space.size
+    frames, evidence = (
+        frame_around(cloud.states),
+        cast(GaussianMessage | None, exact_evidence(auxiliary.likelihoods, process)),
+    )
+    others = [(observations, None) for observations in process.observations if not observations.rule.traits.exact]
+
+    def seen(vertices: Tensor, y: Tensor) -> Tensor | None:
+        with _private.unvalidated():  # a lattice reaches further than the process does
+            return observation_terms(others, vertices.numpy(force=True), y)
+
+    def pull(edges: GaussianAuxiliary, starts: Frame, ending: Ending) -> LatticeGuide:
+        diffuses = edges.true is not None and edges.true.h is not None
+        true = edges.true and edges.true._replace(correction=None, time_left=None)
+        whole, rows = (Steps(edges.linear, true), starts, ending), len(ending.vertices)
+        share = max(1, _MOST_AT_ONCE // (how.side ** (2 * size) * math.prod(plan.batch_shape)))
+        sizes = [min(share, rows - done) for done in range(0, rows, share)]
+        return _records.join([pull_on_lattice(*part, how, diffuses) for part in _records.split(whole, sizes)], sizes)
+
+    blank = plan.like.new_zeros(plan.index.size, *plan.batch_shape, 1 + size, *[how.side] * size)
+    defence = min(0.02, 0.5 / int(plan.index.schedule.depth.max() + 1), 2 * plan.index.graphs / plan.index.size)
+    everywhere = Ending(
+        levels.order.sort().values, evidence, seen if others else None, LatticeMessage(frames, blank), defence
+    )
+    sizes = [block.size for block in levels.blocks]
+    endings = _records.split(_records.take(everywhere, levels.order), sizes)
+    edges = cast(list[GaussianAuxiliary], auxiliary.edges)
+    starts = [
+        _step_frames(_records.take(frames, group.parent_rows[:, 0]), points, own.count)
+        for group, points, own in zip(layout.groups, cloud.points, edges)
+    ]
+    blocks, guides = levels.by_block(list(zip(edges, starts))), dict[int, EdgeGuide]()
+
+    def ending_with(number: int, table: Tensor) -> Ending:
+        return endings[number]._replace(ahead=endings[number].ahead._replace(table=table))
+
+    def pull_block(number: int, table: Tensor) -> Tensor:
+        guides[number] = guide = pull(*blocks[number], ending_with(number, table))
+        return guide.pulled
+
+    tables = pass_upward(levels, [ending.ahead.table for ending in endings], pull_block)
+    at_roots, root_guide = _roots(linearised, ending_with(0, tables[0]), pull)
+    return linearised.steered(Steering("lattice", cloud), at_roots, root_guide, guides)
+
+
+def _roots(
+    linearised: Filtered, ending: Ending, pull: Callable[[GaussianAuxiliary, Frame, Ending], LatticeGuide]
+) -> tuple[Tensor, EdgeGuide]:
+    """log g averaged over each root's law, and the guide of the roots."""
+    root, plan = linearised.auxiliary.root, linearised.plan
+    nothing = plan.like.new_zeros(len(ending.vertices), 1, *plan.batch_shape, plan.space.size)
+    if isinstance(root, FixedRoot):
+        ahead = ending.ahead.evaluate(nothing + root.value.detach())
+        return ahead if ending.evidence is None else ahead + root.integrate(ending.evidence), root
+    if isinstance(root, Reweighted):
+        ending = ending._replace(seen=partial(_with_prior, root, ending.seen))
+    start = frame_around(nothing)
+    guide = pull(cast(GaussianAuxiliary, getattr(root, "filter", root)), _step_frames(start, None, 1), ending)
+    at_roots = LatticeMessage(start, guide.pulled).evaluate(nothing)
+    return at_roots, ReweightedGuide(root, guide) if isinstance(root, Reweighted) else guide
+
+
+def _with_prior(root: Reweighted, seen: Seen | None, vertices: Tensor, y: Tensor) -> Tensor | None:
+    return _records.total(root.log_ratio(y), seen and seen(vertices, y))
