@@ -14,19 +14,20 @@ for auxiliary in ("paper", "automatic"):
     print(f"tanh_tree, {auxiliary} auxiliary: {tanh_model(theta, auxiliary=auxiliary)(graph).diagnose(10_000).figures}")
 cases = {
     "tanh_tree at the truth (reference -60.89)": (tanh_model(theta), graph, 50_000),
-    "tanh_tree at θ = (2, 4) (reference -69.94)": (bffg.models.tanh_tree([2.0, 4.0], theta[2:]), graph, 50_000),
+    "tanh_tree at θ = (2, 4)": (bffg.models.tanh_tree([2.0, 4.0], theta[2:]), graph, 2000),
 }
 for end, reference in ((-1.0, 0.866), (1.1, -4.93)):
     bridge = bffg.models.fitzhugh_nagumo(0.1, 1.5, 0.8, 0.3, steps=1000, noise_variance=1e-10)
-    cases[f"FitzHugh–Nagumo bridge to {end} (reference {reference})"] = (
-        bridge,
-        bffg.Graph.chain([0, 2], y=[math.nan, end]),
-        100_000,
-    )
+    data = bffg.Graph.chain([0, 2], y=[math.nan, end])
+    cases[f"FitzHugh–Nagumo bridge to {end} (reference {reference})"] = bridge, data, 10_000
+    print(f"The bridge to {end}: {bridge(data).diagnose(10_000).figures}")
 for name, (model, data, particles) in cases.items():
     guided = model(data)
-    runs = torch.stack([guided.log_likelihood(particles) for _ in range(4)])
-    print(f"{name}: {runs.mean():.3f} ± {runs.std() / 2:.3f}, the mean of four runs of {particles:,} particles")
+    runs = [guided.smc(particles) for _ in range(4)]
+    values = torch.stack([run.log_likelihood for run in runs])
+    print(
+        f"{name}: {values.mean():.3f} ± {values.std() / 2:.3f}, from four runs of {particles:,} particles, {runs[0].guide}"
+    )
 
 guided = tanh_model(theta)(tanh_tree_1000(sys.argv[1] if sys.argv[1:] else None))
 estimates = torch.stack([guided.log_likelihood(256) for _ in range(20)])

@@ -1,4 +1,7 @@
-"""A bridge from one well to the other. It may cross at any time, which no linear guide can express."""
+"""A bridge from one well to the other. It may cross at any time, which no linear guide can express.
+
+In one dimension a lattice can, and the library would choose it. A learned guide also serves where no lattice fits.
+"""
 
 import math
 
@@ -17,10 +20,9 @@ def drift(t, x):
     return 3 * x * (1 - x**2)
 
 
-def bridge(correction):
-    return bffg.Model(
-        -1.0, bffg.Diffusion(drift, SIGMA, steps=STEPS, correction=correction), bffg.LinearGaussian(covariance=NOISE**2)
-    )
+def bridge(correction=None, guide="linearised"):
+    sde = bffg.Diffusion(drift, SIGMA, steps=STEPS, correction=correction)
+    return bffg.Model(-1.0, sde, bffg.LinearGaussian(covariance=NOISE**2), guide=guide)
 
 
 def by_quadrature():
@@ -34,7 +36,7 @@ def by_quadrature():
     )
 
 
-linear = bridge(None)
+linear = bridge()
 neural = bridge(bffg.NeuralGuide(1, hidden=(20, 20)).double())
 neural.linearisation = linear.freeze(graph).linearisation  # the same linear guide, found once
 optimiser = torch.optim.Adam(neural.parameters(), 0.02)
@@ -47,9 +49,10 @@ for _ in range(args.iterations):
     schedule.step()
 
 exact, results = by_quadrature(), {}
-figure = Figure(figsize=(10, 3.5), layout="constrained")
+figure = Figure(figsize=(12, 3.5), layout="constrained")
 with torch.no_grad():
-    for axis, (name, model) in zip(figure.subplots(1, 2, sharey=True), {"automatic": linear, "neural": neural}.items()):
+    models = {"linearised": linear, "neural": neural, "lattice": bridge(guide="lattice")}
+    for axis, (name, model) in zip(figure.subplots(1, 3, sharey=True), models.items()):
         draw = model(graph).draw(100_000)
         weights = (draw.log_weight - exact).exp()
         fraction = float(weights.mean() ** 2 / weights.square().mean())

@@ -4,6 +4,7 @@ The tests and benchmarks/hard.py share them. Each function takes the seed of its
 """
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ def tree(leaves, seed):
 
 def observed(model, graph, seed):
     """Simulated data: at the leaves of a tree, or at all of a series but its root."""
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(), warnings.catch_warnings(action="ignore"):  # the truth is that of the Euler steps
         torch.manual_seed(seed)
         y = model.simulate(graph).y
     y[0] = NAN

@@ -84,10 +84,11 @@ EXAMPLES = {
     "character_maps": ((), lambda found: abs(found["shares"].sum() - 1) < 1e-9 and found["changes"].sum() > 4),
     "sir_line": ((), lambda found: found["error"] < 0.15),
     "reaction_network": ((), lambda found: found["error"] < 1.5),
+    "growth_model": ((), lambda found: found["in_doubt"] > 2 and found["estimate"].standard_error < 0.1),
     "neural_drift": (("--iterations=12", "--trees=32"), lambda found: -29 < found["ours"] < found["high"]),
     "neural_guide": (
         ("--iterations=250",),
-        lambda found: found["results"]["neural"][0] > 5 * found["results"]["automatic"][0],
+        lambda found: found["results"]["neural"][0] > 5 * found["results"]["linearised"][0],
     ),
 }
 

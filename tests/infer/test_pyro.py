@@ -80,7 +80,7 @@ def test_parameters_with_batch_dimensions(name):
 
 
 def pyro_model(graph, tractable=False):
-    pull = pyro.sample("pull", dist.Normal(T(0.5), 0.5))
+    pull = pyro.sample("pull", dist.Normal(T(0.5), 1.0))
     transition = bffg.Diffusion(
         lambda t, x: pull[..., None] * (2 * x).cos(), 0.6, auxiliary=bffg.LinearDiffusion(diffusion=0.6), steps=2
     )
@@ -94,7 +94,7 @@ def pyro_model(graph, tractable=False):
 
 
 def automatic_model(graph):
-    pull = pyro.sample("pull", dist.Normal(T(0.5), 0.5))
+    pull = pyro.sample("pull", dist.Normal(T(0.5), 1.0))
     bffg.condition("x", bffg.Model(0.1, bffg.Diffusion(lambda t, x: pull * (2 * x).cos(), 0.6, steps=2), NOISY), graph)
 
 
@@ -113,8 +113,8 @@ def log_likelihood(pull, graph=None, tilt=0.0):
 @functools.cache
 def posterior():
     """The mean and sd of the parameter, the mean of the state at vertex 1, and the evidence."""
-    grid, marked = np.linspace(-2, 3, 41), small_tree().observe([NAN, 99, 0.9, 0.2, -0.4])
-    joint = np.exp([log_likelihood(pull) for pull in grid]) * stats.norm.pdf(grid, 0.5, 0.5) * (grid[1] - grid[0])
+    grid, marked = np.linspace(-4.5, 5.5, 81), small_tree().observe([NAN, 99, 0.9, 0.2, -0.4])
+    joint = np.exp([log_likelihood(pull) for pull in grid]) * stats.norm.pdf(grid, 0.5, 1) * (grid[1] - grid[0])
     weights = joint / joint.sum()
     state = [(log_likelihood(pull, marked, 1e-4) - log_likelihood(pull, marked, -1e-4)) / 2e-4 for pull in grid]
     return weights @ grid, math.sqrt(weights @ (grid - weights @ grid) ** 2), weights @ state, math.log(joint.sum())
@@ -123,9 +123,9 @@ def posterior():
 @pytest.mark.parametrize(
     ("kernel", "samples"),
     [
-        (bffg.CrankNicolson(pyro_model), 1200),
-        (bffg.PseudoMarginal(pyro_model, particles=4), 600),
-        (bffg.PseudoMarginal(automatic_model, paths=True), 500),
+        (bffg.CrankNicolson(pyro_model), 2500),
+        (bffg.PseudoMarginal(pyro_model, particles=4), 1600),
+        (bffg.PseudoMarginal(automatic_model, paths=True), 1200),
     ],
     ids=["paper", "default", "automatic"],
 )
@@ -182,7 +182,7 @@ def test_a_model_may_use_the_draw():
 def test_the_default_kernel_on_a_batch_of_graphs():
     batch = Batch.from_data_list([small_tree(), small_tree()])
     grid = np.linspace(-3, 4, 57)
-    weights = np.exp([2 * log_likelihood(pull) for pull in grid]) * stats.norm.pdf(grid, 0.5, 0.5)
+    weights = np.exp([2 * log_likelihood(pull) for pull in grid]) * stats.norm.pdf(grid, 0.5, 1)
     draws = bffg.sample_posterior(automatic_model, batch, chains=1, samples=400, warmup=100, progress=False).parameters[
         "pull"
     ][0]
@@ -261,9 +261,13 @@ def check_maximum(estimate, name, function, bounds, tolerance):
 
 
 def test_maximum_likelihood_of_an_intractable_model():
-    check_maximum(
-        bffg.maximum_likelihood(automatic_model, small_tree(), particles=2000), "pull", log_likelihood, (-2, 2), 0.05
-    )
+    """Near pull = 4 there is a second maximum, which no linearised guide can see."""
+    with pytest.warns(bffg.ReliabilityWarning, match="another maximum"):
+        estimate = bffg.maximum_likelihood(automatic_model, small_tree(), particles=2000)
+    check_maximum(estimate, "pull", log_likelihood, (-2, 2), 0.05)
+    rival = optimize.minimize_scalar(lambda x: -log_likelihood(x), bounds=(2.5, 5))
+    assert abs(estimate.rivals[0].values["pull"] - rival.x) < 0.3
+    assert abs(estimate.rivals[0].log_likelihood + rival.fun) < 0.1
 
 
 def test_maximum_likelihood_where_draws_are_not_smooth():
@@ -290,6 +294,7 @@ def test_a_flat_likelihood_has_no_standard_error_and_says_so():
     assert errors["idle"] == math.inf and errors["pull"] < 1
 
 
+@pytest.mark.filterwarnings("ignore:.*weights")
 def test_chains_do_not_depend_on_where_they_run_and_say_when_they_have_not_mixed():
     draws = []
     for threads in (2, 1):

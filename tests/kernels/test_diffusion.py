@@ -1,7 +1,6 @@
 """Guided diffusions against quadrature on a grid, and against the reference values of the paper's example."""
 
 import math
-import warnings
 
 import numpy as np
 import pytest
@@ -174,17 +173,20 @@ def test_the_papers_example(tanh_tree):
 
 def test_the_automatic_auxiliary_on_the_papers_example(tanh_tree):
     assert bffg.models.tanh_tree(*TRUTH)(tanh_tree).diagnose(2000).log_weight_sd < 0.7
-    guided = bffg.models.tanh_tree([2.0, 4.0], TRUTH[1])(tanh_tree)
-    with warnings.catch_warnings(action="ignore"):  # the weights are heavy here, so the error comes from repeated runs
-        runs = torch.stack([guided.log_likelihood(3000) for _ in range(6)])
-    assert abs(runs.mean() + 69.94) < 3 * math.hypot(runs.std() / 6**0.5, 0.05) < 0.6
+    estimate = bffg.models.tanh_tree([2.0, 4.0], TRUTH[1])(tanh_tree).smc()
+    assert estimate.guide == "lattice"
+    reference, error = -69.75, 0.07  # from 200,000 particles under the linearised guide
+    assert abs(estimate.log_likelihood - reference) < 3 * math.hypot(estimate.standard_error, error) < 0.36
 
 
 @pytest.mark.parametrize(("end", "reference"), [(-1.0, 0.866), (1.1, -4.93)])
 def test_fitzhugh_nagumo_bridges(end, reference):
     graph = bffg.Graph.chain([0, 2], y=[NAN, end])
-    model = bffg.models.fitzhugh_nagumo(0.1, 1.5, 0.8, 0.3, steps=1000, noise_variance=1e-10)
-    assert abs(model(graph).log_likelihood(100_000) - reference) < 0.15
+    log_weight = (
+        bffg.models.fitzhugh_nagumo(0.1, 1.5, 0.8, 0.3, steps=1000, noise_variance=1e-10)(graph).draw(4000).log_weight
+    )
+    assert abs(log_weight.logsumexp(0) - math.log(4000) - reference) < 0.15
+    assert 1 / log_weight.softmax(0).square().sum() > 0.3 * 4000
 
 
 def test_the_auxiliary_can_be_inspected_and_frozen():

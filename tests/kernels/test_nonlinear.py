@@ -34,13 +34,16 @@ def linear(x, y, t, h):
 
 
 @pytest.mark.parametrize("auxiliary", [None, bffg.LinearGaussian(-0.3, 0.5, covariance=1.5)])
-def test_nonlinear_steps(engine, auxiliary):
-    kernel = bffg.Gaussian(lambda x: 0.5 * x + 0.2 * torch.sin(2 * x), lambda x: 0.2 + 0.1 * x**2, auxiliary=auxiliary)
+@pytest.mark.parametrize(("slope", "wave"), [(0.5, 0.2), (0.0, 1.0)], ids=["monotone", "folded"])
+def test_nonlinear_steps(engine, auxiliary, slope, wave):
+    kernel = bffg.Gaussian(
+        lambda x: slope * x + wave * torch.sin(2 * x), lambda x: 0.2 + 0.1 * x**2, auxiliary=auxiliary
+    )
     truth = on_grid(
         small_tree(),
         0.1,
         GRID,
-        lambda x, y, t, h: normal(y, 0.5 * x + 0.2 * np.sin(2 * x), np.sqrt(0.2 + 0.1 * x**2)),
+        lambda x, y, t, h: normal(y, slope * x + wave * np.sin(2 * x), np.sqrt(0.2 + 0.1 * x**2)),
         lambda x, y: normal(y, x, 0.3),
     )
     guided = bffg.Model(0.1, kernel, bffg.LinearGaussian(covariance=0.09), engine=engine)(small_tree())

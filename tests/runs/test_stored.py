@@ -21,4 +21,4 @@ def test_a_run_of_format_1_is_extended_and_keeps_its_draws(tmp_path):
     assert after.sizes["draw"] == 30 and after.isel(draw=slice(6)).equals(before)
     assert len(np.unique(after["sigma"][0, 6:])) > 3
     old, new = (load_checkpoint(folder / "checkpoints/chain0.npz", {}) for folder in (STORED / "run", run))
-    assert {name: x.dtype for name, x in old.items()} == {name: x.dtype for name, x in new.items()}
+    assert {name: x.dtype for name, x in old.items()} == {name: new[name].dtype for name in old}

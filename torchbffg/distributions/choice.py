@@ -7,6 +7,7 @@ another proposal can: being unbiased, that exceeds the truth by k nats with a ch
 import contextlib
 import math
 import warnings
+import weakref
 from collections.abc import Iterator
 
 import torch
@@ -17,21 +18,31 @@ from torchbffg.distributions.weights import ADVICE, pareto_k
 from torchbffg.errors import InputError, NumericalError, ReliabilityWarning, require
 from torchbffg.guides import kinds
 from torchbffg.guides.kinds import GuideReport
+from torchbffg.guides.lattice import lattice_obstacle, share_at_border
 from torchbffg.sweeps.backward import Filtered, Steering
+from torchbffg.sweeps.plan import Plan
 from torchbffg.sweeps.process import Paths
 
 _PILOT_WORK, _MOST_PILOTS = 2**20, 2048  # steps of bootstrap particles that cost little beside torch's overhead
-_GOOD_ERROR = 0.15  # a standard error, scaled to the default particles, that no other guide is tried for
+_GOOD_ERROR = 0.1  # a standard error, scaled to the default particles, that no other guide is tried for
 _GOOD_EDGE = 0.1  # the same for a large graph: the relative variance that one edge adds to a weight
 _SMALL_ERROR = 0.02  # nor for an error as small as this, however many particles it took
 _MOST_ERROR = 0.5  # beyond this, one estimate in twenty is off by more than a nat
+_COARSE_EDGE = 0.5  # a lattice that leaves this much is worth refining
+_CRAMPED = 0.06  # the share of the paths that may be at the border of a lattice
+_FINE_TRIES = 4
+_LOST = 5.0  # nats below another estimate: the states of such a run say nothing of the posterior
+_FEW_STEPS = 256  # on more, a mixture is too slow to try where a lattice has failed
+_MISSED = 0.03  # the share of a vertex's posterior that a guide may leave out
+_SIDES = (0, 1.5, -1.5, 2.5, -2.5, 4, -4)  # see `has_rival`
+_RIVAL = "linearising from other starts found other modes"
+_TRIAL = 512  # the most particles that a guide is tried with
+_OTHERS = ("lattice", "mixture", "bootstrap")
 _QUICK_STEPS = 2048  # in a graph that a plain draw will wait for a better guide on
 
 
 def _steps(filtered: Filtered) -> int:
-    plan = filtered.plan
-    steps = sum(len(group.vertices) * traits.points for group, traits in zip(plan.layout.groups, plan.traits))
-    return max(steps, 1) * math.prod(plan.batch_shape)
+    return max(filtered.plan.steps, 1) * math.prod(filtered.plan.batch_shape)
 
 
 def _error(run: Particles) -> float:
@@ -51,12 +62,21 @@ def _collapsed(run: Particles) -> bool:
     return float(run.smallest_ess.min()) < run.count / 10
 
 
+def _by_edge(run: Particles) -> float:
+    """The relative variance that one edge adds to a weight."""
+    index = run.filtered.plan.index
+    return _error(run) ** 2 * DEFAULT_PARTICLES * index.graphs / index.size
+
+
 def _poor(run: Particles) -> bool:
-    index, error = run.filtered.plan.index, _error(run)
     if float(run.standard_error.nan_to_num(math.inf, math.inf).max()) < _SMALL_ERROR:
         return False
-    by_edge = error * error * DEFAULT_PARTICLES * index.graphs / index.size
-    return _collapsed(run) or bool(run.blown) or (error > _GOOD_ERROR and by_edge > _GOOD_EDGE)
+    return _collapsed(run) or bool(run.blown) or (_error(run) > _GOOD_ERROR and _by_edge(run) > _GOOD_EDGE)
+
+
+def _cramped(run: Particles) -> bool:
+    laid_over = run.filtered.steering.cloud if run.guide == "lattice" else None
+    return bool(laid_over and run.cloud and share_at_border(laid_over, run.cloud) > _CRAMPED)
 
 
 class _Search:
@@ -72,8 +92,8 @@ class _Search:
                 self.pilot = Particles(kinds.steer(linearised, Steering("bootstrap")), pilots, generator, cloud=0.5)
 
     def run(self, how: Steering) -> Particles:
-        cloud = 0.0 if how.kind == "lattice" else None
-        self.runs.append(Particles(kinds.steer(self.linearised, how), self.count, self.generator, cloud))
+        guided, cloud = kinds.steer(self.linearised, how), None if how.kind == "linearised" else 0.0
+        self.runs.append(Particles(guided, min(self.count, _TRIAL), self.generator, cloud))
         return self.runs[-1]
 
     def excess(self, run: Particles) -> float:
@@ -81,37 +101,46 @@ class _Search:
 
     def dispersed(self) -> Paths:
         """States that the data so far allow, or else that the process itself visits."""
-        return (self.pilot and self.pilot.cloud) or kinds.guided_cloud(self.linearised.unconditioned)
+        return (self.pilot and self.pilot.cloud) or kinds.prior_cloud(self.linearised)
 
-    def doubt(self, run: Particles) -> str | None:
-        """Why the linearised guide, which made this run, may not be enough."""
+    def doubt(self, run: Particles, even: bool = True) -> str | None:
+        """Why the linearised guide, which made this run, may not be enough; or may miss a mode, if not `even`."""
         linearised = self.linearised
         if self.excess(run):
             return "a bootstrap filter found likelihood that the linearised guide missed"
         if kinds.irregular(linearised.process):
             return "an observation is not smooth and log-concave"
-        if _poor(run):
+        if even and _poor(run):
             return "the weights of the linearised guide were uneven"
-        if any(traits.linearises for traits in linearised.plan.traits) and kinds.has_rival(
-            linearised, self.dispersed()
-        ):
-            return "linearising from other starts found other modes"
+        if kinds.has_rival(linearised, self.dispersed()):
+            return _RIVAL
         return None
+
+    def _lattices(self) -> Iterator[Steering]:
+        """A wide one first, to find every mode. The others lie over fewer states, or have more nodes."""
+        linearised, before = self.linearised, len(self.runs)
+        guided = kinds.guided_cloud(linearised)
+
+        def found() -> Paths | None:
+            return next((run.cloud for run in self.runs[before:][::-1] if self.excess(run) < _LOST), None)
+
+        if self.pilot and self.pilot.cloud:
+            yield Steering("lattice", kinds.pooled(guided, self.pilot.cloud))
+        yield Steering("lattice", found() or guided)
+        for attempt in range(_FINE_TRIES if lattice_obstacle(linearised, fineness=2) is None else 0):
+            cloud = found()
+            if attempt and (not cloud or cloud is not self.runs[-1].cloud):
+                break
+            yield Steering("lattice", cloud or guided, 2)
 
     def _proposals(self, allowed: tuple[str, ...]) -> Iterator[Steering]:
         """Each is asked for only if those before it were not good enough."""
         linearised = self.linearised
         if "lattice" in allowed and kinds.obstacle(linearised, "lattice") is None:
-            guided, before = kinds.guided_cloud(linearised), len(self.runs)
-            yield Steering(
-                "lattice", kinds.pooled(guided, self.pilot.cloud) if self.pilot and self.pilot.cloud else guided
-            )
-            if self.runs[before:] and self.runs[-1].cloud:
-                yield Steering("lattice", self.runs[-1].cloud)
-            if self.pilot:
-                yield Steering("lattice", guided)
-        if "mixture" in allowed and kinds.obstacle(linearised, "mixture") is None:
-            yield Steering("mixture", kinds.mixture_starts(linearised, self.pilot and self.pilot.cloud))
+            yield from self._lattices()
+        long_shot = _steps(linearised) > _FEW_STEPS and any(run.guide == "lattice" for run in self.runs)
+        if "mixture" in allowed and not long_shot and kinds.obstacle(linearised, "mixture") is None:
+            yield Steering("mixture", kinds.mixture_starts(linearised, self.pilot.cloud if self.pilot else None))
         if (
             "bootstrap" in allowed
             and self.pilot
@@ -121,7 +150,7 @@ class _Search:
 
     def _rank(self, run: Particles) -> tuple[bool, float]:
         """A guide with one mode knows too little of its own error, so that counts for more."""
-        error = _error(run) * (2 if _collapsed(run) else 1)
+        error = _error(run) * (2 if _collapsed(run) else 1) + _GOOD_ERROR * _cramped(run)
         return bool(self.excess(run)), 2 * error + _GOOD_ERROR if run.guide == "linearised" else error
 
     def best(self) -> Particles:
@@ -135,9 +164,12 @@ class _Search:
                 if len(allowed) == 1 and not self.runs:
                     raise
                 continue
-            if not _poor(run) and not self.excess(run):
+            coarse = how.kind == "lattice" and (_by_edge(run) > _COARSE_EDGE or _cramped(run))
+            if not (_poor(run) or coarse or self.excess(run)):
                 break
-        return self.best()
+        if (best := self.best()).count < self.count:
+            self.runs.append(best := Particles(best.filtered, self.count, self.generator, 0.0))
+        return best
 
 
 def best_particles(linearised: Filtered, count: int, generator: torch.Generator | None) -> tuple[Particles, float]:
@@ -157,7 +189,7 @@ def best_particles(linearised: Filtered, count: int, generator: torch.Generator 
         return first.because("it was asked for, or made by hand"), search.excess(first)
     if (doubt := search.doubt(first)) is None:
         return first.because("its weights were even, and no other mode was found"), 0.0
-    run = search.improve(("lattice", "mixture", "bootstrap"))
+    run = search.improve(_OTHERS)
     return run.because(f"{doubt}, but no other guide did better" if run is first else doubt), search.excess(run)
 
 
@@ -166,18 +198,56 @@ def fixed_generator(filtered: Filtered) -> torch.Generator:
     return torch.Generator(filtered.plan.like.device).manual_seed(0)
 
 
+def _fixed_choice(linearised: Filtered, even: bool, by_hand_too: bool = False) -> tuple[Filtered, GuideReport]:
+    """A guide to keep. The linearised one is cheap and smooth, so it gives way only if it is shown to be at fault."""
+    asked, generator = linearised.process.parts.guide, fixed_generator(linearised)
+    if linearised.plan.exact or asked == "linearised":
+        return linearised, GuideReport.of("linearised", "the model is exact, or this guide was asked for")
+    if asked != "auto":
+        run = best_particles(linearised, DEFAULT_PARTICLES, generator)[0]
+        return run.filtered, run.guide
+    search = _Search(linearised, DEFAULT_PARTICLES, generator)
+    first = search.run(Steering())
+    respected = kinds.guided_by_hand(linearised.process) and not by_hand_too and not search.excess(first)
+    if not respected and (doubt := search.doubt(first, even)):
+        run = search.improve(_OTHERS)
+        cloud = None if _poor(run) or run.guide == "bootstrap" else run.cloud
+        missed = search.excess(first) or (cloud and kinds.share_unvisited(linearised, cloud) > _MISSED)
+        if missed or (even and (_poor(first) or doubt == _RIVAL) and not _collapsed(run)):
+            return run.filtered, run.because(doubt).guide
+    return linearised, GuideReport.of("linearised", "it was not found to miss anything")
+
+
+def _suspect(linearised: Filtered) -> bool:
+    """The search for rivals costs several draws, so once it has found none it is not repeated at other parameters."""
+    plan, process = linearised.plan, linearised.process
+    if linearised.settled is None or _steps(linearised) > _QUICK_STEPS or kinds.guided_by_hand(process):
+        return False
+    if not linearised.settled or kinds.irregular(process):
+        return True
+    cleared = plan.index.keep("plans with one mode", weakref.WeakSet[Plan])
+    if plan not in cleared and not kinds.has_rival(linearised, kinds.prior_cloud(linearised), _SIDES):
+        cleared.add(plan)
+    return plan not in cleared
+
+
 @isolated
 def guide_for_draws(linearised: Filtered) -> tuple[Filtered, GuideReport]:
-    """A draw must be cheap, so the guide is put to the test only if linearising it was hard, or cannot be enough."""
-    asked = linearised.process.parts.guide
-    if asked == "auto" and linearised.settled is not None and not kinds.guided_by_hand(linearised.process):
-        tested = kinds.irregular(linearised.process) or (not linearised.settled and _steps(linearised) <= _QUICK_STEPS)
-    else:
-        tested = asked not in ("auto", "linearised")
-    if not tested:
-        return linearised, GuideReport.of("linearised", "nothing called for another guide")
-    run, _ = best_particles(linearised, DEFAULT_PARTICLES, fixed_generator(linearised))
-    return run.filtered, run.guide
+    """A draw must be cheap, so the guide is tested only on a small graph, and if there is a sign that it is needed."""
+    if linearised.process.parts.guide != "auto" or _suspect(linearised):
+        return _fixed_choice(linearised, even=True)
+    return linearised, GuideReport.of("linearised", "nothing called for another guide")
+
+
+@isolated
+@torch.no_grad()
+def guide_for_chains(linearised: Filtered, in_tail: bool = False) -> Steering:
+    """Another guide costs on every iteration, and a chain copes with weights that are only uneven.
+
+    But they make it enter a tail of θ seldom and stay long. There, on a small graph, a better guide costs little.
+    """
+    strict = in_tail and _steps(linearised) <= _FEW_STEPS
+    return _fixed_choice(linearised, strict or kinds.irregular(linearised.process), strict)[0].steering
 
 
 @isolated
@@ -201,6 +271,8 @@ def checked_smc(linearised: Filtered, particles: int, generator: torch.Generator
     elif smallest < particles / 10:
         k = max(map(pareto_k, result.log_weight.movedim(1, -1).flatten(0, -2)))
         problems += [f"the weights have a heavy tail (Pareto k {k:.2f})"] if k > 0.7 else []
+    if _cramped(result):
+        problems.append("the paths press on the border of the lattice, which may cut off some of them")
     if excess:
         problems.append(f"an estimate under another guide is higher by {excess:.2g}, so this guide misses a mode")
     if problems:

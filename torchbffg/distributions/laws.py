@@ -15,6 +15,7 @@ from torchbffg._memory import require_room
 from torchbffg._modes import isolated
 from torchbffg.distributions import scores
 from torchbffg.distributions.choice import checked_smc, guide_for_draws
+from torchbffg.distributions.gradients import usually_jumps, warning_of_jumps
 from torchbffg.distributions.smc import DEFAULT_PARTICLES, Particles, standard_normal
 from torchbffg.distributions.weights import Diagnostics, alive, effective_sample_size, pareto_k
 from torchbffg.engines.choice import EngineReport
@@ -243,7 +244,10 @@ class GuidedPath(PathLaw):
         )
         noise = self.noise(particles, generator=generator) if noise is None else noise
         under = self._filtered if self._filtered.process.parts.guide == "auto" else None  # a bound holds for any guide
-        return Draw(*self._checked_draw(noise, under)).log_weight
+        log_weight = Draw(*self._checked_draw(noise, under)).log_weight
+        if log_weight.requires_grad and usually_jumps(self._filtered):
+            return warning_of_jumps(log_weight, "Use log_likelihood(), or smooth the function.")
+        return log_weight
 
     @torch.no_grad()
     def diagnose(self, particles: int = 1000, *, generator: torch.Generator | None = None) -> Diagnostics:
@@ -270,3 +274,8 @@ class GuidedPath(PathLaw):
 def filtered_of(law: PathLaw) -> Filtered:
     """The record behind a distribution."""
     return law._filtered
+
+
+def proposal_of(law: PathLaw) -> Filtered:
+    """The same, under the guide that its draws follow."""
+    return law._proposal

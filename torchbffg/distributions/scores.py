@@ -101,3 +101,8 @@ def log_probs(filtered: Filtered, value: Tensor) -> Tensor:
         return plan.by_graph_last(plan.per_graph(terms, weighted.lanes), lead)
     joint = plan.per_graph(terms + _data_terms(filtered, weighted.paths.states), weighted.lanes)
     return plan.by_graph_last(torch.where(joint == -math.inf, joint, joint - weighted.totals), lead)
+
+
+def log_joints(filtered: Filtered, value: Tensor) -> Tensor:
+    """The density of the path and the data together."""
+    return log_probs(filtered.unconditioned, value) + observation_log_probs(filtered, value)

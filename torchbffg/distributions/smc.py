@@ -18,6 +18,7 @@ from torch import Tensor
 from torchbffg import _records
 from torchbffg._memory import require_room
 from torchbffg._modes import isolated
+from torchbffg.distributions.gradients import on_fixed_paths, warning_of_jumps, weights_jump
 from torchbffg.distributions.weights import alive, effective_sample_size
 from torchbffg.guides.kinds import GuideReport
 from torchbffg.rules.interface import Move
@@ -281,9 +282,12 @@ class Particles:
     @isolated
     def log_likelihood(self) -> Tensor:
         """Its gradient is the weighted mean gradient of the paths' log-weights (Fisher's identity)."""
-        log_weight, estimate = self.log_weight, self.estimate
-        if torch.is_grad_enabled() and self._differentiable():
-            totals = self._replayed.totals
-            change = torch.where(totals.isfinite(), totals - totals.detach(), 0)
-            estimate = estimate + (log_weight.softmax(1).nan_to_num(0) * change).sum(1, keepdim=True)
-        return self._shown(estimate)
+        if not torch.is_grad_enabled() or not self._differentiable():
+            return self._shown(self.estimate)
+        jumps = weights_jump(self.filtered)
+        joint = on_fixed_paths(self._replayed) if jumps else None
+        totals = self._replayed.totals if joint is None else joint
+        change = torch.where(totals.isfinite(), totals - totals.detach(), 0)
+        mean = (self.log_weight.detach().softmax(1).nan_to_num(0) * change).sum(1, keepdim=True)
+        estimate = self._shown(self.estimate + mean)
+        return warning_of_jumps(estimate, "Smooth the function, or use MCMC.") if jumps and joint is None else estimate

@@ -1,6 +1,7 @@
 """The kinds of guide, what each can be used for, and the signs that the linearised one is not enough."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -19,7 +20,7 @@ from torchbffg.sweeps.forward import guide_forward
 from torchbffg.sweeps.process import Paths, Process
 
 GUIDES = ("auto", "linearised", "lattice", "mixture", "bootstrap")
-_RIVALS, _RIVAL_ROUNDS = 3, 5
+_RIVAL_ROUNDS = 5
 _DISPERSAL = 3.0  # a start well beyond a mode descends to it, where one nearby is drawn to its neighbours
 _APART = 4.0  # standard deviations of the guided paths: a mode further away than this is never visited
 
@@ -51,10 +52,12 @@ def obstacle(linearised: Filtered, kind: str) -> str | None:
 def steer(linearised: Filtered, how: Steering) -> Filtered:
     """The same process under another kind of guide."""
     if how.kind == "bootstrap":
-        return dataclasses.replace(unconditioned(linearised.process), steering=how)
+        return dataclasses.replace(unconditioned(linearised.process), steering=how, replaced=linearised)
     if how.cloud is None:
         return linearised
-    return (filter_on_lattice if how.kind == "lattice" else mix_guides)(linearised, how.cloud)
+    if how.kind == "lattice":
+        return filter_on_lattice(linearised, how.cloud, how.fineness)
+    return mix_guides(linearised, how.cloud)
 
 
 def guided_by_hand(process: Process) -> bool:
@@ -80,9 +83,15 @@ def guided_cloud(filtered: Filtered, count: int = 64) -> Paths:
     return guide_forward(filtered, fixed_noise(filtered.plan, count)).paths
 
 
+@torch.no_grad()
+def prior_cloud(linearised: Filtered) -> Paths:
+    """States that the process visits when it sees no data."""
+    return guided_cloud(unconditioned(linearised.process))
+
+
 def mixture_starts(linearised: Filtered, filtered_cloud: Paths | None) -> Paths:
     """Points far to all sides: of the unconditioned process, and of the states that a filter found likely."""
-    clouds = [guided_cloud(linearised.unconditioned, 64), *([filtered_cloud] if filtered_cloud else [])]
+    clouds = [prior_cloud(linearised), *([filtered_cloud] if filtered_cloud else [])]
     space, dims = linearised.plan.space, clouds[0].states.dim()
 
     def dispersed(x: Tensor, count: int) -> Tensor:
@@ -94,21 +103,43 @@ def mixture_starts(linearised: Filtered, filtered_cloud: Paths | None) -> Paths:
     return pooled(*(_records.apply(partial(dispersed, count=n), c) for c, n in zip(clouds, (64, 32))))
 
 
+def _reach(linearised: Filtered, count: int) -> tuple[Tensor, Tensor]:
+    """The mean state at each vertex under this guide, and how far from it the guide goes."""
+    own = guided_cloud(linearised, count).states
+    rounding = torch.finfo(own.dtype).eps ** 0.5 * (1 + own.abs().amax(1, keepdim=True))
+    return own.mean(1, keepdim=True), _APART * own.std(1, keepdim=True) + rounding
+
+
+def share_unvisited(linearised: Filtered, cloud: Paths) -> float:
+    """The largest share of the cloud, at any vertex, that lies where the guide never goes."""
+    centre, reach = _reach(linearised, 256)
+    return float(((cloud.states - centre).abs() > reach).double().mean(1).max())
+
+
 @torch.no_grad()
-def has_rival(linearised: Filtered, cloud: Paths) -> bool:
-    """Whether linearising from some points of the cloud ends, at any vertex, where the guide never goes."""
+def has_rival(linearised: Filtered, cloud: Paths, sides: Sequence[float] = (0, _DISPERSAL, -_DISPERSAL)) -> bool:
+    """Whether linearising from other starts ends, at any vertex, where the guide never goes.
+
+    Each start lies so many standard deviations to one side of the cloud. For 0 it is one of the cloud's own points.
+    """
     plan, dims = linearised.plan, cloud.states.dim()
-    if not plan.linearises or not plan.smooth:
+    if not plan.smooth or not any(traits.linearises for traits in plan.traits):
         return False
-    own = guided_cloud(linearised, 16).states
-    centre, reach = own.mean(1), _APART * own.std(1) + torch.finfo(own.dtype).eps ** 0.5 * (1 + own.abs().amax(1))
-    for number in torch.linspace(0, cloud.states.shape[1] - 1, _RIVALS).long().tolist():
-        start = _records.apply(lambda x, i=number: x.narrow(1 + x.dim() - dims, i, 1), cloud)
+    centre, reach = _reach(linearised, 16)
+
+    def start_at(side: float, x: Tensor) -> Tensor:
+        axis = 1 + x.dim() - dims
+        middle, first = x.nanmean(axis, keepdim=True), x.narrow(axis, 0, 1)
+        far = middle + side * (x - middle).square().nanmean(axis, keepdim=True).sqrt()
+        return torch.where(plan.space.real(x) & far.isfinite(), far, first) if side else first
+
+    for side in sides:
+        start = _records.apply(partial(start_at, side), cloud)
         how = Linearisation(_RIVAL_ROUNDS, patience=0, reference=start)
         try:
             rival = guided_cloud(refine(linearised.process, how, linearised.auxiliary.form), 16).states
         except NumericalError:
             continue
-        if ((rival.mean(1) - centre).abs() > reach).any():
+        if ((rival.mean(1, keepdim=True) - centre).abs() > reach).any():
             return True
     return False

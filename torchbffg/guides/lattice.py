@@ -26,17 +26,17 @@ from torchbffg.sweeps.plan import Plan
 from torchbffg.sweeps.process import Paths
 
 _MOST_VALUES = 2**25  # in all the tables: a few hundred megabytes, and up to half a minute to fill them
+_BORDER = 0.85  # of the way from the centre: four standard deviations, if the cloud was normal
 _MOST_AT_ONCE = 2**23  # pairs of a node and a cell
 
 
-def _resolution(plan: Plan) -> Resolution:
+def _resolution(plan: Plan, fineness: int) -> Resolution:
     """Single steps may be wide, and need cells. A run of small steps needs only a smooth g, but many tables of it."""
-    if plan.space.size == 1:
-        return Resolution(128, 16, 1)
-    return Resolution(24, 6, 1) if any(traits.points > 1 for traits in plan.traits) else Resolution(36, 5, 1)
+    side, cuts = (128, 16) if plan.space.size == 1 else (24, 6) if any(t.points > 1 for t in plan.traits) else (36, 5)
+    return Resolution(fineness * side, cuts)
 
 
-def lattice_obstacle(filtered: Filtered) -> str | None:
+def lattice_obstacle(filtered: Filtered, fineness: int = 1) -> str | None:
     """Why this process cannot be filtered on lattices, or None."""
     plan, auxiliary = filtered.plan, filtered.auxiliary
     if plan.space.states or plan.space.parts or plan.space.size > 2:
@@ -45,9 +45,8 @@ def lattice_obstacle(filtered: Filtered) -> str | None:
         return "a vertex has several parents"
     if not auxiliary.edges or not all(isinstance(edges, GaussianAuxiliary) for edges in auxiliary.edges):
         return "a kernel is not Gaussian, or a diffusion with the default solver"
-    side, cuts, _ = _resolution(plan)
-    steps = sum(len(group.vertices) * traits.points for group, traits in zip(plan.layout.groups, plan.traits))
-    values = (3 * steps + plan.index.size * cuts**plan.space.size) * side**plan.space.size
+    side, cuts = _resolution(plan, fineness)
+    values = (3 * plan.steps + plan.index.size * cuts**plan.space.size) * side**plan.space.size
     return "the lattices would be too large" if values * math.prod(plan.batch_shape) > _MOST_VALUES else None
 
 
@@ -58,10 +57,10 @@ def _step_frames(at_parents: Frame, points: Tensor | None, count: int) -> Frame:
     return _records.apply(lambda *both: torch.cat(both, 1), first, frame_around(points[:, 1:], axis=2))
 
 
-def filter_on_lattice(linearised: Filtered, cloud: Paths) -> Filtered:
+def filter_on_lattice(linearised: Filtered, cloud: Paths, fineness: int) -> Filtered:
     """The same process, guided by lattices over the `cloud`."""
     plan, auxiliary, process = linearised.plan, linearised.auxiliary, linearised.process
-    layout, levels, how, size = plan.layout, plan.layout.levels, _resolution(plan), plan.space.size
+    layout, levels, how, size = plan.layout, plan.layout.levels, _resolution(plan, fineness), plan.space.size
     frames, evidence = (
         frame_around(cloud.states),
         cast(GaussianMessage | None, exact_evidence(auxiliary.likelihoods, process)),
@@ -103,7 +102,7 @@ def filter_on_lattice(linearised: Filtered, cloud: Paths) -> Filtered:
 
     tables = pass_upward(levels, [ending.ahead.table for ending in endings], pull_block)
     at_roots, root_guide = _roots(linearised, ending_with(0, tables[0]), pull)
-    return linearised.steered(Steering("lattice", cloud), at_roots, root_guide, guides)
+    return linearised.steered(Steering("lattice", cloud, fineness), at_roots, root_guide, guides)
 
 
 def _roots(
@@ -125,3 +124,17 @@ def _roots(
 
 def _with_prior(root: Reweighted, seen: Seen | None, vertices: Tensor, y: Tensor) -> Tensor | None:
     return _records.total(root.log_ratio(y), seen and seen(vertices, y))
+
+
+def share_at_border(laid_over: Paths, visited: Paths) -> float:
+    """The largest share of the states visited, at any vertex or step, that is near the border of its lattice.
+
+    Beyond the border g falls away. So paths that press on it have even weights, but miss what lies outside.
+    """
+    pairs = [(laid_over.states, visited.states)]
+    pairs += [
+        (a.flatten(0, 1), b.flatten(0, 1))
+        for a, b in zip(laid_over.points, visited.points)
+        if a is not None and b is not None
+    ]
+    return max(float((frame_around(a).unit(b).abs() > _BORDER).any(-1).double().mean(1).max()) for a, b in pairs)

@@ -6,6 +6,7 @@ gradient: any fixed guide gives an unbiased estimate at every θ, and so an unbi
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -21,13 +22,13 @@ from torchbffg.rules.gaussian_steps import LinearStep, TrueStep
 from torchbffg.rules.interface import EdgeGuide, Engine, Move
 
 Seen = Callable[[Tensor, Tensor], Tensor | None]  # the log-density of what is seen at vertices, given their states
+_LEAST_VARIANCE = 0.5  # of guided noise inside an edge. No bridge asks for less, and less gives weights a heavy tail
 _LAST_ROUNDS = 3  # of the fit at an edge's last step, which starts from nothing and meets the observation itself
 
 
 class Resolution(NamedTuple):
     side: int  # nodes, and cells, along each axis
     cuts: int  # subcells along each axis of a cell
-    rounds: int  # of the fit at the steps inside an edge, each of which starts from that of the step after it
 
 
 class Steps(NamedTuple):
@@ -175,7 +176,7 @@ class LatticeGuide(EdgeGuide):
 def pull_on_lattice(steps: Steps, frames: Frame, ending: Ending, how: Resolution, keeps_points: bool) -> LatticeGuide:
     """Pull g back through the true steps, from the lattice after each one to the lattice before it."""
     count, size, like = frames.centre.shape[1], frames.centre.shape[-1], frames.centre
-    nodes, nudges = unit_grid(how.side, size, like.dtype, like.device), []
+    nodes, nudges = unit_grid(how.side, size, like.dtype, like.device), list[Nudge]()
     with torch.no_grad():
         starts = frames.state(nodes.reshape(1, 1, len(nodes), *[1] * (like.dim() - 4), size))
         tables = _records.by_step((*steps.moments(starts), frames), count)
@@ -187,10 +188,10 @@ def pull_on_lattice(steps: Steps, frames: Frame, ending: Ending, how: Resolution
         pulled = LatticeMessage(frame, with_bends(_LastStep(ending, mean, scale).log_pulled(), size))
         nudge = Nudge.none(scale)
         for mean, scale, frame in reversed(tables):
-            rounds = how.rounds if nudges else _LAST_ROUNDS
-            nudge, values = fit_nudge(lambda y, g=pulled: g.evaluate(y, walled=True), mean, scale, nudge, rounds)
+            rounds = 1 if nudges else _LAST_ROUNDS  # each fit starts from that of the step after it
+            nudge, values = fit_nudge(partial(pulled.evaluate, walled=True), mean, scale, nudge, rounds)
             pulled = LatticeMessage(frame, with_bends(values, size))
-            nudges.append(nudge)
+            nudges.append(nudge.no_narrower(_LEAST_VARIANCE) if scale.shape[-1] == size else nudge)
     stacked = None
     if nudges:
         packed = _records.apply(lambda *each: torch.stack(each, 1), *nudges[::-1]).pack().float()

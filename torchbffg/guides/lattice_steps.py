@@ -68,6 +68,10 @@ class Nudge(NamedTuple):
         rank = math.isqrt(terms.shape[-1])
         return Nudge(terms[..., :rank], terms[..., rank:].unflatten(-1, (rank, rank)))
 
+    def no_narrower(self, variance: float) -> "Nudge":
+        pivots = diagonal(self.factor)
+        return Nudge(self.shift, self.factor + torch.diag_embed((math.sqrt(variance) - pivots).clamp_min(0)))
+
     def noise(self, z: Tensor) -> Tensor:
         return self.shift + mv(self.factor, z)
 
@@ -96,7 +100,7 @@ def _inverse_root(precision: Tensor, floor: Tensor) -> Tensor:
         return first.rsqrt()[..., None, None]
     lean = precision[..., 0, 1] / first
     last = (precision[..., 1, 1] - lean * precision[..., 0, 1]).maximum(floor[..., 1]).rsqrt()
-    return torch.stack([first.rsqrt(), -lean * last, torch.zeros_like(last), last], -1).unflatten(-1, (2, 2))
+    return torch.stack([first.rsqrt(), -lean * last, torch.zeros_like(last), last], -1).view(*last.shape, 2, 2)
 
 
 def fit_nudge(log_g: LogG, mean: Tensor, scale: Tensor, nudge: Nudge, rounds: int) -> tuple[Nudge, Tensor]:
@@ -235,4 +239,4 @@ def inverse_of(matrix: Tensor) -> Tensor:
     if matrix.shape[-1] == 1:
         return 1 / matrix
     a, b, c, d = matrix.flatten(-2).unbind(-1)
-    return (torch.stack([d, -b, -c, a], -1) / _determinant(matrix).unsqueeze(-1)).unflatten(-1, (2, 2))
+    return (torch.stack([d, -b, -c, a], -1) / _determinant(matrix).unsqueeze(-1)).view(matrix.shape)

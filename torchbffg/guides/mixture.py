@@ -5,6 +5,7 @@ afresh on each edge, and the weight is taken against the whole mixture. The firs
 only the exact observations of the edge's own child.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -34,8 +35,7 @@ _POWER = 0.7  # of each fitted message. A mode is seldom Gaussian, and too wide 
 
 
 def _work(plan: Plan) -> int:
-    steps = sum(len(group.vertices) * traits.points for group, traits in zip(plan.layout.groups, plan.traits))
-    return steps * plan.space.size * math.prod(plan.batch_shape)
+    return plan.steps * plan.space.size * math.prod(plan.batch_shape)
 
 
 def mixture_obstacle(filtered: Filtered) -> str | None:
@@ -158,7 +158,7 @@ class _Mixture:
         return MixtureGuide(components, message, pulled, self.log_heights[rows], evidence, rows, noise_size, self.ahead)
 
     def with_heights(self, guide: MixtureGuide) -> MixtureGuide:
-        return MixtureGuide(**vars(guide) | {"log_heights": self.log_heights[guide.vertices]})
+        return dataclasses.replace(guide, log_heights=self.log_heights[guide.vertices])
 
     @torch.no_grad()
     def ahead(self, vertices: Tensor, x: Tensor) -> Tensor:
@@ -181,6 +181,7 @@ class _Mixture:
             observation_terms(others, vertices.numpy(force=True), modes),
             None if evidence is None else evidence.evaluate(modes.unsqueeze(1)).squeeze(1),
         )
+        assert true is not None
         across = message.evaluate(modes.unsqueeze(2))  # [rows, mode, component, *batch]
         at_own = across.diagonal(dim1=1, dim2=2).movedim(-1, 1)
         drop = across - at_own.unsqueeze(1)

@@ -1,5 +1,6 @@
 """Several chains at once: on all cores, over torch.distributed ranks, and with checkpoints."""
 
+import itertools
 import multiprocessing
 import os
 import pickle
@@ -11,7 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from multiprocessing.connection import wait
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,11 +22,19 @@ from tqdm import tqdm
 
 from torchbffg.errors import ReliabilityWarning, listing, require
 from torchbffg.infer.marginal import PseudoMarginal
+from torchbffg.infer.names import described
 from torchbffg.infer.posterior import Posterior
 from torchbffg.infer.sampler import Sampler
 from torchbffg.infer.stored import load_checkpoint, save_checkpoint
 
 Draws = dict[str, np.ndarray]
+
+
+class _Chain(NamedTuple):
+    draws: Draws
+    processes: list[str]
+    warnings: list[str]  # which a child process could not give
+    modes: list[Draws]  # the parameters at the centre of each, if it visited several
 
 
 @dataclass(frozen=True)
@@ -39,14 +48,16 @@ class _Job:
     folder: Path | None
     interval: float
 
-    def run(self, chain: int, report: Callable[[int], None]) -> tuple[Draws, list[str], list[str]]:
-        """A chain's draws, the names of its processes, and its warnings, which a child process could not give."""
+    def run(self, chain: int, report: Callable[[int], None]) -> "_Chain":
         with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
             draws = self._draws(chain, report)
         with warnings.catch_warnings(record=True, action="always", category=ReliabilityWarning) as caught:
             self.kernel.review()
+            self.kernel.review_modes()
         said = [str(warning.message) for warning in caught if warning.category is ReliabilityWarning]
-        return draws, list(self.kernel.target.models), said
+        modes = self.kernel.weighty_modes()
+        centres = [{name: x.numpy() for name, x in values.items()} for values, mode in modes if mode.visits]
+        return _Chain(draws, list(self.kernel.target.models), said, centres if modes[1:] else [])
 
     def _draws(self, chain: int, report: Callable[[int], None]) -> Draws:
         """A chain's draws depend on the seed and its number alone, not on where it runs or how often it is resumed."""
@@ -140,6 +151,21 @@ def _in_turn(job: _Job, chains: list[int], bar: tqdm) -> dict[int, Any]:
     return results
 
 
+def _missed_modes(results: Mapping[int, _Chain]) -> list[str]:
+    """Each chain searches on its own. R-hat hardly notices if one of them lacks a small mode."""
+    for (finder, found), (other, chain) in itertools.permutations(results.items(), 2):
+        for centre in found.modes:
+            if any(
+                ((chain.draws[name].min(0) > x) | (chain.draws[name].max(0) < x)).any() for name, x in centre.items()
+            ):
+                where = described({name: torch.as_tensor(x) for name, x in centre.items()})
+                return [
+                    f"The weights of the posterior's modes are uncertain: chain {finder} found one at {where}, which "
+                    f"chain {other} never reached. Run longer, and with more chains."
+                ]
+    return []
+
+
 def sample_posterior(
     model: Callable[..., Any] | Sampler,
     *args: Any,
@@ -155,7 +181,8 @@ def sample_posterior(
     """Run MCMC on a Pyro model function that calls `condition`; `args` and `kwargs` are passed to it.
 
     On Linux, CPU chains run side by side in `torch.get_num_threads()` processes. Under torch.distributed the ranks
-    share out the chains, and each gets all the draws. Warns if the chains have not mixed.
+    share out the chains, and each gets all the draws. Each chain looks for the modes in θ, starts near one, and jumps
+    between them. Warns if the chains have not mixed, or have not weighed the modes.
 
     Args:
         model: the function, which gets a `PseudoMarginal` kernel; or such a kernel, or a `CrankNicolson`.
@@ -207,14 +234,15 @@ def sample_posterior(
         gathered: list[Any] = [None] * distributed.get_world_size()
         distributed.all_gather_object(gathered, results)
         results = {chain: result for part in gathered for chain, result in part.items()}
-    hidden = {name + suffix for name in results[0][1] for suffix in ("", "_paths")}
+    hidden = {name + suffix for name in results[0].processes for suffix in ("", "_paths")}
     draws = {
-        name: torch.from_numpy(np.stack([results[chain][0][name] for chain in range(chains)])) for name in results[0][0]
+        name: torch.from_numpy(np.stack([results[chain].draws[name] for chain in range(chains)]))
+        for name in results[0].draws
     }
     posterior = Posterior(
         {n: x for n, x in draws.items() if n not in hidden}, {n: x for n, x in draws.items() if n in hidden}
     )
-    for message in next((said for _, _, said in results.values() if said), []):
+    for message in next((one.warnings for one in results.values() if one.warnings), []) or _missed_modes(results):
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
     if posterior.unmixed:
         message = (

@@ -10,13 +10,12 @@ from torchbffg import _records
 from torchbffg.distributions.weights import alive
 from torchbffg.errors import require
 from torchbffg.guides.linearised import chosen_paths
-from torchbffg.infer.chain_state import Acceptance
+from torchbffg.infer.chain_state import DEGREES, WIDER, Acceptance
 from torchbffg.infer.maximise import fresh_noise
 from torchbffg.infer.sampler import Sampler
 from torchbffg.infer.target import Point, log_mean
 from torchbffg.sweeps.process import Paths
 
-_DEGREES, _WIDER = 5, 1.05  # of the Student t that leaps are drawn from: heavier-tailed and wider than the posterior
 _RENEWAL = 0.6  # the chance of leaving the current path that the noise step is tuned to
 _POOL = 8  # posterior paths to linearise about: their mean Jacobian is steady, and one costs as much as a draw
 
@@ -34,12 +33,14 @@ class PseudoMarginal(Sampler):
     The chain holds θ and the noise of several paths, and targets the prior times their mean weight.
 
     - θ moves with the noise held fixed: by a random walk, or by a leap from a Student t fitted in warm-up.
+      If several modes were found at the start, it also jumps between them, and each has its own proposals and guide.
     - One path is chosen by weight. It is the draw of the hidden states.
     - The others are renewed: a hub is one Crank–Nicolson step from the chosen noise, and each is one step from the
       hub. That is a Gibbs step. The step is full size where the guide is good, and shrinks where it is not.
 
     An automatic auxiliary is linearised at each θ about posterior paths collected in warm-up, which then stay fixed.
-    In the tails of θ it is refined by one round.
+    In the tails of θ it is refined by one round. Where that guide misses a mode of the paths, a lattice or a
+    mixture takes its place.
 
     Args:
         model: a Pyro model function that calls `condition(name, ...)`. The draws hold its states under `name`.
@@ -58,16 +59,12 @@ class PseudoMarginal(Sampler):
         super().__init__(model, particles, paths)
 
     def _leap(self) -> None:
-        s = self.chain
-        power = (_DEGREES + len(s.u)) / 2
-        white = _WIDER * self._normal(len(s.u)) / self._normal(_DEGREES).square().mean().sqrt()
-        there, here = (
-            math.log1p(d / (_WIDER**2 * _DEGREES)) for d in (float(white.square().sum()), self._distance(s.u))
-        )
-        self._move_to("leap", s.centre + s.root @ white, power * (there - here))
+        s, here = self.chain, self.mode
+        u = here.centre + here.root @ (WIDER * self._normal(len(s.u)) / self._normal(DEGREES).square().mean().sqrt())
+        self._move_to("leap", u, s.mode_of(u).log_student(s.u) - here.log_student(u))
 
     def _renew(self, chosen: dict[str, Tensor]) -> None:
-        hubs, noise = (fresh_noise(self.target, self.point, count, self.generator) for count in (1, self.particles))
+        hubs, noise = (fresh_noise(self.target, count, self.generator) for count in (1, self.particles))
         for name, draw in self.point.draws.items():
             plan = draw.filtered.plan
             kept = chosen_paths(plan, Paths(self.noise[name], [None] * len(plan.traits)), chosen[name]).states
@@ -106,9 +103,9 @@ class PseudoMarginal(Sampler):
         """Keep a ring of recent posterior paths, further apart as warm-up goes on."""
         if step % (1 + step // (3 * _POOL)):
             return
-        s = self.chain
+        s = self.mode
         s.pooled += 1
-        for name in self.target.references:
+        for name in s.guides.references:
             states, points = self._path(name, chosen)
             if name not in s.pool:
                 rings = [None if x is None else x.repeat_interleave(_POOL, 2) for x in points]
@@ -119,11 +116,11 @@ class PseudoMarginal(Sampler):
     def _end_window(self) -> None:
         super()._end_window()
         self.chain.moves["leap"] = Acceptance()
-        if self.chain.pooled < _POOL or not self.target.references:
-            return
-        before, log_density = self.target.references, self.log_density
-        self.target.references = _records.apply(torch.clone, self.chain.pool)
-        self._evaluate()
-        if not self.log_density > log_density - 20:  # the new guide sends this noise somewhere far worse
-            self.target.references = before
-            self._evaluate()
+        for mode in self.chain.modes:
+            if mode.pooled >= _POOL and mode.pool:
+                before, log_density = mode.guides, self.log_density
+                mode.guides = before._replace(references=_records.apply(torch.clone, mode.pool))
+                self._evaluate()
+                if not self.log_density > log_density - 20:  # the new guide sends this noise somewhere far worse
+                    mode.guides = before
+                    self._evaluate()

@@ -1,8 +1,7 @@
-"""Find a mode and the curvature there. Maximum likelihood and the start of MCMC both do that."""
+"""Climb an objective on fixed noise, and find its curvature."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -11,48 +10,19 @@ from torch import Tensor
 
 from torchbffg._modes import with_autograd
 from torchbffg.distributions.smc import standard_normal
-from torchbffg.infer.target import FAILURES, Point, Target
+from torchbffg.infer.target import FAILURES, Target
 
 Objective = Callable[[Tensor], Tensor]
 
 
-def fresh_noise(
-    target: Target, point: Point, particles: int, generator: torch.Generator | None = None
-) -> dict[str, Tensor]:
+def fresh_noise(target: Target, particles: int, generator: torch.Generator | None = None) -> dict[str, Tensor]:
     """In the sweeps' layout, with the particles adjacent in memory."""
     noise = {}
-    for name in target.noisy(point):
-        vertices, *batch, width = target.shapes[name]
-        like = point.filtered[name].plan.like
+    for name in target.noisy:
+        (vertices, *batch, width), like = target.shapes[name], target.plans[name].like
         normal = standard_normal((vertices, width, particles, *batch), like.new_empty(0, device="cpu"), generator)
         noise[name] = normal.to(like.device).movedim(1, -1)
     return noise
-
-
-def survey(
-    target: Target, start: Mapping[str, Any] | None, with_prior: bool, count: int
-) -> tuple[list[Tensor], Tensor]:
-    """Starting points, best first, and the prior's spread in each coordinate of u."""
-    draws = target.prior_draws(64)
-    low, middle, high = draws.nanquantile(draws.new_tensor([0.25, 0.5, 0.75]), 0) if target.size else draws[:3]
-    spread = ((high - low) / 1.35).nan_to_num(1, 1, 1).clamp_min(1e-300)
-    candidates = [middle, *(middle + (draw - middle) / 2 for draw in draws[: count - 1])]
-    scored = []
-    for u in [target.unconstrained(start, middle)] if start else candidates:
-        try:
-            with torch.no_grad():
-                point = target.at(u)
-                point = point.with_noise(fresh_noise(target, point, 16))
-        except FAILURES:
-            continue
-        density = float(point.log_likelihood() + with_prior * point.log_prior)
-        if not target.smooth and density == -math.inf:  # all paths may miss, and yet the guide knows the way
-            density = sum(float(filtered.totals.sum()) for filtered in point.filtered.values()) - 1e6
-        if math.isfinite(density):
-            scored.append((density, u))
-    if not scored:
-        raise target.no_start(middle)
-    return [u for _, u in sorted(scored, key=lambda pair: -pair[0])], spread
 
 
 def with_gradient(objective: Objective, u: Tensor) -> tuple[float, Tensor]:

@@ -3,8 +3,8 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,14 +12,33 @@ from torch import Tensor
 from torchbffg._modes import isolated, with_autograd
 from torchbffg.distributions import scores
 from torchbffg.distributions.choice import checked_smc
-from torchbffg.distributions.laws import GuidedPath
+from torchbffg.distributions.gradients import weights_jump
+from torchbffg.distributions.laws import GuidedPath, PathLaw
 from torchbffg.distributions.weights import ADVICE, alive, effective_sample_size
 from torchbffg.errors import DataWarning, ReliabilityWarning, listing, require
-from torchbffg.infer.maximise import Objective, ascend, curvature, fresh_noise, survey, with_gradient
-from torchbffg.infer.names import scalars, shown
-from torchbffg.infer.target import Point, Target, log_mean
+from torchbffg.infer.maximise import Objective, ascend, curvature, fresh_noise, with_gradient
+from torchbffg.infer.names import described, scalars, shown
+from torchbffg.infer.peaks import Landscape, Peak, distance
+from torchbffg.infer.target import Guides, Point, Target, log_mean
 
 _PASSES = 8  # each may move θ by one spread of its prior, and the start is within a few of those
+_CONTEST = 10.0  # nats: a peak of the bound that is lower by more is reported as it is, and not refined
+_CLOSE = 2.0  # nats: a rival within this lies inside the 95% likelihood region of one parameter
+_Weights = Callable[[Tensor], list[Tensor]]
+
+
+class _Summit(NamedTuple):
+    u: Tensor
+    log_likelihood: float
+    objective: Objective | None = None
+    effective: float = math.inf  # the fewest paths that carry the weight of any process
+
+
+class Rival(NamedTuple):
+    """A local maximum other than the estimate."""
+
+    values: dict[str, Tensor]
+    log_likelihood: float
 
 
 @dataclass(frozen=True)
@@ -31,6 +50,7 @@ class Estimate:
         monte_carlo_error: the standard error of `log_likelihood`; 0 if that is exact.
         size: the number of free parameters.
         guided: each conditioned process at the estimate, for its smoothed states.
+        rivals: the other local maxima that were found, best first, each with its `values` and `log_likelihood`.
     """
 
     values: dict[str, Tensor]
@@ -39,6 +59,7 @@ class Estimate:
     monte_carlo_error: float
     size: int
     guided: dict[str, GuidedPath]
+    rivals: list[Rival] = field(default_factory=list)
 
     @property
     def aic(self) -> float:
@@ -65,7 +86,8 @@ def maximum_likelihood(
 
     The priors give only the constraints, the scales and the starting points. If the model is not exact, this
     maximises an importance-sampling estimate from `particles` paths on fixed noise, and fits the guide again as the
-    parameters move. Standard errors come from the observed information.
+    parameters move. Standard errors come from the observed information. It climbs from several starts, and warns
+    if another maximum is nearly as high.
 
     Args:
         particles: paths for the estimate of a likelihood that is not exact.
@@ -78,7 +100,7 @@ def maximum_likelihood(
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         target = Target(model, args, kwargs)
-        starts, spread = survey(target, start, with_prior=False, count=12)
+        landscape = Landscape(target, start, with_prior=False)
         require(
             not target.reads_draws,
             "maximum_likelihood cannot integrate a model function that uses the Draw of condition.",
@@ -90,87 +112,115 @@ def maximum_likelihood(
                 DataWarning,
                 stacklevel=2,
             )
-        if target.noisy(target.freeze(starts[0])):
-            u, objective = _approach(target, starts[0], spread, particles)
-        else:
-            objective = lambda u: target.at(u).log_likelihood()  # noqa: E731
-            u = max((ascend(objective, u, spread, 500, 1e-13) for u in starts[:3]), key=lambda found: found[1])[0]
-        u, information, slack = _polish(objective, u, spread, target)
+        spread, peaks = landscape.spread, landscape.explore(far=not start)
+        found = [
+            _summit(target, peak, spread, particles) for peak in peaks if peak.height >= peaks[0].height - _CONTEST
+        ]
+        best, *others = _distinct(found + [_Summit(peak.u, peak.height) for peak in peaks[len(found) :]], peaks[0].root)
+        assert best.objective is not None
+        u, information, slack = _polish(best.objective, best.u, spread, target)
         errors = _standard_errors(target, u, information, spread)
         with torch.no_grad():
-            point = target.freeze(u)
+            point = target.at(u)
             target.review(point)
-            estimates = {
-                name: checked_smc(one, 4 * particles) for name, one in point.filtered.items() if not one.plan.exact
-            }
-            exact = point.exact_part()
-            top = float(exact + sum(point.weighted(n, log_mean(e.log_weight)) for n, e in estimates.items()))
-    if slack > (0.1 if estimates else 1e-3):
+            top, noise = _log_likelihood(point, 4 * particles)
+            rivals = [Rival(target.values(other.u), other.log_likelihood) for other in others]
+    if best.effective < 10:
+        message = (
+            f"At the estimate only {best.effective:.1f} of {particles} paths carry weight, so it and its errors are "
+            f"unreliable. {ADVICE} MCMC copes better."
+        )
+        warnings.warn(message, ReliabilityWarning, stacklevel=2)
+    if rivals and rivals[0].log_likelihood > top - _CLOSE - 2 * noise:
+        warnings.warn(
+            f"The likelihood has another maximum, at {described(shown(rivals[0].values))}, that is only "
+            f"{max(top - rivals[0].log_likelihood, 0):.2f} lower. The standard errors do not cover it: see `rivals`, "
+            "or use MCMC.",
+            ReliabilityWarning,
+            stacklevel=2,
+        )
+    if slack > (0.1 if target.noisy else 1e-3):
         warnings.warn(
             f"The optimiser stopped about {slack:.2g} below the maximum. Give a better start, and check that "
             "the model keeps its parameters as tensors: math.exp(p) and float(p) lose the gradient.",
             ReliabilityWarning,
             stacklevel=2,
         )
-    noise = math.sqrt(
-        sum(float((e.variance.clamp_min(0) * point.powers.get(n, 1) ** 2).sum()) for n, e in estimates.items())
-    )
     guided = {name: GuidedPath(filtered) for name, filtered in point.filtered.items()}
-    return Estimate(
-        {name: value.detach() for name, value in point.values.items()}, errors, top, noise, target.size, guided
-    )
+    values = {name: value.detach() for name, value in point.values.items()}
+    return Estimate(values, errors, top, noise, target.size, guided, rivals)
 
 
-def _on_fixed_paths(target: Target, u: Tensor, particles: int) -> tuple[Objective, Callable[[Tensor], list[Tensor]]]:
+@torch.no_grad()
+def _log_likelihood(point: Point, particles: int) -> tuple[float, float]:
+    """With its Monte Carlo error."""
+    runs = {name: checked_smc(one, particles) for name, one in point.filtered.items() if not one.plan.exact}
+    total = point.exact_part() + sum(point.weighted(name, run.estimate) for name, run in runs.items())
+    variances = (run.variance.clamp_min(0) * point.powers.get(name, 1) ** 2 for name, run in runs.items())
+    return float(total), math.sqrt(sum(float(variance.sum()) for variance in variances))
+
+
+def _on_fixed_paths(target: Target, u: Tensor, frozen: Guides, particles: int) -> tuple[Objective, _Weights]:
     """Where draws jump with θ, the paths are held fixed in place of their noise, and reweighted."""
     with torch.no_grad():
-        guides = {name: one for name, one in target.at(u).filtered.items() if not one.plan.exact}
-        paths = {name: GuidedPath(one).sample((particles,)) for name, one in guides.items()}
+        guides = {name: one for name, one in target.at(u, guides=frozen).filtered.items() if not one.plan.exact}
+        paths = {name: PathLaw(one).sample((particles,)) for name, one in guides.items()}
         proposed = {name: scores.log_probs(one, paths[name]) for name, one in guides.items()}
+
+    linearised = frozen._replace(steerings={})
 
     def weigh(point: Point) -> list[Tensor]:
         """[particles, *batch], with a last axis for the graphs of a batch. A path that missed weighs nothing."""
-        joints = {
-            n: scores.log_probs(point.filtered[n].unconditioned, x) + scores.observation_log_probs(point.filtered[n], x)
-            for n, x in paths.items()
-        }
+        joints = {name: scores.log_joints(point.filtered[name], x) for name, x in paths.items()}
         return [torch.where(q.isfinite(), joints[name] - q, -math.inf) for name, q in proposed.items()]
 
     def objective(u: Tensor) -> Tensor:
-        point = target.at(u)
+        point = target.at(u, guides=linearised)
         exact = point.exact_part()
         for name, w in zip(paths, weigh(point)):
             batched = guides[name].plan.index.graph_of is not None
             exact = exact + point.weighted(name, log_mean(w.movedim(-1, 0) if batched else w.unsqueeze(0)))
         return exact
 
-    return objective, lambda u: weigh(target.at(u))
+    return objective, lambda u: weigh(target.at(u, guides=linearised))
 
 
-def _approach(target: Target, u: Tensor, spread: Tensor, particles: int) -> tuple[Tensor, Objective]:
+def _on_fixed_noise(target: Target, guides: Guides, noise: Mapping[str, Tensor]) -> tuple[Objective, _Weights]:
+    return (
+        lambda u: target.at(u, noise, guides).log_likelihood(),
+        lambda u: [draw.totals.movedim(1, 0) for draw in target.at(u, noise, guides).draws.values()],
+    )
+
+
+def _summit(target: Target, peak: Peak, spread: Tensor, particles: int) -> _Summit:
     """Ascend in passes, each within a trust region about the θ that its guide was fitted at."""
-    noise = fresh_noise(target, target.freeze(u), particles)
-    for _ in range(_PASSES if target.smooth else 3 * _PASSES):
-        target.freeze(u)
-        if target.smooth:
-            objective: Objective = lambda u: target.at(u, noise).log_likelihood()  # noqa: E731
-            weights: Callable[[Tensor], list[Tensor]]
-            weights = lambda u: [draw.totals.movedim(1, 0) for draw in target.at(u, noise).draws.values()]  # noqa: E731
-        else:
-            objective, weights = _on_fixed_paths(target, u, particles)
+    u, noise = peak.u, fresh_noise(target, particles)
+    if not noise:
+        return _Summit(u, peak.height, _on_fixed_noise(target, peak.guides, noise)[0])
+    steered = bool(peak.guides.steerings)
+    with torch.no_grad():
+        smooth = target.smooth and not steered and not any(map(weights_jump, target.at(u).filtered.values()))
+    for _ in range(_PASSES if smooth else 3 * _PASSES):
+        guides = target.steered(u, target.freeze(u)) if steered else target.freeze(u)
+        objective, weights = (
+            _on_fixed_noise(target, guides, noise) if smooth else _on_fixed_paths(target, u, guides, particles)
+        )
         before = with_gradient(objective, u)[0]
-        u, after = ascend(objective, u, spread, 30, 1e-6, reach=1.0 if target.smooth else 0.3)
-        if after - before < 0.05:
+        u, after = ascend(objective, u, spread, 30, 1e-6, reach=1.0 if smooth else 0.3)
+        if not after - before > 0.05:
             break
     with torch.no_grad():
-        worst = min(float(effective_sample_size(alive(w)).min()) if len(w) else 0.0 for w in weights(u))
-    if worst < 10:
-        message = (
-            f"At the estimate only {worst:.1f} of {particles} paths carry weight, so it and its errors are "
-            f"unreliable. {ADVICE} MCMC copes better."
-        )
-        warnings.warn(message, ReliabilityWarning, stacklevel=3)
-    return u, objective
+        effective = min(float(effective_sample_size(alive(w)).min()) if len(w) else 0.0 for w in weights(u))
+    return _Summit(u, after, objective, effective)
+
+
+def _distinct(summits: list[_Summit], root: Tensor) -> list[_Summit]:
+    """Best first, without those that lie within the errors of a better one."""
+    kept: list[_Summit] = []
+    for summit in sorted(summits, key=lambda one: (one.objective is None, -one.log_likelihood)):
+        if all(distance(summit.u, better.u, root) > len(root) for better in kept):
+            kept.append(summit)
+    return kept
 
 
 def _inverse(information: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:

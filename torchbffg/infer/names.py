@@ -18,3 +18,9 @@ def scalars(values: Mapping[str, Tensor], lead: int = 0) -> dict[str, Tensor]:
         for name, value in values.items()
         for index in np.ndindex(*value.shape[lead:])
     }
+
+
+def described(values: Mapping[str, Tensor], most: int = 4) -> str:
+    """A point, for a message."""
+    parts = [f"{name} = {float(value):.3g}" for name, value in scalars(values).items()]
+    return ", ".join(parts[:most] + ["…"] * (len(parts) > most))

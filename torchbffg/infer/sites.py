@@ -1,7 +1,9 @@
 """Put a conditioned process into a Pyro model, and a guided one into a Pyro guide."""
 
+import contextlib
 import contextvars
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import cast
@@ -15,8 +17,10 @@ from torch_geometric.data import Data
 
 from torchbffg import _private, _records
 from torchbffg.distributions import scores
-from torchbffg.distributions.laws import GuidedPath, PathLaw
-from torchbffg.errors import require
+from torchbffg.distributions.choice import guide_for_chains
+from torchbffg.distributions.gradients import usually_jumps, warning_of_jumps
+from torchbffg.distributions.laws import GuidedPath, PathLaw, proposal_of
+from torchbffg.errors import NumericalError, ReliabilityWarning, require
 from torchbffg.guides.linearised import Linearisation
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.infer.opaque import opaque
@@ -30,6 +34,7 @@ taken_over: contextvars.ContextVar[Callable[[str, Model, Placement], Draw | None
 taken_over = contextvars.ContextVar("taken_over", default=None)
 _UNREFINED = Linearisation(rounds=0, patience=0)
 _PERSISTENT = 25  # calls in a row with too coarse a step: more than a sampler's warm-up spends far out in θ
+_SETTLED = 200  # calls: by then a sampler or an optimiser is near the posterior
 _GROSS = 2.0  # times the limit on a step's error: so much is reported at the first call
 
 
@@ -53,6 +58,20 @@ class _Conditioned:
         if coarse and (sum(calls) == _PERSISTENT or (not calls and coarse.excess > _GROSS)):
             coarse.warn()
         calls[:] = [sum(calls) + 1 if coarse else 0]
+
+    def check_guide(self, name: str) -> None:
+        """Pyro's tools need one smooth guide at every θ, so it is only tested, once θ has settled."""
+        calls = self.plan.index.keep(("calls", name), lambda: [0])
+        calls[0] += 1
+        if calls[0] == _SETTLED and self.filtered.process.parts.guide == "auto":
+            with contextlib.suppress(NumericalError):
+                if (kind := guide_for_chains(self.filtered).kind) != "linearised":
+                    warnings.warn(
+                        f"The guide of {name!r} misses part of the posterior of its paths, and Pyro's own tools "
+                        f"cannot change it. Use sample_posterior, or Model(guide={kind!r}) with Importance.",
+                        ReliabilityWarning,
+                        stacklevel=2,
+                    )
 
     def compute(self, work: Callable[[Filtered], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
         return opaque(lambda: work(self._filter() if self.traced else self.filtered))
@@ -102,7 +121,7 @@ class _TracedDraw:
 
 
 def _law(filtered: Filtered, guided: bool) -> PathLaw:
-    return GuidedPath(filtered) if guided else PathLaw(filtered.unconditioned)
+    return GuidedPath(filtered, chooses=False) if guided else PathLaw(filtered.unconditioned)
 
 
 class _SiteLaw(dist.TorchDistribution):
@@ -143,9 +162,7 @@ class _SiteLaw(dist.TorchDistribution):
         return self.rsample(sample_shape).detach()
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self.site.scored(
-            value, lambda own, path: scores.log_probs(own if self.guided else own.unconditioned, path)
-        )
+        return self.site.scored(value, lambda own, path: scores.log_probs(proposal_of(_law(own, self.guided)), path))
 
 
 def _path_site(name: str, site: _Conditioned, guided: bool) -> Tensor:
@@ -201,8 +218,12 @@ def _drawn(name: str, site: _Conditioned) -> tuple[Draw, Tensor]:
     if given is not None and given.shape[-2:] == (law := _SiteLaw(site, guided=False)).event_shape:
         joint = law.log_prob(given) + site.scored(given, scores.observation_log_probs)
         return site.drawn(lambda filtered: scores.unpack(filtered, site.unpadded(given))), joint
-    draw = site.drawn(lambda filtered: GuidedPath(filtered).draw(noise=site.unpadded(noise, site.plan.index.graph_ids)))
+    draw = site.drawn(lambda filtered: _law(filtered, True).draw(noise=site.unpadded(noise, site.plan.index.graph_ids)))
     log_weight = placement.total(draw.log_weight)
+    if not site.traced:
+        site.check_guide(name)
+        if log_weight.requires_grad and usually_jumps(site.filtered):
+            log_weight = warning_of_jumps(log_weight, "That misleads SVI and slows NUTS. Use sample_posterior.")
     if given is not None:
         paired = placement.pairing and placement.pairing.reaches(given.shape[:-2])
         states = placement.by_graph(given, 2)[..., 0, :, :] if paired else given

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchbffg.errors import InputError
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2  # format 1 is the same, but has only one mode and only linearised guides
+_READABLE = (1, 2)
 
 
 @contextlib.contextmanager
@@ -40,16 +41,16 @@ def load_checkpoint(path: Path, settings: Mapping[str, Any]) -> dict[str, Tensor
         with np.load(path, allow_pickle=False) as file:
             header = json.loads(str(file["header"]))
             version = header["format"]
-            if version == CHECKPOINT_FORMAT:
+            if version in _READABLE:
                 tensors = {name: torch.from_numpy(file[f"arr_{i}"]) for i, name in enumerate(header["names"])}
                 changed = [name for name in settings if header["settings"].get(name) != settings[name]]
     except Exception as error:  # whatever the zip, NumPy and JSON readers raise
         raise InputError(
             f"{path} is damaged ({type(error).__name__}). Delete it to run that chain again from its start."
         ) from None
-    if version != CHECKPOINT_FORMAT:
+    if version not in _READABLE:
         raise InputError(
-            f"{path} has format {version}, and this release reads format {CHECKPOINT_FORMAT}. Upgrade torchbffg."
+            f"{path} has format {version}, and this release reads up to format {CHECKPOINT_FORMAT}. Upgrade torchbffg."
         )
     if changed:
         raise InputError(

@@ -22,9 +22,11 @@ from torch.distributions import biject_to
 
 from torchbffg import _private
 from torchbffg._records import common_shape
+from torchbffg.distributions.choice import guide_for_chains
 from torchbffg.distributions.laws import GuidedPath
 from torchbffg.distributions.weights import alive
 from torchbffg.errors import InputError, NumericalError, ReliabilityWarning, require
+from torchbffg.guides.kinds import steer
 from torchbffg.guides.linearised import fixed_noise
 from torchbffg.guides.precision import HARMLESS, rounding_error, warn_of_rounding
 from torchbffg.guides.step_size import coarse_step
@@ -32,13 +34,20 @@ from torchbffg.guides.strategy import coarse_step_along_paths
 from torchbffg.infer.plates import Placement
 from torchbffg.infer.sites import taken_over
 from torchbffg.model import Model, filter_model, process_of
-from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.backward import Filtered, Steering
 from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.forward import guide_forward
 from torchbffg.sweeps.plan import Plan
 from torchbffg.sweeps.process import Paths
 
 FAILURES = (NumericalError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]  # public, but not hinted
+
+
+class Guides(NamedTuple):
+    """What makes the guide of each process a fixed function of θ."""
+
+    references: dict[str, Paths]  # the paths that each automatic auxiliary is linearised about
+    steerings: dict[str, Steering]  # for the processes that the linearised guide is not enough for
 
 
 class Point(NamedTuple):
@@ -160,15 +169,14 @@ class Target:
     """Attributes:
     size: the length of the flat vector u.
     shapes: the shape of each process's noise for one particle, for those that need noise.
-    references: paths that each automatic auxiliary is frozen about.
     reads_draws: the model function uses what `condition` returns, so it must be run again for new noise.
     """
 
     def __init__(self, function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
         self.function, self.args, self.kwargs = function, args, kwargs
-        self.references: dict[str, Paths] = {}
         self.reads_draws = False
         self.models: dict[str, tuple[Model, Placement]] = {}
+        self.plans: dict[str, Plan] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.sites: dict[str, Tensor] = {}
         self.smooth = True
@@ -197,14 +205,12 @@ class Target:
         return cast(
             Draw,
             _Spy(
-                lambda: GuidedPath(filter_model(model, placement.graph, placement.pairing, check_step=False)).draw(),
+                lambda: GuidedPath(
+                    filter_model(model, placement.graph, placement.pairing, check_step=False), False
+                ).draw(),
                 self,
             ),
         )
-
-    def plan(self, name: str) -> Plan:
-        model, placement = self.models[name]
-        return process_of(model, placement.graph, placement.pairing).plan
 
     @torch.no_grad()
     def prior_draws(self, count: int) -> Tensor:
@@ -218,8 +224,8 @@ class Target:
             require(bool(self.models), "The model function never calls torchbffg.condition.")
             draws.append(self.flatten(self.sites))
         self.size, self.fixed_parameters = len(draws[0]), reader.parameters
-        for name in self.models:
-            plan = self.plan(name)
+        for name, (model, placement) in self.models.items():
+            plan = self.plans[name] = process_of(model, placement.graph, placement.pairing).plan
             self.shapes[name] = (plan.index.size, *plan.batch_shape, plan.noise_size)
             self.smooth &= plan.exact or plan.smooth
         return torch.stack(draws)
@@ -257,8 +263,19 @@ class Target:
         """The sites' values, without filtering anything."""
         return self._run(self._free(u), self._unfiltered).values
 
-    def at(self, u: Tensor, noise: Mapping[str, Tensor] | None = None, rounds: int = 0) -> Point:
-        """Filter every process, refining frozen guides by `rounds`, and draw those that have noise here."""
+    def at(
+        self,
+        u: Tensor,
+        noise: Mapping[str, Tensor] | None = None,
+        guides: Guides | None = None,
+        rounds: int = 0,
+        hasty: bool = False,
+    ) -> Point:
+        """Filter every process, and draw those that have noise here.
+
+        Given `guides` are refined by `rounds`. Others are found afresh, and with no damped search if `hasty`.
+        """
+        references, steerings = guides or Guides({}, {})
         filtered: dict[str, Filtered] = {}
         draws: dict[str, WeightedPaths] = {}
         powers: dict[str, Tensor] = {}
@@ -266,9 +283,12 @@ class Target:
         def handle(reader: _Reader, name: str, model: Model, placement: Placement) -> Draw | None:
             require(name not in filtered, f"condition was called twice with the name {name!r}.")
             how = model.linearisation
-            if name in self.references and how.reference is None:
-                how = dataclasses.replace(how, rounds=rounds, paths=8, patience=0, reference=self.references[name])
-            own = filtered[name] = filter_model(model, placement.graph, placement.pairing, how, check_step=False)
+            if name in references and how.reference is None:
+                how = dataclasses.replace(how, rounds=rounds, paths=8, patience=0, reference=references[name])
+            elif hasty:
+                how = dataclasses.replace(how, patience=0)
+            own = filter_model(model, placement.graph, placement.pairing, how, check_step=False)
+            own = filtered[name] = steer(own, steerings[name]) if name in steerings else own
             placement.check(own.plan.batch_shape)
             if (power := reader.power_of(name, own, placement)) is not None:
                 powers[name] = power
@@ -289,19 +309,24 @@ class Target:
             reader = self._run(self._free(u), handle)
         return Point(reader.log_prior, reader.log_rest, reader.values, filtered, draws, powers)
 
-    def noisy(self, point: Point) -> list[str]:
-        """The processes whose likelihood is not exact."""
-        return [name for name, filtered in point.filtered.items() if not filtered.plan.exact or self.reads_draws]
+    @property
+    def noisy(self) -> list[str]:
+        """The processes that need noise."""
+        return [name for name, plan in self.plans.items() if not plan.exact or self.reads_draws]
 
-    def freeze(self, u: Tensor) -> Point:
-        """Find each automatic auxiliary afresh at u, and linearise about the same paths from now on."""
-        self.references = {}
-        with torch.no_grad():
-            point = self.at(u)
-        self.references = {
-            name: one.auxiliary.reference for name, one in point.filtered.items() if one.auxiliary.reference
-        }
-        return point
+    @torch.no_grad()
+    def freeze(self, u: Tensor, hasty: bool = False) -> Guides:
+        """The linearised guides, found afresh at u."""
+        found = self.at(u, hasty=hasty).filtered
+        return Guides({name: one.auxiliary.reference for name, one in found.items() if one.auxiliary.reference}, {})
+
+    @torch.no_grad()
+    def steered(self, u: Tensor, guides: Guides, in_tail: bool = False) -> Guides:
+        """These guides, with a better kind in place of each that is not enough at u."""
+        found = self.at(u, guides=guides._replace(steerings={})).filtered
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            chosen = {name: guide_for_chains(one, in_tail) for name, one in found.items()}
+        return guides._replace(steerings={name: how for name, how in chosen.items() if how.kind != "linearised"})
 
     @torch.no_grad()
     def review(self, point: Point, particles: int | None = None) -> None:
@@ -312,10 +337,10 @@ class Target:
         """
         for name, filtered in point.filtered.items():
             plan, power = filtered.plan, point.powers.get(name)
-            if coarse := coarse_step(filtered.auxiliary) or coarse_step_along_paths(filtered):
+            if coarse := coarse_step(filtered.linearised.auxiliary) or coarse_step_along_paths(filtered.linearised):
                 coarse.warn()
             else:
-                warn_of_rounding(rounding_error(filtered, HARMLESS), plan)
+                warn_of_rounding(rounding_error(filtered.linearised, HARMLESS), plan)
             if particles and power is not None and not plan.exact:
                 spread = alive(guide_forward(filtered, fixed_noise(plan, 64)).totals).var(1, keepdim=True).nan_to_num(9)
                 bias = float((power * (power - 1)).abs().mul(spread.expm1() / particles).sum()) / 2

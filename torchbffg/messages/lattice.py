@@ -16,7 +16,7 @@ from torchbffg._linalg import diagonal, eye, mv, psd_root, solve_lower
 
 _NORMAL_REACH = 2.8  # standard deviations: how far a few hundred normal draws reach
 _MARGIN = 2.0  # standard deviations to add to that, which leaves out two millionths of a normal law
-_WALL = (_NORMAL_REACH + _MARGIN) ** 2  # so that beyond the lattice g falls as such a law does
+_WALL = 5.0  # how fast log g falls beyond the lattice. A steeper wall traps paths, and with none the errors there grow
 
 
 class Frame(NamedTuple):
@@ -65,7 +65,7 @@ def unit_grid(side: int, size: int, dtype: torch.dtype, device: torch.device, ce
 def on_grid(values: Tensor, size: int) -> Tensor:
     """Values [rows, nodes, *batch, channels] as a table."""
     side = round(values.shape[1] ** (1 / size))
-    return values.movedim(1, -1).unflatten(-1, [side] * size).contiguous()
+    return values.movedim(1, -1).reshape(len(values), *values.shape[2:], *[side] * size).contiguous()
 
 
 def look_up(table: Tensor, u: Tensor) -> Tensor:

@@ -103,6 +103,7 @@ class Identity:
     """Stands for all functions that are made alike, so that each check of them is made once."""
 
     row_wise = False
+    jumps: bool | None = None  # see `usually_jumps`
     escapes: bool | None = None  # see `escapes_recording`
 
 

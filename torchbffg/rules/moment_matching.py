@@ -63,7 +63,7 @@ def _normal_points(size: int, dtype: torch.dtype, device: torch.device) -> Tenso
     """Evenly spread points whose mean and covariance are exactly those of the standard normal law."""
     count = _POINTS * min(size, 4) // 2
     with torch.inference_mode(False), torch.device("cpu"):
-        uniform = torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(max(count, 4 * size)).double()  # type: ignore[no-untyped-call]  # torch's own
+        uniform = torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(max(count, 4 * size)).double()
         half = torch.special.ndtri(
             0.5 + (torch.arange(count).double()[:, None] + 0.5) / (2 * count) if size == 1 else uniform
         )

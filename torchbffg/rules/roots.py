@@ -104,7 +104,7 @@ def root_rule(root: object, setting: Setting) -> Rule:
 
 def _log_indicator(gap: Tensor, scale: Tensor) -> Tensor:
     """0 where the gap is rounding, and −inf elsewhere."""
-    missed = (gap.abs() > 1e3 * torch.finfo(gap.dtype).eps * (1 + scale.abs())).any(-1)
+    missed = (gap.detach().abs() > 1e3 * torch.finfo(gap.dtype).eps * (1 + scale.detach().abs())).any(-1)
     return gap.new_zeros(missed.shape).masked_fill(missed, -math.inf)
 
 

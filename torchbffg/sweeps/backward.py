@@ -27,7 +27,7 @@ from torchbffg.sweeps.square_root import RowSweep, pull_step
 _SCAN_FROM = 16  # vertices in a chain: below this, a level at a time takes fewer operations than the scan
 
 
-Weighed = list[tuple[Observations, Message | None]]
+Weighed = Sequence[tuple[Observations, Message | None]]
 
 
 class Steering(NamedTuple):
@@ -35,6 +35,7 @@ class Steering(NamedTuple):
 
     kind: str = "linearised"  # or "lattice", "mixture" or "bootstrap"
     cloud: Paths | None = None  # the states that lattices were laid over, or that a mixture started from
+    fineness: int = 1  # times the usual nodes along each axis of a lattice
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,7 @@ class Filtered:
     level_guides: dict[int, EdgeGuide] | None = None  # from a sweep level by level: the guide of each block
     refilter: "Callable[[], Filtered] | None" = None  # where the steps have a slack, this filters with it
     steering: Steering = Steering()  # noqa: RUF009
+    replaced: "Filtered | None" = None  # the result under the linearised guide, if this is under another
     settled: bool | None = None  # whether the plain rounds of linearisation sufficed; None if the user fixed the rounds
 
     @property
@@ -66,6 +68,10 @@ class Filtered:
     @property
     def plan(self) -> Plan:
         return self.auxiliary.process.plan
+
+    @property
+    def linearised(self) -> "Filtered":
+        return self.replaced or self
 
     @property
     def log_normalizer(self) -> Tensor:
@@ -96,7 +102,7 @@ class Filtered:
     ) -> "Filtered":
         """This result with other guides, one for each block. Its messages stay those of the linearised filter."""
         totals = self.plan.per_graph([(self.plan.layout.roots, at_roots)], (1, *self.plan.batch_shape))
-        return Filtered(self.auxiliary, self.centred, at_roots, totals, root_guide, None, guides, None, how)
+        return Filtered(self.auxiliary, self.centred, at_roots, totals, root_guide, None, guides, None, how, self)
 
     @cached_property
     def _with_slack(self) -> "Filtered":

@@ -61,6 +61,11 @@ class Plan:
     readings: tuple[Readings, ...]  # for each observation kernel
     representatives: np.ndarray | None  # for each vertex, the highest that edges of length zero join it to
 
+    @property
+    def steps(self) -> int:
+        """Along all edges."""
+        return sum(len(group.vertices) * traits.points for group, traits in zip(self.layout.groups, self.traits))
+
     def shaped(self, rows: Tensor) -> Tensor:
         return rows.reshape(len(rows), *self.ones, -1)
 
