@@ -25,9 +25,7 @@ for name, (model, data, particles) in cases.items():
     guided = model(data)
     runs = [guided.smc(particles) for _ in range(4)]
     values = torch.stack([run.log_likelihood for run in runs])
-    print(
-        f"{name}: {values.mean():.3f} ± {values.std() / 2:.3f}, from four runs of {particles:,} particles, {runs[0].guide}"
-    )
+    print(f"{name}: {values.mean():.3f} ± {values.std() / 2:.3f}, four runs of {particles:,}, {runs[0].guide}")
 
 guided = tanh_model(theta)(tanh_tree_1000(sys.argv[1] if sys.argv[1:] else None))
 estimates = torch.stack([guided.log_likelihood(256) for _ in range(20)])

@@ -51,8 +51,8 @@ for make in hard_models.ALL:
     within = (abs(ours) <= 2 * standard_errors)[warned == 0]
     covered += list(within)
     print(
-        f"| {make.__name__} | {', '.join(sorted(guides))} | {root_mean_square(ours):.2f} | {root_mean_square(theirs):.2f} "
-        f"| {within.mean():.0%} | {warned.sum():.0f} | {np.median(seconds):.1f} |",
+        f"| {make.__name__} | {', '.join(sorted(guides))} | {root_mean_square(ours):.2f} "
+        f"| {root_mean_square(theirs):.2f} | {within.mean():.0%} | {warned.sum():.0f} | {np.median(seconds):.1f} |",
         flush=True,
     )
 print(f"Within two standard errors: {np.mean(covered):.1%} of the {len(covered)} runs that did not warn.")

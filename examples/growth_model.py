@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 import torchbffg as bffg
 
-args = arguments(__doc__, length=30, particles=2000)
+args = arguments(__doc__, length=30, particles=2000, seed=5)
+torch.manual_seed(args.seed)  # in many data sets the branches part only briefly
 
 
 def mean(x, push):

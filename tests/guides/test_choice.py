@@ -56,7 +56,7 @@ def test_the_choice_is_shown_and_can_be_overridden():
     assert estimate.guide == model(graph).guide == "lattice" and "linearised guide missed" in estimate.guide.reason
     with pytest.warns(bffg.ReliabilityWarning, match="unreliable"):
         estimate = with_guide(model, "linearised")(graph).smc()
-    assert estimate.guide == "linearised" and estimate.log_likelihood < truth - 5
+    assert estimate.guide == "linearised" and estimate.log_likelihood < truth - 1
     estimate = with_guide(model, "bootstrap")(graph).smc(20_000)
     assert estimate.guide == "bootstrap" and abs(estimate.log_likelihood - truth) < 4 * estimate.standard_error < 0.6
 

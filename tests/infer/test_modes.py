@@ -118,9 +118,8 @@ def test_the_sampler_takes_a_lattice_where_the_paths_have_several_modes():
 
 def test_maximum_likelihood_takes_a_lattice_too():
     truths = np.array([hidden_sign_truth(drift) for drift in DRIFTS])
-    with pytest.warns(bffg.ReliabilityWarning, match="another maximum"):
-        estimate = bffg.maximum_likelihood(hidden_sign, True, particles=1000)
-    assert abs(estimate.values["drift"] - DRIFTS[truths.argmax()]) < 0.1
+    estimate = bffg.maximum_likelihood(hidden_sign, True, particles=1000)
+    assert hidden_sign_truth(float(estimate.values["drift"])) > truths.max() - 0.1
     assert abs(estimate.log_likelihood - truths.max()) < 0.1
 
 

@@ -146,3 +146,22 @@ def test_maximum_likelihood_says_what_it_cannot_see():
 def test_parameters_for_each_graph_outside_a_plate_are_reported():
     with pytest.warns(bffg.DataWarning, match="pyro.plate"):
         bffg.condition("x", bffg.Model(T([[0.0], [5.0]]), BROWNIAN), Batch.from_data_list([small_tree()] * 2))
+
+
+@pytest.mark.parametrize("engine", ["auto", "portable"])
+def test_a_first_use_without_gradients_costs_later_ones_nothing(engine):
+    slopes, noise = [], torch.randn(3, 5, 2)
+    for first_use in (False, True):
+        rate = T(0.7, requires_grad=True)
+        drift = torch.jit.trace(torch.tanh, T([0.0]))  # so that the filter may be fused, but the draws are not
+        kernel = bffg.Diffusion(lambda t, x, rate=rate, drift=drift: -rate * drift(x), 0.5, steps=2)
+        guided = bffg.Model(0.1, kernel, bffg.LinearGaussian(covariance=0.1), engine=engine)(small_tree())
+        with torch.no_grad():
+            value = (
+                guided if first_use else bffg.Model(0.1, kernel, engine=engine).law(small_tree())
+            ).sample() * 0 + 0.1
+            if first_use:
+                guided.law.log_prob(value), guided.messages, guided.smc()
+        total = guided.draw(noise=noise).log_weight.sum() + guided.law.log_prob(value) + guided.messages.F.sum()
+        slopes += torch.autograd.grad(total, rate)
+    close(*slopes)

@@ -30,6 +30,7 @@ _SMALL_ERROR = 0.02  # nor for an error as small as this, however many particles
 _MOST_ERROR = 0.5  # beyond this, one estimate in twenty is off by more than a nat
 _COARSE_EDGE = 0.5  # a lattice that leaves this much is worth refining
 _CRAMPED = 0.06  # the share of the paths that may be at the border of a lattice
+_CUT_OFF = 0.25  # with so many there, a lattice has been seen to miss a third of the likelihood
 _FINE_TRIES = 4
 _LOST = 5.0  # nats below another estimate: the states of such a run say nothing of the posterior
 _FEW_STEPS = 256  # on more, a mixture is too slow to try where a lattice has failed
@@ -74,9 +75,9 @@ def _poor(run: Particles) -> bool:
     return _collapsed(run) or bool(run.blown) or (_error(run) > _GOOD_ERROR and _by_edge(run) > _GOOD_EDGE)
 
 
-def _cramped(run: Particles) -> bool:
+def _cramped(run: Particles, share: float = _CRAMPED) -> bool:
     laid_over = run.filtered.steering.cloud if run.guide == "lattice" else None
-    return bool(laid_over and run.cloud and share_at_border(laid_over, run.cloud) > _CRAMPED)
+    return bool(laid_over and run.cloud and share_at_border(laid_over, run.cloud) > share)
 
 
 class _Search:
@@ -271,7 +272,7 @@ def checked_smc(linearised: Filtered, particles: int, generator: torch.Generator
     elif smallest < particles / 10:
         k = max(map(pareto_k, result.log_weight.movedim(1, -1).flatten(0, -2)))
         problems += [f"the weights have a heavy tail (Pareto k {k:.2f})"] if k > 0.7 else []
-    if _cramped(result):
+    if _cramped(result, _CUT_OFF):
         problems.append("the paths press on the border of the lattice, which may cut off some of them")
     if excess:
         problems.append(f"an estimate under another guide is higher by {excess:.2g}, so this guide misses a mode")

@@ -15,7 +15,8 @@ from scipy.special import chdtr
 from torch import Tensor
 
 from torchbffg.errors import InputError
-from torchbffg.infer.maximise import Objective, ascend, curvature, fresh_noise
+from torchbffg.guides.step_size import coarse_step
+from torchbffg.infer.maximise import Objective, ascend, curvature, fresh_noise, with_gradient
 from torchbffg.infer.target import FAILURES, Guides, Target
 
 MOST_PEAKS = 16
@@ -192,9 +193,18 @@ class Landscape:
         found = map(moved, itertools.islice(itertools.chain(whole, single), _MOST_MIRRORS))
         return (image for image in found if image is not None)
 
+    def _is_artefact(self, u: Tensor, guides: Guides) -> bool:
+        """A likelihood can rise without bound as a variance vanishes, or peak where Euler steps are unstable."""
+        if self._to_the_top:
+            return bool((with_gradient(self._objective(guides, 0), u)[1] * self.spread).abs().max() > 0.1)
+        with torch.no_grad():
+            found = () if self.with_prior else self.target.at(u, guides=guides).filtered.values()
+        return any(coarse_step(filtered.linearised.auxiliary) for filtered in found)
+
     def _try(self, start: Tensor) -> None:
         with contextlib.suppress(InputError, *FAILURES):  # the model need not be defined so far out
-            self._add(*self._climb(start))
+            if not self._is_artefact(*(end := self._climb(start))):
+                self._add(*end)
 
     def _climb_elsewhere(self) -> None:
         """Without gradients there is no climbing, so then only mirror images are found."""

@@ -42,6 +42,8 @@ class Steering(NamedTuple):
 class Filtered:
     """Stage three, first half: the result of backward filtering.
 
+    What it computes on first use is kept, so that is done with gradients, whether or not the first user wants them.
+
     Attributes:
         messages: g at each vertex, in the user's order. For real states it has `c` [*batch, vertices], `F` and `H`,
             with g(x) = exp(c + Fᵀx − ½xᵀHx), and `pins` for exact observations. For finite states, `log_values` and
@@ -79,6 +81,7 @@ class Filtered:
 
     @cached_property
     @isolated
+    @torch.enable_grad()
     def messages(self) -> Message:
         shape = (self.plan.index.size, 1, *self.plan.batch_shape)
         full = _records.apply(lambda x: x.expand(*shape, *x.shape[len(shape) :]), self.centred.plain())
@@ -86,6 +89,7 @@ class Filtered:
 
     @cached_property
     @isolated
+    @torch.enable_grad()
     def unconditioned(self) -> "Filtered":
         return unconditioned(self.process)
 
@@ -120,6 +124,7 @@ class Filtered:
         return cast(SteppedAuxiliary, self.auxiliary.edges[0]).guide(self.centred, self.between)
 
     @cached_property
+    @torch.enable_grad()
     def group_guides(self) -> list[EdgeGuide]:
         if self.level_guides is not None:
             return self.plan.layout.levels.by_group(self.level_guides)
@@ -127,6 +132,7 @@ class Filtered:
         return [edge.guide(_records.take(self.centred, group.rows), self.between) for edge, group in edges]
 
     @cached_property
+    @torch.enable_grad()
     def block_guides(self) -> dict[int, EdgeGuide]:
         return self.level_guides or self.plan.layout.levels.by_block(self.group_guides)
 
