@@ -72,7 +72,8 @@ def _by_edge(run: Particles) -> float:
 def _poor(run: Particles) -> bool:
     if float(run.standard_error.nan_to_num(math.inf, math.inf).max()) < _SMALL_ERROR:
         return False
-    return _collapsed(run) or bool(run.blown) or (_error(run) > _GOOD_ERROR and _by_edge(run) > _GOOD_EDGE)
+    allowed = _GOOD_ERROR * (1 if run.guide == "linearised" else 2)  # the next step is dearer, and the error is surer
+    return _collapsed(run) or bool(run.blown) or (_error(run) > allowed and _by_edge(run) > _GOOD_EDGE)
 
 
 def _cramped(run: Particles, share: float = _CRAMPED) -> bool:

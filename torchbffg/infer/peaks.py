@@ -20,13 +20,13 @@ from torchbffg.infer.maximise import Objective, ascend, curvature, fresh_noise, 
 from torchbffg.infer.target import FAILURES, Guides, Target
 
 MOST_PEAKS = 16
-_CENTRAL, _DISPERSED = 6, 8  # starts
+_CENTRAL, _DISPERSED = 6, 6  # starts
 _WIDER, _FURTHEST = 1.5, 4.0  # times the prior's spread: data can put a mode where the prior has few draws
 _PASSES, _ALL_PASSES = 6, 24  # of one climb, and of all the dispersed ones. Each may move θ by one spread
 _DEPTH = 20.0  # nats below the highest peak: no width makes up for more
 _VALLEY = 0.3  # nats: a shallower dip stops no random walk
 _TAIL = 3.5  # standard deviations from the highest peak, at which its guide is tested again
-_TESTED_STEPS = 4096  # in all such tests
+_TESTED_STEPS, _VERTEX = 2048, 4  # in all such tests; and what SMC spends on a vertex, in steps
 _MOST_MIRRORS = 48
 
 
@@ -230,16 +230,17 @@ class Landscape:
 
         Each stands as a peak, with a better guide. A test of the guide is costly, so a large graph gets few or none.
         """
-        top, steps = peaks[0], sum(self.target.plans[name].steps for name in self.target.noisy)
+        plans = [self.target.plans[name] for name in self.target.noisy]
+        top, steps = peaks[0], sum(plan.steps + _VERTEX * plan.index.size for plan in plans)
         if not self.target.noisy or not self.target.smooth or top.guides.steerings:
             return
         axes, lengths, _ = torch.linalg.svd(top.root / self.spread[:, None])
         tails = [top.u + side * self.spread * axis for axis in (axes * lengths).T for side in (_TAIL, -_TAIL)]
         for u in [*tails[:_DISPERSED], *self._dispersed()][: _TESTED_STEPS // max(steps, 1)]:
             with contextlib.suppress(InputError, *FAILURES):
-                if self._near(u) is None:
+                if self._near(u) is None and (height := self._height(u, hasty=True)) > top.height - 3 * _DEPTH:
                     peak = self._steered(Peak(u, -math.inf, top.root, self.target.freeze(u, hasty=True)), in_tail=True)
-                    if peak.height > max(top.height - _DEPTH / 2, self._height(u) + 1):
+                    if peak.height > max(top.height - _DEPTH / 2, height + 1):
                         yield peak
 
     def explore(self, far: bool = True) -> list[Peak]:
