@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel bench
+.PHONY: demo test lint wheel bench gpu
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -33,3 +33,9 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/peers.py $(if $(CASES),--cases $(CASES))
 	$(BIN)/python benchmarks/portable.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/training.py
+
+gpu: .venv/installed
+	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"
+	$(BIN)/pytest --quiet -k cuda
+	$(BIN)/python benchmarks/training.py cuda

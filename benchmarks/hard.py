@@ -21,7 +21,7 @@ sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
 import hard_models
 from families import FAMILIES
 
-DATA_SETS, RUNS = (int(word) for word in (sys.argv[1:] + ["4", "5"][len(sys.argv) - 1 :]))
+DATA_SETS, RUNS = (int(word) for word in (sys.argv[1:] + ["3", "4"][len(sys.argv) - 1 :]))
 
 
 def default(model, graph):

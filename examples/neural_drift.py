@@ -13,16 +13,16 @@ from torch_geometric.loader import DataLoader
 
 import torchbffg as bffg
 
-args = arguments(__doc__, iterations=300, trees=512)
-random.seed(0)
+args = arguments(__doc__, iterations=300, trees=512, seed=0)
+random.seed(args.seed)
+torch.manual_seed(args.seed)
 ROOT, SENSOR = Normal(torch.zeros(2), 1.0), bffg.LinearGaussian(covariance=0.01)
-CHEAP = bffg.Linearisation(rounds=1, paths=8, patience=0, detach=True)
 
 
 def true_drift(x):
-    """A flow that bends back on itself."""
+    """Two separate wells, near x₁ = ±1.2, at the ends of a curved valley."""
     a, b = x.unbind(-1)
-    return torch.stack([1.5 * torch.tanh(2 * b) - 0.3 * a**3, 1.5 * torch.cos(2 * a) - 0.5 * a - 0.8 * b], -1)
+    return torch.stack([2.5 * torch.tanh(2 * a) - 2 * a, torch.cos(2 * a) - 0.5 * a - 1.2 * b], -1)
 
 
 def random_tree():
@@ -63,13 +63,13 @@ linear = bffg.Model(ROOT, bffg.LinearDiffusion(*coefficients, diffusion=nn.Param
 train(linear, args.iterations // 3, 0.1, [Batch.from_data_list(training)])
 
 network = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 2))
-learned = bffg.Model(ROOT, bffg.Diffusion(network, nn.Parameter(torch.ones(2)), steps=8), SENSOR, linearisation=CHEAP)
+learned = bffg.Model(ROOT, bffg.Diffusion(network, nn.Parameter(torch.ones(2)), steps=8), SENSOR)
 train(learned, args.iterations, 0.012, DataLoader(training, batch_size=32, shuffle=True))
 
 with torch.no_grad():
     learned.linearisation = truth.linearisation = bffg.Linearisation(patience=0)
-    low, ours, high = (
-        float(model(held_out).log_likelihood(2 * args.trees).mean()) for model in (linear, learned, truth)
+    low, ours, high = (  # so many paths leave the bound about 0.1 below the log-likelihood
+        float(model(held_out).importance_weighted_bound(2 * args.trees).mean()) for model in (linear, learned, truth)
     )
     closed = (ours - low) / (high - low)
     print(

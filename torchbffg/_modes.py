@@ -8,7 +8,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -44,10 +44,15 @@ def autocast(settings: Autocast, enabled: bool = True) -> Iterator[None]:
 
 
 def isolated(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Decorate an entry point, so that it runs with autocast off and with `no_grad` in place of inference mode."""
+    """Decorate an entry point, so that it runs with autocast off and with `no_grad` in place of inference mode.
+
+    `torch.compile` leaves it as it is.
+    """
 
     @functools.wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if torch.compiler.is_compiling():  # tracing the sweeps would take minutes, and gain nothing
+            return cast(Result, torch.compiler.disable(run)(*args, **kwargs))
         active, inference = _active(), torch.is_inference_mode_enabled()
         if not active and not inference:
             return function(*args, **kwargs)

@@ -21,7 +21,8 @@ from torchbffg.guides import linearised
 from torchbffg.guides.kinds import GUIDES
 from torchbffg.guides.linearised import Linearisation
 from torchbffg.guides.step_size import coarse_step
-from torchbffg.guides.strategy import checked_filter
+from torchbffg.guides.strategy import Deferred, checked_filter
+from torchbffg.guides.training import is_trained
 from torchbffg.kernels.base import Kernel
 from torchbffg.rules import grid
 from torchbffg.rules.pairing import Pairing
@@ -106,8 +107,12 @@ class Model(TensorModule):
         )
         self.hold(engine=engine, guide=guide, linearisation=linearisation, batch_shape=tuple(map(int, batch_shape)))
 
+    @isolated
     def forward(self, graph: Data) -> GuidedPath:
-        return GuidedPath(filter_model(self, graph))
+        process = process_of(self, graph)
+        if self.linearisation == _DEFAULT and self.guide == "auto" and is_trained(process):
+            return GuidedPath(Deferred(process, self.linearisation))
+        return GuidedPath(checked_filter(process, self.linearisation))
 
     def bind(self, graph: Data) -> Auxiliary:
         """The model on this graph, with its auxiliaries chosen: the input of `BackwardFilter`."""

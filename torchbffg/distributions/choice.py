@@ -215,7 +215,9 @@ def _fixed_choice(linearised: Filtered, even: bool, by_hand_too: bool = False) -
         run = search.improve(_OTHERS)
         cloud = None if _poor(run) or run.guide == "bootstrap" else run.cloud
         missed = search.excess(first) or (cloud and kinds.share_unvisited(linearised, cloud) > _MISSED)
-        if missed or (even and (_poor(first) or doubt == _RIVAL) and not _collapsed(run)):
+        if missed or (
+            even and (_poor(first) or doubt == _RIVAL) and not _collapsed(run) and _error(run) < _error(first)
+        ):
             return run.filtered, run.because(doubt).guide
     return linearised, GuideReport.of("linearised", "it was not found to miss anything")
 

@@ -21,7 +21,7 @@ from torchbffg.distributions.weights import Diagnostics, alive, effective_sample
 from torchbffg.engines.choice import EngineReport
 from torchbffg.errors import InputError, require
 from torchbffg.guides.kinds import GuideReport
-from torchbffg.guides.strategy import coarse_step_along_paths
+from torchbffg.guides.strategy import Deferred, coarse_step_along_paths
 from torchbffg.messages import Message
 from torchbffg.messages.space import Measure
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
@@ -50,10 +50,14 @@ class PathLaw(TorchDistribution):
     arg_constraints = {}
     support = constraints.independent(constraints.real, 2)
 
-    def __init__(self, filtered: Filtered) -> None:
-        self._filtered, self._plan, self.has_rsample = filtered, filtered.plan, filtered.plan.smooth
+    def __init__(self, filtered: Filtered | Deferred) -> None:
+        self._source, self._plan, self.has_rsample = filtered, filtered.plan, filtered.plan.smooth
         event = torch.Size((sum(scores.point_counts(self._plan)), self._plan.space.size))
         super().__init__(torch.Size(self._plan.batch_shape), event, validate_args=False)
+
+    @property
+    def _filtered(self) -> Filtered:
+        return self._source.careful if isinstance(self._source, Deferred) else self._source
 
     def __repr__(self) -> str:
         return (
@@ -91,6 +95,7 @@ class PathLaw(TorchDistribution):
         check_draw(weighted)
         return weighted, lead
 
+    @isolated
     def draw(self, count: Count = (), *, noise: Tensor | None = None, generator: torch.Generator | None = None) -> Draw:
         """Paths with their weights. A draw is a pure function of the parameters and the noise.
 
@@ -131,7 +136,7 @@ class GuidedPath(PathLaw):
         >>> log_likelihood, draw = guided.log_likelihood(), guided.draw(100)
     """
 
-    def __init__(self, filtered: Filtered, chooses: bool = True) -> None:
+    def __init__(self, filtered: Filtered | Deferred, chooses: bool = True) -> None:
         super().__init__(filtered)
         self._chooses, self._with_gradients = chooses, torch.is_grad_enabled()
 
@@ -235,6 +240,7 @@ class GuidedPath(PathLaw):
         log_weight = self._log_weights(particles, noise, generator)
         return log_weight.logsumexp(0) - math.log(len(log_weight))
 
+    @isolated
     def _log_weights(self, particles: int, noise: Tensor | None, generator: torch.Generator | None) -> Tensor:
         if self.exact:
             return self.log_normalizer.unsqueeze(0)
@@ -242,10 +248,14 @@ class GuidedPath(PathLaw):
             noise is None or noise.dim() == len(self.batch_shape) + 3,
             "The noise needs one leading axis of particles: guided.noise(n).",
         )
+        source = self._source
+        if isinstance(source, Deferred) and noise is None and torch.is_grad_enabled():
+            under = source.for_training
+        else:  # a bound holds for any guide, so none is searched for
+            under = self._filtered if source.process.parts.guide == "auto" else self._proposal
         noise = self.noise(particles, generator=generator) if noise is None else noise
-        under = self._filtered if self._filtered.process.parts.guide == "auto" else None  # a bound holds for any guide
         log_weight = Draw(*self._checked_draw(noise, under)).log_weight
-        if log_weight.requires_grad and usually_jumps(self._filtered):
+        if log_weight.requires_grad and usually_jumps(under):
             return warning_of_jumps(log_weight, "Use log_likelihood(), or smooth the function.")
         return log_weight
 

@@ -12,7 +12,9 @@ class Route:
     The arrays are checked here and frozen, because native code indexes memory with them.
     """
 
-    def __init__(self, parents: np.ndarray, children: np.ndarray, levels: np.ndarray | None = None) -> None:
+    def __init__(
+        self, parents: np.ndarray, children: np.ndarray, levels: np.ndarray | None = None, size: int = 0
+    ) -> None:
         self.parents, self.children = (np.array(rows, dtype=np.int64, order="C") for rows in (parents, children))
         if self.parents.ndim != 1 or self.parents.shape != self.children.shape or not len(self.parents):
             raise ValueError("a route needs at least one edge, and one parent and one child for each")
@@ -20,13 +22,13 @@ class Route:
             raise ValueError("a route cannot have a negative row number")
         self.parents.flags.writeable = self.children.flags.writeable = False
         self.rows = {"edge": len(self.parents), "parent": self.parents.max() + 1, "child": self.children.max() + 1}
-        self.size = int(max(self.rows["parent"], self.rows["child"]))
+        self.size = int(max(self.rows["parent"], self.rows["child"], size))  # a graph may end in lone vertices
         self.addresses = [self.parents.ctypes.data, self.children.ctypes.data]
         self._levels = np.arange(len(self.parents)) if levels is None else np.array(levels).reshape(self.parents.shape)
         self._batches: dict[int, tuple[np.ndarray, int]] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[np.ndarray, ...]]:
-        return Route, (self.parents, self.children, self._levels)
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Route, (self.parents, self.children, self._levels, self.size)
 
     def batches(self, width: int) -> tuple[np.ndarray, int]:
         """The first edge and the size of each run of at most `width` edges of one level; and their address."""

@@ -69,7 +69,7 @@ class Schedule:
                 break
         return values, parent
 
-    def _first_parent(self, among: np.ndarray | None = None) -> np.ndarray:
+    def first_parent(self, among: np.ndarray | None = None) -> np.ndarray:
         """Each vertex's first parent, or itself if it has none or is not `among` those chosen."""
         parent = np.arange(self.size)
         chosen = np.flatnonzero(self.in_degree > 0) if among is None else among
@@ -78,7 +78,7 @@ class Schedule:
 
     def _depths(self) -> np.ndarray:
         if self.is_forest:
-            depth, top = self._sum_upward(self.in_degree, self._first_parent())
+            depth, top = self._sum_upward(self.in_degree, self.first_parent())
             stuck = top[self.in_degree[top] > 0]
         else:
             depth, waiting, level = np.zeros(self.size, np.int64), self.in_degree.copy(), self.roots
@@ -108,12 +108,12 @@ class Schedule:
 
     def times(self, root_times: Any, length_into: Any = None) -> Any:
         """The time of each vertex, along first parents. Given tensors, it is a tensor."""
-        elapsed, top = self._sum_upward(self.length_into if length_into is None else length_into, self._first_parent())
+        elapsed, top = self._sum_upward(self.length_into if length_into is None else length_into, self.first_parent())
         return elapsed if root_times is None else elapsed + root_times[top]
 
     def highest(self, joined: np.ndarray) -> np.ndarray:
         """The highest vertex that each one reaches through the first edges of the vertices `joined`."""
-        return self._sum_upward(np.zeros(self.size), self._first_parent(joined))[1]
+        return self._sum_upward(np.zeros(self.size), self.first_parent(joined))[1]
 
     def nearest(self, chosen: np.ndarray) -> np.ndarray:
         """For each vertex the nearest chosen one at or below it, or a negative number if there is none."""

@@ -1,6 +1,7 @@
 """From a bound process to its filtered messages, with every check that can be made of them."""
 
 import contextlib
+from functools import cached_property
 
 import torch
 
@@ -9,31 +10,56 @@ from torchbffg.errors import NumericalError
 from torchbffg.guides.linearised import Linearisation, fixed_noise, refine
 from torchbffg.guides.precision import rounding_error, sharp_form, tolerance_of, warn_of_rounding
 from torchbffg.guides.step_size import CoarseStep, coarse_step
+from torchbffg.guides.training import filter_for_training
 from torchbffg.rules.discretisation import Discretised
+from torchbffg.sweeps.auxiliary import Form
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.failures import check_filter
 from torchbffg.sweeps.forward import guide_forward
 from torchbffg.sweeps.process import Process
 
 
-def checked_filter(process: Process, how: Linearisation, *, check_step: bool = True) -> Filtered:
+def checked_filter(process: Process, how: Linearisation | None, *, check_step: bool = True) -> Filtered:
     """Choose the auxiliaries and filter; again with sharp observations kept out of H, if rounding would tell.
 
     A sampler visits parameters that it will not keep. It turns `check_step` off, and checks those that it does keep.
+    With no `how`, the guide is that of a training step.
     """
-    filtered = refine(process, how)
+
+    def filter_in(form: Form) -> Filtered:
+        return filter_for_training(process, form) if how is None else refine(process, how, form)
+
+    filtered = filter_in(Form())
     coarse = coarse_step(filtered.auxiliary) if check_step else None
     if coarse:
         coarse.warn()
     tolerance = tolerance_of(process.plan)
     error = rounding_error(filtered, tolerance)
     if not error <= tolerance and process.plan.takes_noisy_pins:
-        filtered = refine(process, how, sharp_form(filtered.auxiliary))
+        filtered = filter_in(sharp_form(filtered.auxiliary))
         error = rounding_error(filtered, tolerance)
     check_filter(filtered)
     if not coarse:  # an unstable step inflates H, and is then the cause to name
         warn_of_rounding(error, process.plan)
     return filtered
+
+
+class Deferred:
+    """A process that is being trained. It is filtered when it is known whether a bound is all that is wanted."""
+
+    def __init__(self, process: Process, how: Linearisation) -> None:
+        self.process, self.plan, self._how = process, process.plan, how
+
+    @cached_property
+    @isolated
+    @torch.enable_grad()
+    def careful(self) -> Filtered:
+        return checked_filter(self.process, self._how)
+
+    @cached_property
+    @isolated
+    def for_training(self) -> Filtered:
+        return checked_filter(self.process, None)
 
 
 @isolated

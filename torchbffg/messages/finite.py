@@ -64,6 +64,7 @@ class FiniteMessage(NamedTuple):
         if (
             adjoining
             and not values.requires_grad
+            and c.is_cpu  # elsewhere a tensor may have no address
             and c.untyped_storage().data_ptr() == values.untyped_storage().data_ptr()
         ):
             return values.as_strided((*c.shape, values.shape[-1] + 1), values.stride())  # they were cut from it

@@ -25,6 +25,11 @@ def tensors(*values: Any) -> list[Tensor]:
     ]
 
 
+def _beside(x: Tensor, *parameters: Tensor) -> list[Tensor]:
+    """On the device of x. `model.to` cannot reach the tensors that a function closes over."""
+    return [parameter.to(x.device) for parameter in parameters]
+
+
 def _vector(*entries: Tensor) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*entries), -1)
 
@@ -42,7 +47,8 @@ def tanh_tree(
     B, diffusion = theta.unsqueeze(-1) * signs, torch.diag_embed(sigma)
 
     def drift(t: Tensor, x: Tensor) -> Tensor:
-        return torch.tanh(x @ B.T if B.dim() == 2 else (B * x.unsqueeze(-2)).sum(-1))
+        (own,) = _beside(x, B)
+        return torch.tanh(x @ own.T if B.dim() == 2 else (own * x.unsqueeze(-2)).sum(-1))
 
     stand_in = LinearDiffusion(B, diffusion=diffusion) if auxiliary == "paper" else None
     return Model(
@@ -69,9 +75,12 @@ def lotka_volterra(
     """
     growth, predation, death, conversion, sigma, root = tensors(growth, predation, death, conversion, sigma, start)
     own, mutual = _vector(growth, -death), _vector(-predation, conversion)
-    transition = Diffusion(
-        lambda t, x: own + mutual * x.flip(-1).exp(), torch.diag_embed(_vector(sigma, sigma)), steps=steps
-    )
+
+    def drift(t: Tensor, x: Tensor) -> Tensor:
+        alone, together = _beside(x, own, mutual)
+        return alone + together * x.flip(-1).exp()
+
+    transition = Diffusion(drift, torch.diag_embed(_vector(sigma, sigma)), steps=steps)
     return Model(root, transition, LinearGaussian(covariance=noise_variance))
 
 
@@ -93,8 +102,8 @@ def fitzhugh_nagumo(
     epsilon, gamma, beta, sigma, root, seen = tensors(epsilon, gamma, beta, sigma, start, [[1.0, 0.0]])
 
     def drift(t: Tensor, x: Tensor) -> Tensor:
-        potential, recovery = x.unbind(-1)
-        return _vector((potential - recovery - potential**3) / epsilon, gamma * potential - recovery + beta)
+        (potential, recovery), (ε, γ, β) = x.unbind(-1), _beside(x, epsilon, gamma, beta)
+        return _vector((potential - recovery - potential**3) / ε, γ * potential - recovery + β)
 
     transition = Diffusion(drift, _vector(torch.zeros_like(sigma), sigma).unsqueeze(-1), steps=steps, grid=grid)
     return Model(root, transition, LinearGaussian(seen, covariance=noise_variance))
@@ -116,8 +125,8 @@ def lorenz(
     )
 
     def drift(t: Tensor, state: Tensor) -> Tensor:
-        x, y, z = state.unbind(-1)
-        return _vector(prandtl * (y - x), x * (rayleigh - z) - y, x * y - beta * z)
+        (x, y, z), (p, r, b) = state.unbind(-1), _beside(state, prandtl, rayleigh, beta)
+        return _vector(p * (y - x), x * (r - z) - y, x * y - b * z)
 
     return Model(
         root,
@@ -129,7 +138,9 @@ def lorenz(
 def double_well(depth: Any, sigma: Any, *, start: float = -1.0, steps: int = 10, noise_variance: float = 0.01) -> Model:
     """dX = depth·X(1 − X²) dt + σ dW, with wells at ±1, seen with noise."""
     depth, sigma, root = tensors(depth, sigma, [start])
-    transition = Diffusion(lambda t, x: depth.unsqueeze(-1) * x * (1 - x**2), sigma[..., None, None], steps=steps)
+    transition = Diffusion(
+        lambda t, x: depth.to(x.device)[..., None] * x * (1 - x**2), sigma[..., None, None], steps=steps
+    )
     return Model(root, transition, LinearGaussian(covariance=noise_variance))
 
 

@@ -102,9 +102,11 @@ class GaussianGuide(SteppedGuide):
             steps.guide_step, inputs, edge.count, edge.work, False, at_child, (), "steps", is_diffusion, edge.checkpoint
         )
 
+    def on_noise(self, noise: Tensor) -> Loop[GuidedStep]:
+        return self._loop(torch.unflatten(noise, -1, (self.auxiliary.count, -1)).movedim(-2, 1))
+
     def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
-        z = torch.unflatten(noise, -1, (self.auxiliary.count, -1)).movedim(-2, 1)
-        y, outputs, points = engine.run(self._loop(z), x)
+        y, outputs, points = engine.run(self.on_noise(noise), x)
         return Move(y, outputs[0].squeeze(1) if outputs else None, points)
 
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:

@@ -134,3 +134,12 @@ def unshared(root: object) -> object:
     other = object.__new__(type(root))
     vars(other).update({name: unshared(value) for name, value in vars(root).items()})
     return other
+
+
+def on_device(law: Distribution, device: torch.device) -> Distribution:
+    """A copy with its tensors there. `model.to` cannot reach those of a distribution."""
+    other = object.__new__(type(law))
+    for name, value in vars(law).items():
+        value = on_device(value, device) if isinstance(value, Distribution) else value
+        vars(other)[name] = value.to(device) if isinstance(value, Tensor) else value
+    return other

@@ -21,7 +21,7 @@ from torchbffg.rules.finite_steps import MatrixRule
 from torchbffg.rules.gaussian_edges import Affine, GaussianRule, HasLinearFilter
 from torchbffg.rules.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Fit, Move, Rule, Setting, Traits
 from torchbffg.rules.parameters import Numbers, as_tensor, by_edge
-from torchbffg.rules.root_law import distribution_tensors
+from torchbffg.rules.root_law import distribution_tensors, on_device
 
 Root: TypeAlias = "Numbers | Distribution | str | tuple[Root, ...]"
 _WIDE = 100.0  # the variance that guides a root whose own is not finite
@@ -99,7 +99,11 @@ def root_rule(root: object, setting: Setting) -> Rule:
     else:
         covariance = torch.diag_embed(_mean(root.variance.nan_to_num(_WIDE, _WIDE), like))
     normal = GaussianRule(setting, None, Affine(like.new_zeros(space.size, space.size), _mean(root, like), covariance))
-    return normal if isinstance(base, Normal | MultivariateNormal) else _ReweightedRule(base, normal)
+    return (
+        normal
+        if isinstance(base, Normal | MultivariateNormal)
+        else _ReweightedRule(on_device(base, like.device), normal)
+    )
 
 
 def _log_indicator(gap: Tensor, scale: Tensor) -> Tensor:

@@ -16,15 +16,17 @@ from torchbffg._modes import isolated
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.engines.portable.scans import filter_chain
 from torchbffg.messages import GaussianMessage, Message
+from torchbffg.rules.gaussian_edges import GaussianAuxiliary
 from torchbffg.rules.interface import EdgeGuide, Loop, SteppedAuxiliary
 from torchbffg.rules.roots import FixedRoot
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
+from torchbffg.sweeps.contraction import filter_forest
 from torchbffg.sweeps.layout import Levels, rows_last
-from torchbffg.sweeps.plan import Plan
+from torchbffg.sweeps.plan import FEW_LEVELS, Plan
 from torchbffg.sweeps.process import Observations, Paths, Process
 from torchbffg.sweeps.square_root import RowSweep, pull_step
 
-_SCAN_FROM = 16  # vertices in a chain: below this, a level at a time takes fewer operations than the scan
+_SCAN_FROM = 16  # levels: below this, a level at a time takes less arithmetic than contraction or a scan
 
 
 Weighed = Sequence[tuple[Observations, Message | None]]
@@ -162,8 +164,8 @@ def _finish(
 class BackwardFilter(MessagePassing):
     """The leaf-to-root layer. A message is g pulled back along an edge; aggregation, a sum of (c, F, H), is fusion.
 
-    On the portable engine it propagates once for each level, over all edges and graphs at that level. A long chain
-    takes an associative scan instead, and the fused engine runs the whole sweep in native code.
+    On the portable engine it propagates once for each level, over all edges and graphs at that level. On a deep
+    Gaussian forest it propagates once for each round of tree contraction. The fused engine runs it in native code.
 
     Example:
         >>> filtered = BackwardFilter()(model.bind(graph))
@@ -192,11 +194,18 @@ class BackwardFilter(MessagePassing):
                 if isinstance(evidence, GaussianMessage) and isinstance(pulled, GaussianMessage):
                     pulled = pulled._replace(pins=evidence.pins)
                 return _finish(auxiliary, pulled, between)
-            if layout.is_chain and plan.index.size >= _SCAN_FROM and not auxiliary.form.sharp:
+            gaussian = isinstance(edges, GaussianAuxiliary) and not auxiliary.form.sharp
+            if gaussian and plan.index.schedule.depth.max() >= (FEW_LEVELS if plan.wide else _SCAN_FROM):
+                assert isinstance(edges, GaussianAuxiliary) and isinstance(evidence, GaussianMessage)
+                return _finish(auxiliary, *filter_forest(plan, edges, evidence, self._send))
+            if layout.is_chain and plan.index.size >= _SCAN_FROM:
                 order = torch.cat([layout.roots, layout.groups[0].rows])
                 if scanned := filter_chain(_records.take(evidence, order), edges):
                     return _finish(auxiliary, _records.take(scanned, order.argsort()))
         return self._by_level(auxiliary)
+
+    def _send(self, edge_index: Tensor, terms: Tensor, size: int) -> Tensor:
+        return cast(Tensor, self.propagate(edge_index, size=(len(terms), size), terms=(terms, None), pull=lambda x: x))
 
     def _by_level(self, auxiliary: Auxiliary) -> Filtered:
         plan, evidence = auxiliary.process.plan, auxiliary.evidence

@@ -16,16 +16,20 @@ from torchbffg.errors import InputError
 from torchbffg.messages import Message
 from torchbffg.messages.finite import log_ratio
 from torchbffg.messages.space import Moments
+from torchbffg.rules.gaussian_edges import GaussianGuide
 from torchbffg.rules.interface import Move
 from torchbffg.sweeps.backward import Filtered, Weighed
 from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.layout import join_parents, rows_first
-from torchbffg.sweeps.plan import Plan, Terms
+from torchbffg.sweeps.plan import FEW_LEVELS, Plan, Terms
 from torchbffg.sweeps.process import Observations, Paths
+from torchbffg.sweeps.shooting import MOST_SIZE, Shooting
 
 
 class ForwardGuide(MessagePassing):
     """The root-to-leaf layer. A message is a parent's state, and the update draws the child from its guided kernel.
+
+    On a GPU a deep Gaussian forest is solved all at once, and the messages are then affine maps from far above.
 
     Example:
         >>> filtered = BackwardFilter()(model.bind(graph))
@@ -49,6 +53,13 @@ class ForwardGuide(MessagePassing):
             )
             values.append(result.expand(size, *start.shape[1:]))
         return torch.cat(values)[levels.restore]
+
+    def by_jumps(self, plan: Plan, maps: Tensor) -> Tensor:
+        """Each vertex's matrix times those of all above it, in rounds of doubling reach. A root's is idempotent."""
+        for edge_index in plan.layout.jumps:
+            size, advance = (len(maps), len(maps)), lambda _, above, own=maps: own @ above
+            maps = self.propagate(edge_index, size=size, x=(maps, None), advance=advance, number=0)
+        return maps
 
     def message(self, x_j: Tensor) -> Tensor:
         return x_j
@@ -94,6 +105,9 @@ def guide_forward(filtered: Filtered, noise: Tensor, layer: ForwardGuide | None 
             layout.groups[0].route,
             functools.partial(whole.draw, own, noise if size == plan.noise_size else noise[..., :size]),
         )
+    if move is None and plan.wide and plan.index.schedule.depth.max() >= FEW_LEVELS:
+        shooting = shooting_of(filtered, start.state, noise, layer)
+        move = None if shooting is None or shooting.loop.checkpoint else shooting.solve()
     if move is not None:
         states, moves = move.state, [move]
     else:
@@ -110,6 +124,17 @@ def guide_forward(filtered: Filtered, noise: Tensor, layer: ForwardGuide | None 
     terms = [(layout.roots, start.log_weight), *((g.rows, move.log_weight) for g, move in zip(layout.groups, moves))]
     weights = [(rows, w) for rows, w in terms if w is not None] + observation_weights(filtered, states)
     return WeightedPaths(filtered, Paths(states, [move.points for move in moves]), weights)
+
+
+def shooting_of(filtered: Filtered, start: Tensor, noise: Tensor, layer: ForwardGuide | None = None) -> Shooting | None:
+    """The sweep of all edges at once, if they are Gaussian steps in few dimensions."""
+    plan = filtered.plan
+    if not plan.layout.is_simple or plan.space.size > MOST_SIZE or filtered.auxiliary.form.slack is not None:
+        return None
+    if not isinstance(guide := filtered.group_guides[0], GaussianGuide):
+        return None
+    own = noise[plan.layout.groups[0].rows, ..., : plan.traits[0].noise_size]
+    return Shooting(plan, guide, start, own, functools.partial((layer or _shared_layer()).by_jumps, plan))
 
 
 @isolated

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbffg import _records
 from torchbffg.engines.route import Route
 from torchbffg.errors import InputError
+from torchbffg.graph.contraction import ancestors, contraction
 from torchbffg.graph.index import GraphIndex
 
 
@@ -23,7 +24,7 @@ class Group:
     def __init__(self, index: GraphIndex, kind: int, vertices: np.ndarray) -> None:
         schedule = index.schedule
         self.kind, self.vertices = kind, vertices[np.argsort(schedule.depth[vertices], kind="stable")]
-        self._depths = schedule.depth[self.vertices]
+        self._depths, self._size = schedule.depth[self.vertices], index.size
         self.arity = int(schedule.in_degree[vertices[0]])
         self.edges = schedule.incoming[schedule.first[self.vertices, None] + np.arange(self.arity)]
         self.parents = schedule.parents[self.edges]
@@ -34,7 +35,7 @@ class Group:
 
     @cached_property
     def route(self) -> Route:
-        return Route(self.parents[:, 0], self.vertices, self._depths)
+        return Route(self.parents[:, 0], self.vertices, self._depths, self._size)
 
     def starts(self, states: Tensor) -> Tensor:
         """The parents' states of each row, laid end to end."""
@@ -78,6 +79,17 @@ class Levels(NamedTuple):
         return [_records.join(pieces[group], self.sizes(group)) for group in sorted(pieces)]
 
 
+class Contracting(NamedTuple):
+    """A `Round` of tree contraction, as tensors."""
+
+    gone: Tensor
+    edge_index: Tensor  # from those, numbered apart, to their parents
+    below: Tensor
+    kept: Tensor
+    kept_edges: Tensor  # for each kept vertex, its edge among the old ones followed by the joined ones
+    restore: Tensor  # the place of each vertex among the kept followed by the gone
+
+
 class Layout:
     """Attributes:
     is_simple: the graph is a forest with one kernel on every edge, so one compiled loop can sweep all of it.
@@ -104,6 +116,31 @@ class Layout:
         self.groups = [Group(index, int(kinds[vertices[0]]), vertices) for vertices in members]
         self.is_simple = len(self.groups) == 1 and schedule.is_forest
         self.is_chain = self.is_simple and schedule.depth.max() == index.size - 1
+
+    @cached_property
+    def contraction(self) -> list[Contracting]:
+        """For a forest."""
+        rounds, size = [], self.index.size
+        for gone, above, below, kept in contraction(self.index.schedule.first_parent()):
+            renewed = np.arange(size)
+            renewed[below] = size + np.arange(len(below))
+            arrays = gone, np.stack([np.arange(len(gone)), above]), below, kept, renewed[kept]
+            rounds.append(Contracting(*map(self.index.tensor, (*arrays, np.argsort(np.concatenate([kept, gone]))))))
+            size = len(kept)
+        return rounds
+
+    @cached_property
+    def jumps(self) -> Tensor:
+        """[rounds, 2, vertices]: for a forest, edges to each vertex from 1, 2, 4, … edges above it."""
+        own = np.arange(self.index.size)
+        return self.index.tensor(np.stack([(above, own) for above in ancestors(self.index.schedule.first_parent())]))
+
+    @cached_property
+    def by_vertex(self) -> Tensor:
+        """The place of each vertex among the roots followed by the rows of each group."""
+        return self.index.tensor(
+            np.argsort(np.concatenate([self.index.schedule.roots, *(g.vertices for g in self.groups)]))
+        )
 
     @cached_property
     def levels(self) -> Levels:

@@ -22,6 +22,7 @@ from torchbffg.rules.parameters import batch_of
 from torchbffg.sweeps.layout import Layout
 
 Terms = list[tuple[Tensor, Tensor]]  # vertices, each time with terms [rows, particles, *batch] that belong to them
+FEW_LEVELS = 6  # with fewer, a level at a time takes the fewest operations too
 _KEPT_PLANS = 8  # for one graph: a model, its guide, and a few variants of each
 
 
@@ -54,6 +55,7 @@ class Plan:
     linearises: bool
     smooth: bool
     takes_noisy_pins: bool
+    wide: bool  # few large operations are worth more arithmetic: on a GPU, or where the portable engine was asked for
     traits: tuple[Traits, ...]
     edges: tuple[Edges, ...]
     root_edges: Edges
@@ -137,6 +139,7 @@ def _new_plan(layout: Layout, structure: Structure, rules: Sequence[Rule], obser
         linearises=any(member.linearises for member in members),
         smooth=all(traits.smooth for traits in (root, *edges)),
         takes_noisy_pins=not structure.space.parts and all(traits.takes_noisy_pins for traits in (root, *edges)),
+        wide=structure.engine == "portable" or not like.is_cpu,
         traits=tuple(edges),
         edges=tuple(Edges(column(lengths[g.edges[:, 0]]), column(index.clock[g.parents[:, 0]])) for g in layout.groups),
         root_edges=Edges(

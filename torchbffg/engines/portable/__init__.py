@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchbffg import _records
-from torchbffg.engines.portable.scans import pull_all_steps
+from torchbffg.engines.portable.scans import pull_all_steps, to_the_end
 from torchbffg.engines.portable.sde import simulate
 from torchbffg.rules.gaussian_steps import GuidedStep, LineariseStep, PullStep, linearise_step
 from torchbffg.rules.interface import Inputs, Loop, LoopResult
@@ -14,7 +14,7 @@ class PortableEngine:
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
         inputs = loop.inputs
         if isinstance(inputs, PullStep) and loop.steps > 1:
-            return pull_all_steps(inputs, loop.steps, start)
+            return pull_all_steps(inputs, to_the_end(inputs.linear, loop.steps), start)
         if isinstance(inputs, GuidedStep) and inputs.true is not None and inputs.true.h is not None:
             return simulate(inputs, loop.steps, start, loop.checkpoint)
         if isinstance(inputs, LineariseStep):  # nothing is carried, so all steps are taken at once

@@ -1,48 +1,49 @@
-"""Exact filtering in logarithmic depth, of a chain and of the steps along an edge.
+"""Scans of logarithmic depth: over the steps along an edge, and over a chain of finite states.
 
-A stretch of chain is summarised by g, the likelihood of its data as a function of its first state, and by the law
-of its last state given the first and those data. Two stretches in a row combine into one, and that is associative
-(Särkkä and García-Fernández, 2021, Temporal parallelization of Bayesian smoothers).
+Two stretches in a row combine into one, and that is associative (Särkkä and García-Fernández, 2021, Temporal
+parallelization of Bayesian smoothers).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchbffg import _records
-from torchbffg._linalg import eye, mv, psd_root, safe_log
+from torchbffg._linalg import psd_root, safe_log
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message
 from torchbffg.messages.finite import log_sum_exp, peak
-from torchbffg.messages.tilt import Quadratic, Tilt, tilt
+from torchbffg.messages.tilt import Quadratic
 from torchbffg.rules.finite_steps import FiniteAuxiliary
-from torchbffg.rules.gaussian_edges import GaussianAuxiliary
-from torchbffg.rules.gaussian_steps import PullStep
+from torchbffg.rules.gaussian_steps import LinearStep, PullStep
 from torchbffg.rules.interface import EdgeAuxiliary, LoopResult
 from torchbffg.rules.linear_sde import Transition
 
 Stretch = TypeVar("Stretch")
 
 
-def pull_all_steps(s: PullStep, count: int, terms: Tensor) -> LoopResult:
-    """Compose the steps from each one to the end of its edge, and pull g back through all those at once."""
-    matrix, offset, covariance = s.linear.matrix, s.linear.offset, s.linear.scale @ s.linear.scale.mT
+def to_the_end(linear: LinearStep, count: int) -> LinearStep:
+    """[edges, steps, ...]: the steps from each one to the end of its edge, composed."""
+    matrix, offset, covariance = linear.matrix, linear.offset, linear.scale @ linear.scale.mT
     if matrix is None:  # offsets and covariances then just add up
         offset, covariance = (x.expand(-1, count, *x.shape[2:]).flip(1).cumsum(1).flip(1) for x in (offset, covariance))
     else:
         steps = Transition(*(x.transpose(0, 1).expand(count, *x[:, 0].shape) for x in (matrix, offset, covariance)))
         matrix, offset, covariance = (x.transpose(0, 1) for x in _suffixes(steps, count, Transition.then))
+    return LinearStep(matrix, offset, psd_root(covariance, strict=False))
+
+
+def pull_all_steps(s: PullStep, composed: LinearStep, terms: Tensor) -> LoopResult:
+    """Pull g back from the end of each edge to all its steps at once, through the steps `to_the_end`."""
     at_end = GaussianMessage(*Quadratic.unpack(terms.unsqueeze(1)), s.centre, s.pins)
-    starts = at_end.pull(matrix, offset, psd_root(covariance, strict=False)).pack()
+    starts = at_end.pull(*composed).pack()
     pulled = starts[:, 0] if s.pins is None else starts[:, 0] + 0 * starts[:, -1].detach()  # NaN if the last step is
     return LoopResult(pulled, (), torch.cat([starts[:, 1:], terms.unsqueeze(1).expand_as(starts[:, :1])], 1))
 
 
 def filter_chain(messages: Message, auxiliary: EdgeAuxiliary) -> Message | None:
     """From the vertices' own messages, root first, to the filtered ones; None if these edges have no such scan."""
-    if isinstance(messages, GaussianMessage) and isinstance(auxiliary, GaussianAuxiliary) and auxiliary.count == 1:
-        return _gaussian(messages, *_records.by_step(auxiliary.linear, 1)[0])
     if isinstance(messages, FiniteMessage) and isinstance(auxiliary, FiniteAuxiliary):
         return _finite(messages, auxiliary.filtering[:, 0])
     return None
@@ -71,47 +72,12 @@ def _suffixes(items: Stretch, count: int, combine: Callable[[Stretch, Stretch], 
     return _records.apply(interleave, joined)
 
 
-class _Normal(NamedTuple):
-    """The last state is matrix·first + offset + scale·z, each measured from its centre."""
-
-    g: Quadratic
-    matrix: Tensor
-    offset: Tensor
-    scale: Tensor
-
-
-def _observed(matrix: Tensor, offset: Tensor, guide: Tilt, c: Tensor) -> _Normal:
-    g = guide.smoothed.after(matrix, offset)
-    return _Normal(g._replace(c=g.c + c), guide.gain @ matrix, guide.mean(offset), guide.scale)
-
-
-def _combine_normal(first: _Normal, second: _Normal) -> _Normal:
-    middle = _observed(first.matrix, first.offset, tilt(second.g.F, second.g.H, first.scale), second.g.c)
-    carried = second.matrix @ middle.scale
-    scale = psd_root(carried @ carried.mT + second.scale @ second.scale.mT, strict=False)
-    return _Normal(
-        first.g.plus(middle.g), second.matrix @ middle.matrix, mv(second.matrix, middle.offset) + second.offset, scale
-    )
-
-
 def _with_all_rows(record: Stretch, count: int) -> Stretch:
     return _records.apply(lambda tensor: tensor.expand(count, *tensor.shape[1:]), record)
 
 
 def _append_zero(terms: Tensor) -> Tensor:
     return torch.cat([terms, torch.zeros_like(terms[:1])])
-
-
-def _gaussian(messages: GaussianMessage, matrix: Tensor | None, offset: Tensor, scale: Tensor) -> GaussianMessage:
-    below = _records.take(messages, slice(1, None))
-    matrix = eye(scale.shape[-2], scale) if matrix is None else matrix
-    offset = mv(matrix, messages.centre[:-1]) - below.centre + offset
-    edges = _observed(matrix, offset, tilt(below.F, below.H, scale, below.centred_pins), below.c)
-    edges = edges._replace(scale=psd_root(edges.scale @ edges.scale.mT, strict=False))
-    count = len(offset)
-    return messages.unpack(
-        messages.pack() + _append_zero(_suffixes(_with_all_rows(edges, count), count, _combine_normal).g.pack())
-    )
 
 
 def _combine_finite(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:

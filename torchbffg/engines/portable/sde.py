@@ -41,15 +41,26 @@ class _GuidedChain:
         return mean.reshape(flat.shape) - flat, scale.expand(*self.shape, -1).reshape(*flat.shape, -1)
 
 
-def _solve(x: Tensor, steps: GuidedStep, auxiliary: Tilt) -> tuple[Tensor, Tensor]:
-    """The path [edges, steps + 1, ...] and its log-weight."""
-    chain = _GuidedChain(steps, auxiliary, x.shape)
-    path = torchsde.sdeint(
+def _integrated(chain: _GuidedChain, x: Tensor) -> Tensor:
+    """[edges, steps + 1, ...]."""
+    path: Tensor = torchsde.sdeint(
         chain, x.reshape(-1, x.shape[-1]), chain.brownian.clock(), bm=chain.brownian, method="euler", dt=1.0
     )
-    path, kept = path.reshape(-1, *x.shape).movedim(0, 1), torch.stack(list(chain.kept.values()), 1)
+    return path.reshape(-1, *x.shape).movedim(0, 1)
+
+
+def _solve(x: Tensor, steps: GuidedStep, auxiliary: Tilt) -> tuple[Tensor, Tensor]:
+    """The path and its log-weight."""
+    chain = _GuidedChain(steps, auxiliary, x.shape)
+    path = _integrated(chain, x)
+    kept = torch.stack(list(chain.kept.values()), 1)
     log_weights = weight_with_shared_scale(path[:, :-1], kept, steps, auxiliary) if chain.weighs_later else kept
     return path, log_weights.sum(1, keepdim=True)
+
+
+def path_of(steps: GuidedStep, auxiliary: Tilt, x: Tensor) -> Tensor:
+    """The path alone, where the auxiliary has been tilted already."""
+    return _integrated(_GuidedChain(steps, auxiliary, x.shape), x)
 
 
 def simulate(steps: GuidedStep, count: int, x: Tensor, checkpoints: bool) -> LoopResult:

@@ -1,0 +1,109 @@
+"""A stand-in for a GPU. Its tensors hold CPU memory, report another device, refuse to mix with CPU tensors, and count
+the times that the host reads them.
+
+Importing this registers a backend for good, so only a process of its own should.
+"""
+
+import inspect
+
+import torch
+from torch.utils import _pytree as pytree
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+_setup_privateuseone_for_python_backend("standin")
+DEVICE, aten = torch.device("standin:0"), torch.ops.aten
+WAITS = {"_local_scalar_dense", "nonzero", "equal", "allclose", "is_nonzero", "masked_select", "_unique2", "bincount"}
+INDEXES = {"index", "index_put", "index_put_", "_index_put_impl_"}  # as on CUDA, their indices may be on the CPU
+reads = []  # the place in the library of each
+
+
+def note_read():
+    frame = inspect.currentframe()
+    while frame and not frame.f_globals.get("__name__", "").startswith("torchbffg"):
+        frame = frame.f_back
+    reads.append(f"{frame.f_globals['__name__']}.{frame.f_code.co_name}" if frame else "elsewhere")
+
+
+class Remote(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, held):
+        self = torch.Tensor._make_wrapper_subclass(
+            cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=DEVICE
+        )
+        self.held = held
+        return self
+
+    def __repr__(self):
+        return f"Remote({self.held})"
+
+    def numpy(self, force=False):
+        if not force:
+            raise TypeError("can't convert a device tensor to numpy")
+        return self.detach().cpu().numpy()
+
+    def tolist(self):
+        return self.detach().cpu().tolist()
+
+    def __format__(self, spec):
+        return format(self.detach().cpu(), spec)
+
+    @classmethod
+    def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
+        return run(op, *args, **(kwargs or {}))
+
+
+def run(op, *args, **kwargs):
+    name, tensors = op.overloadpacket.__name__, [x for x in pytree.tree_leaves((args, kwargs)) if torch.is_tensor(x)]
+    indices = [x for x in args[1] if x is not None] if name in INDEXES else []
+    stays = (
+        isinstance(args[0], Remote) if name == "copy_" else torch.device(kwargs.get("device") or DEVICE).type != "cpu"
+    )
+    local = [x for x in tensors if not isinstance(x, Remote) and x.dim() and not any(x is i for i in indices)]
+    if local and name not in ("copy_", "_to_copy"):
+        raise RuntimeError(f"Expected all tensors to be on the same device, but {op} got one on the CPU")
+    if name in WAITS or not stays or any(i.dtype == torch.bool and isinstance(i, Remote) for i in indices):
+        note_read()
+    plain_args, plain_kwargs = pytree.tree_map_only(Remote, lambda x: x.held, (args, kwargs))
+    result = op(*plain_args, **(plain_kwargs | {"device": torch.device("cpu")} if "device" in kwargs else plain_kwargs))
+    if op._schema.is_mutable:
+        changed = kwargs.get("out", args[0])
+        if isinstance(changed, Remote) and (changed.shape, changed.stride()) != (
+            changed.held.shape,
+            changed.held.stride(),
+        ):
+            changed.data = Remote(changed.held)
+        return changed
+    return pytree.tree_map_only(torch.Tensor, Remote, result) if stays else result
+
+
+_library = torch.library.Library("aten", "IMPL")
+for _name in (
+    "empty.memory_format",
+    "empty_strided",
+    "arange.start_step",
+    "linspace",
+    "eye.m",
+    "eye",
+    "arange",
+    "arange.start",
+    "randperm",
+):
+    _op = getattr(getattr(aten, _name.partition(".")[0]), _name.partition(".")[2] or "default")
+    _library.impl(_name, lambda *args, op=_op, **kwargs: run(op, *args, **kwargs), "PrivateUse1")
+_library.impl(
+    "_copy_from", lambda source, target, non_blocking=False: run(aten.copy_.default, target, source), "PrivateUse1"
+)
+
+
+class Generator(torch.Generator):
+    """The backend has no generator of its own."""
+
+    def __new__(cls, device="cpu"):
+        return super().__new__(cls, "cpu")
+
+    def __init__(self, device="cpu"):
+        pass
+
+
+torch.Generator = Generator
