@@ -65,7 +65,7 @@ def unguided(lanes, edges):
 
 
 def cost(loss, *args):
-    """Calls, and the least of three times."""
+    """Calls, and the lesser of two times."""
 
     def step():
         start = time.perf_counter()
@@ -73,7 +73,7 @@ def cost(loss, *args):
         sde.sigma.grad.cpu()  # waits for the device
         return time.perf_counter() - start
 
-    seconds = min(step() for _ in range(3))
+    seconds = min(step() for _ in range(2))
     with Calls() as calls:
         step()
     return np.array([calls.count, seconds])
@@ -85,5 +85,5 @@ for make, lanes, edges in (tree, 64 * 38, 1), (series, 64, 25):
     for engine in ("auto", "portable"):
         calls, seconds = ours = cost(guided, graphs, engine)
         print(
-            f"{make.__name__}, {engine}: {calls:.0f} calls, {seconds:.2f} s; times torchsde's: {(ours / plain).round(2)}"
+            f"{make.__name__}, {engine}: {calls:.0f} calls, {seconds:.2f} s; over torchsde: {(ours / plain).round(2)}"
         )

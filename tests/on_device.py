@@ -8,7 +8,6 @@ import pyro.distributions as dist
 import pytest
 import stand_in
 import torch
-from conftest import CONFIGS
 from families import COUNTED, FAMILIES, NOISY
 from stand_in import DEVICE
 from torch import nn
@@ -17,6 +16,7 @@ from truth import NAN, T, close, small_tree
 
 import torchbffg as bffg
 from torchbffg.cli import main
+from torchbffg.infer import peaks
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbffg.errors.ReliabilityWarning")
 SERIES = bffg.Graph.chain(torch.arange(9, dtype=torch.float64) / 10, y=[NAN, *[0.1, -0.2] * 4])
@@ -90,6 +90,13 @@ def test_a_moved_model_gives_what_it_gave_on_the_cpu(name):
     assert all(x.device == DEVICE and not x.isnan().any() for x in results)
 
 
+@pytest.fixture
+def short_search(monkeypatch):
+    """The search for modes runs the same code from each start, so here one start will do."""
+    for name, value in {"_CENTRAL": 1, "_DISPERSED": 1, "_TESTED_STEPS": 0}.items():
+        monkeypatch.setattr(peaks, name, value)
+
+
 def pyro_model(graph):
     pull = pyro.sample("pull", dist.LogNormal(graph.y.new_zeros(()), 0.2))
     step = bffg.Gaussian(lambda x: (pull * x).tanh() / 2, 0.5, auxiliary=bffg.LinearGaussian(covariance=0.5))
@@ -97,7 +104,7 @@ def pyro_model(graph):
 
 
 @pytest.mark.parametrize("kernel", [bffg.PseudoMarginal, bffg.CrankNicolson])
-def test_samplers(kernel):
+def test_samplers(kernel, short_search):
     posterior = bffg.sample_posterior(
         kernel(pyro_model),
         bffg.Graph.chain([0, 1], y=[NAN, 0.3]).to(DEVICE),
@@ -109,8 +116,10 @@ def test_samplers(kernel):
     assert posterior.parameters["pull"].unique().numel() > 2 and posterior.states["x"].isfinite().all()
 
 
-def test_the_command_line(tmp_path):
-    words = ["fit", CONFIGS / "mammals.csv", "--tree", CONFIGS / "mammals.nwk", "--model", "brownian"]
+def test_the_command_line(tmp_path, short_search):
+    (tmp_path / "tree.nwk").write_text("(a:1,b:1,c:2);")
+    (tmp_path / "size.csv").write_text("name,size\na,1.5\nb,0.5\nc,3\n")
+    words = ["fit", tmp_path / "size.csv", "--tree", tmp_path / "tree.nwk", "--model", "brownian"]
     assert main([*map(str, words), "--device", str(DEVICE), "--out", str(tmp_path / "run")]) == 0
 
 

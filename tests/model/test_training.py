@@ -282,7 +282,7 @@ class Syncs(TorchDispatchMode):
 )
 def test_host_syncs_do_not_grow_with_steps_or_levels(kernel):
     counts = []
-    for size in (3, 3, 9):  # the first call also checks the functions
+    for size in (3, 3, 6):  # the first call also checks the functions. For deeper graphs, see on_device.py
         model = bffg.Model(0, kernel(size), engine="portable", linearisation=bffg.Linearisation(rounds=1, patience=0))
         graph = bffg.Graph.chain(range(size), y=[math.nan] * (size - 1) + [1])
         with Syncs() as syncs:
