@@ -73,6 +73,13 @@ def test_the_schedules_agree_in_values_and_two_derivatives(name, sensor, solved)
         close(portable, fused, 1e-6)
 
 
+def test_a_model_without_parameters_gives_paths_without_gradients(solved):
+    sensor = bffg.LinearGaussian(covariance=0.05)
+    model = bffg.Model([0.0, 0.0], KERNELS["diffusion"](0.7), sensor, engine="portable", guide="linearised")
+    draw = model(forest()).draw()
+    assert any(solved) and not draw.log_weight.requires_grad and not draw.paths.requires_grad
+
+
 def test_paths_that_do_not_converge_are_drawn_level_by_level(solved):
     """A chaotic map, which Newton's method needs a round for each vertex to follow."""
     graph, noise = bffg.Graph.chain(range(40)), torch.randn(4, 40, 1)

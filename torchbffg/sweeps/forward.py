@@ -107,7 +107,11 @@ def guide_forward(filtered: Filtered, noise: Tensor, layer: ForwardGuide | None 
         )
     if move is None and plan.wide and plan.index.schedule.depth.max() >= FEW_LEVELS:
         shooting = shooting_of(filtered, start.state, noise, layer)
-        move = None if shooting is None or shooting.loop.checkpoint else shooting.solve()
+        if shooting is not None and not shooting.loop.checkpoint:
+            results = [function.recording.result for function in filtered.process.rules[0].functions]
+            wanted = any(x.requires_grad for x in _records.tensors_in((shooting.steps, start.state, results)))
+            with torch.set_grad_enabled(torch.is_grad_enabled() and wanted):  # or its Jacobians would ask for one
+                move = shooting.solve()
     if move is not None:
         states, moves = move.state, [move]
     else:
