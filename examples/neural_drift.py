@@ -68,7 +68,7 @@ train(learned, args.iterations, 0.012, DataLoader(training, batch_size=32, shuff
 
 with torch.no_grad():
     learned.linearisation = truth.linearisation = bffg.Linearisation(patience=0)
-    low, ours, high = (  # so many paths leave the bound about 0.1 below the log-likelihood
+    low, ours, high = (  # exact for the linear model, and a lower bound for the other two
         float(model(held_out).importance_weighted_bound(2 * args.trees).mean()) for model in (linear, learned, truth)
     )
     closed = (ours - low) / (high - low)
