@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from torchbffg.cli import main
 from torchbffg.infer.posterior import arviz
@@ -21,4 +22,5 @@ def test_a_run_of_format_1_is_extended_and_keeps_its_draws(tmp_path):
     assert after.sizes["draw"] == 30 and after.isel(draw=slice(6)).equals(before)
     assert len(np.unique(after["sigma"][0, 6:])) > 3
     old, new = (load_checkpoint(folder / "checkpoints/chain0.npz", {}) for folder in (STORED / "run", run))
-    assert {name: x.dtype for name, x in old.items()} == {name: new[name].dtype for name in old}
+    added = {f"state/{name}": torch.float64 for name in ("tried jump", "taken jump", "visits", "entries", "share")}
+    assert {name: x.dtype for name, x in old.items()} | added == {name: x.dtype for name, x in new.items()}
