@@ -1,7 +1,7 @@
 """Run by tests/model/test_devices.py, in a process with a stand-in device: pytest tests/on_device.py"""
 
-import collections
 import copy
+import os
 
 import pyro
 import pyro.distributions as dist
@@ -123,14 +123,46 @@ def test_the_command_line(tmp_path, short_search):
     assert main([*map(str, words), "--device", str(DEVICE), "--out", str(tmp_path / "run")]) == 0
 
 
-def test_a_training_step_reads_the_device_no_more_often_on_a_deeper_graph():
-    drift, counts = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1)), []
-    model = bffg.Model(torch.zeros(1), bffg.Diffusion(drift, nn.Parameter(torch.ones(1)), steps=4), NOISY).to(DEVICE)
-    for length in (8, 8, 200):  # the first step also checks the functions
-        graphs = [bffg.Graph.chain(torch.arange(length) / 5, y=torch.randn(length, 1) / 3) for _ in range(3)]
-        batch = Batch.from_data_list(graphs).to(DEVICE)
+def test_chains_do_not_fork_once_autograd_has_its_threads(monkeypatch, short_search):
+    torch.ones(1).to(DEVICE).requires_grad_().sum().backward()
+    monkeypatch.setattr(os, "fork", lambda: pytest.fail("it forked"))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    posterior = bffg.sample_posterior(pyro_model, SERIES, chains=2, warmup=5, samples=5, progress=False)
+    assert posterior.parameters["pull"].shape == (2, 5)
+
+
+def gappy_series(length):
+    y = (torch.randn(length, 2) / 3).masked_fill(torch.rand(length, 2) < 0.3, NAN)
+    return bffg.Graph.chain(torch.arange(length) / 5, y=y.index_fill(0, torch.tensor(0), NAN))
+
+
+SENSORS = {
+    "noisy": lambda: NOISY,
+    "exact": lambda: None,
+    "network": lambda: bffg.Gaussian(nn.Linear(2, 2), 0.1),
+    "matrix": lambda: bffg.LinearGaussian(nn.Parameter(torch.eye(2)), covariance=0.1),
+}
+
+
+@pytest.mark.parametrize("sensor", SENSORS)
+def test_a_training_step_reads_the_device_once(sensor):
+    drift = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 2))
+    kernel = bffg.Diffusion(drift, nn.Parameter(torch.ones(2)), steps=2)
+    model = bffg.Model(torch.zeros(2), kernel, SENSORS[sensor]()).to(DEVICE)
+    for _ in range(2):  # the first step also checks the functions, and learns which branches are taken
         stand_in.reads.clear()
+        batch = Batch.from_data_list([gappy_series(8) for _ in range(3)]).to(DEVICE)
         model(batch).importance_weighted_bound(4).mean().backward()
-        counts.append(collections.Counter(stand_in.reads))
-    assert counts[2].total() <= counts[1].total() + 1 <= 35, counts[2]
+    assert len(stand_in.reads) == 1, stand_in.reads
     assert drift[0].weight.grad.device == DEVICE
+
+
+def test_a_change_to_a_graph_on_the_device_is_not_missed():
+    model, graph = bffg.models.brownian(T([0.0]), T([1.0])), copy.deepcopy(SERIES).to(DEVICE)
+    model(graph)
+    graph.y.mul_(2)
+    close(model(graph).log_likelihood(), model(SERIES.observe(2 * SERIES.y)).log_likelihood())
+    graph.y.data.mul_(2)
+    with pytest.raises(bffg.InputError, match="through .data"):
+        model(graph)
+    close(model(graph).log_likelihood(), model(SERIES.observe(4 * SERIES.y)).log_likelihood())

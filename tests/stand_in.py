@@ -13,6 +13,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 _setup_privateuseone_for_python_backend("standin")
 DEVICE, aten = torch.device("standin:0"), torch.ops.aten
 WAITS = {"_local_scalar_dense", "nonzero", "equal", "allclose", "is_nonzero", "masked_select", "_unique2", "bincount"}
+WAITS |= {"_linalg_check_errors", "linalg_pinv", "_linalg_svd", "_linalg_eigh", "linalg_matrix_exp"}  # so on CUDA
 INDEXES = {"index", "index_put", "index_put_", "_index_put_impl_"}  # as on CUDA, their indices may be on the CPU
 reads = []  # the place in the library of each
 

@@ -23,6 +23,7 @@ LAYERS = [
     "errors",
     "_private",
     "_records",
+    "_decisions",
     "_modes",
     "_linalg",
     "_memory",

@@ -7,12 +7,15 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torchbffg import _private
+from torchbffg._decisions import holds
+
 LOG_2PI = math.log(2 * math.pi)
 
 
 @functools.lru_cache(maxsize=64)
 def _identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), _private.outside_functorch():
         return torch.eye(size, dtype=dtype, device=device)
 
 
@@ -79,7 +82,9 @@ def psd_root(covariance: Tensor, strict: bool = True) -> Tensor:
     rest = (covariance + covariance.mT) / 2
     if size > 4 and rest.is_cpu:  # here a look at the result costs nothing, and LAPACK is far faster than the loop
         root, failed = torch.linalg.cholesky_ex(rest)
-        if not failed.any() and (diagonal(root).square() > tolerance * diagonal(rest)).all():
+        if holds(
+            "factored", (failed == 0) & (diagonal(root).square() > tolerance * diagonal(rest)).all(-1), shortcut=True
+        ):
             return cast(Tensor, root)
     variances, lower = diagonal(rest), torch.ones_like(eye(size, rest)).tril()
     columns = []

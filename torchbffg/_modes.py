@@ -7,14 +7,17 @@ each public entry point leaves both modes. A user's function gets the caller's a
 import contextlib
 import contextvars
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar, cast
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchbffg import _private, _records
+from torchbffg.errors import require
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -22,6 +25,8 @@ Autocast = tuple[tuple[str, torch.dtype], ...]  # each device type that has it o
 
 _DEVICES = ("cpu", "cuda", "mps", "xpu")
 _suspended: contextvars.ContextVar[Autocast] = contextvars.ContextVar("suspended autocast", default=())
+_seen_through = contextvars.ContextVar("seeing through torch.func", default=False)
+_READS = {"numpy", "tolist", "item", "__bool__", "__float__", "__int__", "__index__", "__format__"}
 
 
 def _active() -> Autocast:
@@ -43,27 +48,116 @@ def autocast(settings: Autocast, enabled: bool = True) -> Iterator[None]:
         yield
 
 
+def _members(tensor: Tensor) -> Tensor:
+    *wrappers, (plain, _) = _private.layers(tensor)
+    with _private.outside_functorch():
+        plain, hidden = plain.detach(), [axis for _, axis in reversed(wrappers) if axis is not None]
+        for done, axis in enumerate(hidden):
+            plain = plain.movedim(done + axis, done)
+        return plain.reshape(plain.shape[: len(hidden)].numel(), *plain.shape[len(hidden) :])
+
+
+def members(tensor: Tensor) -> np.ndarray:
+    """Its values on the host, with a first axis for the members of any `torch.func.vmap`."""
+    with _private.outside_functorch():
+        return _members(tensor).numpy(force=True)
+
+
+class _SeeingThrough(TorchFunctionMode):
+    """Inside `torch.func`, lets the host read a tensor, and tells truly whether it needs a gradient."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name == "__get__" and getattr(func.__self__, "__name__", "") == "requires_grad":
+            layers = [layer for layer, _ in _private.layers(args[0])]
+            return any(layer.requires_grad for layer in layers) or (len(layers) > 1 and "Jvp" in _private.transforms())
+        if name not in _READS:
+            return func(*args, **(kwargs or {}))
+        with _private.outside_functorch():
+            values = _members(args[0])
+            require(
+                len(values) == 1 or not ((values != values[0]) & (values == values)).any(),
+                "This cannot run under torch.func.vmap, as it branches on a value that differs between the members. "
+                "Give the parameters batch dimensions, or put the graphs in a Batch.",
+            )
+            return func(values[0], *args[1:], **(kwargs or {}))
+
+
+def _is_blind() -> bool:
+    return _private.inside_functorch() and not _seen_through.get()
+
+
+def seeing_through(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Decorate a function that reads tensors on the host, so that it can do so inside `torch.func`."""
+
+    @functools.wraps(function)
+    def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if not _is_blind():
+            return function(*args, **kwargs)
+        token = _seen_through.set(True)
+        try:
+            with _SeeingThrough():
+                return function(*args, **kwargs)
+        finally:
+            _seen_through.reset(token)
+
+    return run
+
+
 def isolated(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Decorate an entry point, so that it runs with autocast off and with `no_grad` in place of inference mode.
 
-    `torch.compile` leaves it as it is.
+    `torch.compile` leaves it as it is, and it sees through `torch.func`.
     """
 
     @functools.wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if torch.compiler.is_compiling():  # tracing the sweeps would take minutes, and gain nothing
             return cast(Result, torch.compiler.disable(run)(*args, **kwargs))
+        if _is_blind():
+            return seeing_through(run)(*args, **kwargs)
         active, inference = _active(), torch.is_inference_mode_enabled()
         if not active and not inference:
             return function(*args, **kwargs)
-        token, gradients = _suspended.set(active), torch.is_grad_enabled() and not inference
+        mark, gradients = _suspended.set(active), torch.is_grad_enabled() and not inference
         try:
             with autocast(active, enabled=False), torch.inference_mode(False), torch.set_grad_enabled(gradients):
                 return function(*args, **kwargs)
         finally:
-            _suspended.reset(token)
+            _suspended.reset(mark)
 
     return run
+
+
+class AsItWas:
+    """Calls a module's methods with the tensors that it held when this was made.
+
+    A guided path calls the drift long after `torch.func.functional_call` has put the module's own parameters back.
+    """
+
+    def __init__(self, owner: object) -> None:
+        module = getattr(owner, "__self__", owner)
+        self._slots = _private.tensor_slots(module) if isinstance(module, nn.Module) else []
+        self._held = self._now()
+
+    def _now(self) -> list[Tensor | None]:
+        return [group.get(name) for group, name in self._slots]
+
+    def _put(self, tensors: list[Tensor | None]) -> None:
+        for (group, name), tensor in zip(self._slots, tensors):
+            group[name] = tensor
+
+    def call(self, function: Callable[..., Result], *arguments: object) -> Result:
+        if not self._slots:
+            return function(*arguments)
+        now = self._now()
+        swapped = any(map(operator.is_not, now, self._held))
+        try:
+            self._put(self._held if swapped else [])
+            return function(*arguments)
+        finally:
+            self._held = self._now()  # a module may replace a buffer as it runs
+            self._put(now if swapped else [])
 
 
 class Substitution(TorchFunctionMode):

@@ -15,9 +15,32 @@ CAN_TRACE = DispatchMode is not object
 is_tracing: Callable[[], bool] = vars(torch.jit)["is_tracing"]  # public, but missing from torch's type hints
 
 
-def inside_functorch() -> bool:
-    """Whether torch.func.grad, vmap or the like is running."""
-    return getattr(torch._C, "_are_functorch_transforms_active", lambda: False)()
+_functorch: Any = getattr(torch._C, "_functorch", None)
+inside_functorch: Callable[[], bool] = getattr(torch._C, "_are_functorch_transforms_active", lambda: False)
+
+
+def transforms() -> list[str]:
+    """Those of torch.func that are running, such as "Grad" and "Vmap"."""
+    return [layer.key().name for layer in _functorch.get_interpreter_stack()] if inside_functorch() else []
+
+
+def layers(tensor: torch.Tensor) -> Iterator[tuple[torch.Tensor, int | None]]:
+    """The tensor, and what torch.func has wrapped in it; each with the axis that a vmap hides in the next."""
+    while _functorch and _functorch.is_functorch_wrapped_tensor(tensor):
+        yield tensor, _functorch.maybe_get_bdim(tensor) if _functorch.is_batchedtensor(tensor) else None
+        tensor = _functorch.get_unwrapped(tensor)
+    yield tensor, None
+
+
+def untransformed(tensor: torch.Tensor) -> torch.Tensor:
+    """The plain tensor inside, which has an axis for each vmap."""
+    return list(layers(tensor))[-1][0] if inside_functorch() else tensor
+
+
+def outside_functorch() -> contextlib.AbstractContextManager[Any]:
+    """Within this, new tensors are plain ones, and may be kept."""
+    leave = torch._C._DisableFuncTorch if inside_functorch() else contextlib.nullcontext
+    return cast(contextlib.AbstractContextManager[Any], leave())
 
 
 any_autocast: Callable[[], bool] = getattr(torch._C, "_is_any_autocast_enabled", lambda: True)
@@ -121,6 +144,12 @@ def module_tensors(module: nn.Module) -> list[torch.Tensor]:
     except AttributeError:
         return [*module.parameters(), *module.buffers()]
     return [tensor for group in groups for tensor in group.values() if tensor is not None]
+
+
+def tensor_slots(module: nn.Module) -> list[tuple[dict[str, Any], str]]:
+    """Where its parameters and buffers are kept: the places that `torch.func.functional_call` swaps others into."""
+    groups = [vars(part).get(kind) for part in module.modules() for kind in ("_parameters", "_buffers")]
+    return [(group, name) for group in groups if isinstance(group, dict) for name in group]
 
 
 def add_buffer(module: nn.Module, name: str, tensor: torch.Tensor) -> None:

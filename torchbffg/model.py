@@ -110,7 +110,7 @@ class Model(TensorModule):
     @isolated
     def forward(self, graph: Data) -> GuidedPath:
         process = process_of(self, graph)
-        if self.linearisation == _DEFAULT and self.guide == "auto" and is_trained(process):
+        if self.linearisation == _DEFAULT and self.guide == "auto" and is_trained(process, self):
             return GuidedPath(Deferred(process, self.linearisation))
         return GuidedPath(checked_filter(process, self.linearisation))
 

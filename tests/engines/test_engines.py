@@ -334,13 +334,13 @@ def test_the_library_works_where_compiling_is_impossible(monkeypatch):
     close(guided.log_likelihood(), expected)
 
 
-def test_inference_mode_works_and_torch_func_is_refused():
+def test_inference_mode_works_and_the_fused_engine_refuses_torch_func():
     graph, noise = small_tree(), torch.randn(2, 5, 10)
     with torch.inference_mode():
         expected = bffg.models.double_well(1.0, 0.5)(graph).draw(noise=noise).log_weight
     close(bffg.models.double_well(T(1.0, requires_grad=True), 0.5)(graph).draw(noise=noise).log_weight, expected)
-    with pytest.raises(bffg.InputError, match="torch.autograd"):
-        torch.func.grad(lambda depth: bffg.models.double_well(depth, 0.5)(graph).elbo())(T(1.0))
+    with pytest.raises(bffg.InputError, match="inside torch.func"):
+        torch.func.grad(lambda depth: bffg.models.double_well(depth, 0.5, engine="fused")(graph).elbo())(T(1.0))
 
 
 def test_a_request_too_large_for_memory_is_refused_with_its_size(tanh_tree):

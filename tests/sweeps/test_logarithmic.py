@@ -7,6 +7,7 @@ from torch import nn
 from torch.distributions import Normal
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch_geometric.data import Batch
+from torch_geometric.loader import DataLoader
 from truth import NAN, T, close, random_tree
 
 import torchbffg as bffg
@@ -48,8 +49,8 @@ def solved(monkeypatch):
     """Whether each try at shooting converged."""
     results, solve = [], shooting.Shooting.solve
 
-    def noting(self):
-        results.append((move := solve(self)) is not None)
+    def noting(self, functions):
+        results.append((move := solve(self, functions)) is not None)
         return move
 
     monkeypatch.setattr(shooting.Shooting, "solve", noting)
@@ -145,3 +146,37 @@ def test_calls_grow_as_the_logarithm_of_the_depth(shape):
             model(graph).elbo(2).backward()
         counts.append(calls.count)
     assert counts[2] < 2 * counts[1]
+
+
+def test_a_step_whose_branches_were_guessed_wrongly_is_taken_again():
+    """The two sensors share what is remembered of the branches, and only one of them pins the state."""
+    for variance in (0.05, 0.0, 0.05, 1e-30):
+        results = []
+        for engine in ("portable", "auto"):
+            model = neural(engine)
+            model.observation = bffg.LinearGaussian(covariance=variance)
+            results.append(bound_and_gradient(model))
+        for ours, theirs in zip(*results):
+            close(ours, theirs, 1e-6)
+
+
+def test_a_training_step_still_warns_and_raises_when_its_checks_are_put_off():
+    bound_and_gradient(model := neural("portable"))
+    with torch.no_grad():
+        model.transition.drift[2].weight.mul_(-100)
+    with pytest.warns(bffg.ReliabilityWarning) as caught:
+        bound_and_gradient(model)
+    assert any("too coarse" in str(warning.message) for warning in caught)
+    bound_and_gradient(model := neural("portable"))
+    model.transition.diffusion.data.fill_(NAN)
+    with pytest.raises(bffg.InputError, match="broke down"):
+        bound_and_gradient(model)
+
+
+def test_workers_send_their_batches_with_the_schedules(monkeypatch):
+    model, graphs = neural("portable"), forest().to_data_list()
+    expected = model(Batch.from_data_list(graphs)).log_normalizer
+    (batch,) = DataLoader(graphs, len(graphs), num_workers=1)
+    for name in ("contraction", "ancestors", "Schedule.__init__"):
+        monkeypatch.setattr(f"torchbffg.graph.schedule.{name}", None)
+    close(model(batch).log_normalizer, expected)

@@ -12,18 +12,19 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchbffg import _private, _records
+from torchbffg._decisions import holds
 from torchbffg._linalg import diagonal, psd_root
 from torchbffg._modes import isolated
 from torchbffg.distributions import scores
 from torchbffg.distributions.weights import alive
 from torchbffg.errors import InputError, NumericalError, ReliabilityWarning
 from torchbffg.guides.linearised import fixed_noise
-from torchbffg.rules.callables import identity_of
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary
 from torchbffg.rules.roots import FixedRoot
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import WeightedPaths
 from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.process import kind_of_process
 
 _LINES, _REACH = 4, 3.0  # through the noise, and how many standard deviations they go to each side
 _CUTS = 16  # of the stretch of noise that is searched, in each round
@@ -57,17 +58,15 @@ def weights_jump(filtered: Filtered) -> bool:
         left, right = steps[:, 1:-1] - steps[:, :-2], steps[:, 1:-1] - steps[:, 2:]
         odd = torch.where(left * right > 0, left.abs().minimum(right.abs()), 0)  # at a kink the signs differ
         before, (size, place) = size, (odd - rounding).amax(2).max(1)
-        if not (kept := size > before / 4).any():
+        if holds("smooth", ~(kept := size > before / 4)):
             return False
-        ends, size, low, width = ends[:, kept], size[kept], (low + width * marks[place + 1, None])[kept], width / _CUTS
+        size, low, width = size.masked_fill(~kept, torch.inf), low + width * marks[place + 1, None], width / _CUTS
     return True
 
 
 def usually_jumps(filtered: Filtered) -> bool:
     """The same, found once for each kind of model, so that training does not pay for it."""
-    process = filtered.process
-    functions = [function.identity for rule in process.rules for function in rule.functions]
-    identity = identity_of((*functions, *(getattr(own.rule, "kind", None) for own in process.observations), "jumps"))
+    identity = kind_of_process(filtered.process)
     if identity.jumps is None:
         identity.jumps = weights_jump(filtered)
     return identity.jumps
@@ -125,7 +124,9 @@ def warning_of_jumps(result: Tensor, advice: str) -> Tensor:
         message = "This gradient is biased: a function of the model jumps as the state moves, and it misses the jumps."
         warnings.warn(f"{message} {advice}", ReliabilityWarning, stacklevel=2)
 
-    if result.requires_grad:
+    if _private.inside_functorch():  # which has no hooks
+        warn(result)
+    elif result.requires_grad:
         result = result.clone()
         result.register_hook(warn)
     return result

@@ -10,6 +10,7 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
+from torchbffg import _private
 from torchbffg._linalg import eye
 from torchbffg._memory import require_room
 from torchbffg._modes import isolated
@@ -138,7 +139,8 @@ class GuidedPath(PathLaw):
 
     def __init__(self, filtered: Filtered | Deferred, chooses: bool = True) -> None:
         super().__init__(filtered)
-        self._chooses, self._with_gradients = chooses, torch.is_grad_enabled()
+        self._chooses = chooses and "Vmap" not in _private.transforms()  # its members must share one guide
+        self._with_gradients = torch.is_grad_enabled()
 
     @cached_property
     def _chosen(self) -> tuple[Filtered, GuideReport]:
@@ -248,13 +250,16 @@ class GuidedPath(PathLaw):
             noise is None or noise.dim() == len(self.batch_shape) + 3,
             "The noise needs one leading axis of particles: guided.noise(n).",
         )
-        source = self._source
-        if isinstance(source, Deferred) and noise is None and torch.is_grad_enabled():
-            under = source.for_training
+        source, given = self._source, noise is not None
+        driving = self.noise(particles, generator=generator) if noise is None else noise
+
+        def weigh(under: Filtered) -> tuple[Filtered, Tensor]:
+            return under, Draw(*self._checked_draw(driving, under)).log_weight
+
+        if isinstance(source, Deferred) and not given and torch.is_grad_enabled():
+            under, log_weight = source.for_training(weigh)
         else:  # a bound holds for any guide, so none is searched for
-            under = self._filtered if source.process.parts.guide == "auto" else self._proposal
-        noise = self.noise(particles, generator=generator) if noise is None else noise
-        log_weight = Draw(*self._checked_draw(noise, under)).log_weight
+            under, log_weight = weigh(self._filtered if source.process.parts.guide == "auto" else self._proposal)
         if log_weight.requires_grad and usually_jumps(under):
             return warning_of_jumps(log_weight, "Use log_likelihood(), or smooth the function.")
         return log_weight

@@ -13,13 +13,17 @@ from torchbffg.engines.fused.scalar import Unsupported
 from torchbffg.engines.fused.sweep import sweep
 from torchbffg.engines.fused.verify import function_obstacle
 from torchbffg.engines.portable import PORTABLE
+from torchbffg.engines.portable.sde import is_diffusion, simulate
 from torchbffg.engines.route import Route
 from torchbffg.errors import InputError
+from torchbffg.messages.tilt import Quadratic, Tilt
 from torchbffg.rules.functions import UserFunction
+from torchbffg.rules.gaussian_steps import GuidedStep, tilt_step
 from torchbffg.rules.interface import Engine, Inputs, Loop, LoopResult
 
 ENGINES = ("auto", "fused", "portable")
 _MOST_WORK = 1200  # ten dimensions, or 24 finite states: past these, BLAS beats unrolled code
+_FEWEST_TILTS = 256  # steps in one level: fewer do not repay compiling
 Result = TypeVar("Result")
 
 
@@ -56,14 +60,26 @@ class ChosenEngine:
         """On edges that do not touch."""
         if self.obstacle is not None:
             return PORTABLE.run(loop, start)
+        if result := self._apart(loop, start, optional=loop.reduce == "particles"):
+            return result
+        return simulate(loop, start, self._tilted(loop, start)) if is_diffusion(loop) else PORTABLE.run(loop, start)
+
+    def _apart(self, loop: Loop[Inputs], start: Tensor, optional: bool) -> LoopResult | None:
         edges = max(map(len, _records.tensors_in((start, loop.inputs))))
         given = start.expand(edges, *start.shape[1:])
         rows = torch.cat([given, torch.zeros_like(given)][:: 1 if loop.upward else -1])
-        apart, optional = loop._replace(at_parent=()), loop.reduce == "particles"
-        result = self.along(Route.apart(edges), lambda engine: engine.run(apart, rows), optional)
-        if result is None:
-            return PORTABLE.run(loop, start)
-        return result._replace(carry=result.carry[edges:] if loop.upward else result.carry[:edges])
+        result = self.along(Route.apart(edges), lambda engine: engine.run(loop._replace(at_parent=()), rows), optional)
+        return result and result._replace(carry=result.carry[edges:] if loop.upward else result.carry[:edges])
+
+    def _tilted(self, loop: Loop[GuidedStep], start: Tensor) -> Tilt | None:
+        """For a drift that cannot be compiled, the small matrices around it. Torch is slow at those."""
+        if len(start) * loop.steps < _FEWEST_TILTS:
+            return None
+        tables = loop._replace(step=tilt_step, inputs=loop.inputs._replace(true=None, z=None))
+        result = self._apart(
+            tables._replace(reduce="nothing", keep_carries=False), start[:, :1, ..., :0].detach(), True
+        )
+        return result and Tilt(result.outputs[0], result.outputs[1], result.outputs[2], Quadratic(*result.outputs[3:]))
 
 
 class _AlongRoute:

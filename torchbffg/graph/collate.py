@@ -5,17 +5,22 @@ It has no hook that sees all the graphs, so `install` wraps its two public ways 
 through unchanged.
 """
 
+import contextlib
 import copy
 import functools
 import math
+import pickle
 from collections.abc import Iterable
+from multiprocessing.reduction import ForkingPickler
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data import get_worker_info
 from torch_geometric.data import Batch, Data, InMemoryDataset
 
 from torchbffg.errors import InputError, listing
+from torchbffg.graph.index import SCHEDULE, index_of
 
 # For each optional field: what its rows belong to, and what stands in it for a graph that lacks it. Where a field has
 # no neutral value, the stand-in is one that a model refuses, as it would refuse that graph alone.
@@ -110,6 +115,16 @@ def with_common_fields(graphs: Iterable[Data]) -> list[Data]:
     return graphs
 
 
+def _with_schedule(batch: Data) -> Any:
+    """How a DataLoader's worker sends a batch: with its schedules, so that the training loop need not make them."""
+    function, arguments, *rest = batch.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+    state = dict(rest[0] or {}) if rest else {}
+    with contextlib.suppress(InputError):  # the model will say what is wrong, where the user can catch it
+        schedule = state[SCHEDULE] = index_of(batch).schedule
+        _ = schedule.is_forest and (schedule.contraction, schedule.ancestors)
+    return function, arguments, state
+
+
 def install(graph_class: type) -> None:
     """Make `Batch.from_data_list`, and so every `DataLoader`, and `InMemoryDataset.collate` keep all fields."""
 
@@ -122,7 +137,10 @@ def install(graph_class: type) -> None:
 
     @functools.wraps(batch)
     def from_data_list(cls: type, data_list: Iterable[Any], *args: Any, **kwargs: Any) -> Any:
-        return batch(cls, completed(data_list), *args, **kwargs)
+        joined = batch(cls, completed(data_list), *args, **kwargs)
+        if isinstance(joined, graph_class) and get_worker_info() is not None:
+            ForkingPickler.register(type(joined), _with_schedule)
+        return joined
 
     @functools.wraps(store)
     def collate(data_list: Iterable[Any]) -> Any:

@@ -17,12 +17,14 @@ class Round(NamedTuple):
     kept: np.ndarray
 
 
-def _distances(following: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How many links lead from each vertex to one that links to itself, and that one."""
-    count = (following != np.arange(len(following))).astype(np.int64)
-    while not np.array_equal(further := following[following], following):
-        count, following = count + count[following], further
-    return count, following
+def sum_upward(values: np.ndarray, parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By pointer jumping: the sum of `values` from each vertex up to the highest one above it, and that one."""
+    for _ in range(len(parent).bit_length()):
+        above = parent[parent]
+        values, settled, parent = values + values[parent], np.array_equal(above, parent), above
+        if settled:
+            break
+    return values, parent
 
 
 def contraction(parent: np.ndarray) -> list[Round]:
@@ -32,7 +34,7 @@ def contraction(parent: np.ndarray) -> list[Round]:
         children, child = np.bincount(parent[inner], minlength=len(parent)), own.copy()
         child[parent[inner]] = own[inner]
         single = inner & (children == 1)
-        distance, end = _distances(np.where(single, child, own))
+        distance, end = sum_upward(single.astype(np.int64), np.where(single, child, own))
         joined = np.flatnonzero(single & (distance % 2 == (children[end] > 0)))
         gone = np.concatenate([joined, np.flatnonzero(inner & (children == 0))])
         stays = np.ones(len(parent), bool)

@@ -3,20 +3,21 @@
 import copy
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data
 
+from torchbffg._modes import seeing_through
 from torchbffg.errors import DataWarning, InputError, listing
 from torchbffg.formats import newick
 from torchbffg.formats.alignments import Alignment
 from torchbffg.formats.names import Matcher
 from torchbffg.formats.table import Table
 from torchbffg.graph import collate, observe
-from torchbffg.graph.index import index_of
+from torchbffg.graph.index import index_of, note_move
 
 _STORED_FORMAT = 1
 
@@ -223,6 +224,7 @@ class Graph(Data):
         index_of(other)
         return other
 
+    @seeing_through
     def observe(
         self,
         data: Any,
@@ -363,7 +365,13 @@ class Graph(Data):
             device = x.new_empty(0).to(*args, **kwargs).device
             return x.to(device, non_blocking=kwargs.get("non_blocking", False), copy=kwargs.get("copy", False))
 
-        return cast(Graph, (copy.copy(self) if casts or kwargs.get("copy") else self).apply(move, *names))
+        before = self.to_dict()
+        moved: Graph = (copy.copy(self) if casts or kwargs.get("copy") else self).apply(move, *names)
+        note_move(moved, before)
+        return moved
+
+    def cuda(self, device: int | str | None = None, *names: str, non_blocking: bool = False) -> "Graph":
+        return self.to("cuda" if device is None else device, *names, non_blocking=non_blocking)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """Stored as plain containers of tensors, which `torch.load(weights_only=True)` accepts."""

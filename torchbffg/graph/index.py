@@ -9,35 +9,43 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torchbffg import _decisions, _private
+from torchbffg._modes import seeing_through
 from torchbffg.errors import InputError
+from torchbffg.graph.host import HostCopies
 from torchbffg.graph.schedule import Schedule
 
 _FIELDS = (
     *("edge_index", "edge_length", "edge_has_length", "edge_type", "vertex_type", "time", "batch"),
     *("y", "y_se", "allowed", "repeat_index", "repeat_y", "repeat_se", "repeat_allowed"),
 )
+SCHEDULE = "_schedule"  # under this name a graph may bring a schedule that was made elsewhere
 Value = TypeVar("Value")
 
 
 class GraphIndex:
     """Attributes:
     fields: the tensors that the graph has, by name.
+    host: the same on the CPU.
     graph_of: in a batch, the graph of each vertex; otherwise None.
     """
 
-    def __init__(self, graph: Data, fields: dict[str, Tensor], fingerprint: object) -> None:
-        self.fields, self.fingerprint = fields, fingerprint
+    @seeing_through
+    def __init__(self, graph: Data, fields: dict[str, Tensor], host: dict[str, Tensor], fingerprint: object) -> None:
+        self.fields, self.host, self.fingerprint = fields, host, fingerprint
         self.snapshot: list[bytearray] = []
+        self._copies: HostCopies | None = None
         self._kept: dict[Hashable, object] = {}
         if "edge_index" not in fields:
             raise InputError("The graph has no edge_index. Build it with Graph.from_parents, from_edges or chain.")
         self.device = fields["edge_index"].device
-        self.size = _size(graph, fields)
+        self.size = _size(graph, host)
         names = graph.get("names")
         self.names = [n for part in names for n in part] if names and isinstance(names[0], list) else names
         labels = graph.get("labels") or []
         self.labels = max(labels, key=len) if labels and isinstance(labels[0], list) else labels
-        self.schedule = Schedule(self.size, self.array("edge_index"), self.optional("edge_length"), self.name)
+        shape, given = (self.size, self.array("edge_index"), self.optional("edge_length")), graph.__dict__.get(SCHEDULE)
+        self.schedule: Schedule = given if given and given.fits(*shape) else Schedule(*shape, self.name)
         self.graph_of = self.optional("batch")
         self.graphs = 1 if self.graph_of is None else int(self.graph_of.max()) + 1
         floats = [fields[name].dtype for name in ("edge_length", "y") if name in fields]
@@ -48,13 +56,25 @@ class GraphIndex:
         return type(None), ()  # a copied or stored graph makes its own index
 
     def array(self, name: str) -> np.ndarray:
-        return self.fields[name].numpy(force=True).copy()
+        return self.host[name].numpy(force=True).copy()
 
     def optional(self, name: str) -> np.ndarray | None:
         return self.array(name) if name in self.fields else None
 
     def tensor(self, array: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
-        return torch.as_tensor(array, dtype=dtype, device=self.device)
+        """On the graph's device. The copy to a GPU joins its queue, and is not waited for."""
+        values = torch.as_tensor(array, dtype=dtype, device="cpu")
+        return values if self.device.type == "cpu" else values.to(self.device, non_blocking=self.device.type == "cuda")
+
+    def check_unchanged(self) -> None:
+        """On a device, that the graph still holds what the host believes it to."""
+
+        def complain() -> None:
+            copies.clear()
+            raise InputError("A field of the graph was changed on its device through .data. Call the model again.")
+
+        if copies := self._copies or HostCopies():
+            _decisions.unless("graph unchanged", copies.agree_with(self.fields), complain)
 
     def name(self, vertex: int) -> str:
         named = self.names and len(self.names) == self.size and self.names[vertex]
@@ -86,9 +106,8 @@ class GraphIndex:
     @property
     def seen(self) -> np.ndarray:
         """Whether each vertex has a value in y."""
-        return self.keep(
-            "seen", lambda: ~np.isnan(self.array("y")).all(1) if "y" in self.fields else np.zeros(self.size, bool)
-        )
+        y = self.host.get("y")
+        return self.keep("seen", lambda: np.zeros(self.size, bool) if y is None else (y == y).any(1).numpy(force=True))
 
     @property
     def graph_ids(self) -> np.ndarray:
@@ -129,8 +148,8 @@ class GraphIndex:
                 raise InputError(
                     f"{name} is on {tensor.device} and edge_index on {self.device}. Call graph.to(device)."
                 )
-        if "y" in fields and fields["y"].isinf().any():
-            where = self.name(int(fields["y"].isinf().any(1).nonzero()[0]))
+        if "y" in fields and self.host["y"].isinf().any():
+            where = self.name(int(self.host["y"].isinf().any(1).nonzero()[0]))
             raise InputError(f"The observation at {where} is infinite. Use NaN where nothing is seen.")
 
 
@@ -159,8 +178,10 @@ def index_of(graph: Data) -> GraphIndex:
     for name, tensor in fields.items():
         if not isinstance(tensor, Tensor):
             raise InputError(f"The graph's {name} must be a tensor, not a {type(tensor).__name__}.")
-    if any(tensor.requires_grad for tensor in fields.values()):
-        return GraphIndex(graph, fields, None)
+    copies = None if all(x.is_cpu for x in fields.values()) or _private.inside_functorch() else HostCopies.of(graph)
+    host = fields if copies is None else copies.read(fields)
+    if _private.inside_functorch() or any(tensor.requires_grad for tensor in fields.values()):
+        return GraphIndex(graph, fields, host, None)  # what it keeps would hold on to this call's gradients
     fingerprint = [
         stored.get("num_nodes"),
         stored.get("names"),
@@ -169,9 +190,18 @@ def index_of(graph: Data) -> GraphIndex:
     ]
     fingerprint += [(name, x.shape, x.dtype, x.device) for name, x in fields.items()]
     index = graph.__dict__.get("_index")
-    if index is None or index.fingerprint != fingerprint or not all(map(_same_bytes, index.snapshot, fields.values())):
-        index = graph.__dict__["_index"] = GraphIndex(
-            graph, {name: x.clone() for name, x in fields.items()}, list(map(copy.copy, fingerprint))
-        )
-        index.snapshot = [bytearray(_bytes(x)) for x in fields.values()]
+    if index is None or index.fingerprint != fingerprint or not all(map(_same_bytes, index.snapshot, host.values())):
+        own = {name: x.clone() for name, x in fields.items()}
+        index = GraphIndex(graph, own, own if copies is None else host, list(map(copy.copy, fingerprint)))
+        index.snapshot, graph.__dict__["_index"] = [bytearray(_bytes(x)) for x in host.values()], index
+    index._copies = copies
     return cast(GraphIndex, index)
+
+
+def note_move(graph: Data, before: dict[str, object]) -> None:
+    """After a graph has left the CPU, keep what its fields held `before`."""
+    copies = graph.__dict__["_host_copies"] = HostCopies(HostCopies.of(graph))
+    for name in _FIELDS:
+        old, new = before.get(name), graph.get(name)
+        if isinstance(old, Tensor) and old.is_cpu and not new.is_cpu:
+            copies.note(name, new, old)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbffg._decisions import for_certain
 from torchbffg.errors import DataWarning, InputError, listing
 from torchbffg.graph.index import GraphIndex
 
@@ -39,24 +40,32 @@ class Readings:
         y = self.shaped(index.tensor(np.zeros((self.own, 0)))) if y is None else y
         self.seen = ~y.isnan()
         self.y = y.to(dtype).masked_fill(~self.seen, 0)
-        se = self._gather("y_se", "repeat_se")
-        if se is not None and (invalid := self.seen & ~((se >= 0) & se.isfinite())).any():
+        if not y.is_cpu and (local := self._gather("y", "repeat_y", on_host=True)) is not None:
+            self.seen_on_host = ~local.isnan()
+        se = self._gather("y_se", "repeat_se", on_host=True)
+        if se is not None and (invalid := self.seen_on_host & ~((se >= 0) & se.isfinite())).any():
             raise InputError(f"The standard error at {self.where(invalid)} is negative or missing. Write 0 for exact.")
+        se = self._gather("y_se", "repeat_se")
         self.se = None if se is None else se.to(dtype).nan_to_num(0, 0, 0)
         self.allowed = self._gather("allowed", "repeat_allowed")
         self._kept: dict[Hashable, object] = {}
         self._latest: tuple[Hashable, object] | None = None
 
-    def _gather(self, name: str, repeat_name: str) -> Tensor | None:
+    def _gather(self, name: str, repeat_name: str, on_host: bool = False) -> Tensor | None:
         """A field's rows. Where only the first or only the repeated measurements have it, the others get zeros."""
-        own, more = (self.index.fields.get(field) for field in (name, repeat_name))
-        more = more[self.index.tensor(self._repeats)] if more is not None and len(self._repeats) else None
+        fields, rows = (self.index.host, torch.from_numpy) if on_host else (self.index.fields, self.index.tensor)
+        own, more = fields.get(name), fields.get(repeat_name)
+        more = more[rows(self._repeats)] if more is not None and len(self._repeats) else None
         if own is None:
             return None if more is None else self.shaped(torch.cat([more.new_zeros(self.own, *more.shape[1:]), more]))
         more = own.new_zeros(len(self._repeats), *own.shape[1:]) if more is None else more
         states = max(own.shape[-1], more.shape[-1])  # two lists of sets may end at different states
         own, more = (torch.nn.functional.pad(x, (0, states - x.shape[-1])) for x in (own, more))
-        return self.shaped(torch.cat([own[self.rows[: self.own]], more]))
+        return self.shaped(torch.cat([own[rows(self.vertex[: self.own])], more]))
+
+    @cached_property
+    def seen_on_host(self) -> Tensor:
+        return self.seen.cpu()
 
     def shaped(self, rows: Tensor) -> Tensor:
         return rows.reshape(len(rows), *[1] * (1 + self.rank), *rows.shape[1:])
@@ -88,7 +97,7 @@ class Readings:
                 warnings.warn(
                     f"{message} Only Gaussian observations add them to their noise.", DataWarning, stacklevel=2
                 )
-            if not labels and self.index.labels and self.seen.any():
+            if not labels and self.index.labels and self.seen_on_host.any():
                 message = f"{kernel} reads the labels {listing(self.index.labels)} as the numbers 0, 1, …."
                 warnings.warn(f"{message} For a discrete trait, use a JumpChain.", DataWarning, stacklevel=2)
 
@@ -96,20 +105,20 @@ class Readings:
 
     def keep(self, key: Hashable, make: Callable[[], Value]) -> Value:
         if key not in self._kept:
-            self._kept[key] = make()
+            self._kept[key] = for_certain(make)
         return cast(Value, self._kept[key])
 
     def latest(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """As `keep`, for keys without end: only the last is remembered."""
         known = self._latest
         if known is None or known[0] != key:
-            known = self._latest = key, make()
+            known = self._latest = key, for_certain(make)
         return cast(Value, known[1])
 
     def _derived(self, change: Callable[[Tensor], Tensor], change_sets: Callable[[Tensor], Tensor]) -> "Readings":
         other = copy.copy(self)
         other._kept, other._latest = {}, None
-        for name in ("near", "patterns"):
+        for name in ("near", "patterns", "seen_on_host"):
             other.__dict__.pop(name, None)
         other.y, other.seen = change(self.y), change(self.seen)
         other.se = None if self.se is None else change(self.se)
@@ -169,11 +178,11 @@ class Readings:
         return self.columns(0, width)
 
     @cached_property
-    def near(self) -> tuple[Tensor, Tensor]:
-        """y with each gap filled from the nearest descendant that was seen, and where that was possible."""
-        y, seen = self.y.flatten(0, -2), self.seen.flatten(0, -2).numpy(force=True)
+    def near(self) -> tuple[Tensor, Tensor | None]:
+        """y with each gap filled from the nearest descendant that was seen; and where, unless that was everywhere."""
+        y, seen = self.y.flatten(0, -2), self.seen_on_host.flatten(0, -2).numpy()
         if seen.all():
-            return self.y, self.seen
+            return self.y, None
         row_of = np.full(self.index.size + 1, -1)
         row_of[self.vertex[: self.own]] = np.arange(self.own)
         source = np.where(seen, np.arange(len(seen))[:, None], -1)
@@ -184,12 +193,13 @@ class Readings:
                 chosen[self.vertex[: self.own]] = mask
                 found[mask.tobytes()] = row_of[self.index.schedule.nearest(chosen).clip(-1)][self.vertex]
             source[:, column] = np.where(seen[:, column], source[:, column], found[mask.tobytes()])
-        return self.shaped(y.gather(0, self.index.tensor(source.clip(0)))), self.shaped(self.index.tensor(source >= 0))
+        known = None if (source >= 0).all() else self.shaped(self.index.tensor(source >= 0))
+        return self.shaped(y.gather(0, self.index.tensor(source.clip(0)))), known
 
     @cached_property
     def patterns(self) -> tuple[Tensor, Tensor]:
         """The distinct rows of `seen`, and which of them each row is."""
-        seen = self.seen.flatten(0, -2).numpy(force=True)
+        seen = self.seen_on_host.flatten(0, -2).numpy()
         first, which = distinct_rows(seen)
         return self.shaped(self.index.tensor(seen[first])), self.index.tensor(which)
 

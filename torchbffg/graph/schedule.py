@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from torchbffg.errors import InputError, listing
+from torchbffg.graph.contraction import Round, ancestors, contraction, sum_upward
 
 
 class Schedule:
@@ -17,13 +18,12 @@ class Schedule:
     Attributes:
         parents, children: the two ends of each edge.
         incoming, first: the edges into vertex v are `incoming[first[v] : first[v + 1]]`, in the user's order.
-        name: how to call a vertex in a message.
     """
 
     def __init__(
         self, size: int, edge_index: np.ndarray, lengths: np.ndarray | None, name: Callable[[int], str]
     ) -> None:
-        self.size, self.name = size, name
+        self.size = size
         if edge_index.ndim != 2 or len(edge_index) != 2 or edge_index.dtype.kind not in "iu":
             raise InputError(
                 f"edge_index must be integers of shape [2, edges], not {edge_index.dtype} {edge_index.shape}."
@@ -36,22 +36,32 @@ class Schedule:
                 f"{edge_index.max()}."
             )
         self.parents, self.children = edge_index.astype(np.int64)
-        self.lengths = None if lengths is None else self._checked(lengths)
+        self.lengths = None if lengths is None else self._checked(lengths, name)
         self.in_degree = np.bincount(self.children, minlength=size)
         self.roots = np.flatnonzero(self.in_degree == 0)
         self.is_forest = bool(self.in_degree.max() <= 1)
         self.incoming = np.argsort(self.children, kind="stable")
         self.first = np.concatenate([[0], np.cumsum(self.in_degree)])
-        self.depth = self._depths()
+        self.depth = self._depths(name)
 
-    def _checked(self, lengths: np.ndarray) -> np.ndarray:
+    def fits(self, size: int, edge_index: np.ndarray, lengths: np.ndarray | None) -> bool:
+        """Whether it was made from these."""
+        if size != self.size or not np.array_equal(edge_index, (self.parents, self.children)):
+            return False
+        return (
+            lengths is self.lengths
+            if lengths is None or self.lengths is None
+            else np.array_equal(lengths, self.lengths)
+        )
+
+    def _checked(self, lengths: np.ndarray, name: Callable[[int], str]) -> np.ndarray:
         if lengths.shape != self.parents.shape:
             raise InputError(
                 f"edge_length must have one entry for each of {len(self.parents)} edges, not shape {lengths.shape}."
             )
         bad = np.flatnonzero(~np.isfinite(lengths) | (lengths < 0))
         if len(bad):
-            where, value = self.name(self.children[bad[0]]), lengths[bad[0]]
+            where, value = name(self.children[bad[0]]), lengths[bad[0]]
             if value < 0:
                 raise InputError(
                     f"The edge into {where} has the negative length {value:g}. Neighbour joining can give these. "
@@ -60,15 +70,6 @@ class Schedule:
             raise InputError(f"The length of the edge into {where} is missing or not finite. Give every edge a length.")
         return lengths.astype(np.float64)
 
-    def _sum_upward(self, values: np.ndarray, parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By pointer jumping: the sum of `values` from each vertex up to the highest one above it, and that one."""
-        for _ in range(self.size.bit_length()):
-            above = parent[parent]
-            values, settled, parent = values + values[parent], np.array_equal(above, parent), above
-            if settled:
-                break
-        return values, parent
-
     def first_parent(self, among: np.ndarray | None = None) -> np.ndarray:
         """Each vertex's first parent, or itself if it has none or is not `among` those chosen."""
         parent = np.arange(self.size)
@@ -76,9 +77,9 @@ class Schedule:
         parent[chosen] = self.parents[self.incoming[self.first[chosen]]]
         return parent
 
-    def _depths(self) -> np.ndarray:
+    def _depths(self, name: Callable[[int], str]) -> np.ndarray:
         if self.is_forest:
-            depth, top = self._sum_upward(self.in_degree, self.first_parent())
+            depth, top = sum_upward(self.in_degree, self.first_parent())
             stuck = top[self.in_degree[top] > 0]
         else:
             depth, waiting, level = np.zeros(self.size, np.int64), self.in_degree.copy(), self.roots
@@ -89,9 +90,19 @@ class Schedule:
                 level = below[waiting[below] == 0]
             stuck = np.flatnonzero(waiting)
         if len(stuck):
-            names = listing(map(self.name, np.unique(stuck)[:7]))
+            names = listing(map(name, np.unique(stuck)[:7]))
             raise InputError(f"The graph has a cycle, at or above {names}. Edges must run from parent to child only.")
         return depth
+
+    @cached_property
+    def contraction(self) -> list[Round]:
+        """For a forest."""
+        return contraction(self.first_parent())
+
+    @cached_property
+    def ancestors(self) -> list[np.ndarray]:
+        """For a forest."""
+        return ancestors(self.first_parent())
 
     @cached_property
     def _down(self) -> sparse.csr_array:
@@ -108,12 +119,12 @@ class Schedule:
 
     def times(self, root_times: Any, length_into: Any = None) -> Any:
         """The time of each vertex, along first parents. Given tensors, it is a tensor."""
-        elapsed, top = self._sum_upward(self.length_into if length_into is None else length_into, self.first_parent())
+        elapsed, top = sum_upward(self.length_into if length_into is None else length_into, self.first_parent())
         return elapsed if root_times is None else elapsed + root_times[top]
 
     def highest(self, joined: np.ndarray) -> np.ndarray:
         """The highest vertex that each one reaches through the first edges of the vertices `joined`."""
-        return self._sum_upward(np.zeros(self.size), self.first_parent(joined))[1]
+        return sum_upward(np.zeros(self.size), self.first_parent(joined))[1]
 
     def nearest(self, chosen: np.ndarray) -> np.ndarray:
         """For each vertex the nearest chosen one at or below it, or a negative number if there is none."""

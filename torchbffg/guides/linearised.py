@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchbffg import _records
+from torchbffg._decisions import holds
 from torchbffg.errors import NumericalError, require
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
 from torchbffg.sweeps.backward import Filtered, filter_backward, unconditioned
@@ -140,7 +141,11 @@ def _without_strays(plan: Plan, played: _Round) -> Paths:
     """The drawn paths, with any that is far lighter than the heaviest (in another well, say) moved onto that one."""
     behind = (played.log_weight.amax(1, keepdim=True) - played.log_weight) / (_STRAY * _tolerance(plan))
     share = (behind - 1).nan_to_num(0).clamp(0, 1)
-    return _blend(plan, played.drawn, _heaviest(plan, played, 1), share) if share.any() else played.drawn
+    return (
+        _blend(plan, played.drawn, _heaviest(plan, played, 1), share)
+        if not holds("no strays", share == 0)
+        else played.drawn
+    )
 
 
 def _tolerance(plan: Plan) -> Tensor:
@@ -172,7 +177,7 @@ def _damped(family: AuxiliaryFamily, start: Paths, active: Tensor, how: Linearis
         merit, idle = torch.where(better, played.merit, merit), torch.where(gain > 0.1, 0, idle + 1)
         share = torch.where(better, (1.5 * share).clamp_max(1), torch.where(near, share, share / 2))
         active = active & (idle < how.patience / 4)
-        if not active.any():
+        if holds("all have rested", ~active):
             break
     return best[0]
 
@@ -233,9 +238,9 @@ def _settle(family: AuxiliaryFamily, start: Paths | None, how: Linearisation) ->
         del filtered, last  # on a large graph these and the fitted tables are most of the memory
         filtered, last = _play(family.about(drawn), noise)
         better, change = last.merit > top, (last.merit - merit).abs()
-        if better.all():
+        if holds("all better", better):
             best = last.reference
-        elif better.any():
+        elif not holds("none better", ~better):
             best = _blend(plan, *_records.apply(Tensor.detach, (best, last.reference)), better)
         top = torch.maximum(top, last.merit)
     tolerance = _tolerance(plan)
@@ -243,11 +248,11 @@ def _settle(family: AuxiliaryFamily, start: Paths | None, how: Linearisation) ->
     settled = (top - last.merit < tolerance) & (change < tolerance) & (spread < tolerance)
     if not all(traits.smooth for traits in plan.traits):  # paths that jump cannot be blended, so there is no search
         settled = torch.ones_like(settled)
-    if settled.all():
+    if holds("all settled", settled):
         return filtered, last.reference, True
     with torch.no_grad():
         repaired = _damped(family, _records.apply(Tensor.detach, best), ~settled, how)
-    if not settled.any():
+    if holds("none settled", ~settled):
         return None, repaired, False
-    with torch.set_grad_enabled(torch.is_grad_enabled() and bool(last.log_weight.isfinite().all())):
+    with torch.set_grad_enabled(torch.is_grad_enabled() and holds("alive", last.log_weight.isfinite())):
         return None, _blend(plan, repaired, last.reference, settled), False

@@ -5,12 +5,16 @@ swamps the modest one, and the log-likelihood is off by about ε·H·s², where 
 with little noise do this, and so do dynamics that exact observations make unstable.
 """
 
+import functools
 import math
 import warnings
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from torchbffg import _modes
+from torchbffg._decisions import holds
 from torchbffg._linalg import diagonal
 from torchbffg.errors import ReliabilityWarning
 from torchbffg.messages import GaussianMessage
@@ -37,7 +41,7 @@ def _variance(auxiliaries: list[EdgeAuxiliary], like: Tensor) -> Tensor:
     total = torch.zeros_like(like)
     for own, offset in _linear_parts(auxiliaries):
         variance = own.count * own.linear.scale.square().sum(-1).flatten(0, -2).mean(0)
-        total[offset : offset + len(variance)] += variance
+        total = total + torch.nn.functional.pad(variance, (offset, len(like) - offset - len(variance)))
     return total
 
 
@@ -75,40 +79,49 @@ def _imbalance(H: Tensor, spread: Tensor) -> Tensor:
     return lost.square().sum(0).sqrt().amax()  # the errors of the vertices add as random ones do
 
 
-def _largest(values: Tensor) -> float:
-    """The largest magnitude, in one pass and with no copy."""
+def _gaussian_parts(filtered: Filtered) -> list[tuple[GaussianMessage, int]]:
+    return [(part, start) for part, start in simple_parts(filtered.centred) if isinstance(part, GaussianMessage)]
+
+
+def _largest(values: Tensor, on_host: bool) -> Any:
+    """The largest magnitude, in one pass and with no copy. Arithmetic on a float is far cheaper than on a tensor."""
     low, high = values.aminmax()
-    return max(high.item(), -low.item())
+    return max(high.item(), -low.item()) if on_host else high.maximum(-low)
+
+
+def _rough_errors(filtered: Filtered, on_host: bool) -> tuple[Any, Any]:
+    """What the cancelling of c did, and a rough bound on the whole error. They are floats if `on_host`."""
+    plan, auxiliary, larger = filtered.plan, filtered.auxiliary, cast(Any, max if on_host else torch.maximum)
+    eps, moves = torch.finfo(plan.like.dtype).eps, filtered.centred.guess() - filtered.process.typical
+    noises, parts = [own for own, _ in _linear_parts([auxiliary.root, *auxiliary.edges])], _gaussian_parts(filtered)
+    tensors = [own.linear.scale for own in noises] + [x for part, _ in parts for x in (part.H, part.c)]
+    total, moved, *sizes = (_largest(x, on_host) for x in (filtered.totals, moves, *tensors))
+    widest = 4 * moved * moved + sum(own.count * own.linear.scale.shape[-1] * s * s for own, s in zip(noises, sizes))
+    precision, constant = (functools.reduce(larger, sizes[len(noises) + k :: 2]) for k in (0, 1))
+    answer = 100 * total * plan.index.graphs  # a large c matters only if the answer is not as large
+    cancelled = 0.0 if on_host and total == math.inf else eps * (larger(answer, constant) - answer)
+    return cancelled, cancelled + eps * math.sqrt(plan.index.size) * precision * widest
 
 
 @torch.no_grad()
-def rounding_error(filtered: Filtered, tolerance: float) -> float:
-    """A generous estimate, in nats, of what rounding did to the log-likelihood; NaN if that is not a number.
+def is_precise(filtered: Filtered, tolerance: float) -> bool:
+    """Whether rounding is within the tolerance. Most models are far within it, and a rough bound shows that."""
+    if not _gaussian_parts(filtered):
+        return True
+    if not filtered.plan.wide:
+        return _rough_errors(filtered, True)[1] <= tolerance or rounding_error(filtered) <= tolerance
+    rough = _rough_errors(filtered, False)[1]
+    return holds("precise", rough <= tolerance, lambda: rounding_error(filtered) <= tolerance)
 
-    Most models are far within the tolerance, and a rough bound shows it at less cost.
-    """
-    plan, auxiliary = filtered.plan, filtered.auxiliary
-    parts = [(part, start) for part, start in simple_parts(filtered.centred) if isinstance(part, GaussianMessage)]
+
+@torch.no_grad()
+def rounding_error(filtered: Filtered) -> float:
+    """A generous estimate, in nats, of what rounding did to the log-likelihood; NaN if that is not a number."""
+    plan, auxiliary, parts = filtered.plan, filtered.auxiliary, _gaussian_parts(filtered)
     if not parts:
         return 0.0
     eps, moves = torch.finfo(plan.like.dtype).eps, filtered.centred.guess() - filtered.process.typical
-    noises = [own for own, _ in _linear_parts([auxiliary.root, *auxiliary.edges])]
-    tensors = [
-        filtered.totals,
-        moves,
-        *(own.linear.scale for own in noises),
-        *(x for part, _ in parts for x in (part.H, part.c)),
-    ]
-    total, moved, *sizes = map(_largest, tensors)
-    widest = 4 * moved * moved + sum(own.count * own.linear.scale.shape[-1] * s * s for own, s in zip(noises, sizes))
-    precisions, constants = sizes[len(noises) :: 2], sizes[len(noises) + 1 :: 2]
-    # A large c matters only if the answer is not as large.
-    cancelled = 0.0 if total == math.inf else eps * max(max(constants) - 100 * total * plan.index.graphs, 0)
-    rough = cancelled + eps * math.sqrt(plan.index.size) * max(precisions) * widest
-    if math.isnan(total + rough):
-        return math.nan
-    if rough <= tolerance and not auxiliary.form.sharp:
-        return float(rough)
+    cancelled = _rough_errors(filtered, False)[0].masked_fill(filtered.totals.isinf().any(), 0)
     spread, errors = torch.hypot(_spread(auxiliary), _centre_spread(plan, moves)), []
     root = _variance([auxiliary.root], filtered.process.typical).sqrt()
     for message, start in parts:
@@ -118,7 +131,7 @@ def rounding_error(filtered: Filtered, tolerance: float) -> float:
     if auxiliary.form.sharp:  # observations then enter H inside the edges
         inside = [guide.between for guide in filtered.group_guides if isinstance(guide, SteppedGuide)]
         errors += [_imbalance(Quadratic.unpack(terms).H.flatten(0, 1), spread) for terms in inside if terms is not None]
-    return cancelled + eps * float(sum(errors))
+    return float(_modes.members(cancelled + eps * sum(errors)).max())
 
 
 def tolerance_of(plan: Plan) -> float:

@@ -8,15 +8,18 @@ data see far more sharply, so it counts for more.
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchbffg import _records
+from torchbffg import _modes, _records
+from torchbffg._decisions import holds, unless
 from torchbffg.errors import ReliabilityWarning
-from torchbffg.rules.discretisation import Discretised
+from torchbffg.rules.discretisation import Discretised, EulerSteps
+from torchbffg.rules.interface import Edges
 from torchbffg.sweeps.auxiliary import Auxiliary
 from torchbffg.sweeps.process import Paths
 
@@ -54,8 +57,8 @@ class _Suspects(NamedTuple):
         return cast(np.ndarray, np.maximum(along, unstable).reshape(len(z), -1).max(1))
 
 
-def _suspects(auxiliary: Auxiliary, paths: Paths | None) -> Iterator[_Suspects]:
-    """Eigenvalues are costly, so they are found only on the edges that a norm of the Jacobian does not clear."""
+def _bounds(auxiliary: Auxiliary, paths: Paths | None) -> Iterator[tuple[np.ndarray, EulerSteps, Tensor]]:
+    """For each diffusion: its vertices, its steps, and the edges that a norm of the Jacobian does not clear."""
     plan = auxiliary.process.plan
     for number, (group, edges, engine) in enumerate(zip(plan.layout.groups, auxiliary.edges, plan.engines)):
         for own, _, along in edges.parts(paths.along(plan.layout, number) if paths else None):
@@ -64,11 +67,35 @@ def _suspects(auxiliary: Auxiliary, paths: Paths | None) -> Iterator[_Suspects]:
             h, jacobian, shape = found.h, found.jacobian.nan_to_num(0, 0, 0), (len(group.vertices), found.steps)
             skew = (jacobian - jacobian.mT).square() * ((_ROTATION[found.chosen] - 1) / 8)
             bound = h.square() * (jacobian.square() + skew).sum((-2, -1)).unsqueeze(-1) / 2
-            totals = bound.expand(*shape, *bound.shape[2:]).sum(1).flatten(1).amax(1).numpy(force=True)
-            rows = np.flatnonzero(totals > (_LIMIT if found.chosen else _SLIGHT))
-            if len(rows):
-                steps, matrices = (x.expand(*shape, *x.shape[2:])[rows].numpy(force=True) for x in (h, jacobian))
-                yield _Suspects(group.vertices[rows], steps.astype(float), np.linalg.eigvals(matrices), found.chosen)
+            totals = bound.expand(*shape, *bound.shape[2:]).sum(1).flatten(1).amax(1)
+            yield group.vertices, found._replace(jacobian=jacobian), totals > (_LIMIT if found.chosen else _SLIGHT)
+
+
+def _suspects(auxiliary: Auxiliary, paths: Paths | None) -> Iterator[_Suspects]:
+    """Eigenvalues are costly, so they are found only on the edges that are not cleared."""
+    for vertices, found, doubtful in _bounds(auxiliary, paths):
+        if len(rows := np.flatnonzero(_modes.members(doubtful).any(0))):
+            tables = (x.expand(len(vertices), found.steps, *x.shape[2:])[rows] for x in (found.h, found.jacobian))
+            steps, matrices = (np.moveaxis(_modes.members(x), 0, 2) for x in tables)
+            yield _Suspects(vertices[rows], steps.astype(float), np.linalg.eigvals(matrices), found.chosen)
+
+
+@torch.no_grad()
+def warn_of_coarse_step(auxiliary: Auxiliary) -> Callable[[], bool]:
+    """Warn if there is a `coarse_step`. The result tells whether there was, once the device has been read."""
+    found: list[CoarseStep] = []
+
+    def look() -> None:
+        if coarse := coarse_step(auxiliary):
+            found.append(coarse)
+            coarse.warn()
+
+    doubts = [doubtful.any() for _, _, doubtful in _bounds(auxiliary, None)] + [
+        (timing > _LIMIT).any() | _blurred(edges) for _, edges, timing in _timing_errors(auxiliary)
+    ]
+    if doubts:
+        unless("fine steps", ~torch.stack(doubts), look)
+    return lambda: bool(found)
 
 
 @torch.no_grad()
@@ -96,15 +123,26 @@ def coarse_step(auxiliary: Auxiliary, paths: Paths | None = None) -> CoarseStep 
     return _coarse_in_time(auxiliary) if paths is None or not auxiliary.form.guided else None
 
 
-def _coarse_in_time(auxiliary: Auxiliary) -> CoarseStep | None:
-    """A coefficient that depends on time is read only at the steps, and a seasonal one may fool those."""
+def _timing_errors(auxiliary: Auxiliary) -> Iterator[tuple[np.ndarray, Edges, Tensor]]:
     plan = auxiliary.process.plan
     for group, whole, edges in zip(plan.layout.groups, auxiliary.edges, plan.edges):
         timing = _records.total(*(own.timing_error() for own, _, _ in whole.parts() if isinstance(own, Discretised)))
-        if timing is None:
-            continue
-        errors, start, length = (x.flatten().numpy(force=True) for x in (timing, edges.time, edges.length))
-        if (np.spacing(np.abs(start)) > 0.01 * np.median(length)).any():
+        if timing is not None:
+            yield group.vertices, edges, timing
+
+
+def _blurred(edges: Edges) -> Tensor:
+    """Whether the times are too large for their dtype to tell the steps of an edge apart."""
+    latest, lengths = edges.time.detach().abs().amax(), edges.length.detach().flatten()
+    return latest.nextafter(2 * latest + 1) - latest > 0.01 * lengths.sort().values[len(lengths) // 2]
+
+
+def _coarse_in_time(auxiliary: Auxiliary) -> CoarseStep | None:
+    """A coefficient that depends on time is read only at the steps, and a seasonal one may fool those."""
+    plan = auxiliary.process.plan
+    for vertices, edges, timing in _timing_errors(auxiliary):
+        errors, start, length = (_modes.members(x.flatten()).max(0) for x in (timing, edges.time, edges.length))
+        if not holds("sharp times", ~_blurred(edges)):
             return CoarseStep(
                 f"Times as large as {np.abs(start).max():.3g} are too coarse in {edges.time.dtype} for edges of length "
                 f"{np.median(length):.3g}, and the model reads the time. Count it from the start of the data.",
@@ -112,7 +150,7 @@ def _coarse_in_time(auxiliary: Auxiliary) -> CoarseStep | None:
             )
         if errors.max() > _LIMIT:
             return CoarseStep(
-                f"The steps on the edge into {plan.index.name(group.vertices[errors.argmax()])} are too coarse for "
+                f"The steps on the edge into {plan.index.name(vertices[errors.argmax()])} are too coarse for "
                 "the way that the model changes with time. Take more steps: several for each rise and fall.",
                 errors.max() / _LIMIT,
             )

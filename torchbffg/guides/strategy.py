@@ -1,22 +1,27 @@
 """From a bound process to its filtered messages, with every check that can be made of them."""
 
 import contextlib
+from collections.abc import Callable
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 
+from torchbffg._decisions import speculate
 from torchbffg._modes import isolated
 from torchbffg.errors import NumericalError
 from torchbffg.guides.linearised import Linearisation, fixed_noise, refine
-from torchbffg.guides.precision import rounding_error, sharp_form, tolerance_of, warn_of_rounding
-from torchbffg.guides.step_size import CoarseStep, coarse_step
+from torchbffg.guides.precision import is_precise, rounding_error, sharp_form, tolerance_of, warn_of_rounding
+from torchbffg.guides.step_size import CoarseStep, coarse_step, warn_of_coarse_step
 from torchbffg.guides.training import filter_for_training
 from torchbffg.rules.discretisation import Discretised
 from torchbffg.sweeps.auxiliary import Form
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.failures import check_filter
 from torchbffg.sweeps.forward import guide_forward
-from torchbffg.sweeps.process import Process
+from torchbffg.sweeps.process import Process, kind_of_process
+
+Result = TypeVar("Result")
 
 
 def checked_filter(process: Process, how: Linearisation | None, *, check_step: bool = True) -> Filtered:
@@ -30,17 +35,13 @@ def checked_filter(process: Process, how: Linearisation | None, *, check_step: b
         return filter_for_training(process, form) if how is None else refine(process, how, form)
 
     filtered = filter_in(Form())
-    coarse = coarse_step(filtered.auxiliary) if check_step else None
-    if coarse:
-        coarse.warn()
-    tolerance = tolerance_of(process.plan)
-    error = rounding_error(filtered, tolerance)
-    if not error <= tolerance and process.plan.takes_noisy_pins:
+    was_coarse = warn_of_coarse_step(filtered.auxiliary) if check_step else bool
+    precise = is_precise(filtered, tolerance_of(process.plan))
+    if not precise and process.plan.takes_noisy_pins:
         filtered = filter_in(sharp_form(filtered.auxiliary))
-        error = rounding_error(filtered, tolerance)
     check_filter(filtered)
-    if not coarse:  # an unstable step inflates H, and is then the cause to name
-        warn_of_rounding(error, process.plan)
+    if not precise and not was_coarse():  # an unstable step inflates H, and is then the cause to name
+        warn_of_rounding(rounding_error(filtered), process.plan)
     return filtered
 
 
@@ -56,10 +57,11 @@ class Deferred:
     def careful(self) -> Filtered:
         return checked_filter(self.process, self._how)
 
-    @cached_property
-    @isolated
-    def for_training(self) -> Filtered:
-        return checked_filter(self.process, None)
+    def for_training(self, work: Callable[[Filtered], Result]) -> Result:
+        """`work` under the cheap guide. On a GPU the host waits for the device once, at the end."""
+        if not self.plan.wide:
+            return work(checked_filter(self.process, None))
+        return speculate(lambda: work(checked_filter(self.process, None)), kind_of_process(self.process).outcomes)
 
 
 @isolated

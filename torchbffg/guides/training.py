@@ -10,18 +10,20 @@ from torch import nn
 from torchbffg.guides.linearised import Linearisation, fixed_noise, refine
 from torchbffg.sweeps.auxiliary import AuxiliaryFamily, Form
 from torchbffg.sweeps.backward import Filtered, filter_backward
-from torchbffg.sweeps.forward import draw_roots, shooting_of
+from torchbffg.sweeps.forward import auxiliary_paths
 from torchbffg.sweeps.process import Paths, Process
 
 _ROUNDS, _PATHS = 2, 2  # more of either tightens the bound little, and each path costs a Jacobian of the network
 _OTHERWISE = Linearisation(rounds=1, paths=8, patience=0, detach=True)  # for kernels that are not Gaussian steps
 
 
-def is_trained(process: Process) -> bool:
-    """Whether a guide must be fitted, and some `nn.Parameter` of the model wants a gradient."""
+def is_trained(process: Process, model: nn.Module) -> bool:
+    """Whether a guide must be fitted, and a parameter that the model holds or reads wants a gradient."""
+    if not (torch.is_grad_enabled() and process.plan.linearises):
+        return False
     read = [x for rule in process.rules for function in rule.functions for x in function.recording.sources]
-    wanted = (isinstance(x, nn.Parameter) and x.requires_grad for x in (*process.parts.tensors, *read))
-    return torch.is_grad_enabled() and process.plan.linearises and any(wanted)
+    held = [x for x in (*process.parts.tensors, *read) if isinstance(x, nn.Parameter)]
+    return any(x.requires_grad for x in (*held, *model.parameters()))
 
 
 @torch.no_grad()
@@ -29,11 +31,8 @@ def _reference(family: AuxiliaryFamily) -> Paths | None:
     noise, paths = fixed_noise(family.plan, _PATHS), None
     for _ in range(_ROUNDS):
         filtered = filter_backward(family.about(paths))
-        start = draw_roots(filtered, noise[family.plan.layout.root_rows]).state
-        if (shooting := shooting_of(filtered, start, noise)) is None:
+        if (paths := auxiliary_paths(filtered, noise)) is None:
             return None
-        states, _, points = shooting.of_the_auxiliary()
-        paths = Paths(states, [points])
     return paths
 
 

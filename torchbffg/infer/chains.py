@@ -1,5 +1,6 @@
 """Several chains at once: on all cores, over torch.distributed ranks, and with checkpoints."""
 
+import contextlib
 import itertools
 import multiprocessing
 import os
@@ -110,6 +111,17 @@ def _in_child(job: _Job, chain: int, done: Any, pipe: Any, parent: int) -> None:
             pipe.send(RuntimeError(f"{type(error).__name__}: {error}"))
 
 
+def _can_fork() -> bool:
+    """A child can use neither a GPU that its parent has used, nor autograd once that has a thread for a device."""
+    if sys.platform != "linux" or torch.cuda.is_initialized():
+        return False
+    names = []
+    for thread in Path("/proc/self/task").glob("*/comm"):
+        with contextlib.suppress(OSError):  # it has just ended
+            names.append(thread.read_text())
+    return bool(names) and not any(name.startswith("pt_autograd") for name in names)
+
+
 def _forked(job: _Job, chains: list[int], workers: int, bar: tqdm) -> dict[int, Any]:
     context = multiprocessing.get_context("fork")  # a model function is often a closure, which spawn cannot send
     done, waiting, results = context.RawArray("q", max(chains) + 1), list(chains), {}
@@ -212,9 +224,7 @@ def sample_posterior(
     shared = distributed.is_available() and distributed.is_initialized()
     own = list(range(chains))[distributed.get_rank() :: distributed.get_world_size()] if shared else list(range(chains))
     threads = torch.get_num_threads()
-    workers = (
-        min(threads, len(own)) if sys.platform == "linux" and not shared and not torch.cuda.is_initialized() else 1
-    )
+    workers = min(threads, len(own)) if not shared and _can_fork() else 1
     silent = not progress or (shared and distributed.get_rank() > 0)
     torch.set_num_threads(1)  # so that sums are taken in one order wherever a chain runs
     try:

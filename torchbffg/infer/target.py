@@ -28,7 +28,7 @@ from torchbffg.distributions.weights import alive
 from torchbffg.errors import InputError, NumericalError, ReliabilityWarning, require
 from torchbffg.guides.kinds import steer
 from torchbffg.guides.linearised import fixed_noise
-from torchbffg.guides.precision import HARMLESS, rounding_error, warn_of_rounding
+from torchbffg.guides.precision import HARMLESS, is_precise, rounding_error, warn_of_rounding
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.guides.strategy import coarse_step_along_paths
 from torchbffg.infer.plates import Placement
@@ -339,8 +339,8 @@ class Target:
             plan, power = filtered.plan, point.powers.get(name)
             if coarse := coarse_step(filtered.linearised.auxiliary) or coarse_step_along_paths(filtered.linearised):
                 coarse.warn()
-            else:
-                warn_of_rounding(rounding_error(filtered.linearised, HARMLESS), plan)
+            elif not is_precise(filtered.linearised, HARMLESS):
+                warn_of_rounding(rounding_error(filtered.linearised), plan)
             if particles and power is not None and not plan.exact:
                 spread = alive(guide_forward(filtered, fixed_noise(plan, 64)).totals).var(1, keepdim=True).nan_to_num(9)
                 bias = float((power * (power - 1)).abs().mul(spread.expm1() / particles).sum()) / 2

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from torchbffg import _modes, _private, _records
+from torchbffg._decisions import for_certain
 from torchbffg._linalg import mv
 from torchbffg.errors import InputError, NumericalError, require
 from torchbffg.graph.readings import Readings
@@ -18,7 +19,7 @@ from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductM
 from torchbffg.messages.space import Space
 from torchbffg.messages.tilt import Quadratic
 from torchbffg.rules.callables import adapt, identity_of, is_dtype_error, kind_of, require_row_wise, trial_rows
-from torchbffg.rules.functions import as_variable, derivative
+from torchbffg.rules.derivatives import with_two_derivatives
 from torchbffg.rules.gaussian_observations import GuidedObservation
 from torchbffg.rules.interface import ObservationRule, ObservationTraits, Rule, Setting
 from torchbffg.rules.moment_matching import concave_part, match_moments
@@ -86,7 +87,7 @@ class _LikelihoodObservation(GuidedObservation):
         """Each row's score must depend on that row alone, and on finite states each column's on its own site."""
         space, state = self.setting.space, self.setting.typical
         identity = identity_of((self.kind, space, self.batch_shape))
-        if identity.row_wise or not readings.seen.any():
+        if identity.row_wise or not readings.seen_on_host.any():
             return
         y = _filled(readings)[0, 0]
 
@@ -161,7 +162,7 @@ class _LikelihoodObservation(GuidedObservation):
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
         readings.check_use("Likelihood", errors=False, sets=False, labels=True)
-        self._check_function(readings)
+        for_certain(lambda: self._check_function(readings))
         space, lead = self.setting.space, readings.y.shape[:-1]
         if space.parts and reference is not None:
             return self._near(reference, readings, covariates)
@@ -194,14 +195,11 @@ class _LikelihoodObservation(GuidedObservation):
         """The mean gradient and the mean curvature, with any convex direction flattened."""
         differentiable = torch.is_grad_enabled()
 
-        def derivatives() -> tuple[Tensor, Tensor, Tensor]:
-            variable = as_variable(x)
-            log_p = self.log_prob(variable, readings, covariates)
-            slope = derivative(log_p.unsqueeze(-1), variable, True).squeeze(-2)
-            return log_p, slope, -derivative(slope, variable, differentiable).mean(1, keepdim=True)
+        def scored(y: Tensor) -> Tensor:
+            return self.log_prob(y, readings, covariates).unsqueeze(-1)
 
-        log_p, slope, H = _modes.with_autograd(derivatives)
-        H = concave_part(H)
+        values, slope, bend = _modes.with_autograd(lambda: with_two_derivatives(scored, x, differentiable))
+        log_p, H = values.squeeze(-1), concave_part(-bend.mean(1, keepdim=True))
         F = (slope + mv(H, x - centre)).mean(1, keepdim=True)
         c = (log_p - Quadratic(torch.zeros_like(F[..., 0]), F, H).at(x - centre)).mean(1, keepdim=True)
         return Quadratic(c, F, H)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbffg._linalg import safe_log
+from torchbffg._private import inside_functorch
 from torchbffg._records import common_shape, concatenate_last
 
 
@@ -65,6 +66,7 @@ class FiniteMessage(NamedTuple):
             adjoining
             and not values.requires_grad
             and c.is_cpu  # elsewhere a tensor may have no address
+            and not inside_functorch()
             and c.untyped_storage().data_ptr() == values.untyped_storage().data_ptr()
         ):
             return values.as_strided((*c.shape, values.shape[-1] + 1), values.stride())  # they were cut from it

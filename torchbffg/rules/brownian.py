@@ -7,6 +7,8 @@ import torch
 import torchsde
 from torch import Tensor
 
+from torchbffg._private import outside_functorch
+
 
 class GivenBrownian(torchsde.BaseBrownian):
     """A Brownian motion whose increments over [k, k + 1] are given. It also tells which step the solver is in.
@@ -49,4 +51,5 @@ class GivenBrownian(torchsde.BaseBrownian):
         return "none" if self._areas is None else "space-time"
 
     def clock(self) -> Tensor:
-        return torch.arange(len(self._increments) + 1, dtype=self.dtype, device="cpu")
+        with outside_functorch():
+            return torch.arange(len(self._increments) + 1, dtype=self.dtype, device="cpu")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbffg import _modes, _private
+from torchbffg._decisions import Outcomes, holds
 from torchbffg._records import concatenate_last
 from torchbffg.errors import InputError
 
@@ -47,7 +48,8 @@ class InOwnPrecision:
     """
 
     def __init__(self, function: Callable[..., object]) -> None:
-        self.function, self.autocast = function, _modes.callers_autocast()
+        self.function = functools.partial(_modes.AsItWas(function).call, function)
+        self.autocast = _modes.callers_autocast()
         self.dtype: torch.dtype | None = None
 
     def _call(self, dtype: torch.dtype | None, arguments: tuple[Tensor, ...]) -> object:
@@ -106,6 +108,9 @@ class Identity:
     jumps: bool | None = None  # see `usually_jumps`
     escapes: bool | None = None  # see `escapes_recording`
 
+    def __init__(self) -> None:
+        self.outcomes: Outcomes = {}  # see `speculate`
+
 
 @functools.lru_cache(maxsize=1024)
 def identity_of(key: Hashable) -> Identity:
@@ -134,8 +139,8 @@ def require_row_wise(name: str, function: Callable[..., Tensor], *rows: Tensor, 
 
     def close(a: Tensor, b: Tensor) -> bool:
         size = b.nan_to_num(0, 0, 0).abs().amax()
-        return a.shape == b.shape and bool(
-            (((a - b).abs() <= tolerance * (b.abs() + 0.1 * size + 1e-3)) | ~b.isfinite()).all()
+        return a.shape == b.shape and holds(
+            "row-wise", ((a - b).abs() <= tolerance * (b.abs() + 0.1 * size + 1e-3)) | ~b.isfinite()
         )
 
     start = torch.get_rng_state()
@@ -151,9 +156,9 @@ def require_row_wise(name: str, function: Callable[..., Tensor], *rows: Tensor, 
                 agree = close(moved[:1], together[:1]) and close(moved[-1:], together[-1:])
             else:
                 agree = close(together[[0, 1, -1]], apart)
-            agree = agree or not torch.equal(seeded(*rows).nan_to_num(0), together.nan_to_num(0))  # it has a state
+            agree = agree or not holds("same", seeded(*rows).nan_to_num(0) == together.nan_to_num(0))  # it has a state
         except FAILURES:
-            agree = not apart.isfinite().all()
+            agree = not holds("in the domain", apart.isfinite())
     if not agree:
         raise InputError(
             f"The {name} must treat each state on its own, but its result for one depends on the others. "

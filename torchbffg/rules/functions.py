@@ -14,6 +14,7 @@ from torchbffg._linalg import mv
 from torchbffg._records import common_shape
 from torchbffg.errors import InputError
 from torchbffg.rules.callables import FAILURES, adapt, identity_of, kind_of, require_row_wise, trial_rows
+from torchbffg.rules.derivatives import FiniteGradient, with_derivative
 from torchbffg.rules.interface import Setting
 from torchbffg.rules.recording import Recording, escapes_recording
 
@@ -26,18 +27,6 @@ def over_times(function: Callable[..., Tensor], times: Tensor, *rows: Tensor) ->
         return torch.vmap(function)(times, *rows)
     except FAILURES:  # control flow on t, math.sin(t) and the like
         return torch.stack([function(*row) for row in zip(times, *rows)])
-
-
-def derivative(result: Tensor, x: Tensor, differentiable: bool) -> Tensor:
-    """The Jacobian [..., m, d] of each row of the result in its own row of x."""
-    if not result.requires_grad:
-        return x.new_zeros(*result.shape, x.shape[-1])
-    gradient = partial(torch.autograd.grad, create_graph=differentiable, retain_graph=True, materialize_grads=True)
-    return torch.stack([gradient(part.sum(), x)[0] for part in result.unbind(-1)], -2)
-
-
-def as_variable(x: Tensor) -> Tensor:
-    return x.view_as(x) if x.requires_grad else x.detach().clone().requires_grad_()
 
 
 class UserFunction:
@@ -176,15 +165,14 @@ class UserFunction:
 
     def with_jacobian(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor]:
         differentiable = torch.is_grad_enabled() and (x.requires_grad or self.recording.result.requires_grad)
+        moving = differentiable and x.requires_grad
 
         def both() -> tuple[Tensor, Tensor]:
-            variable = as_variable(x)
-            result = self(t, variable, covariates)
-            jacobian = derivative(result, variable, differentiable)
-            if differentiable and x.requires_grad:
+            variable = FiniteGradient.apply(x) if moving else x  # type: ignore[no-untyped-call]  # torch's own
+            (result,), jacobian = with_derivative(lambda y: (self(t, y, covariates),), variable, differentiable)
+            if moving:
                 # At a kink, such as a norm's at zero, torch's second derivative is NaN. It only tunes the guide, so it
                 # is dropped; and the first derivative goes around the place where that is done.
-                variable.register_hook(lambda gradient: None if gradient is None else gradient.nan_to_num(0, 0, 0))
                 result = result + mv(jacobian.detach().nan_to_num(0, 0, 0), x - variable)
             return result if differentiable else result.detach(), jacobian
 

@@ -1,12 +1,14 @@
 """An edge as a run of the steps of `gaussian_steps`: the auxiliary and the guide that all Gaussian kernels share."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbffg import _records
+from torchbffg import _private, _records
+from torchbffg._decisions import holds
 from torchbffg._linalg import mv, psd_root
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.tilt import Quadratic
@@ -32,8 +34,9 @@ from torchbffg.rules.parameters import batch_of, by_edge, covariance_root
 @functools.lru_cache(maxsize=32)
 def _first_and_last(count: int, dims: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor | None, ...]:
     """Tables that are 1 on the first and on the last of several steps."""
-    number = torch.arange(count, device=device).reshape(1, count, *[1] * (dims - 2))
-    return (None, None) if count == 1 else ((number == 0).to(dtype), (number == count - 1).to(dtype))
+    with _private.outside_functorch():
+        number = torch.arange(count, device=device).reshape(1, count, *[1] * (dims - 2))
+        return (None, None) if count == 1 else ((number == 0).to(dtype), (number == count - 1).to(dtype))
 
 
 def _with_step_axis(record: _records.Nested) -> _records.Nested:
@@ -97,10 +100,14 @@ class GaussianGuide(SteppedGuide):
             z,
         )
         at_child = ("centre", "pins", "z") + ("terms",) * (self.between is None)
-        is_diffusion = edge.true is not None and edge.true.h is not None
+        keeps = edge.count > 1 or (edge.true is not None and edge.true.h is not None)
         return Loop(
-            steps.guide_step, inputs, edge.count, edge.work, False, at_child, (), "steps", is_diffusion, edge.checkpoint
+            steps.guide_step, inputs, edge.count, edge.work, False, at_child, (), "steps", keeps, edge.checkpoint
         )
+
+    def of_the_auxiliary(self) -> "GaussianGuide":
+        """The guide that takes the linear steps in place of the true ones."""
+        return GaussianGuide(self.message, self.between, dataclasses.replace(self.auxiliary, true=None))
 
     def on_noise(self, noise: Tensor) -> Loop[GuidedStep]:
         return self._loop(torch.unflatten(noise, -1, (self.auxiliary.count, -1)).movedim(-2, 1))
@@ -146,7 +153,7 @@ def linearise(true: TrueStep, x: Tensor | None, fit: Fit, setting: Setting, edge
     with torch.set_grad_enabled(torch.is_grad_enabled() and not fit.detach):
         loop = Loop(steps.linearise_step, inputs, count, size**3, reduce="particles")
         sums = fit.engine.run(loop, x[:, 0, ..., :0]).outputs
-        if sums[2].requires_grad and not all(total.isfinite().all() for total in sums):
+        if sums[2].requires_grad and not all(holds("finite fit", total.isfinite()) for total in sums):
             sums = tuple(total.detach() for total in sums)  # or one infinite slope spoils every gradient
         centre, value, jacobian, *covariance = ((total / x.shape[2]).nan_to_num_(0, 0, 0) for total in sums)
         scale = psd_root(covariance[0], strict=False) if covariance else None

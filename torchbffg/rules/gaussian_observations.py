@@ -1,12 +1,14 @@
 """Observations of real states: Gaussian ones exactly, and any other through a Gaussian stand-in."""
 
 from collections.abc import Hashable
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from torchbffg import _records
-from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mv, psd_root, solve_lower
+from torchbffg import _private, _records
+from torchbffg._decisions import holds
+from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mv, negligible, psd_root, solve_lower
 from torchbffg.errors import NumericalError
 from torchbffg.graph.readings import Readings
 from torchbffg.messages import GaussianMessage, Message
@@ -42,6 +44,15 @@ def _regression(white: Tensor, constant: Tensor, matrix: Tensor | None, residual
     return Quadratic(constant - 0.5 * dot(residual, residual), mv(lever.mT, residual), lever.mT @ lever)
 
 
+def _pseudo_inverse(matrix: Tensor) -> Tensor:
+    """On a GPU an SVD waits for the device. There a slight ridge will do, as a centre need not be exact."""
+    if matrix.is_cpu:
+        return cast(Tensor, torch.linalg.pinv(matrix, rtol=1e-6))
+    gram = matrix @ matrix.mT
+    ridge = negligible(gram) * diagonal(gram) + (diagonal(gram) == 0)
+    return cast(Tensor, torch.linalg.solve_ex(gram + torch.diag_embed(ridge), matrix).result.mT)
+
+
 class LinearObservation(ObservationRule):
     """A coordinate of y with variance zero becomes a pin."""
 
@@ -64,13 +75,14 @@ class LinearObservation(ObservationRule):
         (matrix, offset, _), (near, known), typical = self._own(readings), readings.near, self.setting.typical
         if matrix is None:
             near = near if offset is None else near - offset
-            return near if readings.keep("all known", lambda: bool(known.all())) else torch.where(known, near, typical)
-        inverse = torch.linalg.pinv(matrix.detach().nan_to_num(), rtol=1e-6)
-        return (typical + mv(inverse, (near - self._own(readings).mean(typical)) * known)).detach()
+            return near if known is None else torch.where(known, near, typical)
+        inverse = _pseudo_inverse(matrix.detach().nan_to_num())
+        gap = near - self._own(readings).mean(typical)
+        return (typical + mv(inverse, gap if known is None else gap * known)).detach()
 
     def _exact(self, readings: Readings) -> Tensor | None:
         zero = diagonal(_with_errors(self._own(readings).covariance, readings)) == 0
-        return readings.seen & zero if zero.any() else None
+        return None if holds("no variance is zero", ~zero) else readings.seen & zero
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> GaussianMessage:
         _check_use(readings)
@@ -79,7 +91,7 @@ class LinearObservation(ObservationRule):
     def unchecked_message(self, readings: Readings) -> GaussianMessage:
         """The observation noise is often a constant while θ changes, so the last message is kept, by its contents."""
         given = [x for x in (*self.affine, self.setting.typical) if x is not None]
-        if self.setting.pairing or any(x.requires_grad or not x.is_cpu for x in given):
+        if self.setting.pairing or _private.inside_functorch() or any(x.requires_grad or not x.is_cpu for x in given):
             return self._message(readings)
         key = (self.affine.matrix is None, *((x.shape, x.numpy().tobytes()) for x in given))
         return readings.latest(key, lambda: self._message(readings))
@@ -89,7 +101,7 @@ class LinearObservation(ObservationRule):
         seen, which = readings.patterns if readings.se is None and not self.setting.pairing else (readings.seen, None)
         covariance = _with_errors(self._own(readings).covariance, readings)
         white, constant, failed = _whitened(covariance, seen & (diagonal(covariance) != 0))
-        if failed.any():
+        if not holds("the noise has a density", failed == 0):
             raise NumericalError(
                 "The covariance of the observation must be positive definite, apart from variances of zero."
             )
@@ -97,7 +109,7 @@ class LinearObservation(ObservationRule):
 
     def _pins(self, readings: Readings) -> Pins | None:
         exact, (matrix, offset, _) = self._exact(readings), self._own(readings)
-        if exact is None or not exact.any():
+        if exact is None or holds("nothing is seen exactly", ~exact):
             return None
         rows = (eye(self.traits.width, self.setting.typical) if matrix is None else matrix) * exact.unsqueeze(-1)
         return Pins(rows, (readings.y if offset is None else readings.y - offset) * exact)
@@ -218,11 +230,15 @@ class NonlinearObservation(GuidedObservation):
         self.kind = tuple(part.identity for part in true if not isinstance(part, Tensor))
         batch_shape = batch_of(true.batch_shape, auxiliary.batch_shape if auxiliary else ())
         self.traits = ObservationTraits(true.mean.shape[0], batch_shape, exact=False, linearises=auxiliary is None)
-        if isinstance(self.covariance, Tensor) and torch.linalg.cholesky_ex(self.covariance).info.any():
+
+    def _check_covariance(self) -> None:
+        spread = self.covariance
+        if isinstance(spread, Tensor) and not holds("positive definite", torch.linalg.cholesky_ex(spread).info == 0):
             raise NumericalError("The covariance of a nonlinear observation must be positive definite.")
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
         _check_use(readings)
+        self._check_covariance()
         return super().message(readings, covariates, reference)
 
     def _covariance(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
@@ -242,4 +258,5 @@ class NonlinearObservation(GuidedObservation):
         return _regression(*_whitened(covariance, readings.seen)[:2], jacobian, readings.y - value)
 
     def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        self._check_covariance()
         return _sample(self.mean(None, x, covariates), self._covariance(x, readings, covariates))

@@ -180,6 +180,12 @@ def guide_step(x: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:
     return proposal.nudged_mean + mv(proposal.scale, s.z), (proposal.weight(s.z),)
 
 
+def tilt_step(carry: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:
+    """The part of `guide_step` that no path enters: the fields of the tilted auxiliary."""
+    gain, shift, scale, smoothed = s.tilted(s.linear.scale)
+    return carry, (gain, shift, scale, *smoothed)
+
+
 def score_step(x: Tensor, y: Tensor, s: GuidedStep) -> tuple[Tensor, Tensor | None]:
     """The log-density of a step from x to y under the true kernel, and its log-weight."""
 

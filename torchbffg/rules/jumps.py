@@ -14,6 +14,7 @@ from torch import Tensor
 from torchbffg import _records
 from torchbffg._linalg import diagonal, eye, safe_log
 from torchbffg._memory import require_room
+from torchbffg._private import untransformed
 from torchbffg.errors import InputError, NumericalError
 from torchbffg.messages.finite import peak, pick
 from torchbffg.rules.discretisation import EXACTNESS, Discretised, off_grid_count, relative_change
@@ -55,7 +56,7 @@ def transition_matrix(generator: Tensor, h: Tensor) -> Tensor:
     weights = (rate * h / 2**halvings) ** n * (-torch.lgamma(n + 1)).exp()
     matrix = torch.einsum("...n,...nij->...ij", weights, powers)
     matrix = matrix / matrix.sum(-1, keepdim=True)
-    for done in range(int(halvings.amax())):
+    for done in range(int(untransformed(untransformed(halvings).amax()))):
         squared = matrix @ matrix
         matrix = torch.where((halvings > done).unsqueeze(-1), squared / squared.sum(-1, keepdim=True), matrix)
     return matrix

@@ -1,11 +1,13 @@
 """The exact transition of a linear SDE, dX = (BX + β) dt + σ dW."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
+from torchbffg._decisions import holds
 from torchbffg._linalg import mv, psd_root
 from torchbffg._records import common_shape
 from torchbffg.rules.callables import InOwnPrecision
@@ -123,8 +125,9 @@ def exact_transition(nodes: Sequence[LinearSde], h: Tensor) -> Transition:
     E = torch.linalg.matrix_exp(first.nan_to_num(0, 0, 0)) + 0 * first
     Φ, m = E[..., :size, :size], (E[..., :size, -1:] * short * unit_b).squeeze(-1)
     result = Transition(Φ, m, E[..., :size, size:-1] @ Φ.mT * short * unit_a)
-    for done in range(int(halvings.amax())):
-        more = halvings > done
+    for done in itertools.count():
+        if holds("doubled back", ~(more := halvings > done), shortcut=True):
+            break
         result = Transition(*map(torch.where, (more, more[..., 0], more), result.then(result), result))
     return result
 

@@ -12,11 +12,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbffg import _modes
+from torchbffg import _modes, _private
+from torchbffg._decisions import holds
 from torchbffg._linalg import diagonal, eye, mv, psd_root, solve_lower
 from torchbffg.errors import NumericalError
 from torchbffg.messages.tilt import Quadratic
-from torchbffg.rules.functions import derivative
+from torchbffg.rules.derivatives import with_two_derivatives
 
 LogDensity = Callable[[Tensor], Tensor]  # of states [rows, points, *batch, d]
 _POINTS = 64  # for each dimension up to four: enough for moments good to a tenth
@@ -35,9 +36,8 @@ def is_regular(by_column: LogDensity, typical: Tensor) -> bool:
     along = along.expand(len(typical), -1, *typical.shape[2:-1], 1).clone()
 
     def derivatives() -> tuple[Tensor, Tensor, Tensor]:
-        values = by_column(typical + along.requires_grad_() * direction)
-        slopes = derivative(values, along, True).squeeze(-1)
-        return values.detach(), slopes.detach(), derivative(slopes, along, False).squeeze(-1)
+        values, slopes, bends = with_two_derivatives(lambda s: by_column(typical + s * direction), along, False)
+        return values.detach(), slopes.detach(), bends.squeeze(-1)
 
     try:
         values, slopes, bends = _modes.with_autograd(derivatives)
@@ -46,7 +46,7 @@ def is_regular(by_column: LogDensity, typical: Tensor) -> bool:
     convex = bends > 1e-4 * bends.nan_to_num(0, 0, 0).abs().amin(1, keepdim=True) + 1e-6 * slopes.abs()
     straight = ((bends == 0) | (values == -math.inf)).sum(1) > len(_PROBES) / 2
     constant = (values.amax(1) == values.amin(1)) & values[:, 0].isfinite()
-    return not (convex.any() or (straight & ~constant).any())
+    return holds("regular", ~(convex.any() | (straight & ~constant).any()))
 
 
 def concave_part(H: Tensor) -> Tensor:
@@ -62,7 +62,7 @@ def concave_part(H: Tensor) -> Tensor:
 def _normal_points(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Evenly spread points whose mean and covariance are exactly those of the standard normal law."""
     count = _POINTS * min(size, 4) // 2
-    with torch.inference_mode(False), torch.device("cpu"):
+    with torch.inference_mode(False), _private.outside_functorch(), torch.device("cpu"):
         uniform = torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(max(count, 4 * size)).double()
         half = torch.special.ndtri(
             0.5 + (torch.arange(count).double()[:, None] + 0.5) / (2 * count) if size == 1 else uniform
@@ -86,7 +86,7 @@ def match_moments(log_density: LogDensity, x: Tensor, centre: Tensor) -> Quadrat
         values = log_density(middle + mv(scale, z)).nan_to_num(-1e30, -1e30, -1e30)
         shares, missed = values.softmax(1).unsqueeze(-1), (values.amax(1, keepdim=True) <= -1e30).unsqueeze(-1)
         mean, sparse = (shares * z).sum(1, keepdim=True), shares.square().sum(1, keepdim=True) > 1 / (2 + 3 * size)
-        if move == _MOVES or not (missed | sparse).any():
+        if move == _MOVES or holds("windows placed", ~(missed | sparse), shortcut=True):
             break
         middle = torch.where(sparse, middle + mv(scale, mean), middle)
         near = mean.norm(dim=-1, keepdim=True) < 2  # or else the window is travelling toward the mass

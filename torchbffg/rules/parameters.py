@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbffg import _private
+from torchbffg._decisions import holds
 from torchbffg._linalg import diagonal, eye, negligible, psd_root
 from torchbffg._records import common_shape, tensors_in
 from torchbffg.errors import InputError, NumericalError, require
@@ -37,6 +38,8 @@ def as_tensor(value: object, like: Tensor, name: str) -> Tensor:
     try:
         if isinstance(value, list | tuple) and tensors_in(value):  # torch.as_tensor would drop their gradients
             return torch.stack([as_tensor(item, like, name) for item in value])
+        if like.is_cuda and not isinstance(value, Tensor):  # a plain copy would wait for the device
+            return torch.as_tensor(value, dtype=like.dtype, device="cpu").to(like.device, non_blocking=True)
         return torch.as_tensor(value, dtype=like.dtype, device=like.device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"The {name} must be a tensor or numbers, not a {type(value).__name__}.") from error
@@ -64,11 +67,13 @@ def as_matrix(value: object, rows: int | None, columns: int | None, like: Tensor
 
 def as_covariance(value: object, size: int, like: Tensor) -> Tensor:
     covariance = as_matrix(value, size, size, like, "covariance")
-    if size == 1 or isinstance(value, int | float):
+    if size == 1 or isinstance(value, int | float) or (isinstance(value, Tensor) and value.dim() < 2):
         return covariance
-    if not torch.equal(covariance, covariance.mT):
+    if not holds("symmetric", covariance == covariance.mT):
         lopsided = (covariance - covariance.mT).abs().amax() > 1e-3 * covariance.abs().amax()
-        require(not lopsided, "The covariance is not symmetric. If it is a Cholesky factor L, pass L @ L.T.")
+        require(
+            holds("nearly", ~lopsided), "The covariance is not symmetric. If it is a Cholesky factor L, pass L @ L.T."
+        )
     elif not covariance.requires_grad:
         return covariance
     return (covariance + covariance.mT) / 2
@@ -79,9 +84,9 @@ def covariance_root(covariance: Tensor) -> Tensor:
     root: Tensor
     root, failed = torch.linalg.cholesky_ex(covariance)
     singular = diagonal(root).square() <= negligible(root) * diagonal(covariance)  # what is left there is rounding
-    if (singular.any(-1) | (failed > 0)).any():
-        root, size = psd_root(covariance), float(covariance.detach().nan_to_num().abs().amax())
-        if not torch.allclose(root @ root.mT, covariance, rtol=1e-3, atol=1e-6 * size):
+    if not holds("of full rank", ~singular.any(-1) & (failed == 0)):
+        root, size = psd_root(covariance), covariance.detach().nan_to_num().abs().amax()
+        if not holds("semi-definite", (root @ root.mT - covariance).abs() <= 1e-6 * size + 1e-3 * covariance.abs()):
             raise NumericalError("A covariance is not positive semi-definite, or holds NaN.")
     return root
 

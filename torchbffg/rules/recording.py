@@ -89,12 +89,15 @@ class Recording(TorchFunctionMode):
         self._slots = {id(argument): Slot("value", i) for i, argument in enumerate(arguments)}
         self._numbers: list[float] = []
         self._calls: list[tuple[Any, Any, Any]] = []
-        self.whole = True
+        self.whole, self._transforms = True, _private.transforms()
         with self:
             self.result = function(*arguments)
         self.edits_arguments = any(map(_private.version, arguments))
         self._returned = self._encode(self.result)
-        self.zeros = (*(x.is_cpu and not x.any() for x in self.inputs), *(not x for x in self._numbers))
+        self.zeros = (
+            *(x.is_cpu and not self._transforms and not x.any() for x in self.inputs),
+            *(not x for x in self._numbers),
+        )
         if self._numbers:
             self.inputs.append(torch.tensor(self._numbers, dtype=torch.float64, device="cpu"))
         self.key = (tuple(self._calls), self._returned, self.shapes, tuple(x.shape for x in self.inputs))
@@ -158,7 +161,7 @@ class Recording(TorchFunctionMode):
         self._touched.append(((args, kwargs), result))
         dependent = self._depends((args, tuple(kwargs.values())))
         writes = name in _WRITES or (name.endswith("_") and not name.endswith("__")) or "out" in kwargs
-        if _private.inside_functorch():
+        if _private.inside_functorch() and _private.transforms() != self._transforms:
             self.obstacle, self.whole = "it uses torch.func", False
             self._depends(args)
         elif name in _RANDOM or "dropout" in name:

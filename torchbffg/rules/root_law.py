@@ -6,7 +6,7 @@ class and its arguments, and built again on each call.
 """
 
 import inspect
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,8 @@ from torchbffg import _private
 from torchbffg._records import tensors_in
 from torchbffg.errors import InputError
 from torchbffg.rules.parameters import TensorModule
+
+Held = TypeVar("Held")
 
 
 def distribution_tensors(law: Distribution) -> list[Tensor]:
@@ -127,19 +129,13 @@ def held_root(root: object) -> object:
     return RootLaw(root) if isinstance(root, Distribution) and parameters_behind(distribution_tensors(root)) else root
 
 
-def unshared(root: object) -> object:
-    """A distribution is copied, so that what it computes lazily from today's values does not stay with the user's."""
+def unshared(root: Held, device: torch.device | None = None) -> Held:
+    """A distribution is copied, so that what it computes lazily from today's values does not stay with the user's.
+
+    Its tensors go to the `device`, if one is given. `model.to` cannot reach them.
+    """
     if not isinstance(root, Distribution):
-        return root
+        return cast(Held, root.to(device)) if device and isinstance(root, Tensor) else root
     other = object.__new__(type(root))
-    vars(other).update({name: unshared(value) for name, value in vars(root).items()})
-    return other
-
-
-def on_device(law: Distribution, device: torch.device) -> Distribution:
-    """A copy with its tensors there. `model.to` cannot reach those of a distribution."""
-    other = object.__new__(type(law))
-    for name, value in vars(law).items():
-        value = on_device(value, device) if isinstance(value, Distribution) else value
-        vars(other)[name] = value.to(device) if isinstance(value, Tensor) else value
+    vars(other).update({name: unshared(value, device) for name, value in vars(root).items()})
     return other

@@ -21,7 +21,7 @@ from torchbffg.rules.finite_steps import MatrixRule
 from torchbffg.rules.gaussian_edges import Affine, GaussianRule, HasLinearFilter
 from torchbffg.rules.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Fit, Move, Rule, Setting, Traits
 from torchbffg.rules.parameters import Numbers, as_tensor, by_edge
-from torchbffg.rules.root_law import distribution_tensors, on_device
+from torchbffg.rules.root_law import distribution_tensors, unshared
 
 Root: TypeAlias = "Numbers | Distribution | str | tuple[Root, ...]"
 _WIDE = 100.0  # the variance that guides a root whose own is not finite
@@ -34,7 +34,7 @@ class ObservedRoots:
         require(word == "observed", f'The root must be a value, a distribution or "observed", not {word!r}.')
         require("y" in index.fields, 'root="observed" needs observations.')
         self.values = index.fields["y"][index.tensor(index.schedule.roots)].to(like)
-        unseen = index.schedule.roots[self.values.isnan().any(1).numpy(force=True)]
+        unseen = index.schedule.roots[index.host["y"].isnan().any(1).numpy()[index.schedule.roots]]
         if len(unseen):
             names = listing(map(index.name, np.asarray(unseen)))
             raise InputError(f'root="observed" needs every column at every root, but {names} has a gap.')
@@ -102,7 +102,7 @@ def root_rule(root: object, setting: Setting) -> Rule:
     return (
         normal
         if isinstance(base, Normal | MultivariateNormal)
-        else _ReweightedRule(on_device(base, like.device), normal)
+        else _ReweightedRule(unshared(base, like.device), normal)
     )
 
 

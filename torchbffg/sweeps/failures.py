@@ -6,6 +6,9 @@ import warnings
 import numpy as np
 from torch import Tensor
 
+from torchbffg import _modes
+from torchbffg._decisions import holds, unless
+from torchbffg._private import untransformed
 from torchbffg.errors import NumericalError, ReliabilityWarning
 from torchbffg.messages import FiniteMessage, GaussianMessage
 from torchbffg.messages.product import simple_parts
@@ -14,15 +17,18 @@ from torchbffg.sweeps.draw import WeightedPaths
 
 
 def _rows(mask: Tensor) -> np.ndarray:
-    return np.flatnonzero(mask.flatten(1).any(1).numpy(force=True))
+    return np.flatnonzero(_modes.members(mask.flatten(1).any(1)).any(0))
 
 
 def check_filter(filtered: Filtered) -> None:
-    if math.isfinite(filtered.totals.sum().item()):
-        return
+    filtered.plan.index.check_unchanged()
+    unless("finite filter", filtered.totals.isfinite(), lambda: _explain_filter(filtered))
+
+
+def _explain_filter(filtered: Filtered) -> None:
     index, parts = filtered.plan.index, [part for part, _ in simple_parts(filtered.centred)]
     schedule = index.schedule
-    if (filtered.totals < math.inf).all():
+    if holds("only zeros", filtered.totals < math.inf):
         empty = [_rows((part.log_values == -math.inf).all(-1)) for part in parts if isinstance(part, FiniteMessage)]
         vertices = np.concatenate([*empty, schedule.roots[_rows(filtered.at_roots == -math.inf)]])
         vertex = vertices[schedule.depth[vertices].argmax()]
@@ -55,9 +61,12 @@ def check_filter(filtered: Filtered) -> None:
 
 
 def check_draw(draw: WeightedPaths) -> None:
-    if draw.filtered.plan.exact or not math.isnan(draw.totals.sum().item()):
-        return
-    index, blown = draw.filtered.plan.index, draw.totals.isnan()
+    if not draw.filtered.plan.exact:
+        unless("no NaN weight", draw.totals == draw.totals, lambda: _explain_draw(draw))
+
+
+def _explain_draw(draw: WeightedPaths) -> None:
+    index, blown = draw.filtered.plan.index, untransformed(draw.totals.isnan())
     vertices = _rows(draw.by_vertex.isnan())
     where = (
         f", first on the edge into {index.name(vertices[index.schedule.depth[vertices].argmin()])}"
@@ -69,5 +78,5 @@ def check_draw(draw: WeightedPaths) -> None:
         "The model's functions returned NaN or the "
         "steps blew up: take more steps, or guard the functions where the state leaves their domain.",
         ReliabilityWarning,
-        stacklevel=3,
+        stacklevel=6,
     )

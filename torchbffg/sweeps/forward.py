@@ -17,7 +17,7 @@ from torchbffg.messages import Message
 from torchbffg.messages.finite import log_ratio
 from torchbffg.messages.space import Moments
 from torchbffg.rules.gaussian_edges import GaussianGuide
-from torchbffg.rules.interface import Move
+from torchbffg.rules.interface import EdgeGuide, Move
 from torchbffg.sweeps.backward import Filtered, Weighed
 from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.layout import join_parents, rows_first
@@ -98,20 +98,12 @@ def guide_forward(filtered: Filtered, noise: Tensor, layer: ForwardGuide | None 
     require_room(
         f"{noise.shape[1]:,} paths", (count, *noise.shape[1:-1], plan.space.size), plan.like, "Draw fewer at a time."
     )
-    start, move = draw_roots(filtered, noise[layout.root_rows]), None
-    if whole := guiding.whole_guide():
-        own, size = _at_roots(plan, start.state), plan.traits[0].noise_size
-        move = plan.engines[0].along(
-            layout.groups[0].route,
-            functools.partial(whole.draw, own, noise if size == plan.noise_size else noise[..., :size]),
-        )
+    start = draw_roots(filtered, noise[layout.root_rows])
+    move = _in_one_loop(plan, guiding.whole_guide(), start.state, noise)
     if move is None and plan.wide and plan.index.schedule.depth.max() >= FEW_LEVELS:
-        shooting = shooting_of(filtered, start.state, noise, layer)
+        shooting = _shooting(filtered, start.state, noise, layer)
         if shooting is not None and not shooting.loop.checkpoint:
-            results = [function.recording.result for function in filtered.process.rules[0].functions]
-            wanted = any(x.requires_grad for x in _records.tensors_in((shooting.steps, start.state, results)))
-            with torch.set_grad_enabled(torch.is_grad_enabled() and wanted):  # or its Jacobians would ask for one
-                move = shooting.solve()
+            move = shooting.solve(filtered.process.rules[0].functions)
     if move is not None:
         states, moves = move.state, [move]
     else:
@@ -130,7 +122,26 @@ def guide_forward(filtered: Filtered, noise: Tensor, layer: ForwardGuide | None 
     return WeightedPaths(filtered, Paths(states, [move.points for move in moves]), weights)
 
 
-def shooting_of(filtered: Filtered, start: Tensor, noise: Tensor, layer: ForwardGuide | None = None) -> Shooting | None:
+def _in_one_loop(plan: Plan, whole: EdgeGuide | None, start: Tensor, noise: Tensor) -> Move | None:
+    """The sweep of the whole graph in native code, if there can be one."""
+    if whole is None:
+        return None
+    own, size = _at_roots(plan, start), plan.traits[0].noise_size
+    draw = functools.partial(whole.draw, own, noise if size == plan.noise_size else noise[..., :size])
+    return plan.engines[0].along(plan.layout.groups[0].route, draw)
+
+
+def auxiliary_paths(filtered: Filtered, noise: Tensor) -> Paths | None:
+    """Paths of the auxiliary itself, given the data. None unless the graph is a forest of Gaussian steps."""
+    plan, whole = filtered.plan, filtered.whole_guide()
+    start = draw_roots(filtered, noise[plan.layout.root_rows]).state
+    move = _in_one_loop(plan, whole.of_the_auxiliary() if isinstance(whole, GaussianGuide) else None, start, noise)
+    if move is None and (shooting := _shooting(filtered, start, noise)):
+        move = shooting.of_the_auxiliary()
+    return move and Paths(move.state, [move.points])
+
+
+def _shooting(filtered: Filtered, start: Tensor, noise: Tensor, layer: ForwardGuide | None = None) -> Shooting | None:
     """The sweep of all edges at once, if they are Gaussian steps in few dimensions."""
     plan = filtered.plan
     if not plan.layout.is_simple or plan.space.size > MOST_SIZE or filtered.auxiliary.form.slack is not None:

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchbffg import _records
 from torchbffg.engines.route import Route
 from torchbffg.errors import InputError
-from torchbffg.graph.contraction import ancestors, contraction
 from torchbffg.graph.index import GraphIndex
 
 
@@ -121,7 +120,7 @@ class Layout:
     def contraction(self) -> list[Contracting]:
         """For a forest."""
         rounds, size = [], self.index.size
-        for gone, above, below, kept in contraction(self.index.schedule.first_parent()):
+        for gone, above, below, kept in self.index.schedule.contraction:
             renewed = np.arange(size)
             renewed[below] = size + np.arange(len(below))
             arrays = gone, np.stack([np.arange(len(gone)), above]), below, kept, renewed[kept]
@@ -133,7 +132,7 @@ class Layout:
     def jumps(self) -> Tensor:
         """[rounds, 2, vertices]: for a forest, edges to each vertex from 1, 2, 4, … edges above it."""
         own = np.arange(self.index.size)
-        return self.index.tensor(np.stack([(above, own) for above in ancestors(self.index.schedule.first_parent())]))
+        return self.index.tensor(np.stack([(above, own) for above in self.index.schedule.ancestors]))
 
     @cached_property
     def by_vertex(self) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torchbffg._decisions import holds
 from torchbffg._private import inside_functorch
 from torchbffg.errors import InputError, require
 from torchbffg.graph.index import GraphIndex, index_of
@@ -18,6 +19,7 @@ from torchbffg.graph.readings import Readings
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.compose import observation_rule
 from torchbffg.messages.space import Space
+from torchbffg.rules.callables import Identity, identity_of
 from torchbffg.rules.interface import Edges, ObservationRule, Reference, Rule, Setting
 from torchbffg.rules.pairing import Pairing
 from torchbffg.rules.roots import ObservedRoots, root_rule, root_sizes, root_tensors, typical_state
@@ -72,11 +74,17 @@ class Process:
     observations: list[Observations]
 
 
+def kind_of_process(process: Process) -> Identity:
+    """What stands for every model that is made of such functions and observations, on any graph."""
+    functions = [function.identity for rule in process.rules for function in rule.functions]
+    observers = [getattr(own.rule, "kind", None) for own in process.observations]
+    return identity_of((*functions, *observers, "process"))
+
+
 def bind(model: ModelParts, graph: Data, pairing: Pairing | None = None) -> Process:
-    require(
-        not inside_functorch(),
-        "A model cannot run inside torch.func.grad or vmap. Use torch.autograd, and batch dimensions.",
-    )
+    if inside_functorch():
+        require(model.engine != "fused", 'engine="fused" cannot run inside torch.func. Leave the engine at "auto".')
+        model = model._replace(engine="portable")
     index, typed = index_of(graph), None not in model.transitions
     if typed and "edge_type" not in index.fields:
         raise InputError("Several transitions need graph.edge_type, an integer for each edge, to choose between them.")
@@ -223,8 +231,8 @@ def _reading(setting: Setting, covariates: Tensor | None, rows: np.ndarray) -> S
     fault = ""
     if covariates.is_cpu:
         own = covariates[rows]
-        if own.isnan().any():
+        if not holds("covariates given", own == own):
             fault = "A covariate is NaN, or some graphs of the batch lack it. Give this kernel's every row its values."
-        elif rows.shape[1] > 1 and (own != own[:, :1]).any():
+        elif rows.shape[1] > 1 and not holds("covariates alike", own == own[:, :1]):
             fault = "The edges into one vertex differ in their covariates, but one kernel takes all its parents."
     return setting._replace(covariates=covariates.shape[-1], covariate_fault=fault)

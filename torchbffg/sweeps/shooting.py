@@ -7,7 +7,8 @@ along the steps and then down the forest, and that takes a logarithmic number of
 The last two Newton steps are taken with gradients. Each makes one more order of derivative exact.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,10 +16,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbffg import _modes
+from torchbffg._decisions import holds
 from torchbffg._linalg import eye, mv
-from torchbffg._records import concatenate_last
+from torchbffg._records import concatenate_last, tensors_in
 from torchbffg.engines.portable.sde import path_of
-from torchbffg.rules.functions import as_variable, derivative
+from torchbffg.rules.derivatives import with_derivative
+from torchbffg.rules.functions import UserFunction
 from torchbffg.rules.gaussian_edges import GaussianGuide
 from torchbffg.rules.gaussian_steps import Proposal, propose
 from torchbffg.rules.interface import Move
@@ -73,13 +76,13 @@ class Shooting:
         return propose(x, *self.steps.true.moments(x), self.steps, self.tilted)
 
     def _newton(self, guess: _Guess) -> _Guess:
-        def both() -> tuple[Tensor, Tensor]:
+        def reached(x: Tensor) -> tuple[Tensor]:
             assert self.steps.z is not None
-            proposal = self._proposal(x := as_variable(guess.points))
-            reached = proposal.nudged_mean + mv(proposal.scale, self.steps.z)
-            return reached, derivative(reached, x, False)
+            proposal = self._proposal(x)
+            return (proposal.nudged_mean + mv(proposal.scale, self.steps.z),)
 
-        return self._corrected(guess, *_modes.with_autograd(both))
+        (ends,), jacobian = _modes.with_autograd(lambda: with_derivative(reached, guess.points, False))
+        return self._corrected(guess, ends, jacobian)
 
     def of_the_auxiliary(self) -> Move:
         """The paths that the linear steps would take, for which one Newton step is exact."""
@@ -95,30 +98,39 @@ class Shooting:
             return guess
         return guess._replace(points=path_of(self.steps, self.tilted, guess.points[:, 0])[:, :-1])
 
-    def solve(self) -> Move | None:
+    def _settled(self, near: float) -> _Guess | None:
+        """Newton's rounds, until one moves the vertices by less than `near`. Any after that one change nothing."""
+        guess, done = self._at_centres(), self.start.new_zeros((), dtype=torch.bool)
+        for _ in range(_MOST_ROUNDS):
+            moved = self._newton(self._shot(guess))
+            done, guess = done | (_change(guess, moved) <= near), _Guess(*map(partial(torch.where, done), guess, moved))
+            if holds("shooting is near", done, shortcut=True):
+                return guess
+        return None
+
+    def solve(self, functions: Sequence[UserFunction]) -> Move | None:
         """With the state at every vertex. None if it did not converge: such paths are not draws from the guide."""
         if self.steps.true is None:
             return self.of_the_auxiliary()
-        near, guess = torch.finfo(self.start.dtype).eps ** 0.2, self._at_centres()
+        near = torch.finfo(self.start.dtype).eps ** 0.2
         with torch.no_grad():
-            for _ in range(_MOST_ROUNDS):
-                before, guess = guess, self._newton(self._shot(guess))
-                if not (change := _change(before, guess)) > near:
-                    break
-        if not change <= near:
-            return None
-        before = self._newton(guess)
-        guess = self._newton(before)
-        if not _change(before, guess) <= near**3:
-            return None
-        assert self.steps.z is not None
-        log_weight = self._proposal(guess.points).weight(self.steps.z).sum(1)
+            if (guess := self._settled(near)) is None:
+                return None
+        read = tensors_in((self.steps, self.start, [function.recording.result for function in functions]))
+        wanted = any(tensor.requires_grad for tensor in read)  # or else the Jacobians alone would ask for a gradient
+        with torch.set_grad_enabled(torch.is_grad_enabled() and wanted):
+            before = self._newton(guess)
+            guess = self._newton(before)
+            if not holds("shooting has converged", _change(before, guess) <= near**3, shortcut=True):
+                return None
+            assert self.steps.z is not None
+            log_weight = self._proposal(guess.points).weight(self.steps.z).sum(1)
         return Move(guess.states, log_weight, guess.points if self.loop.keep_carries else None)
 
 
 @torch.no_grad()
-def _change(before: _Guess, after: _Guess) -> float:
+def _change(before: _Guess, after: _Guess) -> Tensor:
     """The largest move of a vertex, in units of the spread of the states."""
     spread = (after.states - after.states[:1]).abs().flatten(0, -2).mean(0)
     rounding = 1e2 * torch.finfo(spread.dtype).eps * after.states.abs()
-    return float((((after.states - before.states).abs() - rounding).clamp_min(0) / spread.clamp_min(1e-30)).max())
+    return (((after.states - before.states).abs() - rounding).clamp_min(0) / spread.clamp_min(1e-30)).amax()

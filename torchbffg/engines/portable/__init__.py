@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchbffg import _records
 from torchbffg.engines.portable.scans import pull_all_steps, to_the_end
-from torchbffg.engines.portable.sde import simulate
-from torchbffg.rules.gaussian_steps import GuidedStep, LineariseStep, PullStep, linearise_step
+from torchbffg.engines.portable.sde import is_diffusion, simulate
+from torchbffg.rules.gaussian_steps import LineariseStep, PullStep, linearise_step
 from torchbffg.rules.interface import Inputs, Loop, LoopResult
 
 
@@ -15,8 +15,8 @@ class PortableEngine:
         inputs = loop.inputs
         if isinstance(inputs, PullStep) and loop.steps > 1:
             return pull_all_steps(inputs, to_the_end(inputs.linear, loop.steps), start)
-        if isinstance(inputs, GuidedStep) and inputs.true is not None and inputs.true.h is not None:
-            return simulate(inputs, loop.steps, start, loop.checkpoint)
+        if is_diffusion(loop):
+            return simulate(loop, start)
         if isinstance(inputs, LineariseStep):  # nothing is carried, so all steps are taken at once
             outputs = linearise_step(start, inputs._replace(x=inputs.x.expand(-1, loop.steps, *inputs.x.shape[2:])))[1]
             return LoopResult(start, tuple(output.sum(2, keepdim=True) for output in outputs), None)

@@ -1,6 +1,7 @@
 """The guided Euler steps of a diffusion, simulated by torchsde."""
 
 import math
+from typing import Any, TypeGuard
 
 import torch
 import torchsde
@@ -11,7 +12,7 @@ from torchbffg import _records
 from torchbffg.messages.tilt import Tilt
 from torchbffg.rules.brownian import GivenBrownian
 from torchbffg.rules.gaussian_steps import GuidedStep, propose, weight_with_shared_scale
-from torchbffg.rules.interface import LoopResult
+from torchbffg.rules.interface import Loop, LoopResult
 
 
 class _GuidedChain:
@@ -58,15 +59,20 @@ def _solve(x: Tensor, steps: GuidedStep, auxiliary: Tilt) -> tuple[Tensor, Tenso
     return path, log_weights.sum(1, keepdim=True)
 
 
+def is_diffusion(loop: Loop[Any]) -> TypeGuard[Loop[GuidedStep]]:
+    return isinstance(loop.inputs, GuidedStep) and loop.inputs.true is not None and loop.inputs.true.h is not None
+
+
 def path_of(steps: GuidedStep, auxiliary: Tilt, x: Tensor) -> Tensor:
     """The path alone, where the auxiliary has been tilted already."""
     return _integrated(_GuidedChain(steps, auxiliary, x.shape), x)
 
 
-def simulate(steps: GuidedStep, count: int, x: Tensor, checkpoints: bool) -> LoopResult:
-    """With checkpoints the path is solved in √count pieces, and the backward pass solves each again."""
-    tables = steps, steps.tilted(steps.linear.scale)
-    if not (checkpoints and torch.is_grad_enabled()):
+def simulate(loop: Loop[GuidedStep], x: Tensor, auxiliary: Tilt | None = None) -> LoopResult:
+    """With checkpoints the path is solved in √steps pieces, and the backward pass solves each again."""
+    steps, count = loop.inputs, loop.steps
+    tables = steps, auxiliary or steps.tilted(steps.linear.scale)
+    if not (loop.checkpoint and torch.is_grad_enabled()):
         path, log_weight = _solve(x, *tables)
         return LoopResult(path[:, -1], (log_weight,), path[:, :-1])
     stride, points, log_weights = math.isqrt(count), [], []
