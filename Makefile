@@ -3,6 +3,10 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
+# Compiling torch's sources anew would take most of the time of each process that the tests start.
+unexport PYTHONDONTWRITEBYTECODE
+export PYTHONPYCACHEPREFIX ?= $(CURDIR)/.venv/pycache
+
 .PHONY: demo test lint wheel bench gpu
 
 .venv/installed: pyproject.toml
@@ -34,6 +38,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/portable.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/training.py
+	$(BIN)/python benchmarks/latent_sde.py
 
 gpu: .venv/installed
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"

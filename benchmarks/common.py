@@ -6,11 +6,22 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbffg as bffg
 
 CONFIGS = Path(__file__).resolve().parent.parent / "configs"
 TRUTH = (0.5, 1.2, 0.2, 1.05)
+
+
+class Calls(TorchDispatchMode):
+    """Counts operator calls, which stand for the launches of a GPU. Views launch nothing, and are left out."""
+
+    count = 0
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        self.count += not op.is_view
+        return op(*args, **(kwargs or {}))
 
 
 def seconds(*works, budget=3.0, least=3):

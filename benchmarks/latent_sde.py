@@ -25,6 +25,7 @@ import torchbffg as bffg
 
 SECONDS, FOLDER = float(sys.argv[1]) if sys.argv[1:] else 60.0, Path(sys.argv[2] if sys.argv[2:] else "results")
 STEPS, NOISE, WIDTH, SEEN = 100, 0.1, 64, 0.6  # each coordinate is seen at that share of the times
+ANNEALING = 0.25  # the share of the time over which the latent SDE's KL term is brought in
 MARKS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)  # the shares of the time at which a model is kept
 
 
@@ -54,8 +55,8 @@ def simulated(count):
     return (torch.stack(path) + NOISE * torch.randn(seen.shape)).masked_fill(~seen, math.nan), visited
 
 
-def log_density(y, x):
-    return (Normal(x, NOISE, validate_args=False).log_prob(y.nan_to_num()) * ~y.isnan()).sum(-1)
+def log_density(y, x, noise):
+    return (Normal(x, noise, validate_args=False).log_prob(y.nan_to_num()) * ~y.isnan()).sum(-1)
 
 
 @torch.no_grad()
@@ -88,7 +89,7 @@ class Learner(nn.Module):
 
 
 class Guided(Learner):
-    SETTINGS = {"rate": (0.01, 0.03), "batch": (16, 64)}
+    SETTINGS = {"rate": (0.01, 0.03), "batch": (16,)}
 
     def loss(self, rows, progress, setting):
         edge = bffg.Diffusion(self.drift, self.log_sigma.exp(), dt=DT * 1.001)  # rounding must not add a step
@@ -97,13 +98,16 @@ class Guided(Learner):
 
 
 class Latent(Learner):
-    SETTINGS = {"rate": (0.003, 0.01), "batch": (16, 64), "annealing": (0, 0.25)}
+    """A rate of 0.003 is too slow and 0.03 diverges; a batch of 16 is no better. It may also learn the noise of y."""
+
+    SETTINGS = {"rate": (0.01, 0.02), "batch": (64,), "learns noise": (False, True)}
     noise_type, sde_type = "diagonal", "ito"
 
     def __init__(self):
         super().__init__()
         self.encoder, self.start = nn.GRU(2 * SIZE, WIDTH), nn.Linear(WIDTH, 2 * SIZE)
         self.correction = network(SIZE + WIDTH)
+        self.log_noise = nn.Parameter(torch.tensor(math.log(3 * NOISE)))
         nn.init.zeros_(self.correction[-1].weight)
 
     def h(self, t, x):
@@ -124,8 +128,18 @@ class Latent(Learner):
             InSteps(self), start.rsample(), torch.arange(STEPS + 1.0), White(mean.shape), "euler", 1.0, logqp=True
         )
         divergence = ratio.sum(0) + kl_divergence(start, Normal(0.0, 1.0)).sum(-1)
-        weight = min(1, progress / setting["annealing"]) if setting["annealing"] else 1
-        return (weight * divergence - log_density(y, path).sum(0)).mean()
+        noise = self.log_noise.exp() if setting["learns noise"] else NOISE
+        return (min(1, progress / ANNEALING) * divergence - log_density(y, path, noise).sum(0)).mean()
+
+
+class Told(Latent):
+    """The latent SDE, given the true σ."""
+
+    SETTINGS = Latent.SETTINGS | {"rate": (0.01,)}
+
+    def __init__(self):
+        super().__init__()
+        self.log_sigma.requires_grad_(False).fill_(math.log(TRUE_SIGMA))
 
 
 class InSteps:
@@ -180,17 +194,21 @@ for axis, (system, (TRUE_DRIFT, SIZE, TRUE_SIGMA, DT)) in zip(figure.subplots(1,
     GRAPHS = [bffg.Graph.chain(DT * at.nonzero()[:, 0], y=y[at]) for y, at in zip(TRAINING.unbind(1), visited.T)]
     truth = score(TRUE_DRIFT, torch.full((SIZE,), TRUE_SIGMA), held_out)
     print(f"{system}: the true model scores {truth:.2f}", flush=True)
-    for name, kind in {"torchbffg": Guided, "latent SDE": Latent}.items():
+    for name, kind in {"torchbffg": Guided, "latent SDE": Latent, "latent SDE, given σ": Told}.items():
         runs = []
         for values in itertools.product(*kind.SETTINGS.values()):
             kept, steps = train(kind, setting := dict(zip(kind.SETTINGS, values)))
             runs.append((score(*kept[-1], validation), kept))
-            print(f"  {name}, {setting}: {steps} steps, validation {runs[-1][0]:.2f}", flush=True)
+            print(
+                f"  {name}, {setting}: {steps} steps, validation {runs[-1][0]:.2f}, σ {kept[-1][1].mean():.2f}",
+                flush=True,
+            )
         scores = [score(*model, held_out) for model in max(runs, key=lambda run: run[0])[1]]
         print(f"  {name}, held out: " + ", ".join(f"{s:.2f} at {m * SECONDS:.0f} s" for s, m in zip(scores, MARKS)))
         axis.plot([SECONDS * mark for mark in MARKS], scores, "o-", label=name)
     axis.axhline(truth, color="black", linestyle=":", label="true model")
     axis.set(title=system, xlabel="seconds of training", ylabel="held-out log-likelihood a series", xlim=(0, None))
+    axis.set_ylim(truth - 1.5 * (truth - score(torch.zeros_like, torch.full((SIZE,), 0.5), held_out)), truth + 2)
     axis.legend(loc="lower right")
 FOLDER.mkdir(parents=True, exist_ok=True)
 figure.savefig(FOLDER / "latent_sde.png", dpi=90)

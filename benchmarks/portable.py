@@ -2,21 +2,10 @@
 
 import numpy as np
 import torch
-from common import TRUTH, agree, random_tree, seconds, tanh_model, tanh_tree
-from torch.utils._python_dispatch import TorchDispatchMode
+from common import TRUTH, Calls, agree, random_tree, seconds, tanh_model, tanh_tree
 from torch_geometric.data import Batch
 
 import torchbffg as bffg
-
-
-class Calls(TorchDispatchMode):
-    """Views launch nothing, and are not counted."""
-
-    count = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.count += not func.is_view and func is not torch.ops.aten._unsafe_view.default
-        return func(*args, **(kwargs or {}))
 
 
 def calls(work):

@@ -10,8 +10,8 @@ import time
 import numpy as np
 import torch
 import torchsde
+from common import Calls
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch_geometric.data import Batch
 
 import torchbffg as bffg
@@ -19,14 +19,6 @@ import torchbffg as bffg
 DEVICE, STEPS, PATHS = torch.device(sys.argv[1] if sys.argv[1:] else "cpu"), 20, 8
 rng = np.random.default_rng(0)
 torch.manual_seed(0)
-
-
-class Calls(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        self.count += not op.is_view
-        return op(*args, **(kwargs or {}))
 
 
 class Unguided(nn.Module):

@@ -13,7 +13,7 @@ from torch_geometric.loader import DataLoader
 
 import torchbffg as bffg
 
-args = arguments(__doc__, iterations=300, trees=512, seed=0)
+args = arguments(__doc__, iterations=200, trees=512, seed=0)
 random.seed(args.seed)
 torch.manual_seed(args.seed)
 ROOT, SENSOR = Normal(torch.zeros(2), 1.0), bffg.LinearGaussian(covariance=0.01)
@@ -41,10 +41,12 @@ def simulated(count):
     ]
 
 
-def train(model, iterations, rate, loader):
-    optimiser = torch.optim.Adam(model.parameters(), rate)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, iterations)
-    for step, batch in zip(range(iterations), itertools.chain.from_iterable(itertools.repeat(loader))):
+def train(model, loader):
+    optimiser = torch.optim.Adam(model.parameters(), betas=(0.8, 0.95))
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, 0.04, args.iterations, pct_start=0.1, cycle_momentum=False
+    )
+    for step, batch in zip(range(args.iterations), itertools.chain.from_iterable(itertools.repeat(loader))):
         loss = -model(batch).importance_weighted_bound(8).mean()
         optimiser.zero_grad()
         loss.backward()
@@ -55,21 +57,34 @@ def train(model, iterations, rate, loader):
             print(f"step {step}: bound {-loss.item():.2f} a tree")
 
 
+def fit_exactly(model, batch):
+    optimiser = torch.optim.LBFGS(model.parameters(), tolerance_change=1e-4, line_search_fn="strong_wolfe")
+
+    def loss():
+        optimiser.zero_grad()
+        value = -model(batch).log_likelihood().mean()
+        value.backward()
+        return value
+
+    optimiser.step(loss)
+
+
 truth = bffg.Model(ROOT, bffg.Diffusion(true_drift, 0.6, steps=8), SENSOR)
 training, held_out = simulated(args.trees), Batch.from_data_list(simulated(args.trees // 4))
 
 coefficients = nn.Parameter(-0.3 * torch.eye(2)), nn.Parameter(torch.zeros(2))
 linear = bffg.Model(ROOT, bffg.LinearDiffusion(*coefficients, diffusion=nn.Parameter(0.6 * torch.eye(2))), SENSOR)
-train(linear, args.iterations // 3, 0.1, [Batch.from_data_list(training)])
+fit_exactly(linear, Batch.from_data_list(training))
 
-network = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 2))
+network = nn.Sequential(nn.Linear(2, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, 2))
 learned = bffg.Model(ROOT, bffg.Diffusion(network, nn.Parameter(torch.ones(2)), steps=8), SENSOR)
-train(learned, args.iterations, 0.012, DataLoader(training, batch_size=32, shuffle=True))
+train(learned, DataLoader(training, batch_size=32, shuffle=True))
 
 with torch.no_grad():
     learned.linearisation = truth.linearisation = bffg.Linearisation(patience=0)
-    low, ours, high = (  # exact for the linear model, and a lower bound for the other two
-        float(model(held_out).importance_weighted_bound(2 * args.trees).mean()) for model in (linear, learned, truth)
+    low = float(linear(held_out).log_likelihood().mean())
+    ours, high = (  # lower bounds
+        float(model(held_out).importance_weighted_bound(2 * args.trees).mean()) for model in (learned, truth)
     )
     closed = (ours - low) / (high - low)
     print(

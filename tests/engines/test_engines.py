@@ -339,8 +339,14 @@ def test_inference_mode_works_and_the_fused_engine_refuses_torch_func():
     with torch.inference_mode():
         expected = bffg.models.double_well(1.0, 0.5)(graph).draw(noise=noise).log_weight
     close(bffg.models.double_well(T(1.0, requires_grad=True), 0.5)(graph).draw(noise=noise).log_weight, expected)
+
+    def fused(depth):
+        model = bffg.models.double_well(depth, 0.5)
+        model.engine = "fused"
+        return model(graph).elbo()
+
     with pytest.raises(bffg.InputError, match="inside torch.func"):
-        torch.func.grad(lambda depth: bffg.models.double_well(depth, 0.5, engine="fused")(graph).elbo())(T(1.0))
+        torch.func.grad(fused)(T(1.0))
 
 
 def test_a_request_too_large_for_memory_is_refused_with_its_size(tanh_tree):

@@ -33,6 +33,7 @@ from torchbffg.sweeps.failures import check_draw
 from torchbffg.sweeps.forward import draw_from, smoothing_marginals
 from torchbffg.sweeps.layout import rows_last
 
+_CHUNK = 2**22  # numbers of noise at a time, for a bound that keeps no paths
 Count = int | Sequence[int]
 
 
@@ -251,6 +252,11 @@ class GuidedPath(PathLaw):
             "The noise needs one leading axis of particles: guided.noise(n).",
         )
         source, given = self._source, noise is not None
+        plan = source.plan
+        most = max(64, _CHUNK // (plan.index.size * plan.noise_size * math.prod(plan.batch_shape)))
+        if not given and not torch.is_grad_enabled() and plan.like.is_cpu and particles > most:
+            counts = [min(most, particles - done) for done in range(0, particles, most)]
+            return torch.cat([self._log_weights(count, None, generator) for count in counts])
         driving = self.noise(particles, generator=generator) if noise is None else noise
 
         def weigh(under: Filtered) -> tuple[Filtered, Tensor]:

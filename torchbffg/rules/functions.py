@@ -18,6 +18,7 @@ from torchbffg.rules.derivatives import FiniteGradient, with_derivative
 from torchbffg.rules.interface import Setting
 from torchbffg.rules.recording import Recording, escapes_recording
 
+_CACHED_ROWS = 4096  # in one call: the activations of a small network then stay in the cache
 _TRIAL_SHARES = (0.37, 0.999, 0.08, 0.71)  # of the graph's span of time: one for each set of trial states
 
 
@@ -161,6 +162,8 @@ class UserFunction:
         return result.reshape(*lead, *self.shape)
 
     def _expanded(self, t: Tensor, *rows: Tensor) -> Tensor:
+        if len(rows[0]) > _CACHED_ROWS and rows[0].is_cpu and not torch.is_grad_enabled():
+            return torch.cat([self._expanded(t, *piece) for piece in zip(*(x.split(_CACHED_ROWS) for x in rows))])
         return self.plain(t, *rows).expand(*rows[0].shape[:-1], *self.shape)
 
     def with_jacobian(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 from torchbffg import _modes
 from torchbffg._decisions import holds
 from torchbffg._linalg import eye, mv
-from torchbffg._records import concatenate_last, tensors_in
+from torchbffg._records import apply, concatenate_last, tensors_in
 from torchbffg.engines.portable.sde import path_of
 from torchbffg.rules.derivatives import with_derivative
 from torchbffg.rules.functions import UserFunction
@@ -103,7 +103,10 @@ class Shooting:
         guess, done = self._at_centres(), self.start.new_zeros((), dtype=torch.bool)
         for _ in range(_MOST_ROUNDS):
             moved = self._newton(self._shot(guess))
-            done, guess = done | (_change(guess, moved) <= near), _Guess(*map(partial(torch.where, done), guess, moved))
+            done, guess = (
+                done | (_change(guess, moved) <= near),
+                apply(partial(torch.where, done), guess, moved),
+            )
             if holds("shooting is near", done, shortcut=True):
                 return guess
         return None
