@@ -33,6 +33,7 @@ from torchbffg.sweeps.auxiliary import Auxiliary
 from torchbffg.sweeps.backward import Filtered, unconditioned
 from torchbffg.sweeps.draw import Draw, weighted_paths
 from torchbffg.sweeps.process import ModelParts, Process, bind
+from torchbffg.sweeps.pruned import pruned_totals
 
 # A model that was pickled whole, as torch.save does, names these modules by their earlier paths.
 sys.modules.update({"torchbffg.paths.refine": linearised, "torchbffg.kernels.grid": grid})
@@ -112,6 +113,8 @@ class Model(TensorModule):
         process = process_of(self, graph)
         if self.linearisation == _DEFAULT and self.guide == "auto" and is_trained(process, self):
             return GuidedPath(Deferred(process, self.linearisation))
+        if (totals := pruned_totals(process)) is not None:
+            return GuidedPath(Deferred(process, self.linearisation, totals))
         return GuidedPath(checked_filter(process, self.linearisation))
 
     def bind(self, graph: Data) -> Auxiliary:

@@ -37,9 +37,12 @@ _FEW_STEPS = 256  # on more, a mixture is too slow to try where a lattice has fa
 _MISSED = 0.03  # the share of a vertex's posterior that a guide may leave out
 _SIDES = (0, 1.5, -1.5, 2.5, -2.5, 4, -4)  # see `has_rival`
 _RIVAL = "linearising from other starts found other modes"
+_MANY_VERTICES = 500
 _TRIAL = 512  # the most particles that a guide is tried with
 _OTHERS = ("lattice", "mixture", "bootstrap")
 _QUICK_STEPS = 2048  # in a graph that a plain draw will wait for a better guide on
+_CLEARED = "its weights were even, and no other mode was found"
+_cleared = weakref.WeakSet[Filtered]()  # a second opinion is of the guide, so it need not be got again for the same one
 
 
 def _steps(filtered: Filtered) -> int:
@@ -87,11 +90,18 @@ class _Search:
     def __init__(self, linearised: Filtered, count: int, generator: torch.Generator | None) -> None:
         self.linearised, self.count, self.generator = linearised, count, generator
         self.runs: list[Particles] = []
-        self.pilot: Particles | None = None
+        self.pilot = self._pilot(gives_up=linearised.plan.index.size > _MANY_VERTICES * linearised.plan.index.graphs)
+
+    def _pilot(self, gives_up: bool) -> Particles | None:
+        """A bootstrap filter. One that keeps collapsing can show nothing, and on a large graph it is dear."""
+        linearised, self.abandoned = self.linearised, False
         if kinds.obstacle(linearised, "bootstrap") is None:
-            pilots = min(max(_PILOT_WORK // _steps(linearised), min(count, DEFAULT_PARTICLES)), _MOST_PILOTS)
+            pilots = min(max(_PILOT_WORK // _steps(linearised), min(self.count, DEFAULT_PARTICLES)), _MOST_PILOTS)
             with contextlib.suppress(NumericalError), torch.no_grad():
-                self.pilot = Particles(kinds.steer(linearised, Steering("bootstrap")), pilots, generator, cloud=0.5)
+                run = Particles(kinds.steer(linearised, Steering("bootstrap")), pilots, self.generator, 0.5, gives_up)
+                self.abandoned = run.abandoned
+                return None if run.abandoned else run
+        return None
 
     def run(self, how: Steering) -> Particles:
         guided, cloud = kinds.steer(self.linearised, how), None if how.kind == "linearised" else 0.0
@@ -159,6 +169,8 @@ class _Search:
         return min(self.runs, key=self._rank)
 
     def improve(self, allowed: tuple[str, ...]) -> Particles:
+        if self.abandoned:  # its states still show where to look
+            self.pilot = self._pilot(gives_up=False)
         for how in self._proposals(allowed):
             try:
                 run = self.run(how)
@@ -182,6 +194,8 @@ def best_particles(linearised: Filtered, count: int, generator: torch.Generator 
     if reason := kinds.obstacle(linearised, asked):
         raise InputError(f'guide={asked!r} cannot run this model: {reason}. Leave the guide at "auto".')
     first = Particles(linearised, count, generator) if asked in ("auto", "linearised") else None
+    if first and linearised in _cleared and not _poor(first):
+        return first.because(_CLEARED), 0.0
     search = _Search(linearised, count, generator)
     if first is None:
         run = search.improve((asked,))
@@ -190,7 +204,9 @@ def best_particles(linearised: Filtered, count: int, generator: torch.Generator 
     if asked == "linearised" or kinds.guided_by_hand(linearised.process):
         return first.because("it was asked for, or made by hand"), search.excess(first)
     if (doubt := search.doubt(first)) is None:
-        return first.because("its weights were even, and no other mode was found"), 0.0
+        if count >= DEFAULT_PARTICLES:
+            _cleared.add(linearised)
+        return first.because(_CLEARED), 0.0
     run = search.improve(_OTHERS)
     return run.because(f"{doubt}, but no other guide did better" if run is first else doubt), search.excess(run)
 

@@ -167,6 +167,8 @@ class GuidedPath(PathLaw):
     @property
     def log_normalizer(self) -> Tensor:
         """log g at the root: the log-likelihood under the auxiliary. [*batch], or [*batch, graphs]."""
+        if isinstance(self._source, Deferred) and self._source.totals is not None:
+            return self._plan.by_graph_last(self._source.totals, self._plan.batch_shape)
         return self._filtered.log_normalizer
 
     @property

@@ -3,15 +3,17 @@
 The guided kernels propose and the edge weights weigh, so the intermediate targets already look ahead to all data.
 Only the states that are still needed are kept. A particle is its noise, so whole paths are rebuilt at the end by
 replaying the noise along the surviving ancestries. The graphs of a batch advance together and resample apart.
+
+While the weights stay even, the fused engine runs ahead over many vertices. What lies past the first one that calls for
+resampling is thrown away, so the result is that of going one vertex at a time.
 """
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Iterator
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +21,7 @@ from torchbffg import _records
 from torchbffg._memory import require_room
 from torchbffg._modes import isolated
 from torchbffg.distributions.gradients import on_fixed_paths, warning_of_jumps, weights_jump
+from torchbffg.distributions.turns import Stretch, Turn, turns_of
 from torchbffg.distributions.weights import alive, effective_sample_size
 from torchbffg.guides.kinds import GuideReport
 from torchbffg.rules.interface import Move
@@ -26,64 +29,19 @@ from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.forward import draw_roots, guide_forward, observation_terms
 from torchbffg.sweeps.layout import join_parents
-from torchbffg.sweeps.plan import Plan
 from torchbffg.sweeps.process import Paths
 
 DEFAULT_PARTICLES = 256  # a standard error of about 0.1 where the guide is good
 _FEWEST_FAMILIES = 16  # effective ones: with fewer, the spread between them says too little of the error
 _CLOUD, _CLOUD_BUDGET = 256, 2**23  # the states kept at each vertex and step, and numbers in all
 _CHUNK = 2**21  # numbers of noise at a time: 16 MB, which stays in the cache
+_SHORTEST, _LONGEST = 4, 64  # turns in a stretch: fewer save nothing, and more are wasted when it is cut short
+_HOPELESS = 8  # times that one particle has carried all the weight
 
 
 def standard_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None = None) -> Tensor:
     """Drawn in float32, which is five times cheaper; its 24 bits are far below any Monte Carlo error."""
     return torch.randn(shape, dtype=torch.float32, device=like.device, generator=generator).to(like.dtype)
-
-
-class _Turn(NamedTuple):
-    """The vertices of one group that have the same place in the order of their graphs."""
-
-    group: int  # −1 for roots
-    vertices: np.ndarray
-    vertex_rows: Tensor  # the same
-    rows: Tensor  # within the group
-    graphs: Tensor
-    slots: Tensor  # where their states are kept
-    parent_slots: Tensor
-
-
-def _turns(plan: Plan) -> tuple[list[_Turn], int]:
-    """The turns, and how many states each graph must keep at once.
-
-    A slot is reused once its vertex has no child left.
-    """
-    index, schedule, groups = plan.index, plan.index.schedule, plan.layout.groups
-    graph, order = index.graph_ids, schedule.depth_first
-    order = order[np.argsort(schedule.in_degree[order] > 0, kind="stable")]
-    waiting = np.bincount(schedule.parents, minlength=index.size).tolist()
-    above, first = schedule.parents[schedule.incoming].tolist(), schedule.first.tolist()
-    slot, place = np.zeros(index.size, np.int64), np.zeros(index.size, np.int64)
-    free: list[list[int]] = [[] for _ in range(index.graphs)]
-    used, done = [0] * index.graphs, [0] * index.graphs
-    for vertex, g in zip(order.tolist(), graph[order].tolist()):
-        for parent in above[first[vertex] : first[vertex + 1]]:
-            waiting[parent] -= 1
-            if not waiting[parent]:
-                free[g].append(slot[parent])
-        if not free[g]:
-            free[g].append(used[g])
-            used[g] += 1
-        slot[vertex] = free[g].pop() if waiting[vertex] else free[g][-1]
-        place[vertex], done[g] = (done[g] + 1, done[g] + 1) if first[vertex + 1] > first[vertex] else (0, done[g])
-    turns = []
-    members = [(-1, schedule.roots, np.zeros((len(schedule.roots), 0), np.int64))]
-    for number, vertices, parents in members + [(i, g.vertices, g.parents) for i, g in enumerate(groups)]:
-        ranked = np.argsort(place[vertices], kind="stable")
-        for rows in np.split(ranked, np.flatnonzero(np.diff(place[vertices[ranked]])) + 1):
-            own = vertices[rows]
-            tensors = map(index.tensor, (own, rows, graph[own], slot[own], slot[parents[rows]]))
-            turns.append((place[own[0]], _Turn(number, own, *tensors)))
-    return [turn for _, turn in sorted(turns, key=lambda pair: pair[0])], max(used)
 
 
 def _select(values: Tensor, ancestors: Tensor, axis: int) -> Tensor:
@@ -120,11 +78,17 @@ class Particles:
         draw: whole paths. Its `log_weight` holds their final weights, scaled as a plain Draw's are.
         log_weight, variance: those weights, and the variance of the estimate, as [graphs, particles or 1, *batch].
         blown: how many steps gave NaN.
+        abandoned: it was to give up once it had collapsed several times, and did. It then has no figures.
         cloud: some of the states that were visited at each vertex and step, if they were asked for.
     """
 
     def __init__(
-        self, filtered: Filtered, count: int, generator: torch.Generator | None, cloud: float | None = None
+        self,
+        filtered: Filtered,
+        count: int,
+        generator: torch.Generator | None,
+        cloud: float | None = None,
+        gives_up: bool = False,
     ) -> None:
         """With a `cloud`, that share of it is chosen among the particles blindly, and the rest by weight."""
         self.filtered, self.count, self._plan = filtered, count, filtered.plan
@@ -132,14 +96,14 @@ class Particles:
         self.cloud = None if cloud is None else self._empty_cloud()
         plan, index = self._plan, self._plan.index
         self._lanes = (count, *plan.batch_shape)
-        self._turns, slots = index.keep(("smc", plan.layout), lambda: _turns(plan))
+        self._turns, slots = index.keep(("smc", plan.layout), lambda: turns_of(plan))
         shape = (index.graphs, slots * plan.space.size, *self._lanes)
         require_room(f"{count:,} particles", shape, plan.like, "Use fewer particles.")
         self._seed = int(torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu"))
         self._ancestry: dict[int, Tensor] = {}
         self.blown = plan.like.new_zeros(())
         with torch.no_grad():
-            self._run(slots)
+            self.abandoned = not self._run(slots, gives_up)
 
     def because(self, reason: str) -> "Particles":
         self.guide.reason = reason
@@ -154,8 +118,9 @@ class Particles:
             return None
         return Paths(plan.like.new_empty(plan.index.size, *shape), [None] * len(rows))
 
-    def _remember(self, cloud: Paths, turn: _Turn, move: Move, log_weight: Tensor) -> None:
-        shares = log_weight[turn.graphs].softmax(1).nan_to_num(0) * (1 - self._blind) + self._blind / self.count
+    def _remember(self, cloud: Paths, turn: Turn, move: Move, log_weight: Tensor) -> None:
+        """The `log_weight` has a row for each vertex of the turn."""
+        shares = log_weight.softmax(1).nan_to_num(0) * (1 - self._blind) + self._blind / self.count
         chosen = _systematic(shares.log(), cloud.states.shape[1], 0.5).unsqueeze(-1)
         cloud.states[turn.vertex_rows] = move.state.take_along_dim(chosen, 1)
         if move.points is not None:
@@ -168,15 +133,24 @@ class Particles:
     def _generator(self, stream: int) -> torch.Generator:
         return torch.Generator(self._plan.like.device).manual_seed(self._seed + stream)
 
-    def _noises(self, turn: _Turn, generator: torch.Generator) -> Iterator[Tensor]:
-        """In chunks of particles, so that the points along a long edge are never all in memory."""
-        (count, *batch), rows, width = self._lanes, len(turn.vertices), self._plan.noise_size
-        share = max(64, _CHUNK // (rows * width * math.prod(batch)))
-        for done in range(0, count, share):
-            shape = (rows, width, min(share, count - done), *batch)
-            yield standard_normal(shape, self._plan.like, generator).movedim(1, -1)
+    def _noise(self, rows: int, count: int, generator: torch.Generator) -> Tensor:
+        shape = (rows, self._plan.noise_size, count, *self._lanes[1:])
+        return standard_normal(shape, self._plan.like, generator).movedim(1, -1)
 
-    def _advance(self, turn: _Turn, live: Tensor, generator: torch.Generator) -> Move:
+    def _blocks(self) -> Iterator[tuple[range, Iterator[Tensor]]]:
+        """Runs of turns with their noise. That of a very large turn comes in chunks of particles."""
+        generator, (count, *batch), first = self._generator(0), self._lanes, 0
+        each = self._plan.noise_size * math.prod(batch)
+        while first < len(self._turns):
+            sizes = list(itertools.accumulate(len(turn.vertices) for turn in self._turns[first : first + _LONGEST]))
+            taken = max(1, sum(size * each * count <= _CHUNK // 2 for size in sizes)) if first else 1
+            rows = sizes[taken - 1]
+            share = max(64, _CHUNK // (rows * each))
+            chunks = (self._noise(rows, min(share, count - done), generator) for done in range(0, count, share))
+            yield range(first, first + taken), chunks
+            first += taken
+
+    def _advance(self, turn: Turn, live: Tensor, noises: Iterator[Tensor]) -> Move:
         filtered, moves, done = self.filtered, list[Move](), 0
         if turn.group >= 0:
             x = join_parents(
@@ -184,7 +158,7 @@ class Particles:
             )
             guide = _records.take(filtered.guiding().group_guides[turn.group], turn.rows)
             size, engine = self._plan.traits[turn.group].noise_size, self._plan.engines[turn.group]
-        for noise in self._noises(turn, generator):
+        for noise in noises:
             if turn.group < 0:
                 move = draw_roots(filtered, noise)
             else:
@@ -195,43 +169,99 @@ class Particles:
             return moves[0]
         return _records.apply(lambda *each: torch.cat(each, 2 if each[0].dim() > live.dim() - 1 else 1), *moves)
 
-    def _run(self, slots: int) -> None:
+    def _terms(self, turn: Turn, move: Move) -> Tensor | None:
+        terms = _records.total(observation_terms(self.filtered.weighed, turn.vertices, move.state), move.log_weight)
+        return None if terms is None else terms.expand(len(turn.vertices), *self._lanes)
+
+    def _one_turn(self, turn: Turn, live: Tensor, log_weight: Tensor, noises: Iterator[Tensor]) -> bool:
+        """It updates the states and the weights in place, and says whether the weights have changed."""
+        move = self._advance(turn, live, noises)
+        live[turn.graphs, turn.slots] = move.state
+        if (terms := self._terms(turn, move)) is not None:
+            self.blown += terms.isnan().sum()
+            log_weight.index_add_(0, turn.graphs, alive(terms))
+        if self.cloud:
+            self._remember(self.cloud, turn, move, log_weight[turn.graphs])
+        return terms is not None
+
+    def _run_ahead(self, turns: Sequence[Turn], live: Tensor, log_weight: Tensor, noise: Tensor) -> int:
+        """The same, up to the first of these turns that leaves the weights poor. It says how many it took, if any."""
+        plan, stretch = self._plan, Stretch(self._plan, turns)
+        turn, size = stretch.turn, len(stretch.numbers)
+        outside = live[turn.graphs[stretch.entering], turn.parent_slots[stretch.entering, 0]]
+        start = torch.cat([outside.new_zeros(size, *outside.shape[1:]), outside])
+        guide = _records.take(self.filtered.guiding().group_guides[0], turn.rows)
+        draw = partial(guide.draw, start, noise[:size, ..., : plan.traits[0].noise_size])
+        if (move := plan.engines[0].along(stretch.route, draw, optional=True)) is None:
+            return 0
+        move, numbers = move._replace(state=move.state[:size]), torch.from_numpy(stretch.numbers)
+        terms, after = self._terms(turn, move), log_weight.new_zeros(len(turns), *log_weight.shape)
+        if terms is not None:
+            after.flatten(0, 1).index_add_(0, numbers * len(log_weight) + turn.graphs, alive(terms))
+        after = after.cumsum_(0).add_(log_weight)
+        ess = effective_sample_size(after, 2)
+        taken = 1 + int(torch.cat([(ess[:-1] < self.count / 2).flatten(1).any(1), ess.new_ones(1)]).argmax())
+        count = int(stretch.numbers.searchsorted(taken))
+        last = stretch.last_in_slots(count)
+        live[turn.graphs[last], turn.slots[last]] = move.state[last]
+        log_weight.copy_(after[taken - 1])
+        self._smallest = self._smallest.minimum(ess[:taken].amin(0).unsqueeze(1))
+        if terms is not None:
+            self.blown += terms[:count].isnan().sum()
+        if self.cloud:
+            self._remember(self.cloud, turn, move, after[numbers, turn.graphs])  # those cut off are remembered again
+        return taken
+
+    def _weighed_turns(self, live: Tensor, log_weight: Tensor) -> Iterator[int]:
+        """Advance in place, and pause after each turn at which resampling may be needed."""
+        plan, previous, gap = self._plan, 0, 2 * _SHORTEST  # where it last resampled, and how long it went before that
+        fused = plan.engines[:1] and not plan.engines[0].fallback and self.filtered.guiding().whole_guide() is not None
+        for block, noises in self._blocks():
+            noise, number = next(noises) if block[1:] else None, block.start
+            while number < block.stop:
+                ahead = max(number - previous, gap // 2)
+                turns, taken = self._turns[number : min(number + ahead, block.stop)], 0
+                if fused and noise is not None and len(turns) >= _SHORTEST:
+                    fused = taken = self._run_ahead(turns, live, log_weight, noise)
+                own = noises if noise is None else iter([noise[: len(self._turns[number].vertices)]])
+                changed = taken or self._one_turn(self._turns[number], live, log_weight, own)
+                done = self._turns[number : (number := number + max(taken, 1))]
+                noise = None if noise is None else noise[sum(len(turn.vertices) for turn in done) :]
+                if changed:
+                    yield number - 1
+                if number - 1 in self._ancestry:
+                    gap, previous = number - previous, number
+
+    def _run(self, slots: int, gives_up: bool) -> bool:
+        """Whether it went to the end."""
         filtered, plan, count = self.filtered, self._plan, self._lanes[0]
         like, graphs = plan.like, plan.index.graphs
         live = like.new_zeros(graphs, slots, *self._lanes, plan.space.size)
         log_weight, variance = like.new_zeros(graphs, *self._lanes), like.new_zeros(graphs, 1, *self._lanes[1:])
-        smallest = torch.full_like(variance, count)
+        self._smallest, collapses = torch.full_like(variance, count), 0
         ladder = torch.arange(count, device=like.device).reshape(1, count, *plan.ones[1:])
-        noises, uniforms, weighed = self._generator(0), self._generator(1), filtered.weighed
-        family = ladder.expand_as(log_weight)
-        for number, turn in enumerate(self._turns):
-            move = self._advance(turn, live, noises)
-            live[turn.graphs, turn.slots] = move.state
-            terms = _records.total(observation_terms(weighed, turn.vertices, move.state), move.log_weight)
-            if terms is not None:
-                self.blown += terms.isnan().sum()
-                log_weight.index_add_(0, turn.graphs, alive(terms).expand(len(turn.graphs), *self._lanes))
-            if self.cloud:
-                self._remember(self.cloud, turn, move, log_weight)
-            if terms is None:
-                continue
+        uniforms, family = self._generator(1), ladder.expand_as(log_weight)
+        for number in self._weighed_turns(live, log_weight):
             ess = effective_sample_size(log_weight, 1).unsqueeze(1)
-            smallest, poor = torch.minimum(smallest, ess), (ess < count / 2) & (ess > 0)
+            if gives_up and (collapses := collapses + bool((ess < 2).all())) == _HOPELESS:
+                return False
+            self._smallest, poor = torch.minimum(self._smallest, ess), (ess < count / 2) & (ess > 0)
             if self._blind:  # a run that explores goes on where all its particles have died, though its estimate is 0
-                log_weight = log_weight.masked_fill(ess == 0, 0)
+                log_weight.masked_fill_(ess == 0, 0)
             if number == len(self._turns) - 1 or (like.is_cpu and not poor.any()):
                 continue
             offset = torch.rand(ess.shape, dtype=like.dtype, device=like.device, generator=uniforms).movedim(1, -1)
             self._ancestry[number] = ancestors = torch.where(poor, _systematic(log_weight, count, offset), ladder)
-            live, spread = _select(live, ancestors, 2), _between_families(log_weight, family)
+            live.copy_(_select(live, ancestors, 2))
+            spread = _between_families(log_weight, family)
             renewed = poor & (spread > 1 / _FEWEST_FAMILIES - 1 / count)
             variance += torch.where(renewed, spread, 0)
             family = torch.where(renewed, ladder, family.gather(1, ancestors))
-            log_weight = torch.where(poor, log_weight.logsumexp(1, keepdim=True) - math.log(count), log_weight)
-        log_weight = log_weight.masked_fill(smallest == 0, -math.inf)
+            log_weight.copy_(torch.where(poor, log_weight.logsumexp(1, keepdim=True) - math.log(count), log_weight))
+        log_weight = log_weight.masked_fill(self._smallest == 0, -math.inf)
         self.log_weight, self.variance = log_weight + filtered.totals, variance + _between_families(log_weight, family)
         self.estimate = self.log_weight.logsumexp(1, keepdim=True) - math.log(count)
-        self._smallest = smallest
+        return True
 
     def _shown(self, values: Tensor) -> Tensor:
         return self._plan.by_graph_last(values, self._plan.batch_shape)
@@ -254,10 +284,9 @@ class Particles:
             plan.like,
             "Use fewer, or torch.no_grad().",
         )
-        noise, generator = plan.like.new_empty(shape).movedim(1, -1), self._generator(0)
-        rows = [turn.vertex_rows for turn in self._turns]
-        for turn, own in zip(self._turns, rows):
-            noise[own] = torch.cat(list(self._noises(turn, generator)), 1)
+        noise, rows = plan.like.new_empty(shape).movedim(1, -1), [turn.vertex_rows for turn in self._turns]
+        for block, noises in self._blocks():
+            noise[torch.cat(rows[block.start : block.stop])] = torch.cat(list(noises), 1)
         lineage = None
         for number in reversed(range(len(self._turns))):
             if number in self._ancestry:

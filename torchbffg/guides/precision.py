@@ -13,9 +13,10 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchbffg import _modes
+from torchbffg import _modes, _private
 from torchbffg._decisions import holds
 from torchbffg._linalg import diagonal
+from torchbffg.engines.fused.tape import is_taping
 from torchbffg.errors import ReliabilityWarning
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.product import simple_parts
@@ -84,9 +85,11 @@ def _gaussian_parts(filtered: Filtered) -> list[tuple[GaussianMessage, int]]:
 
 
 def _largest(values: Tensor, on_host: bool) -> Any:
-    """The largest magnitude, in one pass and with no copy. Arithmetic on a float is far cheaper than on a tensor."""
+    """The largest magnitude. Arithmetic on a float is far cheaper than on a tensor."""
+    if not on_host:
+        return values.abs().amax()
     low, high = values.aminmax()
-    return max(high.item(), -low.item()) if on_host else high.maximum(-low)
+    return max(high.item(), -low.item())
 
 
 def _rough_errors(filtered: Filtered, on_host: bool) -> tuple[Any, Any]:
@@ -108,18 +111,24 @@ def is_precise(filtered: Filtered, tolerance: float) -> bool:
     """Whether rounding is within the tolerance. Most models are far within it, and a rough bound shows that."""
     if not _gaussian_parts(filtered):
         return True
-    if not filtered.plan.wide:
-        return _rough_errors(filtered, True)[1] <= tolerance or rounding_error(filtered) <= tolerance
+
+    def by_estimate() -> bool:
+        return bool(_private.untransformed(_estimate(filtered) <= tolerance).all())
+
+    if not filtered.plan.wide and not is_taping():
+        return _rough_errors(filtered, True)[1] <= tolerance or by_estimate()
     rough = _rough_errors(filtered, False)[1]
-    return holds("precise", rough <= tolerance, lambda: rounding_error(filtered) <= tolerance)
+    return holds("precise", rough <= tolerance, by_estimate)
+
+
+def rounding_error(filtered: Filtered) -> float:
+    """A generous estimate, in nats, of what rounding did to the log-likelihood; NaN if that is not a number."""
+    return float(_modes.members(_estimate(filtered)).max()) if _gaussian_parts(filtered) else 0.0
 
 
 @torch.no_grad()
-def rounding_error(filtered: Filtered) -> float:
-    """A generous estimate, in nats, of what rounding did to the log-likelihood; NaN if that is not a number."""
+def _estimate(filtered: Filtered) -> Tensor:
     plan, auxiliary, parts = filtered.plan, filtered.auxiliary, _gaussian_parts(filtered)
-    if not parts:
-        return 0.0
     eps, moves = torch.finfo(plan.like.dtype).eps, filtered.centred.guess() - filtered.process.typical
     cancelled = _rough_errors(filtered, False)[0].masked_fill(filtered.totals.isinf().any(), 0)
     spread, errors = torch.hypot(_spread(auxiliary), _centre_spread(plan, moves)), []
@@ -131,7 +140,7 @@ def rounding_error(filtered: Filtered) -> float:
     if auxiliary.form.sharp:  # observations then enter H inside the edges
         inside = [guide.between for guide in filtered.group_guides if isinstance(guide, SteppedGuide)]
         errors += [_imbalance(Quadratic.unpack(terms).H.flatten(0, 1), spread) for terms in inside if terms is not None]
-    return float(_modes.members(cancelled + eps * sum(errors)).max())
+    return cast(Tensor, cancelled + eps * sum(errors))
 
 
 def tolerance_of(plan: Plan) -> float:

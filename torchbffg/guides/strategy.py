@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 from torchbffg._decisions import speculate
 from torchbffg._modes import isolated
+from torchbffg.engines.fused.tape import is_taping
 from torchbffg.errors import NumericalError
 from torchbffg.guides.linearised import Linearisation, fixed_noise, refine
 from torchbffg.guides.precision import is_precise, rounding_error, sharp_form, tolerance_of, warn_of_rounding
@@ -40,22 +42,22 @@ def checked_filter(process: Process, how: Linearisation | None, *, check_step: b
     if not precise and process.plan.takes_noisy_pins:
         filtered = filter_in(sharp_form(filtered.auxiliary))
     check_filter(filtered)
-    if not precise and not was_coarse():  # an unstable step inflates H, and is then the cause to name
+    if not (precise or is_taping() or was_coarse()):  # an unstable step inflates H, and is then the cause to name
         warn_of_rounding(rounding_error(filtered), process.plan)
     return filtered
 
 
 class Deferred:
-    """A process that is being trained. It is filtered when it is known whether a bound is all that is wanted."""
+    """A process that is filtered only when more is wanted than a training bound, or than its known `totals`."""
 
-    def __init__(self, process: Process, how: Linearisation) -> None:
-        self.process, self.plan, self._how = process, process.plan, how
+    def __init__(self, process: Process, how: Linearisation, totals: Tensor | None = None) -> None:
+        self.process, self.plan, self._how, self.totals = process, process.plan, how, totals
 
     @cached_property
     @isolated
-    @torch.enable_grad()
     def careful(self) -> Filtered:
-        return checked_filter(self.process, self._how)
+        with torch.set_grad_enabled(self.totals is None):
+            return checked_filter(self.process, self._how)
 
     def for_training(self, work: Callable[[Filtered], Result]) -> Result:
         """`work` under the cheap guide. On a GPU the host waits for the device once, at the end."""

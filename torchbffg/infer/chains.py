@@ -1,17 +1,13 @@
 """Several chains at once: on all cores, over torch.distributed ranks, and with checkpoints."""
 
-import contextlib
+import copy
 import itertools
-import multiprocessing
 import os
-import pickle
-import signal
 import sys
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,13 +17,19 @@ import torch.distributed as distributed
 from torch import Tensor
 from tqdm import tqdm
 
+from torchbffg import _private
 from torchbffg.errors import ReliabilityWarning, listing, require
+from torchbffg.infer import workers
+from torchbffg.infer.hamiltonian import Hamiltonian, travel_together
 from torchbffg.infer.marginal import PseudoMarginal
 from torchbffg.infer.names import described
 from torchbffg.infer.posterior import Posterior
 from torchbffg.infer.sampler import Sampler
-from torchbffg.infer.stored import load_checkpoint, save_checkpoint
+from torchbffg.infer.stored import load_checkpoint, save_checkpoint, stored_kernels
+from torchbffg.infer.target import FAILURES, Target
+from torchbffg.infer.workers import Report
 
+_MOST_DIVERGENT = 0.01  # the share of trajectories. Fewer are met in the far tails of many a sound model
 Draws = dict[str, np.ndarray]
 
 
@@ -36,6 +38,7 @@ class _Chain(NamedTuple):
     processes: list[str]
     warnings: list[str]  # which a child process could not give
     modes: list[Draws]  # the parameters at the centre of each, if it visited several
+    divergences: int
 
 
 @dataclass(frozen=True)
@@ -49,20 +52,51 @@ class _Job:
     folder: Path | None
     interval: float
 
-    def run(self, chain: int, report: Callable[[int], None]) -> "_Chain":
-        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-            draws = self._draws(chain, report)
-        with warnings.catch_warnings(record=True, action="always", category=ReliabilityWarning) as caught:
-            self.kernel.review()
-            self.kernel.review_modes()
-        said = [str(warning.message) for warning in caught if warning.category is ReliabilityWarning]
-        modes = self.kernel.weighty_modes()
-        centres = [{name: x.numpy() for name, x in values.items()} for values, mode in modes if mode.visits]
-        return _Chain(draws, list(self.kernel.target.models), said, centres if modes[1:] else [])
+    def run(self, number: int, report: Report) -> _Chain:
+        return self.together([number], report)[number]
 
-    def _draws(self, chain: int, report: Callable[[int], None]) -> Draws:
-        """A chain's draws depend on the seed and its number alone, not on where it runs or how often it is resumed."""
-        kernel = self.kernel
+    def together(self, chains: Sequence[int], report: Report) -> dict[int, _Chain]:
+        """These chains, an iteration of each in turn. Their gradients are taken as one batch."""
+        kernels = {chain: copy.copy(self.kernel) if chains[1:] else self.kernel for chain in chains}
+        draws: dict[int, Draws] = {chain: {} for chain in chains}
+        running = {chain: self._iterations(kernels[chain], chain, draws[chain], report) for chain in chains}
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            while running := {chain: rest for chain, rest in running.items() if next(rest, False)}:
+                if len(running) > 1:
+                    travel_together([kernels[chain] for chain in running])
+        return {chain: self._result(kernels[chain], draws[chain]) for chain in chains}
+
+    def _target(self) -> tuple[Target, Tensor]:
+        torch.manual_seed(0)
+        target = Target(self.kernel.model, self.args, self.kwargs)
+        return target, target.prior_draws(9).median(0).values
+
+    def is_on_device(self) -> bool:
+        return any(not plan.like.is_cpu for plan in self._target()[0].plans.values())
+
+    @torch.no_grad()
+    def fingerprint(self) -> object:
+        """A module that was changed after its import is another module in a fresh interpreter."""
+        target, u = self._target()
+        try:
+            point = target.at(u, hasty=True)
+        except FAILURES:
+            return os.getpid()
+        return f"{point.log_prior:.9g} {point.log_likelihood():.9g}"
+
+    @staticmethod
+    def _result(kernel: Sampler, draws: Draws) -> _Chain:
+        with warnings.catch_warnings(record=True, action="always", category=ReliabilityWarning) as caught:
+            kernel.review()
+            kernel.review_modes()
+        said = [str(warning.message) for warning in caught if warning.category is ReliabilityWarning]
+        modes = kernel.weighty_modes()
+        centres = [{name: x.numpy() for name, x in values.items()} for values, mode in modes if mode.visits]
+        divergences = len(kernel.diagnostics()["divergences"])
+        return _Chain(draws, list(kernel.target.models), said, centres if modes[1:] else [], divergences)
+
+    def _iterations(self, kernel: Sampler, chain: int, result: Draws, report: Report) -> Iterator[bool]:
+        """Pauses before each. The draws depend on the seed and the chain's number, not on where or when it runs."""
         torch.manual_seed(int(np.random.SeedSequence([self.seed, chain]).generate_state(1)[0]))
         path = self.folder and self.folder / f"chain{chain}.npz"
         settings = {
@@ -81,10 +115,11 @@ class _Job:
             kernel.setup(self.warmup, *self.args, **self.kwargs)
         total, last = self.warmup + self.samples, time.monotonic()
         for step in range(kernel.chain.step, total):
+            yield True
             draw = kernel.sample(None)
             for name, value in draw.items() if step >= self.warmup else ():
                 draws.setdefault(name, []).append(value.cpu().unsqueeze(0))
-            report(step + 1)
+            report(chain, step + 1)
             if path and (time.monotonic() - last > self.interval or step + 1 == total):
                 draws = {name: [torch.cat(x)] for name, x in draws.items()}
                 save_checkpoint(
@@ -92,75 +127,27 @@ class _Job:
                 )
                 last = time.monotonic()
         kernel.cleanup()
-        return {name: torch.cat(x)[: self.samples].numpy() for name, x in draws.items()}
+        result |= {name: torch.cat(x)[: self.samples].numpy() for name, x in draws.items()}
 
 
-def _in_child(job: _Job, chain: int, done: Any, pipe: Any, parent: int) -> None:
-    def report(steps: int) -> None:
-        if os.getppid() != parent:
-            os._exit(1)
+def _run(job: _Job, chains: Sequence[int], processes: int, bar: tqdm) -> dict[int, _Chain]:
+    done: dict[int, int] = {}
+
+    def report(chain: int, steps: int) -> None:
         done[chain] = steps
+        bar.update(sum(list(done.values())) - bar.n)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        pipe.send(job.run(chain, report))
-    except Exception as error:
-        try:
-            pipe.send(pickle.loads(pickle.dumps(error)))
-        except Exception:
-            pipe.send(RuntimeError(f"{type(error).__name__}: {error}"))
+    if processes > 1 and workers.can_fork():
+        return workers.forked(job, chains, processes, report)
+    if chains[1:] and job.is_on_device():
+        return job.together(chains, report)
+    return workers.spawned(job, chains, 1 if _private.pyro_handlers() else processes, report)
 
 
-def _can_fork() -> bool:
-    """A child can use neither a GPU that its parent has used, nor autograd once that has a thread for a device."""
-    if sys.platform != "linux" or torch.cuda.is_initialized():
-        return False
-    names = []
-    for thread in Path("/proc/self/task").glob("*/comm"):
-        with contextlib.suppress(OSError):  # it has just ended
-            names.append(thread.read_text())
-    return bool(names) and not any(name.startswith("pt_autograd") for name in names)
-
-
-def _forked(job: _Job, chains: list[int], workers: int, bar: tqdm) -> dict[int, Any]:
-    context = multiprocessing.get_context("fork")  # a model function is often a closure, which spawn cannot send
-    done, waiting, results = context.RawArray("q", max(chains) + 1), list(chains), {}
-    running: dict[Any, Any] = {}
-    try:
-        while waiting or running:
-            while waiting and len(running) < workers:
-                receiver, sender = context.Pipe(duplex=False)
-                child = context.Process(
-                    target=_in_child, args=(job, waiting[0], done, sender, os.getpid()), daemon=True
-                )
-                child.start()
-                sender.close()
-                running[receiver] = waiting.pop(0), child
-            ready: list[Any] = wait(list(running), timeout=0.3)
-            for receiver in ready:
-                chain, child = running.pop(receiver)
-                try:
-                    results[chain] = receiver.recv()
-                except EOFError:
-                    raise RuntimeError(f"The process of chain {chain} died, perhaps for lack of memory.") from None
-                child.join()
-                if isinstance(results[chain], Exception):
-                    raise results[chain]
-            bar.update(sum(done) - bar.n)
-    finally:
-        for _, child in running.values():
-            child.kill()
-            child.join()
-    return results
-
-
-def _in_turn(job: _Job, chains: list[int], bar: tqdm) -> dict[int, Any]:
-    results: dict[int, Any] = {}
-    for chain in chains:
-        results[chain] = job.run(
-            chain, lambda steps: bar.update(len(results) * (job.warmup + job.samples) + steps - bar.n)
-        )
-    return results
+def default_kernel(model: Callable[..., Any], folder: Path | None, particles: int = 16) -> Sampler:
+    """Stored chains go on with the kernel that began them."""
+    stored = folder is not None and PseudoMarginal.__name__ in stored_kernels(folder)
+    return (PseudoMarginal if stored else Hamiltonian)(model, particles=particles)
 
 
 def _missed_modes(results: Mapping[int, _Chain]) -> list[str]:
@@ -192,12 +179,13 @@ def sample_posterior(
 ) -> Posterior:
     """Run MCMC on a Pyro model function that calls `condition`; `args` and `kwargs` are passed to it.
 
-    On Linux, CPU chains run side by side in `torch.get_num_threads()` processes. Under torch.distributed the ranks
-    share out the chains, and each gets all the draws. Each chain looks for the modes in θ, starts near one, and jumps
-    between them. Warns if the chains have not mixed, or have not weighed the modes.
+    CPU chains run side by side in `torch.get_num_threads()` processes, and chains on a GPU as one batch. Under
+    torch.distributed the ranks share out the chains, and each gets all the draws. Each chain looks for the modes in
+    θ, starts near one, and jumps between them. Warns if the chains have not mixed, have not weighed the modes, or
+    often diverge.
 
     Args:
-        model: the function, which gets a `PseudoMarginal` kernel; or such a kernel, or a `CrankNicolson`.
+        model: the function, which gets a `Hamiltonian` kernel; or one of our kernels.
         samples, warmup: iterations of each chain.
         checkpoint: a folder to save each chain in, every `checkpoint_seconds`. Chains found there are continued.
 
@@ -212,7 +200,7 @@ def sample_posterior(
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
     job = _Job(
-        model if isinstance(model, Sampler) else PseudoMarginal(model),
+        model if isinstance(model, Sampler) else default_kernel(model, folder),
         args,
         kwargs,
         samples,
@@ -224,7 +212,6 @@ def sample_posterior(
     shared = distributed.is_available() and distributed.is_initialized()
     own = list(range(chains))[distributed.get_rank() :: distributed.get_world_size()] if shared else list(range(chains))
     threads = torch.get_num_threads()
-    workers = min(threads, len(own)) if not shared and _can_fork() else 1
     silent = not progress or (shared and distributed.get_rank() > 0)
     torch.set_num_threads(1)  # so that sums are taken in one order wherever a chain runs
     try:
@@ -237,7 +224,7 @@ def sample_posterior(
             ) as bar,
             torch.random.fork_rng(devices=[]),
         ):
-            results = _forked(job, own, workers, bar) if workers > 1 else _in_turn(job, own, bar)
+            results = _run(job, own, 1 if shared else min(threads, len(own)), bar)
     finally:
         torch.set_num_threads(threads)
     if shared:
@@ -250,8 +237,17 @@ def sample_posterior(
         for name in results[0].draws
     }
     posterior = Posterior(
-        {n: x for n, x in draws.items() if n not in hidden}, {n: x for n, x in draws.items() if n in hidden}
+        {n: x for n, x in draws.items() if n not in hidden},
+        {n: x for n, x in draws.items() if n in hidden},
+        tuple(results[chain].divergences for chain in range(chains)),
     )
+    if sum(posterior.divergences) > _MOST_DIVERGENT * chains * samples:
+        message = (
+            f"{sum(posterior.divergences)} of {chains * samples} trajectories diverged, so the chains may have missed "
+            "a narrow part of the posterior. Write a hierarchical prior as mean + scale·(a standard normal site), or "
+            "keep the prior away from parameters at which the model fails."
+        )
+        warnings.warn(message, ReliabilityWarning, stacklevel=2)
     for message in next((one.warnings for one in results.values() if one.warnings), []) or _missed_modes(results):
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
     if posterior.unmixed:

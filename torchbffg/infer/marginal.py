@@ -1,4 +1,4 @@
-"""The default sampler: pseudo-marginal, with particles that are correlated with each other and over time."""
+"""The sampler that needs no gradients: pseudo-marginal, with particles that are correlated."""
 
 import math
 from collections.abc import Callable
@@ -16,8 +16,19 @@ from torchbffg.infer.sampler import Sampler
 from torchbffg.infer.target import Point, log_mean
 from torchbffg.sweeps.process import Paths
 
+_DENSE = torch.contiguous_format
 _RENEWAL = 0.6  # the chance of leaving the current path that the noise step is tuned to
-_POOL = 8  # posterior paths to linearise about: their mean Jacobian is steady, and one costs as much as a draw
+POOL = 8  # posterior paths to linearise about: their mean Jacobian is steady, and one costs as much as a draw
+
+
+def few_paths(paths: Paths) -> Paths:
+    """A copy of `POOL` evenly spaced ones, which keeps antithetic pairs together. They lie side by side in memory."""
+
+    def few(x: Tensor) -> Tensor:
+        axis = 1 + x.dim() - paths.states.dim()
+        return x.movedim(axis, -1)[..., :: max(1, x.shape[axis] // POOL)].clone(memory_format=_DENSE).movedim(-1, axis)
+
+    return _records.apply(few, paths)
 
 
 def _scaled_gain(point: Point) -> float:
@@ -28,7 +39,7 @@ def _scaled_gain(point: Point) -> float:
 
 
 class PseudoMarginal(Sampler):
-    """The default kernel for `pyro.infer.MCMC`. It tunes itself, and is exact for the discretised model.
+    """A kernel for `pyro.infer.MCMC` that needs no gradients. It tunes itself, and is exact for the discretised model.
 
     The chain holds θ and the noise of several paths, and targets the prior times their mean weight.
 
@@ -63,11 +74,14 @@ class PseudoMarginal(Sampler):
         u = here.centre + here.root @ (WIDER * self._normal(len(s.u)) / self._normal(DEGREES).square().mean().sqrt())
         self._move_to("leap", u, s.mode_of(u).log_student(s.u) - here.log_student(u))
 
+    def _chosen_noise(self, name: str, chosen: dict[str, Tensor]) -> Tensor:
+        plan = self.point.filtered[name].plan
+        return chosen_paths(plan, Paths(self.noise[name], [None] * len(plan.traits)), chosen[name]).states
+
     def _renew(self, chosen: dict[str, Tensor]) -> None:
         hubs, noise = (fresh_noise(self.target, count, self.generator) for count in (1, self.particles))
-        for name, draw in self.point.draws.items():
-            plan = draw.filtered.plan
-            kept = chosen_paths(plan, Paths(self.noise[name], [None] * len(plan.traits)), chosen[name]).states
+        for name in self.point.draws:
+            kept = self._chosen_noise(name, chosen)
             noise[name] = self._shrunk(self._shrunk(kept, hubs[name]), noise[name])
             noise[name][:, :1] = kept
         point = self._with_noise(noise)
@@ -93,33 +107,31 @@ class PseudoMarginal(Sampler):
                 (self._leap if self._uniform() < s.leaps else self._walk)()
         chosen = self._choose()
         output = self._output(chosen)
-        if step < self.warmup:
-            self._collect(step, chosen)
+        if step < self.warmup and not step % (1 + step // (3 * POOL)):  # further apart as warm-up goes on
+            self._pool_path(chosen)
         if self.noise:
             self._renew(chosen)
         return output
 
-    def _collect(self, step: int, chosen: dict[str, Tensor]) -> None:
-        """Keep a ring of recent posterior paths, further apart as warm-up goes on."""
-        if step % (1 + step // (3 * _POOL)):
-            return
+    def _pool_path(self, chosen: dict[str, Tensor]) -> None:
+        """Keep a ring of recent posterior paths."""
         s = self.mode
         s.pooled += 1
         for name in s.guides.references:
-            states, points = self._path(name, chosen)
+            states, points = self.point.path(name, chosen[name])
             if name not in s.pool:
-                rings = [None if x is None else x.repeat_interleave(_POOL, 2) for x in points]
-                s.pool[name] = Paths(states.repeat_interleave(_POOL, 1), rings)
+                rings = [None if x is None else x.repeat_interleave(POOL, 2) for x in points]
+                s.pool[name] = Paths(states.repeat_interleave(POOL, 1), rings)
             for ring, x in zip(_records.tensors_in(s.pool[name]), _records.tensors_in((states, points))):
-                ring.narrow(1 + x.dim() - states.dim(), s.pooled % _POOL, 1).copy_(x)
+                ring.narrow(1 + x.dim() - states.dim(), s.pooled % POOL, 1).copy_(x)
 
     def _end_window(self) -> None:
         super()._end_window()
         self.chain.moves["leap"] = Acceptance()
         for mode in self.chain.modes:
-            if mode.pooled >= _POOL and mode.pool:
+            if mode.pooled >= POOL and mode.pool:
                 before, log_density = mode.guides, self.log_density
-                mode.guides = before._replace(references=_records.apply(torch.clone, mode.pool))
+                mode.guides = before._replace(references={name: few_paths(x) for name, x in mode.pool.items()})
                 self._evaluate()
                 if not self.log_density > log_density - 20:  # the new guide sends this noise somewhere far worse
                     mode.guides = before

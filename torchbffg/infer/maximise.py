@@ -1,7 +1,8 @@
 """Climb an objective on fixed noise, and find its curvature."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from torchbffg._modes import with_autograd
 from torchbffg.distributions.smc import standard_normal
 from torchbffg.infer.target import FAILURES, Target
 
-Objective = Callable[[Tensor], Tensor]
+Objective = Callable[[Tensor], Sequence[Tensor]]  # its value and its gradient
 
 
 def fresh_noise(target: Target, particles: int, generator: torch.Generator | None = None) -> dict[str, Tensor]:
@@ -25,22 +26,31 @@ def fresh_noise(target: Target, particles: int, generator: torch.Generator | Non
     return noise
 
 
+def value_and_slopes(function: Callable[..., Tensor], *inputs: Tensor) -> Sequence[Tensor]:
+    """The value, and the gradient of its sum in each input."""
+
+    def both() -> Sequence[Tensor]:
+        leaves = [x.detach().requires_grad_() for x in inputs]
+        value = function(*leaves)
+        if not value.requires_grad:
+            return value, *map(torch.zeros_like, leaves)
+        return value.detach(), *torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
+
+    return with_autograd(both)
+
+
+def differentiated(function: Callable[[Tensor], Tensor]) -> Objective:
+    return functools.partial(value_and_slopes, function)
+
+
 def with_gradient(objective: Objective, u: Tensor) -> tuple[float, Tensor]:
     """−inf wherever the value or the gradient is not finite."""
-    u = u.detach().requires_grad_()
-
-    def both() -> tuple[Tensor, Tensor]:
-        value = objective(u)
-        return value, torch.autograd.grad(value, u, materialize_grads=True)[
-            0
-        ] if value.requires_grad else 0 * u.detach()
-
     try:
-        value, gradient = with_autograd(both)
+        value, gradient = objective(u)
     except FAILURES:
         return -math.inf, torch.zeros_like(u)
-    finite = math.isfinite(value.detach()) and gradient.isfinite().all()
-    return (float(value.detach()), gradient) if finite else (-math.inf, torch.zeros_like(u))
+    finite = math.isfinite(value) and gradient.isfinite().all()
+    return (float(value), gradient.clone()) if finite else (-math.inf, torch.zeros_like(u))
 
 
 def ascend(

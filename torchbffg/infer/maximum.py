@@ -16,7 +16,7 @@ from torchbffg.distributions.gradients import weights_jump
 from torchbffg.distributions.laws import GuidedPath, PathLaw
 from torchbffg.distributions.weights import ADVICE, alive, effective_sample_size
 from torchbffg.errors import DataWarning, ReliabilityWarning, listing, require
-from torchbffg.infer.maximise import Objective, ascend, curvature, fresh_noise, with_gradient
+from torchbffg.infer.maximise import Objective, ascend, curvature, differentiated, fresh_noise, with_gradient
 from torchbffg.infer.names import described, scalars, shown
 from torchbffg.infer.peaks import Landscape, Peak, distance
 from torchbffg.infer.target import Guides, Point, Target, log_mean
@@ -182,12 +182,12 @@ def _on_fixed_paths(target: Target, u: Tensor, frozen: Guides, particles: int) -
             exact = exact + point.weighted(name, log_mean(w.movedim(-1, 0) if batched else w.unsqueeze(0)))
         return exact
 
-    return objective, lambda u: weigh(target.at(u, guides=linearised))
+    return differentiated(objective), lambda u: weigh(target.at(u, guides=linearised))
 
 
 def _on_fixed_noise(target: Target, guides: Guides, noise: Mapping[str, Tensor]) -> tuple[Objective, _Weights]:
     return (
-        lambda u: target.at(u, noise, guides).log_likelihood(),
+        differentiated(lambda u: target.at(u, noise, guides).log_likelihood()),
         lambda u: [draw.totals.movedim(1, 0) for draw in target.at(u, noise, guides).draws.values()],
     )
 

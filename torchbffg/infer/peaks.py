@@ -7,16 +7,18 @@ and from the mirror images of each peak. A climb is given up once it is seen to 
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from scipy.special import chdtr
 from torch import Tensor
 
+from torchbffg._records import tensors_in
+from torchbffg.engines.fused.tape import Taped
 from torchbffg.errors import InputError
 from torchbffg.guides.step_size import coarse_step
-from torchbffg.infer.maximise import Objective, ascend, curvature, fresh_noise, with_gradient
+from torchbffg.infer.maximise import Objective, ascend, curvature, fresh_noise, value_and_slopes, with_gradient
 from torchbffg.infer.target import FAILURES, Guides, Target
 
 MOST_PEAKS = 16
@@ -28,6 +30,8 @@ _VALLEY = 0.3  # nats: a shallower dip stops no random walk
 _TAIL = 3.5  # standard deviations from the highest peak, at which its guide is tested again
 _TESTED_STEPS, _VERTEX = 2048, 4  # in all such tests; and what SMC spends on a vertex, in steps
 _MOST_MIRRORS = 48
+_CLIMBING = 8  # paths
+_PATIENCE = 6  # evaluations in a row on other branches, before those are given a tape
 
 
 class Peak(NamedTuple):
@@ -69,6 +73,8 @@ class Landscape:
         )
         self.spread = ((high - low) / 1.35).nan_to_num(1, 1, 1).clamp_min(1e-300)
         self._noise = fresh_noise(target, 1 if target.reads_draws else 16, generator)
+        self._climbing_noise = {name: z[:, :_CLIMBING] for name, z in self._noise.items()}
+        self._tapes: dict[Hashable, Taped] = {}
         self._to_the_top = not with_prior and not target.noisy
         central = [self._middle, *torch.lerp(self._middle, draws[: _CENTRAL * (2 - with_prior) - 1], 0.5)]
         self._central = self._ranked([target.unconstrained(start, self._middle)] if start else central)
@@ -99,15 +105,21 @@ class Landscape:
             return self._height(u, self.target.steered(u, self.target.freeze(u)))
         return -math.inf
 
-    def _objective(self, guides: Guides, paths: int) -> Objective:
-        """The mean log-weight is smoother than the log of the mean weight, and has nearly the same peaks."""
-        noise = {name: z[:, :paths] for name, z in self._noise.items()}
+    def _objective(self, guides: Guides) -> Objective:
+        """The mean log-weight is smoother than the log of the mean weight, and has nearly the same peaks.
 
-        def objective(u: Tensor) -> Tensor:
-            point = self.target.at(u, noise, guides)
+        The reference paths are inputs of its tape, so that one tape serves every guide.
+        """
+        noise, references = self._climbing_noise, tensors_in(guides.references)
+
+        def height(u: Tensor, own: Sequence[Tensor]) -> Tensor:
+            point = self.target.at(u, noise, guides.about(own))
             return point.log_likelihood(mean_log=True) + (point.log_prior if self.with_prior else 0)
 
-        return objective
+        key = (*guides.references, *((x.shape, x.stride()) for x in references))
+        if key not in self._tapes:
+            self._tapes[key] = Taped(lambda u, *own: value_and_slopes(lambda u: height(u, own), u), _PATIENCE)
+        return lambda u: self._tapes[key](u, *references)
 
     def _climb(self, u: Tensor, first: bool = False) -> tuple[Tensor, Guides]:
         """In passes, each within a trust region about the θ that its guide was fitted at."""
@@ -115,9 +127,9 @@ class Landscape:
         if not self.target.smooth or not self.target.size:
             return u, guides
         if self._to_the_top:
-            return ascend(self._objective(guides, 0), u, self.spread, 500, 1e-13)[0], guides
+            return ascend(self._objective(guides), u, self.spread, 500, 1e-13)[0], guides
         for number in range(_PASSES):
-            objective, before = self._objective(guides, 8 if first else 2), u
+            objective, before = self._objective(guides), u
             u, _ = ascend(objective, u, self.spread, 12 if first else 6, 1e-3, reach=1.0)
             guides, self._passes = self.target.freeze(u, hasty=not first), self._passes + (not first)
             if ((u - before).abs() < 0.1 * self.spread).all() or self._near(u) is not None:
@@ -155,7 +167,7 @@ class Landscape:
     def _root(self, u: Tensor, guides: Guides) -> Tensor:
         """No wider than the prior. Where the curvature is not known, a tenth of that."""
         spread = self.spread
-        bends = curvature(self._objective(guides, 8), u, 1e-3 * spread) if self.target.smooth else u.new_zeros(0)
+        bends = curvature(self._objective(guides), u, 1e-3 * spread) if self.target.smooth else u.new_zeros(0)
         if not bends.any():
             return torch.diag(spread / 10)
         values, vectors = torch.linalg.eigh(bends * spread * spread[:, None])
@@ -196,7 +208,7 @@ class Landscape:
     def _is_artefact(self, u: Tensor, guides: Guides) -> bool:
         """A likelihood can rise without bound as a variance vanishes, or peak where Euler steps are unstable."""
         if self._to_the_top:
-            return bool((with_gradient(self._objective(guides, 0), u)[1] * self.spread).abs().max() > 0.1)
+            return bool((with_gradient(self._objective(guides), u)[1] * self.spread).abs().max() > 0.1)
         with torch.no_grad():
             found = () if self.with_prior else self.target.at(u, guides=guides).filtered.values()
         return any(coarse_step(filtered.linearised.auxiliary) for filtered in found)

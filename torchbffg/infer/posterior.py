@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchbffg.infer import convergence
 from torchbffg.infer.names import scalars, shown
 
 MOST_R_HAT, LEAST_ESS = 1.05, 100
@@ -29,10 +30,12 @@ class Posterior:
     Attributes:
         parameters: [chains, draws, ...] for each sampled or deterministic site.
         states: [chains, draws, vertices, d] for each conditioned process, and `name_paths` if they were kept.
+        divergences: how many trajectories of each chain diverged after warm-up.
     """
 
     parameters: dict[str, Tensor]
     states: dict[str, Tensor]
+    divergences: tuple[int, ...] = ()
 
     @functools.cached_property
     def _summary(self) -> dict[str, dict[str, float]]:
@@ -41,9 +44,8 @@ class Posterior:
             draws = tensor.double().numpy(force=True)
             halves = draws if len(draws) > 1 else draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1)
             low, high = np.quantile(draws, [0.025, 0.975])
-            with warnings.catch_warnings(action="ignore"):
-                moved = np.ptp(draws) > 0 and halves.shape[1] >= 4
-                ess, r_hat = (arviz().ess(draws, method="bulk"), arviz().rhat(halves)) if moved else (1.0, np.inf)
+            moved = halves.shape[1] >= 4 and np.ptp(halves[:, : halves.shape[1] // 2]) > 0
+            ess, r_hat = (convergence.bulk_ess(draws), convergence.r_hat(halves)) if moved else (1.0, np.inf)
             figures = {
                 "mean": draws.mean(),
                 "sd": draws.std(),

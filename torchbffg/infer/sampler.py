@@ -16,7 +16,6 @@ from torch import Tensor
 
 from torchbffg._modes import isolated
 from torchbffg.errors import InputError, ReliabilityWarning
-from torchbffg.guides.linearised import chosen_paths
 from torchbffg.infer.chain_state import ChainState, Mode, within
 from torchbffg.infer.maximise import fresh_noise
 from torchbffg.infer.names import described
@@ -24,9 +23,8 @@ from torchbffg.infer.peaks import MOST_PEAKS, Landscape, distance
 from torchbffg.infer.target import FAILURES, Point, Target
 from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.forward import guide_forward
-from torchbffg.sweeps.process import Paths
 
-_WINDOWS = (0.1, 0.2, 0.4, 0.8)  # the shares of warm-up at which proposals are fitted again
+WINDOWS = (0.1, 0.2, 0.4, 0.8)  # the shares of warm-up at which proposals are fitted again
 _WALK_ACCEPTANCE = 0.27  # near the best for a few dimensions (Gelman, Roberts and Gilks, 1996)
 _NOISE_ACCEPTANCE = 0.3  # the same for Crank–Nicolson steps (Cotter, Roberts, Stuart and White, 2013)
 _BULK = 0.97  # of a normal law. Outside it the frozen guide gets a round, or the chain would rarely visit the tails
@@ -99,10 +97,13 @@ class Sampler(MCMCKernel):
     def mode(self) -> Mode:
         return self.chain.mode_of(self.chain.u)
 
+    def _refines_in_tails(self) -> bool:
+        return True
+
     def _at(self, u: Tensor, noise: Mapping[str, Tensor]) -> Point:
         mode = self.chain.mode_of(u)
         refined = mode.guides.references.keys() - mode.guides.steerings.keys()
-        far = bool(refined) and len(u) > 0 and chdtr(len(u), mode.distance(u)) > _BULK
+        far = bool(refined) and self._refines_in_tails() and len(u) > 0 and chdtr(len(u), mode.distance(u)) > _BULK
         return self.target.at(u, noise, mode.guides, rounds=int(far))
 
     def _evaluate(self) -> None:
@@ -177,6 +178,10 @@ class Sampler(MCMCKernel):
         elif self._metropolis("jump", lambda: self._at(u, noise), correction)[0]:
             s.u, self.noise = u, noise
 
+    def _visit_modes(self) -> None:
+        if self.chain.modes[1:]:
+            self._jump()
+
     def _advance_one_path(self) -> dict[str, Tensor]:
         """The paper's iteration: a random-walk step of θ, then a Crank–Nicolson step of the noise."""
         if self.target.size:
@@ -209,23 +214,30 @@ class Sampler(MCMCKernel):
             chosen[name] = totals.argmax(1, keepdim=True)
         return chosen
 
-    def _path(self, name: str, chosen: dict[str, Tensor]) -> Paths:
-        return chosen_paths(self.point.filtered[name].plan, self.point.draws[name].paths, chosen[name])
+    def _exact_noise(self) -> dict[str, Tensor]:
+        """For the states of the processes that the chain holds no noise of."""
+        return {
+            name: torch.randn(self.target.shapes[name], dtype=plan.like.dtype, device="cpu", generator=self.generator)
+            .to(plan.like.device)
+            .unsqueeze(1)
+            for name, plan in self.target.plans.items()
+            if name not in self.noise
+        }
 
-    def _output(self, chosen: dict[str, Tensor]) -> dict[str, Tensor]:
-        output = dict(self.point.values)
-        for name, filtered in self.point.filtered.items():
-            like, drawn = filtered.plan.like, self.point.draws.get(name)
-            if drawn is None:
-                noise = torch.randn(self.target.shapes[name], dtype=like.dtype, device="cpu", generator=self.generator)
-                drawn = guide_forward(filtered, noise.to(like.device).unsqueeze(1))
-            elif drawn.lanes[0] > 1:
-                drawn = WeightedPaths(filtered, self._path(name, chosen), [])
+    def _draw_at(self, point: Point, chosen: dict[str, Tensor], exact_noise: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        output = dict(point.values)
+        for name, filtered in point.filtered.items():
+            drawn = point.draws.get(name) or guide_forward(filtered, exact_noise[name])
+            if drawn.lanes[0] > 1:
+                drawn = WeightedPaths(filtered, point.path(name, chosen[name]), [])
             draw = Draw(drawn, filtered.plan.batch_shape)
             output[name] = draw.states
             if self.paths:
                 output[f"{name}_paths"] = draw.paths
-        return {name: value.detach().clone() for name, value in output.items()}
+        return output
+
+    def _output(self, chosen: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {name: x.detach().clone() for name, x in self._draw_at(self.point, chosen, self._exact_noise()).items()}
 
     def _advance(self) -> dict[str, Tensor]:
         """One iteration, which returns its draw."""
@@ -262,8 +274,7 @@ class Sampler(MCMCKernel):
     def sample(self, params: object) -> dict[str, Tensor]:
         s, step = self.chain, self.chain.step
         before = self.mode
-        if s.modes[1:]:
-            self._jump()
+        self._visit_modes()
         self._current = self._advance()
         s.step += 1
         if step >= self.warmup:
@@ -273,7 +284,7 @@ class Sampler(MCMCKernel):
             self.review()
         if step < self.warmup:
             s.trail[step] = s.u
-            if step + 1 in [int(share * self.warmup) for share in _WINDOWS]:
+            if step + 1 in [int(share * self.warmup) for share in WINDOWS]:
                 self._end_window()
         return self._current
 
@@ -332,6 +343,9 @@ class Sampler(MCMCKernel):
         """In place of `setup`."""
         self._attach(warmup_steps, args, kwargs)
         self.target.prior_draws(1)
+        self._restore(saved)
+
+    def _restore(self, saved: Mapping[str, Tensor]) -> None:
         self.generator.set_state(saved["generator"])
         if len(saved["state/u"]) != self.target.size:
             raise InputError("The checkpoint is of a model with other parameters.")

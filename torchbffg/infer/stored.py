@@ -36,6 +36,15 @@ def save_checkpoint(path: Path, settings: Mapping[str, Any], tensors: Mapping[st
         np.savez(partial, *(tensor.numpy(force=True) for tensor in tensors.values()), header=np.array(header))
 
 
+def stored_kernels(folder: Path) -> set[str]:
+    """The names of the kernels that began the chains in this folder. `load_checkpoint` reports a damaged file."""
+    names = set()
+    for path in folder.glob("chain*.npz"):
+        with contextlib.suppress(Exception), np.load(path, allow_pickle=False) as file:
+            names.add(json.loads(str(file["header"]))["settings"]["kernel"])
+    return names
+
+
 def load_checkpoint(path: Path, settings: Mapping[str, Any]) -> dict[str, Tensor]:
     try:
         with np.load(path, allow_pickle=False) as file:

@@ -21,13 +21,13 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from torchbffg import _private
-from torchbffg._records import common_shape
+from torchbffg._records import apply, common_shape
 from torchbffg.distributions.choice import guide_for_chains
 from torchbffg.distributions.laws import GuidedPath
 from torchbffg.distributions.weights import alive
 from torchbffg.errors import InputError, NumericalError, ReliabilityWarning, require
 from torchbffg.guides.kinds import steer
-from torchbffg.guides.linearised import fixed_noise
+from torchbffg.guides.linearised import chosen_paths, fixed_noise
 from torchbffg.guides.precision import HARMLESS, is_precise, rounding_error, warn_of_rounding
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.guides.strategy import coarse_step_along_paths
@@ -49,6 +49,11 @@ class Guides(NamedTuple):
     references: dict[str, Paths]  # the paths that each automatic auxiliary is linearised about
     steerings: dict[str, Steering]  # for the processes that the linearised guide is not enough for
 
+    def about(self, tensors: Sequence[Tensor]) -> "Guides":
+        """With these in place of the tensors of its references."""
+        remaining = iter(tensors)
+        return self._replace(references=apply(lambda _: next(remaining), self.references))
+
 
 class Point(NamedTuple):
     """The model function, run at one θ."""
@@ -67,6 +72,9 @@ class Point(NamedTuple):
 
     def with_noise(self, noise: Mapping[str, Tensor]) -> "Point":
         return self._replace(draws={name: guide_forward(self.filtered[name], z) for name, z in noise.items()})
+
+    def path(self, name: str, chosen: Tensor) -> Paths:
+        return chosen_paths(self.filtered[name].plan, self.draws[name].paths, chosen)
 
     def exact_part(self) -> Tensor:
         """The log-likelihood without the processes that are not exact."""

@@ -16,12 +16,17 @@ from torchbffg.rules.interface import ObservationRule, ObservationTraits, Settin
 from torchbffg.rules.parameters import batch_of, by_reading
 
 
+def _check_use(readings: Readings) -> None:
+    readings.check_use("An observation of finite states", errors=False, sets=True, labels=True)
+
+
 class FiniteObservation(ObservationRule):
     """No matrix means that the state itself is seen."""
 
     def __init__(self, setting: Setting, matrix: Tensor | None = None, auxiliary: Tensor | None = None) -> None:
         self.setting, self.matrix, self.auxiliary = setting, matrix, auxiliary
         self.symbols = (setting.space.states or 0) if matrix is None else matrix.shape[-1]
+        self.key = (self.symbols, setting.observes_all)  # all that its reading of the data depends on
         batch_shape = batch_of(*(x.shape[:-2] for x in (matrix, auxiliary) if x is not None))
         self.traits = ObservationTraits(setting.space.size, batch_shape, exact=auxiliary is None)
 
@@ -59,20 +64,31 @@ class FiniteObservation(ObservationRule):
         first, which = distinct_rows(np.packbits(possible.flatten(1).numpy(force=True), axis=1))
         return possible[readings.index.tensor(first)].to(readings.dtype), readings.index.tensor(which), sites
 
-    def _message(self, readings: Readings, matrix: Tensor | None) -> FiniteMessage:
-        key = (self.symbols, self.setting.observes_all)
-        possible, which, sites = readings.keep(("possible", *key), lambda: self._possible(readings))
+    def _table(self, readings: Readings, matrix: Tensor | None) -> tuple[Tensor, Tensor, Sites]:
+        possible, which, sites = readings.keep(("possible", *self.key), lambda: self._possible(readings))
         if matrix is None:
-            return readings.keep(("message", *key), lambda: FiniteMessage.packed(possible.log(), which, sites))
+            return possible, which, sites
         if self.setting.pairing:
             possible, which = possible[which], torch.arange(len(which), device=which.device)
         likelihood = possible @ by_reading(matrix, 2, self.setting, readings).mT
         if matrix is self.auxiliary:  # where nothing is seen it must say nothing, whatever its rows sum to
             likelihood = likelihood.masked_fill(possible.all(-1, keepdim=True), 1)
-        return FiniteMessage.packed(safe_log(likelihood), which, sites)
+        return likelihood, which, sites
+
+    def table(self, readings: Readings) -> tuple[Tensor, Tensor, Sites]:
+        """The likelihood of each state for each distinct row and site; and which of those each row and site is."""
+        _check_use(readings)
+        return self._table(readings, self.matrix)
+
+    def _message(self, readings: Readings, matrix: Tensor | None) -> FiniteMessage:
+        def make() -> FiniteMessage:
+            likelihood, which, sites = self._table(readings, matrix)
+            return FiniteMessage.packed(safe_log(likelihood), which, sites)
+
+        return readings.keep(("message", *self.key), make) if matrix is None else make()
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> FiniteMessage:
-        readings.check_use("An observation of finite states", errors=False, sets=True, labels=True)
+        _check_use(readings)
         return self._message(readings, self.matrix if self.auxiliary is None else self.auxiliary)
 
     def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:

@@ -66,7 +66,7 @@ class UserFunction:
         self.batch_shape = common_shape(
             setting.batch_shape, lead[1:] if len(lead) == 1 + len(setting.batch_shape) and lead[0] == 1 else lead
         )
-        self._pairing = setting.pairing_of(self.batch_shape)
+        self.pairing = setting.pairing_of(self.batch_shape)
         record = (recording.key, recording.zeros) if recording.whole else None
         self.identity = identity_of((kind_of(function), record, recording.obstacle, self.batch_shape))
         if self.identity.escapes is None:
@@ -141,11 +141,11 @@ class UserFunction:
 
     def __call__(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> Tensor:
         """t [..., 1] and the covariates broadcast against x."""
-        if self._pairing is None or covariates is None:
+        if self.pairing is None or covariates is None:
             return self._on_rows(t, x, covariates)
         if self.timed and t is not None:
-            return self._pairing.call(self._on_rows, (t, x, covariates), self.batch_shape, self._event, timed=True)
-        return self._pairing.call(partial(self._on_rows, None), (x, covariates), self.batch_shape, self._event, False)
+            return self.pairing.call(self._on_rows, (t, x, covariates), self.batch_shape, self._event, timed=True)
+        return self.pairing.call(partial(self._on_rows, None), (x, covariates), self.batch_shape, self._event, False)
 
     def _on_rows(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> Tensor:
         lead = common_shape(x.shape[:-1], self.batch_shape, t.shape[:-1] if self.timed and t is not None else ())

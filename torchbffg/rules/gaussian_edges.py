@@ -153,9 +153,9 @@ def linearise(true: TrueStep, x: Tensor | None, fit: Fit, setting: Setting, edge
     with torch.set_grad_enabled(torch.is_grad_enabled() and not fit.detach):
         loop = Loop(steps.linearise_step, inputs, count, size**3, reduce="particles")
         sums = fit.engine.run(loop, x[:, 0, ..., :0]).outputs
-        if sums[2].requires_grad and not all(holds("finite fit", total.isfinite()) for total in sums):
-            sums = tuple(total.detach() for total in sums)  # or one infinite slope spoils every gradient
-        centre, value, jacobian, *covariance = ((total / x.shape[2]).nan_to_num_(0, 0, 0) for total in sums)
+        if not holds("finite fit", sum((total.detach().sum() for total in sums[1:]), sums[0].sum()).isfinite()):
+            sums = tuple(total.detach().nan_to_num(0, 0, 0) for total in sums)  # one infinite slope spoils a gradient
+        centre, value, jacobian, *covariance = (total / x.shape[2] for total in sums)
         scale = psd_root(covariance[0], strict=False) if covariance else None
         return Linearised(jacobian, value - mv(jacobian, centre), scale)  # any finite auxiliary is valid
 

@@ -103,6 +103,11 @@ class Recording(TorchFunctionMode):
         self.key = (tuple(self._calls), self._returned, self.shapes, tuple(x.shape for x in self.inputs))
 
     @property
+    def size(self) -> int:
+        """How many values it numbers: the arguments, and the result of each call."""
+        return len(self._values)
+
+    @property
     def coarsest_dtype(self) -> torch.dtype:
         """That of the least precise value that the function computed."""
         dtypes = {value.dtype for value in self._values if value.is_floating_point()}

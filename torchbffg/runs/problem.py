@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
+import cloudpickle
 import pyro
 import pyro.distributions as dist
 import torch
@@ -47,6 +48,7 @@ def _imported(file: str, name: str) -> Callable[..., Any]:
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.insert(0, str(Path(file).parent))
     spec.loader.exec_module(module)
+    cloudpickle.register_pickle_by_value(module)  # a chain in a fresh interpreter could not import it by this name
     functions = [key for key, value in vars(module).items() if callable(value)]
     require(name in functions, f"{file} has no function {name!r}. {suggest(name, functions)}")
     return cast(Callable[..., Any], getattr(module, name))

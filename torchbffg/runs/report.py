@@ -3,7 +3,7 @@
 import csv
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -75,6 +75,23 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
 
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows([cell(value) for value in row] for rows in ([header], rows) for row in rows)
+
+
+def write_netcdf(path: Path, draws: Mapping[str, Tensor]) -> None:
+    """In the layout of ArviZ's InferenceData, without the seconds that importing ArviZ takes."""
+    import h5netcdf
+
+    with h5netcdf.File(str(path), "w") as file:
+        group = file.create_group("posterior")
+        group.attrs["torchbffg_format"] = FORMAT
+        for name, tensor in draws.items():
+            name, values = name.replace("/", "|"), tensor.numpy(force=True)
+            axes = ["chain", "draw", *(f"{name}_dim_{i}" for i in range(values.ndim - 2))]
+            for axis, size in zip(axes, values.shape):
+                if axis not in group.dimensions:
+                    group.dimensions[axis] = size
+                    group.create_variable(axis, (axis,), data=np.arange(size))
+            group.create_variable(name, axes, data=values.astype(np.int8) if values.dtype == bool else values)
 
 
 def _tips_below(graph: Graph) -> list[str]:

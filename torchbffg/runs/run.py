@@ -13,9 +13,9 @@ from torchbffg.distributions.laws import filtered_of
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning
 from torchbffg.formats.config import Config
 from torchbffg.graph.graph import Graph
-from torchbffg.infer.chains import sample_posterior
-from torchbffg.infer.marginal import PseudoMarginal
+from torchbffg.infer.chains import default_kernel, sample_posterior
 from torchbffg.infer.maximum import maximum_likelihood
+from torchbffg.infer.names import shown
 from torchbffg.infer.paper import CrankNicolson
 from torchbffg.infer.stored import replacing
 from torchbffg.model import Model, process_of
@@ -113,7 +113,7 @@ def _sample(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[dic
     kernel = (
         CrankNicolson(problem)
         if method["name"] == "paper"
-        else PseudoMarginal(problem, particles=method.get("particles", 16))
+        else default_kernel(problem, folder / "checkpoints", method.get("particles", 16))
     )
     options = {
         key: method[key] for key in ("chains", "samples", "warmup", "seed", "checkpoint_seconds") if key in method
@@ -128,19 +128,15 @@ def _sample(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[dic
         {name: x[distance.argmin()].to(problem.graph.edge_index.device) for name, x in draws.items()}
     )  # the most central draw
     states = States.of_draws(posterior.states[STATES].flatten(0, 1), process_of(model, problem.graph).plan.space.states)
-    return {"mixed": not posterior.unmixed, "parameters": posterior.summary()}, model, states, posterior
+    summary = {"mixed": not posterior.unmixed, "divergences": sum(posterior.divergences)}
+    return summary | {"parameters": posterior.summary()}, model, states, posterior
 
 
 def _write_draws(posterior: Any, folder: Path) -> None:
     from torchbffg import plot
 
-    data = posterior.to_arviz()
-    data.posterior = data.posterior.rename(
-        {name: name.replace("/", "|") for name in data.posterior.data_vars if "/" in name}
-    )
-    data.posterior.attrs["torchbffg_format"] = report.FORMAT
     with replacing(folder / "draws.nc") as partial:
-        data.to_netcdf(str(partial), compress=False)
+        report.write_netcdf(partial, shown(posterior.parameters) | posterior.states)
     if posterior.summary():
         plot.traces(posterior.parameters).savefig(folder / "traces.png", dpi=130)
 

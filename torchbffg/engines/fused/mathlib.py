@@ -83,7 +83,7 @@ class Block:
             )
         return result
 
-    def _as_bits(self, x: str) -> str:
+    def as_bits(self, x: str) -> str:
         return self.emit(f"bitcast {self.real} {x} to {self.integer}")
 
     def _from_bits(self, x: str) -> str:
@@ -106,34 +106,32 @@ class Block:
         k = self.arithmetic("sub", shifted, _ROUND)
         r = self._fma(k, -_LN2_LOW, self._fma(k, -_LN2_HIGH, x))
         tail = self._polynomial(r, [1 / math.factorial(n) for n in range(2, 14)])
-        return self.bitwise("sub", self._as_bits(shifted), bits(_ROUND)), self._fma(
+        return self.bitwise("sub", self.as_bits(shifted), bits(_ROUND)), self._fma(
             self.arithmetic("mul", r, r), tail, r
         )
 
-    def _power_of_two(self, k: str) -> str:
+    def power_of_two(self, k: str) -> str:
         return self._from_bits(self.bitwise("shl", self.bitwise("add", k, 1023), 52))
 
     def exp(self, x: str) -> str:
         vanishes = self.compare("olt", x, -746.0)  # kept out of the arithmetic: an underflow costs 100 cycles
         k, small = self._reduce(self.select(vanishes, 0.0, self.select(self.compare("ogt", x, 710.0), 710.0, x)))
         half = self.bitwise("ashr", k, 1)
-        first = self._power_of_two(half)
-        result = self.arithmetic(
-            "mul", self._fma(small, first, first), self._power_of_two(self.bitwise("sub", k, half))
-        )
+        first = self.power_of_two(half)
+        result = self.arithmetic("mul", self._fma(small, first, first), self.power_of_two(self.bitwise("sub", k, half)))
         return self.select(vanishes, 0.0, result)
 
     def tanh(self, x: str) -> str:
         doubled = self.arithmetic("mul", self.intrinsic("fabs", x), 2.0)
         k, small = self._reduce(self.select(self.compare("ogt", doubled, 40.0), 40.0, doubled))
-        scale = self._power_of_two(k)
+        scale = self.power_of_two(k)
         above, below = (self._fma(small, scale, self.arithmetic("add", scale, shift)) for shift in (-1.0, 1.0))
         return self.intrinsic("copysign", self.arithmetic("div", above, below), x)
 
     def log(self, x: str) -> str:
         """x = 2^k·m with m in [√½, √2), and log m = 2·atanh((m − 1)/(m + 1))."""
         tiny = self.compare("olt", x, 2.0**-1022)
-        raw = self._as_bits(self.arithmetic("mul", x, self.select(tiny, 2.0**54, 1.0)))
+        raw = self.as_bits(self.arithmetic("mul", x, self.select(tiny, 2.0**54, 1.0)))
         k = self.bitwise("ashr", self.bitwise("sub", raw, bits(math.sqrt(0.5))), 52)
         m = self._from_bits(self.bitwise("sub", raw, self.bitwise("shl", k, 52)))
         exponent = self._from_bits(self.bitwise("add", k, bits(_ROUND)))

@@ -55,14 +55,14 @@ class Compiled:
                 address = self._engine.get_function_address("sweep")
         except (ImportError, OSError, RuntimeError) as error:
             raise Unsupported(f"compiling failed: {error}") from error
-        self._function = ctypes.CFUNCTYPE(None, ctypes.c_char_p)(address)
+        self.function = ctypes.CFUNCTYPE(None, ctypes.c_char_p)(address)
 
     def __call__(self, *shares: list[int]) -> None:
         """Run once for each list of arguments, side by side. ctypes releases the GIL."""
         first, *others = [struct.pack(f"{len(share)}q", *share) for share in shares]
-        running = [_shared.pool.submit(self._function, arguments) for arguments in others]
+        running = [_shared.pool.submit(self.function, arguments) for arguments in others]
         try:
-            self._function(first)
+            self.function(first)
         finally:
             for job in running:
                 job.result()

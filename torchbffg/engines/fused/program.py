@@ -27,6 +27,7 @@ class Recorded(NamedTuple):
     """Marks the place of a user's function there."""
 
     key: Any
+    leads: tuple[int, ...]  # an input with batch axes is a table
 
 
 class Width(NamedTuple):
@@ -57,7 +58,7 @@ class Signature(NamedTuple):
 
 def _rebuilt(item: Any, tables: Iterator[Tensor], closures: Iterator[Tensor]) -> object:
     if isinstance(item, Recorded):
-        return Replay(item.key, [next(closures) for _ in item.key[-1]])
+        return Replay(item.key, [next(tables if lead else closures) for lead in item.leads])
     if isinstance(item, tuple):
         return item[0](*(_rebuilt(field, tables, closures) for field in item[1:]))
     return next(tables) if item is TABLE else item

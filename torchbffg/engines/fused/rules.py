@@ -66,6 +66,12 @@ _pointwise("relu", lambda e, x: e("where", e("le", x, ZERO), ZERO, x))
 _pointwise("sigmoid", _sigmoid)
 _pointwise("silu", lambda e, x: e("mul", x, _sigmoid(e, x)))
 _pointwise("pow", _power)
+_pointwise("sigmoid_backward", lambda e, g, y: e("mul", g, e("mul", y, e("sub", ONE, y))))
+_pointwise("tanh_backward", lambda e, g, y: e("mul", g, e("sub", ONE, e("mul", y, y))))
+_pointwise(
+    "softplus_backward",
+    lambda e, g, x, k, limit: e("where", e("lt", limit, e("mul", k, x)), g, e("mul", g, _sigmoid(e, e("mul", k, x)))),
+)
 
 
 def _rule(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -116,6 +122,18 @@ def _softplus(e: Expressions, x: Array, beta: float = 1, threshold: float = 20) 
         return e("where", linear, v, e("div", e("log1p", e("exp", e("where", linear, ZERO, e("mul", k, v)))), k))
 
     return _each(e, formula, x, beta, threshold)
+
+
+@_rule("nan_to_num")
+def _nan_to_num(e: Expressions, x: Array, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Array:
+    if posinf is None or neginf is None:
+        raise Unsupported("nan_to_num has a rule only with numbers for both infinities")
+
+    def formula(v: int, undefined: int, high: int, low: int) -> int:
+        bounded = e("where", e("eq", e("abs", v), e.constant(math.inf)), e("where", e("lt", v, ZERO), low, high), v)
+        return e("where", e("ne", v, v), undefined, bounded)
+
+    return _each(e, formula, x, nan or 0.0, posinf, neginf)
 
 
 @_rule("leaky_relu")

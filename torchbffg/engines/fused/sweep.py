@@ -15,9 +15,11 @@ from torch import Tensor
 from torchbffg._records import common_shape
 from torchbffg.engines.fused import eager, native
 from torchbffg.engines.fused.codegen import Access
+from torchbffg.engines.fused.lanes import LaneRecord, as_table
 from torchbffg.engines.fused.program import CACHE_SIZE, TABLE, Program, Recorded, Signature, Width, traced
 from torchbffg.engines.fused.scalar import Unsupported
-from torchbffg.engines.fused.verify import function_obstacle
+from torchbffg.engines.fused.tape import run_natively
+from torchbffg.engines.fused.verify import verified
 from torchbffg.engines.route import Route
 from torchbffg.rules.functions import UserFunction
 from torchbffg.rules.interface import Inputs, Loop, LoopResult
@@ -92,8 +94,8 @@ class _Options(NamedTuple):
 class _Function:
     """A user's function in a cache key. It is hashed by its identity, which is far cheaper than by its record."""
 
-    def __init__(self, function: UserFunction) -> None:
-        self.identity, self.key = function.identity, function.recording.key
+    def __init__(self, function: UserFunction, record: LaneRecord) -> None:
+        self.identity, self.record = function.identity, record
 
     def __hash__(self) -> int:
         return id(self.identity)
@@ -104,7 +106,7 @@ class _Function:
 
 def _with_records(item: Any) -> Hashable:
     return (
-        Recorded(item.key)
+        Recorded(*item.record)
         if isinstance(item, _Function)
         else tuple(map(_with_records, item))
         if isinstance(item, tuple)
@@ -134,16 +136,22 @@ class _Found(NamedTuple):
     tables: list[Tensor]
     closures: list[Tensor]
     rows: list[str]
+    rank: int  # of the batch
 
-    def visit(self, item: object, row: str) -> object:
+    def visit(self, item: object, row: str, covariates: Tensor | None = None) -> object:
         """Note the item's tensors, and return its structure."""
         if isinstance(item, tuple):
-            return type(item), *[None if field is None else self.visit(field, row) for field in item]
+            covariates = getattr(item, "covariates", None)
+            return type(item), *[None if field is None else self.visit(field, row, covariates) for field in item]
         if isinstance(item, UserFunction):
-            if reason := function_obstacle(item):
-                raise Unsupported(reason)
-            self.closures.extend(item.recording.inputs)
-            return _Function(item)
+            if isinstance(record := verified(item), str):
+                raise Unsupported(record)
+            for x, lead in zip(item.recording.inputs, record.leads):
+                if lead:
+                    self.visit(as_table(x, lead, self.rank, item, covariates), row)
+                else:
+                    self.closures.append(x)
+            return _Function(item, record)
         if isinstance(item, Tensor):
             self.tables.append(item)
             self.rows.append(row)
@@ -156,7 +164,7 @@ def sweep(loop: Loop[Inputs], start: Tensor, route: Route) -> tuple[LoopResult, 
 
     `start` is [rows, *lanes, carry]. The arithmetic is float64, whatever the dtype.
     """
-    found = tables, closures, rows = _Found([], [], [])
+    found = tables, closures, rows, _ = _Found([], [], [], start.dim() - 3)
     inputs: Any = loop.inputs
     owners = (
         "child" if name in loop.at_child else "parent" if name in loop.at_parent else "edge" for name in inputs._fields
@@ -219,17 +227,26 @@ def _describe(
     return tuple(accesses), arguments
 
 
-def _run(job: Job, loop: native.Compiled, arguments: list[int], up: bool, divisible: bool) -> None:
-    edges, (width, over_edges) = job.route.rows["edge"], job.width
-    if over_edges:
-        table, address = job.route.batches(width)
-        loop([len(table), job.steps, up, 0, 1, *job.route.addresses, address, *arguments])
-        return
-    work = edges * job.steps * job.lanes * job.program.size
+def _lane_ranges(job: Job, divisible: bool) -> list[tuple[int, int]]:
+    """The lanes of each thread."""
+    width, work = job.width.size, job.route.rows["edge"] * job.steps * job.lanes * job.program.size
     threads = max(1, min(torch.get_num_threads(), job.lanes // (2 * width), work // _THREAD_WORK)) if divisible else 1
     share = -(-job.lanes // (threads * width)) * width
-    ranges = [(low, min(low + share, job.lanes)) for low in range(0, job.lanes, share)]
-    loop(*([edges, job.steps, up, *lanes, *job.route.addresses, 0, *arguments] for lanes in ranges))
+    return [(low, min(low + share, job.lanes)) for low in range(0, job.lanes, share)]
+
+
+def _header(job: Job, up: bool, lanes: tuple[int, int]) -> list[int]:
+    if not job.width.over_edges:
+        return [job.route.rows["edge"], job.steps, up, *lanes, *job.route.addresses, 0]
+    table, address = job.route.batches(job.width.size)
+    return [len(table), job.steps, up, *lanes, *job.route.addresses, address]
+
+
+def _run(job: Job, loop: native.Compiled, shares: list[list[int]], read: list[Tensor], written: list[Tensor]) -> None:
+    def step(route: Route = job.route) -> None:  # a tape keeps the route, whose memory the loop reads
+        loop(*shares)
+
+    run_natively(step, read, written)
 
 
 def _working_copy(job: Job, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -264,7 +281,8 @@ def _forward(job: Job, start: Tensor, flat: Sequence[Tensor], reductions: Sequen
         inputs[i] = _input_buffer(job, flat, i)
     arguments = launch.arguments.copy()
     arguments[::5] = [buffer.data_ptr() for buffer in (values, carry, *inputs, *written)]
-    _run(job, launch.loop, arguments, job.up, "particles" not in reductions)
+    shares = [_header(job, job.up, lanes) + arguments for lanes in _lane_ranges(job, "particles" not in reductions)]
+    _run(job, launch.loop, shares, inputs, [values, carry, *written])
     return [values, *written]
 
 
@@ -287,10 +305,18 @@ class _Sweep(torch.autograd.Function):
         seeds = {i: _as_buffer(g, job.program.outputs[i]) for i, g in enumerate(gradients[1:]) if g is not None}
         inputs = [_input_buffer(job, flat, i) for i in range(len(flat))]
         shapes = {i: inputs[i].shape for i, needed in enumerate(ctx.needs_input_grad[2:]) if needed}
-        sums = {i: _allocate(shape[0], shape[1:2], shape[2:3], shape[3:], zero=True) for i, shape in shapes.items()}
         rows = (job.rows + ("edge",) * len(inputs))[: len(inputs)]
-        rows += ("edge",) * (1 + len(seeds)) + tuple(rows[i] for i in sums)
-        saved = _as_buffer(carries, carries.shape[-1:])
-        accesses, arguments = _describe(job, values, carry, [*inputs, saved, *seeds.values(), *sums.values()], rows)
-        _run(job, job.program.adjoint(accesses, tuple(seeds), tuple(sums), job.width), arguments, not job.up, False)
-        return None, values, *(sums[i].reshape(tensor.shape) if i in sums else None for i, tensor in enumerate(flat))
+        rows += ("edge",) * (1 + len(seeds)) + tuple(rows[i] for i in shapes)
+        read = [*inputs, _as_buffer(carries, carries.shape[-1:]), *seeds.values()]
+        # Threads write side by side into a gradient that has lanes. Of one that all lanes share, each has its own.
+        sums, shares = {i: list[Tensor]() for i in shapes}, []
+        for lanes in _lane_ranges(job, divisible=True):
+            for i, shape in shapes.items():
+                if not sums[i] or shape[2] == 1:
+                    sums[i].append(_allocate(shape[0], shape[1:2], shape[2:3], shape[3:], zero=True))
+            accesses, arguments = _describe(job, values, carry, [*read, *(own[-1] for own in sums.values())], rows)
+            shares.append(_header(job, not job.up, lanes) + arguments)
+        loop = job.program.adjoint(accesses, tuple(seeds), tuple(sums), job.width)
+        _run(job, loop, shares, read, [values, carry, *(part for own in sums.values() for part in own)])
+        totals = {i: sum(own[1:], own[0]).reshape(flat[i].shape) for i, own in sums.items()}
+        return None, values, *map(totals.get, range(len(flat)))

@@ -17,14 +17,14 @@ from torchbffg._private import DispatchMode
 from torchbffg.engines.fused.rules import RULES
 from torchbffg.engines.fused.scalar import ONE, ZERO, Expressions, Unsupported
 
-_MOVES = frozenset(
+MOVES = frozenset(
     {"cat", "stack", "clone", "index", "index_select", "gather", "flip", "roll", "repeat", "tril", "triu"}
     | {"diag_embed", "block_diag", "diagonal_copy"}
 )
-_FACTORIES = frozenset(
+FACTORIES = frozenset(
     {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
 )
-_LOGIC = {"bitwise_not": "logical_not", "bitwise_and": "logical_and", "bitwise_or": "logical_or"}
+LOGIC = {"bitwise_not": "logical_not", "bitwise_and": "logical_and", "bitwise_or": "logical_or"}
 
 current: contextvars.ContextVar["Tracer | None"] = contextvars.ContextVar("tracer", default=None)
 
@@ -86,12 +86,12 @@ class Tracer(DispatchMode):
         _records.apply(tensors.append, (args, kwargs))
         if full_name == "detach" and self._known(args[0]):
             return self.symbolic(RULES["detach"](self.expressions, self.read(args[0])))
-        free = func.is_view or full_name in _FACTORIES or full_name in ("_unsafe_view", "squeeze_", "unsqueeze_")
+        free = func.is_view or full_name in FACTORIES or full_name in ("_unsafe_view", "squeeze_", "unsqueeze_")
         if free or not any(map(self._known, tensors)):
             return func(*args, **kwargs)
         name = full_name.rstrip("_")
-        if name in _LOGIC and all(tensor.dtype == torch.bool for tensor in tensors):
-            name = _LOGIC[name]
+        if name in LOGIC and all(tensor.dtype == torch.bool for tensor in tensors):
+            name = LOGIC[name]
         indices = self._evaluate(name, func, args, kwargs)
         result = func(*args, **kwargs)
         first, first_indices = (result[0], indices[0]) if isinstance(result, tuple) else (result, indices)
@@ -105,7 +105,7 @@ class Tracer(DispatchMode):
             return self.read(args[0])
         if name == "zero":
             return np.array(ZERO)
-        if name in _MOVES:
+        if name in MOVES:
             selectors: list[Tensor] = []
             _records.apply(selectors.append, args[1:] if name != "block_diag" else ())
             if any(map(self._known, selectors)):

@@ -1,7 +1,7 @@
 """The loop nest of `codegen` for a single lane, with the edges of a level side by side in the vectors.
 
 One path is a chain of dependent steps, which leaves a processor idle; eight edges at once cost little more than
-one. The header's `edges` counts the batches of `Route.batches`. Spare places in a batch are masked off.
+one. The header's `edges` counts the batches of `Route.batches`. Spare places in a batch repeat its first edge.
 Sums over an edge's steps are kept in vectors, and added to their rows one edge at a time, because
 two edges of a batch may have the same parent.
 """
@@ -23,7 +23,8 @@ class EdgeNest(Nest):
         self.buffers = [[self.argument(len(HEADER) + 5 * n + i) for i in range(3)] for n in range(len(accesses))]
         for buffer in self.buffers:
             buffer[0] = self.blocks[0].emit(f"inttoptr i64 {buffer[0]} to ptr")
-        self._rows: dict[tuple[int, str], str] = {}
+        self._rows: dict[tuple[int, str], list[str]] = {}
+        self._steps: dict[tuple[int, str | None], list[str]] = {}
         self._slots: dict[tuple[int, int], str] = {}
 
     def slot(self, buffer: int, element: int) -> str:
@@ -32,21 +33,26 @@ class EdgeNest(Nest):
             self._slots[buffer, element] = self.blocks[0].emit(f"alloca {self.blocks[1].real}, align 64")
         return self._slots[buffer, element]
 
-    def address(self, block: Block, buffer: int, element: int, row: str | None) -> str:
+    def addresses(self, block: Block, buffer: int, element: int, row: str | None) -> list[str]:
         """A pointer; or, for a buffer with rows, one for each edge of the batch."""
         (pointer, row_stride, step_stride), batch = self.buffers[buffer], self.blocks[1]
-        offset = block.emit(f"mul i64 %step, {step_stride}") if self.accesses[buffer].by_step else "0"
-        start = block.emit(f"getelementptr double, ptr {pointer}, i64 {block.emit(f'add i64 {offset}, {element}')}")
-        if row is None:
-            return start
-        if (buffer, row) not in self._rows:
-            self._rows[buffer, row] = batch.bitwise("mul", f"%{row}s.v", batch.spread(row_stride, "i64"))
-        return block.emit(f"getelementptr double, ptr {start}, {block.integer} {self._rows[buffer, row]}")
+        if row is not None and (buffer, row) not in self._rows:
+            numbers = [batch.emit(f"extractelement {batch.integer} %{row}s.v, i32 {i}") for i in range(self.width)]
+            self._rows[buffer, row] = [self.advance(batch, pointer, number, row_stride) for number in numbers]
+        starts = [pointer] if row is None else self._rows[buffer, row]
+        if self.accesses[buffer].by_step:
+            if (buffer, row) not in self._steps:
+                self._steps[buffer, row] = [self.advance(block, start, "%step", step_stride) for start in starts]
+            starts = self._steps[buffer, row]
+        return [block.emit(f"getelementptr double, ptr {start}, i64 {element}") for start in starts]
 
-    def gather(self, block: Block, addresses: str) -> str:
-        rest = ("i32", "8"), (block.truth, "%mask"), (block.real, block.literal(1.0))
-        name = f"llvm.masked.gather.{block.suffix}.v{self.width}p0"
-        return block.call(block.real, name, (self.pointers, addresses), *rest)
+    def gather(self, block: Block, addresses: list[str]) -> str:
+        """Plain loads are several times faster than a gather instruction on many processors. So are plain stores."""
+        vector = "undef"
+        for lane, address in enumerate(addresses):
+            entry = block.emit(f"load double, ptr {address}")
+            vector = block.emit(f"insertelement {block.real} {vector}, double {entry}, i32 {lane}")
+        return vector
 
     def operand(self, index: int, block: Block) -> str:
         depth, name = self.names[index]
@@ -59,8 +65,8 @@ class EdgeNest(Nest):
         if buffer == CARRY:
             value = block.emit(f"load {block.real}, ptr {self.slot(CARRY, element)}")
         else:
-            address = self.address(block, buffer, element, row)
-            value = self.gather(block, address) if row else block.spread(block.emit(f"load double, ptr {address}"))
+            found = self.addresses(block, buffer, element, row)
+            value = self.gather(block, found) if row else block.spread(block.emit(f"load double, ptr {found[0]}"))
         return depth, value
 
     def store(self, write: Write) -> None:
@@ -73,13 +79,14 @@ class EdgeNest(Nest):
                 value = body.arithmetic("add", body.emit(f"load {body.real}, ptr {slot}"), value)
             body.lines.append(f"store {body.real} {value}, ptr {slot}")
             return
-        address = self.address(body, write.buffer, write.element, row)
+        found = self.addresses(body, write.buffer, write.element, row)
         if row is None:
-            _add_to(body, address, body.total(value, "%mask"))
+            _add_to(body, found[0], body.total(value, "%mask"))
             return
-        value = body.arithmetic("add", self.gather(body, address), value) if write.accumulate else value
-        typed = (body.real, value), (self.pointers, address), ("i32", "8"), (body.truth, "%mask")
-        body.call("void", f"llvm.masked.scatter.{body.suffix}.v{self.width}p0", *typed)
+        value = body.arithmetic("add", self.gather(body, found), value) if write.accumulate else value
+        for lane, address in enumerate(found):
+            entry = body.emit(f"extractelement {body.real} {value}, i32 {lane}")
+            body.lines.append(f"store double {entry}, ptr {address}")
 
     def flush(self, block: Block, source: int, buffer: int, element: int, row: str | None) -> None:
         """Add one edge's place in a slot to its row of the buffer."""
@@ -97,7 +104,7 @@ class EdgeNest(Nest):
         for write in writes:
             self.store(write)
             if write.buffer == CARRY:
-                start = self.gather(batch, self.address(batch, VALUES, write.element, "source"))
+                start = self.gather(batch, self.addresses(batch, VALUES, write.element, "source"))
                 batch.lines.append(f"store {batch.real} {start}, ptr {self.slot(CARRY, write.element)}")
                 self.flush(leave, CARRY, VALUES, write.element, "target")
             elif not self.accesses[write.buffer].by_step:

@@ -16,13 +16,13 @@ import torch
 from torch import Tensor
 
 from torchbffg import _modes
+from torchbffg.engines.fused.lanes import LaneRecord, lane_record
 from torchbffg.engines.fused.program import CACHE_SIZE, placeholder
 from torchbffg.engines.fused.replay import Replay
 from torchbffg.engines.fused.scalar import Expressions, Unsupported
 from torchbffg.engines.fused.trace import Tracer
 from torchbffg.rules.callables import Identity
 from torchbffg.rules.functions import UserFunction
-from torchbffg.rules.recording import Recording
 
 FUNCTION_LIMIT = 2_000  # scalar operations; past these, BLAS beats unrolled code
 _BY_OTHER_NAMES: dict[str, Callable[..., Tensor]] = {
@@ -56,19 +56,39 @@ def _traced(key: Any) -> _Traced | str:
     return _Traced(tracer.expressions, leaves, results)
 
 
-_verdicts: weakref.WeakKeyDictionary[Identity, str | None] = weakref.WeakKeyDictionary()
+_verdicts: weakref.WeakKeyDictionary[Identity, LaneRecord | str] = weakref.WeakKeyDictionary()
+
+
+def _judge(function: UserFunction) -> LaneRecord | str:
+    recording, batch_shape = function.recording, function.batch_shape
+    if recording.obstacle:
+        return recording.obstacle
+    record = lane_record(function) if batch_shape else LaneRecord(recording.key, (0,) * len(recording.inputs))
+    if record is None:
+        return "it has parameters with batch dimensions, and does not treat each entry alike and apart"
+    lane = [size - 1 for size in batch_shape]
+
+    def in_lane(t: Tensor, *rows: Tensor) -> Tensor:
+        result = function.plain(t, *(x.expand(1, *batch_shape, -1) for x in rows))
+        return result.expand(1, *batch_shape, *function.shape)[(0, *lane)]
+
+    points = [[t, *(x.reshape(-1, x.shape[-1])[:1] for x in rows)] for t, *rows in function.trial_points()]
+    inputs, own = record.inputs_at(recording.inputs, lane), in_lane if batch_shape else function.plain
+    return (
+        _modes.with_autograd(lambda: _disagreement(record.key, inputs, recording.coarsest_dtype, own, points)) or record
+    )
+
+
+def verified(function: UserFunction) -> LaneRecord | str:
+    """Its record, or why it cannot be compiled. Functions that are recorded alike are judged once."""
+    if function.identity not in _verdicts:
+        _verdicts[function.identity] = _judge(function)
+    verdict = _verdicts[function.identity]
+    return f"the {function.name} cannot be compiled: {verdict}" if isinstance(verdict, str) else verdict
 
 
 def function_obstacle(function: UserFunction) -> str | None:
-    """Why a user's function cannot be compiled, or None. Functions that are recorded alike are judged once."""
-    if function.identity not in _verdicts:
-        reason = "it has parameters with batch dimensions" if function.batch_shape else function.recording.obstacle
-        points = [] if reason else function.trial_points()
-        _verdicts[function.identity] = reason or _modes.with_autograd(
-            lambda: _disagreement(function.recording, function.plain, points)
-        )
-    reason = _verdicts[function.identity]
-    return reason and f"the {function.name} cannot be compiled: {reason}"
+    return verdict if isinstance(verdict := verified(function), str) else None
 
 
 def _flat(tensors: Sequence[Tensor]) -> Tensor:
@@ -113,22 +133,26 @@ def _differ(ours: Tensor, theirs: Tensor, tolerance: float) -> bool:
 
 
 def _disagreement(
-    recording: Recording, function: Callable[..., Tensor], points: Sequence[Sequence[Tensor]]
+    key: Any,
+    inputs: Sequence[Tensor],
+    dtype: torch.dtype,
+    function: Callable[..., Tensor],
+    points: Sequence[Sequence[Tensor]],
 ) -> str | None:
     """Why the record cannot stand for the function, judged at these lists of arguments; or None.
 
     Gradients must be enabled. A point at which the function raises is outside its domain, and is passed over.
     """
-    traced = _traced(recording.key)
+    traced = _traced(key)
     if isinstance(traced, str):
         return traced
-    inputs = [x.detach().double() for x in recording.inputs]
+    inputs = [x.detach().double() for x in inputs]
     values, gradients = _by_expressions(traced, torch.stack([_flat([*point, *inputs]) for point in points], 1))
-    tolerance = torch.finfo(recording.coarsest_dtype).eps ** 0.45
-    count = len(recording.shapes)
+    tolerance = torch.finfo(dtype).eps ** 0.45
+    count = len(key[-2])
 
     def replayed(*tensors: Tensor) -> Tensor:
-        return Replay(recording.key, tensors[count:])(*tensors[:count])
+        return Replay(key, tensors[count:])(*tensors[:count])
 
     for point, value, gradient in zip(points, values.T, gradients.T):
         try:

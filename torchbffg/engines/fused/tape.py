@@ -1,0 +1,248 @@
+"""Run a function of a few tensors once, and repeat its operations without Python.
+
+This is what a CUDA graph does on a GPU. Every tensor of the recorded call keeps its memory, so a view costs nothing,
+and what does not depend on the inputs is never computed again. Each branch that the function took is a guard. If one
+fails, the function is recorded anew.
+"""
+
+import contextvars
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchbffg import _private, _records
+from torchbffg.engines.fused import native
+from torchbffg.engines.fused.scalar import Unsupported
+from torchbffg.engines.fused.strided import Call, Loops
+from torchbffg.engines.fused.trace import FACTORIES
+
+Function = Callable[..., Sequence[Tensor]]
+Step = Callable[[], object]  # it returns True if a guard has failed
+_MOST_BYTES = 2**30  # that a tape holds on to. With so much arithmetic, Python costs nothing anyway
+_MOST_CALLS = 200_000
+_KEPT = 8  # tapes of one function, each with other branches
+_FIRST_CHECKS, _CHECK_EVERY = (2, 16, 128), 512  # calls
+_HOST_READS = frozenset({"numpy", "tolist", "__array__", "__dlpack__", "tensor", "as_tensor", "new_tensor"})
+
+
+class _Entry(NamedTuple):
+    """An operation, a native loop or a guard, with the storages that it reads and writes."""
+
+    action: Call | Step | None  # None for a number that went to Python
+    reads: set[int]
+    writes: set[int]
+    guards: bool = False
+
+
+def _storages(record: object) -> set[int]:
+    return {x.untyped_storage().data_ptr() for x in _records.tensors_in(record) if x.numel()}
+
+
+def _as_it_is(record: _records.Nested) -> _records.Nested:
+    """Aliases, which later changes of shape do not reach."""
+    return _records.apply(Tensor.detach, record)
+
+
+class _Recorder(_private.DispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.entries: list[_Entry] = []
+        self.made: set[int] = set()
+        self.held: list[object] = []  # so that no address is used twice
+        self.bytes, self.obstacle = 0, ""
+
+    def guard_contents(self, tensors: Sequence[Tensor]) -> None:
+        for x in tensors:
+            self.held.append(x)
+            same = None if x.is_floating_point() else x.clone()
+            action = None if same is None else lambda x=x, same=same: not torch.equal(x, same)
+            self.entries.append(_Entry(action, _storages(x), set(), guards=True))
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        result = func(*args, **kwargs)
+        if func.is_view or self.obstacle:
+            return result
+        name, tags = func.overloadpacket.__name__, func.tags
+        if any(type(x) not in (Tensor, torch.nn.Parameter) or not x.is_cpu for x in _records.tensors_in(result)):
+            self.obstacle = "a tensor is not a plain one on the CPU"
+        elif torch.Tag.nondeterministic_seeded in tags or name in ("resize_", "set_") or "out" in kwargs:
+            self.obstacle = f"{name} cannot be repeated"
+        elif self.bytes > _MOST_BYTES or len(self.entries) > _MOST_CALLS:
+            self.obstacle = "it is too large"
+        elif torch.Tag.inplace_view not in tags:
+            self._note(Call(func, *_as_it_is((args, kwargs, result))), name)
+        return result
+
+    def _note(self, call: Call, name: str) -> None:
+        self.held.append(call)
+        reads, writes = _storages((call.args, call.kwargs)), _storages(call.result)
+        if isinstance(call.result, bool | int | float):
+            action = None if isinstance(call.result, float) else lambda: call.fresh() != call.result
+            self.entries.append(_Entry(action, reads, set(), guards=True))
+            return
+        if torch.Tag.dynamic_output_shape in call.func.tags:
+            masks = [x for x in _records.tensors_in(call.args[1:]) if x.dtype == torch.bool]
+            self.guard_contents(masks if name == "index" else _records.tensors_in(call.args))
+        if not call.in_place:
+            if writes <= reads:  # a view by another name
+                return
+            self.made |= writes
+            self.bytes += sum(x.nbytes for x in _records.tensors_in(call.result))
+        if "empty" not in name:
+            self.entries.append(_Entry(call, set() if name in FACTORIES else reads, writes))
+
+
+class _HostReads(TorchFunctionMode):
+    """These take numbers out of a tensor unseen by the dispatcher."""
+
+    def __init__(self, recorder: _Recorder) -> None:
+        super().__init__()
+        self.recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (name := getattr(func, "__name__", "")) in _HOST_READS:
+            lists = [item for item in args if isinstance(item, list | tuple)]
+            self.recorder.guard_contents(_records.tensors_in(lists if name.endswith("tensor") else args[0]))
+        return func(*args, **(kwargs or {}))
+
+
+_recorder: contextvars.ContextVar[_Recorder | None] = contextvars.ContextVar("tape", default=None)
+
+
+def is_taping() -> bool:
+    """If so, a number must stay in torch until it has become a truth value."""
+    return _recorder.get() is not None
+
+
+def run_natively(step: Step, read: Sequence[Tensor], written: Sequence[Tensor]) -> None:
+    """Run native code on the memory of these tensors. A tape that is being recorded cannot see that for itself."""
+    step()
+    if recorder := _recorder.get():
+        recorder.held.append((read, written))
+        recorder.entries.append(_Entry(step, _storages((read, written)), _storages(written)))
+
+
+def _needed(recorder: _Recorder, inputs: set[int], results: set[int]) -> tuple[list[_Entry], set[int]]:
+    """The entries that must be repeated, and the storages whose contents change."""
+    varying, read = set(inputs), set[int]()
+    for entry in recorder.entries:
+        if entry.writes - recorder.made:
+            raise Unsupported("it changes a tensor that it did not make")
+        varying |= entry.writes & read  # its earlier contents are gone
+        read |= entry.reads - entry.writes
+    size = 0
+    while size < len(varying):
+        size = len(varying)
+        for entry in recorder.entries:
+            if not entry.reads.isdisjoint(varying):
+                varying |= entry.writes
+    kept, wanted = [], results & varying
+    for entry in reversed(recorder.entries):
+        if not (entry.reads.isdisjoint(varying) if entry.guards else entry.writes.isdisjoint(wanted)):
+            if entry.action is None:
+                raise Unsupported("it takes a number that depends on its inputs out of torch")
+            kept.append(entry)
+            wanted |= (entry.reads | entry.writes) & varying
+    return kept[::-1], varying
+
+
+class _Tape:
+    def __init__(self, function: Function, inputs: Sequence[Tensor]) -> None:
+        self.inputs, recorder = [x.detach().clone() for x in inputs], _Recorder()
+        token = _recorder.set(recorder)
+        try:
+            with _HostReads(recorder), recorder:
+                self.results = [x.detach() for x in function(*self.inputs)]
+        finally:
+            _recorder.reset(token)
+        if recorder.obstacle:
+            raise Unsupported(recorder.obstacle)
+        entries, varying = _needed(recorder, _storages(self.inputs), _storages(self.results))
+        self._held, loops = recorder.held, Loops(varying)
+        steps: list[Step] = []
+        for action, reads, _, _ in entries:
+            assert action is not None
+            if not (isinstance(action, Call) and loops.add(action, constant=reads.isdisjoint(varying))):
+                steps += [*loops.close(), action]
+        self.steps = steps + loops.close()
+        loops.compile()
+
+    def repeat(self, inputs: Sequence[Tensor]) -> bool:
+        """Whether every guard held."""
+        for own, given in zip(self.inputs, inputs):
+            own.copy_(given)
+        try:
+            return not any(step() for step in self.steps)
+        except (RuntimeError, IndexError):  # the function itself will say what is wrong
+            return False
+
+
+def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor]) -> bool:
+    """The first result is held to rounding. The others may be sums that cancel, such as gradients."""
+    coarse = any(x.dtype == torch.float32 for x in ours)
+    for number, (a, b) in enumerate(zip(ours, theirs)):
+        size = 1 + float(b.double().nan_to_num(0, 0, 0).abs().max()) if b.numel() else 0
+        tolerance = size * (1e-7 if number == 0 else 1e-4) * (1e3 if coarse else 1)
+        if not torch.allclose(a.double(), b.double(), rtol=0, atol=tolerance, equal_nan=True):
+            return False
+    return True
+
+
+class Taped:
+    """`function(*inputs)`, for inputs of fixed shapes. It must be pure, and may take gradients inside.
+
+    The results are overwritten by the next call. A tape is held against the function when it is made, and now and
+    then after that. Where there can be none, the function runs as it is.
+
+    Args:
+        patience: how many calls in a row may find no tape before one is made.
+
+    Attributes:
+        obstacle: why that is, or None.
+    """
+
+    def __init__(self, function: Function, patience: int = 0) -> None:
+        self._patience, self._misses = patience, 0
+        self.function, self._tapes, self._calls, self._recordings = function, list[_Tape](), 0, 0
+        self.obstacle = native.compiler_obstacle() if _private.CAN_TRACE else "torch cannot be traced here"
+
+    def _give_up(self, reason: str) -> None:
+        self.obstacle, self._tapes = reason, []
+
+    @torch.no_grad()
+    def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
+        self._calls += 1
+        tape = next((tape for tape in self._tapes if tape.repeat(inputs)), None)
+        self._misses = 0 if tape else self._misses + 1
+        if tape and tape is not self._tapes[0]:
+            self._tapes.sort(key=lambda other: other is not tape)
+        if tape and self._calls % _CHECK_EVERY and self._calls not in _FIRST_CHECKS:
+            return tape.results
+        results = [x.detach() for x in self.function(*(x.detach() for x in inputs))]
+        if self.obstacle or 0 < self._misses <= self._patience or not all(x.isfinite().all() for x in results[:1]):
+            return tape.results if tape else results
+        if tape is None:
+            try:
+                tape = self._record(inputs)
+            except Unsupported as reason:
+                self._give_up(str(reason))
+                return results
+        if _agree(tape.results, results):
+            return tape.results
+        self._give_up("its tape gave another result")
+        return results
+
+    def _record(self, inputs: Sequence[Tensor]) -> _Tape:
+        """It is repeated at once, so that the last digits of a result never depend on what was recorded before."""
+        self._recordings += 1
+        if self._recordings > 2 * _KEPT + self._calls // 100:
+            raise Unsupported("it takes other branches too often")
+        tape = _Tape(self.function, inputs)
+        if not tape.repeat(inputs):
+            raise Unsupported("its tape took another branch")
+        self._tapes = [tape, *self._tapes[: _KEPT - 1]]
+        return tape

@@ -1,0 +1,137 @@
+"""Hamiltonian dynamics of θ and the noise, split so that the noise's own law is a rotation.
+
+The splitting is that of Shahbaba, Lan, Johnson and Neal (2014) and of Beskos, Pinski, Sanz-Serna and Stuart (2011).
+"""
+
+import math
+from collections.abc import Callable, Generator, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbffg import _records
+from torchbffg.engines.fused.tape import Taped
+from torchbffg.infer.maximise import value_and_slopes
+from torchbffg.infer.target import FAILURES, Guides, Point, Target
+
+_DIVERGED = 1000.0  # nats of error in the energy, as in Stan
+
+Request = tuple[Tensor, Sequence[Tensor]]  # u and the noise
+
+
+class Place(NamedTuple):
+    """The `height` is log prior + log weight. It leaves out the normal density of the noise, and so do its slopes."""
+
+    u: Tensor
+    noise: Sequence[Tensor]  # of one path, for each process that needs it
+    height: float
+    slope: Tensor
+    noise_slopes: Sequence[Tensor]
+
+
+def _place(u: Tensor, noise: Sequence[Tensor], height: Tensor, slope: Tensor, *others: Tensor) -> Place:
+    finite = math.isfinite(value := float(height)) and math.isfinite(slope.sum())
+    return Place(u, noise, value if finite else -math.inf, slope, others)
+
+
+class Field:
+    """The height and its gradient, under fixed guides. Without `with_prior` it is the log-weight alone.
+
+    Args:
+        show: makes a chain's draw from a point, and from noise for the exact processes.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        guides: Guides,
+        show: Callable[[Point, Mapping[str, Tensor]], dict[str, Tensor]] | None = None,
+        with_prior: bool = True,
+    ) -> None:
+        self.target, self.guides, self._show, self._with_prior = target, guides, show, with_prior
+        self.gradient, self._draw, self._names = Taped(self._gradient), Taped(self._shown), list[str]()
+
+    def _point(self, u: Tensor, noise: Sequence[Tensor], guides: Guides | None = None) -> Point:
+        return self.target.at(u, dict(zip(self.target.noisy, noise)), guides or self.guides)
+
+    def height(self, u: Tensor, *noise: Tensor, guides: Guides | None = None) -> Tensor:
+        point = self._point(u, noise, guides)
+        return point.log_likelihood() + point.log_prior if self._with_prior else point.log_likelihood()
+
+    def _gradient(self, *inputs: Tensor) -> Sequence[Tensor]:
+        return value_and_slopes(self.height, *inputs)
+
+    def at(self, u: Tensor, noise: Sequence[Tensor]) -> Place:
+        """The height is −inf where the model fails."""
+        try:
+            return _place(u, noise, *(x.clone() for x in self.gradient(u, *noise)))
+        except FAILURES:
+            return Place(u, noise, -math.inf, torch.zeros_like(u), [torch.zeros_like(z) for z in noise])
+
+    def _shown(self, u: Tensor, *noise: Tensor) -> Sequence[Tensor]:
+        assert self._show is not None
+        noisy = self.target.noisy
+        exact = [name for name in self.target.plans if name not in noisy]
+        draw = self._show(self._point(u, noise), dict(zip(exact, noise[len(noisy) :])))
+        self._names = list(draw)
+        return list(draw.values())
+
+    def draw(self, u: Tensor, noise: Mapping[str, Tensor], exact_noise: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        values = self._draw(u, *noise.values(), *exact_noise.values())
+        return {name: x.clone() for name, x in zip(self._names, values)}
+
+
+def all_at_once(fields: Sequence[Field], requests: Sequence[Request]) -> list[Place]:
+    """`Field.at` for several chains of one model, as a batch dimension of `torch.vmap`."""
+    first = fields[0]
+    rows = [(u, *noise, *_records.tensors_in(own.guides.references)) for own, (u, noise) in zip(fields, requests)]
+    moving = 1 + len(first.target.noisy)
+    columns = [torch.stack(same) for same in zip(*rows)]
+
+    def one(*tensors: Tensor) -> Tensor:
+        return first.height(*tensors[:moving], guides=first.guides.about(tensors[moving:]))
+
+    found = value_and_slopes(lambda *x: torch.vmap(one)(*x, *columns[moving:]), *columns[:moving])
+    return [_place(*request, *own) for request, own in zip(requests, zip(*found))]
+
+
+def _squares(*tensors: Tensor) -> float:
+    return sum(float(torch.linalg.vector_norm(x, dtype=torch.float64)) ** 2 for x in tensors)
+
+
+def follow(
+    start: Place,
+    root: Tensor,
+    momentum: Tensor,
+    velocities: Sequence[Tensor],
+    step: float,
+    leaps: int,
+) -> Generator[Request, Place, tuple[Place, float]]:
+    """The end of a trajectory, and the log of its Metropolis ratio: −inf if it diverged.
+
+    It yields each point that it needs the gradient at, so that several trajectories can be followed as a batch.
+
+    Args:
+        root: the factor of the inverse mass matrix of θ.
+        momentum, velocities: standard normal, for θ and for the noise. They are changed in place.
+    """
+    here, cosine, sine = start, math.cos(step), math.sin(step)
+
+    def kick(size: float) -> None:
+        momentum.addmv_(root.T, here.slope, alpha=size)
+        for v, slope in zip(velocities, here.noise_slopes):
+            v.add_(slope, alpha=size)
+
+    before = start.height - _squares(momentum, *velocities, *start.noise) / 2
+    for leap in range(leaps):
+        kick(step if leap else step / 2)
+        noise = [(cosine * z).add_(v, alpha=sine) for z, v in zip(here.noise, velocities)]
+        for z, v in zip(here.noise, velocities):
+            v.mul_(cosine).sub_(z, alpha=sine)
+        here = yield torch.addmv(here.u, root, momentum, alpha=step), noise
+        if here.height == -math.inf:
+            return start, -math.inf
+    kick(step / 2)
+    gain = here.height - _squares(momentum, *velocities, *here.noise) / 2 - before
+    return (here, gain) if gain > -_DIVERGED else (start, -math.inf)
