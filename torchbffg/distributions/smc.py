@@ -101,6 +101,7 @@ class Particles:
         require_room(f"{count:,} particles", shape, plan.like, "Use fewer particles.")
         self._seed = int(torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu"))
         self._ancestry: dict[int, Tensor] = {}
+        self._smallest = plan.like.new_full((index.graphs, 1, *plan.batch_shape), count)
         self.blown = plan.like.new_zeros(())
         with torch.no_grad():
             self.abandoned = not self._run(slots, gives_up)
@@ -215,14 +216,14 @@ class Particles:
     def _weighed_turns(self, live: Tensor, log_weight: Tensor) -> Iterator[int]:
         """Advance in place, and pause after each turn at which resampling may be needed."""
         plan, previous, gap = self._plan, 0, 2 * _SHORTEST  # where it last resampled, and how long it went before that
-        fused = plan.engines[:1] and not plan.engines[0].fallback and self.filtered.guiding().whole_guide() is not None
+        fused = self.filtered.guiding().whole_guide() is not None and not plan.engines[0].fallback
         for block, noises in self._blocks():
             noise, number = next(noises) if block[1:] else None, block.start
             while number < block.stop:
                 ahead = max(number - previous, gap // 2)
                 turns, taken = self._turns[number : min(number + ahead, block.stop)], 0
                 if fused and noise is not None and len(turns) >= _SHORTEST:
-                    fused = taken = self._run_ahead(turns, live, log_weight, noise)
+                    fused = bool(taken := self._run_ahead(turns, live, log_weight, noise))
                 own = noises if noise is None else iter([noise[: len(self._turns[number].vertices)]])
                 changed = taken or self._one_turn(self._turns[number], live, log_weight, own)
                 done = self._turns[number : (number := number + max(taken, 1))]
@@ -238,7 +239,7 @@ class Particles:
         like, graphs = plan.like, plan.index.graphs
         live = like.new_zeros(graphs, slots, *self._lanes, plan.space.size)
         log_weight, variance = like.new_zeros(graphs, *self._lanes), like.new_zeros(graphs, 1, *self._lanes[1:])
-        self._smallest, collapses = torch.full_like(variance, count), 0
+        collapses = 0
         ladder = torch.arange(count, device=like.device).reshape(1, count, *plan.ones[1:])
         uniforms, family = self._generator(1), ladder.expand_as(log_weight)
         for number in self._weighed_turns(live, log_weight):

@@ -5,18 +5,19 @@ The splitting is that of Shahbaba, Lan, Johnson and Neal (2014) and of Beskos, P
 
 import math
 from collections.abc import Callable, Generator, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from torchbffg import _records
 from torchbffg.engines.fused.tape import Taped
-from torchbffg.infer.maximise import value_and_slopes
+from torchbffg.infer.maximise import Objective, value_and_slopes
 from torchbffg.infer.target import FAILURES, Guides, Point, Target
 
 _DIVERGED = 1000.0  # nats of error in the energy, as in Stan
 
+Result = TypeVar("Result")
 Request = tuple[Tensor, Sequence[Tensor]]  # u and the noise
 
 
@@ -68,6 +69,18 @@ class Field:
             return _place(u, noise, *(x.clone() for x in self.gradient(u, *noise)))
         except FAILURES:
             return Place(u, noise, -math.inf, torch.zeros_like(u), [torch.zeros_like(z) for z in noise])
+
+    def on(self, noise: Sequence[Tensor]) -> Objective:
+        return lambda u: self.gradient(u, *noise)[:2]
+
+    def run(self, trip: Generator[Request, Place, Result]) -> Result:
+        """Give a trajectory the gradients that it asks for."""
+        try:
+            request = next(trip)
+            while True:
+                request = trip.send(self.at(*request))
+        except StopIteration as end:
+            return cast(Result, end.value)
 
     def _shown(self, u: Tensor, *noise: Tensor) -> Sequence[Tensor]:
         assert self._show is not None

@@ -14,11 +14,13 @@ from torchbffg.distributions import scores
 from torchbffg.distributions.choice import checked_smc
 from torchbffg.distributions.gradients import weights_jump
 from torchbffg.distributions.laws import GuidedPath, PathLaw
+from torchbffg.distributions.smc import Particles
 from torchbffg.distributions.weights import ADVICE, alive, effective_sample_size
 from torchbffg.errors import DataWarning, ReliabilityWarning, listing, require
 from torchbffg.infer.maximise import Objective, ascend, curvature, differentiated, fresh_noise, with_gradient
 from torchbffg.infer.names import described, scalars, shown
 from torchbffg.infer.peaks import Landscape, Peak, distance
+from torchbffg.infer.score import Solution, needs_score, solve_score
 from torchbffg.infer.target import Guides, Point, Target, log_mean
 
 _PASSES = 8  # each may move θ by one spread of its prior, and the start is within a few of those
@@ -32,6 +34,7 @@ class _Summit(NamedTuple):
     log_likelihood: float
     objective: Objective | None = None
     effective: float = math.inf  # the fewest paths that carry the weight of any process
+    solution: Solution | None = None  # in place of the objective, on a large graph
 
 
 class Rival(NamedTuple):
@@ -86,8 +89,9 @@ def maximum_likelihood(
 
     The priors give only the constraints, the scales and the starting points. If the model is not exact, this
     maximises an importance-sampling estimate from `particles` paths on fixed noise, and fits the guide again as the
-    parameters move. Standard errors come from the observed information. It climbs from several starts, and warns
-    if another maximum is nearly as high.
+    parameters move. On a large graph it follows the score instead, which it gets from MCMC on the paths. Standard
+    errors come from the observed information. It climbs from several starts, and warns if another maximum is nearly
+    as high.
 
     Args:
         particles: paths for the estimate of a likelihood that is not exact.
@@ -117,8 +121,7 @@ def maximum_likelihood(
             _summit(target, peak, spread, particles) for peak in peaks if peak.height >= peaks[0].height - _CONTEST
         ]
         best, *others = _distinct(found + [_Summit(peak.u, peak.height) for peak in peaks[len(found) :]], peaks[0].root)
-        assert best.objective is not None
-        u, information, slack = _polish(best.objective, best.u, spread, target)
+        u, information, slack = best.solution or _polish(best.objective, best.u, spread, target)
         errors = _standard_errors(target, u, information, spread)
         with torch.no_grad():
             point = target.at(u)
@@ -151,13 +154,16 @@ def maximum_likelihood(
     return Estimate(values, errors, top, noise, target.size, guided, rivals)
 
 
+def _total(point: Point, runs: Mapping[str, Particles]) -> float:
+    return float(point.exact_part() + sum(point.weighted(name, run.estimate) for name, run in runs.items()))
+
+
 @torch.no_grad()
 def _log_likelihood(point: Point, particles: int) -> tuple[float, float]:
     """With its Monte Carlo error."""
     runs = {name: checked_smc(one, particles) for name, one in point.filtered.items() if not one.plan.exact}
-    total = point.exact_part() + sum(point.weighted(name, run.estimate) for name, run in runs.items())
     variances = (run.variance.clamp_min(0) * point.powers.get(name, 1) ** 2 for name, run in runs.items())
-    return float(total), math.sqrt(sum(float(variance.sum()) for variance in variances))
+    return _total(point, runs), math.sqrt(sum(float(variance.sum()) for variance in variances))
 
 
 def _on_fixed_paths(target: Target, u: Tensor, frozen: Guides, particles: int) -> tuple[Objective, _Weights]:
@@ -194,12 +200,17 @@ def _on_fixed_noise(target: Target, guides: Guides, noise: Mapping[str, Tensor])
 
 def _summit(target: Target, peak: Peak, spread: Tensor, particles: int) -> _Summit:
     """Ascend in passes, each within a trust region about the θ that its guide was fitted at."""
-    u, noise = peak.u, fresh_noise(target, particles)
-    if not noise:
-        return _Summit(u, peak.height, _on_fixed_noise(target, peak.guides, noise)[0])
-    steered = bool(peak.guides.steerings)
+    u, steered = peak.u, bool(peak.guides.steerings)
+    if not target.noisy:
+        return _Summit(u, peak.height, _on_fixed_noise(target, peak.guides, {})[0])
     with torch.no_grad():
         smooth = target.smooth and not steered and not any(map(weights_jump, target.at(u).filtered.values()))
+        if smooth and target.size and needs_score(target, u, peak.guides):
+            solution = solve_score(target, u, spread)
+            point = target.at(solution.u)
+            runs = {name: Particles(one, particles, None) for name, one in point.filtered.items() if not one.plan.exact}
+            return _Summit(solution.u, _total(point, runs), solution=solution)
+    noise = fresh_noise(target, particles)
     for _ in range(_PASSES if smooth else 3 * _PASSES):
         guides = target.steered(u, target.freeze(u)) if steered else target.freeze(u)
         objective, weights = (
@@ -217,7 +228,7 @@ def _summit(target: Target, peak: Peak, spread: Tensor, particles: int) -> _Summ
 def _distinct(summits: list[_Summit], root: Tensor) -> list[_Summit]:
     """Best first, without those that lie within the errors of a better one."""
     kept: list[_Summit] = []
-    for summit in sorted(summits, key=lambda one: (one.objective is None, -one.log_likelihood)):
+    for summit in sorted(summits, key=lambda one: (not (one.objective or one.solution), -one.log_likelihood)):
         if all(distance(summit.u, better.u, root) > len(root) for better in kept):
             kept.append(summit)
     return kept
@@ -230,8 +241,9 @@ def _inverse(information: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
     return (vectors[:, bends] / values[bends]) @ vectors[:, bends].T, vectors[:, ~bends]
 
 
-def _polish(objective: Objective, u: Tensor, spread: Tensor, target: Target) -> tuple[Tensor, Tensor, float]:
+def _polish(objective: Objective | None, u: Tensor, spread: Tensor, target: Target) -> tuple[Tensor, Tensor, float]:
     """Newton steps. Also gives the information, and the gain that one more step promises."""
+    assert objective is not None
     single = any(site.dtype == torch.float32 for site in target.sites.values())
     information = curvature(objective, u, spread * (1e-2 if single else 1e-5))
     covariance, (top, gradient) = _inverse(information, spread)[0], with_gradient(objective, u)

@@ -93,7 +93,10 @@ class Landscape:
         return height if math.isfinite(height) else -math.inf
 
     def _ranked(self, starts: list[Tensor]) -> list[Tensor]:
-        heights = [self._height(u) for u in starts]
+        large = sum(self.target.plans[name].steps for name in self.target.noisy) > _TESTED_STEPS
+        heights = [self._height(u, hasty=large) for u in starts]
+        if large and max(heights) == -math.inf:
+            heights = [self._height(u) for u in starts]
         if max(heights) == -math.inf:  # no path of a linearised guide may survive, as under a bounded observation
             heights = [self._steered_height(u) for u in starts]
         if max(heights) == -math.inf:

@@ -17,7 +17,7 @@ from torchbffg.engines.portable import PORTABLE
 from torchbffg.engines.portable.scans import filter_chain
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary
-from torchbffg.rules.interface import EdgeAuxiliary, EdgeGuide, Loop, SteppedAuxiliary
+from torchbffg.rules.interface import EdgeGuide, Loop, SteppedAuxiliary
 from torchbffg.rules.roots import FixedRoot
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
 from torchbffg.sweeps.contraction import filter_forest
@@ -146,14 +146,9 @@ def _finish(
     level_guides: dict[int, EdgeGuide] | None = None,
     refilter: Callable[[], Filtered] | None = None,
 ) -> Filtered:
-    plan = auxiliary.process.plan
-    at_roots, totals, guide = through_root(plan, auxiliary.root, _records.take(centred, plan.layout.root_rows))
-    return Filtered(auxiliary, centred, at_roots, totals, guide, between, level_guides, refilter)
-
-
-def through_root(plan: Plan, root: EdgeAuxiliary, message: Message) -> tuple[Tensor, Tensor, EdgeGuide]:
-    """Pull the roots' messages back through the root's law: the `at_roots`, `totals` and `root_guide` of `Filtered`."""
-    roots = plan.layout.roots
+    """Pull the roots' messages back through the root's law."""
+    plan, root = auxiliary.process.plan, auxiliary.root
+    roots, message = plan.layout.roots, _records.take(centred, plan.layout.root_rows)
     guide: EdgeGuide
     if isinstance(root, FixedRoot):
         at_roots, guide = root.integrate(message), root
@@ -162,7 +157,8 @@ def through_root(plan: Plan, root: EdgeAuxiliary, message: Message) -> tuple[Ten
         at_roots = pulled.evaluate(plan.like.new_zeros(len(roots), *plan.ones, plan.space.size))
     if at_roots.shape[0] < roots.shape[0]:
         at_roots = at_roots.expand(len(roots), *at_roots.shape[1:])
-    return at_roots, plan.per_graph([(roots, at_roots)], (1, *plan.batch_shape)), guide
+    totals = plan.per_graph([(roots, at_roots)], (1, *plan.batch_shape))
+    return Filtered(auxiliary, centred, at_roots, totals, guide, between, level_guides, refilter)
 
 
 class BackwardFilter(MessagePassing):

@@ -107,7 +107,7 @@ def in_vectors(likelihoods: Tensor) -> Tensor:
     """From [rows, sites, states] to the table that `prune` reads: [rows, vectors, states, width]."""
     width = native.vector_width() if likelihoods.shape[1] > 1 else 1
     padded = torch.nn.functional.pad(likelihoods.double(), (0, 0, 0, -likelihoods.shape[1] % width), value=1)
-    return padded.unflatten(1, (-1, width)).mT.contiguous()
+    return torch.unflatten(padded, 1, (-1, width)).mT.contiguous()
 
 
 def prune(order: Order, matrices: Tensor, table: Tensor) -> Tensor:

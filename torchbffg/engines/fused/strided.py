@@ -36,7 +36,7 @@ _MOST_NESTS = 1500  # compiling takes about a millisecond for each
 
 
 class Call(NamedTuple):
-    """An ATen operation as it was recorded. Calling it writes the result into the same memory again."""
+    """An ATen operation as it was recorded. `repeat` writes the result into the same memory again."""
 
     func: Any
     args: Any
@@ -50,7 +50,7 @@ class Call(NamedTuple):
     def fresh(self) -> Any:
         return self.func(*self.args, **self.kwargs)
 
-    def __call__(self) -> None:
+    def repeat(self) -> None:
         new = self.fresh()
         if isinstance(new, Tensor):
             self.result.copy_(new)  # which does nothing if it is the same tensor

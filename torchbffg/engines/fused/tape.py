@@ -167,7 +167,7 @@ class _Tape:
         for action, reads, _, _ in entries:
             assert action is not None
             if not (isinstance(action, Call) and loops.add(action, constant=reads.isdisjoint(varying))):
-                steps += [*loops.close(), action]
+                steps += [*loops.close(), action.repeat if isinstance(action, Call) else action]
         self.steps = steps + loops.close()
         loops.compile()
 

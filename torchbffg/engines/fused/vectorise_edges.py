@@ -141,9 +141,10 @@ def _batch(nest: EdgeNest) -> list[str]:
     block.lines.append(
         f"%edges.v = add {integer} {block.spread(block.emit(f'load i64, ptr {entry}'), 'i64')}, {places}"
     )
+    every = "<" + ", ".join(["i1 true"] * nest.width) + ">"
     for end, table in (("parent", "%parents"), ("child", "%children")):
         entries = block.emit(f"getelementptr i64, ptr {block.emit(f'inttoptr i64 {table} to ptr')}, {integer} %edges.v")
-        rest = ("i32", "8"), (block.truth, "%mask"), (integer, "zeroinitializer")
+        rest = ("i32", "8"), (block.truth, every), (integer, "zeroinitializer")
         rows = block.call(
             integer, f"llvm.masked.gather.v{nest.width}i64.v{nest.width}p0", (nest.pointers, entries), *rest
         )
