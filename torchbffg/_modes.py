@@ -26,6 +26,7 @@ Autocast = tuple[tuple[str, torch.dtype], ...]  # each device type that has it o
 _DEVICES = ("cpu", "cuda", "mps", "xpu")
 _suspended: contextvars.ContextVar[Autocast] = contextvars.ContextVar("suspended autocast", default=())
 _seen_through = contextvars.ContextVar("seeing through torch.func", default=False)
+tape: contextvars.ContextVar[Any] = contextvars.ContextVar("tape", default=None)  # see engines/fused/tape.py
 _READS = {"numpy", "tolist", "item", "__bool__", "__float__", "__int__", "__index__", "__format__"}
 
 
@@ -33,6 +34,11 @@ def _active() -> Autocast:
     if not _private.any_autocast():
         return ()
     return tuple((kind, torch.get_autocast_dtype(kind)) for kind in _DEVICES if torch.is_autocast_enabled(kind))
+
+
+def is_taping() -> bool:
+    """If so, a number must stay in torch until it has become a truth value, and may not be the key of a cache."""
+    return tape.get() is not None
 
 
 def callers_autocast() -> Autocast:

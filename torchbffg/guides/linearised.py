@@ -195,7 +195,10 @@ def _given(plan: Plan, given: Draw | Paths) -> Paths:
         plan.index.size,
         plan.space.size,
     )
-    fits = fits and all(p is None or p.shape[1] == traits.points for p, traits in zip(paths.points, plan.traits))
+    fits = fits and all(
+        p is None or p.shape[1] == traits.points or (isinstance(given, Paths) and not traits.points % p.shape[1])
+        for p, traits in zip(paths.points, plan.traits)
+    )
     require(fits, "The frozen reference paths are of another graph or grid. Call freeze on this one.")
     if paths.states.shape[2:-1] == plan.batch_shape:
         return paths

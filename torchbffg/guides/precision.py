@@ -16,7 +16,6 @@ from torch import Tensor
 from torchbffg import _modes, _private
 from torchbffg._decisions import holds
 from torchbffg._linalg import diagonal
-from torchbffg.engines.fused.tape import is_taping
 from torchbffg.errors import ReliabilityWarning
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.product import simple_parts
@@ -115,7 +114,7 @@ def is_precise(filtered: Filtered, tolerance: float) -> bool:
     def by_estimate() -> bool:
         return bool(_private.untransformed(_estimate(filtered) <= tolerance).all())
 
-    if not filtered.plan.wide and not is_taping():
+    if not filtered.plan.wide and not _modes.is_taping():
         return _rough_errors(filtered, True)[1] <= tolerance or by_estimate()
     rough = _rough_errors(filtered, False)[1]
     return holds("precise", rough <= tolerance, by_estimate)

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbffg._decisions import speculate
-from torchbffg._modes import isolated
-from torchbffg.engines.fused.tape import is_taping
+from torchbffg._modes import is_taping, isolated
 from torchbffg.errors import NumericalError
 from torchbffg.guides.linearised import Linearisation, fixed_noise, refine
 from torchbffg.guides.precision import is_precise, rounding_error, sharp_form, tolerance_of, warn_of_rounding

@@ -13,13 +13,15 @@ from torchbffg._modes import isolated
 from torchbffg.distributions.gradients import weights_jump
 from torchbffg.infer.chain_state import Acceptance, Mode, within
 from torchbffg.infer.dynamics import Field, Place, Request, all_at_once, follow
-from torchbffg.infer.marginal import POOL, PseudoMarginal, few_paths
+from torchbffg.infer.marginal import PseudoMarginal
 from torchbffg.infer.maximise import fresh_noise
+from torchbffg.infer.references import POOL, thinned
 from torchbffg.infer.sampler import WINDOWS, Sampler
-from torchbffg.infer.target import FAILURES, Point
+from torchbffg.infer.target import FAILURES, Guides, Point
 
 _ACCEPTANCE = 0.85
-_DURATION = 2.0  # a little over a quarter turn, after which a normal law has forgotten its start
+_DURATION = 2.2  # the least, and on a normal law the best: a third of a turn
+_TURN = 1.7  # what the slowest coordinate must make
 _MOST_LEAPS = 64
 _CAREFUL = 0.05  # the share of trajectories with a quarter of the step, which can enter and leave a narrow region
 _STIFF, _FEW = 0.03, 10  # with a smaller step, and no more parameters than this, `PseudoMarginal` is faster
@@ -80,8 +82,7 @@ class Hamiltonian(PseudoMarginal):
         if (obstacle := self._obstacle()) is None:
             self._keep_one_path()
             for mode in self.chain.modes:
-                fewer = {name: few_paths(paths) for name, paths in mode.guides.references.items()}
-                mode.guides = mode.guides._replace(references=fewer)
+                mode.guides = thinned(self.target, mode.centre, mode.guides)
             obstacle = self._lost_gradient()
         self.obstacle, self.noise = obstacle, several if obstacle else self.noise
         self._evaluate()
@@ -136,6 +137,9 @@ class Hamiltonian(PseudoMarginal):
     def _refines_in_tails(self) -> bool:
         """That would make the density jump. Gradients lead the noise where the guide does not."""
         return self.obstacle is not None
+
+    def _cheapened(self, guides: Guides, u: Tensor) -> Guides:
+        return super()._cheapened(guides, u) if self.obstacle else thinned(self.target, u, guides)
 
     def _field(self) -> Field:
         mode = self.mode
@@ -193,7 +197,7 @@ class Hamiltonian(PseudoMarginal):
         if self.obstacle:
             return super()._end_window()
         s, tuning = self.chain, self._tuning
-        if not s.modes[1:]:
+        if not s.modes[1:] and s.step > 0.3 * self.warmup:
             tuning.duration = _lengthened(tuning.duration, s.trail[s.step // 2 : s.step])
         super()._end_window()
         for mode in s.modes:
@@ -258,11 +262,11 @@ def travel_together(kernels: Sequence[Sampler]) -> None:
 
 
 def _lengthened(duration: float, trail: Tensor) -> float:
-    """The duration that would turn the slowest coordinate of the trail as far as a normal law is turned."""
+    """The duration that would turn the slowest coordinate of the trail through `_TURN`."""
     moved = (trail.diff(dim=0) != 0).any(1)
     if (count := int(moved.sum())) < 10:
         return duration
     jumps = trail.diff(dim=0)[moved].square().mean(0) / (2 * trail.var(0))
     by_chance = math.sqrt(math.log(len(jumps)) / count)
     correlation = min(max(1 - float(jumps.nan_to_num(1).min()) - by_chance, -0.9), 0.7)
-    return min(max(duration * _DURATION / math.acos(correlation), _DURATION), 3 * _DURATION)
+    return min(max(duration * _TURN / math.acos(correlation), _DURATION), 3 * _DURATION)

@@ -12,23 +12,12 @@ from torchbffg.errors import require
 from torchbffg.guides.linearised import chosen_paths
 from torchbffg.infer.chain_state import DEGREES, WIDER, Acceptance
 from torchbffg.infer.maximise import fresh_noise
+from torchbffg.infer.references import POOL, few_paths
 from torchbffg.infer.sampler import Sampler
-from torchbffg.infer.target import Point, log_mean
+from torchbffg.infer.target import Guides, Point, log_mean
 from torchbffg.sweeps.process import Paths
 
-_DENSE = torch.contiguous_format
 _RENEWAL = 0.6  # the chance of leaving the current path that the noise step is tuned to
-POOL = 8  # posterior paths to linearise about: their mean Jacobian is steady, and one costs as much as a draw
-
-
-def few_paths(paths: Paths) -> Paths:
-    """A copy of `POOL` evenly spaced ones, which keeps antithetic pairs together. They lie side by side in memory."""
-
-    def few(x: Tensor) -> Tensor:
-        axis = 1 + x.dim() - paths.states.dim()
-        return x.movedim(axis, -1)[..., :: max(1, x.shape[axis] // POOL)].clone(memory_format=_DENSE).movedim(-1, axis)
-
-    return _records.apply(few, paths)
 
 
 def _scaled_gain(point: Point) -> float:
@@ -125,13 +114,17 @@ class PseudoMarginal(Sampler):
             for ring, x in zip(_records.tensors_in(s.pool[name]), _records.tensors_in((states, points))):
                 ring.narrow(1 + x.dim() - states.dim(), s.pooled % POOL, 1).copy_(x)
 
+    def _cheapened(self, guides: Guides, u: Tensor) -> Guides:
+        """A copy, to serve about u."""
+        return guides._replace(references={name: few_paths(paths) for name, paths in guides.references.items()})
+
     def _end_window(self) -> None:
         super()._end_window()
         self.chain.moves["leap"] = Acceptance()
         for mode in self.chain.modes:
             if mode.pooled >= POOL and mode.pool:
                 before, log_density = mode.guides, self.log_density
-                mode.guides = before._replace(references={name: few_paths(x) for name, x in mode.pool.items()})
+                mode.guides = self._cheapened(before._replace(references=mode.pool), mode.centre)
                 self._evaluate()
                 if not self.log_density > log_density - 20:  # the new guide sends this noise somewhere far worse
                     mode.guides = before

@@ -54,9 +54,15 @@ def with_gradient(objective: Objective, u: Tensor) -> tuple[float, Tensor]:
 
 
 def ascend(
-    objective: Objective, u: Tensor, spread: Tensor, iterations: int, tolerance: float, reach: float | None = None
+    objective: Objective,
+    u: Tensor,
+    spread: Tensor,
+    iterations: int,
+    tolerance: float,
+    reach: float | None = None,
+    enough: Callable[[Tensor], object] | None = None,
 ) -> tuple[Tensor, float]:
-    """L-BFGS, in units of the spread, and no further than `reach` of them."""
+    """L-BFGS, in units of the spread, and no further than `reach` of them. It stops at a point that is `enough`."""
     first, slope = with_gradient(objective, u)
     if not len(u) or first == -math.inf:
         return u, first
@@ -66,9 +72,15 @@ def ascend(
         value, gradient = with_gradient(objective, u + unit * torch.from_numpy(v)) if v.any() else (first, slope)
         return (first - value if value > -math.inf else 100.0), -(gradient * unit).numpy()
 
+    def look(v: np.ndarray) -> None:
+        if enough and enough(u + unit * torch.from_numpy(v)):
+            raise StopIteration
+
     bounds = None if reach is None else [(-10 * reach, 10 * reach)] * len(u)
     options = {"maxiter": iterations, "maxfun": 2 * iterations + 10, "ftol": tolerance, "gtol": 1e-8}
-    result = optimize.minimize(loss, np.zeros(len(u)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    result = optimize.minimize(
+        loss, np.zeros(len(u)), jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=look
+    )
     return u + unit * torch.from_numpy(result.x), first - result.fun
 
 

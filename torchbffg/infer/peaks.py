@@ -75,6 +75,7 @@ class Landscape:
         self._noise = fresh_noise(target, 1 if target.reads_draws else 16, generator)
         self._climbing_noise = {name: z[:, :_CLIMBING] for name, z in self._noise.items()}
         self._tapes: dict[Hashable, Taped] = {}
+        self._large = sum(target.plans[name].steps for name in target.noisy) > _TESTED_STEPS  # damped rounds are dear
         self._to_the_top = not with_prior and not target.noisy
         central = [self._middle, *torch.lerp(self._middle, draws[: _CENTRAL * (2 - with_prior) - 1], 0.5)]
         self._central = self._ranked([target.unconstrained(start, self._middle)] if start else central)
@@ -93,9 +94,8 @@ class Landscape:
         return height if math.isfinite(height) else -math.inf
 
     def _ranked(self, starts: list[Tensor]) -> list[Tensor]:
-        large = sum(self.target.plans[name].steps for name in self.target.noisy) > _TESTED_STEPS
-        heights = [self._height(u, hasty=large) for u in starts]
-        if large and max(heights) == -math.inf:
+        heights = [self._height(u, hasty=self._large) for u in starts]
+        if self._large and max(heights) == -math.inf:
             heights = [self._height(u) for u in starts]
         if max(heights) == -math.inf:  # no path of a linearised guide may survive, as under a bounded observation
             heights = [self._steered_height(u) for u in starts]
@@ -126,22 +126,25 @@ class Landscape:
 
     def _climb(self, u: Tensor, first: bool = False) -> tuple[Tensor, Guides]:
         """In passes, each within a trust region about the θ that its guide was fitted at."""
-        guides = self.target.freeze(u, hasty=not first)
+        hasty = not first or (self._large and self.target.smooth and self.target.size > 0)
+        guides = self.target.freeze(u, hasty)
+        if hasty and first and self._height(u, guides) == -math.inf:
+            guides, hasty = self.target.freeze(u), False
         if not self.target.smooth or not self.target.size:
             return u, guides
         if self._to_the_top:
-            return ascend(self._objective(guides), u, self.spread, 500, 1e-13)[0], guides
+            return ascend(self._objective(guides), u, self.spread, 500, 1e-13, enough=self._near)[0], guides
         for number in range(_PASSES):
             objective, before = self._objective(guides), u
-            u, _ = ascend(objective, u, self.spread, 12 if first else 6, 1e-3, reach=1.0)
-            guides, self._passes = self.target.freeze(u, hasty=not first), self._passes + (not first)
+            u, _ = ascend(objective, u, self.spread, 12 if first else 6, 1e-3, 1.0, self._near)
+            guides, self._passes = self.target.freeze(u, hasty), self._passes + (not first)
             if ((u - before).abs() < 0.1 * self.spread).all() or self._near(u) is not None:
                 break
             if number and self.peaks:
                 height = self._height(u, guides)
                 if any(peak.height > height and self._joined(peak, u, height, guides) for peak in self.peaks):
                     break
-        return u, guides
+        return u, self.target.freeze(u) if first and hasty else guides
 
     def _near(self, u: Tensor) -> Peak | None:
         """A peak that u is so close to that no valley could lie between them."""

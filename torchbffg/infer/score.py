@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchbffg.distributions.weights import alive
 from torchbffg.infer.dynamics import Field, Place, follow
-from torchbffg.infer.marginal import few_paths
 from torchbffg.infer.maximise import curvature, fresh_noise
+from torchbffg.infer.references import thinned
 from torchbffg.infer.target import Guides, Target
 
 _LARGE, _UNEVEN = 100, 1.7  # vertices of a graph; and the sd of the log-weight at which 5% of the paths count
@@ -68,8 +68,7 @@ def solve_score(target: Target, u: Tensor, spread: Tensor) -> Solution:
     chain, single = _NoiseChain(target), any(plan.like.dtype == torch.float32 for plan in target.plans.values())
     scale = spread * spread[:, None]
     for _ in range(_MOST_ROUNDS):
-        references = {name: few_paths(paths) for name, paths in target.freeze(u).references.items()}
-        field, slopes, bends = Field(target, Guides(references, {}), with_prior=False), [], []
+        field, slopes, bends = Field(target, thinned(target, u, target.freeze(u)), with_prior=False), [], []
         chain.draws(field, u, _BURN, tune=True)
         chain.moves = 0
         while True:

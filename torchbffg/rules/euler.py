@@ -9,6 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchbffg._linalg import eye
+from torchbffg._records import apply
 from torchbffg.rules.discretisation import OFF_GRID, Discretised, EulerSteps, relative_change
 from torchbffg.rules.functions import UserFunction
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary, Linearised, linearise
@@ -70,9 +71,19 @@ class EulerRule(Rule):
         return by_edge(self.sde.diffusion, 2, self.setting, edges)
 
     def fitted(self, true: TrueStep, fit: Fit, edges: Edges) -> Linearised:
-        """With checkpoints the fit gets no gradient, as that would keep what they are there to drop."""
+        """With checkpoints the fit gets no gradient, as that would keep what they are there to drop.
+
+        A reference with fewer points than there are steps gives each run of steps one fit, from its middle.
+        """
         along = None if fit.reference is None else fit.reference.along
-        return linearise(true, along, fit._replace(detach=fit.detach or self.sde.checkpoint), self.setting, edges)
+        fit = fit._replace(detach=fit.detach or self.sde.checkpoint)
+        if along is None or along.shape[1] in (1, self.count):
+            return linearise(true, along, fit, self.setting, edges)
+        stride = self.count // along.shape[1]
+        middles = apply(lambda table: table if table.shape[1] == 1 else table[:, stride // 2 :: stride], true)
+        return apply(
+            lambda table: table.repeat_interleave(stride, 1), linearise(middles, along, fit, self.setting, edges)
+        )
 
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
         sde, true = self.sde, self.true_step(edges, corrected=fit.guided)

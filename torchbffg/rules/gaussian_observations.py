@@ -9,6 +9,7 @@ from torch import Tensor
 from torchbffg import _private, _records
 from torchbffg._decisions import holds
 from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mv, negligible, psd_root, solve_lower
+from torchbffg._modes import is_taping
 from torchbffg.errors import NumericalError
 from torchbffg.graph.readings import Readings
 from torchbffg.messages import GaussianMessage, Message
@@ -91,7 +92,8 @@ class LinearObservation(ObservationRule):
     def unchecked_message(self, readings: Readings) -> GaussianMessage:
         """The observation noise is often a constant while θ changes, so the last message is kept, by its contents."""
         given = [x for x in (*self.affine, self.setting.typical) if x is not None]
-        if self.setting.pairing or _private.inside_functorch() or any(x.requires_grad or not x.is_cpu for x in given):
+        traced = _private.inside_functorch() or is_taping()
+        if self.setting.pairing or traced or any(x.requires_grad or not x.is_cpu for x in given):
             return self._message(readings)
         key = (self.affine.matrix is None, *((x.shape, x.numpy().tobytes()) for x in given))
         return readings.latest(key, lambda: self._message(readings))

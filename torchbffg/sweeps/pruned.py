@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbffg._modes import is_taping
 from torchbffg.engines.fused.pruning import SMALLEST, Order, in_vectors, prune
-from torchbffg.engines.fused.tape import is_taping
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.rules.discretisation import Discretised
 from torchbffg.rules.finite_observations import FiniteObservation

@@ -5,7 +5,6 @@ and what does not depend on the inputs is never computed again. Each branch that
 fails, the function is recorded anew.
 """
 
-import contextvars
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchbffg import _private, _records
+from torchbffg import _modes, _private, _records
 from torchbffg.engines.fused import native
 from torchbffg.engines.fused.scalar import Unsupported
 from torchbffg.engines.fused.strided import Call, Loops
@@ -110,18 +109,10 @@ class _HostReads(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-_recorder: contextvars.ContextVar[_Recorder | None] = contextvars.ContextVar("tape", default=None)
-
-
-def is_taping() -> bool:
-    """If so, a number must stay in torch until it has become a truth value."""
-    return _recorder.get() is not None
-
-
 def run_natively(step: Step, read: Sequence[Tensor], written: Sequence[Tensor]) -> None:
     """Run native code on the memory of these tensors. A tape that is being recorded cannot see that for itself."""
     step()
-    if recorder := _recorder.get():
+    if recorder := _modes.tape.get():
         recorder.held.append((read, written))
         recorder.entries.append(_Entry(step, _storages((read, written)), _storages(written)))
 
@@ -153,12 +144,12 @@ def _needed(recorder: _Recorder, inputs: set[int], results: set[int]) -> tuple[l
 class _Tape:
     def __init__(self, function: Function, inputs: Sequence[Tensor]) -> None:
         self.inputs, recorder = [x.detach().clone() for x in inputs], _Recorder()
-        token = _recorder.set(recorder)
+        token = _modes.tape.set(recorder)
         try:
             with _HostReads(recorder), recorder:
                 self.results = [x.detach() for x in function(*self.inputs)]
         finally:
-            _recorder.reset(token)
+            _modes.tape.reset(token)
         if recorder.obstacle:
             raise Unsupported(recorder.obstacle)
         entries, varying = _needed(recorder, _storages(self.inputs), _storages(self.results))
