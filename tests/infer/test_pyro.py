@@ -127,7 +127,7 @@ def posterior():
         (bffg.PseudoMarginal(pyro_model, particles=4), 1600),
         (bffg.PseudoMarginal(automatic_model, paths=True), 1200),
     ],
-    ids=["paper", "default", "automatic"],
+    ids=["paper", "pseudo-marginal", "automatic"],
 )
 def test_each_kernel_recovers_the_posterior(kernel, samples):
     mcmc = MCMC(kernel, samples, 100, disable_progbar=True)

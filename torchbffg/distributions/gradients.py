@@ -54,7 +54,7 @@ def weights_jump(filtered: Filtered) -> bool:
             return False
         values = torch.cat([drawn.by_vertex.unsqueeze(-1), drawn.paths.states], -1).nan_to_num(-1e3, -1e3, -1e3)
         values = values.movedim(1, 0).reshape(len(low), len(marks), -1)
-        steps, rounding = values.diff(dim=1), 1e2 * torch.finfo(values.dtype).eps * (1 + values[:, 1:-2].abs())
+        steps, rounding = values.diff(dim=1), torch.finfo(values.dtype).eps ** 0.5 * (1 + values[:, 1:-2].abs())
         left, right = steps[:, 1:-1] - steps[:, :-2], steps[:, 1:-1] - steps[:, 2:]
         odd = torch.where(left * right > 0, left.abs().minimum(right.abs()), 0)  # at a kink the signs differ
         before, (size, place) = size, (odd - rounding).amax(2).max(1)

@@ -20,8 +20,7 @@ from torchbffg.infer.sampler import WINDOWS, Sampler
 from torchbffg.infer.target import FAILURES, Guides, Point
 
 _ACCEPTANCE = 0.85
-_DURATION = 2.2  # the least, and on a normal law the best: a third of a turn
-_TURN = 1.7  # what the slowest coordinate must make
+_DURATION = 1.8  # a little over a quarter turn. Toward half a turn, a normal law would only change sign
 _MOST_LEAPS = 64
 _CAREFUL = 0.05  # the share of trajectories with a quarter of the step, which can enter and leave a narrow region
 _STIFF, _FEW = 0.03, 10  # with a smaller step, and no more parameters than this, `PseudoMarginal` is faster
@@ -164,9 +163,9 @@ class Hamiltonian(PseudoMarginal):
     def _travel(self) -> Generator[Request, Place, None]:
         tuning, mode, own, here = self._tuning, self.mode, self._field(), self._here()
         self._travelled = True
-        duration, careful = tuning.duration * (0.7 + 0.6 * self._uniform()), self._uniform() < _CAREFUL
+        duration, careful = tuning.duration * (0.6 + 0.8 * self._uniform()), self._uniform() < _CAREFUL
         step = math.exp(tuning.log_step) * (0.85 + 0.3 * self._uniform()) / (4 if careful else 1)
-        leaps = min(max(round(duration / step), 1), _MOST_LEAPS)
+        leaps = min(max(int(duration / step + self._uniform()), 1), _MOST_LEAPS)
         momenta = self._normal(self.target.size), list(fresh_noise(self.target, 1, self.generator).values())
         there, gain = yield from follow(here, mode.root, *momenta, step, leaps)
         chance = math.exp(min(gain, 0))
@@ -262,11 +261,11 @@ def travel_together(kernels: Sequence[Sampler]) -> None:
 
 
 def _lengthened(duration: float, trail: Tensor) -> float:
-    """The duration that would turn the slowest coordinate of the trail through `_TURN`."""
+    """The duration that would turn the slowest coordinate of the trail as far as a normal law is turned."""
     moved = (trail.diff(dim=0) != 0).any(1)
     if (count := int(moved.sum())) < 10:
         return duration
     jumps = trail.diff(dim=0)[moved].square().mean(0) / (2 * trail.var(0))
     by_chance = math.sqrt(math.log(len(jumps)) / count)
     correlation = min(max(1 - float(jumps.nan_to_num(1).min()) - by_chance, -0.9), 0.7)
-    return min(max(duration * _TURN / math.acos(correlation), _DURATION), 3 * _DURATION)
+    return min(max(duration * _DURATION / math.acos(correlation), _DURATION), 3 * _DURATION)
