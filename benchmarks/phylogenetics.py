@@ -57,7 +57,7 @@ def alignment_row(cases):
     def ours():
         return float(reversible(*theta)(graph).log_likelihood())
 
-    row("Laurasiatheria, GTR", "phangorn", theirs, *seconds(ours), 1, agree(ours(), value, 1e-5))
+    row("Laurasiatheria, GTR", "phangorn", theirs, *seconds(ours), 1.5, agree(ours(), value, 1e-5))
 
 
 def long_branch_row(cases):

@@ -11,10 +11,10 @@ import torchbffg as bffg
 STEPS = 100_000
 
 
-def against(work, ours, peers):
+def against(work, ours, peers, aim=1):
     same = max(agree(ours(), peer(), 1e-6 * STEPS) for peer in peers.values())
     *theirs, own = seconds(*peers.values(), ours)
-    row(work, list(peers)[np.argmin(theirs)], min(theirs), own, 1, same)
+    row(work, list(peers)[np.argmin(theirs)], min(theirs), own, aim, same)
 
 
 def kalman_row(cases):
@@ -74,5 +74,8 @@ def hmm_row(cases):
     arguments = [jnp.asarray(x) for x in (y[:, 0], start, P, E)]
     peers = {"hmmlearn": lambda: peer.score(y), "dynamax": lambda: float(compiled(*arguments))}
     against(
-        "HMM log-likelihood, 100,000 steps, 4 states", lambda: float(model(*tensors)(graph).log_likelihood()), peers
+        "HMM log-likelihood, 100,000 steps, 4 states",
+        lambda: float(model(*tensors)(graph).log_likelihood()),
+        peers,
+        1.5,
     )

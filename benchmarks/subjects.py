@@ -1,7 +1,7 @@
 """The posterior of 40 subjects' levels and their mean, against the exact one: python benchmarks/subjects.py
 
-Each subject follows dX = (level − X) dt + 0.5 dW, in 5 Euler steps between 12 observations. The library is not told that
-this is linear. The time includes the imports.
+Each subject follows dX = (level − X) dt + 0.5 dW, in 5 Euler steps between 12 observations. The library is not told
+that this is linear. The time includes the imports.
 """
 
 import time

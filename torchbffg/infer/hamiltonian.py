@@ -19,10 +19,10 @@ from torchbffg.infer.references import POOL, thinned
 from torchbffg.infer.sampler import WINDOWS, Sampler
 from torchbffg.infer.target import FAILURES, Guides, Point
 
-_ACCEPTANCE = 0.85
+_ACCEPTANCE = 0.8
 _DURATION = 1.8  # a little over a quarter turn. Toward half a turn, a normal law would only change sign
 _MOST_LEAPS = 64
-_CAREFUL = 0.05  # the share of trajectories with a quarter of the step, which can enter and leave a narrow region
+_CAREFUL = 0.03  # the share of trajectories with a quarter of the step, which can enter and leave a narrow region
 _STIFF, _FEW = 0.03, 10  # with a smaller step, and no more parameters than this, `PseudoMarginal` is faster
 
 

@@ -128,9 +128,12 @@ class Program:
         return self._loop((accesses, adds, width), build)
 
     def adjoint(
-        self, accesses: tuple[Access, ...], seeded: tuple[int, ...], wanted: tuple[int, ...], width: Width
+        self, accesses: tuple[Access, ...], seeded: tuple[int, ...], wanted: dict[int, bool], width: Width
     ) -> native.Compiled:
-        """After the inputs come the saved carries, the gradients of outputs `seeded`, and those of inputs `wanted`."""
+        """After the inputs come the saved carries, the gradients of outputs `seeded`, and those of inputs `wanted`.
+
+        `wanted` says for each whether several steps or lanes add to one entry.
+        """
 
         def build() -> str:
             saved = _FIRST_INPUT + len(self._inputs)
@@ -149,13 +152,13 @@ class Program:
             gradients = iter(e.gradient(seeds, [copy[x] for x in leaves]))
             carry = [next(gradients) for _ in self._before]
             writes = [
-                Write(buffer, element, next(gradients), True)
+                Write(buffer, element, next(gradients), wanted[i])
                 for buffer, i in enumerate(wanted, saved + 1 + len(seeded))
                 for element in range(len(self._inputs[i]))
             ]
             return width.generate(e, accesses, carry, writes)
 
-        return self._loop((accesses, seeded, wanted, width), build)
+        return self._loop((accesses, seeded, *wanted.items(), width), build)
 
     def _loop(self, key: Hashable, build: Callable[[], str]) -> native.Compiled:
         loop = self._loops.get(key)

@@ -306,6 +306,8 @@ class _Sweep(torch.autograd.Function):
         inputs = [_input_buffer(job, flat, i) for i in range(len(flat))]
         shapes = {i: inputs[i].shape for i, needed in enumerate(ctx.needs_input_grad[2:]) if needed}
         rows = (job.rows + ("edge",) * len(inputs))[: len(inputs)]
+        each = (job.route.rows["edge"], job.steps, job.lanes)  # a table with an entry for each is written only once
+        added = {i: rows[i] != "edge" or shape[:3] != each or job.steps == 1 for i, shape in shapes.items()}
         rows += ("edge",) * (1 + len(seeds)) + tuple(rows[i] for i in shapes)
         read = [*inputs, _as_buffer(carries, carries.shape[-1:]), *seeds.values()]
         # Threads write side by side into a gradient that has lanes. Of one that all lanes share, each has its own.
@@ -313,10 +315,10 @@ class _Sweep(torch.autograd.Function):
         for lanes in _lane_ranges(job, divisible=True):
             for i, shape in shapes.items():
                 if not sums[i] or shape[2] == 1:
-                    sums[i].append(_allocate(shape[0], shape[1:2], shape[2:3], shape[3:], zero=True))
+                    sums[i].append(_allocate(shape[0], shape[1:2], shape[2:3], shape[3:], zero=added[i]))
             accesses, arguments = _describe(job, values, carry, [*read, *(own[-1] for own in sums.values())], rows)
             shares.append(_header(job, not job.up, lanes) + arguments)
-        loop = job.program.adjoint(accesses, tuple(seeds), tuple(sums), job.width)
+        loop = job.program.adjoint(accesses, tuple(seeds), added, job.width)
         _run(job, loop, shares, read, [values, carry, *(part for own in sums.values() for part in own)])
         totals = {i: sum(own[1:], own[0]).reshape(flat[i].shape) for i, own in sums.items()}
         return None, values, *map(totals.get, range(len(flat)))
