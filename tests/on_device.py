@@ -16,7 +16,7 @@ from truth import NAN, T, close, small_tree
 
 import torchbffg as bffg
 from torchbffg.cli import main
-from torchbffg.infer import peaks
+from torchbffg.infer import hamiltonian, peaks
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbffg.errors.ReliabilityWarning")
 SERIES = bffg.Graph.chain(torch.arange(9, dtype=torch.float64) / 10, y=[NAN, *[0.1, -0.2] * 4])
@@ -134,6 +134,15 @@ def test_chains_do_not_fork_once_autograd_has_its_threads(monkeypatch, short_sea
 def gappy_series(length):
     y = (torch.randn(length, 2) / 3).masked_fill(torch.rand(length, 2) < 0.3, NAN)
     return bffg.Graph.chain(torch.arange(length) / 5, y=y.index_fill(0, torch.tensor(0), NAN))
+
+
+def test_hamiltonian_chains_are_one_batch(short_search, monkeypatch):
+    sizes, original = [], hamiltonian.all_at_once
+    monkeypatch.setattr(hamiltonian, "all_at_once", lambda *args: sizes.append(len(found := original(*args))) or found)
+    graph = bffg.Graph.chain([0, 1], y=[NAN, 0.3]).to(DEVICE)
+    posterior = bffg.sample_posterior(pyro_model, graph, chains=2, warmup=0, samples=5, progress=False)
+    assert posterior.parameters["pull"].unique().numel() > 2 and posterior.states["x"].isfinite().all()
+    assert 2 in sizes
 
 
 SENSORS = {

@@ -178,9 +178,11 @@ def index_of(graph: Data) -> GraphIndex:
     for name, tensor in fields.items():
         if not isinstance(tensor, Tensor):
             raise InputError(f"The graph's {name} must be a tensor, not a {type(tensor).__name__}.")
-    copies = None if all(x.is_cpu for x in fields.values()) or _private.inside_functorch() else HostCopies.of(graph)
-    host = fields if copies is None else copies.read(fields)
-    if _private.inside_functorch() or any(tensor.requires_grad for tensor in fields.values()):
+    # Under vmap alone, what is made from plain fields is plain too, and may be kept.
+    wrapped = set(_private.transforms()) - {"Vmap"} or any(_private.untransformed(x) is not x for x in fields.values())
+    copies = None if wrapped or all(x.is_cpu for x in fields.values()) else HostCopies.of(graph)
+    host = {name: x.cpu() for name, x in fields.items()} if copies is None else copies.read(fields)
+    if wrapped or any(tensor.requires_grad for tensor in fields.values()):
         return GraphIndex(graph, fields, host, None)  # what it keeps would hold on to this call's gradients
     fingerprint = [
         stored.get("num_nodes"),

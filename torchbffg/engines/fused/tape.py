@@ -20,7 +20,7 @@ from torchbffg.engines.fused.trace import FACTORIES
 
 Function = Callable[..., Sequence[Tensor]]
 Step = Callable[[], object]  # it returns True if a guard has failed
-_MOST_BYTES = 2**30  # that a tape holds on to. With so much arithmetic, Python costs nothing anyway
+_MOST_BYTES = 2**30  # that the tapes of a function hold. With so much arithmetic, Python costs nothing anyway
 _MOST_CALLS = 200_000
 _KEPT = 8  # tapes of one function, each with other branches
 _FIRST_CHECKS, _CHECK_EVERY = (2, 16, 128), 512  # calls
@@ -153,7 +153,7 @@ class _Tape:
         if recorder.obstacle:
             raise Unsupported(recorder.obstacle)
         entries, varying = _needed(recorder, _storages(self.inputs), _storages(self.results))
-        self._held, loops = recorder.held, Loops(varying)
+        self._held, self.bytes, loops = recorder.held, recorder.bytes, Loops(varying)
         steps: list[Step] = []
         for action, reads, _, _ in entries:
             assert action is not None
@@ -235,5 +235,5 @@ class Taped:
         tape = _Tape(self.function, inputs)
         if not tape.repeat(inputs):
             raise Unsupported("its tape took another branch")
-        self._tapes = [tape, *self._tapes[: _KEPT - 1]]
+        self._tapes = [tape, *self._tapes][: max(1, min(_KEPT, _MOST_BYTES // (1 + tape.bytes)))]
         return tape
