@@ -164,8 +164,9 @@ class Hamiltonian(PseudoMarginal):
         tuning, mode, own, here = self._tuning, self.mode, self._field(), self._here()
         self._travelled = True
         duration, careful = tuning.duration * (0.6 + 0.8 * self._uniform()), self._uniform() < _CAREFUL
-        step = math.exp(tuning.log_step) * (0.85 + 0.3 * self._uniform()) / (4 if careful else 1)
-        leaps = min(max(int(duration / step + self._uniform()), 1), _MOST_LEAPS)
+        longest = math.exp(tuning.log_step) / (4 if careful else 1)
+        leaps = min(math.ceil(duration / longest), _MOST_LEAPS)
+        step = min(duration / leaps, longest)
         momenta = self._normal(self.target.size), list(fresh_noise(self.target, 1, self.generator).values())
         there, gain = yield from follow(here, mode.root, *momenta, step, leaps)
         chance = math.exp(min(gain, 0))
@@ -263,9 +264,9 @@ def travel_together(kernels: Sequence[Sampler]) -> None:
 def _lengthened(duration: float, trail: Tensor) -> float:
     """The duration that would turn the slowest coordinate of the trail as far as a normal law is turned."""
     moved = (trail.diff(dim=0) != 0).any(1)
-    if (count := int(moved.sum())) < 10:
+    if (count := int(moved.sum())) < 25:
         return duration
     jumps = trail.diff(dim=0)[moved].square().mean(0) / (2 * trail.var(0))
-    by_chance = math.sqrt(math.log(len(jumps)) / count)
+    by_chance = math.sqrt(max(1, math.log(len(jumps))) / count)
     correlation = min(max(1 - float(jumps.nan_to_num(1).min()) - by_chance, -0.9), 0.7)
     return min(max(duration * _DURATION / math.acos(correlation), _DURATION), 3 * _DURATION)
