@@ -34,6 +34,8 @@ def mv(matrix: Tensor, vector: Tensor) -> Tensor:
         return vector @ matrix.mT
     if matrix.shape[-1] == 1:
         return matrix.squeeze(-1) * vector
+    if matrix.dim() == 3 and vector.dim() == 2 and len(matrix) == 1:
+        return vector @ matrix[0].mT
     if matrix.dim() == 4 and vector.dim() == 3 and matrix.shape[1] == 1:
         return vector @ matrix[:, 0].mT
     if matrix.numel() + vector.numel() < 512:
@@ -45,6 +47,11 @@ def mv(matrix: Tensor, vector: Tensor) -> Tensor:
             result = torch.addcmul(result, column, entry)
         return result
     return torch.einsum("...ij,...j->...i", matrix, vector)
+
+
+def mm(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b, which torch is slow at where the matrices are single numbers."""
+    return a * b if a.shape[-1] == 1 else a @ b
 
 
 def diagonal(matrix: Tensor) -> Tensor:

@@ -22,9 +22,11 @@ from torchbffg.distributions.weights import Diagnostics, alive, effective_sample
 from torchbffg.engines.choice import EngineReport
 from torchbffg.errors import InputError, require
 from torchbffg.guides.kinds import GuideReport
-from torchbffg.guides.strategy import Deferred, coarse_step_along_paths
+from torchbffg.guides.linearised import Linearisation
+from torchbffg.guides.strategy import Deferred, checked_filter, coarse_step_along_paths
 from torchbffg.messages import Message
 from torchbffg.messages.space import Measure
+from torchbffg.rules.blocks import BlockAuxiliary
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
 from torchbffg.rules.gaussian_steps import LinearStep
 from torchbffg.sweeps.backward import Filtered
@@ -32,6 +34,7 @@ from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.failures import check_draw
 from torchbffg.sweeps.forward import draw_from, smoothing_marginals
 from torchbffg.sweeps.layout import rows_last
+from torchbffg.sweeps.process import with_dense_messages
 
 _CHUNK = 2**22  # numbers of noise at a time, for a bound that keeps no paths
 Count = int | Sequence[int]
@@ -70,7 +73,7 @@ class PathLaw(TorchDistribution):
     @property
     def engine(self) -> EngineReport:
         """The string "fused" or "portable". Its `reason` says why, and its `code()` is what was compiled."""
-        return EngineReport.of(self._plan.engines)
+        return EngineReport.of(self._plan.engines, self._plan.note)
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:
         other = copy.copy(self)
@@ -189,6 +192,7 @@ class GuidedPath(PathLaw):
         """
         plan, edges = self._plan, self._filtered.auxiliary.edges[0] if self._plan.layout.is_simple else None
         edges = edges.filter if isinstance(edges, HasLinearFilter) else edges
+        edges = edges.dense() if isinstance(edges, BlockAuxiliary) else edges
         if not isinstance(edges, GaussianAuxiliary):
             raise InputError("auxiliary is shown for one Gaussian or diffusion kernel on a tree.")
         (matrix, offset, scale), order = edges.linear, plan.index.tensor(plan.layout.groups[0].edges[:, 0].argsort())
@@ -216,8 +220,10 @@ class GuidedPath(PathLaw):
             self.exact,
             "marginals() needs an exact model. Use guided.smc(particles).draw, and weight its states by log_weight.",
         )
-        batch_shape = self._plan.batch_shape
-        return self._plan.space.unpack(rows_last(smoothing_marginals(self._filtered), batch_shape, len(batch_shape)))
+        filtered, batch_shape = self._filtered, self._plan.batch_shape
+        if filtered.plan.space.blocks:  # the covariances are wanted whole, and the root's law may join the blocks
+            filtered = checked_filter(with_dense_messages(filtered.process, "marginals are wanted"), Linearisation())
+        return self._plan.space.unpack(rows_last(smoothing_marginals(filtered), batch_shape, len(batch_shape)))
 
     def smc(self, particles: int = DEFAULT_PARTICLES, *, generator: torch.Generator | None = None) -> Particles:
         """Sequential Monte Carlo: a likelihood estimate and weighted smoothing draws. Warns if it is unreliable."""

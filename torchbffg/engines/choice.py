@@ -1,28 +1,34 @@
 """Which engine runs each rule, and why."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from torchbffg import _private, _records
 from torchbffg.engines.fused import native
+from torchbffg.engines.fused.arrays import sweep_arrays
 from torchbffg.engines.fused.program import Program
 from torchbffg.engines.fused.scalar import Unsupported
-from torchbffg.engines.fused.sweep import sweep
+from torchbffg.engines.fused.sweep import COUPLED, sweep
 from torchbffg.engines.fused.verify import function_obstacle
 from torchbffg.engines.portable import PORTABLE
+from torchbffg.engines.portable.scans import is_driftless
 from torchbffg.engines.portable.sde import is_diffusion, simulate
 from torchbffg.engines.route import Route
 from torchbffg.errors import InputError
 from torchbffg.messages.tilt import Quadratic, Tilt
 from torchbffg.rules.functions import UserFunction
-from torchbffg.rules.gaussian_steps import GuidedStep, tilt_step
+from torchbffg.rules.gaussian_steps import GuidedStep, PullStep, guide_step, lone_step, pull_step, tilt_step
 from torchbffg.rules.interface import Engine, Inputs, Loop, LoopResult
 
 ENGINES = ("auto", "fused", "portable")
 _MOST_WORK = 1200  # ten dimensions, or 24 finite states: past these, BLAS beats unrolled code
+_MOST_ARRAY_WORK = 64**3  # past this, torch's overhead is lost in its matrix products, which are faster
+_OVERHEAD = 150_000  # nanoseconds that the portable engine spends on a step of a level, however small
+_FEW_STEPS = 4  # on an edge: for so few, an eigendecomposition saves nothing
 _FEWEST_TILTS = 256  # steps in one level: fewer do not repay compiling
 Result = TypeVar("Result")
 
@@ -33,14 +39,25 @@ class ChosenEngine:
     Attributes:
         obstacle: why nothing of the rule is fused, or None.
         fallback: why some of its loops are not. A rule whose functions cannot be compiled still filters natively.
+        takes_arrays, used_arrays: whether loops that are too large to fuse may run as array loops, and have.
         programs: the steps that were compiled, by name.
     """
 
-    def __init__(self, requested: str, work: int | None, functions: Sequence[UserFunction], like: Tensor) -> None:
+    def __init__(
+        self, requested: str, work: int | None, functions: Sequence[UserFunction], like: Tensor, blocks: bool = False
+    ) -> None:
         self.required, self.programs = requested == "fused", dict[str, Program]()
         self.obstacle = 'engine="portable" was asked for' if requested == "portable" else _obstacle(work, like)
         self.fallback: str | None = None
-        self._note(self.obstacle or next(filter(None, map(function_obstacle, functions)), None))
+        self.used_arrays = False
+        self.takes_arrays = (
+            requested != "portable"
+            and work is not None
+            and (bool(blocks and functions) or work > _MOST_WORK)
+            and _obstacle(1, like) is None
+        )
+        coupled = COUPLED if blocks and functions else None
+        self._note(self.obstacle or coupled or next(filter(None, map(function_obstacle, functions)), None))
 
     def _note(self, reason: str | None) -> None:
         if reason and self.required:
@@ -49,16 +66,16 @@ class ChosenEngine:
 
     def along(self, route: Route, work: Callable[[Engine], Result], optional: bool = False) -> Result | None:
         """Let `work` run its loops over all of a route at once. None means that it must go level by level."""
-        if self.obstacle is None:
+        if self.obstacle is None or self.takes_arrays:
             try:
-                return work(_AlongRoute(route, self.programs))
+                return work(_AlongRoute(route, self))
             except Unsupported as reason:
                 self._note(None if optional else str(reason))
         return None
 
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
         """On edges that do not touch."""
-        if self.obstacle is not None:
+        if self.obstacle is not None and not (self.takes_arrays and _as_arrays(loop)):
             return PORTABLE.run(loop, start)
         if result := self._apart(loop, start, optional=loop.reduce == "particles"):
             return result
@@ -73,7 +90,7 @@ class ChosenEngine:
 
     def _tilted(self, loop: Loop[GuidedStep], start: Tensor) -> Tilt | None:
         """For a drift that cannot be compiled, the small matrices around it. Torch is slow at those."""
-        if len(start) * loop.steps < _FEWEST_TILTS:
+        if self.obstacle or len(start) * loop.steps < _FEWEST_TILTS:
             return None
         tables = loop._replace(step=tilt_step, inputs=loop.inputs._replace(true=None, z=None))
         result = self._apart(
@@ -85,13 +102,41 @@ class ChosenEngine:
 class _AlongRoute:
     """The carries have a row for each vertex, and each edge adds its result to the row at its far end."""
 
-    def __init__(self, route: Route, programs: dict[str, Program]) -> None:
-        self.route, self.programs = route, programs
+    def __init__(self, route: Route, engine: ChosenEngine) -> None:
+        self.route, self.engine = route, engine
 
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
-        start = start.expand(self.route.size, *start.shape[1:]) if start.shape[0] == 1 else start
-        result, self.programs[loop.step.__name__] = sweep(loop, start, self.route)
+        start, engine = start.expand(self.route.size, *start.shape[1:]) if start.shape[0] == 1 else start, self.engine
+        coupled = loop.blocks and isinstance(loop.inputs, GuidedStep) and loop.inputs.true is not None
+        if engine.takes_arrays and (engine.obstacle or coupled) and (own := _as_arrays(loop)):
+            result = sweep_arrays(own, start, self.route, functools.partial(_arrays_pay, own, self.route))
+            engine.used_arrays = True
+            return result
+        if engine.obstacle:
+            raise Unsupported(engine.obstacle)
+        result, engine.programs[loop.step.__name__] = sweep(loop, start, self.route)
         return result
+
+
+def _as_arrays(loop: Loop[Any]) -> Loop[Any] | None:
+    """The loop as `sweep_arrays` should run it, if it is made of plain Gaussian steps of a moderate size."""
+    s = loop.inputs
+    if not isinstance(s, PullStep | GuidedStep) or s.pins is not None or loop.work > _MOST_ARRAY_WORK:
+        return None
+    if loop.step is pull_step:
+        return None if loop.steps > _FEW_STEPS and is_driftless(s.linear) else loop
+    if loop.step is not guide_step or not cast(GuidedStep, s).is_plain:
+        return None
+    return loop._replace(step=lone_step)
+
+
+def _arrays_pay(loop: Loop[Any], route: Route, lanes: int, nanoseconds: int) -> bool:
+    """Torch pays its overhead once for each level and step, and tilts a constant noise once for all paths."""
+    s, edges = loop.inputs, route.rows["edge"]
+    own_tilts = not isinstance(s, GuidedStep) or (s.true is not None and s.true.noise is not None)
+    each = max(nanoseconds, loop.work // 4, 500)
+    in_torch = _OVERHEAD * route.depth + edges * each * (2 + lanes * (1.0 if own_tilts and loop.work > 1 else 0.2))
+    return edges * lanes * each < in_torch
 
 
 def _obstacle(work: int | None, like: Tensor) -> str | None:
@@ -122,12 +167,13 @@ class EngineReport(str):
         return "\n\n".join(f"; {name}\n{program.source() if llvm else program.listing()}" for name, program in programs)
 
     @staticmethod
-    def of(engines: Sequence[ChosenEngine]) -> "EngineReport":
+    def of(engines: Sequence[ChosenEngine], note: str = "") -> "EngineReport":
         reason = next((engine.fallback for engine in engines if engine.fallback), None)
         report = EngineReport("portable" if reason else "fused")
         partly = "; the rest is fused" if any(engine.obstacle is None for engine in engines) else ""
+        partly += "; few paths run as compiled array loops" * any(engine.used_arrays for engine in engines)
         report.reason = (
             reason + partly if reason else "the state is small, on the CPU, and every step could be compiled"
-        )
+        ) + (note and f"; {note}")
         report._engines = engines
         return report

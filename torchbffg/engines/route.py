@@ -25,6 +25,7 @@ class Route:
         self.size = int(max(self.rows["parent"], self.rows["child"], size))  # a graph may end in lone vertices
         self.addresses = [self.parents.ctypes.data, self.children.ctypes.data]
         self._levels = np.arange(len(self.parents)) if levels is None else np.array(levels).reshape(self.parents.shape)
+        self.depth = 1 + int(np.count_nonzero(np.diff(self._levels)))
         self._batches: dict[int, tuple[np.ndarray, int]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:

@@ -45,6 +45,8 @@ def mixture_obstacle(filtered: Filtered) -> str | None:
         return "nothing in it is linearised"
     if not plan.index.schedule.is_forest:
         return "a vertex has several parents"
+    if plan.space.blocks:
+        return "the messages are in blocks"
     if plan.root_edges.covariates is not None:
         return "each graph has parameters of its own"
     if _FEWEST * _work(plan) > _MOST_WORK:

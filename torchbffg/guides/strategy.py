@@ -20,7 +20,7 @@ from torchbffg.sweeps.auxiliary import Form
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.failures import check_filter
 from torchbffg.sweeps.forward import guide_forward
-from torchbffg.sweeps.process import Process, kind_of_process
+from torchbffg.sweeps.process import Process, kind_of_process, with_dense_messages
 
 Result = TypeVar("Result")
 
@@ -38,6 +38,9 @@ def checked_filter(process: Process, how: Linearisation | None, *, check_step: b
     filtered = filter_in(Form())
     was_coarse = warn_of_coarse_step(filtered.auxiliary) if check_step else bool
     precise = is_precise(filtered, tolerance_of(process.plan))
+    if not precise and process.plan.space.blocks:
+        dense = with_dense_messages(process, "some observations are too sharp for the precision")
+        return checked_filter(dense, how, check_step=False)
     if not precise and process.plan.takes_noisy_pins:
         filtered = filter_in(sharp_form(filtered.auxiliary))
     check_filter(filtered)

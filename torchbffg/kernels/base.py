@@ -69,7 +69,7 @@ class Kernel(TensorModule):
         """Optional: log κ(y | x) and log q(y | x). Only the `log_prob` of the path distributions needs it."""
         raise InputError(f"log_prob of a path needs {type(self).__name__} to define log_prob(x, y, message, edges).")
 
-    # The sweeps reach a kernel only through these four methods. They are not for users to call or to override.
+    # The sweeps reach a kernel only through these methods. They are not for users to call or to override.
 
     def _guided_by_hand(self) -> bool:
         """Whether the user chose this kernel's guide: by an auxiliary, a learned correction, or rules of their own."""
@@ -82,6 +82,10 @@ class Kernel(TensorModule):
             f"{type(self).__name__} cannot have parameters for each graph of a plate. Call condition for each graph.",
         )
         return _OwnRule(self, paired=setting.pairing is not None)
+
+    def _structured_rule(self, setting: Setting) -> Rule:
+        """A `BlockRule`, if the kernel has a structure and the state is large enough to gain by it."""
+        return self._edge_rule(setting)
 
     def _observation_rule(self, setting: Setting) -> ObservationRule:
         name = type(self).__name__

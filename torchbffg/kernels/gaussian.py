@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchbffg.errors import require
 from torchbffg.kernels.base import Kernel
+from torchbffg.rules import blocks
 from torchbffg.rules.functions import UserFunction
 from torchbffg.rules.gaussian_edges import Affine, GaussianRule, NonlinearNormal
 from torchbffg.rules.gaussian_observations import LinearObservation, NonlinearObservation
@@ -40,6 +41,17 @@ class LinearGaussian(Kernel):
     def _edge_rule(self, setting: Setting) -> Rule:
         require_real(setting, "LinearGaussian", several_parents=True)
         return GaussianRule(setting, None, as_affine(self, setting, setting.space.size))
+
+    def _structured_rule(self, setting: Setting) -> Rule:
+        if not blocks.is_large(setting) or max(map(blocks.axes, (self.matrix, self.covariance))) > 1:
+            return self._edge_rule(setting)
+        space, like = blocks.diagonal_space(setting), setting.typical
+        affine = Affine(
+            None if self.matrix is None else blocks.block_matrix(self.matrix, space, like, "matrix of LinearGaussian"),
+            blocks.block_vector(0.0 if self.offset is None else self.offset, space, like, "offset of LinearGaussian"),
+            blocks.block_matrix(self.covariance, space, like, "covariance"),
+        )
+        return blocks.BlockRule(GaussianRule(blocks.block_setting(setting, space), None, affine), space)
 
     def _observation_rule(self, setting: Setting) -> ObservationRule:
         require(

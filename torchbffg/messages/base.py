@@ -21,7 +21,7 @@ class Message(Protocol):
     def unpack(self, terms: Tensor) -> Self:
         """The message with these terms, in this one's coordinates."""
 
-    def plain(self) -> Self:
+    def plain(self) -> "Message":
         """The same function, in the form that users are shown."""
 
     def guess(self) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbffg._records import concatenate_last
 from torchbffg.messages.base import Message
+from torchbffg.messages.blocks import BlockMessage
 
 
 def separate(x: Tensor, sizes: Sequence[int]) -> list[Tensor]:
@@ -51,7 +52,7 @@ class ProductMessage(NamedTuple):
 def simple_parts(message: Message, start: int = 0) -> list[tuple[Message, int]]:
     """The factors that are not products themselves, each with the place of its first coordinate in the state."""
     if not isinstance(message, ProductMessage):
-        return [(message, start)]
+        return [(message.blocks if isinstance(message, BlockMessage) else message, start)]
     return [
         found for i, part in enumerate(message.parts) for found in simple_parts(part, start + sum(message.sizes[:i]))
     ]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbffg._records import concatenate_last
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
+from torchbffg.messages.blocks import BlockMessage, in_blocks
 
 
 class Moments(NamedTuple):
@@ -37,11 +38,14 @@ class Space:
     """A state is a vector of `size` floats: real numbers, one of `states` labels at each site, or `parts` in a row.
 
     A measure on it is `Moments`, probabilities [..., sites, states], or a tuple of measures. Sweeps carry it packed.
+    The messages of real numbers may fall into `blocks`, which have one H if it is `shared`: see `BlockMessage`.
     """
 
     size: int
     states: int | None = None
     parts: tuple["Space", ...] = ()
+    blocks: int = 0
+    shared: bool = False
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -51,10 +55,16 @@ class Space:
     def measure_size(self) -> int:
         return sum(part.measure_size for part in self.parts) or self.size * (self.states or self.size + 1)
 
+    @property
+    def message_size(self) -> int:
+        return self.size * (self.size // self.blocks + 2) if self.blocks else self.measure_size + 1
+
     def flat(self, near: Tensor) -> Message:
         """g = 1, expanded about the states `near`."""
         if self.parts:
             return ProductMessage(tuple(map(Space.flat, self.parts, near.split(self.sizes, -1))), self.sizes)
+        if self.blocks:
+            return BlockMessage(GaussianMessage.flat(in_blocks(near, self.blocks)))
         return FiniteMessage.of(near.new_zeros(*near.shape, self.states)) if self.states else GaussianMessage.flat(near)
 
     def real(self, like: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mv, negligible, safe_sqrt, solve_lower
+from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mm, mv, negligible, safe_sqrt, solve_lower
 from torchbffg._records import apply, concatenate_last
 
 
@@ -33,7 +33,7 @@ class Quadratic(NamedTuple):
         c = torch.add(self.c, dot(offset, self.F + slope), alpha=0.5)
         if matrix is None:
             return Quadratic(c, slope, self.H)
-        return Quadratic(c, mv(matrix.mT, slope), matrix.mT @ self.H @ matrix)
+        return Quadratic(c, mv(matrix.mT, slope), mm(mm(matrix.mT, self.H), matrix))
 
     def plus(self, other: "Quadratic") -> "Quadratic":
         return Quadratic(self.c + other.c, self.F + other.F, self.H + other.H)
@@ -121,6 +121,9 @@ class Tilt(NamedTuple):
 
 def whitener(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """L⁻¹ and diag L, for LLᵀ = covariance."""
+    if covariance.shape[-1] == 1:
+        root = covariance.sqrt()
+        return 1 / root, root.squeeze(-1)
     lower = torch.linalg.cholesky_ex(covariance).L
     return solve_lower(lower, eye(lower.shape[-1], lower)), diagonal(lower)
 
@@ -134,14 +137,35 @@ def tilt(F: Tensor, H: Tensor, scale: Tensor, pins: Pins | NoisyPins | None = No
     if isinstance(pins, NoisyPins) and scale.dtype == torch.float32 and not scale.is_mps:
         # A diffuse root may be a million times wider than a pin, which leaves float32 no digit of the result.
         return apply(Tensor.float, tilt(F.double(), H.double(), scale.double(), apply(Tensor.double, pins)))
-    inverse, pivots = whitener(eye(scale.shape[-1], scale) + scale.mT @ H @ scale)
-    root = scale @ inverse.mT
-    response = inverse.mT @ root.mT
-    B, w = response @ H, mv(response, F)
-    gain, shift = eye(H.shape[-1], H) - scale @ B, mv(scale, w)
-    peak = Quadratic(-_log_product(pivots) - 0.5 * dot(w, w), F, H).after(gain, shift)
-    free = Tilt(gain, shift, root, Quadratic(peak.c, peak.F + mv(B.mT, w), peak.H + B.mT @ B))
+    inverse, root, log_det = _curvature(H, scale)
+    response = mm(inverse.mT, root.mT)
+    B, w = mm(response, H), mv(response, F)
+    gain, shift = eye(H.shape[-1], H) - mm(scale, B), mv(scale, w)
+    peak = Quadratic(-log_det - 0.5 * dot(w, w), F, H).after(gain, shift)
+    free = Tilt(gain, shift, root, Quadratic(peak.c, peak.F + mv(B.mT, w), peak.H + mm(B.mT, B)))
     return free if pins is None else _pinned(free, pins)
+
+
+class PointTilt(NamedTuple):
+    """A `Tilt` at one e: u = mean + scale·z, and log E g(u) = c + height."""
+
+    mean: Tensor
+    scale: Tensor
+    height: Tensor
+
+
+def tilt_at(F: Tensor, H: Tensor, scale: Tensor, e: Tensor) -> PointTilt:
+    """Where one scale serves one e alone, this saves most of the matrix products of `tilt`."""
+    inverse, root, log_det = _curvature(H, scale)
+    w = mv(inverse.mT, mv(root.mT, F - mv(H, e)))
+    peak = e + mv(scale, w)
+    return PointTilt(peak, root, Quadratic(-log_det - 0.5 * dot(w, w), F, H).at(peak))
+
+
+def _curvature(H: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """L⁻¹, SL⁻ᵀ and log det L, for LLᵀ = I + SᵀHS."""
+    inverse, pivots = whitener(eye(scale.shape[-1], scale) + mm(mm(scale.mT, H), scale))
+    return inverse, mm(scale, inverse.mT), _log_product(pivots)
 
 
 def _log_product(values: Tensor) -> Tensor:

@@ -8,12 +8,14 @@ from torchbffg.models.dynamics import (
     stochastic_volatility,
     tanh_tree,
 )
+from torchbffg.models.shapes import landmarks
 from torchbffg.models.traits import brownian, mk, ou
 
 __all__ = [
     "brownian",
     "double_well",
     "fitzhugh_nagumo",
+    "landmarks",
     "lorenz",
     "lotka_volterra",
     "mk",

@@ -106,6 +106,7 @@ class Identity:
 
     row_wise = False
     jumps: bool | None = None  # see `usually_jumps`
+    elementwise: bool | None = None  # see `is_elementwise`
     escapes: bool | None = None  # see `escapes_recording`
 
     def __init__(self) -> None:

@@ -24,7 +24,7 @@ class Discretised(EdgeAuxiliary):
 
     @property
     def guided_by_hand(self) -> bool:
-        """Whether this is a diffusion whose auxiliary was given, and so says nothing of the drift."""
+        """Whether this is a diffusion whose auxiliary was given or is diagonal, and so says too little of the drift."""
         return False
 
     def timing_error(self) -> Tensor | None:

@@ -4,12 +4,14 @@ The auxiliary is the same Euler step of a linear SDE. As the step shrinks this b
 SDE and weight integral. At any step the weights are unbiased for the Euler model, whatever the auxiliary.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import torch
 from torch import Tensor
 
 from torchbffg._linalg import eye
 from torchbffg._records import apply
+from torchbffg.rules.block_functions import InBlocks
 from torchbffg.rules.discretisation import OFF_GRID, Discretised, EulerSteps, relative_change
 from torchbffg.rules.functions import UserFunction
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary, Linearised, linearise
@@ -23,19 +25,21 @@ from torchbffg.rules.parameters import batch_of, by_edge
 class Sde(NamedTuple):
     """A diffusion with its functions recorded and its tensors checked."""
 
-    drift: UserFunction
-    diffusion: UserFunction | Tensor
+    drift: UserFunction | InBlocks
+    diffusion: UserFunction | InBlocks | Tensor
     given: Coefficients | None  # the auxiliary, unless it is to be fitted
     shared: bool  # the auxiliary has this very diffusion
     correction: UserFunction | None
     grid: Grid
     checkpoint: bool
+    frozen: bool = False  # it has no drift, and its auxiliary is to have one diffusion on each edge
 
 
 class EulerRule(Rule):
     def __init__(self, sde: Sde, setting: Setting) -> None:
         self.sde, self.setting, self.count = sde, setting, sde.grid.count(setting.longest_edge)
-        self.functions = [f for f in (sde.drift, sde.diffusion, sde.correction) if isinstance(f, UserFunction)]
+        found = [f for f in (sde.drift, sde.diffusion, sde.correction) if isinstance(f, UserFunction | InBlocks)]
+        self.functions = cast(list[UserFunction], found)
         shapes = [part.batch_shape for part in (*self.functions, sde.given) if part]
         shapes += [sde.diffusion.shape[:-2]] if isinstance(sde.diffusion, Tensor) else []
         self.rank = sde.diffusion.shape[-1]
@@ -77,6 +81,8 @@ class EulerRule(Rule):
         """
         along = None if fit.reference is None else fit.reference.along
         fit = fit._replace(detach=fit.detach or self.sde.checkpoint)
+        if self.sde.frozen:
+            return self._frozen(true, along, fit.detach, edges)
         if along is None or along.shape[1] in (1, self.count):
             return linearise(true, along, fit, self.setting, edges)
         stride = self.count // along.shape[1]
@@ -84,6 +90,18 @@ class EulerRule(Rule):
         return apply(
             lambda table: table.repeat_interleave(stride, 1), linearise(middles, along, fit, self.setting, edges)
         )
+
+    def _frozen(self, true: TrueStep, along: Tensor | None, detach: bool, edges: Edges) -> Linearised:
+        """The diffusion at the mean of the reference paths on each edge, halfway through it in time."""
+        typical = self.setting.typical
+        zeros = typical.new_zeros(*[1] * edges.length.dim(), typical.shape[-1])
+        if true.noise is None:
+            return Linearised(None, zeros, None)
+        x = zeros + typical if along is None else along.mean((1, 2), keepdim=True)
+        middle = None if true.t is None else (edges.time + edges.length / 2).unsqueeze(1)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not detach):
+            σ = true.noise(middle, x, true.covariates).nan_to_num(0, 0, 0)
+        return Linearised(None, zeros, self.sde.grid.times(edges, self.count).root_h * σ)
 
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
         sde, true = self.sde, self.true_step(edges, corrected=fit.guided)
@@ -98,7 +116,7 @@ class EulerRule(Rule):
             assert true.scale is not None
             scale, true = true.scale, true._replace(scale=None)
         linear = euler_step(matrix, offset, scale, h)
-        return EulerAuxiliary(linear, true, self.count, sde.checkpoint, None, EulerErrors(self, edges))
+        return EulerAuxiliary(linear, true, self.count, sde.checkpoint, errors=EulerErrors(self, edges))
 
     def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
         return points, self.sde.grid.times(edges, self.count).marks[:, :-1].flatten(1)
@@ -112,18 +130,21 @@ class EulerErrors:
 
     def euler_steps(self, fitted: Tensor | None, along: Reference | None, engine: Engine) -> EulerSteps | None:
         rule, grid = self.rule, self.rule.sde.grid
-        if along is not None:
+        drift, h = rule.sde.drift, grid.times(self.edges, rule.count).h
+        if rule.sde.frozen:
+            return None
+        if isinstance(drift, InBlocks) and along is not None and not drift.elementwise:  # it may rotate the blocks
+            true, x = rule.true_step(self.edges), along.along[:, :, :1]
+            whole = drift.whole(true.t, x.expand(-1, rule.count, *x.shape[2:]), true.covariates)
+            fitted = drift.function.with_jacobian(*whole)[1].unsqueeze(-3)
+        elif along is not None:
             fitted = rule.fitted(rule.true_step(self.edges), Fit(engine, along), self.edges).jacobian
-        return (
-            None
-            if fitted is None
-            else EulerSteps(grid.times(self.edges, rule.count).h, fitted, rule.count, grid.chosen)
-        )
+        return None if fitted is None else EulerSteps(h, fitted, rule.count, grid.chosen)
 
     def timing_error(self) -> Tensor | None:
         """The functions are read at a typical state, at the start of each step and part of the way through it."""
         rule, (drift, diffusion, *_) = self.rule, self.rule.sde
-        if not (drift.timed or isinstance(diffusion, UserFunction) and diffusion.timed):
+        if not (drift.timed or not isinstance(diffusion, Tensor) and diffusion.timed):
             return None
         _, _, _, covariates, start, h, *_ = rule.true_step(self.edges)
         assert start is not None and h is not None
@@ -144,7 +165,10 @@ class EulerAuxiliary(GaussianAuxiliary, Discretised):
 
     @property
     def guided_by_hand(self) -> bool:
-        return self.errors is not None and not self.errors.rule.traits.linearises
+        if self.errors is None:
+            return False
+        drift = self.errors.rule.sde.drift
+        return not self.errors.rule.traits.linearises or (isinstance(drift, InBlocks) and not drift.elementwise)
 
     def timing_error(self) -> Tensor | None:
         return self.errors.timing_error() if self.errors else None

@@ -166,17 +166,25 @@ class UserFunction:
             return torch.cat([self._expanded(t, *piece) for piece in zip(*(x.split(_CACHED_ROWS) for x in rows))])
         return self.plain(t, *rows).expand(*rows[0].shape[:-1], *self.shape)
 
-    def with_jacobian(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor]:
+    def with_jacobian(
+        self, t: Tensor | None, x: Tensor, covariates: Tensor | None, probes: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """With `probes` [k, m], which make it cheaper, the second result is their product with the Jacobian."""
         differentiable = torch.is_grad_enabled() and (x.requires_grad or self.recording.result.requires_grad)
         moving = differentiable and x.requires_grad
 
+        def probed(y: Tensor) -> tuple[Tensor, Tensor]:
+            value = self(t, y, covariates)
+            return value if probes is None else mv(probes, value), value
+
         def both() -> tuple[Tensor, Tensor]:
             variable = FiniteGradient.apply(x) if moving else x  # type: ignore[no-untyped-call]  # torch's own
-            (result,), jacobian = with_derivative(lambda y: (self(t, y, covariates),), variable, differentiable)
+            (_, result), jacobian = with_derivative(probed, variable, differentiable)
             if moving:
                 # At a kink, such as a norm's at zero, torch's second derivative is NaN. It only tunes the guide, so it
                 # is dropped; and the first derivative goes around the place where that is done.
-                result = result + mv(jacobian.detach().nan_to_num(0, 0, 0), x - variable)
+                slope = mv(jacobian.detach().nan_to_num(0, 0, 0), x - variable) if probes is None else None
+                result = self(t, x, covariates) if slope is None else result + slope
             return result if differentiable else result.detach(), jacobian
 
         return _modes.with_autograd(both)

@@ -51,6 +51,8 @@ class GaussianAuxiliary(SteppedAuxiliary):
     count: int = 1
     checkpoint: bool = False
     slack: Tensor | None = None
+    blocks: int = 0  # with `shared`, as in `Space`. They are the last batch axis
+    shared: bool = False
 
     @property
     def work(self) -> int:
@@ -65,9 +67,13 @@ class GaussianAuxiliary(SteppedAuxiliary):
         matrix, centre = self.linear.matrix, message.centre.unsqueeze(1)
         parents = 1 if matrix is None else matrix.shape[-1] // matrix.shape[-2]
         above = message.centre if parents == 1 else message.centre.tile(parents)  # each parent about the same centre
-        inputs = steps.PullStep(self.linear, centre, above.unsqueeze(1), _with_step_axis(message.pins), *self.ends())
+        inputs = steps.PullStep(
+            self.linear, centre, above.unsqueeze(1), _with_step_axis(message.pins), *self.ends(), self.shared
+        )
         rows = ("centre", "pins"), ("parent_centre",)
-        loop = Loop(steps.pull_step, inputs, self.count, self.work, True, *rows, keep_carries=self.count > 1)
+        loop = Loop(
+            steps.pull_step, inputs, self.count, self.work, True, *rows, keep_carries=self.count > 1, blocks=self.blocks
+        )
         terms, _, between = engine.run(loop, message.pack())
         return GaussianMessage(*Quadratic.unpack(terms), above), between
 
@@ -98,11 +104,22 @@ class GaussianGuide(SteppedGuide):
             last,
             edge.slack,
             z,
+            edge.shared,
         )
         at_child = ("centre", "pins", "z") + ("terms",) * (self.between is None)
         keeps = edge.count > 1 or (edge.true is not None and edge.true.h is not None)
         return Loop(
-            steps.guide_step, inputs, edge.count, edge.work, False, at_child, (), "steps", keeps, edge.checkpoint
+            steps.guide_step,
+            inputs,
+            edge.count,
+            edge.work,
+            False,
+            at_child,
+            (),
+            "steps",
+            keeps,
+            edge.checkpoint,
+            edge.blocks,
         )
 
     def of_the_auxiliary(self) -> "GaussianGuide":
@@ -137,7 +154,7 @@ class HasLinearFilter(EdgeAuxiliary):
 class Linearised(NamedTuple):
     """A function of the state as jacobian·x + offset, and the `scale` of the noise if that depends on the state."""
 
-    jacobian: Tensor
+    jacobian: Tensor | None
     offset: Tensor
     scale: Tensor | None
 

@@ -22,7 +22,7 @@ from torchbffg.rules.parameters import batch_of, by_reading
 _SEARCH_STEPS = 12  # enough to bring the damping from 1 to 1e-8, and few enough to cost less than one round
 
 
-def _check_use(readings: Readings) -> None:
+def check_use(readings: Readings) -> None:
     readings.check_use("A Gaussian observation", errors=True, sets=False, labels=False)
 
 
@@ -86,7 +86,7 @@ class LinearObservation(ObservationRule):
         return None if holds("no variance is zero", ~zero) else readings.seen & zero
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> GaussianMessage:
-        _check_use(readings)
+        check_use(readings)
         return self.unchecked_message(readings)
 
     def unchecked_message(self, readings: Readings) -> GaussianMessage:
@@ -239,7 +239,7 @@ class NonlinearObservation(GuidedObservation):
             raise NumericalError("The covariance of a nonlinear observation must be positive definite.")
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
-        _check_use(readings)
+        check_use(readings)
         self._check_covariance()
         return super().message(readings, covariates, reference)
 

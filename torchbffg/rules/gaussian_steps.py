@@ -10,11 +10,11 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import dot, eye, mv, normal_log_density, psd_root, rotated, safe_sqrt
+from torchbffg._linalg import dot, eye, mm, mv, normal_log_density, psd_root, rotated, safe_sqrt
 from torchbffg._records import concatenate_last
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.space import Moments
-from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic, Tilt, tilt
+from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic, Tilt, tilt, tilt_at
 
 Outputs = tuple[Tensor, ...]
 
@@ -65,11 +65,17 @@ class TrueStep(NamedTuple):
         return value if self.h is None else x + self.h * value, self.scale_at(x)
 
 
-def _message(terms: Tensor, centre: Tensor, pins: Pins | NoisyPins | None, last: Tensor | None) -> GaussianMessage:
-    """g at the end of a step. The child's exact observations count only on the edge's `last` step."""
+def message_of(
+    terms: Tensor, centre: Tensor, pins: Pins | NoisyPins | None, last: Tensor | None, shared: bool
+) -> GaussianMessage:
+    """g at the end of a step. The child's exact observations count only on the edge's `last` step.
+
+    If the blocks of the state have a `shared` H, that of the first stands for all.
+    """
     if pins is not None and last is not None:
         pins = pins.times(last)
-    return GaussianMessage(*Quadratic.unpack(terms), centre, pins)
+    c, F, H = Quadratic.unpack(terms)
+    return GaussianMessage(c, F, H[..., :1, :, :] if shared and H.dim() > 2 else H, centre, pins)
 
 
 class PullStep(NamedTuple):
@@ -81,12 +87,13 @@ class PullStep(NamedTuple):
     pins: Pins | NoisyPins | None
     first: Tensor | None
     last: Tensor | None
+    shared: bool = False
 
 
 def pull_step(terms: Tensor, s: PullStep) -> tuple[Tensor, Outputs]:
     """Pull the packed g back through one step of the auxiliary. The first step moves it to the parent's centre."""
     centre = s.parent_centre if s.first is None else torch.where(s.first > 0, s.parent_centre, s.centre)
-    return _message(terms, s.centre, s.pins, s.last).pull(*s.linear, centre).pack(), ()
+    return message_of(terms, s.centre, s.pins, s.last, s.shared).pull(*s.linear, centre).pack(), ()
 
 
 class GuidedStep(NamedTuple):
@@ -100,10 +107,16 @@ class GuidedStep(NamedTuple):
     last: Tensor | None
     slack: Tensor | None  # [..., d]: see `tilted`
     z: Tensor | None = None  # standard normal noise [..., rank]
+    shared: bool = False
 
     @property
     def message(self) -> GaussianMessage:
-        return _message(self.terms, self.centre, self.pins, self.last)
+        return message_of(self.terms, self.centre, self.pins, self.last, self.shared)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether g is a quadratic, and the guided step no more than the true one times g."""
+        return self.pins is None and self.slack is None and (self.true is None or self.true.correction is None)
 
     def guided_mean(self, guide: Tilt, mean: Tensor) -> Tensor:
         return self.centre + guide.mean(mean - self.centre)
@@ -140,7 +153,12 @@ class Proposal(NamedTuple):
 
 def propose(x: Tensor, mean: Tensor, scale: Tensor | None, s: GuidedStep, auxiliary: Tilt) -> Proposal:
     """The guided step from x, where the true one has this mean and scale; `auxiliary` is the tilted auxiliary."""
-    away, guide = mean - s.centre, auxiliary if scale is None else s.tilted(scale)
+    away = mean - s.centre
+    if scale is not None and s.is_plain:
+        g = s.message
+        peak, root, height = tilt_at(g.F, g.H, scale, away)
+        return Proposal(s.centre + peak, root, height - auxiliary.smoothed.at(s.linear.mean(x) - s.centre))
+    guide = auxiliary if scale is None else s.tilted(scale)
     if scale is None:
         log_weight = weight_with_shared_scale(x, mean, s, auxiliary)
     else:
@@ -178,6 +196,17 @@ def guide_step(x: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:
         return s.guided_mean(auxiliary, s.linear.mean(x)) + mv(auxiliary.scale, s.z), ()
     proposal = propose(x, *s.true.moments(x), s, auxiliary)
     return proposal.nudged_mean + mv(proposal.scale, s.z), (proposal.weight(s.z),)
+
+
+def lone_step(x: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:
+    """A plain `guide_step`, for a path that shares the tilt of the auxiliary with no other."""
+    assert s.z is not None and s.is_plain
+    g, (mean, scale) = s.message, (s.linear.mean(x), None) if s.true is None else s.true.moments(x)
+    guide = tilt_at(g.F, g.H, s.linear.scale if scale is None else scale, mean - s.centre)
+    y = s.centre + guide.mean + mv(guide.scale, s.z)
+    if s.true is None:
+        return y, ()
+    return y, (guide.height - tilt_at(g.F, g.H, s.linear.scale, s.linear.mean(x) - s.centre).height,)
 
 
 def tilt_step(carry: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:
@@ -228,7 +257,7 @@ def linearise_step(carry: Tensor, s: LineariseStep) -> tuple[Tensor, Outputs]:
     """What the automatic auxiliary averages over the reference paths: x, the function, its Jacobian, and SSᵀ."""
     value, jacobian = s.true.mean.with_jacobian(s.true.t, s.x, s.true.covariates)
     scale = None if s.true.noise is None else s.true.scale_at(s.x)
-    return carry, (s.x, value, jacobian, *(() if scale is None else (scale @ scale.mT,)))
+    return carry, (s.x, value, jacobian, *(() if scale is None else (mm(scale, scale.mT),)))
 
 
 def euler_step(matrix: Tensor | None, offset: Tensor, scale: Tensor, h: Tensor) -> LinearStep:

@@ -55,7 +55,7 @@ class Grid:
         return self.steps if self.dt is None else max(1, math.ceil(longest_edge / self.dt * _SHORTFALL))
 
     def times(self, edges: Edges, count: int) -> StepTimes:
-        key = (count, self.dt, self.refined, *(self.shares or ()))
+        key = (edges.length.dim(), count, self.dt, self.refined, *(self.shares or ()))
         if key not in edges.grids or edges.length.requires_grad:  # then they depend on whether gradients are on
             length = edges.length.unsqueeze(1)
             require_room(

@@ -113,6 +113,7 @@ class Loop(NamedTuple, Generic[Inputs]):
     reduce: Literal["steps", "particles", "nothing"] = "steps"  # what the outputs are summed over; that axis stays
     keep_carries: bool = False
     checkpoint: bool = False  # spend time to save memory in the backward pass
+    blocks: int = 0  # if there are any, the last batch axis holds the blocks of one state
 
 
 class LoopResult(NamedTuple):

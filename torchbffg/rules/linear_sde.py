@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbffg._decisions import holds
-from torchbffg._linalg import mv, psd_root
+from torchbffg._linalg import mm, mv, psd_root
 from torchbffg._records import common_shape
 from torchbffg.rules.callables import InOwnPrecision
 from torchbffg.rules.functions import over_times
@@ -29,7 +29,7 @@ class Transition(NamedTuple):
 
     def then(self, second: "Transition") -> "Transition":
         Φ, m, Q = second
-        return Transition(Φ @ self.matrix, mv(Φ, self.offset) + m, Φ @ self.covariance @ Φ.mT + Q)
+        return Transition(mm(Φ, self.matrix), mv(Φ, self.offset) + m, mm(mm(Φ, self.covariance), Φ.mT) + Q)
 
     def as_step(self) -> LinearStep:
         return LinearStep(self.matrix, self.offset, psd_root(self.covariance, strict=False))

@@ -15,6 +15,7 @@ from torchbffg._records import tensors_in, total
 from torchbffg.errors import InputError, listing, require
 from torchbffg.graph.index import GraphIndex
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
+from torchbffg.messages.blocks import BlockMessage
 from torchbffg.messages.space import Sizes, Space
 from torchbffg.rules.compositions import ProductRule, part_settings
 from torchbffg.rules.finite_steps import MatrixRule
@@ -116,7 +117,7 @@ def log_pinned(message: Message, x: Tensor) -> Tensor | float:
     """0 where x agrees with the message's exact observations, and −inf where it does not."""
     if isinstance(message, ProductMessage):
         return sum(map(log_pinned, message.parts, x.split(message.sizes, -1)), 0.0)
-    pins = message.exact_pins if isinstance(message, GaussianMessage) else None
+    pins = message.exact_pins if isinstance(message, GaussianMessage | BlockMessage) else None
     return 0.0 if pins is None else _log_indicator(pins.gap(x), pins.value)
 
 

@@ -16,6 +16,8 @@ from torchbffg._modes import isolated
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.engines.portable.scans import filter_chain
 from torchbffg.messages import GaussianMessage, Message
+from torchbffg.messages.blocks import BlockMessage
+from torchbffg.rules.blocks import BlockAuxiliary
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary
 from torchbffg.rules.interface import EdgeGuide, Loop, SteppedAuxiliary
 from torchbffg.rules.roots import FixedRoot
@@ -153,7 +155,7 @@ def _finish(
     if isinstance(root, FixedRoot):
         at_roots, guide = root.integrate(message), root
     else:
-        pulled, guide = root.pull(message, PORTABLE)
+        pulled, guide = root.pull(message.dense() if isinstance(message, BlockMessage) else message, PORTABLE)
         at_roots = pulled.evaluate(plan.like.new_zeros(len(roots), *plan.ones, plan.space.size))
     if at_roots.shape[0] < roots.shape[0]:
         at_roots = at_roots.expand(len(roots), *at_roots.shape[1:])
@@ -181,7 +183,7 @@ class BackwardFilter(MessagePassing):
         auxiliary, plan, slack = process, process.process.plan, process.form.slack
         layout, evidence = plan.layout, auxiliary.evidence
         for traits, group in zip(plan.traits, layout.groups):
-            shape = (len(group.vertices), traits.points, *plan.batch_shape, plan.space.measure_size + 1)
+            shape = (len(group.vertices), traits.points, *plan.batch_shape, plan.space.message_size)
             require_room("The backward messages", shape, plan.like, "Take fewer steps, or a smaller batch.")
         if slack is not None:
             refilter = torch.set_grad_enabled(torch.is_grad_enabled())(
@@ -189,20 +191,31 @@ class BackwardFilter(MessagePassing):
             )
             return _finish(auxiliary, self._by_rows(auxiliary), refilter=refilter)
         if layout.is_simple and isinstance(edges := auxiliary.edges[0], SteppedAuxiliary):
-            if swept := plan.engines[0].along(layout.groups[0].route, partial(edges.run_pull, evidence)):
-                pulled, between = swept
-                if isinstance(evidence, GaussianMessage) and isinstance(pulled, GaussianMessage):
-                    pulled = pulled._replace(pins=evidence.pins)
-                return _finish(auxiliary, pulled, between)
-            gaussian = isinstance(edges, GaussianAuxiliary) and not auxiliary.form.sharp
-            if gaussian and plan.index.schedule.depth.max() >= (FEW_LEVELS if plan.wide else _SCAN_FROM):
-                assert isinstance(edges, GaussianAuxiliary) and isinstance(evidence, GaussianMessage)
-                return _finish(auxiliary, *filter_forest(plan, edges, evidence, self._send))
+            if isinstance(edges, BlockAuxiliary) and isinstance(evidence, BlockMessage):
+                if whole := self._whole(auxiliary, edges.inner, evidence.blocks):
+                    return _finish(auxiliary, BlockMessage(cast(GaussianMessage, whole[0])), whole[1])
+            elif whole := self._whole(auxiliary, edges, evidence):
+                return _finish(auxiliary, *whole)
             if layout.is_chain and plan.index.size >= _SCAN_FROM:
                 order = torch.cat([layout.roots, layout.groups[0].rows])
                 if scanned := filter_chain(_records.take(evidence, order), edges):
                     return _finish(auxiliary, _records.take(scanned, order.argsort()))
         return self._by_level(auxiliary)
+
+    def _whole(
+        self, auxiliary: Auxiliary, edges: SteppedAuxiliary, evidence: Message
+    ) -> tuple[Message, Tensor | None] | None:
+        """g at each vertex and between the steps, from native code or by contraction; None if neither serves."""
+        plan = auxiliary.process.plan
+        if swept := plan.engines[0].along(plan.layout.groups[0].route, partial(edges.run_pull, evidence)):
+            pulled, between = swept
+            if isinstance(evidence, GaussianMessage) and isinstance(pulled, GaussianMessage):
+                pulled = pulled._replace(pins=evidence.pins)
+            return pulled, between
+        deep = plan.index.schedule.depth.max() >= (FEW_LEVELS if plan.wide else _SCAN_FROM)
+        if deep and isinstance(edges, GaussianAuxiliary) and not auxiliary.form.sharp:
+            return filter_forest(plan, edges, cast(GaussianMessage, evidence), self._send)
+        return None
 
     def _send(self, edge_index: Tensor, terms: Tensor, size: int) -> Tensor:
         return cast(Tensor, self.propagate(edge_index, size=(len(terms), size), terms=(terms, None), pull=lambda x: x))

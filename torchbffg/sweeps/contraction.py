@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbffg import _records
-from torchbffg._linalg import eye, mv, psd_root
+from torchbffg._linalg import eye, mm, mv, psd_root
 from torchbffg._records import concatenate_last
 from torchbffg.engines.portable.scans import pull_all_steps, to_the_end
 from torchbffg.messages import GaussianMessage
@@ -39,13 +39,15 @@ def _sent(law: LinearStep, c: Tensor, guide: Tilt) -> Tensor:
 
 def _conditioned(law: LinearStep, guide: Tilt) -> LinearStep:
     assert law.matrix is not None
-    return LinearStep(guide.gain @ law.matrix, guide.mean(law.offset), guide.scale)
+    return LinearStep(mm(guide.gain, law.matrix), guide.mean(law.offset), guide.scale)
 
 
 def _joined(first: LinearStep, second: LinearStep) -> LinearStep:
     assert first.matrix is not None and second.matrix is not None
-    both = concatenate_last([second.matrix @ first.scale, second.scale])
-    return LinearStep(second.matrix @ first.matrix, second.mean(first.offset), psd_root(both @ both.mT, strict=False))
+    both = concatenate_last([mm(second.matrix, first.scale), second.scale])
+    return LinearStep(
+        mm(second.matrix, first.matrix), second.mean(first.offset), psd_root(both @ both.mT, strict=False)
+    )
 
 
 def _contract(plan: Plan, laws: Tensor, held: Tensor, send: Send) -> Tensor:
@@ -73,8 +75,8 @@ def filter_forest(
     plan: Plan, edges: GaussianAuxiliary, evidence: GaussianMessage, send: Send
 ) -> tuple[GaussianMessage, Tensor | None]:
     """g at each vertex, and between the steps of each edge."""
-    group, size = plan.layout.groups[0], plan.space.size
-    composed, below = to_the_end(edges.linear, edges.count), _records.take(evidence, group.rows)
+    group, size = plan.layout.groups[0], evidence.centre.shape[-1]
+    composed, below = to_the_end(edges.linear, edges.count, evidence.pins), _records.take(evidence, group.rows)
     matrix, offset, scale = _records.apply(lambda table: table[:, 0], composed)
     matrix = eye(size, scale) if matrix is None else matrix
     above = _records.take(evidence.centre, group.parent_rows[:, 0])
@@ -82,7 +84,7 @@ def filter_forest(
     guide, c = tilt(below.F, below.H, scale, below.centred_pins), below.c
     if below.pins is not None and edges.count > 1:  # NaN if the last step alone cannot reach them
         c = c + 0 * tilt(below.F, below.H, composed.scale[:, -1].detach(), below.centred_pins).smoothed.c.detach()
-    lead = (len(group.vertices), 1, *plan.batch_shape)
+    lead = (len(group.vertices), 1, *plan.batch_shape, *[edges.blocks] * bool(edges.blocks))
     edge_index = torch.stack([torch.arange(lead[0], device=scale.device), group.parent_rows[:, 0]])
     held = send(edge_index, _sent(law, c, guide).expand(*lead, -1), plan.index.size)
     laws = _packed(_conditioned(law, guide)).expand(*lead, -1, -1)
@@ -91,5 +93,5 @@ def filter_forest(
     if edges.count == 1:
         return evidence.unpack(terms), None
     centre, pins = _records.apply(lambda x: x.unsqueeze(1), (below.centre, below.pins))
-    steps = PullStep(edges.linear, centre, centre, pins, None, None)
-    return evidence.unpack(terms), pull_all_steps(steps, composed, terms[group.rows]).carries
+    steps = PullStep(edges.linear, centre, centre, pins, None, None, edges.shared)
+    return evidence.unpack(terms), pull_all_steps(steps, composed, terms[group.rows], edges.count).carries

@@ -1,6 +1,7 @@
 """The observations of a graph as one message at each vertex."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torchbffg.errors import InputError
 from torchbffg.graph.index import GraphIndex
 from torchbffg.graph.schedule import places
 from torchbffg.messages import GaussianMessage, Message, ProductMessage
+from torchbffg.messages.blocks import BlockMessage
 from torchbffg.messages.tilt import NoisyPins, Pins
 from torchbffg.rules.gaussian_observations import LinearObservation
 from torchbffg.sweeps.plan import Plan
@@ -22,6 +24,9 @@ def collect(messages: Sequence[Message], plan: Plan) -> Message:
     Vertices that edges of length zero join have one state, so their exact observations go to their representative.
     """
     first, index, representatives = messages[0], plan.index, plan.representatives
+    if isinstance(first, BlockMessage):
+        blocks = [message.blocks for message in messages if isinstance(message, BlockMessage)]
+        return BlockMessage(cast(GaussianMessage, collect(blocks, plan)))
     if isinstance(first, ProductMessage):
         by_part = zip(*(message.parts for message in messages if isinstance(message, ProductMessage)))
         return first._replace(parts=tuple(collect(parts, plan) for parts in by_part))

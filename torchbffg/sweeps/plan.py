@@ -38,6 +38,7 @@ class Structure(NamedTuple):
     edges: tuple[Traits, ...]  # for each group of the layout
     functions: tuple[Identity, ...]
     observations: tuple[tuple[int | None, ObservationTraits], ...]  # each with the type of vertex that it observes
+    note: str  # on the structure of the messages, if the kernels have one
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,7 @@ class Plan:
     engines: tuple[ChosenEngine, ...]
     readings: tuple[Readings, ...]  # for each observation kernel
     representatives: np.ndarray | None  # for each vertex, the highest that edges of length zero join it to
+    note: str
 
     @property
     def steps(self) -> int:
@@ -145,7 +147,11 @@ def _new_plan(layout: Layout, structure: Structure, rules: Sequence[Rule], obser
         root_edges=Edges(
             blank, blank, column(index.tensor(index.graph_ids[index.schedule.roots])) if pairing else None
         ),
-        engines=tuple(ChosenEngine(structure.engine, t.work, rule.functions, like) for t, rule in zip(edges, rules)),
+        engines=tuple(
+            ChosenEngine(structure.engine, t.work, rule.functions, like, bool(structure.space.blocks))
+            for t, rule in zip(edges, rules)
+        ),
         readings=tuple(readings(kind, traits.width) for kind, traits in structure.observations),
         representatives=index.schedule.highest(np.concatenate(joined)) if any(map(len, joined)) else None,
+        note=structure.note,
     )

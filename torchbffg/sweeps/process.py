@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -19,12 +19,15 @@ from torchbffg.graph.readings import Readings
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.compose import observation_rule
 from torchbffg.messages.space import Space
+from torchbffg.rules.blocks import BlockObservation, BlockRule
 from torchbffg.rules.callables import Identity, identity_of
+from torchbffg.rules.gaussian_observations import LinearObservation
 from torchbffg.rules.interface import Edges, ObservationRule, Reference, Rule, Setting
 from torchbffg.rules.pairing import Pairing
 from torchbffg.rules.roots import ObservedRoots, root_rule, root_sizes, root_tensors, typical_state
 from torchbffg.sweeps.layout import Group, Layout
 from torchbffg.sweeps.plan import Plan, Structure, plan_of
+from torchbffg.sweeps.structure import block_obstacle, described
 
 
 class ModelParts(NamedTuple):
@@ -38,6 +41,7 @@ class ModelParts(NamedTuple):
     engine: str
     guide: str
     components: bool = False  # see `Setting`
+    dense: str = ""  # why the messages must be dense, whatever the kernels
 
 
 class Paths(NamedTuple):
@@ -94,7 +98,8 @@ def bind(model: ModelParts, graph: Data, pairing: Pairing | None = None) -> Proc
     root = ObservedRoots(model.root, index, like) if isinstance(model.root, str) else model.root
     setting = _setting(model, root, index, like, pairing, at_vertices)
     start = root_rule(root, setting)
-    rules = [_edge_rule(model, group, index, _reading(setting, at_edges, group.edges)) for group in layout.groups]
+    settings = [_reading(setting, at_edges, group.edges) for group in layout.groups]
+    rules = [_edge_rule(model, group, index, own, True) for group, own in zip(layout.groups, settings)]
     observers, observing = _observers(model, index), []
     for kind, kernel in observers.items():
         own = setting if len(observers) == 1 else setting._replace(observes_all=False)
@@ -102,8 +107,17 @@ def bind(model: ModelParts, graph: Data, pairing: Pairing | None = None) -> Proc
             rows = index.vertices_of_type(kind)
             own = _reading(own, at_vertices, rows[index.seen[rows], None])
         observing.append(observation_rule(kernel, own))
+    space, note = setting.space, ""
+    if structured := next((rule.space for rule in rules if isinstance(rule, BlockRule)), None):
+        mixed = "a mixture guides the paths" if model.guide == "mixture" or model.components else ""
+        if reason := model.dense or mixed or block_obstacle(rules, observers, observing, index):
+            rules = [_edge_rule(model, group, index, own, False) for group, own in zip(layout.groups, settings)]
+            note = f"H is dense, because {reason}"
+        else:
+            space, note, linear = structured, described(structured), cast(list[LinearObservation], observing)
+            observing = [BlockObservation(rule.setting._replace(space=space), rule.affine) for rule in linear]
     structure = Structure(
-        setting.space,
+        space,
         like.dtype,
         model.batch_shape,
         pairing,
@@ -112,6 +126,7 @@ def bind(model: ModelParts, graph: Data, pairing: Pairing | None = None) -> Proc
         tuple(rule.traits for rule in rules),
         tuple(function.identity for rule in rules for function in rule.functions),
         tuple(zip(observers, (rule.traits for rule in observing))),
+        note,
     )
     names = {kind: "the state" if k is None else f"the observation {type(k).__name__}" for kind, k in observers.items()}
     plan = plan_of(layout, structure, rules, names)
@@ -133,6 +148,10 @@ def bind(model: ModelParts, graph: Data, pairing: Pairing | None = None) -> Proc
         for rule, readings in zip(observing, plan.readings)
     ]
     return Process(model, plan, graph, setting.typical, start, rules, edges, observations)
+
+
+def with_dense_messages(process: Process, reason: str) -> Process:
+    return bind(process.parts._replace(dense=reason), process.graph)
 
 
 def _working_dtype(model: ModelParts, index: GraphIndex) -> Tensor:
@@ -169,14 +188,15 @@ def _setting(
     return setting._replace(space=Space(sites, space.states), typical=like.new_zeros(sites))
 
 
-def _edge_rule(model: ModelParts, group: Group, index: GraphIndex, setting: Setting) -> Rule:
+def _edge_rule(model: ModelParts, group: Group, index: GraphIndex, setting: Setting, structured: bool) -> Rule:
     kernel = model.transitions.get(None, model.transitions.get(group.kind))
     if kernel is None:
         raise InputError(
             f"The edge into {index.name(group.vertices[0])} has edge_type {group.kind}, but there are "
             f"transitions only for {list(model.transitions)}."
         )
-    rule = kernel._edge_rule(setting._replace(parents=group.arity, longest_edge=group.longest_edge))
+    make = kernel._structured_rule if structured else kernel._edge_rule
+    rule = make(setting._replace(parents=group.arity, longest_edge=group.longest_edge))
     if rule.traits.continuous and not group.has_lengths:
         raise InputError(
             f"{type(kernel).__name__} runs in continuous time, but the graph has no branch lengths. Add them to the "

@@ -1,17 +1,29 @@
 """The loop nest of `codegen` in plain torch. It supplies second derivatives, which native code does not have."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from torchbffg.engines.fused.sweep import Job
+from torchbffg.engines.fused.program import Signature
+from torchbffg.engines.route import Route
 
 
-def _levels(job: "Job") -> list[np.ndarray]:
+class Job(Protocol):
+    """What is read here of a sweep's job."""
+
+    signature: Signature
+    route: Route
+    rows: tuple[str, ...]
+    steps: int
+    up: bool
+    lanes: int
+    reductions: list[str | None]
+
+
+def _levels(job: Job) -> list[np.ndarray]:
     """Edge numbers, in batches that can run side by side."""
     depth: dict[int, int] = {}
     for parent, child in zip(job.route.parents.tolist(), job.route.children.tolist()):
@@ -21,7 +33,7 @@ def _levels(job: "Job") -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(depths[order])) + 1)[:: -1 if job.up else 1]
 
 
-def _run(job: "Job", initial: Tensor, flat: Sequence[Tensor]) -> list[Tensor]:
+def _run(job: Job, initial: Tensor, flat: Sequence[Tensor]) -> list[Tensor]:
     named = len(job.rows)
     values = initial.double().reshape(len(initial), job.lanes, -1 if initial.numel() else 0)
     tables = [x.double().reshape(*x.shape[:2], -1, *event) for x, event in zip(flat, job.signature.tables)]
@@ -52,7 +64,7 @@ def _run(job: "Job", initial: Tensor, flat: Sequence[Tensor]) -> list[Tensor]:
 
 
 def gradients(
-    job: "Job", initial: Tensor, flat: Sequence[Tensor], given: Sequence[Tensor | None], needed: Sequence[bool]
+    job: Job, initial: Tensor, flat: Sequence[Tensor], given: Sequence[Tensor | None], needed: Sequence[bool]
 ) -> list[Tensor | None]:
     """The gradient of a sweep, itself differentiable."""
     inputs = [tensor.view_as(tensor) for tensor in (initial, *flat)]  # aliases: one input may depend on another

@@ -52,7 +52,7 @@ class Compiled:
                 module.verify()
                 self._engine = llvm.create_mcjit_compiler(module, machine)
                 self._engine.finalize_object()
-                address = self._engine.get_function_address("sweep")
+                self.address = address = self._engine.get_function_address("sweep")
         except (ImportError, OSError, RuntimeError) as error:
             raise Unsupported(f"compiling failed: {error}") from error
         self.function = ctypes.CFUNCTYPE(None, ctypes.c_char_p)(address)

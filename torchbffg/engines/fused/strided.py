@@ -30,7 +30,6 @@ _POINTWISE = frozenset({"masked_fill", "fill", "where", "rsub"})  # besides thos
 _REDUCTIONS = {"sum": ("add", 0.0), "amax": ("max", -math.inf), "any": ("max", 0.0), "all": ("mul", 1.0)}
 _REDUCTIONS["_is_all_true"] = _REDUCTIONS["all"]
 _CHEAP = frozenset({"const", "load", "add", "sub", "mul", "div", "neg", "lt", "le", "eq", "ne", "where", "max", "abs"})
-_FEW = 512  # entries: on more, torch's vectorised exp and log, and its matrix products, are faster
 _UNROLLED = 4  # entries of the innermost axes
 _MOST_NESTS = 1500  # compiling takes about a millisecond for each
 
@@ -80,12 +79,18 @@ def _compiled(source: str) -> native.Compiled:
 
 
 class Loops:
-    """Runs of operations, compiled into one function. Its arguments are the number of a run, and the addresses."""
+    """Runs of operations, compiled into one function. Its arguments are the number of a run, and the addresses.
+
+    Attributes:
+        cost: of all runs, very roughly in nanoseconds.
+    """
+
+    few = 512  # entries: on more, torch's vectorised exp and log, and its matrix products, are faster
 
     def __init__(self, varying: set[int]) -> None:
         self._varying, self._block = varying, Block("v", 1, set())
         self._tensors: list[Tensor] = []
-        self._runs, self._nests, self._open = 0, 0, False
+        self._runs, self._nests, self._open, self.cost = 0, 0, False, 0
         self._zero = torch.zeros((), dtype=torch.float64, device="cpu")
 
     def add(self, call: Call, constant: bool) -> bool:
@@ -133,7 +138,7 @@ class Loops:
         return self._accumulate(spread, out, [x], lambda e, total, term: e(op, total, term), start)
 
     def _product(self, out: Tensor, a: Tensor, b: Tensor) -> bool:
-        if out.dtype != torch.float64 or (out.numel() * a.shape[-1] > _FEW and (a.dim() < 3 or b[0].numel() > 16)):
+        if out.dtype != torch.float64 or (out.numel() * a.shape[-1] > self.few and (a.dim() < 3 or b[0].numel() > 16)):
             return False
         a, b = torch.broadcast_tensors(*((a, b) if b.dim() == 1 else (a.unsqueeze(-2), b.mT.unsqueeze(-3))))
         spread = out.unsqueeze(-1).expand_as(a)
@@ -167,11 +172,11 @@ class Loops:
         except (Unsupported, TypeError):
             return False
         order, block = e.needed([result]), self._block
-        if out.numel() > _FEW and not _CHEAP.issuperset(e.nodes[index][0] for index in order):
+        cheap = _CHEAP.issuperset(e.nodes[index][0] for index in order)
+        if out.numel() > self.few and not cheap:
             return False
-        if not self._open:
-            block.lines.append(f"run{self._runs}:")
-        self._open, self._nests = True, self._nests + 1
+        self._begin()
+        self._nests, self.cost = self._nests + 1, self.cost + out.numel() * (1 if cheap else 8) // 2
         tensors = [out, *(x.expand(out.shape) for x in operands)]
         kinds = [_TYPES.get(x.dtype, "ptr") for x in tensors]
         pointers, outer, inner = list(map(self._address, tensors)), _axes(tensors), list[_Axis]()
@@ -193,6 +198,11 @@ class Loops:
         for label, axis in reversed(list(zip(labels, outer))):
             block.lines += repeat(label, f"%{label}", 1, str(axis.size))
         return True
+
+    def _begin(self) -> None:
+        if not self._open:
+            self._block.lines.append(f"run{self._runs}:")
+        self._open = True
 
     def _address(self, tensor: Tensor) -> str:
         self._tensors.append(tensor)
@@ -228,6 +238,10 @@ class Loops:
         number, self._runs, self._open = self._runs, self._runs + 1, False
         self._block.lines.append("ret void")
         return [lambda: self._compiled.function(self._arguments[number])]
+
+    def entry(self) -> tuple[int, int]:
+        """The addresses of the compiled function, and of the arguments of its first run."""
+        return self._compiled.address, np.frombuffer(self._arguments[0]).ctypes.data
 
     def compile(self) -> None:
         cases = " ".join(f"i64 {number}, label %run{number}" for number in range(self._runs))

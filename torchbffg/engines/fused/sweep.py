@@ -7,7 +7,7 @@ are made once, so a repeated sweep only fills in addresses.
 import functools
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -19,11 +19,13 @@ from torchbffg.engines.fused.lanes import LaneRecord, as_table
 from torchbffg.engines.fused.program import CACHE_SIZE, TABLE, Program, Recorded, Signature, Width, traced
 from torchbffg.engines.fused.scalar import Unsupported
 from torchbffg.engines.fused.tape import run_natively
-from torchbffg.engines.fused.verify import verified
+from torchbffg.engines.fused.verify import replayable, verified
 from torchbffg.engines.route import Route
+from torchbffg.rules.block_functions import InBlocks
 from torchbffg.rules.functions import UserFunction
 from torchbffg.rules.interface import Inputs, Loop, LoopResult
 
+COUPLED = "its functions read all blocks of the state at once"
 _THREAD_WORK = 4_000_000  # scalar operations that repay waking a thread
 _FLOAT64 = torch.empty(0, dtype=torch.float64, device="cpu")
 _FEW_STEPS = 4  # with fewer on an edge, gathering the edges of a level into vectors costs more than it saves
@@ -104,11 +106,11 @@ class _Function:
         return isinstance(other, _Function) and self.identity is other.identity
 
 
-def _with_records(item: Any) -> Hashable:
+def with_records(item: Any) -> Hashable:
     return (
         Recorded(*item.record)
         if isinstance(item, _Function)
-        else tuple(map(_with_records, item))
+        else tuple(map(with_records, item))
         if isinstance(item, tuple)
         else item
     )
@@ -125,7 +127,7 @@ def _job(
 ) -> Job:
     start, tables, closures = shapes[0], shapes[1 : 1 + len(rows)], shapes[1 + len(rows) :]
     signature = Signature(
-        step, _with_records(structure), start[-1], tuple(shape[len(start) :] for shape in tables), closures
+        step, with_records(structure), start[-1], tuple(shape[len(start) :] for shape in tables), closures
     )
     return Job(signature, route, rows, (start, *tables), options)
 
@@ -137,14 +139,17 @@ class _Found(NamedTuple):
     closures: list[Tensor]
     rows: list[str]
     rank: int  # of the batch
+    whole: bool  # functions are to run as array operations, on whole states
 
     def visit(self, item: object, row: str, covariates: Tensor | None = None) -> object:
         """Note the item's tensors, and return its structure."""
+        if isinstance(item, InBlocks) and not self.whole:
+            raise Unsupported(COUPLED)
         if isinstance(item, tuple):
             covariates = getattr(item, "covariates", None)
             return type(item), *[None if field is None else self.visit(field, row, covariates) for field in item]
         if isinstance(item, UserFunction):
-            if isinstance(record := verified(item), str):
+            if isinstance(record := replayable(item) if self.whole else verified(item), str):
                 raise Unsupported(record)
             for x, lead in zip(item.recording.inputs, record.leads):
                 if lead:
@@ -159,20 +164,27 @@ class _Found(NamedTuple):
         return item
 
 
+def flattened(loop: Loop[Inputs], rank: int, whole: bool) -> tuple[Hashable, list[Tensor], list[Tensor], list[str]]:
+    """The structure of a loop's inputs, their tables, what their functions read, and whose rows each table has."""
+    found, inputs = _Found([], [], [], rank, whole), cast(Any, loop.inputs)
+    owners = (
+        "child" if name in loop.at_child else "parent" if name in loop.at_parent else "edge" for name in inputs._fields
+    )
+    structure = type(inputs), *map(found.visit, inputs, owners)
+    if not all(tensor.is_cpu for tensor in found.tables + found.closures):
+        raise Unsupported("not all tensors are on the CPU")
+    return structure, found.tables, found.closures, found.rows
+
+
 def sweep(loop: Loop[Inputs], start: Tensor, route: Route) -> tuple[LoopResult, Program]:
     """Run the loop along every edge of the route, and add each edge's last carry to the row at its far end.
 
     `start` is [rows, *lanes, carry]. The arithmetic is float64, whatever the dtype.
     """
-    found = tables, closures, rows, _ = _Found([], [], [], start.dim() - 3)
-    inputs: Any = loop.inputs
-    owners = (
-        "child" if name in loop.at_child else "parent" if name in loop.at_parent else "edge" for name in inputs._fields
-    )
-    structure = type(inputs), *map(found.visit, inputs, owners)
-    flat = tables + closures
-    if not all(tensor.is_cpu for tensor in flat) or not start.is_cpu:
+    if not start.is_cpu:
         raise Unsupported("not all tensors are on the CPU")
+    structure, tables, closures, rows = flattened(loop, start.dim() - 3, whole=False)
+    flat = tables + closures
     options = _Options(loop.steps, loop.upward, loop.reduce, loop.keep_carries, native.vector_width())
     job = _job(loop.step, structure, route, tuple(rows), (start.shape, *[tensor.shape for tensor in flat]), options)
     for i in job.partial:

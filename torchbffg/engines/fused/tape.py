@@ -141,8 +141,10 @@ def _needed(recorder: _Recorder, inputs: set[int], results: set[int]) -> tuple[l
     return kept[::-1], varying
 
 
-class _Tape:
-    def __init__(self, function: Function, inputs: Sequence[Tensor]) -> None:
+class Tape:
+    """One call, as `steps`. Those that are `left_to_torch` are named."""
+
+    def __init__(self, function: Function, inputs: Sequence[Tensor], kind: type[Loops] = Loops) -> None:
         self.inputs, recorder = [x.detach().clone() for x in inputs], _Recorder()
         token = _modes.tape.set(recorder)
         try:
@@ -153,12 +155,14 @@ class _Tape:
         if recorder.obstacle:
             raise Unsupported(recorder.obstacle)
         entries, varying = _needed(recorder, _storages(self.inputs), _storages(self.results))
-        self._held, self.bytes, loops = recorder.held, recorder.bytes, Loops(varying)
+        self._held, self.bytes, loops = recorder.held, recorder.bytes, kind(varying)
         steps: list[Step] = []
+        self.loops, self.left_to_torch = loops, list[str]()
         for action, reads, _, _ in entries:
             assert action is not None
             if not (isinstance(action, Call) and loops.add(action, constant=reads.isdisjoint(varying))):
                 steps += [*loops.close(), action.repeat if isinstance(action, Call) else action]
+                self.left_to_torch.append(str(action.func) if isinstance(action, Call) else "a branch")
         self.steps = steps + loops.close()
         loops.compile()
 
@@ -172,7 +176,7 @@ class _Tape:
             return False
 
 
-def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor]) -> bool:
+def agree(ours: Sequence[Tensor], theirs: Sequence[Tensor]) -> bool:
     """The first result is held to rounding. The others may be sums that cancel, such as gradients."""
     coarse = any(x.dtype == torch.float32 for x in ours)
     for number, (a, b) in enumerate(zip(ours, theirs)):
@@ -198,7 +202,7 @@ class Taped:
 
     def __init__(self, function: Function, patience: int = 0) -> None:
         self._patience, self._misses = patience, 0
-        self.function, self._tapes, self._calls, self._recordings = function, list[_Tape](), 0, 0
+        self.function, self._tapes, self._calls, self._recordings = function, list[Tape](), 0, 0
         self.obstacle = native.compiler_obstacle() if _private.CAN_TRACE else "torch cannot be traced here"
 
     def _give_up(self, reason: str) -> None:
@@ -222,17 +226,17 @@ class Taped:
             except Unsupported as reason:
                 self._give_up(str(reason))
                 return results
-        if _agree(tape.results, results):
+        if agree(tape.results, results):
             return tape.results
         self._give_up("its tape gave another result")
         return results
 
-    def _record(self, inputs: Sequence[Tensor]) -> _Tape:
+    def _record(self, inputs: Sequence[Tensor]) -> Tape:
         """It is repeated at once, so that the last digits of a result never depend on what was recorded before."""
         self._recordings += 1
         if self._recordings > 2 * _KEPT + self._calls // 100:
             raise Unsupported("it takes other branches too often")
-        tape = _Tape(self.function, inputs)
+        tape = Tape(self.function, inputs)
         if not tape.repeat(inputs):
             raise Unsupported("its tape took another branch")
         self._tapes = [tape, *self._tapes][: max(1, min(_KEPT, _MOST_BYTES // (1 + tape.bytes)))]

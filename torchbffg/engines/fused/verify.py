@@ -87,6 +87,36 @@ def verified(function: UserFunction) -> LaneRecord | str:
     return f"the {function.name} cannot be compiled: {verdict}" if isinstance(verdict, str) else verdict
 
 
+_array_verdicts: weakref.WeakKeyDictionary[Identity, bool] = weakref.WeakKeyDictionary()
+
+
+def replayable(function: UserFunction) -> LaneRecord | str:
+    """As `verified`, for a record that is to run as array operations. Those are then held against its own replay."""
+    recording = function.recording
+    if recording.obstacle or function.batch_shape:
+        return recording.obstacle or "it has parameters with batch dimensions"
+
+    def agrees() -> bool:
+        replay = Replay(recording.key, [x.detach().double() for x in recording.inputs])
+        tolerance = torch.finfo(recording.coarsest_dtype).eps ** 0.45
+        try:
+            return not any(
+                _differ(ours, theirs, tolerance)
+                for point in function.trial_points()
+                for ours, theirs in zip(
+                    _by_torch(replay, [x.double() for x in point]), _by_torch(function.plain, point)
+                )
+            )
+        except (RuntimeError, ValueError, IndexError, TypeError):
+            return False
+
+    if function.identity not in _array_verdicts:
+        _array_verdicts[function.identity] = _modes.with_autograd(agrees)
+    if not _array_verdicts[function.identity]:
+        return "its record disagrees with it"
+    return LaneRecord(recording.key, (0,) * len(recording.inputs))
+
+
 def function_obstacle(function: UserFunction) -> str | None:
     return verdict if isinstance(verdict := verified(function), str) else None
 

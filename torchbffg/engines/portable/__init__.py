@@ -14,7 +14,7 @@ class PortableEngine:
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
         inputs = loop.inputs
         if isinstance(inputs, PullStep) and loop.steps > 1:
-            return pull_all_steps(inputs, to_the_end(inputs.linear, loop.steps), start)
+            return pull_all_steps(inputs, to_the_end(inputs.linear, loop.steps, inputs.pins), start, loop.steps)
         if is_diffusion(loop):
             return simulate(loop, start)
         if isinstance(inputs, LineariseStep):  # nothing is carried, so all steps are taken at once

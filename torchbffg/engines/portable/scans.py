@@ -11,21 +11,33 @@ import torch
 from torch import Tensor
 
 from torchbffg import _records
-from torchbffg._linalg import psd_root, safe_log
-from torchbffg.messages import FiniteMessage, GaussianMessage, Message
+from torchbffg._linalg import mm, psd_root, safe_log
+from torchbffg._private import inside_functorch
+from torchbffg.messages import FiniteMessage, Message
+from torchbffg.messages.driftless import pulled_to_each_step
 from torchbffg.messages.finite import log_sum_exp, peak
-from torchbffg.messages.tilt import Quadratic
 from torchbffg.rules.finite_steps import FiniteAuxiliary
-from torchbffg.rules.gaussian_steps import LinearStep, PullStep
+from torchbffg.rules.gaussian_steps import LinearStep, PullStep, message_of
 from torchbffg.rules.interface import EdgeAuxiliary, LoopResult
 from torchbffg.rules.linear_sde import Transition
 
 Stretch = TypeVar("Stretch")
+_DECOMPOSE_FROM = 11  # dimensions
 
 
-def to_the_end(linear: LinearStep, count: int) -> LinearStep:
-    """[edges, steps, ...]: the steps from each one to the end of its edge, composed."""
-    matrix, offset, covariance = linear.matrix, linear.offset, linear.scale @ linear.scale.mT
+def is_driftless(linear: LinearStep) -> bool:
+    """Whether these are equal steps with no matrix, in a state that is large enough for `messages/driftless.py`."""
+    (matrix, offset, scale), size = linear, linear.scale.shape[-2]
+    equal = matrix is None and offset.shape[1] == scale.shape[1] == 1
+    return equal and _DECOMPOSE_FROM <= size == scale.shape[-1] and not inside_functorch()
+
+
+def to_the_end(linear: LinearStep, count: int, pins: object = None) -> LinearStep:
+    """[edges, steps, ...]: the steps from each one to the end of its edge, composed. If `is_driftless`, only the whole edge."""
+    matrix, offset, scale = linear
+    if pins is None and is_driftless(linear):
+        return LinearStep(None, count * offset, count**0.5 * scale)
+    covariance = mm(scale, scale.mT)
     if matrix is None:  # offsets and covariances then just add up
         offset, covariance = (x.expand(-1, count, *x.shape[2:]).flip(1).cumsum(1).flip(1) for x in (offset, covariance))
     else:
@@ -34,10 +46,13 @@ def to_the_end(linear: LinearStep, count: int) -> LinearStep:
     return LinearStep(matrix, offset, psd_root(covariance, strict=False))
 
 
-def pull_all_steps(s: PullStep, composed: LinearStep, terms: Tensor) -> LoopResult:
+def pull_all_steps(s: PullStep, composed: LinearStep, terms: Tensor, count: int) -> LoopResult:
     """Pull g back from the end of each edge to all its steps at once, through the steps `to_the_end`."""
-    at_end = GaussianMessage(*Quadratic.unpack(terms.unsqueeze(1)), s.centre, s.pins)
+    at_end = message_of(terms.unsqueeze(1), s.centre, s.pins, None, s.shared)
     starts = at_end.pull(*composed).pack()
+    if composed.scale.shape[1] < count:
+        between = pulled_to_each_step(at_end.quadratic, s.linear.offset, s.linear.scale, count)
+        return LoopResult(starts[:, 0], (), between.pack())
     pulled = starts[:, 0] if s.pins is None else starts[:, 0] + 0 * starts[:, -1].detach()  # NaN if the last step is
     return LoopResult(pulled, (), torch.cat([starts[:, 1:], terms.unsqueeze(1).expand_as(starts[:, :1])], 1))
 

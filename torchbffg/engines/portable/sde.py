@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchbffg import _records
+from torchbffg._linalg import mv
 from torchbffg.messages.tilt import Tilt
 from torchbffg.rules.brownian import GivenBrownian
 from torchbffg.rules.gaussian_steps import GuidedStep, propose, weight_with_shared_scale
@@ -18,15 +19,19 @@ from torchbffg.rules.interface import Loop, LoopResult
 class _GuidedChain:
     """The chain x ↦ mean + scale·z as an SDE on the clock of step numbers, where Euler's method solves it exactly."""
 
-    noise_type, sde_type = "general", "ito"
+    sde_type = "ito"
 
     def __init__(self, steps: GuidedStep, auxiliary: Tilt, shape: torch.Size) -> None:
         assert steps.z is not None and steps.true is not None
-        self.true, count, rank = steps.true, steps.z.shape[1], steps.z.shape[-1]
-        self.brownian = GivenBrownian(steps.z.movedim(1, 0).expand(count, *shape[:-1], -1).reshape(count, -1, rank))
-        self.tables, self.shape = _records.by_step((steps, auxiliary), count), shape
+        self.true, count = steps.true, steps.z.shape[1]
         # With the auxiliary's scale, the weights need only the true means, and are found for all steps at once.
         self.weighs_later = all(x is None for x in (self.true.noise, self.true.scale, self.true.correction))
+        # Many paths then share that scale. torchsde would copy it for each, so it correlates their increments instead.
+        self.unit = steps.z.new_ones(shape[:-1].numel(), shape[-1]) if self.weighs_later and shape[-1] > 8 else None
+        z = steps.z if self.unit is None else mv(auxiliary.scale, steps.z)
+        self.noise_type = "diagonal" if self.unit is not None or z.shape[-1] == shape[-1] == 1 else "general"
+        self.brownian = GivenBrownian(z.movedim(1, 0).expand(count, *shape[:-1], -1).reshape(count, -1, z.shape[-1]))
+        self.tables, self.shape = _records.by_step((steps, auxiliary), count), shape
         self.kept: dict[int, Tensor] = {}  # for each step its true mean, or else its log-weight
 
     def f_and_g(self, t: Tensor, flat: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,7 +44,8 @@ class _GuidedChain:
         else:
             proposal = propose(x, true_mean, true_scale, step, auxiliary)
             self.kept[number], mean, scale = proposal.weight(step.z), proposal.nudged_mean, proposal.scale
-        return mean.reshape(flat.shape) - flat, scale.expand(*self.shape, -1).reshape(*flat.shape, -1)
+        drift, columns = mean.reshape(flat.shape) - flat, [-1] * (self.noise_type == "general")
+        return drift, scale.expand(*self.shape, -1).reshape(*flat.shape, *columns) if self.unit is None else self.unit
 
 
 def _integrated(chain: _GuidedChain, x: Tensor) -> Tensor:

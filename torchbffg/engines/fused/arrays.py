@@ -1,0 +1,334 @@
+"""Sweep a state that is too large to unroll into scalars, where there are too few paths to hide torch's overhead.
+
+One step of one path is taped, with its small matrices in fixed memory. A driver runs that over the edges, paths and
+steps, and copies each one's rows in and out. The gradient is a sweep the other way, with a tape of the step's own.
+"""
+
+import functools
+import itertools
+import math
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbffg import _modes
+from torchbffg._records import common_shape
+from torchbffg.engines.fused import eager, native
+from torchbffg.engines.fused.matrices import MatrixLoops
+from torchbffg.engines.fused.program import CACHE_SIZE, Signature
+from torchbffg.engines.fused.scalar import Unsupported
+from torchbffg.engines.fused.sweep import flattened, with_records
+from torchbffg.engines.fused.tape import Tape, agree, run_natively
+from torchbffg.engines.route import Route
+from torchbffg.rules.interface import Inputs, Loop, LoopResult
+
+_LOAD, _STORE, _ADD = range(3)
+_ROWS = ("edge", "parent", "child")
+
+# A transfer is nine numbers: an address in the tape, one outside, a count, a kind, and the strides in bytes of the
+# outer one for the edge, its parent, its child, the step and the lane. `sweep` is given the numbers of edges, lanes and
+# steps, whether it goes up, the parents, the children, the tape and its arguments, and then four lists of transfers.
+_DRIVER = """
+declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
+define internal void @move(ptr %list, <5 x i64> %place) {
+entry:
+  br label %next
+next:
+  %item = phi ptr [%list, %entry], [%rest, %load], [%rest, %store], [%rest, %add]
+  %inner = load ptr, ptr %item
+  %finished = icmp eq ptr %inner, null
+  br i1 %finished, label %done, label %one
+one:
+  %rest = getelementptr i64, ptr %item, i64 9
+  %p1 = getelementptr i64, ptr %item, i64 1
+  %p2 = getelementptr i64, ptr %item, i64 2
+  %p3 = getelementptr i64, ptr %item, i64 3
+  %p4 = getelementptr i64, ptr %item, i64 4
+  %base = load ptr, ptr %p1
+  %count = load i64, ptr %p2
+  %kind = load i64, ptr %p3
+  %strides = load <5 x i64>, ptr %p4, align 8
+  %moves = mul <5 x i64> %strides, %place
+  %offset = call i64 @llvm.vector.reduce.add.v5i64(<5 x i64> %moves)
+  %outer = getelementptr i8, ptr %base, i64 %offset
+  %bytes = shl i64 %count, 3
+  switch i64 %kind, label %add [i64 0, label %load i64 1, label %store]
+load:
+  call void @llvm.memcpy.p0.p0.i64(ptr %inner, ptr %outer, i64 %bytes, i1 0)
+  br label %next
+store:
+  call void @llvm.memcpy.p0.p0.i64(ptr %outer, ptr %inner, i64 %bytes, i1 0)
+  br label %next
+add:
+  %i = phi i64 [0, %one], [%j, %add]
+  %from = getelementptr double, ptr %inner, i64 %i
+  %to = getelementptr double, ptr %outer, i64 %i
+  %x = load double, ptr %from
+  %y = load double, ptr %to
+  %z = fadd double %x, %y
+  store double %z, ptr %to
+  %j = add i64 %i, 1
+  %more = icmp slt i64 %j, %count
+  br i1 %more, label %add, label %next
+done:
+  ret void
+}
+declare i64 @llvm.vector.reduce.add.v5i64(<5 x i64>)
+define void @sweep(ptr %arguments) {
+entry:
+  ARGUMENTS
+  %up = icmp ne i64 %upward, 0
+  %last.edge = sub i64 %edges, 1
+  %last.step = sub i64 %steps, 1
+  br label %edge
+edge:
+  %e = phi i64 [0, %entry], [%e.next, %edge.end]
+  %e.back = sub i64 %last.edge, %e
+  %own = select i1 %up, i64 %e.back, i64 %e
+  %parent.at = getelementptr i64, ptr %parents, i64 %own
+  %child.at = getelementptr i64, ptr %children, i64 %own
+  %parent = load i64, ptr %parent.at
+  %child = load i64, ptr %child.at
+  %at0 = insertelement <5 x i64> zeroinitializer, i64 %own, i32 0
+  %at1 = insertelement <5 x i64> %at0, i64 %parent, i32 1
+  %at2 = insertelement <5 x i64> %at1, i64 %child, i32 2
+  br label %lane
+lane:
+  %l = phi i64 [0, %edge], [%l.next, %lane.end]
+  %at3 = insertelement <5 x i64> %at2, i64 %l, i32 4
+  call void @move(ptr %opening, <5 x i64> %at3)
+  br label %step
+step:
+  %s = phi i64 [0, %lane], [%s.next, %step]
+  %s.back = sub i64 %last.step, %s
+  %s.own = select i1 %up, i64 %s.back, i64 %s
+  %at4 = insertelement <5 x i64> %at3, i64 %s.own, i32 3
+  call void @move(ptr %before, <5 x i64> %at4)
+  call void %tape(ptr %addresses)
+  call void @move(ptr %after, <5 x i64> %at4)
+  %s.next = add i64 %s, 1
+  %s.more = icmp slt i64 %s.next, %steps
+  br i1 %s.more, label %step, label %lane.end
+lane.end:
+  call void @move(ptr %closing, <5 x i64> %at3)
+  %l.next = add i64 %l, 1
+  %l.more = icmp slt i64 %l.next, %lanes
+  br i1 %l.more, label %lane, label %edge.end
+edge.end:
+  %e.next = add i64 %e, 1
+  %e.more = icmp slt i64 %e.next, %edges
+  br i1 %e.more, label %edge, label %done
+done:
+  ret void
+}
+"""
+
+
+@functools.cache
+def _driver() -> native.Compiled:
+    names = "edges lanes steps upward parents children tape addresses opening before after closing".split()
+    lines = (
+        f"%{name}.in = getelementptr i64, ptr %arguments, i64 {i}\n%{name} = load {'i64' if i < 4 else 'ptr'}, ptr %{name}.in"
+        for i, name in enumerate(names)
+    )
+    return native.Compiled(_DRIVER.replace("ARGUMENTS", "\n".join(lines)))
+
+
+class _Buffer(NamedTuple):
+    tensor: Tensor  # [rows, steps, lanes, elements], with the elements adjacent
+    row: str = "edge"
+
+    def transfer(self, inner: Tensor, kind: int) -> list[int]:
+        x = self.tensor
+        if x.shape[3] != inner.numel() or x.dtype != torch.float64 or (x.stride(3) != 1 and x.shape[3] > 1):
+            raise ValueError("a buffer does not fit the tape")
+        row, step, lane = (8 * stride * (size > 1) for size, stride in zip(x.shape[:3], x.stride()))
+        rows = (row * (self.row == name) for name in _ROWS)
+        return [inner.data_ptr(), x.data_ptr(), inner.numel(), kind, *rows, step, lane]
+
+
+class _Step:
+    """A function (carry, *inputs) ↦ (carry, *outputs) of flat tensors, compiled whole."""
+
+    def __init__(self, function: Callable[..., Sequence[Tensor]], example: Sequence[Tensor]) -> None:
+        def apart(*inputs: Tensor) -> list[Tensor]:
+            return [x.clone(memory_format=torch.contiguous_format) for x in function(*inputs)]
+
+        self.tape, self._lock = Tape(apart, example, MatrixLoops), threading.Lock()
+        if self.tape.left_to_torch:
+            raise Unsupported(f"{self.tape.left_to_torch[0]} has no native loop")
+        if not self.tape.repeat(example) or not agree(self.tape.results, [x.detach() for x in apart(*example)]):
+            raise Unsupported("its tape gave another result")
+
+    def sweep(
+        self, job: "Job", up: bool, values: Tensor, read: list[_Buffer], written: list[_Buffer], carries: Tensor | None
+    ) -> None:
+        """The outputs are added to what is `written`, and each edge's last carry to the `values` at its far end."""
+        (carry, *inputs), (result, *outputs) = self.tape.inputs, self.tape.results
+        source, target = (_Buffer(values, row) for row in (("child", "parent") if up else ("parent", "child")))
+        loads = [(own.tensor.shape[1] > 1, own.transfer(x, _LOAD)) for own, x in zip(read, inputs, strict=True)]
+        lists = [
+            [source.transfer(carry, _LOAD), *(load for varies, load in loads if not varies)],
+            [load for varies, load in loads if varies]
+            + [_Buffer(x).transfer(carry, _STORE) for x in [carries] if x is not None],
+            [own.transfer(x, _ADD) for own, x in zip(written, outputs, strict=True)]
+            + [_Buffer(result.view(1, 1, 1, -1)).transfer(carry, _LOAD)],
+            [target.transfer(carry, _ADD)],
+        ]
+        tables = [np.array([*(item for item in own if item[2]), [0] * 9], np.int64) for own in lists]
+        header = [job.route.rows["edge"], job.lanes, job.steps, up, *job.route.addresses, *self.tape.loops.entry()]
+
+        def run(held: object = (job, tables)) -> None:
+            with self._lock:
+                _driver()(header + [table.ctypes.data for table in tables])
+
+        changed = [values, *(own.tensor for own in written), *([] if carries is None else [carries])]
+        run_natively(run, [own.tensor for own in read], changed)
+
+
+class _OnBlocks(NamedTuple):
+    """A step whose carry is [blocks, n], on that carry laid flat."""
+
+    step: Callable[[Tensor, Any], tuple[Tensor, tuple[Tensor, ...]]]
+    blocks: int
+
+    def __call__(self, carry: Tensor, inputs: Any) -> tuple[Tensor, tuple[Tensor, ...]]:
+        result, outputs = self.step(carry.unflatten(-1, (self.blocks, -1)), inputs)
+        return result.expand(self.blocks, -1).flatten(), tuple(x.expand(self.blocks) for x in outputs)
+
+
+class _Program:
+    """The tapes of one step. They are recorded on the first rows that they meet."""
+
+    def __init__(self, signature: Signature) -> None:
+        self.signature, self._tapes = signature, dict[Hashable, _Step | str]()
+
+    def _results(self, carry: Tensor, *flat: Tensor) -> list[Tensor]:
+        shapes = self.signature.tables + self.signature.closures
+        result, outputs = self.signature(carry, *(x.view(shape) for x, shape in zip(flat, shapes)))
+        return [result, *outputs]
+
+    def _kept(self, key: Hashable, function: Callable[..., Sequence[Tensor]], buffers: Sequence[Tensor]) -> _Step:
+        if key not in self._tapes:
+            try:
+                with torch.no_grad():
+                    example = [x[0, 0, 0].nan_to_num(0, 0, 0) for x in buffers]
+                self._tapes[key] = _modes.with_autograd(lambda: _Step(function, example))
+            except Unsupported as reason:
+                self._tapes[key] = str(reason)
+        if isinstance(step := self._tapes[key], str):
+            raise Unsupported(step)
+        return step
+
+    def forward(self, buffers: Sequence[Tensor]) -> _Step:
+        return self._kept((), self._results, buffers)
+
+    def adjoint(self, wanted: tuple[int, ...], buffers: Sequence[Tensor]) -> _Step:
+        """It carries the gradient, and reads the saved carry, the inputs, and the gradients of the outputs and the carry."""
+        count = 1 + len(self.signature.tables + self.signature.closures)
+
+        def gradients(carried: Tensor, *rest: Tensor) -> Sequence[Tensor]:
+            inputs = [x.detach().requires_grad_(i == 0 or i - 1 in wanted) for i, x in enumerate(rest[:count])]
+            pairs = [
+                (y, g.view(y.shape)) for y, g in zip([*self._results(*inputs), inputs[0]], (carried, *rest[count:]))
+            ]
+            results, seeds = zip(*(pair for pair in pairs if pair[0].requires_grad))
+            return torch.autograd.grad(results, [x for x in inputs if x.requires_grad], seeds, materialize_grads=True)
+
+        return self._kept(("adjoint", wanted), gradients, buffers)
+
+
+_program = functools.lru_cache(maxsize=CACHE_SIZE)(_Program)
+
+
+@dataclass
+class Job:
+    """As the scalar engine's."""
+
+    signature: Signature
+    route: Route
+    rows: tuple[str, ...]
+    steps: int
+    up: bool
+    lanes: int
+    reductions: list[str | None]
+
+    def buffers(self, flat: Sequence[Tensor]) -> list[_Buffer]:
+        found = []
+        for x, event, row in itertools.zip_longest(flat, self.signature.tables, self.rows):
+            x = x.reshape(1, 1, 1, -1) if event is None else x.reshape(*x.shape[:2], -1, math.prod(event))
+            if 1 != len(x) < self.route.rows[row or "edge"] or x.shape[1] not in (1, self.steps):
+                raise ValueError(f"an input of shape {tuple(x.shape)} does not fit the sweep")
+            found.append(_Buffer(x.resolve_neg() if x.stride(3) == 1 else x.contiguous(), row or "edge"))
+        return found
+
+
+def _as_values(rows: Tensor) -> Tensor:
+    return rows.clone(memory_format=torch.contiguous_format).unsqueeze(1)
+
+
+class _Sweep(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, job: Job, step: _Step, start: Tensor, *flat: Tensor) -> tuple[Tensor, ...]:
+        edges, values = job.route.rows["edge"], _as_values(start)
+        outputs = [start.new_zeros(edges, 1, job.lanes, x.numel()) for x in step.tape.results[1:]]
+        carries = start.new_empty(edges, job.steps, job.lanes, start.shape[-1])
+        step.sweep(job, job.up, values, job.buffers(flat), list(map(_Buffer, outputs)), carries)
+        ctx.job = job
+        ctx.save_for_backward(carries.detach(), start, *flat)
+        ctx.set_materialize_grads(False)
+        return values.squeeze(1), *outputs, carries
+
+    @staticmethod
+    def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
+        job, (carries, start, *flat), needed = ctx.job, ctx.saved_tensors, ctx.needs_input_grad[2:]
+        wanted, read = tuple(i for i, need in enumerate(needed[1:]) if need), job.buffers(flat)
+        program, values = _program(job.signature), _as_values(torch.zeros_like(start) if given[0] is None else given[0])
+        sizes = [x.numel() for x in program.forward([]).tape.results[1:]] + [start.shape[-1]]
+        seeds = [start.new_zeros(1, 1, 1, n) if g is None else g.contiguous() for g, n in zip(given[1:], sizes)]
+        read = [_Buffer(carries), *read, *map(_Buffer, seeds)]
+        try:
+            if torch.is_grad_enabled():
+                raise Unsupported("a second derivative is wanted")
+            step = program.adjoint(wanted, [values, *(own.tensor for own in read)])
+        except Unsupported:
+            with torch.enable_grad():
+                return None, None, *eager.gradients(job, start, flat, given, needed)
+        sums = {i: _Buffer(start.new_zeros(read[1 + i].tensor.shape), read[1 + i].row) for i in wanted}
+        step.sweep(job, not job.up, values, read, list(sums.values()), None)
+        gradients = (sums[i].tensor.view(x.shape) if i in sums else None for i, x in enumerate(flat))
+        return None, None, values.squeeze(1), *gradients
+
+
+def sweep_arrays(loop: Loop[Inputs], start: Tensor, route: Route, pays: Callable[[int, int], bool]) -> LoopResult:
+    """As `sweep`, if that `pays` for so many lanes, and so many nanoseconds for a step of one."""
+    if loop.reduce != "steps" or len(start) < route.size:
+        raise Unsupported("it is not a plain sweep")
+    lead = start.dim() - bool(loop.blocks)  # the axes of a table that are not its event's
+    structure, tables, closures, rows = flattened(loop, lead - 3, whole=True)
+    lanes = common_shape(start.shape[1 : lead - 1], *(x.shape[2:lead] for x in tables))
+    if not pays(math.prod(lanes), 0):
+        raise Unsupported("torch is faster for so many paths")
+    event = (loop.blocks, start.shape[-1]) if loop.blocks else start.shape[-1:]
+    own = start.double().expand(-1, *lanes, *event).reshape(len(start), math.prod(lanes), math.prod(event))
+    tables = [x if x.shape[2:lead].numel() == 1 else x.expand(-1, -1, *lanes, *x.shape[lead:]) for x in tables]
+    step = _OnBlocks(loop.step, loop.blocks) if loop.blocks else loop.step
+    shapes = tuple(x.shape[lead:] for x in tables), tuple(x.shape for x in closures)
+    signature, flat = (
+        Signature(step, with_records(structure), own.shape[-1], *shapes),
+        [x.double() for x in tables + closures],
+    )
+    job = Job(signature, route, tuple(rows), loop.steps, loop.upward, math.prod(lanes), [])
+    compiled = _program(signature).forward([own.unsqueeze(1), *(buffer.tensor for buffer in job.buffers(flat))])
+    if not pays(job.lanes, compiled.tape.loops.cost):
+        raise Unsupported("torch is faster for so many paths")
+    job.reductions.extend(["steps"] * (len(compiled.tape.results) - 1) + ["nothing"])
+    values, *outputs, carries = (x.to(start.dtype) for x in _Sweep.apply(job, compiled, own, *flat))  # type: ignore[no-untyped-call]  # torch's own
+    shaped = (x.reshape(len(x), 1, *lanes, *y.shape) for x, y in zip(outputs, compiled.tape.results[1:]))
+    kept = carries.reshape(*carries.shape[:2], *lanes, *event) if loop.keep_carries else None
+    return LoopResult(values.reshape(len(values), *lanes, *event), tuple(shaped), kept)

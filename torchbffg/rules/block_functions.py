@@ -1,0 +1,82 @@
+"""A user's function of whole states, as the rules of a state in blocks see it."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbffg import _modes
+from torchbffg.messages.blocks import from_blocks, in_blocks
+
+if TYPE_CHECKING:
+    from torchbffg.rules.functions import UserFunction
+
+_PROBES = 8  # of a Jacobian whose diagonal is wanted. That is exact if no coordinate reads one this far away
+
+
+class InBlocks(NamedTuple):
+    """The function takes all blocks [..., count, n] at once, and gives its result in blocks.
+
+    Attributes:
+        gives: "states", as a drift does; the "diagonal" of a matrix; or the one matrix that all blocks have "shared".
+        elementwise: each coordinate of the result reads that coordinate alone.
+    """
+
+    function: "UserFunction"
+    blocks: int
+    gives: str = "states"
+    elementwise: bool = False
+
+    @property
+    def timed(self) -> bool:
+        return self.function.timed
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return (*self.function.batch_shape, self.blocks)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        own = self.function.shape
+        return {"states": (own[0] // self.blocks,), "diagonal": (1, 1)}.get(self.gives, own)
+
+    def whole(
+        self, t: Tensor | None, x: Tensor, covariates: Tensor | None
+    ) -> tuple[Tensor | None, Tensor, Tensor | None]:
+        """The arguments as the user's function takes them."""
+        t, covariates = (None if item is None else item.squeeze(-2) for item in (t, covariates))
+        return t, from_blocks(x, self.blocks), covariates
+
+    def __call__(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> Tensor:
+        value = self.function(*self.whole(t, x, covariates))
+        if self.gives == "shared":
+            return value.unsqueeze(-3)
+        return in_blocks(value, self.blocks) if self.gives == "states" else value[..., None, None]
+
+    def with_jacobian(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor]:
+        """For blocks of one coordinate. The Jacobian's diagonal may be rough, but any auxiliary is valid."""
+        count, place = 1 if self.elementwise else _PROBES, torch.arange(self.blocks, device=x.device)
+        signs = torch.where((place // count).square().mul(0.618).frac() < 0.5, 1, -1).to(x.dtype)
+        probes = signs * (place % count == place[:count, None])
+        value, products = self.function.with_jacobian(*self.whole(t, x, covariates), probes)
+        return value.unsqueeze(-1), (products * probes).sum(-2)[..., None, None]
+
+
+def is_elementwise(function: "UserFunction") -> bool:
+    """Whether its Jacobian is diagonal at some trial points. This is found once for each kind of function."""
+
+    def found() -> bool:
+        for t, *rows in function.trial_points()[:3]:
+            x = rows[0].detach().clone().requires_grad_()
+            value, place = function.plain(t, x, *rows[1:]), torch.arange(x.shape[-1], device=x.device)
+            for bit in range(x.shape[-1].bit_length() if value.requires_grad else 0):
+                for chosen in (place >> bit & 1 == side for side in (0, 1)):
+                    total = (value * (2 + place.sin()) * chosen).sum()
+                    slope = torch.autograd.grad(total, x, retain_graph=True, materialize_grads=True)[0]
+                    if slope.nan_to_num(0).masked_fill(chosen, 0).any():
+                        return False
+        return True
+
+    if function.identity.elementwise is None:
+        function.identity.elementwise = _modes.with_autograd(found)
+    return function.identity.elementwise
