@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from torchbffg.graph.graph import Graph as Graph
     from torchbffg.guides.linearised import Linearisation as Linearisation
     from torchbffg.infer.chains import sample_posterior as sample_posterior
+    from torchbffg.infer.gibbs import Gibbs as Gibbs
     from torchbffg.infer.hamiltonian import Hamiltonian as Hamiltonian
     from torchbffg.infer.marginal import PseudoMarginal as PseudoMarginal
     from torchbffg.infer.maximum import maximum_likelihood as maximum_likelihood
@@ -72,6 +73,7 @@ _HOMES = {
     "sweeps.draw": "Draw",
     "sweeps.forward": "ForwardGuide",
     "infer.sites": "condition guide",
+    "infer.gibbs": "Gibbs",
     "infer.paper": "CrankNicolson",
     "infer.hamiltonian": "Hamiltonian",
     "infer.marginal": "PseudoMarginal",

@@ -118,7 +118,7 @@ class Readings:
     def _derived(self, change: Callable[[Tensor], Tensor], change_sets: Callable[[Tensor], Tensor]) -> "Readings":
         other = copy.copy(self)
         other._kept, other._latest = {}, None
-        for name in ("near", "patterns", "seen_on_host"):
+        for name in ("near", "patterns", "informative", "seen_on_host"):
             other.__dict__.pop(name, None)
         other.y, other.seen = change(self.y), change(self.seen)
         other.se = None if self.se is None else change(self.se)
@@ -129,17 +129,20 @@ class Readings:
         cut = slice(start, stop)
         return self.keep((start, stop), lambda: self._derived(lambda x: x[..., cut], lambda x: x[..., cut, :]))
 
+    @cached_property
+    def informative(self) -> np.ndarray:
+        """The rows in which a value or a set of states is seen."""
+        seen = self.seen.flatten(1).any(1)
+        return np.flatnonzero(
+            (seen if self.allowed is None else seen | self.allowed.flatten(1).any(1)).numpy(force=True)
+        )
+
     def _rows_of(self, vertices: np.ndarray) -> np.ndarray:
         """The rows at these vertices in which something is seen."""
 
         def make() -> dict[int, list[int]]:
-            seen = (
-                self.seen.flatten(1).any(1)
-                if self.allowed is None
-                else self.seen.flatten(1).any(1) | self.allowed.flatten(1).any(1)
-            )
             rows: dict[int, list[int]] = {}
-            for row in np.flatnonzero(seen.numpy(force=True)).tolist():
+            for row in self.informative.tolist():
                 rows.setdefault(int(self.vertex[row]), []).append(row)
             return rows
 

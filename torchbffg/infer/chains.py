@@ -20,6 +20,7 @@ from tqdm import tqdm
 from torchbffg import _private
 from torchbffg.errors import ReliabilityWarning, listing, require
 from torchbffg.infer import workers
+from torchbffg.infer.gibbs import Gibbs, needs_gibbs
 from torchbffg.infer.hamiltonian import Hamiltonian, travel_together
 from torchbffg.infer.marginal import PseudoMarginal
 from torchbffg.infer.names import described
@@ -30,6 +31,7 @@ from torchbffg.infer.target import FAILURES, Target
 from torchbffg.infer.workers import Report
 
 _MOST_DIVERGENT = 0.01  # the share of trajectories. Fewer are met in the far tails of many a sound model
+_TELLING = 50  # draws: in fewer, a state may stay as it is by chance
 Draws = dict[str, np.ndarray]
 
 
@@ -39,6 +41,12 @@ class _Chain(NamedTuple):
     warnings: list[str]  # which a child process could not give
     modes: list[Draws]  # the parameters at the centre of each, if it visited several
     divergences: int
+
+
+def _typical_target(model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> tuple[Target, Tensor]:
+    torch.manual_seed(0)
+    target = Target(model, args, kwargs)
+    return target, target.prior_draws(9).median(0).values
 
 
 @dataclass(frozen=True)
@@ -67,9 +75,7 @@ class _Job:
         return {chain: self._result(kernels[chain], draws[chain]) for chain in chains}
 
     def _target(self) -> tuple[Target, Tensor]:
-        torch.manual_seed(0)
-        target = Target(self.kernel.model, self.args, self.kwargs)
-        return target, target.prior_draws(9).median(0).values
+        return _typical_target(self.kernel.model, self.args, self.kwargs)
 
     def is_on_device(self) -> bool:
         return any(not plan.like.is_cpu for plan in self._target()[0].plans.values())
@@ -144,10 +150,35 @@ def _run(job: _Job, chains: Sequence[int], processes: int, bar: tqdm) -> dict[in
     return workers.spawned(job, chains, 1 if _private.pyro_handlers() else processes, report)
 
 
-def default_kernel(model: Callable[..., Any], folder: Path | None, particles: int = 16) -> Sampler:
+def default_kernel(
+    model: Callable[..., Any],
+    folder: Path | None,
+    particles: int = 16,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+) -> Sampler:
     """Stored chains go on with the kernel that began them."""
-    stored = folder is not None and PseudoMarginal.__name__ in stored_kernels(folder)
-    return (PseudoMarginal if stored else Hamiltonian)(model, particles=particles)
+    stored = () if folder is None else stored_kernels(folder)
+    if PseudoMarginal.__name__ in stored:
+        return PseudoMarginal(model, particles=particles)
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        if Hamiltonian.__name__ not in stored and needs_gibbs(*_typical_target(model, args, kwargs or {})):
+            return Gibbs(model)
+    return Hamiltonian(model, particles=particles)
+
+
+def _stuck(states: Mapping[str, Tensor]) -> list[str]:
+    """Finite states that no chain ever changed, and that the chains disagree on."""
+    for name, x in states.items():
+        if not x.is_floating_point() and x.shape[1] >= _TELLING:
+            low, high = x.aminmax(dim=1)
+            if count := int(((low == high).all(0) & (low != low[0]).any(0)).sum()):
+                return [
+                    f"The chains disagree on {count} hidden states of {name!r}, and none of them ever changed those. "
+                    "Do not use these draws. Give the transitions that are impossible a small probability, or run "
+                    "longer."
+                ]
+    return []
 
 
 def _missed_modes(results: Mapping[int, _Chain]) -> list[str]:
@@ -185,7 +216,7 @@ def sample_posterior(
     often diverge.
 
     Args:
-        model: the function, which gets a `Hamiltonian` kernel; or one of our kernels.
+        model: the function, which gets a `Hamiltonian` kernel, or `Gibbs` on a large DAG of finite states; or a kernel.
         samples, warmup: iterations of each chain.
         checkpoint: a folder to save each chain in, every `checkpoint_seconds`. Chains found there are continued.
 
@@ -200,7 +231,7 @@ def sample_posterior(
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
     job = _Job(
-        model if isinstance(model, Sampler) else default_kernel(model, folder),
+        model if isinstance(model, Sampler) else default_kernel(model, folder, 16, args, kwargs),
         args,
         kwargs,
         samples,
@@ -248,7 +279,9 @@ def sample_posterior(
             "keep the prior away from parameters at which the model fails."
         )
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
-    for message in next((one.warnings for one in results.values() if one.warnings), []) or _missed_modes(results):
+    for message in next((one.warnings for one in results.values() if one.warnings), []) or _missed_modes(
+        results
+    ) + _stuck(posterior.states):
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
     if posterior.unmixed:
         message = (

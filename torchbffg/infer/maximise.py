@@ -92,3 +92,18 @@ def curvature(objective: Objective, u: Tensor, steps: Tensor) -> Tensor:
     ]
     matrix = torch.stack(rows) if rows else u.new_zeros(0, 0)
     return (matrix + matrix.T) / 2
+
+
+def prior_spread(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """The median of draws of u, and a standard deviation that their tails do not move."""
+    low, middle, high = draws.nanquantile(draws.new_tensor([0.25, 0.5, 0.75]), 0) if draws.numel() else draws[:3]
+    return middle, ((high - low) / 1.35).nan_to_num(1, 1, 1).clamp_min(1e-300)
+
+
+def normal_root(bends: Tensor, spread: Tensor) -> Tensor:
+    """The Cholesky factor of the covariance for this curvature, but no wider than the prior. For none, a tenth of that."""
+    if not bends.any():
+        return torch.diag(spread / 10)
+    values, vectors = torch.linalg.eigh(bends * spread * spread[:, None])
+    root: Tensor = torch.linalg.cholesky((vectors / values.abs().clamp_min(1)) @ vectors.T) * spread[:, None]
+    return root

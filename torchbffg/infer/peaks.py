@@ -18,7 +18,16 @@ from torchbffg._records import tensors_in
 from torchbffg.engines.fused.tape import Taped
 from torchbffg.errors import InputError
 from torchbffg.guides.step_size import coarse_step
-from torchbffg.infer.maximise import Objective, ascend, curvature, fresh_noise, value_and_slopes, with_gradient
+from torchbffg.infer.maximise import (
+    Objective,
+    ascend,
+    curvature,
+    fresh_noise,
+    normal_root,
+    prior_spread,
+    value_and_slopes,
+    with_gradient,
+)
 from torchbffg.infer.target import FAILURES, Guides, Target
 
 MOST_PEAKS = 16
@@ -68,10 +77,7 @@ class Landscape:
     ) -> None:
         self.target, self.with_prior, self.peaks = target, with_prior, list[Peak]()
         self._draws = draws = target.prior_draws(64)
-        low, self._middle, high = (
-            draws.nanquantile(draws.new_tensor([0.25, 0.5, 0.75]), 0) if target.size else draws[:3]
-        )
-        self.spread = ((high - low) / 1.35).nan_to_num(1, 1, 1).clamp_min(1e-300)
+        self._middle, self.spread = prior_spread(draws)
         self._noise = fresh_noise(target, 1 if target.reads_draws else 16, generator)
         self._climbing_noise = {name: z[:, :_CLIMBING] for name, z in self._noise.items()}
         self._tapes: dict[Hashable, Taped] = {}
@@ -171,14 +177,9 @@ class Landscape:
         self.peaks = peaks[:1] + [peak for peak in peaks[1:] if peak.height > peaks[0].height - _DEPTH]
 
     def _root(self, u: Tensor, guides: Guides) -> Tensor:
-        """No wider than the prior. Where the curvature is not known, a tenth of that."""
         spread = self.spread
         bends = curvature(self._objective(guides), u, 1e-3 * spread) if self.target.smooth else u.new_zeros(0)
-        if not bends.any():
-            return torch.diag(spread / 10)
-        values, vectors = torch.linalg.eigh(bends * spread * spread[:, None])
-        root: Tensor = torch.linalg.cholesky((vectors / values.abs().clamp_min(1)) @ vectors.T) * spread[:, None]
-        return root
+        return normal_root(bends, spread)
 
     def _dispersed(self) -> Iterator[Tensor]:
         """Draws of a widened prior, each as far as it can be from those before it."""

@@ -25,7 +25,7 @@ from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.forward import guide_forward
 
 WINDOWS = (0.1, 0.2, 0.4, 0.8)  # the shares of warm-up at which proposals are fitted again
-_WALK_ACCEPTANCE = 0.27  # near the best for a few dimensions (Gelman, Roberts and Gilks, 1996)
+WALK_ACCEPTANCE = 0.27  # near the best for a few dimensions (Gelman, Roberts and Gilks, 1996)
 _NOISE_ACCEPTANCE = 0.3  # the same for Crank–Nicolson steps (Cotter, Roberts, Stuart and White, 2013)
 _BULK = 0.97  # of a normal law. Outside it the frozen guide gets a round, or the chain would rarely visit the tails
 _NEGLIGIBLE, _WEIGHTY = 1e-4, 0.02  # shares of the posterior: a mode to forget, and one to answer for
@@ -162,7 +162,7 @@ class Sampler(MCMCKernel):
             back = distance(s.u, u, math.exp(s.log_walk) * there.root)
             correction = (float(white.square().sum()) - back) / 2 + here.log_volume - there.log_volume
         chance = self._move_to("walk", u, correction)
-        s.log_walk = self._tuned(s.log_walk, chance - _WALK_ACCEPTANCE)
+        s.log_walk = self._tuned(s.log_walk, chance - WALK_ACCEPTANCE)
 
     def _jump(self) -> None:
         """To the like place in another mode. Either θ's offset or the noise may change sign, for a mirror image."""

@@ -34,6 +34,7 @@ from torchbffg.guides.strategy import coarse_step_along_paths
 from torchbffg.infer.plates import Placement
 from torchbffg.infer.sites import taken_over
 from torchbffg.model import Model, filter_model, process_of
+from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily
 from torchbffg.sweeps.backward import Filtered, Steering
 from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.forward import guide_forward
@@ -89,6 +90,13 @@ class Point(NamedTuple):
                 terms = terms.mean(1, keepdim=True) if mean_log else log_mean(terms)
             total = total + self.weighted(name, terms)
         return total
+
+
+class Unfiltered(NamedTuple):
+    """The model function at one θ, with nothing filtered."""
+
+    log_density: Tensor  # of Pyro's own sites, with the Jacobian of the constraints
+    auxiliaries: dict[str, Auxiliary]
 
 
 def log_mean(log_weight: Tensor) -> Tensor:
@@ -270,6 +278,17 @@ class Target:
     def values(self, u: Tensor) -> dict[str, Tensor]:
         """The sites' values, without filtering anything."""
         return self._run(self._free(u), self._unfiltered).values
+
+    def unfiltered(self, u: Tensor) -> Unfiltered:
+        found: dict[str, Auxiliary] = {}
+
+        def handle(reader: _Reader, name: str, model: Model, placement: Placement) -> None:
+            require(name not in found, f"condition was called twice with the name {name!r}")
+            require(_private.pyro_handlers()[-1:] == [reader], "condition is inside a plate, a scale or a mask")
+            found[name] = AuxiliaryFamily(process_of(model, placement.graph)).about(None)
+
+        reader = self._run(self._free(u), handle)
+        return Unfiltered(reader.log_prior + reader.log_rest, found)
 
     def at(
         self,

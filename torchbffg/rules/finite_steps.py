@@ -26,7 +26,6 @@ from torchbffg.rules.interface import (
 from torchbffg.rules.parameters import batch_of, by_edge
 
 Outputs = tuple[Tensor, ...]
-_WORK_PER_ENTRY = 2  # a product and a sum
 
 
 class PullStep(NamedTuple):
@@ -114,7 +113,7 @@ class FiniteAuxiliary(SteppedAuxiliary):
 
     @property
     def work(self) -> int:
-        return _WORK_PER_ENTRY * self.matrix.shape[-2:].numel()
+        return finite_work(self.matrix.shape[-2:].numel())
 
     def run_pull(self, message: Message, engine: Engine) -> tuple[Message, Tensor | None]:
         assert isinstance(message, FiniteMessage)
@@ -158,13 +157,18 @@ class _FiniteGuide(SteppedGuide):
         return engine.run(loop, measure.unflatten(-1, (-1, self.auxiliary.matrix.shape[-1]))).carry.flatten(-2)
 
 
+def finite_work(entries: int) -> int:
+    """A product and a sum for each entry of the matrix."""
+    return 2 * entries
+
+
 def is_dense(matrix: Tensor) -> bool:
     return bool(matrix.amin() > torch.finfo(matrix.dtype).tiny ** 0.4)
 
 
 def finite_traits(setting: Setting, matrix: Tensor, auxiliary: Tensor | None) -> Traits:
     batch_shape = batch_of(*(x.shape[:-2] for x in (matrix, auxiliary) if x is not None))
-    work = _WORK_PER_ENTRY * matrix.shape[-2:].numel()
+    work = finite_work(matrix.shape[-2:].numel())
     return Traits(batch_shape, noise_size=setting.space.size, exact=auxiliary is None, smooth=False, work=work)
 
 

@@ -14,14 +14,13 @@ from torchbffg.rules.interface import EdgeAuxiliary, EdgeGuide, Engine, Move, Pa
 class MergeAuxiliary(EdgeAuxiliary):
     inner: EdgeAuxiliary
     parents: int
-    draws: (
-        Tensor  # [rows, draws, *batch, parents·d]: the parents under the unconditioned process, which shape the split
-    )
+    draws: Tensor  # [rows, draws, *batch, parents·d]: the unconditioned parents, which shape the split
+    flat: bool = False  # g is 1. Splitting that would leave rounding, which a deep DAG can amplify without bound
 
     def pull(self, message: Message, engine: Engine) -> tuple[Message, EdgeGuide]:
         """The result has a row for each edge: a child's parents follow one another."""
         joint, guide = self.inner.pull(message, engine)
-        factors = joint.split(self.parents, self.draws)
+        factors = [message] * self.parents if self.flat else joint.split(self.parents, self.draws)
 
         def interleave(*tensors: Tensor) -> Tensor:
             shape = _records.common_shape(*(tensor.shape[1:] for tensor in tensors))

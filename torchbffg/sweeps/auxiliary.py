@@ -70,7 +70,8 @@ class AuxiliaryFamily:
         fit = Fit(self.plan.engines[number], reference.along(layout, number) if reference else None, guided, detach)
         edge, group = self.process.rules[number].auxiliary(self.process.edges[number], fit), layout.groups[number]
         if group.arity > 1:
-            return MergeAuxiliary(edge, group.arity, group.starts(self._typical() if splits is None else splits))
+            draws = group.starts(self._typical() if splits is None else splits)
+            return MergeAuxiliary(edge, group.arity, draws, flat=not guided)
         return edge if slack is None else _with_slack(edge, slack)
 
     def _evidence(self, reference: Paths | None) -> tuple[list[Message], Message]:
