@@ -158,32 +158,23 @@ def first_row(cases):
 def landmarks_row(cases):
     """Sixteen landmarks in the plane, moved by noise that is correlated through a kernel of their distances.
 
-    Both run the continuous form of the paper by Euler's method.
+    The two discretise differently, and freeze the kernel at other shapes, so it is their estimates that must agree.
     """
     jax, jnp = load_jax()
     steps, variance, angles = 100, 1e-3, np.linspace(0, 2 * np.pi, 16, endpoint=False)
     root = np.column_stack([np.cos(angles), np.sin(angles)]).ravel()
     graph = bffg.Graph.from_parents([-1, 0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3], [1.0] * 13)
-    plane = torch.eye(2, dtype=torch.float64)
+    shape = torch.from_numpy(root).view(16, 2)
 
     def model(theta):
-        def sigma(t, x):
-            points = x.unflatten(-1, (16, 2))
-            kernel = theta[0] * torch.exp(
-                (points.unsqueeze(-2) - points.unsqueeze(-3)).square().sum(-1) * (-0.5 / theta[1] ** 2)
-            )
-            return (kernel[..., :, None, :, None] * plane[:, None, :]).reshape(*x.shape, 32)
+        return bffg.models.landmarks(shape, *theta, noise_variance=variance, steps=steps)
 
-        start = torch.from_numpy(root)
-        transition = bffg.Diffusion(
-            lambda t, x: torch.zeros_like(x),
-            sigma,
-            auxiliary=bffg.LinearDiffusion(diffusion=sigma(0, start)),
-            steps=steps,
-            solver="euler",
-            grid="uniform",
-        )
-        return bffg.Model(start, transition, bffg.LinearGaussian(covariance=variance))
+    def sweep(theta, noise):
+        return model(theta)(graph).draw(noise=noise).log_weight
+
+    def gradient(theta, noise):
+        theta, noise = theta.detach().requires_grad_(), noise.detach().requires_grad_()
+        return torch.autograd.grad(sweep(theta, noise), (theta, noise))
 
     def their_sigma(t, x, theta):
         points = x.reshape(16, 2)
@@ -201,15 +192,21 @@ def landmarks_row(cases):
         None,
         lambda t, x, theta: their_sigma(t, jnp.asarray(root), theta),
     )
-    sweep, order = hyperiax_sweep(graph, steps, variance, root, functions)
-    one, noise, their_theta = jax.jit(sweep), model(theta)(graph).noise(), jnp.asarray(theta.numpy())
+    their_sweep, order = hyperiax_sweep(graph, steps, variance, root, functions)
+    one, their_gradient = jax.jit(their_sweep), jax.jit(jax.grad(their_sweep, (0, 1)))
+    noise, their_theta = model(theta)(graph).noise(32), jnp.asarray(theta.numpy())
     their_noise = as_theirs(noise, order, steps)
-    same = agree(model(theta)(graph).draw(noise=noise).log_weight, one(their_theta, their_noise), 0.3)
-    times = seconds(
-        lambda: one(their_theta, their_noise).block_until_ready(),
-        lambda: model(theta)(graph).draw(noise=noise).log_weight,
-    )
-    row("16 landmarks in 2-D, state-dependent σ", "hyperiax", *times, 1, same)
+    z, their_z = noise[0].clone(), their_noise[0]
+    their_weights = torch.tensor([float(one(their_theta, own)) for own in their_noise])
+    same = agree(sweep(theta, noise).logsumexp(0), their_weights.logsumexp(0), 0.3)
+    times = seconds(lambda: one(their_theta, their_z).block_until_ready(), lambda: sweep(theta, z))
+    row("16 landmarks in 2-D, state-dependent σ", "hyperiax", *times, 2, same)
+    slope = their_weights.softmax(0).numpy() @ np.array([their_gradient(their_theta, own)[0] for own in their_noise])
+    variable = theta.clone().requires_grad_()
+    own = torch.autograd.grad(sweep(variable, noise).logsumexp(0), variable)[0].numpy()
+    same = agree(own / np.abs(slope).max(), slope / np.abs(slope).max(), 0.1) + " of the largest"
+    times = seconds(lambda: jax.block_until_ready(their_gradient(their_theta, their_z)), lambda: gradient(theta, z))
+    row("the same with the gradient in θ and noise", "hyperiax", *times, 2, same)
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def mv(matrix: Tensor, vector: Tensor) -> Tensor:
     if matrix.shape[-1] == 1:
         return matrix.squeeze(-1) * vector
     if matrix.dim() == 3 and vector.dim() == 2 and len(matrix) == 1:
-        return vector @ matrix[0].mT
+        return vector @ matrix.squeeze(0).mT
     if matrix.dim() == 4 and vector.dim() == 3 and matrix.shape[1] == 1:
         return vector @ matrix[:, 0].mT
     if matrix.numel() + vector.numel() < 512:

@@ -10,7 +10,8 @@ import matplotlib
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from matplotlib.patches import Ellipse, Patch, Polygon
+from matplotlib.transforms import ScaledTranslation
 from torch import Tensor
 from torch_geometric.data import Data
 
@@ -20,8 +21,9 @@ from torchbffg.infer.names import scalars, shown
 from torchbffg.sweeps.draw import Draw, weighted_paths
 from torchbffg.sweeps.history import History
 
-__all__ = ["bands", "history", "paths", "traces", "tree"]
+__all__ = ["bands", "history", "paths", "shapes", "traces", "tree"]
 _MOST_PANELS, _MOST_NAMES = 8, 150
+_CHI2_95 = 5.991  # on two degrees of freedom
 _plain = matplotlib.rc_context(
     {"text.parse_math": False, "text.usetex": False, "axes.spines.top": False, "axes.spines.right": False}
 )
@@ -114,8 +116,8 @@ def bands(
     return figure
 
 
-def _skeleton(index: GraphIndex, count: int) -> tuple[Figure, list[Any], np.ndarray]:
-    """Empty panels with the tips named, and the height of each vertex."""
+def _heights(index: GraphIndex) -> tuple[np.ndarray, np.ndarray]:
+    """The tips from top to bottom, and the height of each vertex."""
     schedule = index.schedule
     order = schedule.depth_first
     tips = order[~np.isin(order, schedule.parents)]
@@ -123,22 +125,24 @@ def _skeleton(index: GraphIndex, count: int) -> tuple[Figure, list[Any], np.ndar
     total[tips] = -np.arange(len(tips))
     for edge in np.argsort(-schedule.depth[schedule.children], kind="stable").tolist():
         total[schedule.parents[edge]] += total[schedule.children[edge]] / children[schedule.children[edge]]
-    heights = total / children
-    count = min(count, 3)
+    return tips, total / children
+
+
+def _name_tips(axis: Any, index: GraphIndex, tips: np.ndarray, heights: np.ndarray, gap: float = 7) -> None:
+    for tip in tips if len(tips) <= _MOST_NAMES else ():
+        name, place = printable(index.name(tip))[:40].replace("_", " "), (index.times[tip], heights[tip])
+        axis.annotate(name, place, (gap, 0), textcoords="offset points", va="center", size=7)
+    axis.set(yticks=[], xlabel="time")
+    axis.spines["left"].set_visible(False)
+
+
+def _skeleton(index: GraphIndex, count: int) -> tuple[Figure, list[Any], np.ndarray]:
+    """Empty panels with the tips named, and the height of each vertex."""
+    (tips, heights), count = _heights(index), min(count, 3)
     figure = Figure(figsize=(2 + 5.5 * count, 2 + 0.15 * min(len(tips), _MOST_NAMES)), layout="constrained")
     axes = list(figure.subplots(1, count, squeeze=False)[0])
     for axis in axes:
-        for tip in tips if len(tips) <= _MOST_NAMES else ():
-            axis.annotate(
-                printable(index.name(tip))[:40],
-                (index.times[tip], heights[tip]),
-                (7, 0),
-                textcoords="offset points",
-                va="center",
-                size=7,
-            )
-        axis.set(yticks=[], xlabel="time")
-        axis.spines["left"].set_visible(False)
+        _name_tips(axis, index, tips, heights)
     return figure, axes, heights
 
 
@@ -201,6 +205,63 @@ def _pies(axis: Any, x: np.ndarray, y: np.ndarray, shares: np.ndarray) -> None:
             linewidths=0,
             zorder=3,
         )
+
+
+@_plain
+def shapes(graph: Data, states: Any, *, vertices: Sequence[int] | None = None, closed: bool = True) -> Figure:
+    """Outlines of landmarks in the plane along the tree, from equally weighted draws [..., vertices, 2·landmarks].
+
+    Beside the tree, up to six `vertices` are enlarged, with a 95% ellipse for each landmark and the tips below them in
+    grey. By default they are the root and the ancestors of the largest clades.
+    """
+    index, states = index_of(graph), _array(states)
+    require(
+        states.ndim > 1 and states.shape[-2] == index.size and not states.shape[-1] % 2,
+        f"Expected draws [..., {index.size}, 2·landmarks], not shape {list(states.shape)}.",
+    )
+    draws, (tips, heights) = states.reshape(-1, index.size, states.shape[-1] // 2, 2), _heights(index)
+    means, order = draws.mean(0), np.arange(draws.shape[2] + closed) % draws.shape[2]
+    below: list[list[int]] = [[vertex] if vertex in tips else [] for vertex in range(index.size)]
+    for edge in np.argsort(-index.schedule.depth[index.schedule.children], kind="stable").tolist():
+        below[index.schedule.parents[edge]] += below[index.schedule.children[edge]]
+    chosen = list(_clades(below) if vertices is None else vertices)[:6]
+    require(bool(chosen) and all(0 <= v < index.size for v in chosen), f"vertices must lie in 0 to {index.size - 1}.")
+    figure = Figure(figsize=(13, min(max(0.34 * len(tips), 6), 16)), layout="constrained")
+    left, right = figure.subfigures(1, 2)
+    axis, scale = left.subplots(), 0.3 / np.ptp(means, axis=1).max()  # inches
+    axis.add_collection(LineCollection(list(_elbows(index, heights)), colors="0.6", linewidths=0.8))
+    _name_tips(axis, index, tips, heights, 15)
+    for vertex in range(index.size) if len(tips) <= 50 else chosen:
+        place = figure.dpi_scale_trans + ScaledTranslation(index.times[vertex], heights[vertex], axis.transData)
+        outline, colour = scale * (means[vertex] - means[vertex].mean(0))[order], "C1" if vertex in chosen else "C0"
+        style = {"closed": closed, "facecolor": "w", "edgecolor": colour, "zorder": 3, "clip_on": False}
+        axis.add_artist(Polygon(outline, transform=place, **style))
+    axis.autoscale()
+    panels = right.subplots(-(-len(chosen) // 2), 2, sharex=True, sharey=True, squeeze=False).ravel()
+    for letter, vertex, panel in zip("ABCDEF", chosen, panels):
+        axis.annotate(letter, (index.times[vertex], heights[vertex]), ha="center", va="center", size=7, zorder=4)
+        panel.add_collection(LineCollection(list(means[below[vertex]][:, order]), colors="0.8", linewidths=0.5))
+        panel.plot(*means[vertex, order].T, ".-", color="C1", markersize=3, linewidth=1)
+        for cloud in draws[:, vertex].swapaxes(0, 1) if len(draws) > 2 else ():
+            variances, axes = np.linalg.eigh(np.cov(cloud.T))
+            angle, sides = np.degrees(np.arctan2(axes[1, 0], axes[0, 0])), 2 * np.sqrt(_CHI2_95 * variances.clip(0))
+            panel.add_patch(Ellipse(cloud.mean(0), *sides, angle=angle, color="C1", alpha=0.35, linewidth=0, zorder=3))
+        panel.set(aspect="equal", title=f"{letter}: {len(below[vertex])} tips, time {index.times[vertex]:.3g}")
+    for panel in panels[len(chosen) :]:
+        panel.set_axis_off()
+    return figure
+
+
+def _clades(below: Sequence[Sequence[int]]) -> list[int]:
+    """Inner vertices by falling size, passing over those that are nearly one already taken."""
+    found: list[int] = []
+    for vertex in sorted(range(len(below)), key=lambda vertex: -len(below[vertex])):
+        own = set(below[vertex])
+        if not found or (len(own) > 1 and not any(len(own & set(below[v])) > 0.7 * len(below[v]) for v in found)):
+            found.append(vertex)
+        if len(found) == 6:
+            break
+    return found
 
 
 @_plain

@@ -46,7 +46,7 @@ _cleared = weakref.WeakSet[Filtered]()  # a second opinion is of the guide, so i
 
 
 def _steps(filtered: Filtered) -> int:
-    return max(filtered.plan.steps, 1) * math.prod(filtered.plan.batch_shape)
+    return max(filtered.plan.steps, 1) * filtered.plan.space.bulk * math.prod(filtered.plan.batch_shape)
 
 
 def _error(run: Particles) -> float:

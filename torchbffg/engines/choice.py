@@ -1,34 +1,29 @@
 """Which engine runs each rule, and why."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchbffg import _private, _records
 from torchbffg.engines.fused import native
-from torchbffg.engines.fused.arrays import sweep_arrays
 from torchbffg.engines.fused.program import Program
 from torchbffg.engines.fused.scalar import Unsupported
 from torchbffg.engines.fused.sweep import COUPLED, sweep
 from torchbffg.engines.fused.verify import function_obstacle
+from torchbffg.engines.large import suits_arrays, sweep_large
 from torchbffg.engines.portable import PORTABLE
-from torchbffg.engines.portable.scans import is_driftless
 from torchbffg.engines.portable.sde import is_diffusion, simulate
 from torchbffg.engines.route import Route
 from torchbffg.errors import InputError
 from torchbffg.messages.tilt import Quadratic, Tilt
 from torchbffg.rules.functions import UserFunction
-from torchbffg.rules.gaussian_steps import GuidedStep, PullStep, guide_step, lone_step, pull_step, tilt_step
+from torchbffg.rules.gaussian_steps import GuidedStep, tilt_step
 from torchbffg.rules.interface import Engine, Inputs, Loop, LoopResult
 
 ENGINES = ("auto", "fused", "portable")
 _MOST_WORK = 1200  # ten dimensions, or 24 finite states: past these, BLAS beats unrolled code
-_MOST_ARRAY_WORK = 64**3  # past this, torch's overhead is lost in its matrix products, which are faster
-_OVERHEAD = 150_000  # nanoseconds that the portable engine spends on a step of a level, however small
-_FEW_STEPS = 4  # on an edge: for so few, an eigendecomposition saves nothing
 _FEWEST_TILTS = 256  # steps in one level: fewer do not repay compiling
 Result = TypeVar("Result")
 
@@ -75,7 +70,7 @@ class ChosenEngine:
 
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
         """On edges that do not touch."""
-        if self.obstacle is not None and not (self.takes_arrays and _as_arrays(loop)):
+        if self.obstacle is not None and not (self.takes_arrays and suits_arrays(loop)):
             return PORTABLE.run(loop, start)
         if result := self._apart(loop, start, optional=loop.reduce == "particles"):
             return result
@@ -108,35 +103,13 @@ class _AlongRoute:
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
         start, engine = start.expand(self.route.size, *start.shape[1:]) if start.shape[0] == 1 else start, self.engine
         coupled = loop.blocks and isinstance(loop.inputs, GuidedStep) and loop.inputs.true is not None
-        if engine.takes_arrays and (engine.obstacle or coupled) and (own := _as_arrays(loop)):
-            result = sweep_arrays(own, start, self.route, functools.partial(_arrays_pay, own, self.route))
-            engine.used_arrays = True
+        if engine.takes_arrays and (engine.obstacle or coupled) and suits_arrays(loop):
+            result, engine.used_arrays = sweep_large(loop, start, self.route), True
             return result
         if engine.obstacle:
             raise Unsupported(engine.obstacle)
         result, engine.programs[loop.step.__name__] = sweep(loop, start, self.route)
         return result
-
-
-def _as_arrays(loop: Loop[Any]) -> Loop[Any] | None:
-    """The loop as `sweep_arrays` should run it, if it is made of plain Gaussian steps of a moderate size."""
-    s = loop.inputs
-    if not isinstance(s, PullStep | GuidedStep) or s.pins is not None or loop.work > _MOST_ARRAY_WORK:
-        return None
-    if loop.step is pull_step:
-        return None if loop.steps > _FEW_STEPS and is_driftless(s.linear) else loop
-    if loop.step is not guide_step or not cast(GuidedStep, s).is_plain:
-        return None
-    return loop._replace(step=lone_step)
-
-
-def _arrays_pay(loop: Loop[Any], route: Route, lanes: int, nanoseconds: int) -> bool:
-    """Torch pays its overhead once for each level and step, and tilts a constant noise once for all paths."""
-    s, edges = loop.inputs, route.rows["edge"]
-    own_tilts = not isinstance(s, GuidedStep) or (s.true is not None and s.true.noise is not None)
-    each = max(nanoseconds, loop.work // 4, 500)
-    in_torch = _OVERHEAD * route.depth + edges * each * (2 + lanes * (1.0 if own_tilts and loop.work > 1 else 0.2))
-    return edges * lanes * each < in_torch
 
 
 def _obstacle(work: int | None, like: Tensor) -> str | None:

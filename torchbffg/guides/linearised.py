@@ -150,7 +150,7 @@ def _without_strays(plan: Plan, played: _Round) -> Paths:
 
 def _tolerance(plan: Plan) -> Tensor:
     """A difference in log-weight that chance explains on a graph of this size."""
-    return 1.5 + 0.1 * _sizes(plan).sqrt()
+    return 1.5 + 0.1 * (plan.space.bulk * _sizes(plan)).sqrt()
 
 
 def _damped(family: AuxiliaryFamily, start: Paths, active: Tensor, how: Linearisation) -> Paths:

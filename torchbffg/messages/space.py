@@ -10,6 +10,8 @@ from torchbffg._records import concatenate_last
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
 from torchbffg.messages.blocks import BlockMessage, in_blocks
 
+LARGE = 11  # real dimensions. A smaller state is fastest dense, on the fused engine
+
 
 class Moments(NamedTuple):
     """A normal law: `mean` [..., d] and `covariance` [..., d, d]."""
@@ -54,6 +56,11 @@ class Space:
     @property
     def measure_size(self) -> int:
         return sum(part.measure_size for part in self.parts) or self.size * (self.states or self.size + 1)
+
+    @property
+    def bulk(self) -> int:
+        """How many small states one counts as, in judging costs and the spread of weights."""
+        return self.size if self.size >= LARGE and not (self.states or self.parts) else 1
 
     @property
     def message_size(self) -> int:

@@ -35,8 +35,6 @@ from torchbffg.rules.interface import (
 )
 from torchbffg.rules.parameters import as_matrix, as_vector
 
-_LARGE = 11  # dimensions. A smaller state is fastest dense, on the fused engine
-
 
 def axes(value: object) -> int:
     """0 for a number or for nothing, 1 for a vector, and more for a matrix or a function."""
@@ -50,7 +48,7 @@ def allows_blocks(setting: Setting) -> bool:
 
 
 def is_large(setting: Setting) -> bool:
-    return allows_blocks(setting) and setting.space.size >= _LARGE
+    return allows_blocks(setting) and setting.space.bulk > 1
 
 
 def diagonal_space(setting: Setting) -> Space:

@@ -32,7 +32,7 @@ from torchbffg.rules.parameters import batch_of, by_edge, covariance_root
 
 
 @functools.lru_cache(maxsize=32)
-def _first_and_last(count: int, dims: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor | None, ...]:
+def first_and_last(count: int, dims: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor | None, ...]:
     """Tables that are 1 on the first and on the last of several steps."""
     with _private.outside_functorch():
         number = torch.arange(count, device=device).reshape(1, count, *[1] * (dims - 2))
@@ -60,7 +60,7 @@ class GaussianAuxiliary(SteppedAuxiliary):
 
     def ends(self) -> tuple[Tensor | None, ...]:
         offset = self.linear.offset
-        return _first_and_last(self.count, offset.dim(), offset.dtype, offset.device)
+        return first_and_last(self.count, offset.dim(), offset.dtype, offset.device)
 
     def run_pull(self, message: Message, engine: Engine) -> tuple[Message, Tensor | None]:
         assert isinstance(message, GaussianMessage)

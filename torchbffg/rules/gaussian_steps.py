@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbffg._linalg import dot, eye, mm, mv, normal_log_density, psd_root, rotated, safe_sqrt
-from torchbffg._records import concatenate_last
+from torchbffg._records import apply, concatenate_last
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.space import Moments
 from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic, Tilt, tilt, tilt_at
@@ -199,14 +199,26 @@ def guide_step(x: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:
 
 
 def lone_step(x: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:
-    """A plain `guide_step`, for a path that shares the tilt of the auxiliary with no other."""
+    """A plain `guide_step`, for a path that shares the tilt of the auxiliary with no other.
+
+    κ̃g before a step is g after the step before it. So each step but the `last` takes log g off its own weight, and
+    `lone_start` is all that is left to find of the auxiliary.
+    """
     assert s.z is not None and s.is_plain
     g, (mean, scale) = s.message, (s.linear.mean(x), None) if s.true is None else s.true.moments(x)
     guide = tilt_at(g.F, g.H, s.linear.scale if scale is None else scale, mean - s.centre)
-    y = s.centre + guide.mean + mv(guide.scale, s.z)
+    away = guide.mean + mv(guide.scale, s.z)
     if s.true is None:
-        return y, ()
-    return y, (guide.height - tilt_at(g.F, g.H, s.linear.scale, s.linear.mean(x) - s.centre).height,)
+        return s.centre + away, ()
+    ahead = 0 if s.last is None else (1 - s.last[..., 0]) * Quadratic(torch.zeros_like(g.c), g.F, g.H).at(away)
+    return s.centre + away, (guide.height - ahead,)
+
+
+def lone_start(x: Tensor, s: GuidedStep) -> Tensor:
+    """What the weights of `lone_step` lack, given the tables of whole edges and the states x at their first step."""
+    first, last = (apply(lambda table, k=k: table[:, k], s._replace(true=None, z=None)) for k in (0, -1))
+    g = first.message
+    return last.message.c - g.c - tilt_at(g.F, g.H, first.linear.scale, first.linear.mean(x) - first.centre).height
 
 
 def tilt_step(carry: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:

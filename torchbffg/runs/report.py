@@ -25,20 +25,21 @@ Z_95 = 1.959964
 
 
 class States(NamedTuple):
-    """Hidden states, summarised: `probabilities` [vertices, sites, states], or the other four, each [vertices, d]."""
+    """Hidden states, summarised: `probabilities` [vertices, sites, states], or the next four, each [vertices, d]."""
 
     probabilities: np.ndarray | None = None
     mean: Any = None
     sd: Any = None
     low: Any = None
     high: Any = None
+    draws: Any = None  # that they were found from, if any
 
     @staticmethod
     def of_draws(draws: Tensor, states: int | None) -> "States":
         x = draws.numpy(force=True)
         if states:
             return States(np.stack([(x == k).mean(0) for k in range(states)], -1))
-        return States(None, x.mean(0), x.std(0), *np.quantile(x, [0.025, 0.975], axis=0))
+        return States(None, x.mean(0), x.std(0), *np.quantile(x, [0.025, 0.975], axis=0), x)
 
     @staticmethod
     def of_guided(guided: GuidedPath, particles: int) -> "States":

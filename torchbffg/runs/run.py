@@ -150,6 +150,10 @@ def _describe(model: Model, graph: Graph, states: States, folder: Path, config: 
     report.write_states(folder, graph, states, observed, "tree" in config["data"])
     if not filtered_of(guided).plan.space.states and graph.num_edges:
         plot.paths(guided.draw(1 if guided.exact else 16), observed=observed).savefig(folder / "paths.png", dpi=130)
+    points = getattr(model.transition, "points", None)
+    if "tree" in config["data"] and points and 2 * points == len(observed):
+        draws = guided.draw(_PARTICLES).states if states.draws is None else states.draws
+        plot.shapes(graph, draws).savefig(folder / "shapes.png", dpi=130)
     summary: dict[str, Any] = {"engine": str(guided.engine)}
     if not guided.exact:
         diagnostics = guided.diagnose(_PARTICLES)

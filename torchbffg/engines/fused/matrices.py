@@ -10,11 +10,12 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from torchbffg.engines.fused import native
 from torchbffg.engines.fused.codegen import repeat
 from torchbffg.engines.fused.mathlib import Block
 from torchbffg.engines.fused.strided import Call, Loops
 
-_TILE = 32  # entries of a row that are held in registers at once
+_TILE = 10  # vectors of a row that are held in registers at once
 _MOST_MATRICES = 8  # in one operation
 _FLOPS = 8  # products that take as long as one entry of a pointwise operation
 
@@ -36,46 +37,75 @@ def _at(block: Block, pointer: str, *moves: tuple[int, int | str]) -> str:
     return pointer
 
 
+def _pieces(length: int) -> list[tuple[int, int]]:
+    """The start and the width of vectors that cover a row. Each width is one that the processor has."""
+    found, start = [], 0
+    for width in (width for width in (8, 4, 2, 1) if width <= native.vector_width()):
+        while length - start >= width:
+            found.append((start, width))
+            start += width
+    return found
+
+
+def _spread(block: Block, value: str, width: int) -> str:
+    vector = f"<{width} x double>"
+    first = block.emit(f"insertelement {vector} undef, double {value}, i32 0")
+    return block.emit(f"shufflevector {vector} {first}, {vector} undef, <{width} x i32> zeroinitializer")
+
+
+def _load(block: Block, row: str, start: int, width: int) -> str:
+    return block.emit(f"load <{width} x double>, ptr {_at(block, row, (1, start))}, align 8")
+
+
+def _store(block: Block, row: str, start: int, width: int, value: str) -> None:
+    block.lines.append(f"store <{width} x double> {value}, ptr {_at(block, row, (1, start))}, align 8")
+
+
 def _rows(block: Block, kind: str, shape: Sequence[int], a: Sequence[int], b: int, c: int) -> None:
     """Row i of C from Σₖ A[i, k]·B[k], given the strides. To "solve" and to "factor", B is C, and k is below i."""
     (rows, inner, columns), product = shape, kind == "product"
-    tiles = [(start, min(_TILE, columns - start)) for start in range(0, columns, _TILE)]
+    pieces, operation = _pieces(columns), "fadd" if product else "fsub"
     block.lines += _open("i")
-    for start, width in tiles:
-        vector, k = f"<{width} x double>", f"k{start}"
-        row = _at(block, "%c", (c, "%i"), (1, start))
-        first = "zeroinitializer" if product else block.emit(f"load {vector}, ptr {row}, align 8")
+    row = _at(block, "%c", (c, "%i"))
+    for number in range(0, len(pieces), _TILE):
+        tile, k = pieces[number : number + _TILE], f"k{number}"
+        firsts = ["zeroinitializer" if product else _load(block, row, *piece) for piece in tile]
         if not product:
             block.lines += [f"br i1 {block.emit('icmp eq i64 %i, 0')}, label %{k}.after, label %{k}.go", f"{k}.go:"]
-        block.lines += [*_open(k), f"%{k}.sum = phi {vector} [{first}, %{k}.in], [%{k}.new, %{k}.end]"]
+        block.lines += _open(k)
+        for (j, width), first in zip(tile, firsts):
+            block.lines.append(f"%sum{j} = phi <{width} x double> [{first}, %{k}.in], [%new{j}, %{k}.end]")
         factor = block.emit(f"load double, ptr {_at(block, '%a', (a[0], '%i'), (a[1], f'%{k}'))}")
-        factor = block.emit(f"insertelement {vector} undef, double {factor}, i32 0")
-        factor = block.emit(f"shufflevector {vector} {factor}, {vector} undef, <{width} x i32> zeroinitializer")
-        other = block.emit(f"load {vector}, ptr {_at(block, '%b', (b, f'%{k}'), (1, start))}, align 8")
-        term = block.emit(f"fmul contract {vector} {factor}, {other}")
-        block.lines.append(f"%{k}.new = {'fadd' if product else 'fsub'} contract {vector} %{k}.sum, {term}")
-        block.lines += [*_close(k, inner if product else "%i"), f"store {vector} %{k}.new, ptr {row}, align 8"]
+        other = _at(block, "%b", (b, f"%{k}"))
+        for j, width in tile:
+            term = f"fmul contract <{width} x double> {_spread(block, factor, width)}, {_load(block, other, j, width)}"
+            block.lines.append(f"%new{j} = {operation} contract <{width} x double> %sum{j}, {block.emit(term)}")
+        block.lines += _close(k, inner if product else "%i")
+        for j, width in tile:
+            _store(block, row, j, width, f"%new{j}")
         block.lines += [f"br label %{k}.after", f"{k}.after:"]
     if not product:
         pivot = block.emit(f"load double, ptr {_at(block, '%a', (a[0] + a[1], '%i'))}")
         scale = block.arithmetic("div", 1.0, pivot if kind == "solve" else block.intrinsic("sqrt", pivot))
-        for start, width in tiles:
-            vector, row = f"<{width} x double>", _at(block, "%c", (c, "%i"), (1, start))
-            factor = block.emit(f"insertelement {vector} undef, double {scale}, i32 0")
-            factor = block.emit(f"shufflevector {vector} {factor}, {vector} undef, <{width} x i32> zeroinitializer")
-            scaled = block.emit(f"fmul {vector} {factor}, {block.emit(f'load {vector}, ptr {row}, align 8')}")
-            block.lines.append(f"store {vector} {scaled}, ptr {row}, align 8")
+        for j, width in pieces:
+            scaled = f"fmul <{width} x double> {_spread(block, scale, width)}, {_load(block, row, j, width)}"
+            _store(block, row, j, width, block.emit(scaled))
     block.lines += _close("i", rows)
 
 
 def _dots(block: Block, shape: Sequence[int], a: int, b: int, c: Sequence[int]) -> None:
     """C[i, j] from the rows of A and the columns of B, where both lie in a run."""
-    (rows, inner, columns), vector = shape, f"<{shape[1]} x double>"
-    block.declarations.add(f"declare double @llvm.vector.reduce.fadd.v{inner}f64(double, {vector})")
+    (rows, inner, columns), total = shape, "-0.0"
     block.lines += _open("i") + _open("j")
-    x, y = (block.emit(f"load {vector}, ptr {_at(block, *p)}, align 8") for p in (("%a", (a, "%i")), ("%b", (b, "%j"))))
-    terms = block.emit(f"fmul contract {vector} {x}, {y}")
-    total = block.emit(f"call reassoc double @llvm.vector.reduce.fadd.v{inner}f64(double -0.0, {vector} {terms})")
+    row, column, sums = _at(block, "%a", (a, "%i")), _at(block, "%b", (b, "%j")), dict[int, str]()
+    for k, width in _pieces(inner):
+        vector = f"<{width} x double>"
+        term = block.emit(f"fmul contract {vector} {_load(block, row, k, width)}, {_load(block, column, k, width)}")
+        sums[width] = block.emit(f"fadd contract {vector} {sums[width]}, {term}") if width in sums else term
+    for width, terms in sums.items():
+        name, vector = f"llvm.vector.reduce.fadd.v{width}f64", f"<{width} x double>"
+        block.declarations.add(f"declare double @{name}(double, {vector})")
+        total = block.emit(f"call reassoc double @{name}(double {total}, {vector} {terms})")
     block.lines.append(f"store double {total}, ptr {_at(block, '%c', (c[0], '%i'), (c[1], '%j'))}")
     block.lines += _close("j", columns) + _close("i", rows)
 

@@ -30,6 +30,7 @@ _POINTWISE = frozenset({"masked_fill", "fill", "where", "rsub"})  # besides thos
 _REDUCTIONS = {"sum": ("add", 0.0), "amax": ("max", -math.inf), "any": ("max", 0.0), "all": ("mul", 1.0)}
 _REDUCTIONS["_is_all_true"] = _REDUCTIONS["all"]
 _CHEAP = frozenset({"const", "load", "add", "sub", "mul", "div", "neg", "lt", "le", "eq", "ne", "where", "max", "abs"})
+_VECTOR = 4  # entries
 _UNROLLED = 4  # entries of the innermost axes
 _MOST_NESTS = 1500  # compiling takes about a millisecond for each
 
@@ -66,11 +67,25 @@ def _axes(tensors: Sequence[Tensor]) -> list[_Axis]:
     """Outermost first, with neighbours joined where every tensor allows."""
     axes = [_Axis(size, strides) for size, strides in zip(tensors[0].shape, zip(*(x.stride() for x in tensors)))]
     joined: list[_Axis] = []
-    for axis in sorted((axis for axis in axes if axis.size > 1), key=lambda axis: -sum(axis.strides)):
+    for axis in sorted(
+        (axis for axis in axes if axis.size > 1),
+        key=lambda axis: (axis.strides[0] == 1 and axis.size > _UNROLLED, -sum(axis.strides)),
+    ):
         if joined and joined[-1].strides == tuple(stride * axis.size for stride in axis.strides):
             axis = axis._replace(size=axis.size * joined.pop().size)
         joined.append(axis)
     return joined
+
+
+def _vector_at(block: Block, pointer: str, stride: int) -> str:
+    if stride in (0, 1):
+        value = block.emit(f"load {block.real if stride else 'double'}, ptr {pointer}, align 8")
+        return value if stride else block.spread(value)
+    vector = "undef"
+    for i in range(block.width):
+        value = block.emit(f"load double, ptr {block.emit(f'getelementptr double, ptr {pointer}, i64 {i * stride}')}")
+        vector = block.emit(f"insertelement {block.real} {vector}, double {value}, i32 {i}")
+    return vector
 
 
 @functools.lru_cache(maxsize=32)
@@ -176,11 +191,13 @@ class Loops:
         if out.numel() > self.few and not cheap:
             return False
         self._begin()
-        self._nests, self.cost = self._nests + 1, self.cost + out.numel() * (1 if cheap else 8) // 2
+        self._nests, self.cost = self._nests + 1, self.cost + out.numel() * (1 if cheap else 8) // 3
         tensors = [out, *(x.expand(out.shape) for x in operands)]
         kinds = [_TYPES.get(x.dtype, "ptr") for x in tensors]
         pointers, outer, inner = list(map(self._address, tensors)), _axes(tensors), list[_Axis]()
-        while outer and math.prod(axis.size for axis in (*inner, outer[-1])) <= _UNROLLED:
+        if vectors := self._in_vectors(outer, kinds):
+            outer[-1] = _Axis(outer[-1].size // _VECTOR, tuple(_VECTOR * stride for stride in outer[-1].strides))
+        while not vectors and outer and math.prod(axis.size for axis in (*inner, outer[-1])) <= _UNROLLED:
             inner.insert(0, outer.pop())
         labels = [f"n{self._nests}.{depth}" for depth in range(len(outer))]
         for label, axis, below in zip(labels, outer, [*labels[1:], None]):
@@ -194,10 +211,16 @@ class Loops:
         for place in itertools.product(*(range(axis.size) for axis in inner)):
             offsets = (sum(i * axis.strides[k] for i, axis in zip(place, inner)) for k in range(len(tensors)))
             own = [block.emit(f"getelementptr {k}, ptr {p}, i64 {n}") for k, p, n in zip(kinds, pointers, offsets)]
-            self._entry(e, order, own, kinds)
+            self._entry(e, order, own, kinds, outer[-1].strides if vectors else None)
         for label, axis in reversed(list(zip(labels, outer))):
             block.lines += repeat(label, f"%{label}", 1, str(axis.size))
         return True
+
+    @staticmethod
+    def _in_vectors(axes: Sequence[_Axis], kinds: Sequence[str]) -> bool:
+        """Whether the innermost axis is written in a run, and can be cut into vectors."""
+        fits = bool(axes) and axes[-1].size > _UNROLLED and not axes[-1].size % _VECTOR and axes[-1].strides[0] == 1
+        return fits and set(kinds) == {"double"}
 
     def _begin(self) -> None:
         if not self._open:
@@ -209,12 +232,18 @@ class Loops:
         place = self._block.emit(f"getelementptr ptr, ptr %arguments, i64 {len(self._tensors)}")
         return self._block.emit(f"load ptr, ptr {place}")
 
-    def _entry(self, e: Expressions, order: list[int], pointers: list[str], kinds: list[str]) -> None:
-        block, names = self._block, {ZERO: self._block.literal(0.0), ONE: self._block.literal(1.0)}
+    def _entry(
+        self, e: Expressions, order: list[int], pointers: list[str], kinds: list[str], strides: Sequence[int] | None
+    ) -> None:
+        """With the `strides` from one vector to the next, a vector of entries."""
+        block = Block("v", _VECTOR if strides else 1, self._block.declarations)
+        block.lines, names = self._block.lines, {ZERO: block.literal(0.0), ONE: block.literal(1.0)}
         for index in order:
             op, *args = e.nodes[index]
             if op == "const":
                 names[index] = block.literal(float.fromhex(args[0]))
+            elif op == "load" and strides:
+                names[index] = _vector_at(block, pointers[args[0]], strides[args[0]] // _VECTOR)
             elif op == "load":
                 pointer, kind = pointers[args[0]], kinds[args[0]]
                 if kind == "ptr":
@@ -229,7 +258,7 @@ class Loops:
             value = block.emit(f"fptrunc double {value} to float")
         elif kinds[0] == "i8":
             value = block.emit(f"zext i1 {block.compare('une', value, 0.0)} to i8")
-        block.lines.append(f"store {kinds[0]} {value}, ptr {pointers[0]}")
+        block.lines.append(f"store {block.of(kinds[0])} {value}, ptr {pointers[0]}{', align 8' * bool(strides)}")
 
     def close(self) -> list[Callable[[], object]]:
         """The open run, if there is one. It can be called after `compile`."""

@@ -16,20 +16,20 @@ from torchbffg._private import inside_functorch
 from torchbffg.messages import FiniteMessage, Message
 from torchbffg.messages.driftless import pulled_to_each_step
 from torchbffg.messages.finite import log_sum_exp, peak
+from torchbffg.messages.space import LARGE
 from torchbffg.rules.finite_steps import FiniteAuxiliary
 from torchbffg.rules.gaussian_steps import LinearStep, PullStep, message_of
 from torchbffg.rules.interface import EdgeAuxiliary, LoopResult
 from torchbffg.rules.linear_sde import Transition
 
 Stretch = TypeVar("Stretch")
-_DECOMPOSE_FROM = 11  # dimensions
 
 
 def is_driftless(linear: LinearStep) -> bool:
     """Whether these are equal steps with no matrix, in a state that is large enough for `messages/driftless.py`."""
     (matrix, offset, scale), size = linear, linear.scale.shape[-2]
     equal = matrix is None and offset.shape[1] == scale.shape[1] == 1
-    return equal and _DECOMPOSE_FROM <= size == scale.shape[-1] and not inside_functorch()
+    return equal and LARGE <= size == scale.shape[-1] and not inside_functorch()
 
 
 def to_the_end(linear: LinearStep, count: int, pins: object = None) -> LinearStep:
@@ -46,13 +46,18 @@ def to_the_end(linear: LinearStep, count: int, pins: object = None) -> LinearSte
     return LinearStep(matrix, offset, psd_root(covariance, strict=False))
 
 
+def driftless_steps(s: PullStep, terms: Tensor, count: int) -> Tensor:
+    """The packed g at the end of each step, from that at the end of each edge."""
+    at_end = message_of(terms.unsqueeze(1), s.centre, None, None, s.shared)
+    return pulled_to_each_step(at_end.quadratic, s.linear.offset, s.linear.scale, count).pack()
+
+
 def pull_all_steps(s: PullStep, composed: LinearStep, terms: Tensor, count: int) -> LoopResult:
     """Pull g back from the end of each edge to all its steps at once, through the steps `to_the_end`."""
     at_end = message_of(terms.unsqueeze(1), s.centre, s.pins, None, s.shared)
     starts = at_end.pull(*composed).pack()
     if composed.scale.shape[1] < count:
-        between = pulled_to_each_step(at_end.quadratic, s.linear.offset, s.linear.scale, count)
-        return LoopResult(starts[:, 0], (), between.pack())
+        return LoopResult(starts[:, 0], (), driftless_steps(s, terms, count))
     pulled = starts[:, 0] if s.pins is None else starts[:, 0] + 0 * starts[:, -1].detach()  # NaN if the last step is
     return LoopResult(pulled, (), torch.cat([starts[:, 1:], terms.unsqueeze(1).expand_as(starts[:, :1])], 1))
 
