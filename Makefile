@@ -37,6 +37,8 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/peers.py $(if $(CASES),--cases $(CASES))
 	$(BIN)/python benchmarks/portable.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/large_states.py
+	$(if $(CASES),$(BIN)/python benchmarks/wings.py $(CASES))
 	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/latent_sde.py
 

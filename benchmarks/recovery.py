@@ -20,6 +20,7 @@ for name in sys.argv[1:] or [
     "lorenz",
     "double_well",
     "stochastic_volatility",
+    "landmarks",
 ]:
     config, start = CONFIGS / f"{name}.toml", time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:

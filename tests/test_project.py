@@ -83,7 +83,10 @@ EXAMPLES = {
     "three_states": ((), lambda found: abs(found["likelihood"] - 0.043 / 3) < 1e-7),
     "state_space": ((), lambda found: found["covered"] > 0.85),
     "character_maps": ((), lambda found: abs(found["shares"].sum() - 1) < 1e-9 and found["changes"].sum() > 4),
-    "sir_line": ((), lambda found: found["error"] < 0.15),
+    "sirs_epidemic": (
+        ("--people=20", "--steps=60", "--every=5", "--samples=300", "--sweeps=15"),
+        lambda found: all(row["low"] < found["TRUTH"][name] < row["high"] for name, row in found["rows"].items()),
+    ),
     "reaction_network": ((), lambda found: found["error"] < 1.5),
     "growth_model": ((), lambda found: found["in_doubt"] > 2 and found["estimate"].standard_error < 0.1),
     "neural_drift": (("--iterations=12", "--trees=32"), lambda found: -29 < found["ours"] < found["high"]),

@@ -24,6 +24,7 @@ from torchbffg.rules.interface import Engine, Inputs, Loop, LoopResult
 
 ENGINES = ("auto", "fused", "portable")
 _MOST_WORK = 1200  # ten dimensions, or 24 finite states: past these, BLAS beats unrolled code
+_QUICK_WORK = 64  # a larger step takes seconds to unroll, which is not worth it beside an array loop
 _FEWEST_TILTS = 256  # steps in one level: fewer do not repay compiling
 Result = TypeVar("Result")
 
@@ -103,7 +104,7 @@ class _AlongRoute:
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
         start, engine = start.expand(self.route.size, *start.shape[1:]) if start.shape[0] == 1 else start, self.engine
         coupled = loop.blocks and isinstance(loop.inputs, GuidedStep) and loop.inputs.true is not None
-        if engine.takes_arrays and (engine.obstacle or coupled) and suits_arrays(loop):
+        if engine.takes_arrays and (engine.obstacle or coupled or loop.work > _QUICK_WORK) and suits_arrays(loop):
             result, engine.used_arrays = sweep_large(loop, start, self.route), True
             return result
         if engine.obstacle:

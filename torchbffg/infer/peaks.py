@@ -39,7 +39,7 @@ _VALLEY = 0.3  # nats: a shallower dip stops no random walk
 _TAIL = 3.5  # standard deviations from the highest peak, at which its guide is tested again
 _TESTED_STEPS, _VERTEX = 2048, 4  # in all such tests; and what SMC spends on a vertex, in steps
 _MOST_MIRRORS = 48
-_CLIMBING = 8  # paths
+_CLIMBING = 8  # paths, which cost no more than one in the vectors of the fused engine
 _PATIENCE = 6  # evaluations in a row on other branches, before those are given a tape
 
 
@@ -79,7 +79,9 @@ class Landscape:
         self._draws = draws = target.prior_draws(64)
         self._middle, self.spread = prior_spread(draws)
         self._noise = fresh_noise(target, 1 if target.reads_draws else 16, generator)
-        self._climbing_noise = {name: z[:, :_CLIMBING] for name, z in self._noise.items()}
+        self._climbing_noise = {
+            n: z[:, : max(2, _CLIMBING // target.plans[n].space.bulk)] for n, z in self._noise.items()
+        }
         self._tapes: dict[Hashable, Taped] = {}
         self._large = sum(target.plans[name].steps for name in target.noisy) > _TESTED_STEPS  # damped rounds are dear
         self._to_the_top = not with_prior and not target.noisy

@@ -15,7 +15,7 @@ from torchbffg.models.dynamics import tensors
 _AT_THE_DATA = Linearisation(rounds=0, patience=0)
 
 
-def landmarks(root: Any, amplitude: Any, width: Any, *, noise_variance: Any = 1e-4, steps: int = 20) -> Model:
+def landmarks(root: Any, amplitude: Any, width: Any, *, noise_variance: Any = 1e-4, steps: int = 10) -> Model:
     """dX = (K(X) ⊗ I) dW, with Kᵢⱼ = amplitude · exp(−|xᵢ − xⱼ|² / (2 width²)). All landmarks are seen, with noise.
 
     On each edge, the guide freezes K at the nearest shape that was seen below it.

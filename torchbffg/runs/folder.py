@@ -27,6 +27,7 @@ _WRITTEN = (
     "tree.nwk",
     "states.png",
     "paths.png",
+    "shapes.png",
     "traces.png",
 )
 _PACKAGES = ("torch", "torch_geometric", "torchsde", "pyro-ppl", "llvmlite", "numpy", "scipy", "arviz")
