@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import torchbffg as bffg
 
-args = arguments(__doc__, people=100, steps=500, every=50, samples=500, sweeps=60, seed=0)
+args = arguments(__doc__, people=100, steps=500, every=50, samples=700, seed=0)
 S, I, R = range(3)
 TRUTH = {"infection": 2.5, "recovery": 0.6, "waning": 0.3}
 STEP, OUTSIDE = 0.1, 0.001  # the length of a step, and the force of infection from outside, in infected neighbours
@@ -44,7 +44,7 @@ truth = sirs(**TRUTH).simulate(graph)
 graph = graph.observe(truth.y, at=vertex[:: args.every].flatten())
 
 began = time.perf_counter()
-posterior = bffg.sample_posterior(bffg.Gibbs(model, sweeps=args.sweeps), samples=args.samples, warmup=args.samples // 5)
+posterior = bffg.sample_posterior(model, samples=args.samples, warmup=args.samples // 5)
 rows = posterior.summary()
 print(f"{time.perf_counter() - began:.0f} s")
 for name, row in rows.items():

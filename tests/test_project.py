@@ -84,7 +84,7 @@ EXAMPLES = {
     "state_space": ((), lambda found: found["covered"] > 0.85),
     "character_maps": ((), lambda found: abs(found["shares"].sum() - 1) < 1e-9 and found["changes"].sum() > 4),
     "sirs_epidemic": (
-        ("--people=20", "--steps=60", "--every=5", "--samples=300", "--sweeps=15"),
+        ("--people=20", "--steps=60", "--every=5", "--samples=400"),
         lambda found: all(row["low"] < found["TRUTH"][name] < row["high"] for name, row in found["rows"].items()),
     ),
     "reaction_network": ((), lambda found: found["error"] < 1.5),

@@ -227,14 +227,14 @@ def shapes(graph: Data, states: Any, *, vertices: Sequence[int] | None = None, c
     chosen = list(_clades(below) if vertices is None else vertices)[:6]
     require(bool(chosen) and all(0 <= v < index.size for v in chosen), f"vertices must lie in 0 to {index.size - 1}.")
     figure = Figure(figsize=(13, min(max(0.34 * len(tips), 6), 16)), layout="constrained")
-    left, right = figure.subfigures(1, 2)
+    left, right = figure.subfigures(1, 2, squeeze=False)[0]
     axis, scale = left.subplots(), 0.3 / np.ptp(means, axis=1).max()  # inches
     axis.add_collection(LineCollection(list(_elbows(index, heights)), colors="0.6", linewidths=0.8))
     _name_tips(axis, index, tips, heights, 15)
     for vertex in range(index.size) if len(tips) <= 50 else chosen:
         place = figure.dpi_scale_trans + ScaledTranslation(index.times[vertex], heights[vertex], axis.transData)
         outline, colour = scale * (means[vertex] - means[vertex].mean(0))[order], "C1" if vertex in chosen else "C0"
-        style = {"closed": closed, "facecolor": "w", "edgecolor": colour, "zorder": 3, "clip_on": False}
+        style: Any = {"closed": closed, "facecolor": "w", "edgecolor": colour, "zorder": 3, "clip_on": False}
         axis.add_artist(Polygon(outline, transform=place, **style))
     axis.autoscale()
     panels = right.subplots(-(-len(chosen) // 2), 2, sharex=True, sharey=True, squeeze=False).ravel()

@@ -1,5 +1,6 @@
 """Messages in blocks, and the array loops, against the dense rules in plain torch on the same noise."""
 
+import functools
 import math
 
 import numpy as np
@@ -106,8 +107,9 @@ def test_the_gradient_is_finite_at_repeated_eigenvalues_and_right_twice():
 
     theta = T([0.3, 0.7, 0.02], requires_grad=True)
     for points, engine in ((12, "auto"), (12, "portable"), (None, "auto")):
-        assert torch.autograd.gradcheck(lambda theta: weight(theta, points, engine), theta, fast_mode=True)
-        assert torch.autograd.gradgradcheck(lambda theta: weight(theta, points, engine), theta, fast_mode=True)
+        own = functools.partial(weight, points=points, engine=engine)
+        assert torch.autograd.gradcheck(own, theta, fast_mode=True)
+        assert torch.autograd.gradgradcheck(own, theta, fast_mode=True)
 
 
 D = 13

@@ -204,7 +204,7 @@ def test_the_papers_run_writes_everything_and_says_that_it_has_not_mixed(cli):
 
 
 @pytest.mark.parametrize(
-    "name", ["lotka_volterra", "fitzhugh_nagumo", "lorenz", "double_well", "stochastic_volatility"]
+    "name", ["lotka_volterra", "fitzhugh_nagumo", "lorenz", "double_well", "stochastic_volatility", "landmarks"]
 )
 def test_ready_made_models_find_the_parameters_of_fresh_data(cli, name):
     """Short chains: benchmarks/recovery.py runs the configs as they stand."""
@@ -213,6 +213,7 @@ def test_ready_made_models_find_the_parameters_of_fresh_data(cli, name):
     truth = read_config(config)["parameters"]
     for key, row in cli("run fresh/config.toml --json")["parameters"].items():
         assert abs(row["mean"] - truth[key]) < 5 * row["sd"] < 5 * abs(truth[key])
+    assert os.path.exists("results/config/shapes.png") == (name == "landmarks")
 
 
 def test_a_posterior_of_a_built_in_model_on_simulated_traits(cli):

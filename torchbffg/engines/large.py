@@ -52,4 +52,4 @@ def _arrays_pay(loop: Loop[Any], route: Route, lanes: int, nanoseconds: int) -> 
     own_tilts = not isinstance(s, GuidedStep) or (s.true is not None and s.true.noise is not None)
     each = max(nanoseconds, loop.work // 4, 500)
     in_torch = _OVERHEAD * route.depth + edges * each * (2 + lanes * (1.0 if own_tilts and loop.work > 1 else 0.2))
-    return edges * lanes * each < in_torch
+    return bool(edges * lanes * each < in_torch)

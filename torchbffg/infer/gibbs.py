@@ -53,16 +53,23 @@ class Gibbs(Sampler):
 
     Args:
         model: a Pyro model function that calls `condition(name, ...)`. The draws hold its states under `name`.
-        sweeps: for each draw.
+        sweeps: for each draw. By default from 10 to 100, as a longer path pins θ more tightly.
 
     Example:
         >>> mcmc = pyro.infer.MCMC(Gibbs(pyro_model), num_samples=500, warmup_steps=200)
     """
 
-    def __init__(self, model: Callable[..., object], *, sweeps: int = 10) -> None:
-        require(isinstance(sweeps, int) and sweeps > 0, f"sweeps must be a positive integer, not {sweeps!r}.")
+    def __init__(self, model: Callable[..., object], *, sweeps: int | None = None) -> None:
+        require(
+            sweeps is None or (isinstance(sweeps, int) and sweeps > 0),
+            f"sweeps must be a positive integer, not {sweeps!r}.",
+        )
         super().__init__(model, 1, False)
         self.sweeps = sweeps
+
+    @property
+    def _sweeps(self) -> int:
+        return self.sweeps or min(max(sum(plan.index.size for plan in self.target.plans.values()) // 500, 10), 100)
 
     def _tables(self, u: Tensor) -> Sequence[Tensor]:
         """The log-density of Pyro's own sites, then the flat table of each process."""
@@ -82,7 +89,7 @@ class Gibbs(Sampler):
     @torch.no_grad()
     @isolated
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        """Start from a central draw of the prior, and from a path that is found as impossible transitions get dearer."""
+        """Start from a central draw of the prior, and a path that is found as impossible transitions get dearer."""
         self._attach(warmup_steps, args, kwargs)
         target, draws = self.target, self.target.prior_draws(64)
         middle, self._spread = prior_spread(draws)
@@ -127,7 +134,7 @@ class Gibbs(Sampler):
             if self._uniform() <= chance:
                 s.u, height = u, there
             s.moves["walk"].count(chance)
-            s.log_walk = self._tuned(s.log_walk, (chance - WALK_ACCEPTANCE) / self.sweeps, 2)
+            s.log_walk = self._tuned(s.log_walk, (chance - WALK_ACCEPTANCE) / self._sweeps, 2)
 
     def _fit_walk(self, penalty: float = math.inf) -> None:
         """To the curvature with the path held fixed, which is far greater than that of the posterior."""
@@ -135,7 +142,7 @@ class Gibbs(Sampler):
         self.mode.root = normal_root(curvature(objective, self.chain.u, 1e-3 * self._spread), self._spread)
 
     def _advance(self) -> dict[str, Tensor]:
-        for _ in range(self.sweeps):
+        for _ in range(self._sweeps):
             self._sweep()
         return self._output({})
 

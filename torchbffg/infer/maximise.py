@@ -101,7 +101,7 @@ def prior_spread(draws: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def normal_root(bends: Tensor, spread: Tensor) -> Tensor:
-    """The Cholesky factor of the covariance for this curvature, but no wider than the prior. For none, a tenth of that."""
+    """The Cholesky factor of this curvature's covariance, no wider than the prior. For none, a tenth of the prior."""
     if not bends.any():
         return torch.diag(spread / 10)
     values, vectors = torch.linalg.eigh(bends * spread * spread[:, None])

@@ -214,7 +214,7 @@ def _no_drift(t: Tensor, x: Tensor, *covariates: Tensor) -> Tensor:
 def _on_each_coordinate(diffusion: Callable[..., Tensor], count: int) -> Callable[..., Tensor]:
     """σ ⊗ I, from the σ of the points."""
     function, _ = adapt(diffusion, True)
-    return lambda t, x, *covariates: dense_matrix(function(t, x, *covariates).unsqueeze(-3), count)
+    return lambda t, x, *covariates: dense_matrix(cast(Tensor, function(t, x, *covariates)).unsqueeze(-3), count)
 
 
 def _same(first: object, second: object) -> bool:

@@ -7,6 +7,7 @@ the k dimensions is a block of n numbers. The blocks are one more batch axis, th
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchbffg._linalg import eye
@@ -16,7 +17,7 @@ from torchbffg.messages.tilt import Pins, Quadratic
 
 def in_blocks(x: Tensor, count: int) -> Tensor:
     """[..., n·count] as [..., count, n]. A block takes every `count`th coordinate."""
-    return x.unflatten(-1, (-1, count)).mT
+    return torch.unflatten(x, -1, (-1, count)).mT
 
 
 def from_blocks(x: Tensor, count: int) -> Tensor:

@@ -27,12 +27,12 @@ def landmarks(root: Any, amplitude: Any, width: Any, *, noise_variance: Any = 1e
     root, amplitude, width, noise_variance = tensors(root, amplitude, width, noise_variance)
     require(root.dim() > 1, f"The root must have shape [landmarks, dimensions], not {list(root.shape)}.")
     shape = root.shape[-2:]
-    height, decay = amplitude[..., None, None], -0.5 / width[..., None, None] ** 2
+    height, decay = amplitude[..., None, None], -0.5 * width[..., None, None].pow(-2)
 
     def kernel(t: Tensor, x: Tensor) -> Tensor:
-        coordinates = x.unflatten(-1, shape).mT
+        coordinates = torch.unflatten(x, -1, shape).mT
         distances = (coordinates.unsqueeze(-1) - coordinates.unsqueeze(-2)).square().sum(-3)
-        return height.to(x.device) * (decay.to(x.device) * distances).exp()
+        return torch.mul(height.to(x.device), torch.exp(decay.to(x.device) * distances))
 
     if noise_variance.dim():
         noise_variance = torch.diag_embed(noise_variance[..., None].expand(*noise_variance.shape, shape.numel()))

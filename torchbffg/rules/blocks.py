@@ -151,10 +151,8 @@ class BlockObservation(LinearObservation):
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> BlockMessage:  # type: ignore[override]
         check_use(readings)
         (matrix, offset, covariance), typical, (near, known) = self.affine, self.setting.typical, readings.near
-        lever, offset = (
-            torch.ones_like(typical) if matrix is None else diagonal(matrix),
-            0 if offset is None else offset,
-        )
+        lever = torch.ones_like(typical) if matrix is None else diagonal(matrix)
+        offset = torch.zeros_like(typical) if offset is None else offset
         variance = diagonal(covariance) + (0 if readings.se is None else readings.se.square())
         if not holds("the noise has a density", (variance >= 0) & variance.isfinite()):
             raise NumericalError("The variances of the observation must be finite, and must not be negative.")

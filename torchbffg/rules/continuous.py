@@ -22,6 +22,7 @@ from torchbffg.messages.tilt import Quadratic
 from torchbffg.rules.brownian import GivenBrownian
 from torchbffg.rules.discretisation import Discretised, EulerSteps
 from torchbffg.rules.euler import EulerErrors, EulerRule, Sde
+from torchbffg.rules.functions import UserFunction
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
 from torchbffg.rules.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Fit, Move, Reference, Setting
 from torchbffg.rules.linear_sde import LinearSde, exact_transition
@@ -45,7 +46,7 @@ class ContinuousRule(EulerRule):
         self.solver, self.adjoint, self.knots = solver, adjoint, 4 if solver == "srk" else 1
         noise_size = self.traits.noise_size * (2 if solver == "srk" else 1)  # srk also takes space-time Lévy areas
         self.traits = self.traits._replace(noise_size=noise_size, takes_noisy_pins=False, work=None)
-        if isinstance(sde.diffusion, Tensor) or not sde.diffusion.reads_state:
+        if not isinstance(sde.diffusion, UserFunction) or not sde.diffusion.reads_state:
             noise_type = "additive"
         elif noise_type == "general":
             noise_type = "scalar" if self.rank == 1 else "diagonal" if sde.diffusion.diagonal else "general"

@@ -67,8 +67,9 @@ class GaussianAuxiliary(SteppedAuxiliary):
         matrix, centre = self.linear.matrix, message.centre.unsqueeze(1)
         parents = 1 if matrix is None else matrix.shape[-1] // matrix.shape[-2]
         above = message.centre if parents == 1 else message.centre.tile(parents)  # each parent about the same centre
+        first, last = self.ends()
         inputs = steps.PullStep(
-            self.linear, centre, above.unsqueeze(1), _with_step_axis(message.pins), *self.ends(), self.shared
+            self.linear, centre, above.unsqueeze(1), _with_step_axis(message.pins), first, last, self.shared
         )
         rows = ("centre", "pins"), ("parent_centre",)
         loop = Loop(

@@ -39,7 +39,8 @@ class States(NamedTuple):
         x = draws.numpy(force=True)
         if states:
             return States(np.stack([(x == k).mean(0) for k in range(states)], -1))
-        return States(None, x.mean(0), x.std(0), *np.quantile(x, [0.025, 0.975], axis=0), x)
+        low, high = np.quantile(x, [0.025, 0.975], axis=0)
+        return States(None, x.mean(0), x.std(0), low, high, x)
 
     @staticmethod
     def of_guided(guided: GuidedPath, particles: int) -> "States":

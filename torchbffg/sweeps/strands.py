@@ -136,7 +136,8 @@ class Strands:
         self.plan, index, states = plan, plan.index, shapes[0][-1]
         groups, roots, seen = plan.layout.groups, index.schedule.roots, _observed(plan)
         members = [roots[:, None], *(np.column_stack([g.vertices, g.parents]) for g in groups), seen[:, None]]
-        width, offsets, vertices, strides, start = max(own.shape[1] for own in members), [], [], [], 0
+        width, start = max(own.shape[1] for own in members), 0
+        offsets, vertices, strides = (list[np.ndarray]() for _ in range(3))
         for own, (rows, sites, joint, _) in zip(members, shapes):
             number = np.arange(len(own))[:, None] % max(rows, 1) * sites + np.arange(plan.space.size) % sites
             offsets.append(start + number * joint * states)

@@ -28,6 +28,8 @@ from torchbffg.engines.route import Route
 from torchbffg.rules.interface import Inputs, Loop, LoopResult
 
 _LOAD, _STORE, _ADD = range(3)
+_NUMBERS = ("edges", "lanes", "steps", "upward")
+_POINTERS = ("parents", "children", "tape", "addresses", "opening", "before", "after", "closing")
 _ROWS = ("edge", "parent", "child")
 
 # A transfer is nine numbers: an address in the tape, one outside, a count, a kind, and the strides in bytes of the
@@ -131,11 +133,10 @@ done:
 
 @functools.cache
 def _driver() -> native.Compiled:
-    names = "edges lanes steps upward parents children tape addresses opening before after closing".split()
-    lines = (
-        f"%{name}.in = getelementptr i64, ptr %arguments, i64 {i}\n%{name} = load {'i64' if i < 4 else 'ptr'}, ptr %{name}.in"
-        for i, name in enumerate(names)
-    )
+    lines = []
+    for number, name in enumerate((*_NUMBERS, *_POINTERS)):
+        lines.append(f"%{name}.in = getelementptr i64, ptr %arguments, i64 {number}")
+        lines.append(f"%{name} = load {'i64' if name in _NUMBERS else 'ptr'}, ptr %{name}.in")
     return native.Compiled(_DRIVER.replace("ARGUMENTS", "\n".join(lines)))
 
 
@@ -229,7 +230,7 @@ class _Program:
         return self._kept((), self._results, buffers)
 
     def adjoint(self, wanted: tuple[int, ...], buffers: Sequence[Tensor]) -> _Step:
-        """It carries the gradient, and reads the saved carry, the inputs, and the gradients of the outputs and the carry."""
+        """It carries the gradient. It reads the saved carry, the inputs, and the gradients of what was written."""
         count = 1 + len(self.signature.tables + self.signature.closures)
 
         def gradients(carried: Tensor, *rest: Tensor) -> Sequence[Tensor]:
@@ -317,7 +318,7 @@ def sweep_arrays(loop: Loop[Inputs], start: Tensor, route: Route, pays: Callable
     event = (loop.blocks, start.shape[-1]) if loop.blocks else start.shape[-1:]
     own = start.double().expand(-1, *lanes, *event).reshape(len(start), math.prod(lanes), math.prod(event))
     tables = [x if x.shape[2:lead].numel() == 1 else x.expand(-1, -1, *lanes, *x.shape[lead:]) for x in tables]
-    step = _OnBlocks(loop.step, loop.blocks) if loop.blocks else loop.step
+    step: Any = _OnBlocks(loop.step, loop.blocks) if loop.blocks else loop.step
     shapes = tuple(x.shape[lead:] for x in tables), tuple(x.shape for x in closures)
     signature, flat = (
         Signature(step, with_records(structure), own.shape[-1], *shapes),

@@ -142,7 +142,7 @@ class MatrixLoops(Loops):
         if name == "linalg_solve_triangular" and few and not options.get("unitriangular"):
             left = options.get("left", True)
             tensors = [x if left else x.mT for x in (out, *args)]
-            return all(self._solve(*own, upper=options["upper"] == left) for own in _each(*tensors))
+            return all(self._solve(x, a, b, options["upper"] == left) for x, a, b in _each(*tensors))
         return super().add(call, constant)
 
     def _copy(self, out: Tensor, x: Tensor) -> bool:

@@ -33,7 +33,10 @@ def is_driftless(linear: LinearStep) -> bool:
 
 
 def to_the_end(linear: LinearStep, count: int, pins: object = None) -> LinearStep:
-    """[edges, steps, ...]: the steps from each one to the end of its edge, composed. If `is_driftless`, only the whole edge."""
+    """[edges, steps, ...]: the steps from each one to the end of its edge, composed.
+
+    If they are driftless, only the whole edge is given.
+    """
     matrix, offset, scale = linear
     if pins is None and is_driftless(linear):
         return LinearStep(None, count * offset, count**0.5 * scale)
