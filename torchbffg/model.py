@@ -13,8 +13,10 @@ from torch_geometric.data import Data
 
 from torchbffg import _private
 from torchbffg._modes import isolated
+from torchbffg.distributions.checks import sampled_observations
 from torchbffg.distributions.choice import checked_smc
 from torchbffg.distributions.laws import Count, GuidedPath, PathLaw
+from torchbffg.distributions.predictions import by_vertex
 from torchbffg.engines.choice import ENGINES
 from torchbffg.errors import require
 from torchbffg.guides import linearised
@@ -134,17 +136,14 @@ class Model(TensorModule):
         """
         draw = self.law(graph).draw(count)
         drawn = weighted_paths(draw)
-        states, observations = drawn.paths.states, drawn.filtered.process.observations
+        process = drawn.filtered.process
         if coarse := coarse_step(drawn.filtered.auxiliary, drawn.paths):
             coarse.warn()
         require(
             not (drawn.totals.abs() > 1e-3).any(),
             "A kernel's guide does not reduce to the kernel itself when g is flat, so it cannot simulate.",
         )
-        y = states.new_full((*states.shape[:-1], max(rule.traits.width for rule, _, _ in observations)), torch.nan)
-        for rule, readings, covariates in observations:
-            sampled = rule.sample(states[readings.rows], readings, covariates)
-            y[readings.rows[: readings.own], ..., : rule.traits.width] = sampled[: readings.own]
+        y = by_vertex(process, sampled_observations(process, drawn.paths.states))
         draw.y = drawn.shown(y, draw.states.shape[:-2])
         return draw
 

@@ -15,15 +15,16 @@ from torchbffg._linalg import eye
 from torchbffg._memory import require_room
 from torchbffg._modes import isolated
 from torchbffg.distributions import scores
+from torchbffg.distributions.checks import Checks, leave_one_out, one_step_ahead
 from torchbffg.distributions.choice import checked_smc, guide_for_draws
 from torchbffg.distributions.gradients import usually_jumps, warning_of_jumps
+from torchbffg.distributions.predictions import Prediction, predict
 from torchbffg.distributions.smc import DEFAULT_PARTICLES, Particles, standard_normal
 from torchbffg.distributions.weights import Diagnostics, alive, effective_sample_size, pareto_k
 from torchbffg.engines.choice import EngineReport
 from torchbffg.errors import InputError, require
 from torchbffg.guides.kinds import GuideReport
-from torchbffg.guides.linearised import Linearisation
-from torchbffg.guides.strategy import Deferred, checked_filter, coarse_step_along_paths
+from torchbffg.guides.strategy import Deferred, coarse_step_along_paths, densely
 from torchbffg.messages import Message
 from torchbffg.messages.space import Measure
 from torchbffg.rules.blocks import BlockAuxiliary
@@ -34,7 +35,6 @@ from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.failures import check_draw
 from torchbffg.sweeps.forward import draw_from, smoothing_marginals
 from torchbffg.sweeps.layout import rows_last
-from torchbffg.sweeps.process import with_dense_messages
 
 _CHUNK = 2**22  # numbers of noise at a time, for a bound that keeps no paths
 Count = int | Sequence[int]
@@ -220,10 +220,24 @@ class GuidedPath(PathLaw):
             self.exact,
             "marginals() needs an exact model. Use guided.smc(particles).draw, and weight its states by log_weight.",
         )
-        filtered, batch_shape = self._filtered, self._plan.batch_shape
-        if filtered.plan.space.blocks:  # the covariances are wanted whole, and the root's law may join the blocks
-            filtered = checked_filter(with_dense_messages(filtered.process, "marginals are wanted"), Linearisation())
-        return self._plan.space.unpack(rows_last(smoothing_marginals(filtered), batch_shape, len(batch_shape)))
+        batch_shape, laws = self._plan.batch_shape, smoothing_marginals(densely(self._filtered))
+        return self._plan.space.unpack(rows_last(laws, batch_shape, len(batch_shape)))
+
+    def predict(self, draws: int = 2000) -> Prediction:
+        """The `states` and a new `y` at every vertex, given the data and these parameters."""
+        return predict([self._filtered], draws)
+
+    def leave_one_out(self, particles: int = 1024, refits: int = 100) -> Checks:
+        """Predict each observation from all the others. Exact, in linear time, for a linear Gaussian or finite tree.
+
+        Otherwise it reweights so many `particles`, and runs them again without each of up to `refits` observations for
+        which that fails. It warns of any that are still not `reliable`.
+        """
+        return leave_one_out(self._filtered, particles, refits)
+
+    def one_step_ahead(self, particles: int = 4096) -> Checks:
+        """Predict each observation of a series from the earlier ones: exactly, or else by a bootstrap filter."""
+        return one_step_ahead(self._filtered, particles)
 
     def smc(self, particles: int = DEFAULT_PARTICLES, *, generator: torch.Generator | None = None) -> Particles:
         """Sequential Monte Carlo: a likelihood estimate and weighted smoothing draws. Warns if it is unreliable."""

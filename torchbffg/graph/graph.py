@@ -16,7 +16,7 @@ from torchbffg.formats import newick
 from torchbffg.formats.alignments import Alignment
 from torchbffg.formats.names import Matcher
 from torchbffg.formats.table import Table
-from torchbffg.graph import collate, observe
+from torchbffg.graph import collate, extend, observe
 from torchbffg.graph.index import index_of, note_move
 
 _STORED_FORMAT = 1
@@ -188,10 +188,12 @@ class Graph(Data):
         states: bool | Sequence[str] | None = None,
         se: Mapping[str, str] | None = None,
         date_format: str | None = None,
+        covariates: Sequence[str] = (),
     ) -> "Graph":
         """A chain from a table with a column of times, in any order; one chain for each subject, if there are several.
 
         Rows with the same time are repeated measurements. Dates become days since the earliest. See `observe`.
+        The `covariates` of each time are also those of the edge that starts there.
         """
         table = table if isinstance(table, Table) else Table.from_frame(table)
         table = table.fitting(lambda reading: reading.has(time, subject))
@@ -206,11 +208,10 @@ class Graph(Data):
         parents = np.where(np.append(False, who[1:] == who[:-1]), np.arange(len(when)) - 1, -1)
         names = [f"{point[0]} {shown[point]}".strip() for point in number]
         graph = cls.from_parents(parents, np.diff(when, prepend=when[0]), names=names, time=when)
-        return graph._with(
-            observe.as_fields(
-                observe.from_table(table, keys, columns, states, se), [number[p] for p in points], len(when)
-            )
-        )
+        vertices, given = [number[point] for point in points], list(map(table.find, covariates))
+        fields = observe.as_fields(observe.from_table(table, keys + given, columns, states, se), vertices, len(when))
+        fields |= observe.covariates_of(table, given, vertices, len(when))
+        return graph._with(fields | ({"edge_attr": fields["x"][parents[parents >= 0]]} if given else {}))
 
     def _with(self, fields: dict[str, Any]) -> "Graph":
         other = copy.copy(self)
@@ -235,6 +236,7 @@ class Graph(Data):
         states: bool | Sequence[str] | None = None,
         se: Mapping[str, str] | None = None,
         drop_unmatched: bool = False,
+        covariates: Sequence[str] = (),
     ) -> "Graph":
         """A copy of this graph with these observations in place of any that it had.
 
@@ -248,12 +250,15 @@ class Graph(Data):
                 they are labels only if none is a number.
             se: the column of standard errors of each column. By default `x_se` or `se_x` is that of `x`.
             drop_unmatched: drop rows that name no vertex, instead of refusing them.
+            covariates: columns of a table to put in `x`.
         """
         index = index_of(self)
         if hasattr(data, "itertuples"):
             data = Table.from_frame(data)
         elif hasattr(data, "to_frame") and data.index.dtype.kind not in "iu":  # a pandas Series with names
             data = Table.from_frame(data.to_frame(data.name or "y"))
+        if isinstance(covariates, str) or (covariates and not isinstance(data, Table)):
+            raise InputError("covariates must be a list of columns of a table. For other data, set graph.x.")
         if isinstance(data, Mapping):
             return self._with(
                 observe.as_fields(observe.from_mapping(list(data.values())), list(map(self.vertex, data)), index.size)
@@ -266,10 +271,12 @@ class Graph(Data):
             data = data.fitting(lambda table: (table.has(key, *wanted), max(observe.matches(table, matcher))))
             column = observe.key_column(data, matcher) if key is None else data.find(key)
             rows, vertices = observe.match_rows(data.cells(column), matcher, data.source, drop_unmatched)
-            values = observe.from_table(data.subset(rows), [column], columns, states, se)
+            table, given = data.subset(rows), list(map(data.find, covariates))
+            values = observe.from_table(table, [column, *given], columns, states, se)
+            extra = observe.covariates_of(table, given, vertices, index.size)
         else:
             rows, vertices = observe.match_rows(data.names, matcher, data.source, drop_unmatched)
-            values = observe.from_sets(data.allowed[rows], labels=data.labels)
+            values, extra = observe.from_sets(data.allowed[rows], labels=data.labels), {}
         absent = np.setdiff1d(self.leaves.numpy(force=True), vertices)
         if len(absent):
             warnings.warn(
@@ -278,7 +285,7 @@ class Graph(Data):
                 DataWarning,
                 stacklevel=2,
             )
-        return self._with(observe.as_fields(values, vertices, index.size))
+        return self._with(observe.as_fields(values, vertices, index.size) | extra)
 
     def _placed(self, y: Tensor, at: Any) -> Tensor:
         y = y.unsqueeze(-1) if y.dim() == 1 else y
@@ -295,6 +302,22 @@ class Graph(Data):
         return y.new_full((self.num_nodes, y.shape[1]), torch.nan).index_copy(
             0, rows, y if len(y) == len(rows) else y[rows]
         )
+
+    def with_times(self, times: Any, *, x: Any = None, edge_attr: Any = None) -> "Graph":
+        """A copy of these series with an unseen vertex at each of the times that one lacks. Vertices stay in order.
+
+        `x` and `edge_attr` have a row for each time: the covariates of its vertex, and of an edge that is added into it.
+        """
+        return extend.with_times(self, _floats(times, "times").flatten().numpy(force=True), x, edge_attr)
+
+    def with_tip(
+        self, name: str, sister: str | int, before: float, length: float | None = None, x: Any = None
+    ) -> "Graph":
+        """A copy of this tree with an unseen tip, as its last vertex, that branches off so long `before` the `sister`.
+
+        By default it ends at the latest time of the tree. Its edge has the type and covariates of the sister's.
+        """
+        return extend.with_tip(self, name, self.vertex(sister), before, length, x)
 
     def vertex(self, name: str | int) -> int:
         """The number of the vertex with this name."""

@@ -16,7 +16,7 @@ from torchbffg.graph.host import HostCopies
 from torchbffg.graph.schedule import Schedule
 
 _FIELDS = (
-    *("edge_index", "edge_length", "edge_has_length", "edge_type", "vertex_type", "time", "batch"),
+    *("edge_index", "edge_length", "edge_has_length", "edge_is_split", "edge_type", "vertex_type", "time", "batch"),
     *("y", "y_se", "allowed", "repeat_index", "repeat_y", "repeat_se", "repeat_allowed"),
 )
 SCHEDULE = "_schedule"  # under this name a graph may bring a schedule that was made elsewhere

@@ -163,6 +163,17 @@ def from_table(
     return Values(y, np.nan_to_num(spread), columns=names)
 
 
+def covariates_of(table: Table, columns: Sequence[int], vertices: Sequence[int], size: int) -> dict[str, Any]:
+    """The field x, which is NaN at a vertex with no row; nothing if there are no such columns."""
+    if not columns:
+        return {}
+    rows, x = np.array([table.numbers(column) for column in columns]).T, np.full((size, len(columns)), np.nan)
+    x[vertices] = rows
+    for row, column in np.argwhere(~np.isclose(x[vertices], rows, 0, 0, equal_nan=True))[:1]:
+        table.fail(row, columns[column], "differs from another row of this tip or time, but a covariate has one value.")
+    return {"x": x}
+
+
 def _is_row_numbers(table: Table, column: int) -> bool:
     """The unnamed first column that R and pandas write."""
     unnamed = plain(table.columns[column]) in ("", "unnamed: 0", "x", "...1", "index", "row", "#") and column == 0

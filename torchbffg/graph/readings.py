@@ -79,6 +79,15 @@ class Readings:
         """The number of each row's graph, [rows, 1]."""
         return self.index.tensor(self.index.graph_ids[self.vertex, None])
 
+    @property
+    def times(self) -> Tensor:
+        """[rows, 1, *ones, 1]."""
+        return self.shaped(self.index.clock[self.rows, None].to(self.dtype))
+
+    def source_of(self, row: int) -> tuple[str, int]:
+        """The prefix of the graph's fields that hold this row, and its place in them."""
+        return ("", int(self.vertex[row])) if row < self.own else ("repeat_", int(self._repeats[row - self.own]))
+
     def where(self, mask: Tensor) -> str:
         """The name of the first row at which the mask is set."""
         return self.index.name(self.vertex[int(mask.flatten(1).any(1).nonzero()[0])])

@@ -49,6 +49,13 @@ def checked_filter(process: Process, how: Linearisation | None, *, check_step: b
     return filtered
 
 
+def densely(filtered: Filtered) -> Filtered:
+    """An exact process with dense messages. Its covariances are wanted whole, and the root's law may join the blocks."""
+    if not (filtered.plan.space.blocks and filtered.plan.exact):
+        return filtered
+    return checked_filter(with_dense_messages(filtered.process, "covariances are wanted"), Linearisation())
+
+
 class Deferred:
     """A process that is filtered only when more is wanted than a training bound, or than its known `totals`."""
 

@@ -20,6 +20,7 @@ from tqdm import tqdm
 from torchbffg import _private
 from torchbffg.errors import ReliabilityWarning, listing, require
 from torchbffg.infer import workers
+from torchbffg.infer.fitted import Fitted
 from torchbffg.infer.gibbs import Gibbs, needs_gibbs
 from torchbffg.infer.hamiltonian import Hamiltonian, travel_together
 from torchbffg.infer.marginal import PseudoMarginal
@@ -267,10 +268,13 @@ def sample_posterior(
         name: torch.from_numpy(np.stack([results[chain].draws[name] for chain in range(chains)]))
         for name in results[0].draws
     }
+    with torch.random.fork_rng(devices=[]):
+        fitted = Fitted(_typical_target(job.kernel.model, args, kwargs)[0])
     posterior = Posterior(
         {n: x for n, x in draws.items() if n not in hidden},
         {n: x for n, x in draws.items() if n in hidden},
         tuple(results[chain].divergences for chain in range(chains)),
+        fitted,
     )
     if sum(posterior.divergences) > _MOST_DIVERGENT * chains * samples:
         message = (

@@ -8,15 +8,19 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch_geometric.data import Data
 
 from torchbffg._modes import isolated, with_autograd
 from torchbffg.distributions import scores
+from torchbffg.distributions.checks import Checks
 from torchbffg.distributions.choice import checked_smc
 from torchbffg.distributions.gradients import weights_jump
 from torchbffg.distributions.laws import GuidedPath, PathLaw
+from torchbffg.distributions.predictions import Prediction
 from torchbffg.distributions.smc import Particles
 from torchbffg.distributions.weights import ADVICE, alive, effective_sample_size
 from torchbffg.errors import DataWarning, ReliabilityWarning, listing, require
+from torchbffg.infer.fitted import MOST_POINTS, Fitted, seeded
 from torchbffg.infer.maximise import Objective, ascend, curvature, differentiated, fresh_noise, with_gradient
 from torchbffg.infer.names import described, scalars, shown
 from torchbffg.infer.peaks import Landscape, Peak, distance
@@ -44,6 +48,14 @@ class Rival(NamedTuple):
     log_likelihood: float
 
 
+class _Normal(NamedTuple):
+    """The normal approximation in u. Its `root` has a column for each direction in which the likelihood bends."""
+
+    fitted: Fitted
+    u: Tensor
+    root: Tensor
+
+
 @dataclass(frozen=True)
 class Estimate:
     """The result of `maximum_likelihood`.
@@ -63,10 +75,29 @@ class Estimate:
     size: int
     guided: dict[str, GuidedPath]
     rivals: list[Rival] = field(default_factory=list)
+    _normal: _Normal | None = field(default=None, repr=False, compare=False)
 
     @property
     def aic(self) -> float:
         return 2 * self.size - 2 * self.log_likelihood
+
+    def predict(
+        self, graph: Data | None = None, *, name: str | None = None, draws: int = 2000, seed: int = 0
+    ) -> Prediction:
+        """As `Posterior.predict`, with θ from the normal approximation. A parameter with no error is held fixed."""
+        assert self._normal is not None
+        require(isinstance(draws, int) and draws > 0, f"draws must be a positive integer, not {draws!r}.")
+        fitted, u, root = self._normal
+        with seeded(seed):
+            z = torch.randn(-(-min(draws, MOST_POINTS) // 2), root.shape[1], dtype=u.dtype, device=u.device)
+            z = z / z.square().mean(0).sqrt() if len(z) > 9 else z
+            return fitted.predict(list(u + torch.cat([z, -z]) @ root.T) if root.numel() else [u], graph, name, draws)
+
+    def leave_one_out(self, *, name: str | None = None, seed: int = 0, **options: int) -> Checks:
+        """`GuidedPath.leave_one_out`, with θ held at the estimate."""
+        assert self._normal is not None
+        with seeded(seed):
+            return self.guided[self._normal.fitted.named(name)].leave_one_out(**options)
 
     def summary(self) -> dict[str, dict[str, float]]:
         errors = scalars(shown(self.standard_errors))
@@ -74,6 +105,12 @@ class Estimate:
             name: {"estimate": float(value), "se": float(errors[name])}
             for name, value in scalars(shown(self.values)).items()
         }
+
+
+def variance_of_states(estimate: Estimate, name: str) -> Tensor:
+    """[vertices, d]: what the errors of the estimate add to the variance of the smoothed states."""
+    assert estimate._normal is not None
+    return estimate._normal.fitted.variance_from(*estimate._normal[1:], name)
 
 
 @isolated
@@ -151,7 +188,8 @@ def maximum_likelihood(
         )
     guided = {name: GuidedPath(filtered) for name, filtered in point.filtered.items()}
     values = {name: value.detach() for name, value in point.values.items()}
-    return Estimate(values, errors, top, noise, target.size, guided, rivals)
+    normal = _Normal(Fitted(target), u.detach(), _factor(information, spread)[0])
+    return Estimate(values, errors, top, noise, target.size, guided, rivals, normal)
 
 
 def _total(point: Point, runs: Mapping[str, Particles]) -> float:
@@ -234,11 +272,16 @@ def _distinct(summits: list[_Summit], root: Tensor) -> list[_Summit]:
     return kept
 
 
-def _inverse(information: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
-    """The covariance over the directions in which the likelihood bends, and the directions in which it does not."""
+def _factor(information: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    """A factor of the covariance over the directions in which the likelihood bends, and those in which it does not."""
     values, vectors = torch.linalg.eigh(information * spread * spread[:, None])
     bends, vectors = values > 1e-3, vectors * spread[:, None]
-    return (vectors[:, bends] / values[bends]) @ vectors[:, bends].T, vectors[:, ~bends]
+    return vectors[:, bends] / values[bends].sqrt(), vectors[:, ~bends]
+
+
+def _inverse(information: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    root, flat = _factor(information, spread)
+    return root @ root.T, flat
 
 
 def _polish(objective: Objective | None, u: Tensor, spread: Tensor, target: Target) -> tuple[Tensor, Tensor, float]:

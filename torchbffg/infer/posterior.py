@@ -2,14 +2,21 @@
 
 import functools
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from torch import Tensor
+from torch_geometric.data import Data
 
+from torchbffg.distributions.checks import Checks
+from torchbffg.distributions.predictions import Prediction
+from torchbffg.errors import InputError, ReliabilityWarning, require
 from torchbffg.infer import convergence
+from torchbffg.infer.fitted import MOST_POINTS, Fitted, seeded
 from torchbffg.infer.names import scalars, shown
+from torchbffg.sweeps.cavity import observed_vertices
 
 MOST_R_HAT, LEAST_ESS = 1.05, 100
 
@@ -36,6 +43,40 @@ class Posterior:
     parameters: dict[str, Tensor]
     states: dict[str, Tensor]
     divergences: tuple[int, ...] = ()
+    _fitted: Fitted | None = field(default=None, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A stored posterior holds its draws, and not the model function."""
+        return vars(self) | {"_fitted": None}
+
+    def _points(self, most: int) -> tuple[Fitted, list[Tensor], np.ndarray]:
+        """Evenly spaced draws of θ, as many from each chain; and their numbers."""
+        if self._fitted is None:
+            raise InputError("This posterior was stored or made by hand, so it has no model. Resume its checkpoints.")
+        require(isinstance(most, int) and most > 0, f"draws must be a positive integer, not {most!r}.")
+        chains, length = next(iter((self.parameters | self.states).values())).shape[:2]
+        kept = np.linspace(0, length - 1, min(max(most // chains, 1), length)).round().astype(int)
+        values = ({name: x[chain, i] for name, x in self.parameters.items()} for chain in range(chains) for i in kept)
+        return self._fitted, list(map(self._fitted.point, values)), kept
+
+    def predict(
+        self, graph: Data | None = None, *, name: str | None = None, draws: int = 2000, seed: int = 0
+    ) -> Prediction:
+        """The `states` and a new `y` at every vertex, with the uncertainty in θ.
+
+        Args:
+            graph: in place of the one that was fitted, such as `graph.with_times(...)` or `graph.with_tip(...)` gives.
+            name: of the process, if the model has several.
+        """
+        with seeded(seed):
+            fitted, points, _ = self._points(min(draws, MOST_POINTS))
+            return fitted.predict(points, graph, name, draws)
+
+    def leave_one_out(self, *, name: str | None = None, draws: int = 400, seed: int = 0) -> Checks:
+        """Predict each observation from all the others, with θ and the hidden states integrated out."""
+        with seeded(seed):
+            fitted, points, _ = self._points(draws)
+            return fitted.leave_one_out(points, name)
 
     @functools.cached_property
     def _summary(self) -> dict[str, dict[str, float]]:
@@ -70,8 +111,35 @@ class Posterior:
             if not (row["r_hat"] <= MOST_R_HAT and row["ess_bulk"] >= LEAST_ESS)
         ]
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, *, draws: int = 400, log_likelihood: bool | None = None, seed: int = 0) -> Any:
+        """The draws; and for each process `name_y`: its data, and replicates of them at so many `draws` of θ.
+
+        Args:
+            log_likelihood: add the density of each observation given θ and the others, which `arviz.loo` and `compare`
+                need. By default it is added where it is exact. Elsewhere each draw costs a run of SMC.
+        """
+        groups = {"posterior": shown(self.parameters) | self.states}
+        with seeded(seed):
+            for name, group, values in self._predictive(draws, log_likelihood) if self._fitted and draws else ():
+                groups.setdefault(group, {})[f"{name}_y"] = values
+        arrays = {group: {name: x.numpy(force=True) for name, x in own.items()} for group, own in groups.items()}
         with warnings.catch_warnings(action="ignore"):
-            return arviz().from_dict(
-                posterior={name: x.numpy(force=True) for name, x in (shown(self.parameters) | self.states).items()}
-            )
+            return arviz().from_dict(**arrays) if arviz().__version__.startswith("0.") else arviz().from_dict(arrays)
+
+    def _predictive(self, draws: int, log_likelihood: bool | None) -> Iterator[tuple[str, str, Tensor]]:
+        fitted, points, kept = self._points(draws)
+        for name, plan in fitted.target.plans.items():
+            if not len(observed_vertices(plan)) or plan.batch_shape:
+                continue
+            observed, replicates = fitted.replicates(points, name)
+            replicates = replicates.masked_fill(observed.isnan(), np.nan).unflatten(0, (-1, len(kept)))
+            yield name, "observed_data", observed.squeeze(-1)
+            yield name, "posterior_predictive", replicates.squeeze(-1)
+            if log_likelihood or (log_likelihood is None and fitted.is_exact(points[0], name)):
+                _, found, usable = fitted.pointwise(points, name)
+                if usable is not None and not usable.all():
+                    message = (
+                        f"The pointwise likelihood of {int((~usable).sum())} observations of {name!r} is unreliable"
+                    )
+                    warnings.warn(f"{message}, as each pins its state.", ReliabilityWarning, stacklevel=3)
+                yield name, "log_likelihood", found.log_density.T.unflatten(0, (-1, len(kept)))

@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import cast
 
@@ -32,6 +32,7 @@ from torchbffg.sweeps.draw import Draw, weighted_paths
 # Our own samplers and optimiser set this, to handle the noise and the auxiliary themselves.
 taken_over: contextvars.ContextVar[Callable[[str, Model, Placement], Draw | None] | None]
 taken_over = contextvars.ContextVar("taken_over", default=None)
+replaced_graphs: contextvars.ContextVar[Mapping[str, Data] | None] = contextvars.ContextVar("replaced", default=None)
 _UNREFINED = Linearisation(rounds=0, patience=0)
 _PERSISTENT = 25  # calls in a row with too coarse a step: more than a sampler's warm-up spends far out in θ
 _SETTLED = 200  # calls: by then a sampler or an optimiser is near the posterior
@@ -194,7 +195,7 @@ def condition(name: str, model: Model, graph: Data, *, states: bool = False, pla
         ...     condition("x", Model(0.0, LinearDiffusion(diffusion=sigma)), graph)
     """
     require(isinstance(model, Model), f"condition takes a name, a Model and a graph; not a {type(model).__name__}.")
-    placement, handler = place(graph, plate), taken_over.get()
+    placement, handler = place((replaced_graphs.get() or {}).get(name, graph), plate), taken_over.get()
     if handler is not None:
         return handler(name, model, placement)
     replayed = _private.replayed(name)

@@ -91,10 +91,14 @@ class Kernel(TensorModule):
         name = type(self).__name__
         raise InputError(f"{name} cannot be an observation. Use LinearGaussian, Gaussian, FiniteChain or Likelihood.")
 
-    def _state_space(self, root_sizes: Sizes) -> Space:
+    def _state_space(self, root_sizes: Sizes, covariates: Tensor) -> Space:
+        """`covariates` is a row [k] like those of the edges, to try functions at."""
         if not isinstance(root_sizes, int):
             raise InputError(f"The root is a tuple, which needs a Parallel transition, not {type(self).__name__}.")
-        return Space(1, states) if (states := self.states) else Space(root_sizes)
+        return Space(1, states) if (states := self._state_count(covariates)) else Space(root_sizes)
+
+    def _state_count(self, covariates: Tensor) -> int | None:
+        return self.states
 
     def _site_count(self, setting: Setting) -> int:
         """As an observation of finite states: how many independent sites the columns of y stand for."""

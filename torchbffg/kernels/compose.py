@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Sequence
 from typing import cast
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchbffg.errors import InputError, require
 from torchbffg.kernels.base import Kernel
 from torchbffg.messages.space import Sizes, Space
 from torchbffg.rules.compositions import ProductObservation, ProductRule, SeriesRule, part_settings
 from torchbffg.rules.finite_observations import FiniteObservation
-from torchbffg.rules.gaussian_edges import Affine
+from torchbffg.rules.gaussian_edges import GivenAffine
 from torchbffg.rules.gaussian_observations import LinearObservation
 from torchbffg.rules.interface import ObservationRule, Rule, Setting
 
@@ -35,8 +35,8 @@ class Sequential(Kernel):
         )
         self.hold(kernels=nn.ModuleList(kernels))
 
-    def _state_space(self, root_sizes: Sizes) -> Space:
-        return self.kernels[0]._state_space(root_sizes)
+    def _state_space(self, root_sizes: Sizes, covariates: Tensor) -> Space:
+        return self.kernels[0]._state_space(root_sizes, covariates)
 
     def _edge_rule(self, setting: Setting) -> Rule:
         later = setting._replace(parents=1)
@@ -68,12 +68,12 @@ class Parallel(Kernel):
         )
         self.hold(kernels=nn.ModuleList(cast(Sequence[Kernel], kernels)))  # it takes None, though its hint does not
 
-    def _state_space(self, root_sizes: Sizes) -> Space:
+    def _state_space(self, root_sizes: Sizes, covariates: Tensor) -> Space:
         count = len(self.kernels)
         if not isinstance(root_sizes, tuple) or len(root_sizes) != count:
             raise InputError(f"A Parallel of {count} kernels needs a root that is a tuple of {count} roots.")
         require(None not in self.kernels, "In a transition, every part of Parallel must be a kernel.")
-        parts = tuple(kernel._state_space(size) for kernel, size in zip(self.kernels, root_sizes))
+        parts = tuple(kernel._state_space(size, covariates) for kernel, size in zip(self.kernels, root_sizes))
         return Space(sum(part.size for part in parts), parts=parts)
 
     def _parts(self, setting: Setting) -> Iterator[tuple[Kernel, Setting]]:
@@ -99,5 +99,5 @@ def observation_rule(kernel: Kernel | None, setting: Setting) -> ObservationRule
     if setting.space.states:
         return FiniteObservation(setting)
     return LinearObservation(
-        setting, Affine(None, None, setting.typical.new_zeros(setting.space.size, setting.space.size))
+        setting, GivenAffine(None, None, setting.typical.new_zeros(setting.space.size, setting.space.size))
     )

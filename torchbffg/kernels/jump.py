@@ -6,22 +6,24 @@ from torch import Tensor
 from torchbffg import _private
 from torchbffg.errors import require
 from torchbffg.kernels.base import Kernel
-from torchbffg.kernels.finite import last_size, require_finite
+from torchbffg.kernels.finite import last_size, require_finite, varying_size
 from torchbffg.rules.callables import InOwnPrecision
 from torchbffg.rules.interface import Rule, Setting
 from torchbffg.rules.jumps import UniformisedRule
 from torchbffg.rules.linear_sde import Coefficient, TimedParameter
 from torchbffg.rules.parameters import as_tensor
+from torchbffg.rules.varying import varies
 
 
 class JumpChain(Kernel):
     """A Markov chain on the states 0, …, K − 1 that runs for the length of the edge.
 
     Args:
-        rates: [..., K, K], where rates[i, j] is the rate of i → j; or a function of the time t. The diagonal is
-            either zero or minus the sum of its row.
+        rates: [..., K, K], where rates[i, j] is the rate of i → j. The diagonal is either zero or minus the
+            sum of its row. It may be a function f(t) of a scalar time; or f(t, c), of the times [...] at which edges
+            start and their covariates [..., k], which is constant along an edge.
         auxiliary: other rates to guide with. Left out, the rule is exact.
-        steps: only if rates depend on time: on each of so many equal pieces of an edge they are held at the midpoint.
+        steps: only for a function f(t): on each of so many equal pieces of an edge it is held at the midpoint.
 
     Example:
         >>> gain_and_loss = JumpChain([[0.0, 0.3], [0.1, 0.0]])
@@ -41,14 +43,19 @@ class JumpChain(Kernel):
         )
 
     @property
-    def states(self) -> int:  # type: ignore[override]  # a plain attribute in a user's own kernel
+    def states(self) -> int | None:  # type: ignore[override]  # a plain attribute in a user's own kernel
         rates: object = self.rates
+        if varies(rates):
+            return None
         if callable(rates):
             held = _private.module_tensors(self)
             rates = InOwnPrecision(rates)(
                 torch.zeros((), dtype=torch.float64, device=held[0].device if held else "cpu")
             )
         return last_size(rates, "rates of JumpChain")
+
+    def _state_count(self, covariates: Tensor) -> int:
+        return self.states or varying_size(self.rates, "rates of JumpChain", covariates)
 
     def _edge_rule(self, setting: Setting) -> Rule:
         require_finite(setting, self)
@@ -66,5 +73,11 @@ class JumpChain(Kernel):
             )
             return rates
 
-        given = None if self.auxiliary is None else TimedParameter(self.auxiliary, 2, checked, setting)
-        return UniformisedRule(setting, TimedParameter(self.rates, 2, checked, setting), given, self.steps)
+        given = (
+            None
+            if self.auxiliary is None
+            else TimedParameter(self.auxiliary, "auxiliary of JumpChain", 2, checked, setting)
+        )
+        return UniformisedRule(
+            setting, TimedParameter(self.rates, "rates of JumpChain", 2, checked, setting), given, self.steps
+        )

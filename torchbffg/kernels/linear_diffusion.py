@@ -13,6 +13,7 @@ from torchbffg.rules.exact_diffusion import ExactDiffusionRule
 from torchbffg.rules.interface import Rule, Setting
 from torchbffg.rules.linear_sde import Coefficient, Coefficients
 from torchbffg.rules.parameters import require_real
+from torchbffg.rules.varying import varies
 
 
 class LinearDiffusion(Kernel):
@@ -21,10 +22,11 @@ class LinearDiffusion(Kernel):
     With no matrix and no offset this is Brownian motion.
 
     Args:
-        matrix: [..., d, d], or a function of the time t.
-        offset: [..., d], or a function of t.
-        diffusion: [..., d, m], of any rank, or a function of t.
-        steps: only if something depends on time: each edge is integrated in so many fourth-order steps.
+        matrix: [..., d, d].
+        offset: [..., d].
+        diffusion: [..., d, m], of any rank. Each of the three may be a function f(t) of a scalar time; or f(t, c),
+            of the times [...] at which edges start and their covariates [..., k], which is constant along an edge.
+        steps: only for a function f(t): each edge is integrated in so many fourth-order steps.
         points: the state is n points laid end to end. `matrix` is then [..., n, n] and `diffusion` is [..., n, m], and
             they act alike on each coordinate of the points.
 
@@ -71,6 +73,8 @@ def coefficients_of(kernel: LinearDiffusion, setting: Setting) -> Coefficients:
     space = blocks.points_space(setting, kernel.points)
 
     def whole(given: Coefficient, name: str) -> Coefficient:
+        if callable(given) and varies(given):
+            return lambda t, c: dense_matrix(cast(Tensor, given(t, c)).unsqueeze(-3), space.blocks)
         if callable(given):
             return lambda t: cast(Tensor, whole(given(t), name))
         own = blocks.block_matrix(given, space, setting.typical, f"{name} of LinearDiffusion", name == "matrix")

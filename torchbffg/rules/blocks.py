@@ -150,7 +150,7 @@ class BlockObservation(LinearObservation):
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> BlockMessage:  # type: ignore[override]
         check_use(readings)
-        (matrix, offset, covariance), typical, (near, known) = self.affine, self.setting.typical, readings.near
+        (matrix, offset, covariance), typical, (near, known) = self._own(readings), self.setting.typical, readings.near
         lever = torch.ones_like(typical) if matrix is None else diagonal(matrix)
         offset = torch.zeros_like(typical) if offset is None else offset
         variance = diagonal(covariance) + (0 if readings.se is None else readings.se.square())

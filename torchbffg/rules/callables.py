@@ -22,12 +22,25 @@ def is_dtype_error(error: Exception) -> bool:
     return isinstance(error, RuntimeError) and any(word in str(error) for word in ("dtype", "Double", "Float"))
 
 
-def _argument_count(function: Callable[..., object]) -> int | None:
-    """How many positional arguments the function needs, looking through wrappers; None if that cannot be told."""
+def _unwrapped(function: Callable[..., object]) -> Callable[..., object]:
     if isinstance(function, nn.DataParallel | nn.parallel.DistributedDataParallel):
-        return _argument_count(function.module)
+        return _unwrapped(function.module)
     function = _private.uncompiled_module(function)
-    function = function.forward if isinstance(function, nn.Module) else function
+    return function.forward if isinstance(function, nn.Module) else function
+
+
+def required_arguments(function: Callable[..., object]) -> int | None:
+    """How many positional arguments have no default; None if that cannot be told."""
+    function = _unwrapped(function)
+    if (count := _argument_count(function)) is None or hasattr(function, "schema") or inspect.isbuiltin(function):
+        return count
+    given = list(inspect.signature(function).parameters.values())[:count]
+    return sum(parameter.default is parameter.empty for parameter in given)
+
+
+def _argument_count(function: Callable[..., object]) -> int | None:
+    """How many positional arguments the function takes, looking through wrappers; None if that cannot be told."""
+    function = _unwrapped(function)
     if inspect.isfunction(function) and not hasattr(function, "__wrapped__"):  # the usual case, and a fast one
         code = function.__code__
         return None if code.co_flags & inspect.CO_VARARGS else code.co_argcount

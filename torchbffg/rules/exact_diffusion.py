@@ -37,7 +37,7 @@ class ExactDiffusionRule(Rule):
             return GaussianAuxiliary(LinearStep(None, h * offset, safe_sqrt(h).unsqueeze(-1) * diffusion))
         if self.coefficients.timed:
             return _Timed(self.in_steps(edges, self.steps), rule=self, edges=edges)
-        if h.requires_grad or len(h) < _MANY_EDGES or self.setting.pairing:
+        if h.requires_grad or len(h) < _MANY_EDGES or self.setting.pairing or self.coefficients.varies:
             return GaussianAuxiliary(self.coefficients.transitions(start, h, edges).as_step())
         distinct, which = h.flatten().unique(return_inverse=True)
         step = self.coefficients.transitions(start, distinct.reshape(-1, *h.shape[1:]), edges).as_step()

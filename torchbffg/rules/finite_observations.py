@@ -12,8 +12,10 @@ from torchbffg.errors import DataWarning, InputError, listing
 from torchbffg.graph.readings import Readings, distinct_rows
 from torchbffg.messages import FiniteMessage
 from torchbffg.messages.finite import Sites
+from torchbffg.rules.finite_steps import require_cover
 from torchbffg.rules.interface import ObservationRule, ObservationTraits, Setting
-from torchbffg.rules.parameters import batch_of, by_reading
+from torchbffg.rules.parameters import batch_of
+from torchbffg.rules.varying import Parameter, Varying, on_readings
 
 
 def _check_use(readings: Readings) -> None:
@@ -23,12 +25,13 @@ def _check_use(readings: Readings) -> None:
 class FiniteObservation(ObservationRule):
     """No matrix means that the state itself is seen."""
 
-    def __init__(self, setting: Setting, matrix: Tensor | None = None, auxiliary: Tensor | None = None) -> None:
+    def __init__(self, setting: Setting, matrix: Parameter | None = None, auxiliary: Parameter | None = None) -> None:
         self.setting, self.matrix, self.auxiliary = setting, matrix, auxiliary
         self.symbols = (setting.space.states or 0) if matrix is None else matrix.shape[-1]
         self.key = (self.symbols, setting.observes_all)  # all that its reading of the data depends on
         batch_shape = batch_of(*(x.shape[:-2] for x in (matrix, auxiliary) if x is not None))
         self.traits = ObservationTraits(setting.space.size, batch_shape, exact=auxiliary is None)
+        self.varies = isinstance(matrix, Varying) or isinstance(auxiliary, Varying)
 
     def _possible(self, readings: Readings) -> tuple[Tensor, Tensor, Sites]:
         """1 for each symbol that a distinct row allows at a distinct site; and which of those each row and site is."""
@@ -64,13 +67,13 @@ class FiniteObservation(ObservationRule):
         first, which = distinct_rows(np.packbits(possible.flatten(1).numpy(force=True), axis=1))
         return possible[readings.index.tensor(first)].to(readings.dtype), readings.index.tensor(which), sites
 
-    def _table(self, readings: Readings, matrix: Tensor | None) -> tuple[Tensor, Tensor, Sites]:
+    def _table(self, readings: Readings, matrix: Parameter | None) -> tuple[Tensor, Tensor, Sites]:
         possible, which, sites = readings.keep(("possible", *self.key), lambda: self._possible(readings))
         if matrix is None:
             return possible, which, sites
-        if self.setting.pairing:
+        if self.setting.pairing or self.varies:
             possible, which = possible[which], torch.arange(len(which), device=which.device)
-        likelihood = possible @ by_reading(matrix, 2, self.setting, readings).mT
+        likelihood = possible @ on_readings(matrix, 2, self.setting, readings).mT
         if matrix is self.auxiliary:  # where nothing is seen it must say nothing, whatever its rows sum to
             likelihood = likelihood.masked_fill(possible.all(-1, keepdim=True), 1)
         return likelihood, which, sites
@@ -80,7 +83,7 @@ class FiniteObservation(ObservationRule):
         _check_use(readings)
         return self._table(readings, self.matrix)
 
-    def _message(self, readings: Readings, matrix: Tensor | None) -> FiniteMessage:
+    def _message(self, readings: Readings, matrix: Parameter | None) -> FiniteMessage:
         def make() -> FiniteMessage:
             likelihood, which, sites = self._table(readings, matrix)
             return FiniteMessage.packed(safe_log(likelihood), which, sites)
@@ -89,6 +92,8 @@ class FiniteObservation(ObservationRule):
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> FiniteMessage:
         _check_use(readings)
+        if self.matrix is not None and self.auxiliary is not None:
+            require_cover(*(on_readings(own, 2, self.setting, readings) for own in (self.matrix, self.auxiliary)))
         return self._message(readings, self.matrix if self.auxiliary is None else self.auxiliary)
 
     def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
@@ -97,5 +102,6 @@ class FiniteObservation(ObservationRule):
     def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         if self.matrix is None:
             return x
-        rows = torch.nn.functional.one_hot(x.long(), self.matrix.shape[-2]).to(x.dtype) @ self.matrix
+        rows = torch.nn.functional.one_hot(x.long(), self.matrix.shape[-2]).to(x.dtype)
+        rows = rows @ on_readings(self.matrix, 2, self.setting, readings)
         return cast(Tensor, torch.distributions.Categorical(rows, validate_args=False).sample().to(x.dtype))

@@ -23,7 +23,8 @@ from torchbffg.rules.interface import (
     SteppedGuide,
     Traits,
 )
-from torchbffg.rules.parameters import batch_of, by_edge
+from torchbffg.rules.parameters import batch_of
+from torchbffg.rules.varying import Parameter, on_edges
 
 Outputs = tuple[Tensor, ...]
 
@@ -166,22 +167,24 @@ def is_dense(matrix: Tensor) -> bool:
     return bool(matrix.amin() > torch.finfo(matrix.dtype).tiny ** 0.4)
 
 
-def finite_traits(setting: Setting, matrix: Tensor, auxiliary: Tensor | None) -> Traits:
+def finite_traits(setting: Setting, matrix: Parameter, auxiliary: Parameter | None) -> Traits:
     batch_shape = batch_of(*(x.shape[:-2] for x in (matrix, auxiliary) if x is not None))
     work = finite_work(matrix.shape[-2:].numel())
     return Traits(batch_shape, noise_size=setting.space.size, exact=auxiliary is None, smooth=False, work=work)
 
 
 class MatrixRule(Rule):
-    """The same transition matrix [*batch, from, to] on every edge."""
+    """A transition matrix [*batch, from, to], whatever the length of the edge."""
 
-    def __init__(self, setting: Setting, matrix: Tensor, auxiliary: Tensor | None) -> None:
+    def __init__(self, setting: Setting, matrix: Parameter, auxiliary: Parameter | None) -> None:
         self.setting, self.matrix, self.given = setting, matrix, auxiliary
         self.traits = finite_traits(setting, matrix, auxiliary)
 
     def auxiliary(self, edges: Edges, fit: Fit) -> FiniteAuxiliary:
-        matrix = by_edge(self.matrix, 2, self.setting, edges).unsqueeze(-3)
-        given = None if self.given is None else by_edge(self.given, 2, self.setting, edges).unsqueeze(-3)
+        matrix = on_edges(self.matrix, 2, self.setting, edges).unsqueeze(-3)
+        given = None if self.given is None else on_edges(self.given, 2, self.setting, edges).unsqueeze(-3)
+        if given is not None:
+            require_cover(matrix, given)
         return FiniteAuxiliary(matrix, given, is_dense(matrix if given is None else given))
 
 

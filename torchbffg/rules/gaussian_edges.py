@@ -29,6 +29,7 @@ from torchbffg.rules.interface import (
     Traits,
 )
 from torchbffg.rules.parameters import batch_of, by_edge, covariance_root
+from torchbffg.rules.varying import Parameter, Varying, on_edges
 
 
 @functools.lru_cache(maxsize=32)
@@ -185,13 +186,25 @@ class Affine(NamedTuple):
     offset: Tensor | None
     covariance: Tensor
 
+    def mean(self, x: Tensor) -> Tensor:
+        x = x if self.matrix is None else mv(self.matrix, x)
+        return x if self.offset is None else x + self.offset
+
+
+class GivenAffine(NamedTuple):
+    """An `Affine` whose coefficients may vary from row to row."""
+
+    matrix: Parameter | None
+    offset: Parameter | None
+    covariance: Parameter
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return batch_of(*(x.shape[:-event] for x, event in zip(self, (2, 1, 2)) if x is not None))
 
-    def mean(self, x: Tensor) -> Tensor:
-        x = x if self.matrix is None else mv(self.matrix, x)
-        return x if self.offset is None else x + self.offset
+    @property
+    def varies(self) -> bool:
+        return any(isinstance(x, Varying) for x in self)
 
 
 class NonlinearNormal(NamedTuple):
@@ -209,7 +222,7 @@ class NonlinearNormal(NamedTuple):
 class GaussianRule(Rule):
     """One discrete-time step. With no `true` kernel it is exact; with no `given` auxiliary, one is fitted."""
 
-    def __init__(self, setting: Setting, true: NonlinearNormal | None, given: Affine | None) -> None:
+    def __init__(self, setting: Setting, true: NonlinearNormal | None, given: GivenAffine | None) -> None:
         self.setting, self.true, self.given = setting, true, given
         self.functions = [part for part in true or () if isinstance(part, UserFunction)]
         self.traits = Traits(
@@ -225,7 +238,8 @@ class GaussianRule(Rule):
         setting, true = self.setting, None
         if self.true is not None:
             mean, spread = self.true
-            true = TrueStep(mean, covariates=_with_step_axis(edges.covariates))
+            t = edges.time.unsqueeze(1) if any(function.timed for function in self.functions) else None
+            true = TrueStep(mean, covariates=_with_step_axis(edges.covariates), t=t)
             if isinstance(spread, Tensor):
                 true = true._replace(scale=by_edge(covariance_root(spread), 2, setting, edges))
             else:
@@ -233,9 +247,11 @@ class GaussianRule(Rule):
         if self.given is not None:
             matrix, offset, covariance = self.given
             linear = LinearStep(
-                None if matrix is None else by_edge(matrix, 2, setting, edges),
-                by_edge(torch.zeros_like(setting.typical) if offset is None else offset, 1, setting, edges),
-                by_edge(covariance_root(covariance), 2, setting, edges),
+                None if matrix is None else on_edges(matrix, 2, setting, edges),
+                on_edges(torch.zeros_like(setting.typical) if offset is None else offset, 1, setting, edges),
+                by_edge(covariance_root(covariance), 2, setting, edges)
+                if isinstance(covariance, Tensor)
+                else covariance_root(covariance.on_edges(edges)),
             )
             return GaussianAuxiliary(linear, true)
         assert true is not None

@@ -14,10 +14,11 @@ from torchbffg.errors import NumericalError
 from torchbffg.graph.readings import Readings
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic
-from torchbffg.rules.gaussian_edges import Affine, NonlinearNormal
+from torchbffg.rules.gaussian_edges import Affine, GivenAffine, NonlinearNormal
 from torchbffg.rules.interface import ObservationRule, ObservationTraits, Setting
 from torchbffg.rules.moment_matching import is_regular
 from torchbffg.rules.parameters import batch_of, by_reading
+from torchbffg.rules.varying import on_readings
 
 _SEARCH_STEPS = 12  # enough to bring the damping from 1 to 1e-8, and few enough to cost less than one round
 
@@ -57,19 +58,26 @@ def _pseudo_inverse(matrix: Tensor) -> Tensor:
 class LinearObservation(ObservationRule):
     """A coordinate of y with variance zero becomes a pin."""
 
-    def __init__(self, setting: Setting, affine: Affine) -> None:
-        self.setting, self.affine = setting, affine
+    def __init__(self, setting: Setting, affine: GivenAffine) -> None:
+        self.setting, self.affine, self.varies = setting, affine, affine.varies
         self.traits = ObservationTraits(affine.covariance.shape[-1], affine.batch_shape)
+        self._by_row, self._last = self.varies or bool(setting.pairing), dict[Readings, Affine]()
 
     def _own(self, readings: Readings) -> Affine:
-        if self.setting.pairing is None:
-            return self.affine
-        matrix, offset, covariance = self.affine
-        return Affine(
-            None if matrix is None else by_reading(matrix, 2, self.setting, readings),
-            None if offset is None else by_reading(offset, 1, self.setting, readings),
-            by_reading(covariance, 2, self.setting, readings),
-        )
+        if (own := self._last.get(readings)) is None:
+            matrix, offset, covariance = self.affine
+            own = Affine(
+                None if matrix is None else on_readings(matrix, 2, self.setting, readings),
+                None if offset is None else on_readings(offset, 1, self.setting, readings),
+                on_readings(covariance, 2, self.setting, readings),
+            )
+            self._last = self._last or {readings: own}  # the first are all of them, and are read several times
+        return own
+
+    def on_rows(self, readings: Readings) -> Affine:
+        """The law of y at each row, with its known standard errors."""
+        own = self._own(readings)
+        return own._replace(covariance=_with_errors(own.covariance, readings))
 
     def _centre(self, readings: Readings) -> Tensor:
         """The state nearest the typical that explains the nearest data."""
@@ -91,16 +99,16 @@ class LinearObservation(ObservationRule):
 
     def unchecked_message(self, readings: Readings) -> GaussianMessage:
         """The observation noise is often a constant while θ changes, so the last message is kept, by its contents."""
-        given = [x for x in (*self.affine, self.setting.typical) if x is not None]
+        given = [x for x in (*self.affine, self.setting.typical) if isinstance(x, Tensor)]
         traced = _private.inside_functorch() or is_taping()
-        if self.setting.pairing or traced or any(x.requires_grad or not x.is_cpu for x in given):
+        if self._by_row or traced or any(x.requires_grad or not x.is_cpu for x in given):
             return self._message(readings)
         key = (self.affine.matrix is None, *((x.shape, x.numpy().tobytes()) for x in given))
         return readings.latest(key, lambda: self._message(readings))
 
     def _whitener(self, readings: Readings) -> tuple[Tensor, Tensor, Tensor | None]:
         """W and c of `_whitened` for the noisy coordinates, for each pattern of gaps; and each row's pattern."""
-        seen, which = readings.patterns if readings.se is None and not self.setting.pairing else (readings.seen, None)
+        seen, which = readings.patterns if readings.se is None and not self._by_row else (readings.seen, None)
         covariance = _with_errors(self._own(readings).covariance, readings)
         white, constant, failed = _whitened(covariance, seen & (diagonal(covariance) != 0))
         if not holds("the noise has a density", failed == 0):
@@ -148,6 +156,9 @@ class LinearObservation(ObservationRule):
             g = _regression(white, constant, matrix, readings.y - self._own(readings).mean(centre))
         return GaussianMessage(*g, centre, self._pins(readings))
 
+    def pinned(self, readings: Readings) -> Tensor:
+        return super().pinned(readings) if (exact := self._exact(readings)) is None else exact
+
     def snap(self, x: Tensor, readings: Readings) -> Tensor:
         exact = self._exact(readings) if self.affine.matrix is None and self.affine.offset is None else None
         return x if exact is None else torch.where(exact[: len(x)], readings.y[: len(x)], x)
@@ -165,7 +176,7 @@ class GuidedObservation(ObservationRule):
 
     kind: Hashable  # what its functions are made of
 
-    def __init__(self, setting: Setting, auxiliary: Affine | None) -> None:
+    def __init__(self, setting: Setting, auxiliary: GivenAffine | None) -> None:
         self.setting = setting
         self.auxiliary = None if auxiliary is None else LinearObservation(setting, auxiliary)
 
@@ -226,12 +237,16 @@ class GuidedObservation(ObservationRule):
 class NonlinearObservation(GuidedObservation):
     """y ~ N(mean(x), covariance(x)), linearised as Gauss–Newton does."""
 
-    def __init__(self, setting: Setting, true: NonlinearNormal, auxiliary: Affine | None) -> None:
+    def __init__(self, setting: Setting, true: NonlinearNormal, auxiliary: GivenAffine | None) -> None:
         super().__init__(setting, auxiliary)
         self.mean, self.covariance = true
         self.kind = tuple(part.identity for part in true if not isinstance(part, Tensor))
         batch_shape = batch_of(true.batch_shape, auxiliary.batch_shape if auxiliary else ())
         self.traits = ObservationTraits(true.mean.shape[0], batch_shape, exact=False, linearises=auxiliary is None)
+
+    def _times(self, readings: Readings) -> Tensor | None:
+        timed = self.mean.timed or (not isinstance(self.covariance, Tensor) and self.covariance.timed)
+        return readings.times if timed else None
 
     def _check_covariance(self) -> None:
         spread = self.covariance
@@ -246,19 +261,23 @@ class NonlinearObservation(GuidedObservation):
     def _covariance(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         if isinstance(self.covariance, Tensor):
             return _with_errors(by_reading(self.covariance, 2, self.setting, readings), readings)
-        return _with_errors(self.covariance(None, x, covariates), readings)
+        return _with_errors(self.covariance(self._times(readings), x, covariates), readings)
 
     def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         white, constant, failed = _whitened(self._covariance(x, readings, covariates), readings.seen)
-        residual = mv(white, torch.where(readings.seen, readings.y - self.mean(None, x, covariates), 0))
+        residual = mv(
+            white, torch.where(readings.seen, readings.y - self.mean(self._times(readings), x, covariates), 0)
+        )
         return constant.masked_fill(failed > 0, torch.nan) - 0.5 * dot(residual, residual)
 
     def fit(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
-        value, jacobian = (part.mean(1, keepdim=True) for part in self.mean.with_jacobian(None, x, covariates))
+        value, jacobian = (
+            part.mean(1, keepdim=True) for part in self.mean.with_jacobian(self._times(readings), x, covariates)
+        )
         covariance = self._covariance(x, readings, covariates)
         covariance = covariance if isinstance(self.covariance, Tensor) else covariance.mean(1, keepdim=True)
         return _regression(*_whitened(covariance, readings.seen)[:2], jacobian, readings.y - value)
 
     def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         self._check_covariance()
-        return _sample(self.mean(None, x, covariates), self._covariance(x, readings, covariates))
+        return _sample(self.mean(self._times(readings), x, covariates), self._covariance(x, readings, covariates))

@@ -47,6 +47,7 @@ class Setting(NamedTuple):
     longest_edge: float = 1.0
     pairing: Pairing | None = None
     components: bool = False  # the first batch axis holds those of a mixture, so each guide need see only one mode
+    vertex_covariates: Tensor | None = None  # [vertices, covariates], with their gaps filled
 
     def swept(self, batch_shape: Sequence[int]) -> tuple[int, ...]:
         """The batch shape that the sweeps carry for parameters of this one."""
@@ -239,6 +240,7 @@ class ObservationRule:
     """A kernel that observes vertices, with its parameters checked. States x have a row for each row of readings."""
 
     traits: ObservationTraits
+    varies: bool = False  # a coefficient is a function of the time and the covariates
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
         """The auxiliary's likelihood of each row, fitted about the states `reference` if it is fitted at all."""
@@ -254,6 +256,10 @@ class ObservationRule:
     def regular(self, readings: Readings, covariates: Tensor | None) -> bool:
         """Whether `log_prob` is smooth and concave in the state, so that its message can follow it."""
         return True
+
+    def pinned(self, readings: Readings) -> Tensor:
+        """The cells that are exact observations of real numbers."""
+        return torch.zeros_like(readings.seen)
 
     def snap(self, x: Tensor, readings: Readings) -> Tensor:
         """Put exactly observed coordinates at their values, where arithmetic left them a rounding error away."""

@@ -15,8 +15,9 @@ from torchbffg.rules.functions import over_times
 from torchbffg.rules.gaussian_steps import LinearStep
 from torchbffg.rules.interface import Edges, Setting
 from torchbffg.rules.parameters import Numbers, as_matrix, as_vector, batch_of, by_edge
+from torchbffg.rules.varying import Varying, varies
 
-Coefficient: TypeAlias = "Numbers | Callable[[Tensor], Numbers]"
+Coefficient: TypeAlias = "Numbers | Callable[..., Numbers]"
 _GAUSS_POINTS = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 
 
@@ -44,26 +45,31 @@ class LinearSde(NamedTuple):
 
 
 class Coefficients:
-    """B, β and σ as a user gave them, each a constant or a function of time, with their shapes checked."""
+    """B, β and σ as a user gave them, each a constant, a function of time or `Varying`, with their shapes checked."""
 
     def __init__(
         self, matrix: "Coefficient | None", offset: "Coefficient | None", diffusion: Coefficient, setting: Setting
     ) -> None:
         size, like, self._setting = setting.space.size, setting.typical, setting
-        self.timed = callable(matrix) or callable(offset) or callable(diffusion)
         self.has_matrix = matrix is not None
         self._readers = (
-            self._reader(matrix, 2, lambda B: as_matrix(B, size, size, like, "matrix of LinearDiffusion")),
-            self._reader(offset, 1, lambda β: as_vector(β, size, like, "offset of LinearDiffusion")),
-            self._reader(diffusion, 2, lambda σ: as_matrix(σ, size, None, like, "diffusion of LinearDiffusion")),
+            self._reader(matrix, "matrix", 2, lambda B: as_matrix(B, size, size, like, "matrix of LinearDiffusion")),
+            self._reader(offset, "offset", 1, lambda β: as_vector(β, size, like, "offset of LinearDiffusion")),
+            self._reader(
+                diffusion, "diffusion", 2, lambda σ: as_matrix(σ, size, None, like, "diffusion of LinearDiffusion")
+            ),
         )
+        self.timed = any(reader.function for reader in self._readers if reader)
+        self.varies = any(reader.varying for reader in self._readers if reader)
         examples = [(reader.example, reader.event) for reader in self._readers if reader]
         self.batch_shape, self.rank = batch_of(*(x.shape[:-event] for x, event in examples)), examples[-1][0].shape[-1]
 
     def _reader(
-        self, given: "Coefficient | None", event: int, check: Callable[[object], Tensor]
+        self, given: "Coefficient | None", name: str, event: int, check: Callable[[object], Tensor]
     ) -> "TimedParameter | None":
-        return None if given is None else TimedParameter(given, event, check, self._setting)
+        return (
+            None if given is None else TimedParameter(given, f"{name} of LinearDiffusion", event, check, self._setting)
+        )
 
     def at(self, times: Tensor | None, edges: Edges) -> LinearSde:
         """At the times [edges, steps, ...], which constant coefficients do not need."""
@@ -82,14 +88,20 @@ class Coefficients:
 
 
 class TimedParameter:
-    """A parameter with `event` axes of its own, which is a constant or a function of time."""
+    """A parameter with `event` axes of its own: a constant, a `function` of time, or `varying` from edge to edge."""
 
-    def __init__(self, given: Coefficient, event: int, check: Callable[[object], Tensor], setting: Setting) -> None:
+    def __init__(
+        self, given: Coefficient, name: str, event: int, check: Callable[[object], Tensor], setting: Setting
+    ) -> None:
         self.event, self._check, self._setting = event, check, setting
-        self.function = InOwnPrecision(given) if callable(given) else None
-        self.example = check(self.function(setting.typical.new_full((), setting.times[0])) if self.function else given)
+        self.varying = Varying(given, name, event, check, setting) if callable(given) and varies(given) else None
+        self.function = InOwnPrecision(given) if callable(given) and not self.varying else None
+        first = self.function(setting.typical.new_full((), setting.times[0])) if self.function else given
+        self.example = self.varying.example if self.varying else check(first)
 
     def table(self, times: Tensor | None, edges: Edges) -> Tensor:
+        if self.varying:
+            return self.varying.on_edges(edges)
         if (function := self.function) is None or times is None:
             return by_edge(self.example, self.event, self._setting, edges)
         values = over_times(lambda t: self._check(function(t)), times.flatten())

@@ -19,7 +19,7 @@ from torchbffg.messages.blocks import BlockMessage
 from torchbffg.messages.space import Sizes, Space
 from torchbffg.rules.compositions import ProductRule, part_settings
 from torchbffg.rules.finite_steps import MatrixRule
-from torchbffg.rules.gaussian_edges import Affine, GaussianRule, HasLinearFilter
+from torchbffg.rules.gaussian_edges import GaussianRule, GivenAffine, HasLinearFilter
 from torchbffg.rules.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Fit, Move, Rule, Setting, Traits
 from torchbffg.rules.parameters import Numbers, as_tensor, by_edge
 from torchbffg.rules.root_law import distribution_tensors, unshared
@@ -99,7 +99,9 @@ def root_rule(root: object, setting: Setting) -> Rule:
         covariance = as_tensor(base.covariance_matrix, like, "root")
     else:
         covariance = torch.diag_embed(_mean(root.variance.nan_to_num(_WIDE, _WIDE), like))
-    normal = GaussianRule(setting, None, Affine(like.new_zeros(space.size, space.size), _mean(root, like), covariance))
+    normal = GaussianRule(
+        setting, None, GivenAffine(like.new_zeros(space.size, space.size), _mean(root, like), covariance)
+    )
     return (
         normal
         if isinstance(base, Normal | MultivariateNormal)

@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from torchbffg.graph.index import index_of
 from torchbffg.infer.stored import replacing
 from torchbffg.messages.space import Moments
 from torchbffg.rules.gaussian_observations import LinearObservation
+from torchbffg.rules.varying import Varying
 
 FORMAT = 1
 Z_95 = 1.959964
@@ -60,9 +61,14 @@ class States(NamedTuple):
 def observed_columns(guided: GuidedPath) -> list[int | None]:
     """For each coordinate of the state, the column of y that measures it directly, if one does."""
     size, ((rule, _, _), *others) = filtered_of(guided).plan.space.size, filtered_of(guided).process.observations
-    if others or not isinstance(rule, LinearObservation) or rule.affine.offset is not None:
+    if (
+        others
+        or not isinstance(rule, LinearObservation)
+        or rule.affine.offset is not None
+        or isinstance(rule.affine.matrix, Varying)
+    ):
         return [None] * size
-    rows = np.eye(size) if rule.affine.matrix is None else rule.affine.matrix.numpy(force=True)
+    rows = np.eye(size) if rule.affine.matrix is None else cast(Tensor, rule.affine.matrix).numpy(force=True)
     return [next((j for j, row in enumerate(rows) if np.array_equal(row, unit)), None) for unit in np.eye(size)]
 
 

@@ -96,7 +96,7 @@ def bind(model: ModelParts, graph: Data, pairing: Pairing | None = None) -> Proc
     like = _working_dtype(model, index)
     at_edges, at_vertices = _covariates(graph, index, like)
     root = ObservedRoots(model.root, index, like) if isinstance(model.root, str) else model.root
-    setting = _setting(model, root, index, like, pairing, at_vertices)
+    setting = _setting(model, root, index, like, pairing, at_edges, at_vertices)
     start = root_rule(root, setting)
     settings = [_reading(setting, at_edges, group.edges) for group in layout.groups]
     rules = [_edge_rule(model, group, index, own, True) for group, own in zip(layout.groups, settings)]
@@ -164,9 +164,16 @@ def _working_dtype(model: ModelParts, index: GraphIndex) -> Tensor:
 
 
 def _setting(
-    model: ModelParts, root: object, index: GraphIndex, like: Tensor, pairing: Pairing | None, covariates: Tensor | None
+    model: ModelParts,
+    root: object,
+    index: GraphIndex,
+    like: Tensor,
+    pairing: Pairing | None,
+    at_edges: Tensor | None,
+    covariates: Tensor | None,
 ) -> Setting:
-    space = next(iter(model.transitions.values()))._state_space(root_sizes(root, like))
+    row = like if at_edges is None else like.new_zeros(at_edges.shape[-1])
+    space = next(iter(model.transitions.values()))._state_space(root_sizes(root, like), row)
     times = index.keep("span", lambda: (float(index.times.min()), float(index.times.max())))
     width = 0 if covariates is None else covariates.shape[-1]
     setting = Setting(
@@ -180,6 +187,7 @@ def _setting(
         times=times,
         pairing=pairing,
         components=model.components,
+        vertex_covariates=None if covariates is None else _filled(covariates),
     )
     if not space.states:
         return setting
@@ -201,6 +209,15 @@ def _edge_rule(model: ModelParts, group: Group, index: GraphIndex, setting: Sett
         raise InputError(
             f"{type(kernel).__name__} runs in continuous time, but the graph has no branch lengths. Add them to the "
             "tree, or give every edge the same one with read_tree(..., default_length=1) (--default-length 1)."
+        )
+    if (
+        not rule.traits.continuous
+        and "edge_is_split" in index.fields
+        and index.host["edge_is_split"][group.edges].any()
+    ):
+        raise InputError(
+            f"{type(kernel).__name__} takes one step on each edge, so a vertex inside an edge would add a step. "
+            "Add times or tips only below existing vertices."
         )
     return rule
 
@@ -237,6 +254,12 @@ def _covariates(graph: Data, index: GraphIndex, like: Tensor) -> list[Tensor | N
             found.append(shared.reshape(index.graphs, -1)[index.tensor(index.graph_ids[owners])])
         both.append(torch.cat([x.to(like) for x in found], -1) if found else None)
     return both
+
+
+def _filled(covariates: Tensor) -> Tensor:
+    """A vertex that is not seen may lack its covariates. It gets some at which a function of them is defined."""
+    gaps = covariates.isnan().any(1, keepdim=True)
+    return torch.where(gaps, covariates.index_select(0, gaps.to(torch.uint8).argmin(0)).nan_to_num(0), covariates)
 
 
 def _with_graphs(covariates: Tensor | None, vertices: np.ndarray | slice, plan: Plan) -> Tensor:

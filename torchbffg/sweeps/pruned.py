@@ -48,8 +48,15 @@ def _applies(process: Process) -> bool:
         and plan.layout.is_simple
         and plan.steps * plan.space.size >= _FEWEST
         and len(readings.vertex) == plan.index.size
-        and not (plan.batch_shape or observer.setting.pairing or others or plan.engines[0].obstacle or is_taping())
-        and not _wants_gradient(*process.parts.tensors, root.matrix, plan.edges[0].length)
+        and not (
+            plan.batch_shape
+            or observer.setting.pairing
+            or observer.varies
+            or others
+            or plan.engines[0].obstacle
+            or is_taping()
+        )
+        and not _wants_gradient(*process.parts.tensors, cast(Tensor, root.matrix), plan.edges[0].length)
     )
 
 
@@ -58,7 +65,10 @@ def pruned_totals(process: Process) -> Tensor | None:
     if not _applies(process):
         return None
     plan, (observer, readings, _) = process.plan, process.observations[0]
-    edges, prior = process.rules[0].auxiliary(plan.edges[0], Fit(PORTABLE)), cast(MatrixRule, process.root).matrix[0]
+    edges, prior = (
+        process.rules[0].auxiliary(plan.edges[0], Fit(PORTABLE)),
+        cast(Tensor, cast(MatrixRule, process.root).matrix)[0],
+    )
     assert isinstance(observer, FiniteObservation)
     if not isinstance(edges, FiniteAuxiliary) or (isinstance(edges, Discretised) and edges.timing_error() is not None):
         return None

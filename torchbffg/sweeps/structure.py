@@ -1,8 +1,10 @@
 """Whether the graph and the data let the messages keep the structure that the kernels have."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
+from torch import Tensor
 
 from torchbffg._decisions import holds
 from torchbffg._linalg import diagonal
@@ -34,9 +36,13 @@ def block_obstacle(
     for kernel in observers.values():
         if not isinstance(kernel, LinearGaussian | None):
             return "an observation is not a LinearGaussian"
+        if kernel is not None and callable(kernel.offset):
+            return "an observation's offset varies"
         if kernel is not None and max(axes(kernel.matrix), axes(kernel.covariance)) > (0 if space.shared else 1):
             return f"an observation's matrix or covariance is not a number{'' if space.shared else ' or a vector'}"
-    variances = [diagonal(rule.affine.covariance) for rule in observing if isinstance(rule, LinearObservation)]
+    variances = [
+        diagonal(cast(Tensor, rule.affine.covariance)) for rule in observing if isinstance(rule, LinearObservation)
+    ]
     merged = len(observers) > 1 or "repeat_index" in index.fields or index.keep("ties", lambda: _has_ties(index))
     if merged and not all(holds("no variance is zero", variance != 0) for variance in variances):
         return "exact observations may have to be merged"

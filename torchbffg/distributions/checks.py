@@ -1,0 +1,269 @@
+"""How well a model predicts each observation: from all the others, or from the earlier ones.
+
+An exact model gets exact answers (`sweeps/cavity.py`). For the rest, a path of the posterior is reweighted by the
+inverse of the density that it gives the observation. That fails where one observation pins the state, which the
+weights show; there the likelihood is estimated again without it.
+"""
+
+import copy
+import math
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbffg import _records
+from torchbffg._modes import isolated
+from torchbffg.distributions.choice import best_particles, checked_smc
+from torchbffg.distributions.smc import Particles, standard_normal
+from torchbffg.distributions.weights import alive, effective_sample_size, pareto_k
+from torchbffg.engines.portable import PORTABLE
+from torchbffg.errors import NumericalError, ReliabilityWarning, listing, require
+from torchbffg.guides import kinds
+from torchbffg.guides.linearised import Linearisation
+from torchbffg.guides.strategy import checked_filter, densely
+from torchbffg.sweeps import cavity
+from torchbffg.sweeps.backward import Filtered, Steering
+from torchbffg.sweeps.cavity import Predicted, observed_rows, observed_vertices
+from torchbffg.sweeps.draw import WeightedPaths, weighted_paths
+from torchbffg.sweeps.forward import draw_roots, observation_terms
+from torchbffg.sweeps.plan import Plan
+from torchbffg.sweeps.process import Process, bind
+
+_MOST_K, _FEWEST_DRAWS = 0.7, 30  # of importance weights that can be trusted (Vehtari, Gelman and Gabry, 2017)
+_MOST_ERROR = 0.3  # nats, of a density that is a ratio of two estimated likelihoods
+
+
+@dataclass(frozen=True)
+class Checks:
+    """The prediction of each observed row from the rest of the data, with the hidden states integrated out.
+
+    Attributes:
+        vertices: [rows], the vertex of each. A repeated measurement is a row of its own.
+        observed, mean, sd: [rows, columns]. Finite states have no mean or sd. A value that the model fixes has sd 0.
+        residual: (observed − mean)/sd. For finite states, the deviance residual √(−2 log p).
+        log_density: [rows]. Its sum, `total`, compares models of the same data: higher is better.
+        pareto_k: [rows], of the importance weights; NaN where there were none, or they were even.
+        reliable: [rows]. Exact figures are.
+    """
+
+    vertices: Tensor
+    observed: Tensor
+    mean: Tensor | None
+    sd: Tensor | None
+    residual: Tensor
+    log_density: Tensor
+    pareto_k: Tensor
+    reliable: Tensor
+
+    @property
+    def total(self) -> float:
+        return float(self.log_density.sum())
+
+
+def sampled_observations(process: Process, states: Tensor) -> list[Tensor]:
+    """For each observation kernel, new values of all its rows."""
+    return [rule.sample(states[readings.rows], readings, u) for rule, readings, u in process.observations]
+
+
+def require_checkable(filtered: Filtered) -> None:
+    require(not filtered.plan.batch_shape, "Checks need parameters without batch dimensions.")
+    require(len(observed_vertices(filtered.plan)) > 0, "Nothing is observed, so there is nothing to check.")
+
+
+def observed_values(plan: Plan) -> Tensor:
+    return observed_rows(plan, [own.y.masked_fill(~own.seen, torch.nan) for own in plan.readings], torch.nan).flatten(1)
+
+
+def as_checks(filtered: Filtered, found: Predicted, k: Tensor | None = None, reliable: Tensor | None = None) -> Checks:
+    """From one draw."""
+    plan, (log_density, mean, variance, by_column) = filtered.plan, _records.apply(lambda x: x[:, 0], found)
+    y = observed_values(plan)
+    if mean is None or variance is None or plan.space.states:
+        terms = log_density.unsqueeze(-1) if by_column is None else by_column
+        mean, sd, residual = None, None, (-2 * terms).clamp_min(0).sqrt()
+    else:
+        residual = (y - mean) / (sd := variance.clamp_min(0).sqrt()).masked_fill(sd == 0, torch.nan)
+    k = torch.full_like(log_density, torch.nan) if k is None else k
+    reliable = log_density.isfinite() & (True if reliable is None else reliable)
+    return Checks(plan.index.tensor(observed_vertices(plan)), y, mean, sd, residual, log_density, k, reliable)
+
+
+def _moments(weights: Tensor, mean: Tensor, variance: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Of a mixture, with weights [rows, draws]."""
+    weights, mean = weights.unsqueeze(-1), mean.masked_fill(weights.unsqueeze(-1) == 0, 0)
+    centre = (weights * mean).sum(1, keepdim=True)
+    return centre, (weights * ((mean - centre).square() + (0 if variance is None else variance))).sum(1, keepdim=True)
+
+
+def left_out(found: Predicted, log_weight: Tensor) -> tuple[Predicted, Tensor, Tensor]:
+    """Mix draws given all the data, so that each row's own is taken out again. With Pareto k, and what is reliable."""
+    ratios = alive(log_weight.log_softmax(-1) - found.log_density)
+    k, enough = torch.full_like(ratios[:, 0], torch.nan), []
+    for row, own in enumerate(ratios):
+        distinct, copies = own.unique(return_counts=True)  # a chain that stays, or resampling, makes copies
+        if effective_sample_size(own) < len(own) / 2:
+            k[row] = pareto_k(distinct)
+        constant = len(found.log_density[row].unique()) == 1  # as below a fixed root
+        enough.append(constant or effective_sample_size(distinct + copies.log()) > _FEWEST_DRAWS)
+    weights = ratios.softmax(1).nan_to_num(0)
+    mean, variance = (None, None) if found.mean is None else _moments(weights, found.mean, found.variance)
+    by_column = None if found.by_column is None else (weights.log().unsqueeze(-1) + found.by_column).logsumexp(1, True)
+    reliable = torch.tensor(list(map(bool, enough)), device=k.device) & ~(k > _MOST_K)
+    return Predicted(-ratios.logsumexp(1, keepdim=True), mean, variance, by_column), k, reliable
+
+
+def warn_of_unreliable(checks: Checks, filtered: Filtered, cure: str) -> None:
+    if count := int((~checks.reliable).sum()):
+        names = listing(map(filtered.plan.index.name, checks.vertices[~checks.reliable].tolist()), 4)
+        message = f"The predictions of {count} of {len(checks.reliable)} observations are unreliable, as at {names}."
+        warnings.warn(f"{message} See `reliable`. {cure}", ReliabilityWarning, stacklevel=2)
+
+
+def _pinned(filtered: Filtered) -> Tensor:
+    """[rows]: whether a row is seen exactly. No path then has a density for it."""
+    pins = [rule.pinned(readings).any(-1, keepdim=True).long() for rule, readings, _ in filtered.process.observations]
+    return observed_rows(filtered.plan, pins).flatten() > 0
+
+
+def _by_paths(drawn: WeightedPaths) -> tuple[Predicted, Tensor]:
+    """Each row given each path, and the rows for which that is a density.
+
+    For a leaf the edge into it is integrated out too, so that a sharp observation does no harm.
+    """
+    filtered, states = drawn.filtered, drawn.paths.states
+    plan, process, schedule = filtered.plan, filtered.process, filtered.plan.index.schedule
+    terms = [rule.log_prob(states[own.rows], own, u).unsqueeze(-1) for rule, own, u in process.observations]
+    log_density, valid, vertices = observed_rows(plan, terms)[..., 0], ~_pinned(filtered), observed_vertices(plan)
+    if filtered.steering.kind == "linearised" and schedule.is_forest and not filtered.auxiliary.form.sharp:
+        lone = (np.bincount(vertices, minlength=plan.index.size) == 1) & (schedule.length_into > 0)
+        lone[schedule.parents] = False
+        whole, states = drawn.by_vertex.clone(), states.clone()
+        groups = zip(plan.layout.groups, filtered.auxiliary.edges, filtered.unconditioned.group_guides, plan.traits)
+        for group, edges, free, traits in groups:
+            x, leaves = group.starts(drawn.paths.states), plan.index.tensor(lone[group.vertices])
+            whole[group.rows] += edges.pull(_records.take(filtered.centred, group.rows), PORTABLE)[0].evaluate(x)
+            noise = standard_normal((*x.shape[:-1], traits.noise_size), x)
+            states[group.rows[leaves]] = free.draw(x, noise, plan.engines[plan.layout.groups.index(group)]).state[
+                leaves
+            ]
+        leaves = plan.index.tensor(lone[vertices])
+        log_density, valid = (
+            torch.where(leaves[:, None], whole[plan.index.tensor(vertices)], log_density),
+            valid | leaves,
+        )
+    return Predicted(log_density, observed_rows(plan, sampled_observations(process, states), torch.nan)), valid
+
+
+def _without_row(filtered: Filtered, row: int) -> Filtered:
+    plan, graph = filtered.plan, copy.copy(filtered.process.graph)
+    readings, number = [(own, int(i)) for own in plan.readings for i in own.informative][row]
+    prefix, place = readings.source_of(number)
+    for name, blank in ((f"{prefix}y", torch.nan), (f"{prefix}allowed", False)):
+        if name in graph:
+            graph[name] = graph[name].index_fill(0, plan.index.tensor(np.array([place])), blank)
+    return checked_filter(bind(filtered.process.parts, graph), Linearisation(), check_step=False)
+
+
+def _refitted(whole: Particles, row: int, graph: int) -> tuple[Predicted, bool]:
+    filtered = whole.filtered
+    other, excess = best_particles(_without_row(filtered, row), whole.count, None)
+    y = sampled_observations(filtered.process, weighted_paths(other.draw).paths.states)
+    y_row = observed_rows(filtered.plan, y, torch.nan)[row : row + 1]
+    mean, variance = _moments(other.log_weight[graph : graph + 1].softmax(1), y_row, None)
+    error = (whole.variance[graph].clamp_min(0) + other.variance[graph].clamp_min(0)).sqrt()
+    return Predicted((whole.estimate - other.estimate)[[graph]], mean, variance), not excess and bool(
+        error < _MOST_ERROR
+    )
+
+
+def estimated(run: Particles, refits: int) -> tuple[Predicted, Tensor, Tensor]:
+    """As `left_out`, for one θ. The worst rows are refitted, as far as that is allowed."""
+    plan, vertices = run.filtered.plan, observed_vertices(run.filtered.plan)
+    graphs, (given, valid) = plan.index.graph_ids[vertices], _by_paths(weighted_paths(run.draw))
+    found, k, reliable = left_out(given, run.log_weight[plan.index.tensor(graphs)])
+    reliable = reliable & valid
+    found.log_density[~valid] = torch.nan
+    if isinstance(run.filtered.process.parts.root, str):  # an exact root is at its own y, which is not predicted
+        fixed = plan.index.tensor(np.isin(vertices, plan.index.schedule.roots)) & ~valid
+        found.log_density[fixed], reliable[fixed] = 0, True
+    worst = [row for row in k.nan_to_num(math.inf).argsort(descending=True).tolist() if not reliable[row]]
+    for row in worst[: refits if plan.root_edges.covariates is None else 0]:
+        again, reliable[row] = _refitted(run, row, graphs[row])
+        k[row] = torch.nan
+        _records.apply(lambda whole, part, row=row: whole[row].copy_(part[0]), found, again)
+    return found, k, reliable
+
+
+def exactly(processes: Iterable[Filtered], only_earlier: bool = False) -> Predicted:
+    """For each of several θ."""
+    plans, tables = zip(*((filtered.plan, cavity.tables_of(filtered)) for filtered in processes))
+    found = cavity.cavities(plans[0], tables, only_earlier)
+    if found.log_density.isnan().any():
+        raise NumericalError("Some exact observations have no density given the rest. Give the observations noise.")
+    return found
+
+
+@isolated
+@torch.no_grad()
+def leave_one_out(filtered: Filtered, particles: int, refits: int) -> Checks:
+    require_checkable(filtered := densely(filtered))
+    if cavity.has_cavities(filtered):
+        return as_checks(filtered, exactly([filtered]))
+    checks = as_checks(filtered, *estimated(checked_smc(filtered, particles), refits))
+    warn_of_unreliable(checks, filtered, "Allow more refits, or more particles.")
+    return checks
+
+
+@isolated
+@torch.no_grad()
+def one_step_ahead(filtered: Filtered, particles: int) -> Checks:
+    require_checkable(filtered := densely(filtered))
+    schedule = filtered.plan.index.schedule
+    require(
+        schedule.is_forest and len(set(schedule.parents)) == len(schedule.parents),
+        "one_step_ahead needs series. On a tree, use leave_one_out.",
+    )
+    if cavity.has_cavities(filtered):
+        return as_checks(filtered, exactly([filtered], only_earlier=True))
+    require(not _pinned(filtered).any(), "Unless the model is exact, one_step_ahead needs observations with noise.")
+    checks = _filtered_ahead(kinds.steer(filtered, Steering("bootstrap")), particles)
+    warn_of_unreliable(checks, filtered, "Use more particles.")
+    return checks
+
+
+def _filtered_ahead(free: Filtered, count: int) -> Checks:
+    """A bootstrap filter, which never looks ahead. It keeps each vertex's states from before its data are seen."""
+    plan, process, levels, parent = (
+        free.plan,
+        free.process,
+        free.plan.layout.levels,
+        free.plan.index.schedule.first_parent(),
+    )
+    ahead = plan.like.new_zeros(plan.index.size, count, plan.space.size)
+    seen, order = ahead.clone(), levels.order.split([block.size for block in levels.blocks])
+    for number, (block, rows) in enumerate(zip(levels.blocks, order)):
+        noise, vertices = standard_normal((len(rows), count, plan.noise_size), ahead), rows.numpy(force=True)
+        if number:
+            x, size = seen[plan.index.tensor(parent[vertices])], plan.traits[block.group].noise_size
+            move = free.block_guides[number].draw(x, noise[..., :size], plan.engines[block.group])
+        else:
+            move = draw_roots(free, noise)
+        terms = observation_terms(free.weighed, vertices, move.state)
+        ahead[rows] = seen[rows] = move.state
+        if terms is not None:
+            chosen = torch.multinomial(alive(terms).softmax(1).nan_to_num(1), count, replacement=True)
+            seen[rows] = move.state.take_along_dim(chosen.unsqueeze(-1), 1)
+    scores = [rule.log_prob(ahead[own.rows], own, u).unsqueeze(-1) for rule, own, u in process.observations]
+    terms, owners = alive(observed_rows(plan, scores)[..., 0]), observed_vertices(plan)
+    before = torch.zeros_like(terms)
+    for row in np.flatnonzero(np.bincount(owners)[owners] > 1):  # a repeated measurement comes after the earlier ones
+        before[row] = terms[:row][plan.index.tensor(owners[:row] == owners[row])].sum(0)
+    mean, variance = _moments(
+        before.softmax(1), observed_rows(plan, sampled_observations(process, ahead), torch.nan), None
+    )
+    found = Predicted((before.log_softmax(1) + terms).logsumexp(1, keepdim=True), mean, variance)
+    return as_checks(free, found, None, effective_sample_size(before + terms, 1) > _FEWEST_DRAWS)

@@ -1,0 +1,116 @@
+"""The states and new observations at every vertex, given the data: forecasts, imputed values and replicates."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbffg._linalg import diagonal
+from torchbffg._modes import isolated
+from torchbffg._records import common_shape
+from torchbffg.distributions.checks import sampled_observations
+from torchbffg.distributions.choice import checked_smc
+from torchbffg.distributions.smc import DEFAULT_PARTICLES, Particles, standard_normal
+from torchbffg.errors import require
+from torchbffg.guides.kinds import steer
+from torchbffg.guides.strategy import densely
+from torchbffg.messages.space import Moments
+from torchbffg.rules.gaussian_observations import LinearObservation
+from torchbffg.sweeps.backward import Filtered, Steering
+from torchbffg.sweeps.draw import weighted_paths
+from torchbffg.sweeps.forward import guide_forward, smoothing_marginals
+from torchbffg.sweeps.process import Process
+
+Z_95 = 1.959964
+
+
+class Predictive(NamedTuple):
+    """Equally weighted `draws` [draws, vertices, n], with their mean, sd and 95% interval, each [vertices, n].
+
+    For a linear Gaussian model the mean and sd have no Monte Carlo error at each θ. For finite states, count the draws.
+    """
+
+    draws: Tensor
+    mean: Tensor
+    sd: Tensor
+    low: Tensor
+    high: Tensor
+
+
+class Prediction(NamedTuple):
+    """Of the hidden `states`, and of a new observation `y` of each. That is NaN where a vertex lacks its covariates."""
+
+    states: Predictive
+    y: Predictive
+
+
+def by_vertex(process: Process, values: list[Tensor]) -> Tensor:
+    """[vertices, draws, ..., columns], from the rows of each observation kernel."""
+    width = max(own.shape[-1] for own in values)
+    lanes = common_shape(*(own.shape[1:-1] for own in values))
+    y = values[0].new_full((process.plan.index.size, *lanes, width), torch.nan)
+    for (_, readings, _), own in zip(process.observations, values):
+        y[readings.rows[: readings.own], ..., : own.shape[-1]] = own[: readings.own]
+    return y
+
+
+def _moments(filtered: Filtered) -> list[Tensor] | None:
+    """The mean and variance of the states and of y, each [vertices, 1, n], if they can be had exactly."""
+    process, space = filtered.process, filtered.plan.space
+    if not filtered.plan.exact or space.states or space.parts:
+        return None
+    law, means, variances = Moments.unpack(smoothing_marginals(densely(filtered)), space.size), [], []
+    for rule, readings, _ in process.observations:
+        assert isinstance(rule, LinearObservation)
+        own, covariance = rule.on_rows(readings), law.covariance[readings.rows]
+        means.append(own.mean(law.mean[readings.rows]))
+        variances.append(
+            diagonal(own.covariance + (covariance if own.matrix is None else own.matrix @ covariance @ own.matrix.mT))
+        )
+    return [law.mean, diagonal(law.covariance), by_vertex(process, means), by_vertex(process, variances)]
+
+
+def _lacking(process: Process) -> Tensor | None:
+    """[vertices, 1, 1]: where an observation would read covariates that are not there."""
+    x, kernels = process.graph.get("x"), [kernel for kernel in process.parts.observations.values() if kernel]
+    reads = any(getattr(part, "covariates", False) for kernel in kernels for part in kernel.modules())
+    if x is None or not (reads or any(rule.varies for rule, _, _ in process.observations)):
+        return None
+    return torch.isnan(x).reshape(len(x), 1, -1).any(-1, keepdim=True)
+
+
+@isolated
+@torch.no_grad()
+def predict(processes: Iterable[Filtered], each: int) -> Prediction:
+    """With so many draws for `each` θ. The guide is chosen and checked at the first."""
+    draws, moments, how = list[tuple[Tensor, Tensor]](), [], Steering()
+    for filtered in processes:
+        plan = filtered.plan
+        require(not plan.batch_shape, "Predictions need parameters without batch dimensions.")
+        if plan.exact:
+            states = guide_forward(
+                filtered, standard_normal((plan.index.size, each, plan.noise_size), plan.like)
+            ).states
+        else:
+            count = max(each, DEFAULT_PARTICLES)
+            run = Particles(steer(filtered, how), count // 2, None) if draws else checked_smc(filtered, count)
+            chosen = torch.multinomial(run.log_weight.softmax(1).nan_to_num(1), each, replacement=True)
+            chosen, how = chosen[plan.index.tensor(plan.index.graph_ids)].unsqueeze(-1), run.filtered.steering
+            states = weighted_paths(run.draw).states.take_along_dim(chosen, 1)
+        draws.append((states, by_vertex(filtered.process, sampled_observations(filtered.process, states))))
+        moments.append(_moments(filtered))
+    exact = [torch.cat(same, 1) for same in zip(*filter(None, moments))]
+    states, y = (_summary(torch.cat(same, 1), *exact[2 * k : 2 * k + 2]) for k, same in enumerate(zip(*draws)))
+    if (lacking := _lacking(filtered.process)) is not None:
+        y = Predictive(*(part.masked_fill(lacking[:, 0], torch.nan) for part in y))
+    return Prediction(states._replace(draws=states.draws.long()) if plan.space.states else states, y)
+
+
+def _summary(draws: Tensor, means: Tensor | None = None, variances: Tensor | None = None) -> Predictive:
+    mean, sd, ordered = draws.mean(1), draws.std(1, correction=0), draws.sort(1).values
+    low, high = (ordered[:, round(share * (draws.shape[1] - 1))] for share in (0.025, 0.975))
+    if means is not None and variances is not None:
+        mean, sd = means.mean(1), (variances.mean(1) + means.var(1, correction=0)).clamp_min(0).sqrt()
+        low, high = (mean - Z_95 * sd, mean + Z_95 * sd) if means.shape[1] == 1 else (low, high)
+    return Predictive(draws.movedim(1, 0), mean, sd, low, high)

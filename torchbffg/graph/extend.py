@@ -1,0 +1,114 @@
+"""A graph with more vertices, at which nothing is seen: the times or the tips to predict."""
+
+import copy
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchbffg.errors import require
+from torchbffg.graph.index import GraphIndex, index_of
+
+AnyGraph = TypeVar("AnyGraph", bound=Data)
+_BLANKS = {"y": torch.nan, "x": torch.nan, "y_se": 0, "allowed": False}
+_EDGE_FIELDS = ("edge_type", "edge_attr", "edge_has_length", "edge_is_split")
+
+
+def _index_of_forest(graph: Data) -> GraphIndex:
+    index = index_of(graph)
+    fits = index.schedule.is_forest and index.graph_of is None and index.schedule.lengths is not None
+    require(fits, "Vertices can be added to a tree or to series with lengths. For a batch, extend each graph first.")
+    return index
+
+
+def _rebuilt(
+    graph: AnyGraph, like: np.ndarray, new: np.ndarray, parents: np.ndarray, times: np.ndarray, split: np.ndarray
+) -> AnyGraph:
+    """Each vertex takes its fields, and those of the edge into it, from the old vertex that it is `like`."""
+    index, other, children = index_of(graph), copy.copy(graph), np.flatnonzero(parents >= 0)
+    schedule, renumbered = index.schedule, np.zeros(index.size, np.int64)
+    renumbered[like[~new]] = np.flatnonzero(~new)
+    edges = schedule.incoming[schedule.first[like[children]].clip(max=len(schedule.parents) - 1)]
+    for name in (*_BLANKS, "vertex_type"):
+        if name in graph:
+            other[name] = graph[name][index.tensor(like)]
+            other[name][index.tensor(new & (name in _BLANKS))] = _BLANKS.get(name, 0)
+    for name in _EDGE_FIELDS:
+        if name in graph:
+            other[name] = graph[name][index.tensor(edges)]
+    if "repeat_index" in graph:
+        other.repeat_index = index.tensor(renumbered[index.array("repeat_index")])
+    kept = ~(new | split)[children]
+    lengths = np.where(kept, schedule.length_into[like[children]], times[children] - times[parents[children]])
+    other.num_nodes, other.edge_index = len(like), index.tensor(np.stack([parents[children], children]))
+    other.edge_length, other.time = index.tensor(lengths, graph.edge_length.dtype), index.tensor(times)
+    other.edge_is_split = index.tensor(split[children]) | other.get("edge_is_split", False)
+    other.names = ["" if fresh or not index.names else index.names[v] for v, fresh in zip(like, new)]
+    return other
+
+
+def _place(graph: Data, name: str, rows: np.ndarray, given: Any, chosen: np.ndarray, count: int) -> None:
+    """Put the `chosen` of `count` given rows into a field of covariates."""
+    if given is not None:
+        require(name in graph, f"The graph has no {name} to add to.")
+        field: Tensor = graph[name]
+        values = torch.as_tensor(given, dtype=field.dtype, device=field.device)
+        require(values.numel() == count * field[0].numel(), f"{name} must have shape {[count, *field.shape[1:]]}.")
+        field[rows] = values.reshape(count, *field.shape[1:])[chosen]
+
+
+def with_times(graph: AnyGraph, times: np.ndarray, x: Any, edge_attr: Any) -> AnyGraph:
+    index = _index_of_forest(graph)
+    schedule, series = index.schedule, index.schedule.highest(index.schedule.children)
+    require(len(set(schedule.parents)) == len(schedule.parents) > 0, "with_times needs series. A tree takes with_tip.")
+    require(len(times) > 0 and bool(np.isfinite(times).all()), "The new times must be finite numbers.")
+    rows: list[tuple[int, int, float, bool]] = []  # an old vertex, the number of a new time or −1, a time, is it split
+    for root in schedule.roots:
+        own = np.flatnonzero(series == root)
+        own = own[np.argsort(schedule.depth[own])]
+        old, slack = index.times[own], 1e-12 * np.abs(times).max()
+        require(times.min() >= old[0] - slack, f"The time {times.min():g} is before {index.name(root)}, a first time.")
+        fresh = [i for i in np.unique(times, return_index=True)[1] if np.abs(old - times[i]).min() > slack]
+        after = np.searchsorted(old, times[fresh])
+        found = [(own[min(k, len(own) - 1)], i, times[i], k < len(own)) for i, k in zip(fresh, after)]
+        found += [(vertex, -1, old[k], k in after) for k, vertex in enumerate(own)]
+        rows += sorted(found, key=lambda row: row[2])
+    like, number, clock, split = map(np.array, zip(*rows))
+    parents = np.where((number < 0) & np.isin(like, schedule.roots), -1, np.arange(len(like)) - 1)
+    other, new, edge_of = (
+        _rebuilt(graph, like, number >= 0, parents, clock, split),
+        number >= 0,
+        np.cumsum(parents >= 0) - 1,
+    )
+    for vertex in np.flatnonzero(new):
+        subject = index.name(series[like[vertex]]).rpartition(" ")[0] if index.names and len(schedule.roots) > 1 else ""
+        other.names[vertex] = f"{subject} {clock[vertex]:.10g}".strip()
+    if "edge_attr" in other:
+        other.edge_attr[edge_of[new & ~split]] = torch.nan
+    _place(other, "x", np.flatnonzero(new), x, number[new], len(times))
+    _place(other, "edge_attr", edge_of[new & ~split], edge_attr, number[new & ~split], len(times))
+    return other
+
+
+def with_tip(graph: AnyGraph, name: str, sister: int, before: float, length: float | None, x: Any) -> AnyGraph:
+    index = _index_of_forest(graph)
+    size, most = index.size, index.schedule.length_into[sister]
+    require(name not in (index.names or ()), f"The tree already has a vertex called {name!r}.")
+    require(
+        0 <= before <= most, f"The edge into {index.name(sister)} has length {most:g}, so before must be within that."
+    )
+    parents = np.where(index.schedule.in_degree > 0, index.schedule.first_parent(), -1)
+    fork, like, above = index.times[sister] - before, [sister], [sister if before == 0 else parents[sister]]
+    times = [index.times.max() if length is None else fork + length]
+    if inside := 0 < before < most:
+        like, above, times, parents[sister] = [sister, sister], [above[0], size], [fork, *times], size
+    vertices = np.arange(size + len(like))
+    split = np.isin(vertices, [sister, size]) & inside
+    both = (np.append(*pair) for pair in ((parents, above), (index.times, times)))
+    other = _rebuilt(graph, np.append(np.arange(size), like), vertices >= size, next(both), next(both), split)
+    other.names[-1] = name
+    _place(other, "x", vertices[-1:], x, np.zeros(1, np.int64), 1)
+    index_of(other)
+    return other

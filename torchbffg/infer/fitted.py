@@ -1,0 +1,127 @@
+"""What follows from draws of θ: predictions on a graph, checks, and what ArviZ needs to compare models."""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchbffg import _records
+from torchbffg._modes import isolated
+from torchbffg.distributions import checks
+from torchbffg.distributions.checks import Checks
+from torchbffg.distributions.choice import best_particles
+from torchbffg.distributions.predictions import Prediction, predict
+from torchbffg.distributions.smc import DEFAULT_PARTICLES, Particles, standard_normal
+from torchbffg.errors import listing, require
+from torchbffg.guides.kinds import steer
+from torchbffg.guides.strategy import densely
+from torchbffg.infer.sites import replaced_graphs
+from torchbffg.infer.target import Target
+from torchbffg.model import process_of
+from torchbffg.sweeps import cavity
+from torchbffg.sweeps.backward import Filtered, unconditioned
+from torchbffg.sweeps.cavity import Predicted
+from torchbffg.sweeps.forward import guide_forward, smoothing_marginals
+
+MOST_POINTS = 200  # values of θ in a prediction. Each costs a filter, and the draws at one cost little
+_STEP = 1e-3  # standard errors, in a difference
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        yield
+
+
+class Fitted:
+    """A model function with the graphs that it was fitted to, whatever its variables name by now."""
+
+    def __init__(self, target: Target) -> None:
+        self.target, self.graphs = target, {name: placement.graph for name, (_, placement) in target.models.items()}
+
+    def named(self, name: str | None) -> str:
+        names = listing(self.graphs)
+        require(name in self.graphs or (name is None and len(self.graphs) == 1), f"Give name= as one of {names}.")
+        return name or next(iter(self.graphs))
+
+    @contextlib.contextmanager
+    def _on(self, graphs: Mapping[str, Data]) -> Iterator[None]:
+        token = replaced_graphs.set(self.graphs | dict(graphs))
+        try:
+            with torch.no_grad():
+                yield
+        finally:
+            replaced_graphs.reset(token)
+
+    def point(self, values: Mapping[str, Tensor]) -> Tensor:
+        with self._on({}):
+            return self.target.unconstrained(
+                {n: values[n] for n in self.target.sites}, Target.flatten(self.target.sites)
+            )
+
+    def filtered(self, u: Tensor, name: str, graph: Data | None = None) -> Filtered:
+        with self._on({} if graph is None else {name: graph}):
+            return self.target.at(u).filtered[name]
+
+    def is_exact(self, u: Tensor, name: str) -> bool:
+        return self.target.plans[name].exact and cavity.has_cavities(densely(self.filtered(u, name)))
+
+    @isolated
+    def predict(self, points: Sequence[Tensor], graph: Data | None, name: str | None, draws: int) -> Prediction:
+        require(isinstance(graph, Data | None), "predict takes a graph, such as graph.with_times([...]).")
+        name = self.named(name)
+        return predict((self.filtered(u, name, graph) for u in points), -(-draws // len(points)))
+
+    @isolated
+    @torch.no_grad()
+    def pointwise(self, points: Sequence[Tensor], name: str) -> tuple[Filtered, Predicted, Tensor | None]:
+        """Each observation given the others and each θ; and, if that is estimated, where it is mostly reliable."""
+        first = densely(self.filtered(points[0], name))
+        checks.require_checkable(first)
+        processes = (densely(self.filtered(u, name)) for u in points)
+        if cavity.has_cavities(first):
+            return first, checks.exactly(processes), None
+        how = best_particles(first, DEFAULT_PARTICLES, None)[0].filtered.steering
+        found = [checks.estimated(Particles(steer(one, how), DEFAULT_PARTICLES, None), 0) for one in processes]
+        predicted, _, reliable = zip(*found)
+        joined = _records.apply(lambda *each: torch.cat(each, 1), *predicted)
+        return first, joined, torch.stack(reliable).double().mean(0) > 0.5
+
+    def leave_one_out(self, points: Sequence[Tensor], name: str | None) -> Checks:
+        first, found, usable = self.pointwise(points, self.named(name))
+        mixed, k, reliable = checks.left_out(found, found.log_density.new_zeros(len(points)))
+        result = checks.as_checks(first, mixed, k, reliable if usable is None else reliable & usable)
+        checks.warn_of_unreliable(result, first, "Such an observation pins a state or a parameter: refit without it.")
+        return result
+
+    @isolated
+    def replicates(self, points: Sequence[Tensor], name: str) -> tuple[Tensor, Tensor]:
+        """The observed rows [rows, columns], and new data of the whole process for each θ."""
+        found = []
+        for u in points:
+            with self._on({}):
+                self.target.values(u)
+                model, placement = self.target.models[name]
+                free = unconditioned(process_of(model, placement.graph, placement.pairing))
+                plan, shape = free.plan, (free.plan.index.size, 1, *free.plan.batch_shape, free.plan.noise_size)
+                states = guide_forward(free, standard_normal(shape, plan.like)).states
+                found.append(cavity.observed_rows(plan, checks.sampled_observations(free.process, states), torch.nan))
+        return checks.observed_values(plan), torch.cat(found, 1).movedim(1, 0)
+
+    @isolated
+    def variance_from(self, u: Tensor, root: Tensor, name: str) -> Tensor:
+        """[vertices, d]: what the errors of an estimate, with the factor `root`, add to the variance of real states."""
+
+        def mean(at: Tensor) -> Tensor:
+            filtered = self.filtered(at, name)
+            plan = filtered.plan
+            if plan.exact:
+                return smoothing_marginals(densely(filtered))[:, 0, : plan.space.size]
+            return guide_forward(filtered, plan.like.new_zeros(plan.index.size, 1, plan.noise_size)).states[:, 0]
+
+        with torch.no_grad():
+            slopes = ((mean(u + _STEP * column) - mean(u - _STEP * column)) / (2 * _STEP) for column in root.T)
+            return sum((slope.square() for slope in slopes), torch.zeros_like(mean(u)))
