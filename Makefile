@@ -17,7 +17,6 @@ export PYTHONPYCACHEPREFIX ?= $(CURDIR)/.venv/pycache
 
 demo: .venv/installed
 	$(BIN)/torchbffg fit configs/mammals.csv --tree configs/mammals.nwk --model brownian
-	$(BIN)/torchbffg run configs/tanh_tree_paper.toml
 	$(BIN)/torchbffg run configs/tanh_tree.toml
 
 test: .venv/installed

@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +16,7 @@ _DATA_FLAGS = (
     "time",
     "subject",
     "columns",
+    "predictors",
     "key",
     "se",
     "tree_index",
@@ -31,6 +33,10 @@ def _natural(text: str) -> int:
     return int(text)
 
 
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
 def _pairs(text: str) -> dict[str, str]:
     if not all(pair.count("=") == 1 for pair in text.split(",")):
         raise argparse.ArgumentTypeError("write it as trait=column, with commas between several")
@@ -43,6 +49,7 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--json", action="store_true", help="print the summary as one JSON object")
     group.add_argument("--seed", type=_natural, metavar="N", help="the same seed gives the same result (default: 0)")
     group.add_argument("--device", default="cpu", metavar="D", help="a torch device (default: cpu)")
+    group.add_argument("--forecast", type=_natural, metavar="N", help="also predict N more steps of a series")
     again = group.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="continue an interrupted run from its checkpoints")
     again.add_argument("--overwrite", action="store_true", help="replace the results of an earlier run in DIR")
@@ -67,11 +74,9 @@ def _parser() -> argparse.ArgumentParser:
     shape.add_argument("--time", metavar="COLUMN", help="the column of times or dates of a series")
     fit.add_argument("--subject", metavar="COLUMN", help="with --time: the column that tells several series apart")
     fit.add_argument("--model", required=True, metavar="NAME", help="brownian, ou, mk-er, mk-sym or mk-ard")
+    fit.add_argument("--columns", type=_names, metavar="a,b", help="the traits (default: all)")
     fit.add_argument(
-        "--columns",
-        type=lambda text: [name.strip() for name in text.split(",")],
-        metavar="a,b",
-        help="the traits (default: all)",
+        "--predictors", type=_names, metavar="a,b", help="columns that act on a trait's mean, or on its log-rates"
     )
     fit.add_argument("--noise", action="store_true", help="add Gaussian measurement error of unknown variance")
     fit.add_argument(
@@ -102,6 +107,10 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("config", metavar="CONFIG.toml")
     simulate.add_argument("--out", type=Path, required=True, metavar="DIR")
     simulate.add_argument("--seed", type=_natural, metavar="N")
+
+    compare = commands.add_parser("compare", help="rank runs on the same data", allow_abbrev=False)
+    compare.add_argument("folders", type=Path, nargs="+", metavar="DIR")
+    compare.add_argument("--json", action="store_true", help="print the table as one JSON object")
 
     example = commands.add_parser(
         "example", help="write out a bundled config with its data, or list them", allow_abbrev=False
@@ -139,6 +148,12 @@ def _execute(args: argparse.Namespace) -> None:
             else "\n".join(examples.names())
         )
         return
+    if args.command == "compare":
+        from torchbffg.runs import compare
+
+        found = compare.compare(args.folders)
+        print(json.dumps(found, indent=2) if args.json else compare.to_text(found))
+        return
     config = _config(args)
     if args.command == "simulate":
         from torchbffg.runs.simulate import simulate
@@ -152,6 +167,8 @@ def _execute(args: argparse.Namespace) -> None:
         gc.freeze()
         gc.enable()
 
+    if args.forecast is not None:
+        config["method"]["forecast"] = args.forecast
     name = (
         f"{Path(args.table).stem}-{Path(args.model.rpartition(':')[2]).name}"
         if args.command == "fit"

@@ -12,16 +12,18 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse, Patch, Polygon
 from matplotlib.transforms import ScaledTranslation
+from scipy.special import ndtri
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torchbffg.distributions.checks import Checks
 from torchbffg.errors import printable, require
 from torchbffg.graph.index import GraphIndex, index_of
 from torchbffg.infer.names import scalars, shown
 from torchbffg.sweeps.draw import Draw, weighted_paths
 from torchbffg.sweeps.history import History
 
-__all__ = ["bands", "history", "paths", "shapes", "traces", "tree"]
+__all__ = ["bands", "history", "paths", "residuals", "shapes", "traces", "tree"]
 _MOST_PANELS, _MOST_NAMES = 8, 150
 _CHI2_95 = 5.991  # on two degrees of freedom
 _plain = matplotlib.rc_context(
@@ -136,13 +138,15 @@ def _name_tips(axis: Any, index: GraphIndex, tips: np.ndarray, heights: np.ndarr
     axis.spines["left"].set_visible(False)
 
 
-def _skeleton(index: GraphIndex, count: int) -> tuple[Figure, list[Any], np.ndarray]:
-    """Empty panels with the tips named, and the height of each vertex."""
+def _skeleton(index: GraphIndex, count: int, below: bool = False) -> tuple[Figure, list[Any], np.ndarray]:
+    """Empty panels with the tips named, then any that are `below` those; and the height of each vertex."""
     (tips, heights), count = _heights(index), min(count, 3)
-    figure = Figure(figsize=(2 + 5.5 * count, 2 + 0.15 * min(len(tips), _MOST_NAMES)), layout="constrained")
-    axes = list(figure.subplots(1, count, squeeze=False)[0])
-    for axis in axes:
+    inches = [2 + 0.13 * len(tips) if len(tips) <= _MOST_NAMES else 12, *[3] * below]
+    figure = Figure(figsize=(2 + 5.5 * count, sum(inches)), layout="constrained")
+    axes = list(figure.subplots(len(inches), count, squeeze=False, sharex=True, height_ratios=inches).ravel())
+    for axis in axes[:count]:
         _name_tips(axis, index, tips, heights)
+        axis.margins(y=1 / (len(tips) + 10) + 0.005)
     return figure, axes, heights
 
 
@@ -164,28 +168,45 @@ def _legend(axis: Any, labels: Sequence[str]) -> None:
 
 
 @_plain
-def tree(graph: Data, values: Any) -> Figure:
-    """States on the tree: means [vertices, d] as colours, or probabilities [vertices, sites, states] as pies."""
+def tree(graph: Data, values: Any, low: Any = None, high: Any = None) -> Figure:
+    """States on the tree: means [vertices, d] as colours, or probabilities [vertices, sites, states] as pies.
+
+    Given the ends of intervals, `low` and `high`, a panel below each tree draws the states against time, with those.
+    """
     index, values = index_of(graph), _array(values)
     require(
         values.ndim in (2, 3) and len(values) == index.size,
         f"Expected values for {index.size} vertices, not shape {list(values.shape)}.",
     )
-    figure, axes, heights = _skeleton(index, values.shape[1])
-    for i, (axis, title) in enumerate(zip(axes, _titles(graph, values.shape[1], True))):
+    figure, axes, heights = _skeleton(index, values.shape[1], below=low is not None and values.ndim == 2)
+    for i, (axis, title) in enumerate(zip(axes[: min(values.shape[1], 3)], _titles(graph, values.shape[1], True))):
         if values.ndim == 2:
             dots = axis.scatter(index.times, heights, c=values[:, i], s=18 if index.size < 500 else 2, zorder=3)
             along = (values[index.schedule.parents, i] + values[index.schedule.children, i]) / 2
             axis.add_collection(
                 LineCollection(list(_elbows(index, heights)), array=along, norm=dots.norm, linewidths=1.5)
             )
-            figure.colorbar(dots, ax=axis, label=title, location="top", shrink=0.6)
+            figure.colorbar(
+                dots, ax=axis, label=title, location="top", shrink=0.6, fraction=0.5 / figure.get_figheight(), pad=0.01
+            )
+            if low is not None:
+                _traitgram(axes[len(axes) // 2 + i], index, values[:, i], _array(low)[:, i], _array(high)[:, i], title)
         else:
             axis.add_collection(LineCollection(list(_elbows(index, heights)), colors="0.4", linewidths=0.8))
             _pies(axis, index.times, heights, values[:, i])
             _legend(axis, graph.get("labels") or [str(k) for k in range(values.shape[2])])
         axis.autoscale()
     return figure
+
+
+def _traitgram(axis: Any, index: GraphIndex, mean: np.ndarray, low: np.ndarray, high: np.ndarray, title: str) -> None:
+    points, faint = np.column_stack([index.times, mean]), min(1.0, (200 / index.size) ** 0.5)
+    edges = np.stack([points[index.schedule.parents], points[index.schedule.children]], 1)
+    axis.vlines(index.times, low, high, color="C0", alpha=0.4 * faint, linewidth=3 * faint, label="95% interval")
+    axis.add_collection(LineCollection(list(edges), colors="0.2", linewidths=0.6 * faint))
+    axis.autoscale()
+    axis.set(xlabel="time", ylabel=title)
+    axis.legend(frameon=False, loc="upper left", handles=[Patch(color="C0", alpha=0.4, label="95% interval")])
 
 
 def _pies(axis: Any, x: np.ndarray, y: np.ndarray, shares: np.ndarray) -> None:
@@ -279,6 +300,43 @@ def history(graph: Data, jumps: History, *, site: int = 0) -> Figure:
     axis.add_collection(LineCollection(lines, colors=colours, linewidths=2.5))
     axis.autoscale()
     _legend(axis, graph.get("labels") or [str(k) for k in range(states.max() + 1)])
+    return figure
+
+
+@_plain
+def residuals(graph: Data, checks: Checks, *, title: str = "residuals") -> Figure:
+    """The residuals of `leave_one_out` or `one_step_ahead`, with the largest named, and any unreliable ones as crosses.
+
+    They are drawn against time for series, and against their predictions on a tree. Beside them are their normal
+    quantiles. For finite states, the residuals of each vertex are drawn as their root mean square.
+    """
+    index, vertices, reliable, values = (
+        index_of(graph),
+        *map(_array, (checks.vertices, checks.reliable, checks.residual)),
+    )
+    real, series = checks.mean is not None, len(set(index.schedule.parents)) == len(index.schedule.parents)
+    values = values if real else np.sqrt(np.mean(np.nan_to_num(values) ** 2, 1, keepdims=True))
+    count = min(values.shape[1], 4)
+    figure = Figure(figsize=(9, 0.6 + 2.8 * count), layout="constrained")
+    grid = figure.subplots(count, 1 + real, squeeze=False, sharey="row", width_ratios=[3, 1][: 1 + real])
+    names = _titles(graph, values.shape[1], True) if real else ["deviance residual"]
+    for i, ((axis, *side), name) in enumerate(zip(grid, names)):
+        x = index.times[vertices] if series else _array(checks.mean)[:, i] if real else np.arange(len(vertices))
+        r, size = values[:, i], 14 if len(vertices) < 300 else 4
+        axis.scatter(x[reliable], r[reliable], s=size)
+        axis.scatter(x[~reliable], r[~reliable], s=size, marker="x", color="0.5", linewidths=0.8)
+        for level in (-2, 0, 2) if real else ():
+            axis.axhline(level, color="0.7", linewidth=0.7, linestyle="--" if level else "-", zorder=0)
+        for row in (row for row in np.argsort(-np.abs(np.nan_to_num(r)))[:3] if abs(r[row]) > 2):
+            label = printable(index.name(vertices[row]))[:40].replace("_", " ")
+            axis.annotate(label, (x[row], r[row]), (4, 0), textcoords="offset points", va="center", size=7)
+        axis.set(xlabel="time" if series else "predicted" if real else "observation", ylabel=name)
+        for quantiles in side:
+            ordered = np.sort(r[np.isfinite(r)])
+            quantiles.axline((0, 0), slope=1, color="0.7", linewidth=0.7, zorder=0)
+            quantiles.scatter(ndtri((np.arange(len(ordered)) + 0.5) / max(len(ordered), 1)), ordered, s=size)
+            quantiles.set_xlabel("normal quantile")
+    figure.suptitle(title + " (crosses are unreliable)" * (not reliable.all()))
     return figure
 
 

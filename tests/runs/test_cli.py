@@ -282,3 +282,60 @@ def test_help_does_not_import_torch():
     assert "simulate" in result.stdout and not any(
         line.endswith((" torch", " numpy")) for line in result.stderr.splitlines()
     )
+
+
+def test_a_regression_on_the_tree_and_its_comparison(cli):
+    line = f"fit {MAMMALS} --model brownian --columns log_range --json --out"
+    plain, summary = cli(f"{line} plain"), cli(f"{line} sloped --predictors log_mass")
+    found = {name: row["estimate"] for name, row in summary["parameters"].items()}
+    assert summary["log_likelihood"] == pytest.approx(-84.495216, abs=1e-5)
+    assert found == pytest.approx({"root": -3.278525, "slope[log_mass]": 1.261576, "rate": 0.114542}, rel=1e-4)
+    best, other = cli("compare plain sloped --json")["runs"]
+    assert best["run"] == "sloped" and other["difference"] == pytest.approx(plain["aic"] - summary["aic"])
+    root, state = plain["parameters"]["root"], rows("plain/states.csv")[0]
+    assert [float(state[f"log_range_{end}"]) for end in ("low", "high")] == pytest.approx([root["low"], root["high"]])
+    assert len(rows("sloped/residuals.csv")) == 49 and os.path.exists("sloped/residuals.png")
+    cli(f"fit {MAMMALS} --model brownian --columns log_mass --out mass")
+    assert "different data" in cli("compare plain mass", 2) and "not the folder" in cli("compare plain nowhere", 2)
+
+
+def test_a_forecast_and_the_residuals_of_a_series(cli):
+    line = f"fit {CONFIGS}/nile.csv --time year --model brownian --out"
+    cli(f"{line} noisy --noise --forecast 10")
+    last = rows("noisy/predictions.csv")[-1]
+    assert last["name"] == "1980" and float(last["flow_mean"]) == pytest.approx(803.7, abs=10)
+    assert 178.7 < float(last["flow_sd"]) < 220
+    table = rows("noisy/residuals.csv")
+    totals = [sum(float(row[key]) for row in table) for key in ("log_density", "loo_log_density")]
+    assert totals == pytest.approx([-637.602932, -631.355573], abs=1e-3)
+    cli(f"{line} exact")
+    assert "first value" in cli("compare noisy exact", 2)
+    assert "needs a series" in cli(f"fit {MAMMALS} --model brownian --forecast 3", 2)
+
+
+def test_predictors_of_the_rates_of_a_finite_trait(cli):
+    rng, states = np.random.default_rng(0), [0]
+    dose = rng.normal(3, 1, 600)
+    for x in dose[:-1]:
+        states.append(states[-1] ^ (rng.random() < -np.expm1(-2 * 0.2 * np.exp(0.8 * (x - 3))) / 2))
+    write("t.csv", "day,dose,state\n" + "".join(f"{i},{x},{'ab'[s]}\n" for i, (x, s) in enumerate(zip(dose, states))))
+    slope = cli("fit t.csv --time day --model mk-er --predictors dose --json")["parameters"]["slope[dose]"]
+    assert abs(slope["estimate"] - 0.8) < 3 * slope["se"] < 0.6
+    tips = rows(CONFIGS / "sunfish.csv")
+    write(
+        "s.csv",
+        "species,mode,size\n" + "".join(f"{r['species']},{r['feeding_mode']},{i % 5}\n" for i, r in enumerate(tips)),
+    )
+    summary = cli(f"fit s.csv --tree {CONFIGS}/sunfish.nwk --model mk-er --predictors size --json")
+    assert summary["log_likelihood"] >= -13.074531 and "reconstructed" in summary["warnings"][0]
+
+
+def test_posteriors_are_compared_by_leaving_one_out(cli):
+    for name, predictors in (("plain", ""), ("sloped", 'predictors = ["log_mass"]')):
+        data = f'table = "{CONFIGS}/mammals.csv"\ntree = "{CONFIGS}/mammals.nwk"\ncolumns = ["log_range"]\n{predictors}'
+        method = 'name = "mcmc"\nchains = 1\nwarmup = 60\nsamples = 100'
+        write(f"{name}.toml", f'[data]\n{data}\n[model]\nname = "brownian"\n[method]\n{method}')
+        cli(f"run {name}.toml --out {name}")
+    best, other = cli("compare plain sloped --json")["runs"]
+    assert best["run"] == "sloped" and other["difference"] == pytest.approx(other["elpd_loo"] - best["elpd_loo"])
+    assert 0 < other["se"] < 10 and "elpd_loo" in cli("compare plain sloped")

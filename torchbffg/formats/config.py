@@ -33,11 +33,18 @@ _SECTIONS: dict[str, dict[str, Any]] = {
     "data": dict.fromkeys(
         ("table", "tree", "time", "subject", "key", "encoding", "decimal", "sheet", "date_format"), str
     )
-    | {"columns": list, "states": (bool, list), "se": dict, "tree_index": int, "default_length": _NUMBER}
+    | {
+        "columns": list,
+        "predictors": list,
+        "states": (bool, list),
+        "se": dict,
+        "tree_index": int,
+        "default_length": _NUMBER,
+    }
     | {"drop_unmatched": bool, "clip_lengths": bool},
     "model": {"name": str, "options": dict},
-    "method": {"name": str, "checkpoint_seconds": _NUMBER, "check_step": bool}
-    | dict.fromkeys(("chains", "samples", "warmup", "particles", "seed"), int),
+    "method": {"name": str, "checkpoint_seconds": _NUMBER, "check_step": bool, "leave_one_out": bool}
+    | dict.fromkeys(("chains", "samples", "warmup", "particles", "seed", "forecast"), int),
     "simulate": {"stop": _NUMBER, "step": _NUMBER},
 }
 _LEAST = {
@@ -46,6 +53,7 @@ _LEAST = {
     "warmup": 0,
     "particles": 2,
     "seed": 0,
+    "forecast": 0,
     "checkpoint_seconds": 0,
     "tree_index": 0,
     "default_length": 0,
@@ -145,7 +153,7 @@ def checked(config: Config) -> Config:
                     f"{'positive' if 0 < _LEAST[key] < 1 else f'at least {_LEAST[key]}'}, not {value}."
                 )
     data = config["data"]
-    for key in ("columns", "states", "se"):
+    for key in ("columns", "predictors", "states", "se"):
         if isinstance(data.get(key), list | dict):
             for name in data[key].values() if key == "se" else data[key]:
                 _typed(name, str, f"each entry of {key} in [data]")

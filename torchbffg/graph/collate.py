@@ -35,6 +35,7 @@ _FIELDS: dict[str, tuple[str, float]] = {
     "time": ("vertices", 0),
     "edge_length": ("edges", 1),
     "edge_has_length": ("edges", True),
+    "edge_is_split": ("edges", False),
     "edge_type": ("edges", -1),
     "vertex_type": ("vertices", -1),
     "x": ("vertices", math.nan),

@@ -43,6 +43,7 @@ class Fitted:
         self.target, self.graphs = target, {name: placement.graph for name, (_, placement) in target.models.items()}
 
     def named(self, name: str | None) -> str:
+        require(not self.target.reads_draws, "The model function uses its hidden states, so they cannot be drawn anew.")
         names = listing(self.graphs)
         require(name in self.graphs or (name is None and len(self.graphs) == 1), f"Give name= as one of {names}.")
         return name or next(iter(self.graphs))

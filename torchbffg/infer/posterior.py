@@ -19,6 +19,7 @@ from torchbffg.infer.names import scalars, shown
 from torchbffg.sweeps.cavity import observed_vertices
 
 MOST_R_HAT, LEAST_ESS = 1.05, 100
+_VERTEX_BUDGET = 10**6  # vertices times draws, in the replicates that are made unasked
 
 
 @functools.cache
@@ -111,27 +112,34 @@ class Posterior:
             if not (row["r_hat"] <= MOST_R_HAT and row["ess_bulk"] >= LEAST_ESS)
         ]
 
-    def to_arviz(self, *, draws: int = 400, log_likelihood: bool | None = None, seed: int = 0) -> Any:
+    def to_arviz(self, *, draws: int | None = None, log_likelihood: bool | None = None, seed: int = 0) -> Any:
         """The draws; and for each process `name_y`: its data, and replicates of them at so many `draws` of θ.
 
         Args:
+            draws: by default 400, and fewer on a large graph. With 0, only the draws are given.
             log_likelihood: add the density of each observation given θ and the others, which `arviz.loo` and `compare`
                 need. By default it is added where it is exact. Elsewhere each draw costs a run of SMC.
         """
         groups = {"posterior": shown(self.parameters) | self.states}
         with seeded(seed):
-            for name, group, values in self._predictive(draws, log_likelihood) if self._fitted and draws else ():
+            for name, group, values in self._predictive(draws, log_likelihood) if draws != 0 else ():
                 groups.setdefault(group, {})[f"{name}_y"] = values
         arrays = {group: {name: x.numpy(force=True) for name, x in own.items()} for group, own in groups.items()}
         with warnings.catch_warnings(action="ignore"):
             return arviz().from_dict(**arrays) if arviz().__version__.startswith("0.") else arviz().from_dict(arrays)
 
-    def _predictive(self, draws: int, log_likelihood: bool | None) -> Iterator[tuple[str, str, Tensor]]:
-        fitted, points, kept = self._points(draws)
+    def _predictive(self, draws: int | None, log_likelihood: bool | None) -> Iterator[tuple[str, str, Tensor]]:
+        if self._fitted is None or self._fitted.target.reads_draws:
+            return
+        size = sum(plan.index.size for plan in self._fitted.target.plans.values())
+        fitted, points, kept = self._points(draws or min(max(_VERTEX_BUDGET // size, 20), 400))
         for name, plan in fitted.target.plans.items():
             if not len(observed_vertices(plan)) or plan.batch_shape:
                 continue
-            observed, replicates = fitted.replicates(points, name)
+            try:
+                observed, replicates = fitted.replicates(points, name)
+            except NotImplementedError:  # a Likelihood whose distribution cannot be sampled
+                continue
             replicates = replicates.masked_fill(observed.isnan(), np.nan).unflatten(0, (-1, len(kept)))
             yield name, "observed_data", observed.squeeze(-1)
             yield name, "posterior_predictive", replicates.squeeze(-1)

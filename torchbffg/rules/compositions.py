@@ -213,6 +213,10 @@ class ProductObservation(ObservationRule):
             all(traits.exact for traits in each),
             any(traits.linearises for traits in each),
         )
+        self.varies = any(rule.varies for rule in rules)
+
+    def pinned(self, readings: Readings) -> Tensor:
+        return concatenate_last([rule.pinned(own) for rule, own in zip(self.rules, self._columns(readings))])
 
     def _columns(self, readings: Readings) -> Iterator[Readings]:
         start = 0

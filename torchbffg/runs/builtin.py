@@ -5,7 +5,7 @@ for its starting points.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import pyro.distributions as dist
@@ -13,9 +13,11 @@ import torch
 from torch import Tensor
 
 from torchbffg import models
-from torchbffg.errors import InputError
+from torchbffg.errors import InputError, require
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
+from torchbffg.kernels.gaussian import LinearGaussian
+from torchbffg.kernels.jump import JumpChain
 from torchbffg.model import Model
 from torchbffg.models.traits import diffusion_of
 
@@ -26,6 +28,7 @@ class Family(NamedTuple):
     build: Callable[..., Model]
     priors: dict[str, Any]
     report: Callable[..., dict[str, Tensor]] | None = None  # the estimates to show, in place of the parameters
+    starts_at_data: bool = False  # the first value of each series is given, and is no part of the likelihood
 
 
 def _depth(graph: Graph) -> float:
@@ -33,7 +36,7 @@ def _depth(graph: Graph) -> float:
     return float(index.schedule.times(None).max()) or 1.0
 
 
-def continuous(name: str, graph: Graph, source: str, noise: bool) -> Family:
+def continuous(name: str, graph: Graph, source: str, noise: bool, predictors: Sequence[str] = ()) -> Family:
     y, columns = torch.cat([graph.y, graph.get("repeat_y", graph.y[:0])]), graph.columns
     for column, values in zip(columns, y.T):
         values = values[~values.isnan()]
@@ -43,7 +46,8 @@ def continuous(name: str, graph: Graph, source: str, noise: bool) -> Family:
     mean = y.nanmean(0)
     variance = (y - mean).square().nanmean(0)
     index, size = index_of(graph), len(columns)
-    location = dist.Normal(mean, 10 * variance.sqrt())
+    centre, spread = _scales(graph.x if predictors else y[:, :0])
+    location = dist.Normal(mean, 10 * variance.sqrt() * (1 + (centre.abs() / spread).sum()))
     at_roots = ~graph.y[index.tensor(index.schedule.roots)].isnan()
     exact_start = not noise and bool(
         (at_roots if "y_se" not in graph else at_roots & (graph.y_se[index.tensor(index.schedule.roots)] == 0)).any()
@@ -57,33 +61,57 @@ def continuous(name: str, graph: Graph, source: str, noise: bool) -> Family:
         else {"root": location}
     )
     priors["rate"] = dist.LogNormal((variance / _depth(graph)).log(), 3.0)
+    if predictors:
+        require(
+            not exact_start or len(index.schedule.roots) == 1,
+            f"{source}: with predictors, several series need --noise, as each would start at a level of its own.",
+        )
+        priors["slope"] = dist.Normal(0.0, 10 * variance.sqrt() / spread[:, None])
     if size > 1:
         priors["correlation"] = dist.LKJCholesky(size, mean.new_ones(()))
     if noise:
         priors["noise_variance"] = dist.LogNormal((variance / 4).log(), 3.0)
 
-    def report(rate: Tensor, correlation: Tensor | None = None, **others: Tensor) -> dict[str, Tensor]:
+    def report(
+        rate: Tensor, correlation: Tensor | None = None, slope: Tensor | None = None, **others: Tensor
+    ) -> dict[str, Tensor]:
+        slopes = _slopes(slope, predictors, columns)
         if size == 1:
-            return {key: value.reshape(()) for key, value in (others | {"rate": rate}).items()}
+            return {key: value.reshape(()) for key, value in (others | slopes | {"rate": rate}).items()}
         sigma = diffusion_of(rate, correlation)
         named = {
             f"{key}[{column}]": value.expand(size)[i]
             for key, value in others.items()
             for i, column in enumerate(columns)
         }
-        return named | {
-            f"rate[{columns[i]},{columns[j]}]": sigma[i] @ sigma[j]
-            for i, j in itertools.combinations_with_replacement(range(size), 2)
-        }
+        pairs = itertools.combinations_with_replacement(range(size), 2)
+        return named | slopes | {f"rate[{columns[i]},{columns[j]}]": sigma[i] @ sigma[j] for i, j in pairs}
 
-    def build(**values: Tensor) -> Model:
+    def build(slope: Tensor | None = None, **values: Tensor) -> Model:
         sized = {key: x if key == "correlation" else x.expand(size) for key, x in values.items()}
-        return cast(Model, getattr(models, name)(**sized, **fixed))
+        if slope is None:
+            return cast(Model, getattr(models, name)(**sized, **fixed))
+        slopes, first = slope.expand(len(predictors), size), int(index.schedule.roots[0])
+        plain = getattr(models, name)(**sized, **{key: graph.y[first] - graph.x[first] @ slopes for key in fixed})
+        errors = torch.diag_embed(sized.get("noise_variance", torch.zeros_like(mean)))
+        return Model(plain.root, plain.transition, LinearGaussian(offset=lambda t, c: c @ slopes, covariance=errors))
 
-    return Family(build, priors, report)
+    return Family(build, priors, report, exact_start)
 
 
-def finite(name: str, graph: Graph, source: str) -> Family:
+def _scales(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation of each predictor."""
+    return x.nanmean(0), (x - x.nanmean(0)).square().nanmean(0).sqrt()
+
+
+def _slopes(slope: Tensor | None, predictors: Sequence[str], targets: Sequence[str]) -> dict[str, Tensor]:
+    if slope is None:
+        return {}
+    names = (f"slope[{p},{target}]" if targets[1:] else f"slope[{p}]" for p in predictors for target in targets)
+    return dict(zip(names, slope.expand(len(predictors), len(targets)).flatten()))
+
+
+def finite(name: str, graph: Graph, source: str, predictors: Sequence[str] = ()) -> Family:
     labels = graph.labels
     if len(labels) < 2:
         raise InputError(
@@ -107,10 +135,24 @@ def finite(name: str, graph: Graph, source: str) -> Family:
     rows, columns = graph.edge_index.new_tensor(pairs).T
     which = graph.edge_index.new_tensor([number[key] for key in names])
 
-    def build(rate: Tensor) -> Model:
-        return models.mk(
-            rate.new_zeros(len(labels), len(labels)).index_put((rows, columns), rate.expand(len(number))[which])
-        )
+    centre, spread = _scales(graph.x if predictors else graph.y[:, :0])
+    source_of = which.new_full((len(labels),) * 2, len(number)).index_put((rows, columns), which)
 
-    prior = dist.LogNormal(-graph.y.new_full((len(number),), _depth(graph)).log(), 2.0)
-    return Family(build, {"rate": prior}, lambda rate: dict(zip(number, rate.expand(len(number)))))
+    def matrix(rates: Tensor) -> Tensor:
+        return torch.nn.functional.pad(rates, (0, 1))[..., source_of]
+
+    def build(rate: Tensor, slope: Tensor | None = None) -> Model:
+        plain = models.mk(matrix(rate.expand(len(number))))
+        if slope is None:
+            return plain
+        slopes = slope.expand(len(predictors), len(number))
+        return Model(cast(Any, plain.root), JumpChain(lambda t, c: matrix(rate * ((c - centre) @ slopes).exp())))
+
+    def report(rate: Tensor, slope: Tensor | None = None) -> dict[str, Tensor]:
+        targets = [key.removeprefix("rate[").removesuffix("]") for key in number]
+        return dict(zip(number, rate.expand(len(number)))) | _slopes(slope, predictors, targets)
+
+    priors: dict[str, Any] = {"rate": dist.LogNormal(-graph.y.new_full((len(number),), _depth(graph)).log(), 2.0)}
+    if predictors:
+        priors["slope"] = dist.Normal(0.0, (1 / spread)[:, None].expand(-1, len(number)))
+    return Family(build, priors, report)

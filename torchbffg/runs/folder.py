@@ -28,6 +28,7 @@ _WRITTEN = (
     "states.png",
     "paths.png",
     "shapes.png",
+    *(f"{name}.{kind}" for name in ("residuals", "predictions") for kind in ("csv", "png")),
     "traces.png",
 )
 _PACKAGES = ("torch", "torch_geometric", "torchsde", "pyro-ppl", "llvmlite", "numpy", "scipy", "arviz")
@@ -69,7 +70,7 @@ def _fingerprint(config: Config) -> str:
     hashed["method"] = {
         key: value
         for key, value in config["method"].items()
-        if key not in ("samples", "checkpoint_seconds", "check_step")
+        if key not in ("samples", "checkpoint_seconds", "check_step", "forecast", "leave_one_out")
     }
     return hashlib.sha256(json.dumps(hashed, sort_keys=True, default=str).encode()).hexdigest()
 

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchbffg import models
+from torchbffg.distributions.predictions import Z_95
 from torchbffg.errors import InputError, NumericalError, listing, require, suggest
 from torchbffg.formats.config import PRIORS, Config, model_file
 from torchbffg.formats.text import read_bytes
@@ -24,7 +25,6 @@ from torchbffg.infer.sites import condition
 from torchbffg.model import Model, process_of
 from torchbffg.runs import builtin
 from torchbffg.runs.builtin import CONTINUOUS, FINITE, Family
-from torchbffg.runs.report import Z_95
 from torchbffg.sweeps.auxiliary import AuxiliaryFamily
 
 STATES = "states"
@@ -87,6 +87,7 @@ class Problem:
     def __init__(self, config: Config, graph: Graph) -> None:
         self.graph, name = graph, config["model"]["name"]
         options, source = config["model"].get("options", {}), config["data"].get("table", "the data")
+        predictors = config["data"].get("predictors", ())
         if name in (*CONTINUOUS, *FINITE):
             for key, value in options.items():
                 require(
@@ -95,9 +96,9 @@ class Problem:
                     "Only brownian and ou take noise = true (--noise).",
                 )
             family = (
-                builtin.finite(name, graph, source)
+                builtin.finite(name, graph, source, predictors)
                 if name in FINITE
-                else builtin.continuous(name, graph, source, options.get("noise", False))
+                else builtin.continuous(name, graph, source, options.get("noise", False), predictors)
             )
             for key in [*config["priors"], *config["parameters"]]:
                 require(

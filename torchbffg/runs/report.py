@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbffg.distributions.laws import GuidedPath, filtered_of
+from torchbffg.distributions.predictions import Z_95
 from torchbffg.errors import printable
 from torchbffg.graph.files import write_tree
 from torchbffg.graph.graph import Graph
@@ -22,7 +23,6 @@ from torchbffg.rules.gaussian_observations import LinearObservation
 from torchbffg.rules.varying import Varying
 
 FORMAT = 1
-Z_95 = 1.959964
 
 
 class States(NamedTuple):
@@ -34,6 +34,11 @@ class States(NamedTuple):
     low: Any = None
     high: Any = None
     draws: Any = None  # that they were found from, if any
+
+    def widened(self, variance: np.ndarray) -> "States":
+        """With an independent normal error of this variance."""
+        below, above = (np.hypot(end - self.mean, Z_95 * np.sqrt(variance)) for end in (self.low, self.high))
+        return self._replace(sd=np.sqrt(self.sd**2 + variance), low=self.mean - below, high=self.mean + above)
 
     @staticmethod
     def of_draws(draws: Tensor, states: int | None) -> "States":
@@ -140,7 +145,8 @@ def write_states(folder: Path, graph: Graph, states: States, observed: list[int 
     write_csv(folder / "states.csv", [*about, *table], zip(*about.values(), *table.values()))
     if is_tree:
         write_tree(folder / "tree.nwk", graph, table if len(table) <= 100 else None)
-        figure = plot.tree(graph, states.mean if states.probabilities is None else states.probabilities)
+        values = states.mean if states.probabilities is None else states.probabilities
+        figure = plot.tree(graph, values, states.low, states.high)
     elif states.probabilities is None:
         figure = plot.bands(graph, states.mean, states.low, states.high, observed=observed, names=names)
     else:
@@ -181,5 +187,10 @@ def to_text(summary: dict[str, Any]) -> str:
     if "log_likelihood" in summary:
         error = f" ± {summary['monte_carlo_error']:.2f}" if summary["monte_carlo_error"] else ""
         lines.append(f"log-likelihood {summary['log_likelihood']:.6f}{error}    AIC {summary['aic']:.3f}")
-    lines += [printable(summary[key]) for key in ("weights", "step_check") if key in summary]
+    if (loo := summary.get("leave_one_out", {})).get("over_posterior"):
+        lines.append(
+            f"leave-one-out log-density {loo['total']:.2f}"
+            + f", with {loo['unreliable']} unreliable terms" * bool(loo["unreliable"])
+        )
+    lines += [printable(summary[key]) for key in ("residuals", "weights", "step_check") if key in summary]
     return "\n".join(lines + [f"Warning: {printable(warning)}" for warning in summary["warnings"]]).rstrip()

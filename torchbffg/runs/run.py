@@ -9,17 +9,18 @@ from typing import Any
 import torch
 import torch.distributed as distributed
 
-from torchbffg.distributions.laws import filtered_of
+from torchbffg.distributions.laws import GuidedPath, filtered_of
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning
 from torchbffg.formats.config import Config
 from torchbffg.graph.graph import Graph
 from torchbffg.infer.chains import default_kernel, sample_posterior
-from torchbffg.infer.maximum import maximum_likelihood
+from torchbffg.infer.maximum import Estimate, maximum_likelihood, variance_of_states
 from torchbffg.infer.names import shown
 from torchbffg.infer.paper import CrankNicolson
+from torchbffg.infer.posterior import Posterior
 from torchbffg.infer.stored import replacing
 from torchbffg.model import Model, process_of
-from torchbffg.runs import report
+from torchbffg.runs import analysis, report
 from torchbffg.runs.data import load_graph
 from torchbffg.runs.folder import abandon_folder, check_folder, open_folder, stored_record
 from torchbffg.runs.problem import STATES, Problem, wants_labels
@@ -52,6 +53,7 @@ def run(
         torch.manual_seed(seed)
         problem = Problem(config, on_device(load_graph(config["data"], wants_labels(config)), device))
         problem.check()
+        extended = analysis.forecast_graph(problem.graph, config)
         shared = int(os.environ.get("WORLD_SIZE", 1)) > 1
         if shared:
             distributed.init_process_group("gloo")
@@ -62,9 +64,7 @@ def run(
             distributed.barrier()
         method = config["method"]
         try:
-            summary, model, states, posterior = (_maximum if method["name"] == "ml" else _sample)(
-                problem, method, folder
-            )
+            summary, model, states, fit = (_maximum if method["name"] == "ml" else _sample)(problem, method, folder)
         except InputError:
             abandon_folder(folder)
             raise
@@ -72,16 +72,21 @@ def run(
             distributed.destroy_process_group()
         if not first:
             return None
-        if posterior is not None:
-            _write_draws(posterior, folder)
+        if isinstance(fit, Posterior):
+            _write_draws(fit, folder)
         with torch.no_grad():
-            summary |= _describe(model, problem.graph, states, folder, config)
+            guided = model(problem.graph)
+            summary |= _describe(model, guided, problem.graph, states, folder, config)
+            summary |= analysis.write_residuals(folder, problem.graph, guided, fit, config)
+            analysis.write_predictions(folder, extended, fit, "tree" in config["data"], seed)
     about = {
         "format": report.FORMAT,
         "model": config["model"]["name"],
         "method": method["name"],
         "seed": seed,
         "vertices": problem.graph.num_nodes,
+        "data": analysis.data_digest(problem.graph),
+        "starts_at_data": problem.family.starts_at_data or isinstance(model.root, str),
     }
     notes = list(
         dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, DataWarning | ReliabilityWarning))
@@ -93,7 +98,7 @@ def run(
     return summary
 
 
-def _maximum(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[dict[str, Any], Model, States, None]:
+def _maximum(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[dict[str, Any], Model, States, Estimate]:
     particles = method.get("particles", _PARTICLES)
     estimate = maximum_likelihood(problem, particles=particles, seed=method["seed"])
     rows = estimate.summary()
@@ -106,10 +111,13 @@ def _maximum(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[di
         "parameters": rows,
     }
     model = problem.model_at({name: estimate.values[problem.site(name)] for name in problem.priors})
-    return summary, model, States.of_guided(estimate.guided[STATES], particles), None
+    states = States.of_guided(estimate.guided[STATES], particles)
+    if states.probabilities is None:
+        states = states.widened(variance_of_states(estimate, STATES).numpy(force=True))
+    return summary, model, states, estimate
 
 
-def _sample(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[dict[str, Any], Model, States, Any]:
+def _sample(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[dict[str, Any], Model, States, Posterior]:
     kernel = (
         CrankNicolson(problem)
         if method["name"] == "paper"
@@ -132,7 +140,7 @@ def _sample(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[dic
     return summary | {"parameters": posterior.summary()}, model, states, posterior
 
 
-def _write_draws(posterior: Any, folder: Path) -> None:
+def _write_draws(posterior: Posterior, folder: Path) -> None:
     from torchbffg import plot
 
     with replacing(folder / "draws.nc") as partial:
@@ -141,11 +149,12 @@ def _write_draws(posterior: Any, folder: Path) -> None:
         plot.traces(posterior.parameters).savefig(folder / "traces.png", dpi=130)
 
 
-def _describe(model: Model, graph: Graph, states: States, folder: Path, config: Config) -> dict[str, Any]:
+def _describe(
+    model: Model, guided: GuidedPath, graph: Graph, states: States, folder: Path, config: Config
+) -> dict[str, Any]:
     """Write the states and their pictures. Say how good the guide and the time step are at these parameters."""
     from torchbffg import plot
 
-    guided = model(graph)
     observed = report.observed_columns(guided)
     report.write_states(folder, graph, states, observed, "tree" in config["data"])
     if not filtered_of(guided).plan.space.states and graph.num_edges:

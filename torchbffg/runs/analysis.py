@@ -1,0 +1,137 @@
+"""What a run adds to its fit: residuals, and predictions of what was not seen."""
+
+import hashlib
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchbffg.distributions.checks import Checks
+from torchbffg.distributions.laws import GuidedPath
+from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, require
+from torchbffg.formats.config import Config
+from torchbffg.graph.graph import Graph
+from torchbffg.graph.index import index_of
+from torchbffg.infer.maximum import Estimate
+from torchbffg.infer.posterior import Posterior
+from torchbffg.runs.report import write_csv
+
+_MOST_VERTICES = 20_000  # on a larger graph the residuals would take far longer than the fit
+_PARTICLE_BUDGET = 2**19  # particles times vertices, for the residuals of a model that is not exact
+_MOST_FORECAST = 10_000
+
+
+def data_digest(graph: Graph) -> str:
+    """Of the graph and its observations, whatever files they came from."""
+    index, digest = index_of(graph), hashlib.sha256(repr(graph.get("labels")).encode())
+    for name in ("edge_index", "edge_length", "y", "y_se", "allowed", "repeat_index", "repeat_y", "repeat_se"):
+        if name in index.fields:
+            digest.update(name.encode() + np.nan_to_num(index.array(name), nan=np.inf).tobytes())
+    return digest.hexdigest()
+
+
+def forecast_graph(graph: Graph, config: Config) -> Graph:
+    """With so many more times, at the usual spacing, after the last of the data."""
+    if not (steps := config["method"].get("forecast")):
+        return graph
+    require(
+        "time" in config["data"], "--forecast needs a series. Tips of a tree that have no data are always predicted."
+    )
+    require(
+        "predictors" not in config["data"],
+        "--forecast does not know the predictors' future. Add rows that have them and lack the trait: those are predicted.",
+    )
+    require(
+        steps <= _MOST_FORECAST and graph.num_edges > 0, f"--forecast takes up to {_MOST_FORECAST:,} steps of a series."
+    )
+    index = index_of(graph)
+    return graph.with_times(index.times.max() + np.median(index.array("edge_length")) * np.arange(1, steps + 1))
+
+
+def _columns(graph: Graph, count: int) -> list[str]:
+    names = graph.get("columns") or []
+    return list(names) if len(names) == count else [f"site{i + 1}" for i in range(count)]
+
+
+def _about(graph: Graph, vertices: np.ndarray) -> dict[str, Any]:
+    index = index_of(graph)
+    return {
+        "vertex": vertices,
+        "name": [index.names[v] if index.names else "" for v in vertices],
+        "time": index.times[vertices],
+    }
+
+
+def _write(path: Path, table: dict[str, Any]) -> None:
+    columns = (x.tolist() if isinstance(x, torch.Tensor | np.ndarray) else x for x in table.values())
+    write_csv(path, list(table), zip(*columns))
+
+
+def write_predictions(folder: Path, graph: Graph, fit: Estimate | Posterior, is_tree: bool, seed: int) -> None:
+    """Of the tips and times at which something is missing."""
+    from torchbffg import plot
+
+    index, labels = index_of(graph), graph.get("labels")
+    missing = np.isnan(index.array("y"))
+    wanted = missing.any(1)
+    wanted[index.schedule.parents if is_tree else index.schedule.roots] = False
+    if not wanted.any() or index.size * index.columns > 10 * _MOST_VERTICES or (labels and index.columns > 20):
+        return
+    y, vertices = fit.predict(graph, seed=seed).y, np.flatnonzero(wanted)
+    table, names = _about(graph, vertices), _columns(graph, index.columns)
+    for i, name in enumerate(names):
+        if labels:
+            table |= {f"{name}_p_{s}": (y.draws[:, vertices, i] == k).double().mean(0) for k, s in enumerate(labels)}
+        else:
+            table |= {f"{name}_{part}": getattr(y, part)[vertices, i] for part in ("mean", "sd", "low", "high")}
+    _write(folder / "predictions.csv", table)
+    if not is_tree and not labels:
+        plot.bands(graph, y.mean, y.low, y.high, names=names).savefig(folder / "predictions.png", dpi=130)
+
+
+def _checks(
+    guided: GuidedPath, fit: Estimate | Posterior, size: int, config: Config
+) -> tuple[Checks, Checks | None, bool]:
+    """What to show; leaving one out, if that was done; and whether that is over the posterior."""
+    method, particles = config["method"], min(max(_PARTICLE_BUDGET // size, 64), 1024)
+    thorough, series = guided.exact or method.get("leave_one_out", False), "time" in config["data"]
+    loo, over_posterior = None, thorough and isinstance(fit, Posterior)
+    if over_posterior:
+        loo = fit.leave_one_out(seed=method["seed"])
+    elif thorough or not series:
+        loo = guided.leave_one_out(particles, refits=100 * thorough)
+    shown = guided.one_step_ahead(4 * particles) if series or loo is None else loo
+    return shown, loo, over_posterior
+
+
+def write_residuals(
+    folder: Path, graph: Graph, guided: GuidedPath, fit: Estimate | Posterior, config: Config
+) -> dict[str, Any]:
+    """The table marks the rows that are unreliable, and the summary counts them."""
+    from torchbffg import plot
+
+    if graph.num_nodes > _MOST_VERTICES:
+        return {"residuals": f"No residuals: the graph has more than {_MOST_VERTICES:,} vertices."}
+    try:
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            shown, loo, over_posterior = _checks(guided, fit, graph.num_nodes, config)
+    except InputError as error:
+        warnings.warn(f"There are no residuals. {error}", DataWarning, stacklevel=2)
+        return {}
+    vertices, kind = shown.vertices.numpy(force=True), "leave-one-out" if shown is loo else "one-step-ahead"
+    table, residual = _about(graph, vertices), shown.residual
+    for i, name in enumerate(_columns(graph, residual.shape[1]) if residual.shape[1] <= 100 else ()):
+        parts = {"observed": shown.observed, "mean": shown.mean, "sd": shown.sd, "residual": residual}
+        table |= {f"{name}_{part}": values[:, i] for part, values in parts.items() if values is not None}
+    table |= {"log_density": shown.log_density, "reliable": shown.reliable.long()}
+    _write(folder / "residuals.csv", table | ({} if loo is None else {"loo_log_density": loo.log_density}))
+    plot.residuals(graph, shown, title=f"{kind} residuals").savefig(folder / "residuals.png", dpi=130)
+    sizes, doubtful = residual.abs().nan_to_num(0).amax(1), int((~shown.reliable).sum())
+    text = f"Residuals, {kind}: the largest is {float(sizes.max()):.2f}, at {index_of(graph).name(vertices[sizes.argmax()])}."
+    summary: dict[str, Any] = {"residuals": text + f" {doubtful} of {len(vertices)} are unreliable." * bool(doubtful)}
+    if loo is not None:
+        figures = {"total": loo.total, "unreliable": int((~loo.reliable).sum()), "over_posterior": over_posterior}
+        summary["leave_one_out"] = figures
+    return summary
