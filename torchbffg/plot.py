@@ -146,6 +146,7 @@ def _skeleton(index: GraphIndex, count: int, below: bool = False) -> tuple[Figur
     axes = list(figure.subplots(len(inches), count, squeeze=False, sharex=True, height_ratios=inches).ravel())
     for axis in axes[:count]:
         _name_tips(axis, index, tips, heights)
+        axis.tick_params(labelbottom=True)
         axis.margins(y=1 / (len(tips) + 10) + 0.005)
     return figure, axes, heights
 
@@ -159,7 +160,7 @@ def _legend(axis: Any, labels: Sequence[str]) -> None:
     handles = [Patch(color=f"C{k % 10}") for k in range(len(labels))]
     axis.legend(
         handles,
-        [" " + printable(label) for label in labels],
+        [" " + printable(label).replace("_", " ") for label in labels],
         frameon=False,
         ncols=4,
         loc="lower left",
@@ -182,9 +183,10 @@ def tree(graph: Data, values: Any, low: Any = None, high: Any = None) -> Figure:
     for i, (axis, title) in enumerate(zip(axes[: min(values.shape[1], 3)], _titles(graph, values.shape[1], True))):
         if values.ndim == 2:
             dots = axis.scatter(index.times, heights, c=values[:, i], s=18 if index.size < 500 else 2, zorder=3)
+            width = 1.5 if index.size < 500 else 0.6
             along = (values[index.schedule.parents, i] + values[index.schedule.children, i]) / 2
             axis.add_collection(
-                LineCollection(list(_elbows(index, heights)), array=along, norm=dots.norm, linewidths=1.5)
+                LineCollection(list(_elbows(index, heights)), array=along, norm=dots.norm, linewidths=width)
             )
             figure.colorbar(
                 dots, ax=axis, label=title, location="top", shrink=0.6, fraction=0.5 / figure.get_figheight(), pad=0.01
@@ -192,7 +194,11 @@ def tree(graph: Data, values: Any, low: Any = None, high: Any = None) -> Figure:
             if low is not None:
                 _traitgram(axes[len(axes) // 2 + i], index, values[:, i], _array(low)[:, i], _array(high)[:, i], title)
         else:
-            axis.add_collection(LineCollection(list(_elbows(index, heights)), colors="0.4", linewidths=0.8))
+            axis.add_collection(
+                LineCollection(
+                    list(_elbows(index, heights)), colors="0.4", linewidths=0.8 if index.size < 500 else 0.25
+                )
+            )
             _pies(axis, index.times, heights, values[:, i])
             _legend(axis, graph.get("labels") or [str(k) for k in range(values.shape[2])])
         axis.autoscale()
@@ -211,7 +217,10 @@ def _traitgram(axis: Any, index: GraphIndex, mean: np.ndarray, low: np.ndarray, 
 
 def _pies(axis: Any, x: np.ndarray, y: np.ndarray, shares: np.ndarray) -> None:
     if len(x) > 2 * _MOST_NAMES:
-        axis.scatter(x, y, c=matplotlib.colormaps["tab10"](shares.argmax(1) % 10), s=4, zorder=3)
+        colours, doubt = matplotlib.colormaps["tab10"](shares.argmax(1) % 10), 1 - shares.max(1, keepdims=True)
+        colours[:, :3] += (0.85 - colours[:, :3]) * np.minimum(2 * doubt, 1)
+        axis.scatter(x, y, c=colours, s=5, linewidths=0, zorder=3)
+        axis.set_title("paler is less certain", loc="right", size=8)
         return
     ends = 2 * np.pi * np.pad(shares.cumsum(1), ((0, 0), (1, 0)))
     for vertex, state in zip(*np.nonzero(shares > 0.005)):
@@ -319,7 +328,7 @@ def residuals(graph: Data, checks: Checks, *, title: str = "residuals") -> Figur
     count = min(values.shape[1], 4)
     figure = Figure(figsize=(9, 0.6 + 2.8 * count), layout="constrained")
     grid = figure.subplots(count, 1 + real, squeeze=False, sharey="row", width_ratios=[3, 1][: 1 + real])
-    names = _titles(graph, values.shape[1], True) if real else ["deviance residual"]
+    names = [f"{name}, in sd" for name in _titles(graph, values.shape[1], True)] if real else ["deviance residual"]
     for i, ((axis, *side), name) in enumerate(zip(grid, names)):
         x = index.times[vertices] if series else _array(checks.mean)[:, i] if real else np.arange(len(vertices))
         r, size = values[:, i], 14 if len(vertices) < 300 else 4

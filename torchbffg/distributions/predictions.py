@@ -101,10 +101,10 @@ def predict(processes: Iterable[Filtered], each: int) -> Prediction:
         draws.append((states, by_vertex(filtered.process, sampled_observations(filtered.process, states))))
         moments.append(_moments(filtered))
     exact = [torch.cat(same, 1) for same in zip(*filter(None, moments))]
-    states, y = (_summary(torch.cat(same, 1), *exact[2 * k : 2 * k + 2]) for k, same in enumerate(zip(*draws)))
+    hidden, y = (_summary(torch.cat(same, 1), *exact[2 * k : 2 * k + 2]) for k, same in enumerate(zip(*draws)))
     if (lacking := _lacking(filtered.process)) is not None:
         y = Predictive(*(part.masked_fill(lacking[:, 0], torch.nan) for part in y))
-    return Prediction(states._replace(draws=states.draws.long()) if plan.space.states else states, y)
+    return Prediction(hidden._replace(draws=hidden.draws.long()) if plan.space.states else hidden, y)
 
 
 def _summary(draws: Tensor, means: Tensor | None = None, variances: Tensor | None = None) -> Predictive:

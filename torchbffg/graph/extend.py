@@ -69,7 +69,9 @@ def with_times(graph: AnyGraph, times: np.ndarray, x: Any, edge_attr: Any) -> An
         own = np.flatnonzero(series == root)
         own = own[np.argsort(schedule.depth[own])]
         old, slack = index.times[own], 1e-12 * np.abs(times).max()
-        require(times.min() >= old[0] - slack, f"The time {times.min():g} is before {index.name(root)}, a first time.")
+        require(
+            times.min() >= old[0] - slack, f"The time {times.min():g} is before {index.name(int(root))}, a first time."
+        )
         fresh = [i for i in np.unique(times, return_index=True)[1] if np.abs(old - times[i]).min() > slack]
         after = np.searchsorted(old, times[fresh])
         found = [(own[min(k, len(own) - 1)], i, times[i], k < len(own)) for i, k in zip(fresh, after)]

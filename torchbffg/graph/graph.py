@@ -306,7 +306,7 @@ class Graph(Data):
     def with_times(self, times: Any, *, x: Any = None, edge_attr: Any = None) -> "Graph":
         """A copy of these series with an unseen vertex at each of the times that one lacks. Vertices stay in order.
 
-        `x` and `edge_attr` have a row for each time: the covariates of its vertex, and of an edge that is added into it.
+        `x` and `edge_attr` have a row for each time: the covariates of its vertex, and of a new edge into it.
         """
         return extend.with_times(self, _floats(times, "times").flatten().numpy(force=True), x, edge_attr)
 

@@ -50,7 +50,7 @@ def checked_filter(process: Process, how: Linearisation | None, *, check_step: b
 
 
 def densely(filtered: Filtered) -> Filtered:
-    """An exact process with dense messages. Its covariances are wanted whole, and the root's law may join the blocks."""
+    """An exact process with dense messages. Its covariances are wanted whole, and the root may join the blocks."""
     if not (filtered.plan.space.blocks and filtered.plan.exact):
         return filtered
     return checked_filter(with_dense_messages(filtered.process, "covariances are wanted"), Linearisation())

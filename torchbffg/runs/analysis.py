@@ -41,7 +41,7 @@ def forecast_graph(graph: Graph, config: Config) -> Graph:
     )
     require(
         "predictors" not in config["data"],
-        "--forecast does not know the predictors' future. Add rows that have them and lack the trait: those are predicted.",
+        "--forecast does not know the predictors' future. Add rows with them and without the trait.",
     )
     require(
         steps <= _MOST_FORECAST and graph.num_edges > 0, f"--forecast takes up to {_MOST_FORECAST:,} steps of a series."
@@ -128,8 +128,9 @@ def write_residuals(
     table |= {"log_density": shown.log_density, "reliable": shown.reliable.long()}
     _write(folder / "residuals.csv", table | ({} if loo is None else {"loo_log_density": loo.log_density}))
     plot.residuals(graph, shown, title=f"{kind} residuals").savefig(folder / "residuals.png", dpi=130)
-    sizes, doubtful = residual.abs().nan_to_num(0).amax(1), int((~shown.reliable).sum())
-    text = f"Residuals, {kind}: the largest is {float(sizes.max()):.2f}, at {index_of(graph).name(vertices[sizes.argmax()])}."
+    sizes, doubtful = residual.abs().nan_to_num(0).amax(1) * shown.reliable, int((~shown.reliable).sum())
+    where = index_of(graph).name(vertices[sizes.argmax()])
+    text = f"Residuals, {kind}" + (f": the largest is {float(sizes.max()):.2f}, at {where}." if sizes.any() else ".")
     summary: dict[str, Any] = {"residuals": text + f" {doubtful} of {len(vertices)} are unreliable." * bool(doubtful)}
     if loo is not None:
         figures = {"total": loo.total, "unreliable": int((~loo.reliable).sum()), "over_posterior": over_posterior}

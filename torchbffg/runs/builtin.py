@@ -92,7 +92,7 @@ def continuous(name: str, graph: Graph, source: str, noise: bool, predictors: Se
         if slope is None:
             return cast(Model, getattr(models, name)(**sized, **fixed))
         slopes, first = slope.expand(len(predictors), size), int(index.schedule.roots[0])
-        plain = getattr(models, name)(**sized, **{key: graph.y[first] - graph.x[first] @ slopes for key in fixed})
+        plain = getattr(models, name)(**sized, **dict.fromkeys(fixed, graph.y[first] - graph.x[first] @ slopes))
         errors = torch.diag_embed(sized.get("noise_variance", torch.zeros_like(mean)))
         return Model(plain.root, plain.transition, LinearGaussian(offset=lambda t, c: c @ slopes, covariance=errors))
 

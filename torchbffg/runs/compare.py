@@ -67,7 +67,7 @@ def compare(folders: Sequence[Path]) -> dict[str, Any]:
     summaries = [_stored(folder, "summary.json") for folder in folders]
     _require_same_data(folders, summaries)
     by_aic = all(summary.get("aic") is not None for summary in summaries)
-    rows = []
+    rows: list[dict[str, Any]] = []
     for folder, summary in zip(folders, summaries):
         loo = summary.get("leave_one_out", {})
         require(

@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -73,7 +73,7 @@ def observed_columns(guided: GuidedPath) -> list[int | None]:
         or isinstance(rule.affine.matrix, Varying)
     ):
         return [None] * size
-    rows = np.eye(size) if rule.affine.matrix is None else cast(Tensor, rule.affine.matrix).numpy(force=True)
+    rows = np.eye(size) if rule.affine.matrix is None else rule.affine.matrix.numpy(force=True)
     return [next((j for j, row in enumerate(rows) if np.array_equal(row, unit)), None) for unit in np.eye(size)]
 
 

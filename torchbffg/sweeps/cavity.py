@@ -1,8 +1,8 @@
 """The exact law of each observation given all the others, or given the earlier ones, in one pass down a forest.
 
 What lies outside a child's subtree is what lies outside its parent's, times the parent's own observations and the
-messages of the child's siblings. Laws are held as moments, so an observation may be exact. Vertices that edges of length
-zero join are taken as one. The axis that elsewhere holds particles holds draws of θ here.
+messages of the child's siblings. Laws are held as moments, so an observation may be exact. Vertices that edges of
+length zero join are taken as one. The axis that elsewhere holds particles holds draws of θ here.
 """
 
 import math
@@ -185,8 +185,8 @@ def tables_of(filtered: Filtered) -> tuple[Any, Tensor, Any]:
     """The edge into each vertex, what that sends up, and the observed rows."""
     plan, layout, kind = filtered.plan, filtered.plan.layout, _Finite if filtered.plan.space.states else _Normal
     rows = [layout.roots, *(group.rows for group in layout.groups)]
-    edges = (filtered.auxiliary.root, *filtered.auxiliary.edges)
-    found = [kind.edge(own, _records.take(filtered.centred, chosen)) for own, chosen in zip(edges, rows)]
+    kernels = (filtered.auxiliary.root, *filtered.auxiliary.edges)
+    found = [kind.edge(own, _records.take(filtered.centred, chosen)) for own, chosen in zip(kernels, rows)]
     joined = _records.apply(
         lambda x: x.expand(plan.index.size, *x.shape[1:]), _records.join(found, list(map(len, rows)))
     )
