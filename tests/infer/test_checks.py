@@ -1,5 +1,6 @@
 """Forecasts, residuals and leave-one-out densities, against refitting and against values from R."""
 
+import dataclasses
 import pickle
 
 import numpy as np
@@ -146,3 +147,17 @@ def test_a_posterior_predicts_and_compares_in_arviz():
     assert stored.summary() == posterior.summary() and "log_likelihood" not in stored.to_arviz()
     with pytest.raises(bffg.InputError, match="has no model"):
         stored.predict()
+
+
+def test_a_variance_near_zero_does_not_blow_up_a_forecast():
+    """Its logarithm is hardly determined, and the normal approximation of that reaches absurd values."""
+    graph = bffg.Graph.chain(np.arange(5), y=[0.0, 0.9, 1.1, 2.3, 1.8])
+
+    def model():
+        bffg.condition("x", level(0.3, 1.0, pyro.sample("variance", dist.LogNormal(T(0), 3.0))), graph)
+
+    estimate = bffg.maximum_likelihood(model)
+    fitted, u, root = estimate._normal
+    wide = dataclasses.replace(estimate, _normal=type(estimate._normal)(fitted, u, 20 * root / root.abs()))
+    with pytest.warns(bffg.ReliabilityWarning, match="far from normal"):
+        assert wide.predict(graph.with_times([5])).y.sd[-1, 0] < 10

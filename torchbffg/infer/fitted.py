@@ -1,6 +1,8 @@
 """What follows from draws of θ: predictions on a graph, checks, and what ArviZ needs to compare models."""
 
 import contextlib
+import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 
 import torch
@@ -14,18 +16,18 @@ from torchbffg.distributions.checks import Checks
 from torchbffg.distributions.choice import best_particles
 from torchbffg.distributions.predictions import Prediction, predict
 from torchbffg.distributions.smc import DEFAULT_PARTICLES, Particles, standard_normal
-from torchbffg.errors import listing, require
+from torchbffg.errors import ReliabilityWarning, listing, require
 from torchbffg.guides.kinds import steer
 from torchbffg.guides.strategy import densely
 from torchbffg.infer.sites import replaced_graphs
-from torchbffg.infer.target import Target
+from torchbffg.infer.target import FAILURES, Target
 from torchbffg.model import process_of
 from torchbffg.sweeps import cavity
 from torchbffg.sweeps.backward import Filtered, unconditioned
 from torchbffg.sweeps.cavity import Predicted
 from torchbffg.sweeps.forward import guide_forward, smoothing_marginals
 
-MOST_POINTS = 200  # values of θ in a prediction. Each costs a filter, and the draws at one cost little
+_IMPLAUSIBLE = 10.0  # nats below what a normal approximation expects
 _STEP = 1e-3  # standard errors, in a difference
 
 
@@ -41,6 +43,29 @@ class Fitted:
 
     def __init__(self, target: Target) -> None:
         self.target, self.graphs = target, {name: placement.graph for name, (_, placement) in target.models.items()}
+
+    @property
+    def most_points(self) -> int:
+        """Values of θ in a prediction. Each costs a filter, or else a run of SMC."""
+        return 200 if all(plan.exact for plan in self.target.plans.values()) else 50
+
+    def plausible(self, u: Tensor, root: Tensor, z: Tensor) -> list[Tensor]:
+        """The points u + root·z, but for those that the likelihood rules out, as it may on a logarithmic scale."""
+
+        def height(at: Tensor) -> float:
+            with self._on({}), contextlib.suppress(*FAILURES):
+                return float(self.target.at(at).log_likelihood())
+            return -math.inf
+
+        top = height(u) - _IMPLAUSIBLE
+        kept = [at for own in z if height(at := u + root @ own) > top - float(own.square().sum()) / 2]
+        if len(kept) < 0.9 * len(z):
+            warnings.warn(
+                "The likelihood is far from normal about the estimate, so these intervals are rough. Use MCMC.",
+                ReliabilityWarning,
+                stacklevel=3,
+            )
+        return kept or [u]
 
     def named(self, name: str | None) -> str:
         require(not self.target.reads_draws, "The model function uses its hidden states, so they cannot be drawn anew.")

@@ -20,7 +20,7 @@ from torchbffg.distributions.predictions import Prediction
 from torchbffg.distributions.smc import Particles
 from torchbffg.distributions.weights import ADVICE, alive, effective_sample_size
 from torchbffg.errors import DataWarning, ReliabilityWarning, listing, require
-from torchbffg.infer.fitted import MOST_POINTS, Fitted, seeded
+from torchbffg.infer.fitted import Fitted, seeded
 from torchbffg.infer.maximise import Objective, ascend, curvature, differentiated, fresh_noise, with_gradient
 from torchbffg.infer.names import described, scalars, shown
 from torchbffg.infer.peaks import Landscape, Peak, distance
@@ -89,9 +89,10 @@ class Estimate:
         require(isinstance(draws, int) and draws > 0, f"draws must be a positive integer, not {draws!r}.")
         fitted, u, root = self._normal
         with seeded(seed):
-            z = torch.randn(-(-min(draws, MOST_POINTS) // 2), root.shape[1], dtype=u.dtype, device=u.device)
+            z = torch.randn(-(-min(draws, fitted.most_points) // 2), root.shape[1], dtype=u.dtype, device=u.device)
             z = z / z.square().mean(0).sqrt() if len(z) > 9 else z
-            return fitted.predict(list(u + torch.cat([z, -z]) @ root.T) if root.numel() else [u], graph, name, draws)
+            points = fitted.plausible(u, root, torch.cat([z, -z])) if root.numel() else [u]
+            return fitted.predict(points, graph, name, draws)
 
     def leave_one_out(self, *, name: str | None = None, seed: int = 0, **options: int) -> Checks:
         """`GuidedPath.leave_one_out`, with θ held at the estimate."""

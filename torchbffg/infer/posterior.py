@@ -14,7 +14,7 @@ from torchbffg.distributions.checks import Checks
 from torchbffg.distributions.predictions import Prediction
 from torchbffg.errors import InputError, ReliabilityWarning, require
 from torchbffg.infer import convergence
-from torchbffg.infer.fitted import MOST_POINTS, Fitted, seeded
+from torchbffg.infer.fitted import Fitted, seeded
 from torchbffg.infer.names import scalars, shown
 from torchbffg.sweeps.cavity import observed_vertices
 
@@ -70,7 +70,7 @@ class Posterior:
             name: of the process, if the model has several.
         """
         with seeded(seed):
-            fitted, points, _ = self._points(min(draws, MOST_POINTS))
+            fitted, points, _ = self._points(min(draws, self._fitted.most_points) if self._fitted else draws)
             return fitted.predict(points, graph, name, draws)
 
     def leave_one_out(self, *, name: str | None = None, draws: int = 400, seed: int = 0) -> Checks:

@@ -20,6 +20,7 @@ from torchbffg.runs.report import write_csv
 
 _MOST_VERTICES = 20_000  # on a larger graph the residuals would take far longer than the fit
 _PARTICLE_BUDGET = 2**19  # particles times vertices, for the residuals of a model that is not exact
+_MOST_SITES = 20
 _MOST_FORECAST = 10_000
 
 
@@ -69,17 +70,25 @@ def _write(path: Path, table: dict[str, Any]) -> None:
     write_csv(path, list(table), zip(*columns))
 
 
-def write_predictions(folder: Path, graph: Graph, fit: Estimate | Posterior, is_tree: bool, seed: int) -> None:
-    """Of the tips and times at which something is missing."""
+def write_predictions(
+    folder: Path, graph: Graph, fit: Estimate | Posterior, is_tree: bool, seed: int, asked: bool
+) -> None:
+    """Of the tips and times at which something is missing. On a large graph, only if a forecast was `asked` for."""
     from torchbffg import plot
 
     index, labels = index_of(graph), graph.get("labels")
     missing = np.isnan(index.array("y"))
     wanted = missing.any(1)
     wanted[index.schedule.parents if is_tree else index.schedule.roots] = False
-    if not wanted.any() or index.size * index.columns > 10 * _MOST_VERTICES or (labels and index.columns > 20):
+    if not wanted.any() or (labels and index.columns > _MOST_SITES):  # for an alignment, states.csv has the tips
         return
-    y, vertices = fit.predict(graph, seed=seed).y, np.flatnonzero(wanted)
+    if index.size * index.columns > _MOST_VERTICES and not asked:
+        return
+    try:
+        y, vertices = fit.predict(graph, seed=seed).y, np.flatnonzero(wanted)
+    except InputError as error:  # the fit itself is still worth reporting
+        warnings.warn(f"There are no predictions. {error}", DataWarning, stacklevel=2)
+        return
     table, names = _about(graph, vertices), _columns(graph, index.columns)
     for i, name in enumerate(names):
         if labels:

@@ -78,7 +78,9 @@ def run(
             guided = model(problem.graph)
             summary |= _describe(model, guided, problem.graph, states, folder, config)
             summary |= analysis.write_residuals(folder, problem.graph, guided, fit, config)
-            analysis.write_predictions(folder, extended, fit, "tree" in config["data"], seed)
+            analysis.write_predictions(
+                folder, extended, fit, "tree" in config["data"], seed, extended is not problem.graph
+            )
     about = {
         "format": report.FORMAT,
         "model": config["model"]["name"],

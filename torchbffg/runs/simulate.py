@@ -31,6 +31,7 @@ def _layout(config: Config) -> Graph:
 
 def simulate(config: Config, folder: Path, seed: int | None) -> None:
     require(not in_use(folder), f"{folder} is not empty. Choose another folder.")
+    require("predictors" not in config["data"], "simulate does not take predictors. Use model.simulate in Python.")
     wants_labels(config)
     graph, on_tree = _layout(config), "tree" in config["data"]
     problem, index = Problem(config, graph), index_of(graph)
