@@ -277,6 +277,8 @@ def test_predictive_keeps_the_states_that_it_is_given(parallel):
 def test_arviz_reads_our_kernels(kernel):
     mcmc = MCMC(kernel(nonlinear), 10, 10, disable_progbar=True)
     mcmc.run(small_tree())
+    if not hasattr(arviz(), "from_pyro"):
+        pytest.skip("ArviZ 1 has no converter for Pyro")
     data = arviz().from_pyro(mcmc)
     close(data.posterior["pull"].values[0], mcmc.get_samples()["pull"])
     assert data.posterior["x"].shape == (1, 10, 5, 1)
