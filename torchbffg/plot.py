@@ -323,7 +323,7 @@ def residuals(graph: Data, checks: Checks, *, title: str = "residuals") -> Figur
         index_of(graph),
         *map(_array, (checks.vertices, checks.reliable, checks.residual)),
     )
-    real, series = checks.mean is not None, len(set(index.schedule.parents)) == len(index.schedule.parents)
+    real, series = checks.mean is not None, index.schedule.is_series
     values = values if real else np.sqrt(np.mean(np.nan_to_num(values) ** 2, 1, keepdims=True))
     count = min(values.shape[1], 4)
     figure = Figure(figsize=(9, 0.6 + 2.8 * count), layout="constrained")

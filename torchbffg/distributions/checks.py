@@ -142,14 +142,13 @@ def _by_paths(drawn: WeightedPaths) -> tuple[Predicted, Tensor]:
         lone = (np.bincount(vertices, minlength=plan.index.size) == 1) & (schedule.length_into > 0)
         lone[schedule.parents] = False
         whole, states = drawn.by_vertex.clone(), states.clone()
-        groups = zip(plan.layout.groups, filtered.auxiliary.edges, filtered.unconditioned.group_guides, plan.traits)
-        for group, edges, free, traits in groups:
+        guides = filtered.unconditioned.group_guides
+        groups = zip(plan.layout.groups, filtered.auxiliary.edges, guides, plan.traits, plan.engines)
+        for group, edges, free, traits, engine in groups:
             x, leaves = group.starts(drawn.paths.states), plan.index.tensor(lone[group.vertices])
             whole[group.rows] += edges.pull(_records.take(filtered.centred, group.rows), PORTABLE)[0].evaluate(x)
             noise = standard_normal((*x.shape[:-1], traits.noise_size), x)
-            states[group.rows[leaves]] = free.draw(x, noise, plan.engines[plan.layout.groups.index(group)]).state[
-                leaves
-            ]
+            states[group.rows[leaves]] = free.draw(x, noise, engine).state[leaves]
         leaves = plan.index.tensor(lone[vertices])
         log_density, valid = (
             torch.where(leaves[:, None], whole[plan.index.tensor(vertices)], log_density),
@@ -222,11 +221,7 @@ def leave_one_out(filtered: Filtered, particles: int, refits: int) -> Checks:
 @torch.no_grad()
 def one_step_ahead(filtered: Filtered, particles: int) -> Checks:
     require_checkable(filtered := densely(filtered))
-    schedule = filtered.plan.index.schedule
-    require(
-        schedule.is_forest and len(set(schedule.parents)) == len(schedule.parents),
-        "one_step_ahead needs series. On a tree, use leave_one_out.",
-    )
+    require(filtered.plan.index.schedule.is_series, "one_step_ahead needs series. On a tree, use leave_one_out.")
     if cavity.has_cavities(filtered):
         return as_checks(filtered, exactly([filtered], only_earlier=True))
     require(not _pinned(filtered).any(), "Unless the model is exact, one_step_ahead needs observations with noise.")

@@ -62,7 +62,7 @@ def _place(graph: Data, name: str, rows: np.ndarray, given: Any, chosen: np.ndar
 def with_times(graph: AnyGraph, times: np.ndarray, x: Any, edge_attr: Any) -> AnyGraph:
     index = _index_of_forest(graph)
     schedule, series = index.schedule, index.schedule.highest(index.schedule.children)
-    require(len(set(schedule.parents)) == len(schedule.parents) > 0, "with_times needs series. A tree takes with_tip.")
+    require(schedule.is_series and len(schedule.parents) > 0, "with_times needs series. A tree takes with_tip.")
     require(len(times) > 0 and bool(np.isfinite(times).all()), "The new times must be finite numbers.")
     rows: list[tuple[int, int, float, bool]] = []  # an old vertex, the number of a new time or −1, a time, is it split
     for root in schedule.roots:

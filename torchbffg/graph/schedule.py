@@ -95,6 +95,11 @@ class Schedule:
         return depth
 
     @cached_property
+    def is_series(self) -> bool:
+        """Whether it is one or more chains."""
+        return self.is_forest and len(np.unique(self.parents)) == len(self.parents)
+
+    @cached_property
     def contraction(self) -> list[Round]:
         """For a forest."""
         return contraction(self.first_parent())

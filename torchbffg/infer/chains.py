@@ -20,7 +20,7 @@ from tqdm import tqdm
 from torchbffg import _private
 from torchbffg.errors import ReliabilityWarning, listing, require
 from torchbffg.infer import workers
-from torchbffg.infer.fitted import Fitted
+from torchbffg.infer.fitted import Fitted, seeded
 from torchbffg.infer.gibbs import Gibbs, needs_gibbs
 from torchbffg.infer.hamiltonian import Hamiltonian, travel_together
 from torchbffg.infer.marginal import PseudoMarginal
@@ -45,9 +45,9 @@ class _Chain(NamedTuple):
 
 
 def _typical_target(model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> tuple[Target, Tensor]:
-    torch.manual_seed(0)
-    target = Target(model, args, kwargs)
-    return target, target.prior_draws(9).median(0).values
+    with seeded(0):
+        target = Target(model, args, kwargs)
+        return target, target.prior_draws(9).median(0).values
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ def default_kernel(
     stored = () if folder is None else stored_kernels(folder)
     if PseudoMarginal.__name__ in stored:
         return PseudoMarginal(model, particles=particles)
-    with torch.random.fork_rng(devices=[]), torch.no_grad():
+    with torch.no_grad():
         if Hamiltonian.__name__ not in stored and needs_gibbs(*_typical_target(model, args, kwargs or {})):
             return Gibbs(model)
     return Hamiltonian(model, particles=particles)
@@ -268,8 +268,7 @@ def sample_posterior(
         name: torch.from_numpy(np.stack([results[chain].draws[name] for chain in range(chains)]))
         for name in results[0].draws
     }
-    with torch.random.fork_rng(devices=[]):
-        fitted = Fitted(_typical_target(job.kernel.model, args, kwargs)[0])
+    fitted = Fitted(_typical_target(job.kernel.model, args, kwargs)[0])
     posterior = Posterior(
         {n: x for n, x in draws.items() if n not in hidden},
         {n: x for n, x in draws.items() if n in hidden},

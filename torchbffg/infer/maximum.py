@@ -139,8 +139,7 @@ def maximum_likelihood(
     Example:
         >>> sigma = maximum_likelihood(pyro_model).values["sigma"]
     """
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
+    with seeded(seed):
         target = Target(model, args, kwargs)
         landscape = Landscape(target, start, with_prior=False)
         require(

@@ -11,8 +11,8 @@ from typing import Any
 from torchbffg.errors import InputError, printable, require
 from torchbffg.formats.config import read_config
 from torchbffg.formats.text import read_bytes
+from torchbffg.runs import FORMAT
 
-FORMAT = 1
 _READ_ALIKE = ("table", "tree", "predictors", "encoding")  # keys of [data] that do not change what is observed
 
 

@@ -15,7 +15,7 @@ from torchbffg.errors import InputError
 from torchbffg.formats.config import Config, input_files, with_paths, write_config
 from torchbffg.formats.text import read_bytes
 from torchbffg.infer.stored import replacing
-from torchbffg.runs.report import FORMAT
+from torchbffg.runs import FORMAT
 
 _WRITTEN = (
     "run.json",

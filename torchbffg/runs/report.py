@@ -21,8 +21,7 @@ from torchbffg.infer.stored import replacing
 from torchbffg.messages.space import Moments
 from torchbffg.rules.gaussian_observations import LinearObservation
 from torchbffg.rules.varying import Varying
-
-FORMAT = 1
+from torchbffg.runs import FORMAT
 
 
 class States(NamedTuple):

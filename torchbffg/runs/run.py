@@ -20,7 +20,7 @@ from torchbffg.infer.paper import CrankNicolson
 from torchbffg.infer.posterior import Posterior
 from torchbffg.infer.stored import replacing
 from torchbffg.model import Model, process_of
-from torchbffg.runs import analysis, report
+from torchbffg.runs import FORMAT, analysis, report
 from torchbffg.runs.data import load_graph
 from torchbffg.runs.folder import abandon_folder, check_folder, open_folder, stored_record
 from torchbffg.runs.problem import STATES, Problem, wants_labels
@@ -82,7 +82,7 @@ def run(
                 folder, extended, fit, "tree" in config["data"], seed, extended is not problem.graph
             )
     about = {
-        "format": report.FORMAT,
+        "format": FORMAT,
         "model": config["model"]["name"],
         "method": method["name"],
         "seed": seed,

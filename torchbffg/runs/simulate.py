@@ -11,6 +11,7 @@ from torchbffg.formats.config import Config, write_config
 from torchbffg.graph.files import write_tree
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
+from torchbffg.infer.fitted import seeded
 from torchbffg.runs.data import load_graph, load_tree
 from torchbffg.runs.folder import in_use
 from torchbffg.runs.problem import Problem, wants_labels
@@ -38,8 +39,7 @@ def simulate(config: Config, folder: Path, seed: int | None) -> None:
     absent = problem.priors.keys() - problem.values.keys()
     if absent:
         raise InputError(f"To simulate, [parameters] needs a value for {listing(sorted(absent))}.")
-    with torch.random.fork_rng(devices=[]), torch.no_grad():
-        torch.manual_seed(config["method"].get("seed", 0) if seed is None else seed)
+    with seeded(config["method"].get("seed", 0) if seed is None else seed), torch.no_grad():
         draw = problem.model_at({}).simulate(graph)
     require(bool(draw.y.isfinite().any(1).all()), "The simulation blew up. Take more steps, or other parameters.")
     y = draw.y.masked_fill(graph.y.isnan(), torch.nan) if "y" in graph else draw.y
