@@ -306,7 +306,7 @@ def history(graph: Data, jumps: History, *, site: int = 0) -> Figure:
         cuts = [corner[0], *(corner[0] + when), end[0]]
         lines += [[top, corner], *([(a, end[1]), (b, end[1])] for a, b in zip(cuts, cuts[1:]))]
         colours += [f"C{state % 10}" for state in (visited[0], *visited)]
-    axis.add_collection(LineCollection(lines, colors=colours, linewidths=2.5))
+    axis.add_collection(LineCollection(lines, colors=colours, linewidths=2.5 if index.size < 500 else 0.7))
     axis.autoscale()
     _legend(axis, graph.get("labels") or [str(k) for k in range(states.max() + 1)])
     return figure

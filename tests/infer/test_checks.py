@@ -161,3 +161,28 @@ def test_a_variance_near_zero_does_not_blow_up_a_forecast():
     wide = dataclasses.replace(estimate, _normal=type(estimate._normal)(fitted, u, 20 * root / root.abs()))
     with pytest.warns(bffg.ReliabilityWarning, match="far from normal"):
         assert wide.predict(graph.with_times([5])).y.sd[-1, 0] < 10
+
+
+def test_an_estimate_pickles():
+    estimate = bffg.maximum_likelihood(lambda: nile())
+    stored = pickle.loads(pickle.dumps(estimate))
+    assert stored.summary() == estimate.summary()
+    with pytest.raises(bffg.InputError, match="has no model"):
+        stored.predict()
+
+
+def test_draws_reach_arviz_even_if_their_checks_cannot_be_made():
+    graph = bffg.Graph.chain(range(6), y=[np.nan, 0.3, 0.1, 0.9, 0.4, 0.2])
+
+    def smooth_trend():
+        step = bffg.LinearGaussian([[1, 1], [0, 1]], covariance=pyro.sample("q", dist.LogNormal(T(0), 0.5)) * T([0, 1]))
+        bffg.condition(
+            "x", bffg.Model(dist.Normal(T([0, 0]), 1.0), step, bffg.LinearGaussian([[1, 0]], covariance=0.0)), graph
+        )
+
+    with pytest.warns(bffg.ReliabilityWarning, match="not mixed"):
+        posterior = bffg.sample_posterior(smooth_trend, chains=1, warmup=10, samples=10, progress=False)
+    with pytest.warns(bffg.DataWarning, match="no density"):
+        assert posterior.to_arviz().posterior["q"].shape == (1, 10)
+    with pytest.raises(bffg.InputError, match="no density"):
+        posterior.to_arviz(log_likelihood=True)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -19,7 +19,7 @@ from torchbffg.distributions.laws import GuidedPath, PathLaw
 from torchbffg.distributions.predictions import Prediction
 from torchbffg.distributions.smc import Particles
 from torchbffg.distributions.weights import ADVICE, alive, effective_sample_size
-from torchbffg.errors import DataWarning, ReliabilityWarning, listing, require
+from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, listing, require
 from torchbffg.infer.fitted import Fitted, seeded
 from torchbffg.infer.maximise import Objective, ascend, curvature, differentiated, fresh_noise, with_gradient
 from torchbffg.infer.names import described, scalars, shown
@@ -77,6 +77,18 @@ class Estimate:
     rivals: list[Rival] = field(default_factory=list)
     _normal: _Normal | None = field(default=None, repr=False, compare=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A stored estimate holds its numbers, and neither the model function nor the `guided` processes."""
+        return vars(self) | {"_normal": None, "guided": {}}
+
+    def __copy__(self) -> "Estimate":
+        return replace(self)
+
+    def _about(self) -> _Normal:
+        if self._normal is None:
+            raise InputError("This estimate was stored or made by hand, so it has no model. Fit it again.")
+        return self._normal
+
     @property
     def aic(self) -> float:
         return 2 * self.size - 2 * self.log_likelihood
@@ -85,9 +97,8 @@ class Estimate:
         self, graph: Data | None = None, *, name: str | None = None, draws: int = 2000, seed: int = 0
     ) -> Prediction:
         """As `Posterior.predict`, with θ from the normal approximation. A parameter with no error is held fixed."""
-        assert self._normal is not None
         require(isinstance(draws, int) and draws > 0, f"draws must be a positive integer, not {draws!r}.")
-        fitted, u, root = self._normal
+        fitted, u, root = self._about()
         with seeded(seed):
             z = torch.randn(-(-min(draws, fitted.most_points) // 2), root.shape[1], dtype=u.dtype, device=u.device)
             z = z / z.square().mean(0).sqrt() if len(z) > 9 else z
@@ -96,9 +107,8 @@ class Estimate:
 
     def leave_one_out(self, *, name: str | None = None, seed: int = 0, **options: int) -> Checks:
         """`GuidedPath.leave_one_out`, with θ held at the estimate."""
-        assert self._normal is not None
         with seeded(seed):
-            return self.guided[self._normal.fitted.named(name)].leave_one_out(**options)
+            return self.guided[self._about().fitted.named(name)].leave_one_out(**options)
 
     def summary(self) -> dict[str, dict[str, float]]:
         errors = scalars(shown(self.standard_errors))
@@ -110,8 +120,8 @@ class Estimate:
 
 def variance_of_states(estimate: Estimate, name: str) -> Tensor:
     """[vertices, d]: what the errors of the estimate add to the variance of the smoothed states."""
-    assert estimate._normal is not None
-    return estimate._normal.fitted.variance_from(*estimate._normal[1:], name)
+    fitted, u, root = estimate._about()
+    return fitted.variance_from(u, root, name)
 
 
 @isolated

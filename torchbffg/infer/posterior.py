@@ -12,7 +12,7 @@ from torch_geometric.data import Data
 
 from torchbffg.distributions.checks import Checks
 from torchbffg.distributions.predictions import Prediction
-from torchbffg.errors import InputError, ReliabilityWarning, require
+from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, require
 from torchbffg.infer import convergence
 from torchbffg.infer.fitted import Fitted, seeded
 from torchbffg.infer.names import scalars, shown
@@ -121,9 +121,14 @@ class Posterior:
                 need. By default it is added where it is exact. Elsewhere each draw costs a run of SMC.
         """
         groups = {"posterior": shown(self.parameters) | self.states}
-        with seeded(seed):
-            for name, group, values in self._predictive(draws, log_likelihood) if draws != 0 else ():
-                groups.setdefault(group, {})[f"{name}_y"] = values
+        try:
+            with seeded(seed):
+                for name, group, values in self._predictive(draws, log_likelihood) if draws != 0 else ():
+                    groups.setdefault(group, {})[f"{name}_y"] = values
+        except InputError as error:
+            if log_likelihood or draws:
+                raise
+            warnings.warn(f"Only {', '.join(groups)} could be made. {error}", DataWarning, stacklevel=2)
         arrays = {group: {name: x.numpy(force=True) for name, x in own.items()} for group, own in groups.items()}
         with warnings.catch_warnings(action="ignore"):
             return arviz().from_dict(**arrays) if arviz().__version__.startswith("0.") else arviz().from_dict(arrays)
