@@ -15,8 +15,12 @@ from torch_geometric.data import Batch
 from truth import NAN, T, close, small_tree
 
 import torchbffg as bffg
+from torchbffg._linalg import psd_root
 from torchbffg.cli import main
 from torchbffg.infer import hamiltonian, peaks
+from torchbffg.rules.callables import identity_of
+from torchbffg.rules.moment_matching import concave_part
+from torchbffg.runs.run import usable_device
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbffg.errors.ReliabilityWarning")
 SERIES = bffg.Graph.chain(torch.arange(9, dtype=torch.float64) / 10, y=[NAN, *[0.1, -0.2] * 4])
@@ -175,3 +179,106 @@ def test_a_change_to_a_graph_on_the_device_is_not_missed():
     with pytest.raises(bffg.InputError, match="through .data"):
         model(graph)
     close(model(graph).log_likelihood(), model(SERIES.observe(4 * SERIES.y)).log_likelihood())
+
+
+def neural(layer, **options):
+    drift = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), layer, nn.Linear(8, 2))
+    return bffg.Model(torch.zeros(2), bffg.Diffusion(drift, nn.Parameter(torch.ones(2)), steps=2), NOISY, **options)
+
+
+def test_the_stand_in_has_a_generator_of_its_own():
+    host, device = torch.get_rng_state(), torch.standin.get_rng_state()
+    torch.randn(3, device=DEVICE)
+    assert torch.equal(host, torch.get_rng_state()) and not torch.equal(device, torch.standin.get_rng_state())
+
+
+def test_the_row_check_judges_dropout_by_the_devices_own_numbers():
+    graph = gappy_series(3).to(DEVICE)
+    for seed in range(4):
+        torch.standin.manual_seed_all(seed)
+        identity_of.cache_clear()
+        assert neural(nn.Dropout(0.5)).to(DEVICE)(graph).event_shape[-1] == 2
+        mixing = bffg.Diffusion(lambda t, x: nn.functional.dropout(x, 0.1) - 3 * x.mean(0), 1.0, steps=2)
+        with pytest.raises(bffg.InputError, match="each state on its own"):
+            bffg.Model(torch.zeros(2), mixing, NOISY).to(DEVICE)(graph)
+
+
+def test_a_fit_is_seeded_on_the_device_and_leaves_its_generator_alone(short_search):
+    graph, draws = bffg.Graph.chain([0, 1], y=[NAN, 0.3]).to(DEVICE), []
+    before = torch.standin.get_rng_state()
+    posterior = bffg.sample_posterior(pyro_model, graph, chains=1, warmup=0, samples=1, progress=False)
+    assert torch.equal(before, torch.standin.get_rng_state())
+    for seed in (1, 2):
+        torch.standin.manual_seed_all(seed)
+        before = torch.standin.get_rng_state()
+        draws.append(posterior.predict(draws=1).y.draws.cpu())
+        assert torch.equal(before, torch.standin.get_rng_state())
+    assert torch.equal(*draws)
+
+
+class Timed(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = nn.Linear(2, 2)
+
+    def forward(self, t, x):
+        return t.sin() - self.layer(x).tanh()
+
+
+FLOAT32 = {name: SENSORS[name] for name in ("exact", "matrix")}
+FLOAT32["counts"] = lambda: bffg.Likelihood(lambda x: dist.Poisson(x.exp()))
+
+
+@pytest.mark.parametrize("sensor", FLOAT32)
+def test_a_float32_model_trains_on_a_device_without_float64(sensor, monkeypatch):
+    monkeypatch.setattr(stand_in, "refuses_float64", True)
+    with pytest.raises(TypeError, match="no float64"):
+        torch.ones(2, dtype=torch.float64).to(DEVICE)
+    series = [gappy_series(8 if sensor == "exact" else 3) for _ in range(2)]
+    batch = Batch.from_data_list([graph.observe((4 * graph.y).abs().round()) for graph in series]).to(DEVICE)
+    kernel = bffg.Diffusion(Timed(), nn.Parameter(torch.ones(2)), steps=2)
+    model = bffg.Model(torch.zeros(2), kernel, FLOAT32[sensor]()).to(DEVICE)
+    model(batch).importance_weighted_bound(2).mean().backward()
+    assert all(p.grad.dtype == torch.float32 and p.grad.isfinite().all() for p in model.parameters())
+    if sensor == "matrix":
+        model.linearisation = CHEAP
+        with torch.no_grad():
+            guided = model(batch)
+            assert guided.log_likelihood(8).isfinite().all() and guided.draw(2).times.dtype == torch.float32
+
+
+def test_deterministic_algorithms_may_be_asked_for():
+    model, graph = MODELS["lattice"]()
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert model.to(DEVICE)(copy.deepcopy(graph).to(DEVICE)).log_likelihood(8).isfinite()
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def test_many_eigenproblems_are_solved_in_batches():
+    matrices = torch.randn(3, 11_000, 2, 2, dtype=torch.float64)
+    matrices = matrices + matrices.mT
+    values, vectors = torch.linalg.eigh(matrices)
+    close(concave_part(matrices.to(DEVICE)).cpu(), (vectors * values.clamp_min(0).unsqueeze(-2)) @ vectors.mT)
+
+
+@pytest.mark.parametrize("size", [2, 12])
+def test_a_root_saves_no_more_than_itself_for_its_gradient(size):
+    factor, saved = torch.randn(5, size, size), []
+    covariance = (factor @ factor.mT + torch.eye(size)).to(DEVICE).requires_grad_()
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x.numel()) or x, lambda x: x):
+        root = psd_root(covariance)
+    assert sum(saved) <= covariance.numel() + 1
+    close(root.cpu(), torch.linalg.cholesky(covariance.cpu()), 1e-4)
+
+
+def test_each_rank_of_torchrun_takes_a_device_of_its_own(monkeypatch):
+    asked, empty = [], torch.empty
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr(torch, "empty", lambda size, device: asked.append(device) or empty(size))
+    monkeypatch.setattr(torch.Tensor, "new_empty", lambda self, size, device: self)
+    for rank, name in ((2, "cuda"), (5, "cuda"), (2, "cuda:0"), (2, "cpu")):
+        monkeypatch.setenv("LOCAL_RANK", str(rank))
+        usable_device(name)
+    assert list(map(str, asked)) == ["cuda:2", "cuda:1", "cuda:0", "cpu"]

@@ -1,9 +1,10 @@
 """A stand-in for a GPU. Its tensors hold CPU memory, report another device, refuse to mix with CPU tensors, and count
-the times that the host reads them.
+the times that the host reads them. It has a generator of its own, and can refuse float64 as Apple's GPUs do.
 
 Importing this registers a backend for good, so only a process of its own should.
 """
 
+import contextlib
 import inspect
 
 import torch
@@ -16,6 +17,22 @@ WAITS = {"_local_scalar_dense", "nonzero", "equal", "allclose", "is_nonzero", "m
 WAITS |= {"_linalg_check_errors", "linalg_pinv", "_linalg_svd", "_linalg_eigh", "linalg_matrix_exp"}  # so on CUDA
 INDEXES = {"index", "index_put", "index_put_", "_index_put_impl_"}  # as on CUDA, their indices may be on the CPU
 reads = []  # the place in the library of each
+refuses_float64 = False
+_generator = torch.Generator().manual_seed(0)
+torch.standin.get_rng_state = lambda device=None: _generator.get_state()
+torch.standin.set_rng_state = lambda state, device=None: _generator.set_state(state)
+torch.standin.manual_seed_all = _generator.manual_seed
+
+
+@contextlib.contextmanager
+def own_generator():
+    host = torch.get_rng_state()
+    torch.set_rng_state(_generator.get_state())
+    try:
+        yield
+    finally:
+        _generator.set_state(torch.get_rng_state())
+        torch.set_rng_state(host)
 
 
 def note_read():
@@ -29,6 +46,8 @@ class Remote(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     def __new__(cls, held):
+        if refuses_float64 and held.dtype == torch.float64:
+            raise TypeError("This device has no float64.")
         self = torch.Tensor._make_wrapper_subclass(
             cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=DEVICE
         )
@@ -66,7 +85,13 @@ def run(op, *args, **kwargs):
     if name in WAITS or not stays or any(i.dtype == torch.bool and isinstance(i, Remote) for i in indices):
         note_read()
     plain_args, plain_kwargs = pytree.tree_map_only(Remote, lambda x: x.held, (args, kwargs))
-    result = op(*plain_args, **(plain_kwargs | {"device": torch.device("cpu")} if "device" in kwargs else plain_kwargs))
+    plain_kwargs |= {"device": torch.device("cpu")} if "device" in kwargs else {}
+    if name in ("median", "nanmedian") and args[1:] and torch.are_deterministic_algorithms_enabled():
+        raise RuntimeError("median with indices has no deterministic implementation")  # so on CUDA
+    if name == "_linalg_eigh" and args[0].shape[:-2].numel() > 32_000:
+        raise RuntimeError("too many matrices for the solver")  # as is reported of CUDA
+    with own_generator() if torch.Tag.nondeterministic_seeded in op.tags else contextlib.nullcontext():
+        result = op(*plain_args, **plain_kwargs)
     if op._schema.is_mutable:
         changed = kwargs.get("out", args[0])
         if isinstance(changed, Remote) and (changed.shape, changed.stride()) != (

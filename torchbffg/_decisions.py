@@ -50,13 +50,22 @@ class _Run:
 _running: contextvars.ContextVar[_Run | None] = contextvars.ContextVar("speculation", default=None)
 
 
-def holds(name: str, condition: Tensor, otherwise: Callable[[], bool] | None = None, *, shortcut: bool = False) -> bool:
+def holds(
+    name: str,
+    condition: Tensor,
+    otherwise: Callable[[], bool] | None = None,
+    *,
+    shortcut: bool = False,
+    clearly: Tensor | None = None,
+) -> bool:
     """Whether every entry of the condition is true, for every member of a `torch.func.vmap` too.
 
     Args:
         name: what the decision is remembered by.
         otherwise: a slower test, which has the last word if the condition fails. It may warn or raise.
         shortcut: the answer False is always safe, and only costs time.
+        clearly: for a shortcut, the condition with a margin. A speculation first learns from this, so that a near
+            thing does not make the next one guess wrong.
     """
     condition, run = _private.untransformed(condition), _running.get()
     condition = _private.untransformed(condition.all()) if condition.dim() else condition
@@ -67,7 +76,7 @@ def holds(name: str, condition: Tensor, otherwise: Callable[[], bool] | None = N
     if guess.key in run.known:
         run.open.append(guess)
         return not run.known[guess.key]
-    return run.learn(guess, bool(condition))
+    return run.learn(guess, bool(condition if clearly is None else _private.untransformed(clearly).all()))
 
 
 def unless(name: str, condition: Tensor, complain: Callable[[], object]) -> None:

@@ -2,15 +2,17 @@
 
 import functools
 import math
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchbffg import _private
 from torchbffg._decisions import holds
+from torchbffg._modes import isolated
 
 LOG_2PI = math.log(2 * math.pi)
+_MOST_EIGENPROBLEMS = 2**14  # in one call. CUDA is reported to fail above about 32,000
 
 
 @functools.lru_cache(maxsize=64)
@@ -62,6 +64,20 @@ def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
     return cast(Tensor, torch.linalg.solve_triangular(lower, right, upper=False))
 
 
+def median(values: Tensor, axis: int) -> Tensor:
+    """The lower median of what is not NaN, with the axis kept. Torch's own has no deterministic form on CUDA."""
+    count = (values == values).sum(axis, keepdim=True)
+    return values.sort(axis).values.gather(axis, (count - 1).clamp_min(0) // 2)
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`, in batches that are small enough for CUDA's solver."""
+    if matrices.shape[:-2].numel() <= _MOST_EIGENPROBLEMS:
+        return cast(tuple[Tensor, Tensor], torch.linalg.eigh(matrices))
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.flatten(0, -3).split(_MOST_EIGENPROBLEMS)))
+    return torch.cat(values).reshape(matrices.shape[:-1]), torch.cat(vectors).reshape(matrices.shape)
+
+
 def safe_sqrt(value: Tensor) -> Tensor:
     """The square root, with gradient 0 and not inf at 0."""
     zero = value == 0
@@ -93,6 +109,14 @@ def psd_root(covariance: Tensor, strict: bool = True) -> Tensor:
             "factored", (failed == 0) & (diagonal(root).square() > tolerance * diagonal(rest)).all(-1), shortcut=True
         ):
             return cast(Tensor, root)
+    if size > 4 or (size > 1 and not rest.is_cpu):  # a small one on the CPU may be traced, which needs plain operations
+        return cast(Tensor, _Root.apply(rest, strict))  # type: ignore[no-untyped-call]  # torch's own
+    return _eliminated(rest, strict)
+
+
+def _eliminated(rest: Tensor, strict: bool) -> Tensor:
+    """`psd_root`, a column at a time."""
+    size, tolerance = rest.shape[-1], negligible(rest)
     variances, lower = diagonal(rest), torch.ones_like(eye(size, rest)).tril()
     columns = []
     for j in range(size):
@@ -105,6 +129,44 @@ def psd_root(covariance: Tensor, strict: bool = True) -> Tensor:
         if j + 1 < size:
             rest = rest - column.unsqueeze(-1) * column.unsqueeze(-2)
     return torch.stack(columns, -1)
+
+
+class _Root(torch.autograd.Function):
+    """`_eliminated`, whose derivatives need only its result. Autograd would save a matrix for each column.
+
+    They are those of the Cholesky factor (Murray, 2016), with a 1 on the diagonal of each column that is zero.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(covariance: Tensor, strict: bool) -> Tensor:
+        return _eliminated(covariance, strict)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: object, output: Tensor) -> None:
+        ctx.save_for_backward(output)
+        ctx.save_for_forward(output)
+
+    @staticmethod
+    def _factors(ctx: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """The padded root, its inverse, and a mask of the lower triangle with half of the diagonal."""
+        (root,) = ctx.saved_tensors
+        identity, random = eye(root.shape[-1], root), (diagonal(root) != 0).to(root.dtype)
+        padded = root + torch.diag_embed(1 - random)
+        mask = (torch.ones_like(identity).tril() - identity / 2) * random.unsqueeze(-2)
+        return padded, solve_lower(padded, identity), mask
+
+    @staticmethod
+    @isolated
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        padded, inverse, mask = _Root._factors(ctx)
+        return inverse.mT @ (mask * (padded.mT @ gradient)) @ inverse, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        padded, inverse, mask = _Root._factors(ctx)
+        return padded @ (mask * (inverse @ tangent @ inverse.mT))
 
 
 def normal_log_density(residual: Tensor, root: Tensor) -> Tensor:

@@ -7,16 +7,16 @@ each public entry point leaves both modes. A user's function gets the caller's a
 import contextlib
 import contextvars
 import functools
-import operator
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchbffg import _private, _records
+from torchbffg._precision import FullPrecision, products_are_rounded
 from torchbffg.errors import require
 
 Arguments = ParamSpec("Arguments")
@@ -111,7 +111,7 @@ def seeing_through(function: Callable[Arguments, Result]) -> Callable[Arguments,
 
 
 def isolated(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Decorate an entry point, so that it runs with autocast off and with `no_grad` in place of inference mode.
+    """Decorate an entry point, so that it runs without autocast or TF32, and with `no_grad` in place of inference mode.
 
     `torch.compile` leaves it as it is, and it sees through `torch.func`.
     """
@@ -123,11 +123,17 @@ def isolated(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         if _is_blind():
             return seeing_through(run)(*args, **kwargs)
         active, inference = _active(), torch.is_inference_mode_enabled()
-        if not active and not inference:
+        rounded = products_are_rounded() and not _private.has_function_mode(FullPrecision)
+        if not (active or inference or rounded):
             return function(*args, **kwargs)
-        mark, gradients = _suspended.set(active), torch.is_grad_enabled() and not inference
+        mark, gradients = _suspended.set(active or _suspended.get()), torch.is_grad_enabled() and not inference
         try:
-            with autocast(active, enabled=False), torch.inference_mode(False), torch.set_grad_enabled(gradients):
+            with (
+                autocast(active, enabled=False),
+                torch.inference_mode(False),
+                torch.set_grad_enabled(gradients),
+                FullPrecision() if rounded else contextlib.nullcontext(),
+            ):
                 return function(*args, **kwargs)
         finally:
             _suspended.reset(mark)
@@ -135,35 +141,23 @@ def isolated(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return run
 
 
-class AsItWas:
-    """Calls a module's methods with the tensors that it held when this was made.
+class lazy(Generic[Result]):
+    """A property that is computed once, like `functools.cached_property`, and runs as an entry point does.
 
-    A guided path calls the drift long after `torch.func.functional_call` has put the module's own parameters back.
+    A value that was first computed under `no_grad` serves only under `no_grad`, so no reader loses its gradient.
     """
 
-    def __init__(self, owner: object) -> None:
-        module = getattr(owner, "__self__", owner)
-        self._slots = _private.tensor_slots(module) if isinstance(module, nn.Module) else []
-        self._held = self._now()
+    def __init__(self, compute: Callable[[Any], Result]) -> None:
+        self._compute, self._name, self.__doc__ = isolated(compute), compute.__name__, compute.__doc__
 
-    def _now(self) -> list[Tensor | None]:
-        return [group.get(name) for group, name in self._slots]
-
-    def _put(self, tensors: list[Tensor | None]) -> None:
-        for (group, name), tensor in zip(self._slots, tensors):
-            group[name] = tensor
-
-    def call(self, function: Callable[..., Result], *arguments: object) -> Result:
-        if not self._slots:
-            return function(*arguments)
-        now = self._now()
-        swapped = any(map(operator.is_not, now, self._held))
-        try:
-            self._put(self._held if swapped else [])
-            return function(*arguments)
-        finally:
-            self._held = self._now()  # a module may replace a buffer as it runs
-            self._put(now if swapped else [])
+    def __get__(self, owner: object, kind: object = None) -> Result:
+        if owner is None:
+            return cast(Result, self)
+        with_gradient = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+        name, known = self._name if with_gradient else f"{self._name} without gradient", vars(owner)
+        if name not in known:
+            known[name] = self._compute(owner)
+        return cast(Result, known[name])
 
 
 class Substitution(TorchFunctionMode):

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
@@ -44,6 +45,11 @@ def outside_functorch() -> contextlib.AbstractContextManager[Any]:
 
 
 any_autocast: Callable[[], bool] = getattr(torch._C, "_is_any_autocast_enabled", lambda: True)
+
+
+def custom_device_type() -> str:
+    """The name of the backend that an extension may have registered."""
+    return str(getattr(torch._C, "_get_privateuse1_backend_name", lambda: "privateuseone")())
 
 
 def version(tensor: torch.Tensor) -> int:
@@ -116,15 +122,27 @@ def given(name: str, value: torch.Tensor) -> Iterator[None]:
             handler.data = data
 
 
-@contextlib.contextmanager
-def unvalidated() -> Iterator[None]:
-    """Distributions that are built inside give NaN, and no error, for parameters outside their domain."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
+class _Unvalidated:
+    """Distributions that are built inside raise no error for parameters outside their domain, even if asked to."""
+
+    def __init__(self) -> None:
+        self._lock, self._depth = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._depth:
+                self._before = vars(Distribution).get("_validate_args", True)
+                Distribution._validate_args = cast(bool, property(lambda _: False, lambda _, value: None))
+            self._depth += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            if not self._depth:
+                Distribution._validate_args = self._before
+
+
+unvalidated = _Unvalidated()
 
 
 def skip_validation(distribution: Any) -> None:
@@ -146,10 +164,21 @@ def module_tensors(module: nn.Module) -> list[torch.Tensor]:
     return [tensor for group in groups for tensor in group.values() if tensor is not None]
 
 
-def tensor_slots(module: nn.Module) -> list[tuple[dict[str, Any], str]]:
-    """Where its parameters and buffers are kept: the places that `torch.func.functional_call` swaps others into."""
-    groups = [vars(part).get(kind) for part in module.modules() for kind in ("_parameters", "_buffers")]
-    return [(group, name) for group in groups if isinstance(group, dict) for name in group]
+def module_tables(module: nn.Module) -> list[dict[str, Any]]:
+    """Where it keeps its own parameters, buffers and children: what `torch.func.functional_call` swaps others into."""
+    tables = (vars(module).get(kind) for kind in ("_parameters", "_buffers", "_modules"))
+    return [table for table in tables if isinstance(table, dict)]
+
+
+def pyro_parameters() -> list[tuple[str, torch.Tensor]]:
+    """The tensors behind `pyro.param`, without importing Pyro if nothing else has."""
+    return list(sys.modules["pyro"].get_param_store().named_parameters()) if "pyro" in sys.modules else []
+
+
+def has_function_mode(kind: type) -> bool:
+    """Whether a `TorchFunctionMode` of this class is active."""
+    stack: list[object] = getattr(torch.overrides, "_get_current_function_mode_stack", list)()
+    return any(isinstance(mode, kind) for mode in stack)
 
 
 def add_buffer(module: nn.Module, name: str, tensor: torch.Tensor) -> None:

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeVar, cast
 
 import torch
@@ -13,6 +13,7 @@ from torch_geometric.data import Data
 
 from torchbffg import _private
 from torchbffg._modes import isolated
+from torchbffg._snapshot import Snapshot
 from torchbffg.distributions.checks import sampled_observations
 from torchbffg.distributions.choice import checked_smc
 from torchbffg.distributions.laws import Count, GuidedPath, PathLaw
@@ -171,10 +172,13 @@ class Model(TensorModule):
         return StepCheck(coarse.log_likelihood, fine.log_likelihood, fine.log_likelihood - coarse.log_likelihood, error)
 
 
-def process_of(model: Model, graph: Data, pairing: Pairing | None = None) -> Process:
+def process_of(
+    model: Model, graph: Data, pairing: Pairing | None = None, verdicts: dict[Hashable, bool] | None = None
+) -> Process:
     transitions = cast(dict[int | None, Kernel], _by_type(model.transition))
     parts = _present(model.root), transitions, _by_type(model.observation), _private.module_tensors(model)
-    return bind(ModelParts(*parts, model.batch_shape, model.engine, model.guide), graph, pairing)
+    options = model.batch_shape, model.engine, model.guide
+    return bind(ModelParts(*parts, *options, Snapshot(model), verdicts), graph, pairing)
 
 
 @isolated
@@ -184,10 +188,10 @@ def filter_model(
     pairing: Pairing | None = None,
     linearisation: Linearisation | None = None,
     check_step: bool = True,
+    verdicts: dict[Hashable, bool] | None = None,
 ) -> Filtered:
-    return checked_filter(
-        process_of(model, graph, pairing), linearisation or model.linearisation, check_step=check_step
-    )
+    process = process_of(model, graph, pairing, verdicts)
+    return checked_filter(process, linearisation or model.linearisation, check_step=check_step)
 
 
 def _halved(module: Module) -> Module:

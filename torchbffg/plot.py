@@ -4,11 +4,13 @@ Names are drawn as plain text, never as markup.
 """
 
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.collections import LineCollection
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse, Patch, Polygon
 from matplotlib.transforms import ScaledTranslation
@@ -20,10 +22,11 @@ from torchbffg.distributions.checks import Checks
 from torchbffg.errors import printable, require
 from torchbffg.graph.index import GraphIndex, index_of
 from torchbffg.infer.names import scalars, shown
+from torchbffg.infer.profiles import Profile
 from torchbffg.sweeps.draw import Draw, weighted_paths
 from torchbffg.sweeps.history import History
 
-__all__ = ["bands", "history", "paths", "residuals", "shapes", "traces", "tree"]
+__all__ = ["bands", "history", "paths", "profile", "residuals", "shapes", "traces", "tree"]
 _MOST_PANELS, _MOST_NAMES = 8, 150
 _CHI2_95 = 5.991  # on two degrees of freedom
 _plain = matplotlib.rc_context(
@@ -40,13 +43,28 @@ def _panels(count: int, height: float = 2.6) -> tuple[Figure, list[Any]]:
     return figure, list(figure.subplots(min(count, _MOST_PANELS), 1, sharex=True, squeeze=False)[:, 0])
 
 
-def _titles(graph: Data, size: int, direct: bool) -> list[str]:
-    columns = graph.get("columns")
+def _titles(index: GraphIndex, size: int, direct: bool) -> list[str]:
+    columns = index.column_names
     return (
         list(map(printable, columns))
         if direct and columns and len(columns) == size
         else [f"x[{i}]" for i in range(size)]
     )
+
+
+def _label_time(axis: Any, index: GraphIndex) -> None:
+    """The axis counts days. For a dated series, a second one in its place shows their dates."""
+    if not index.start_date:
+        axis.set_xlabel("time")
+        return
+    origin = date2num(datetime.fromisoformat(index.start_date).replace(tzinfo=None))
+    dated = axis.secondary_xaxis("bottom", functions=(lambda days: days + origin, lambda number: number - origin))
+    dated.xaxis.set_major_locator(locator := AutoDateLocator())
+    dated.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    dated.set_xlabel("date")
+    for own in axis.get_shared_x_axes().get_siblings(axis):
+        own.set_xlabel("")
+        own.set_xticks([])
 
 
 def _show_data(axis: Any, index: GraphIndex, column: int) -> None:
@@ -76,13 +94,13 @@ def paths(draw: Draw, *, observed: Sequence[int | None] | None = None) -> Figure
     figure, axes = _panels(values.shape[-1])
     columns = _data_columns(index, values.shape[-1], observed)
     colours = matplotlib.colormaps["tab10"](np.arange(len(values)) % 10 if not filtered.plan.layout.is_chain else 0)
-    for i, (axis, title) in enumerate(zip(axes, _titles(filtered.process.graph, len(columns), None not in columns))):
+    for i, (axis, title) in enumerate(zip(axes, _titles(index, len(columns), None not in columns))):
         axis.add_collection(LineCollection(list(np.stack([times, values[..., i]], -1)), colors=colours, linewidths=0.8))
         if (column := columns[i]) is not None and filtered.auxiliary.form.guided:
             _show_data(axis, index, column)
         axis.autoscale()
         axis.set_ylabel(title)
-    axes[-1].set_xlabel("time")
+    _label_time(axes[-1], index)
     return figure
 
 
@@ -101,7 +119,7 @@ def bands(
     figure, axes = _panels(mean.shape[1])
     columns = _data_columns(index, mean.shape[1], observed)
     series = index.schedule.highest(index.schedule.children)
-    for i, (axis, title) in enumerate(zip(axes, names or _titles(graph, len(columns), None not in columns))):
+    for i, (axis, title) in enumerate(zip(axes, names or _titles(index, len(columns), None not in columns))):
         for number, root in enumerate(index.schedule.roots[:20]):
             own = np.flatnonzero(series == root)
             own = own[np.argsort(index.schedule.depth[own])]
@@ -114,7 +132,7 @@ def bands(
             _show_data(axis, index, column)
         axis.set_ylabel(printable(title))
     axes[0].legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
-    axes[-1].set_xlabel("time")
+    _label_time(axes[-1], index)
     return figure
 
 
@@ -180,7 +198,7 @@ def tree(graph: Data, values: Any, low: Any = None, high: Any = None) -> Figure:
         f"Expected values for {index.size} vertices, not shape {list(values.shape)}.",
     )
     figure, axes, heights = _skeleton(index, values.shape[1], below=low is not None and values.ndim == 2)
-    for i, (axis, title) in enumerate(zip(axes[: min(values.shape[1], 3)], _titles(graph, values.shape[1], True))):
+    for i, (axis, title) in enumerate(zip(axes[: min(values.shape[1], 3)], _titles(index, values.shape[1], True))):
         if values.ndim == 2:
             dots = axis.scatter(index.times, heights, c=values[:, i], s=18 if index.size < 500 else 2, zorder=3)
             width = 1.5 if index.size < 500 else 0.6
@@ -328,7 +346,7 @@ def residuals(graph: Data, checks: Checks, *, title: str = "residuals") -> Figur
     count = min(values.shape[1], 4)
     figure = Figure(figsize=(9, 0.6 + 2.8 * count), layout="constrained")
     grid = figure.subplots(count, 1 + real, squeeze=False, sharey="row", width_ratios=[3, 1][: 1 + real])
-    names = [f"{name}, in sd" for name in _titles(graph, values.shape[1], True)] if real else ["deviance residual"]
+    names = [f"{name}, in sd" for name in _titles(index, values.shape[1], True)] if real else ["deviance residual"]
     for i, ((axis, *side), name) in enumerate(zip(grid, names)):
         x = index.times[vertices] if series else _array(checks.mean)[:, i] if real else np.arange(len(vertices))
         r, size = values[:, i], 14 if len(vertices) < 300 else 4
@@ -339,7 +357,9 @@ def residuals(graph: Data, checks: Checks, *, title: str = "residuals") -> Figur
         for row in (row for row in np.argsort(-np.abs(np.nan_to_num(r)))[:3] if abs(r[row]) > 2):
             label = printable(index.name(vertices[row]))[:40].replace("_", " ")
             axis.annotate(label, (x[row], r[row]), (4, 0), textcoords="offset points", va="center", size=7)
-        axis.set(xlabel="time" if series else "predicted" if real else "observation", ylabel=name)
+        axis.set(xlabel="predicted" if real else "observation", ylabel=name)
+        if series:
+            _label_time(axis, index)
         for quantiles in side:
             ordered = np.sort(r[np.isfinite(r)])
             quantiles.axline((0, 0), slope=1, color="0.7", linewidth=0.7, zorder=0)
@@ -368,4 +388,28 @@ def traces(parameters: Mapping[str, Tensor]) -> Figure:
         trace.set_ylabel(printable(name)[:24])
         histogram.set_xticks([])
     grid[-1, 0].set_xlabel("draw")
+    return figure
+
+
+@_plain
+def profile(profile: Profile) -> Figure:
+    """The profile log-likelihood from `Estimate.profile`, with its 95% interval and the parabola of a Wald interval."""
+    x, y, errors = map(_array, (profile.values, profile.log_likelihood, profile.monte_carlo_error))
+    top, figure = y[np.abs(x - profile.estimate).argmin()], Figure(figsize=(6.5, 4), layout="constrained")
+    axis, shown_rows = figure.subplots(), y > top - 8
+    at_zero = x[0] < 1e-6 * x[shown_rows][-1]
+    if x[shown_rows][0] > 0 and x[shown_rows][-1] > 30 * x[shown_rows][0] and not at_zero:
+        axis.set_xscale("log")
+    axis.errorbar(x, y, 2 * errors if errors.any() else None, fmt="o-", markersize=3, linewidth=1, label="profile")
+    axis.axhline(profile.cutoff, color="0.4", linestyle="--", linewidth=0.8, label="95% cutoff")
+    left, right = x[shown_rows][[0, -1]]
+    if np.isfinite(profile.standard_error):
+        grid = (np.geomspace if axis.get_xscale() == "log" else np.linspace)(left, right, 200)
+        parabola = top - ((grid - profile.estimate) / profile.standard_error) ** 2 / 2
+        axis.plot(grid, parabola, color="C1", linestyle=":", label="estimate ± standard error")
+    axis.axvspan(max(profile.low, left), min(profile.high, right), color="C0", alpha=0.1, linewidth=0)
+    name, interval = printable(profile.name), f"{profile.low:.4g} to {profile.high:.4g}"
+    axis.set(xlim=(left, right), ylim=(top - 5, top + 0.5), xlabel=name, ylabel="log-likelihood")
+    axis.set_title(f"Profile likelihood of {name}: 95% interval {interval}", size=10)
+    figure.legend(frameon=False, ncols=3, loc="outside lower center")
     return figure

@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from contextlib import nullcontext
 
 import hard_models
 import numpy as np
@@ -182,9 +183,10 @@ def test_exact_observations_are_hit(guide):
     ],
 )
 def test_the_linearised_guide_alone_follows_an_awkward_observation(name):
-    """It is what states too large for a lattice start from."""
+    """It is what states too large for a lattice start from. Censoring leaves a tail that it misses, and it says so."""
     model, graph, truth = case(name)
-    estimate = with_guide(model, "linearised")(graph).smc(4000)
+    with pytest.warns(bffg.ReliabilityWarning, match="standard error") if name == "censored" else nullcontext():
+        estimate = with_guide(model, "linearised")(graph).smc(4000)
     assert abs(estimate.log_likelihood - truth) < 0.5
 
 

@@ -1,6 +1,5 @@
 """Forecasts, residuals and leave-one-out densities, against refitting and against values from R."""
 
-import dataclasses
 import pickle
 
 import numpy as np
@@ -157,10 +156,10 @@ def test_a_variance_near_zero_does_not_blow_up_a_forecast():
         bffg.condition("x", level(0.3, 1.0, pyro.sample("variance", dist.LogNormal(T(0), 3.0))), graph)
 
     estimate = bffg.maximum_likelihood(model)
-    fitted, u, root = estimate._normal
-    wide = dataclasses.replace(estimate, _normal=type(estimate._normal)(fitted, u, 20 * root / root.abs()))
+    optimum = estimate._fit.optimum
+    optimum.root = 20 * optimum.root.sign()
     with pytest.warns(bffg.ReliabilityWarning, match="far from normal"):
-        assert wide.predict(graph.with_times([5])).y.sd[-1, 0] < 10
+        assert estimate.predict(graph.with_times([5])).y.sd[-1, 0] < 10
 
 
 def test_an_estimate_pickles():

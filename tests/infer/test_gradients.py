@@ -15,9 +15,9 @@ from torch_geometric.data import Batch
 from truth import NAN, T, close, euler, normal, on_grid, small_tree
 
 import torchbffg as bffg
-from torchbffg.distributions.gradients import weights_jump
+from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.laws import filtered_of
-from torchbffg.infer import chains, convergence, hamiltonian, maximum, workers
+from torchbffg.infer import chains, convergence, hamiltonian, optimum, workers
 from torchbffg.infer.posterior import arviz
 
 
@@ -69,8 +69,8 @@ def program(build, graph):
 
 
 def test_maximum_likelihood_where_no_path_is_good_everywhere(monkeypatch):
-    graph, used, original = series(600), [], maximum.solve_score
-    monkeypatch.setattr(maximum, "solve_score", lambda *args: used.append(args) or original(*args))
+    graph, used, original = series(600), [], optimum.solve_score
+    monkeypatch.setattr(optimum, "solve_score", lambda *args: used.append(args) or original(*args))
     ours, exact = (bffg.maximum_likelihood(program, build, graph) for build in (misguided, twin))
     assert used and abs(ours.log_likelihood - exact.log_likelihood) < 4 * ours.monte_carlo_error
     for name, error in exact.standard_errors.items():

@@ -5,7 +5,6 @@ inverse of the density that it gives the observation. That fails where one obser
 weights show; there the likelihood is estimated again without it.
 """
 
-import copy
 import math
 import warnings
 from collections.abc import Iterable
@@ -22,6 +21,7 @@ from torchbffg.distributions.smc import Particles, standard_normal
 from torchbffg.distributions.weights import alive, effective_sample_size, pareto_k
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import NumericalError, ReliabilityWarning, listing, require
+from torchbffg.graph.index import index_of
 from torchbffg.guides import kinds
 from torchbffg.guides.linearised import Linearisation
 from torchbffg.guides.strategy import checked_filter, densely
@@ -31,7 +31,7 @@ from torchbffg.sweeps.cavity import Predicted, observed_rows, observed_vertices
 from torchbffg.sweeps.draw import WeightedPaths, weighted_paths
 from torchbffg.sweeps.forward import draw_roots, observation_terms
 from torchbffg.sweeps.plan import Plan
-from torchbffg.sweeps.process import Process, bind
+from torchbffg.sweeps.process import Process, rebind
 
 _MOST_K, _FEWEST_DRAWS = 0.7, 30  # of importance weights that can be trusted (Vehtari, Gelman and Gabry, 2017)
 _MOST_ERROR = 0.3  # nats, of a density that is a ratio of two estimated likelihoods
@@ -158,13 +158,16 @@ def _by_paths(drawn: WeightedPaths) -> tuple[Predicted, Tensor]:
 
 
 def _without_row(filtered: Filtered, row: int) -> Filtered:
-    plan, graph = filtered.plan, copy.copy(filtered.process.graph)
-    readings, number = [(own, int(i)) for own in plan.readings for i in own.informative][row]
+    process, index = filtered.process, filtered.plan.index
+    readings, number = [(own, int(i)) for own in filtered.plan.readings for i in own.informative][row]
     prefix, place = readings.source_of(number)
-    for name, blank in ((f"{prefix}y", torch.nan), (f"{prefix}allowed", False)):
-        if name in graph:
-            graph[name] = graph[name].index_fill(0, plan.index.tensor(np.array([place])), blank)
-    return checked_filter(bind(filtered.process.parts, graph), Linearisation(), check_step=False)
+    blanked = {
+        name: index.fields[name].index_fill(0, index.tensor(np.array([place])), blank)
+        for name, blank in ((f"{prefix}y", torch.nan), (f"{prefix}allowed", False))
+        if name in index.fields
+    }
+    without = rebind(process, process.parts, index_of(index.as_data(**blanked)))
+    return checked_filter(without, Linearisation(), check_step=False)
 
 
 def _refitted(whole: Particles, row: int, graph: int) -> tuple[Predicted, bool]:

@@ -7,8 +7,8 @@ another proposal can: being unbiased, that exceeds the truth by k nats with a ch
 import contextlib
 import math
 import warnings
-import weakref
 from collections.abc import Iterator
+from functools import cached_property
 
 import torch
 
@@ -19,8 +19,10 @@ from torchbffg.errors import InputError, NumericalError, ReliabilityWarning, req
 from torchbffg.guides import kinds
 from torchbffg.guides.kinds import GuideReport
 from torchbffg.guides.lattice import lattice_obstacle, share_at_border
+from torchbffg.guides.linearised import fixed_noise
 from torchbffg.sweeps.backward import Filtered, Steering
-from torchbffg.sweeps.plan import Plan
+from torchbffg.sweeps.failures import first_fault
+from torchbffg.sweeps.forward import guide_forward
 from torchbffg.sweeps.process import Paths
 
 _PILOT_WORK, _MOST_PILOTS = 2**20, 2048  # steps of bootstrap particles that cost little beside torch's overhead
@@ -29,9 +31,12 @@ _GOOD_EDGE = 0.1  # the same for a large graph: the relative variance that one e
 _SMALL_ERROR = 0.02  # nor for an error as small as this, however many particles it took
 _MOST_ERROR = 0.5  # beyond this, one estimate in twenty is off by more than a nat
 _COARSE_EDGE = 0.5  # a lattice that leaves this much is worth refining
-_CRAMPED = 0.06  # the share of the paths that may be at the border of a lattice
+_CRAMPED = 0.02  # the share of the paths that may be at the border of a lattice
+_BEYOND_BORDER = 4.0  # times that share: as much of the likelihood as has been seen to lie outside
+_HEAVY_TAILS = 2.0  # see `widening_in_the_tails`. From √2, the variance of the weights is not finite
 _CUT_OFF = 0.25  # with so many there, a lattice has been seen to miss a third of the likelihood
 _FINE_TRIES = 4
+_MOST_ROUNDING = 1.0  # nats. An estimate with more is no evidence of anything, and may be far too high
 _LOST = 5.0  # nats below another estimate: the states of such a run say nothing of the posterior
 _FEW_STEPS = 256  # on more, a mixture is too slow to try where a lattice has failed
 _MISSED = 0.03  # the share of a vertex's posterior that a guide may leave out
@@ -42,7 +47,6 @@ _TRIAL = 512  # the most particles that a guide is tried with
 _OTHERS = ("lattice", "mixture", "bootstrap")
 _QUICK_STEPS = 2048  # in a graph that a plain draw will wait for a better guide on
 _CLEARED = "its weights were even, and no other mode was found"
-_cleared = weakref.WeakSet[Filtered]()  # a second opinion is of the guide, so it need not be got again for the same one
 
 
 def _steps(filtered: Filtered) -> int:
@@ -55,11 +59,12 @@ def _error(run: Particles) -> float:
     return error * math.sqrt(run.count / DEFAULT_PARTICLES)
 
 
-def _excess(other: Particles, run: Particles) -> float:
+def excess_over(other: Particles, run: Particles) -> float:
     """How far the other estimate lies above this one, if that is more than chance explains; or else 0."""
     gap = (other.estimate - run.estimate).nan_to_num(0)
     error = (other.variance.nan_to_num(1).clamp(0, 1) + run.variance.nan_to_num(1).clamp(0, 1)).sqrt()
-    return float((gap * (gap > 0.1 + (4 + math.log(gap.numel())) * error)).max())
+    telling = (gap > 0.1 + (4 + math.log(gap.numel())) * error) & (other.rounding < _MOST_ROUNDING)
+    return float((gap * telling).max())
 
 
 def _collapsed(run: Particles) -> bool:
@@ -79,9 +84,9 @@ def _poor(run: Particles) -> bool:
     return _collapsed(run) or bool(run.blown) or (_error(run) > allowed and _by_edge(run) > _GOOD_EDGE)
 
 
-def _cramped(run: Particles, share: float = _CRAMPED) -> bool:
+def _at_border(run: Particles) -> float:
     laid_over = run.filtered.steering.cloud if run.guide == "lattice" else None
-    return bool(laid_over and run.cloud and share_at_border(laid_over, run.cloud) > share)
+    return share_at_border(laid_over, run.cloud) if laid_over and run.cloud else 0.0
 
 
 class _Search:
@@ -105,11 +110,29 @@ class _Search:
 
     def run(self, how: Steering) -> Particles:
         guided, cloud = kinds.steer(self.linearised, how), None if how.kind == "linearised" else 0.0
-        self.runs.append(Particles(guided, min(self.count, _TRIAL), self.generator, cloud))
-        return self.runs[-1]
+        return self.add(Particles(guided, min(self.count, _TRIAL), self.generator, cloud))
+
+    def add(self, run: Particles) -> Particles:
+        """The spread of a run's weights says nothing of where its guide never goes, so its error is raised for that."""
+        if run.guide == "linearised" and self.widening > _HEAVY_TAILS:
+            run.variance = run.variance * min(self.widening, 2 * _HEAVY_TAILS) ** 2
+        run.variance = run.variance + (_BEYOND_BORDER * _at_border(run)) ** 2
+        self.runs.append(run)
+        return run
+
+    @cached_property
+    def widening(self) -> float:
+        return kinds.widening_in_the_tails(self.linearised)
 
     def excess(self, run: Particles) -> float:
-        return max((_excess(other, run) for other in (*self.runs, self.pilot) if other and other is not run), default=0)
+        return max(
+            (excess_over(other, run) for other in (*self.runs, self.pilot) if other and other is not run), default=0
+        )
+
+    def respects(self, run: Particles) -> bool:
+        """Whether this run is under a guide that the user made, and nothing shows its estimate to be wrong."""
+        sound = not self.excess(run) and not (run.rounding > _MOST_ROUNDING).any()
+        return sound and kinds.guided_by_hand(self.linearised.process)
 
     def dispersed(self) -> Paths:
         """States that the data so far allow, or else that the process itself visits."""
@@ -122,6 +145,8 @@ class _Search:
             return "a bootstrap filter found likelihood that the linearised guide missed"
         if kinds.irregular(linearised.process):
             return "an observation is not smooth and log-concave"
+        if even and self.widening > _HEAVY_TAILS:
+            return "the posterior has heavier tails than the linearised guide"
         if even and _poor(run):
             return "the weights of the linearised guide were uneven"
         if kinds.has_rival(linearised, self.dispersed()):
@@ -133,17 +158,21 @@ class _Search:
         linearised, before = self.linearised, len(self.runs)
         guided = kinds.guided_cloud(linearised)
 
-        def found() -> Paths | None:
-            return next((run.cloud for run in self.runs[before:][::-1] if self.excess(run) < _LOST), None)
+        def found() -> Particles | None:
+            return next((run for run in self.runs[before:][::-1] if run.cloud and self.excess(run) < _LOST), None)
+
+        def states_of(run: Particles | None) -> Paths:
+            if run is None or run.cloud is None:
+                return guided
+            return kinds.pooled(guided, run.cloud) if _collapsed(run) else run.cloud  # a few states span nothing
 
         if self.pilot and self.pilot.cloud:
-            yield Steering("lattice", kinds.pooled(guided, self.pilot.cloud))
-        yield Steering("lattice", found() or guided)
+            yield Steering("lattice", kinds.pooled(guided, kinds.without_diffuse_states(linearised, self.pilot.cloud)))
+        yield Steering("lattice", states_of(found()))
         for attempt in range(_FINE_TRIES if lattice_obstacle(linearised, fineness=2) is None else 0):
-            cloud = found()
-            if attempt and (not cloud or cloud is not self.runs[-1].cloud):
+            if attempt and found() is not self.runs[-1]:
                 break
-            yield Steering("lattice", cloud or guided, 2)
+            yield Steering("lattice", states_of(found()), 2)
 
     def _proposals(self, allowed: tuple[str, ...]) -> Iterator[Steering]:
         """Each is asked for only if those before it were not good enough."""
@@ -153,17 +182,17 @@ class _Search:
         long_shot = _steps(linearised) > _FEW_STEPS and any(run.guide == "lattice" for run in self.runs)
         if "mixture" in allowed and not long_shot and kinds.obstacle(linearised, "mixture") is None:
             yield Steering("mixture", kinds.mixture_starts(linearised, self.pilot.cloud if self.pilot else None))
-        if (
-            "bootstrap" in allowed
-            and self.pilot
-            and (len(allowed) == 1 or self._rank(self.pilot) < self._rank(self.best()))
-        ):
+        if allowed == ("bootstrap",) or ("bootstrap" in allowed and self._pilot_is_best()):
             yield Steering("bootstrap")
 
-    def _rank(self, run: Particles) -> tuple[bool, float]:
-        """A guide with one mode knows too little of its own error, so that counts for more."""
-        error = _error(run) * (2 if _collapsed(run) else 1) + _GOOD_ERROR * _cramped(run)
-        return bool(self.excess(run)), 2 * error + _GOOD_ERROR if run.guide == "linearised" else error
+    def _pilot_is_best(self) -> bool:
+        return self.pilot is not None and self._rank(self.pilot) < self._rank(self.best())
+
+    def _rank(self, run: Particles) -> tuple[bool, float, float]:
+        """Lower is better. A guide with one mode knows too little of its own error, so that counts for more."""
+        error = _error(run) * (2 if _collapsed(run) else 1)
+        error = 2 * error + _GOOD_ERROR if run.guide == "linearised" else error
+        return bool((run.rounding > _MOST_ROUNDING).any()), self.excess(run), error
 
     def best(self) -> Particles:
         return min(self.runs, key=self._rank)
@@ -178,11 +207,13 @@ class _Search:
                 if len(allowed) == 1 and not self.runs:
                     raise
                 continue
-            coarse = how.kind == "lattice" and (_by_edge(run) > _COARSE_EDGE or _cramped(run))
+            coarse = how.kind == "lattice" and (_by_edge(run) > _COARSE_EDGE or _at_border(run) > _CRAMPED)
             if not (_poor(run) or coarse or self.excess(run)):
                 break
         if (best := self.best()).count < self.count:
-            self.runs.append(best := Particles(best.filtered, self.count, self.generator, 0.0))
+            best = self.add(Particles(best.filtered, self.count, self.generator, 0.0))
+        if self.excess(best) and "bootstrap" in allowed:  # then whatever contradicts it is better, if it is the smaller
+            return min(filter(None, (*self.runs, self.pilot)), key=self._rank)
         return best
 
 
@@ -194,18 +225,14 @@ def best_particles(linearised: Filtered, count: int, generator: torch.Generator 
     if reason := kinds.obstacle(linearised, asked):
         raise InputError(f'guide={asked!r} cannot run this model: {reason}. Leave the guide at "auto".')
     first = Particles(linearised, count, generator) if asked in ("auto", "linearised") else None
-    if first and linearised in _cleared and not _poor(first):
-        return first.because(_CLEARED), 0.0
     search = _Search(linearised, count, generator)
     if first is None:
         run = search.improve((asked,))
         return run.because("it was asked for"), search.excess(run)
-    search.runs.append(first)
-    if asked == "linearised" or kinds.guided_by_hand(linearised.process):
+    search.add(first)
+    if asked == "linearised" or search.respects(first):
         return first.because("it was asked for, or made by hand"), search.excess(first)
     if (doubt := search.doubt(first)) is None:
-        if count >= DEFAULT_PARTICLES:
-            _cleared.add(linearised)
         return first.because(_CLEARED), 0.0
     run = search.improve(_OTHERS)
     return run.because(f"{doubt}, but no other guide did better" if run is first else doubt), search.excess(run)
@@ -226,11 +253,11 @@ def _fixed_choice(linearised: Filtered, even: bool, by_hand_too: bool = False) -
         return run.filtered, run.guide
     search = _Search(linearised, DEFAULT_PARTICLES, generator)
     first = search.run(Steering())
-    respected = kinds.guided_by_hand(linearised.process) and not by_hand_too and not search.excess(first)
-    if not respected and (doubt := search.doubt(first, even)):
+    if (by_hand_too or not search.respects(first)) and (doubt := search.doubt(first, even)):
         run = search.improve(_OTHERS)
         cloud = None if _poor(run) or run.guide == "bootstrap" else run.cloud
-        missed = search.excess(first) or (cloud and kinds.share_unvisited(linearised, cloud) > _MISSED)
+        lost = search.excess(first) or (first.rounding > _MOST_ROUNDING).any()
+        missed = lost or (cloud and kinds.share_unvisited(linearised, cloud) > _MISSED)
         if missed or (
             even and (_poor(first) or doubt == _RIVAL) and not _collapsed(run) and _error(run) < _error(first)
         ):
@@ -239,16 +266,13 @@ def _fixed_choice(linearised: Filtered, even: bool, by_hand_too: bool = False) -
 
 
 def _suspect(linearised: Filtered) -> bool:
-    """The search for rivals costs several draws, so once it has found none it is not repeated at other parameters."""
-    plan, process = linearised.plan, linearised.process
+    """Whether there is a sign that the linearised guide misses a mode. The search for one costs several draws."""
+    process = linearised.process
     if linearised.settled is None or _steps(linearised) > _QUICK_STEPS or kinds.guided_by_hand(process):
         return False
     if not linearised.settled or kinds.irregular(process):
         return True
-    cleared = plan.index.keep("plans with one mode", weakref.WeakSet[Plan])
-    if plan not in cleared and not kinds.has_rival(linearised, kinds.prior_cloud(linearised), _SIDES):
-        cleared.add(plan)
-    return plan not in cleared
+    return kinds.has_rival(linearised, kinds.prior_cloud(linearised), _SIDES)
 
 
 @isolated
@@ -270,6 +294,13 @@ def guide_for_chains(linearised: Filtered, in_tail: bool = False) -> Steering:
     return _fixed_choice(linearised, strict or kinds.irregular(linearised.process), strict)[0].steering
 
 
+@torch.no_grad()
+def _fault(filtered: Filtered, zeros_too: bool) -> str:
+    """SMC keeps no path that has died, so some are drawn afresh to see what kills them."""
+    count = min(max(_PILOT_WORK // _steps(filtered), 16), _MOST_PILOTS)
+    return first_fault(guide_forward(filtered, fixed_noise(filtered.plan, count)), zeros_too)
+
+
 @isolated
 def checked_smc(linearised: Filtered, particles: int, generator: torch.Generator | None = None) -> Particles:
     """Run the particles under the best guide, and warn if even their estimate is unreliable."""
@@ -280,9 +311,9 @@ def checked_smc(linearised: Filtered, particles: int, generator: torch.Generator
     if linearised.plan.exact:
         return result
     error, smallest = float(result.standard_error.max()), float(result.smallest_ess.min())
-    problems = [f"{int(result.blown)} steps gave NaN and counted as weight zero"] if result.blown else []
+    problems = []
     if smallest == 0:
-        problems.append("every particle has weight zero, so the data may be impossible")
+        problems.append("the data may be impossible")
     elif error > _MOST_ERROR or smallest < min(10, particles / 4):
         problems.append(
             f"its standard error is at least {error:.2g}, and the effective sample size fell to {smallest:.1f} "
@@ -291,11 +322,17 @@ def checked_smc(linearised: Filtered, particles: int, generator: torch.Generator
     elif smallest < particles / 10:
         k = max(map(pareto_k, result.log_weight.movedim(1, -1).flatten(0, -2)))
         problems += [f"the weights have a heavy tail (Pareto k {k:.2f})"] if k > 0.7 else []
-    if _cramped(result, _CUT_OFF):
+    if _at_border(result) > _CUT_OFF:
         problems.append("the paths press on the border of the lattice, which may cut off some of them")
     if excess:
         problems.append(f"an estimate under another guide is higher by {excess:.2g}, so this guide misses a mode")
+    ending = f". {ADVICE}"
+    if result.blown or smallest == 0:
+        problems.append(
+            "some steps gave NaN and counted as weight zero" if smallest else "every particle has weight zero"
+        )
+        ending = _fault(result.filtered, smallest == 0)
     if problems:
-        message = f"The likelihood estimate is unreliable: {'; '.join(problems)}. {ADVICE}"
+        message = f"The likelihood estimate is unreliable: {'; '.join(problems)}{ending}"
         warnings.warn(f"{message} guided.diagnose() names the edges at fault.", ReliabilityWarning, stacklevel=2)
     return result

@@ -11,13 +11,15 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from torchbffg import _private
+from torchbffg._decisions import holds, unless
 from torchbffg._linalg import eye
 from torchbffg._memory import require_room
-from torchbffg._modes import isolated
+from torchbffg._modes import isolated, lazy
 from torchbffg.distributions import scores
 from torchbffg.distributions.checks import Checks, leave_one_out, one_step_ahead
 from torchbffg.distributions.choice import checked_smc, guide_for_draws
-from torchbffg.distributions.gradients import usually_jumps, warning_of_jumps
+from torchbffg.distributions.gradients import warning_of_jumps
+from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.predictions import Prediction, predict
 from torchbffg.distributions.smc import DEFAULT_PARTICLES, Particles, standard_normal
 from torchbffg.distributions.weights import Diagnostics, alive, effective_sample_size, pareto_k
@@ -32,8 +34,8 @@ from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
 from torchbffg.rules.gaussian_steps import LinearStep
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw, WeightedPaths
-from torchbffg.sweeps.failures import check_draw
-from torchbffg.sweeps.forward import draw_from, smoothing_marginals
+from torchbffg.sweeps.failures import warn_of_nan_weights
+from torchbffg.sweeps.forward import checked_noise, guide_forward, smoothing_marginals, without_dead_paths
 from torchbffg.sweeps.layout import rows_last
 
 _CHUNK = 2**22  # numbers of noise at a time, for a bound that keeps no paths
@@ -61,8 +63,15 @@ class PathLaw(TorchDistribution):
         super().__init__(torch.Size(self._plan.batch_shape), event, validate_args=False)
 
     @property
-    def _filtered(self) -> Filtered:
+    def _stored(self) -> Filtered:
+        """For what is only read off the filter, and so stays true whatever becomes of the parameters."""
         return self._source.careful if isinstance(self._source, Deferred) else self._source
+
+    @property
+    def _filtered(self) -> Filtered:
+        """For what calls the model again."""
+        self._source.process.parts.snapshot.require_unchanged()
+        return self._stored
 
     def __repr__(self) -> str:
         return (
@@ -95,10 +104,22 @@ class PathLaw(TorchDistribution):
         """The process under the guide that draws follow."""
         return self._filtered
 
-    def _checked_draw(self, noise: Tensor, under: Filtered | None = None) -> tuple[WeightedPaths, tuple[int, ...]]:
-        weighted, lead = draw_from(under or self._proposal, noise)
-        check_draw(weighted)
-        return weighted, lead
+    def _checked_draw(
+        self, noise: Tensor, under: Filtered | None = None, mend: bool = False
+    ) -> tuple[WeightedPaths, tuple[int, ...]]:
+        """It warns of NaN weights. With `mend`, no path of weight zero can spoil a weighted mean or its gradient."""
+        noise, lead = checked_noise(self._plan, noise)
+        drawn = guide_forward(under or self._proposal, noise)
+        if self._plan.exact:
+            return drawn, lead
+        totals = drawn.totals
+        dead = ~totals.isfinite() if totals.requires_grad else totals.isnan()
+        if holds("no path is dead", ~dead):
+            return drawn, lead
+        unless("no NaN weight", totals == totals, lambda: warn_of_nan_weights(drawn))
+        return without_dead_paths(
+            drawn, noise, dead
+        ) if mend and drawn.filtered.linearised.auxiliary.form.guided else drawn, lead
 
     @isolated
     def draw(self, count: Count = (), *, noise: Tensor | None = None, generator: torch.Generator | None = None) -> Draw:
@@ -111,7 +132,8 @@ class PathLaw(TorchDistribution):
         """
         require(not isinstance(count, Tensor), "Pass noise by keyword: draw(noise=...).")
         require(noise is None or count == (), "Give a number of draws or their noise, not both.")
-        return Draw(*self._checked_draw(self.noise(count, generator=generator) if noise is None else noise))
+        noise = self.noise(count, generator=generator) if noise is None else noise
+        return Draw(*self._checked_draw(noise, mend=True))
 
     def rsample(self, sample_shape: Count = ()) -> Tensor:
         return scores.as_value(*self._checked_draw(self.noise(sample_shape)))
@@ -148,18 +170,21 @@ class GuidedPath(PathLaw):
 
     @cached_property
     def _chosen(self) -> tuple[Filtered, GuideReport]:
-        if not self._chooses and self._filtered.process.parts.guide == "auto":
-            return self._filtered, GuideReport.of(self._filtered.steering.kind, "it was fixed")
+        if not self._chooses and self._stored.process.parts.guide == "auto":
+            return self._stored, GuideReport.of(self._stored.steering.kind, "it was fixed")
         with torch.inference_mode(False), torch.set_grad_enabled(self._with_gradients):
-            return guide_for_draws(self._filtered)
+            return guide_for_draws(self._stored)
 
     @property
     def _proposal(self) -> Filtered:
+        self._source.process.parts.snapshot.require_unchanged()
         return self._chosen[0]
 
     @property
     def guide(self) -> GuideReport:
         """The kind of guide that draws follow, with its `reason`. `smc` tests it harder, and has a `guide` too."""
+        if "_chosen" not in vars(self):
+            self._source.process.parts.snapshot.require_unchanged()
         return self._chosen[1]
 
     @property
@@ -172,14 +197,14 @@ class GuidedPath(PathLaw):
         """log g at the root: the log-likelihood under the auxiliary. [*batch], or [*batch, graphs]."""
         if isinstance(self._source, Deferred) and self._source.totals is not None:
             return self._plan.by_graph_last(self._source.totals, self._plan.batch_shape)
-        return self._filtered.log_normalizer
+        return self._stored.log_normalizer
 
     @property
     def messages(self) -> Message:
         """g at each vertex: see `BackwardFilter`."""
-        return self._filtered.messages
+        return self._stored.messages
 
-    @cached_property
+    @lazy
     def law(self) -> PathLaw:
         """The unconditioned law of the same model on the same graph."""
         return PathLaw(self._filtered.unconditioned)
@@ -190,7 +215,7 @@ class GuidedPath(PathLaw):
 
         Only for a model with one Gaussian or diffusion kernel on a tree.
         """
-        plan, edges = self._plan, self._filtered.auxiliary.edges[0] if self._plan.layout.is_simple else None
+        plan, edges = self._plan, self._stored.auxiliary.edges[0] if self._plan.layout.is_simple else None
         edges = edges.filter if isinstance(edges, HasLinearFilter) else edges
         edges = edges.dense() if isinstance(edges, BlockAuxiliary) else edges
         if not isinstance(edges, GaussianAuxiliary):
@@ -274,6 +299,7 @@ class GuidedPath(PathLaw):
             "The noise needs one leading axis of particles: guided.noise(n).",
         )
         source, given = self._source, noise is not None
+        source.process.parts.snapshot.require_unchanged()
         plan = source.plan
         most = max(64, _CHUNK // (plan.index.size * plan.noise_size * math.prod(plan.batch_shape)))
         if not given and not torch.is_grad_enabled() and plan.like.is_cpu and particles > most:
@@ -281,14 +307,15 @@ class GuidedPath(PathLaw):
             return torch.cat([self._log_weights(count, None, generator) for count in counts])
         driving = self.noise(particles, generator=generator) if noise is None else noise
 
-        def weigh(under: Filtered) -> tuple[Filtered, Tensor]:
-            return under, Draw(*self._checked_draw(driving, under)).log_weight
+        def weigh(under: Filtered) -> tuple[Tensor, bool]:
+            drawn, lead = self._checked_draw(driving, under, mend=True)
+            return Draw(drawn, lead).log_weight, drawn.totals.requires_grad and weights_jump(under, drawn.paths.states)
 
         if isinstance(source, Deferred) and not given and torch.is_grad_enabled():
-            under, log_weight = source.for_training(weigh)
+            log_weight, jumps = source.for_training(weigh)
         else:  # a bound holds for any guide, so none is searched for
-            under, log_weight = weigh(self._filtered if source.process.parts.guide == "auto" else self._proposal)
-        if log_weight.requires_grad and usually_jumps(under):
+            log_weight, jumps = weigh(self._filtered if source.process.parts.guide == "auto" else self._proposal)
+        if jumps:
             return warning_of_jumps(log_weight, "Use log_likelihood(), or smooth the function.")
         return log_weight
 

@@ -73,7 +73,7 @@ def _moments(filtered: Filtered) -> list[Tensor] | None:
 
 def _lacking(process: Process) -> Tensor | None:
     """[vertices, 1, 1]: where an observation would read covariates that are not there."""
-    x, kernels = process.graph.get("x"), [kernel for kernel in process.parts.observations.values() if kernel]
+    x, kernels = process.covariates[1], [kernel for kernel in process.parts.observations.values() if kernel]
     reads = any(getattr(part, "covariates", False) for kernel in kernels for part in kernel.modules())
     if x is None or not (reads or any(rule.varies for rule, _, _ in process.observations)):
         return None

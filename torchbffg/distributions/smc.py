@@ -12,22 +12,23 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchbffg import _records
 from torchbffg._memory import require_room
-from torchbffg._modes import isolated
-from torchbffg.distributions.gradients import on_fixed_paths, warning_of_jumps, weights_jump
+from torchbffg._modes import lazy
+from torchbffg.distributions.gradients import on_fixed_paths, warning_of_jumps
+from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.turns import Stretch, Turn, turns_of
 from torchbffg.distributions.weights import alive, effective_sample_size
 from torchbffg.guides.kinds import GuideReport
 from torchbffg.rules.interface import Move
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw, WeightedPaths
-from torchbffg.sweeps.forward import draw_roots, guide_forward, observation_terms
+from torchbffg.sweeps.forward import draw_roots, guide_forward, living_stand_ins, observation_terms
 from torchbffg.sweeps.layout import join_parents
 from torchbffg.sweeps.process import Paths
 
@@ -77,6 +78,7 @@ class Particles:
         smallest_ess: the lowest effective sample size met on the way.
         draw: whole paths. Its `log_weight` holds their final weights, scaled as a plain Draw's are.
         log_weight, variance: those weights, and the variance of the estimate, as [graphs, particles or 1, *batch].
+        rounding: the part of its error that comes from adding and subtracting large numbers, in the same shape.
         blown: how many steps gave NaN.
         abandoned: it was to give up once it had collapsed several times, and did. It then has no figures.
         cloud: some of the states that were visited at each vertex and step, if they were asked for.
@@ -92,6 +94,7 @@ class Particles:
     ) -> None:
         """With a `cloud`, that share of it is chosen among the particles blindly, and the rest by weight."""
         self.filtered, self.count, self._plan = filtered, count, filtered.plan
+        self._with_gradients = torch.is_grad_enabled()
         self.guide, self._blind = GuideReport.of(filtered.steering.kind, ""), cloud or 0.0
         self.cloud = None if cloud is None else self._empty_cloud()
         plan, index = self._plan, self._plan.index
@@ -101,6 +104,7 @@ class Particles:
         require_room(f"{count:,} particles", shape, plan.like, "Use fewer particles.")
         self._seed = int(torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu"))
         self._ancestry: dict[int, Tensor] = {}
+        self._root_states: Tensor | None = None
         self._smallest = plan.like.new_full((index.graphs, 1, *plan.batch_shape), count)
         self.blown = plan.like.new_zeros(())
         with torch.no_grad():
@@ -130,6 +134,12 @@ class Particles:
                 rows = len(self._plan.layout.groups[turn.group].vertices)
                 kept = cloud.points[turn.group] = points.new_empty(rows, *points.shape[1:])
             kept[turn.rows] = points
+
+    def _remember_roots(self, cloud: Paths, states: Tensor, log_weight: Tensor) -> None:
+        """Again, once data below them have been weighed. A diffuse root alone would stretch a lattice far too wide."""
+        turn, self._root_states = self._turns[0], None
+        states = _select(states, self._ancestry[0][turn.graphs], 1) if 0 in self._ancestry else states
+        self._remember(cloud, turn, Move(states), log_weight[turn.graphs])
 
     def _generator(self, stream: int) -> torch.Generator:
         return torch.Generator(self._plan.like.device).manual_seed(self._seed + stream)
@@ -178,6 +188,8 @@ class Particles:
         """It updates the states and the weights in place, and says whether the weights have changed."""
         move = self._advance(turn, live, noises)
         live[turn.graphs, turn.slots] = move.state
+        if self.cloud and turn.group < 0:
+            self._root_states = move.state
         if (terms := self._terms(turn, move)) is not None:
             self.blown += terms.isnan().sum()
             log_weight.index_add_(0, turn.graphs, alive(terms))
@@ -239,11 +251,16 @@ class Particles:
         like, graphs = plan.like, plan.index.graphs
         live = like.new_zeros(graphs, slots, *self._lanes, plan.space.size)
         log_weight, variance = like.new_zeros(graphs, *self._lanes), like.new_zeros(graphs, 1, *self._lanes[1:])
-        collapses = 0
+        collapses, largest = 0, filtered.totals.abs().nan_to_num(0, 0, 0)
         ladder = torch.arange(count, device=like.device).reshape(1, count, *plan.ones[1:])
         uniforms, family = self._generator(1), ladder.expand_as(log_weight)
         for number in self._weighed_turns(live, log_weight):
+            if number == 0 and self.guide == "lattice" and self._turns[1:]:
+                continue  # a few roots are drawn far outside the lattice, and seem heavy until they take a step
             ess = effective_sample_size(log_weight, 1).unsqueeze(1)
+            if number and self.cloud and self._root_states is not None:
+                self._remember_roots(self.cloud, self._root_states, log_weight)
+            largest = largest.maximum(log_weight.amax(1, keepdim=True).abs().nan_to_num(0, 0, 0))
             if gives_up and (collapses := collapses + bool((ess < 2).all())) == _HOPELESS:
                 return False
             self._smallest, poor = torch.minimum(self._smallest, ess), (ess < count / 2) & (ess > 0)
@@ -260,7 +277,8 @@ class Particles:
             family = torch.where(renewed, ladder, family.gather(1, ancestors))
             log_weight.copy_(torch.where(poor, log_weight.logsumexp(1, keepdim=True) - math.log(count), log_weight))
         log_weight = log_weight.masked_fill(self._smallest == 0, -math.inf)
-        self.log_weight, self.variance = log_weight + filtered.totals, variance + _between_families(log_weight, family)
+        self.log_weight, self.rounding = alive(log_weight + filtered.totals), largest * torch.finfo(like.dtype).eps
+        self.variance = variance + _between_families(log_weight, family) + self.rounding.square()
         self.estimate = self.log_weight.logsumexp(1, keepdim=True) - math.log(count)
         return True
 
@@ -275,9 +293,11 @@ class Particles:
     def smallest_ess(self) -> Tensor:
         return self._shown(self._smallest)
 
-    @cached_property
+    @lazy
     def _replayed(self) -> WeightedPaths:
+        """A particle of weight zero may hold NaN, which would spoil every mean, so a living one takes its place."""
         plan = self._plan
+        self.filtered.process.parts.snapshot.require_unchanged()
         shape = (plan.index.size, plan.noise_size, *self._lanes)
         require_room(
             f"Whole paths or gradients of {self._lanes[0]:,} particles",
@@ -288,36 +308,41 @@ class Particles:
         noise, rows = plan.like.new_empty(shape).movedim(1, -1), [turn.vertex_rows for turn in self._turns]
         for block, noises in self._blocks():
             noise[torch.cat(rows[block.start : block.stop])] = torch.cat(list(noises), 1)
-        lineage = None
+        dead = self.log_weight == -math.inf
+        lineage = None if plan.like.is_cpu and not dead.any() else living_stand_ins(dead)
         for number in reversed(range(len(self._turns))):
             if number in self._ancestry:
                 lineage = self._ancestry[number] if lineage is None else self._ancestry[number].gather(1, lineage)
             if lineage is not None:
                 noise[rows[number]] = _select(noise[rows[number]], lineage[self._turns[number].graphs], 1)
-        return guide_forward(self.filtered, noise)
+        with torch.set_grad_enabled(self._with_gradients and torch.is_grad_enabled()):
+            return guide_forward(self.filtered, noise)
 
-    @cached_property
+    @lazy
     def draw(self) -> Draw:
         return Draw(dataclasses.replace(self._replayed, resampled=self.log_weight.detach()), self._lanes)
 
     def _differentiable(self) -> bool:
         """One path tells whether any parameter wants a gradient, wherever it hides."""
         plan = self._plan
+        self.filtered.process.parts.snapshot.require_unchanged()
         if self.filtered.totals.requires_grad:
             return True
         noise = plan.like.new_zeros(plan.index.size, 1, *plan.batch_shape, plan.noise_size)
         return any(terms.requires_grad for _, terms in guide_forward(self.filtered, noise).weights)
 
-    @cached_property
-    @isolated
-    def log_likelihood(self) -> Tensor:
-        """Its gradient is the weighted mean gradient of the paths' log-weights (Fisher's identity)."""
-        if not torch.is_grad_enabled() or not self._differentiable():
-            return self._shown(self.estimate)
-        jumps = weights_jump(self.filtered)
-        joint = on_fixed_paths(self._replayed) if jumps else None
-        totals = self._replayed.totals if joint is None else joint
+    @lazy
+    def differentiable_estimate(self) -> Tensor:
+        """[graphs, 1, *batch]. Its gradient is the weighted mean gradient of the log-weights (Fisher's identity)."""
+        if not (self._with_gradients and torch.is_grad_enabled() and self._differentiable()):
+            return self.estimate
+        drawn, jumps = self._replayed, weights_jump(self.filtered)
+        joint = on_fixed_paths(drawn) if jumps else None
+        totals = drawn.totals if joint is None else joint
         change = torch.where(totals.isfinite(), totals - totals.detach(), 0)
-        mean = (self.log_weight.detach().softmax(1).nan_to_num(0) * change).sum(1, keepdim=True)
-        estimate = self._shown(self.estimate + mean)
+        estimate = self.estimate + (self.log_weight.detach().softmax(1).nan_to_num(0) * change).sum(1, keepdim=True)
         return warning_of_jumps(estimate, "Smooth the function, or use MCMC.") if jumps and joint is None else estimate
+
+    @lazy
+    def log_likelihood(self) -> Tensor:
+        return self._shown(self.differentiable_estimate)

@@ -25,7 +25,7 @@ def pareto_k(log_weight: Tensor) -> float:
     count = math.ceil(min(len(log_weight) / 5, 3 * math.sqrt(len(log_weight))))
     if count < 5:
         return math.nan
-    top = log_weight.detach().double().cpu().topk(count + 1).values
+    top = log_weight.detach().cpu().double().topk(count + 1).values
     tail = (top - top[0]).exp()
     tail = (tail[:-1] - tail[-1]).flip(0)
     if not tail[-1] > 1e-6:

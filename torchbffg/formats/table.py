@@ -36,6 +36,10 @@ _MISSING = frozenset(
     }
 )
 _NO_NUMBER = _MISSING | {"-", "none", "nd", "n.d.", "unknown", "nil"}  # among labels, these may be states
+_SUMMARY = re.compile(
+    r"(?i)((grand|overall|sub|column)[ _-]?)?(total[se]?|sum|summe|somme|suma|gesamt|totaal|mean|average|avg|median)"
+    r"( of .*| \(.*\))?[:.]?"
+)
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = r"[+-]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?"
 _BY_MARK = {".": re.compile(_GROUPED % ("[, ']", r"\.")), ",": re.compile(_GROUPED % ("[. ']", ","))}
@@ -55,6 +59,10 @@ def _number(cell: str, mark: str) -> float | None:
         if not _PLAIN_NUMBER.fullmatch(cell):
             return None
     return float(cell)
+
+
+def _is_number(cell: str) -> bool:
+    return any(_number(cell, mark) is not None for mark in ".,")
 
 
 @dataclass
@@ -127,7 +135,7 @@ class Table:
     def has_numbers(self, column: int) -> bool:
         """Whether any cell is a number, or all are missing."""
         cells = [cell for cell in self.cells(column) if cell.casefold() not in _NO_NUMBER]
-        return not cells or any(_number(cell, mark) is not None for cell in cells for mark in ".,")
+        return not cells or any(map(_is_number, cells))
 
     def _telling(self, cells: Sequence[str]) -> list[str]:
         """The decimal marks that some cell cannot do without."""
@@ -198,14 +206,39 @@ class Table:
             sets.append([re.sub(r"^(\d+)[.,]0+$", r"\1", part.strip()) for part in parts if part.strip()])
         return sets
 
+    def refuse_totals_and_units(
+        self, labels: Sequence[int], is_name: Callable[[str], object] = lambda _: False
+    ) -> None:
+        """A spreadsheet often has such a row among its data. `labels` are the columns that say what a row is about."""
+        for column in dict.fromkeys([*labels, 0]):
+            cells = self.cells(column)
+            for row, cell in enumerate(cells):
+                if _SUMMARY.fullmatch(cell) and cells.count(cell) == 1 and not is_name(cell):
+                    beside_words = column not in labels and not self._is_numeric(column)
+                    if not beside_words or any(self.rows[row][i].casefold() in _NO_NUMBER for i in labels):
+                        self.fail(row, column, "marks a row of totals or averages, which is not data. Delete that row.")
+        first, numeric = self.rows[0], [i for i in range(len(self.columns)) if self._is_numeric(i)]
+        words = [i for i in numeric if first[i].casefold() not in _NO_NUMBER]
+        if words and not any(_is_number(cell) or is_name(cell) or _date(cell, None) for cell in first):
+            self.fail(0, words[0], "is in a row of units, under the header. Delete that row.")
+
+    def _is_numeric(self, column: int) -> bool:
+        """Whether most cells below the first row are numbers."""
+        cells = [row[column] for row in self.rows[1:50] if row[column].casefold() not in _NO_NUMBER]
+        return 2 * sum(map(_is_number, cells)) > len(cells)
+
     def times(self, column: int, date_format: str | None = None) -> list[float]:
         """Numbers as they are; dates as days since the earliest."""
+        return self.clock(column, date_format)[0]
+
+    def clock(self, column: int, date_format: str | None = None) -> tuple[list[float], datetime | None]:
+        """The `times`, and the earliest date if they are dates."""
         cells = self.cells(column)
         for row, cell in enumerate(cells):
             if cell.casefold() in _NO_NUMBER:
-                self.fail(row, column, "is no time. Every row needs one: fill it in, or remove the row.")
-        if date_format is None and any(_number(cells[0], mark) is not None for mark in ".,"):
-            return self.numbers(column)
+                self.fail(row, column, "is no time. Every row needs one: fill it in, or delete the row.")
+        if date_format is None and _is_number(cells[0]):
+            return self.numbers(column), None
         forms = (
             [date_format]
             if date_format
@@ -231,7 +264,7 @@ class Table:
                 )
         dates = [date for date in complete[0] if date is not None]
         start = min(dates)
-        return [(date - start).total_seconds() / 86400 for date in dates]
+        return [(date - start).total_seconds() / 86400 for date in dates], start
 
 
 def _date(cell: str, form: str | None) -> datetime | None:

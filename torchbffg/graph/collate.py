@@ -110,9 +110,9 @@ def with_common_fields(graphs: Iterable[Data]) -> list[Data]:
     columns = max((graph.y.shape[-1] for graph in graphs if "y" in graph), default=0)
     for name in _FIELDS:
         _complete(graphs, name, columns)
-    for name in ("names", "columns", "labels"):
+    for name in ("names", "columns", "labels", "subjects", "start_date"):
         for graph in graphs if any(name in graph for graph in graphs) else ():
-            graph[name] = graph.get(name, [""] * graph.num_nodes * (name == "names"))
+            graph[name] = graph.get(name, "" if name == "start_date" else [""] * graph.num_nodes * (name == "names"))
     return graphs
 
 

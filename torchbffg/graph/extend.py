@@ -1,6 +1,7 @@
 """A graph with more vertices, at which nothing is seen: the times or the tips to predict."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torchbffg.errors import require
+from torchbffg.formats import dates
 from torchbffg.graph.index import GraphIndex, index_of
 
 AnyGraph = TypeVar("AnyGraph", bound=Data)
@@ -59,16 +61,31 @@ def _place(graph: Data, name: str, rows: np.ndarray, given: Any, chosen: np.ndar
         field[rows] = values.reshape(count, *field.shape[1:])[chosen]
 
 
-def with_times(graph: AnyGraph, times: np.ndarray, x: Any, edge_attr: Any) -> AnyGraph:
+def with_forecast(graph: AnyGraph, steps: int) -> AnyGraph:
+    require(isinstance(steps, int) and steps > 0, f"steps must be a positive integer, not {steps!r}.")
+    start, lengths = graph.get("start_date"), _index_of_forest(graph).array("edge_length")
+
+    def ahead(old: np.ndarray) -> np.ndarray:
+        monthly = start and dates.by_months(start, old, steps)
+        gaps = next((gaps for gaps in (np.diff(old), lengths) if (gaps > 0).any()), np.ones(1))
+        gap = np.quantile(gaps[gaps > 0], 0.5, method="lower" if start else "linear")  # whole days stay whole
+        return np.array(monthly) if monthly else old[-1] + gap * np.arange(1, steps + 1)
+
+    return with_times(graph, ahead, None, None)
+
+
+def with_times(graph: AnyGraph, times_for: Callable[[np.ndarray], np.ndarray], x: Any, edge_attr: Any) -> AnyGraph:
+    """`times_for` gives the new times of a series from its old ones, and as many for each series."""
     index = _index_of_forest(graph)
     schedule, series = index.schedule, index.schedule.highest(index.schedule.children)
     require(schedule.is_series and len(schedule.parents) > 0, "with_times needs series. A tree takes with_tip.")
-    require(len(times) > 0 and bool(np.isfinite(times).all()), "The new times must be finite numbers.")
     rows: list[tuple[int, int, float, bool]] = []  # an old vertex, the number of a new time or −1, a time, is it split
     for root in schedule.roots:
         own = np.flatnonzero(series == root)
         own = own[np.argsort(schedule.depth[own])]
-        old, slack = index.times[own], 1e-12 * np.abs(times).max()
+        times = times_for(old := index.times[own])
+        require(len(times) > 0 and bool(np.isfinite(times).all()), "The new times must be finite numbers.")
+        slack = 1e-12 * np.abs(times).max()
         require(
             times.min() >= old[0] - slack, f"The time {times.min():g} is before {index.name(int(root))}, a first time."
         )
@@ -84,9 +101,10 @@ def with_times(graph: AnyGraph, times: np.ndarray, x: Any, edge_attr: Any) -> An
         number >= 0,
         np.cumsum(parents >= 0) - 1,
     )
-    for vertex in np.flatnonzero(new):
-        subject = index.name(series[like[vertex]]).rpartition(" ")[0] if index.names and len(schedule.roots) > 1 else ""
-        other.names[vertex] = f"{subject} {clock[vertex]:.10g}".strip()
+    shown = dates.as_text(graph.start_date, clock) if graph.get("start_date") else [f"{time:.10g}" for time in clock]
+    for vertex, root in zip(np.flatnonzero(new), series[like[new]]):
+        subject = index.name(root).rpartition(" ")[0] if index.names and len(schedule.roots) > 1 else ""
+        other.names[vertex] = f"{index.subject_of[root] if index.subjects else subject} {shown[vertex]}".strip()
     if "edge_attr" in other:
         other.edge_attr[edge_of[new & ~split]] = torch.nan
     _place(other, "x", np.flatnonzero(new), x, number[new], len(times))

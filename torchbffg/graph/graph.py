@@ -15,6 +15,7 @@ from torchbffg.errors import DataWarning, InputError, listing
 from torchbffg.formats import newick
 from torchbffg.formats.alignments import Alignment
 from torchbffg.formats.names import Matcher
+from torchbffg.formats.subjects import read_subjects
 from torchbffg.formats.table import Table
 from torchbffg.graph import collate, extend, observe
 from torchbffg.graph.index import index_of, note_move
@@ -52,6 +53,7 @@ class Graph(Data):
         edge_type [edges], vertex_type [vertices]: choose among several transitions and observations.
         edge_attr [edges, c], x [vertices, c], graph_attr [1, c]: covariates.
         time [vertices]: read at the roots, as their start times; zero if absent.
+        subjects, start_date: from `from_series`, the name of each chain, and the ISO date at time zero.
 
     Example:
         >>> graph = Graph.from_newick("((a:1,b:1):1,c:2);").observe({"a": 0.1, "b": 0.3, "c": -1.0})
@@ -189,28 +191,33 @@ class Graph(Data):
         se: Mapping[str, str] | None = None,
         date_format: str | None = None,
         covariates: Sequence[str] = (),
+        subjects: Sequence[str] | None = None,
     ) -> "Graph":
         """A chain from a table with a column of times, in any order; one chain for each subject, if there are several.
 
         Rows with the same time are repeated measurements. Dates become days since the earliest. See `observe`.
         The `covariates` of each time are also those of the edge that starts there.
+
+        The chains are in the order of `graph.subjects`: numbers by their value, and then text by its characters. That
+        is the order of a Pyro plate over them. `subjects` lists them all in another order.
         """
         table = table if isinstance(table, Table) else Table.from_frame(table)
         table = table.fitting(lambda reading: reading.has(time, subject))
         keys = [table.find(name) for name in (time, subject) if name is not None]
-        owners = [""] * len(table.rows) if subject is None else table.cells(keys[1])
-        if subject is not None and "" in owners:
-            table.fail(owners.index(""), keys[1], "names no subject. Fill it in on every row.")
-        points = list(zip(owners, table.times(keys[0], date_format)))
-        shown = dict(zip(points, table.cells(keys[0])))
+        table.refuse_totals_and_units(keys)
+        owners, order = ([0] * len(table.rows), [""]) if subject is None else read_subjects(table, keys[1], subjects)
+        times, start_date = table.clock(keys[0], date_format)
+        shown = dict(zip(points := list(zip(owners, times)), table.cells(keys[0])))
         number = {point: i for i, point in enumerate(sorted(shown))}
         who, when = (np.array(part) for part in zip(*number))
         parents = np.where(np.append(False, who[1:] == who[:-1]), np.arange(len(when)) - 1, -1)
-        names = [f"{point[0]} {shown[point]}".strip() for point in number]
+        names = [f"{order[point[0]]} {shown[point]}".strip() for point in number]
         graph = cls.from_parents(parents, np.diff(when, prepend=when[0]), names=names, time=when)
+        graph.subjects, graph.start_date = order if subject else None, start_date and start_date.isoformat()
         vertices, given = [number[point] for point in points], list(map(table.find, covariates))
-        fields = observe.as_fields(observe.from_table(table, keys + given, columns, states, se), vertices, len(when))
-        fields |= observe.covariates_of(table, given, vertices, len(when))
+        values = observe.from_table(table, keys + given, columns, states, se)
+        fields = observe.as_fields(values, vertices, len(when))
+        fields |= observe.covariates_of(table, given, vertices, len(when), values.measured)
         return graph._with(fields | ({"edge_attr": fields["x"][parents[parents >= 0]]} if given else {}))
 
     def _with(self, fields: dict[str, Any]) -> "Graph":
@@ -270,10 +277,12 @@ class Graph(Data):
             wanted = [columns] if isinstance(columns, str) else columns or ()
             data = data.fitting(lambda table: (table.has(key, *wanted), max(observe.matches(table, matcher))))
             column = observe.key_column(data, matcher) if key is None else data.find(key)
+            if not drop_unmatched:
+                data.refuse_totals_and_units([column], matcher.candidates)
             rows, vertices = observe.match_rows(data.cells(column), matcher, data.source, drop_unmatched)
             table, given = data.subset(rows), list(map(data.find, covariates))
             values = observe.from_table(table, [column, *given], columns, states, se)
-            extra = observe.covariates_of(table, given, vertices, index.size)
+            extra = observe.covariates_of(table, given, vertices, index.size, values.measured)
         else:
             rows, vertices = observe.match_rows(data.names, matcher, data.source, drop_unmatched)
             values, extra = observe.from_sets(data.allowed[rows], labels=data.labels), {}
@@ -308,7 +317,15 @@ class Graph(Data):
 
         `x` and `edge_attr` have a row for each time: the covariates of its vertex, and of a new edge into it.
         """
-        return extend.with_times(self, _floats(times, "times").flatten().numpy(force=True), x, edge_attr)
+        given = _floats(times, "times").flatten().numpy(force=True)
+        return extend.with_times(self, lambda _: given, x, edge_attr)
+
+    def with_forecast(self, steps: int) -> "Graph":
+        """A copy of these series, each with so many unseen vertices after its own last time, at its median spacing.
+
+        A dated series whose gaps are whole months goes on by the calendar.
+        """
+        return extend.with_forecast(self, steps)
 
     def with_tip(
         self, name: str, sister: str | int, before: float, length: float | None = None, x: Any = None

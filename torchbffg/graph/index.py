@@ -11,6 +11,7 @@ from torch_geometric.data import Data
 
 from torchbffg import _decisions, _private
 from torchbffg._modes import seeing_through
+from torchbffg._precision import has_float64, widened
 from torchbffg.errors import InputError
 from torchbffg.graph.host import HostCopies
 from torchbffg.graph.schedule import Schedule
@@ -19,6 +20,7 @@ _FIELDS = (
     *("edge_index", "edge_length", "edge_has_length", "edge_is_split", "edge_type", "vertex_type", "time", "batch"),
     *("y", "y_se", "allowed", "repeat_index", "repeat_y", "repeat_se", "repeat_allowed"),
 )
+_DESCRIPTIONS = ("num_nodes", "names", "labels", "columns", "subjects", "start_date")
 SCHEDULE = "_schedule"  # under this name a graph may bring a schedule that was made elsewhere
 Value = TypeVar("Value")
 
@@ -41,11 +43,15 @@ class GraphIndex:
         self.device = fields["edge_index"].device
         self.size = _size(graph, host)
         names = graph.get("names")
-        self.names = [n for part in names for n in part] if names and isinstance(names[0], list) else names
+        self.names = [n for part in names for n in part] if names and isinstance(names[0], list) else copy.copy(names)
+        self.column_names, subjects = copy.copy(graph.get("columns")), graph.get("subjects") or []
+        self.start_date = start if isinstance(start := graph.get("start_date"), str) else ""
+        self.subjects: list[str] = [s for own in subjects for s in (own if isinstance(own, list) else [own])]
         labels = graph.get("labels") or []
-        self.labels = max(labels, key=len) if labels and isinstance(labels[0], list) else labels
+        self.labels = max(labels, key=len) if labels and isinstance(labels[0], list) else list(labels)
         shape, given = (self.size, self.array("edge_index"), self.optional("edge_length")), graph.__dict__.get(SCHEDULE)
         self.schedule: Schedule = given if given and given.fits(*shape) else Schedule(*shape, self.name)
+        self.subjects = self.subjects if len(self.subjects) == len(self.schedule.roots) else []
         self.graph_of = self.optional("batch")
         self.graphs = 1 if self.graph_of is None else int(self.graph_of.max()) + 1
         floats = [fields[name].dtype for name in ("edge_length", "y") if name in fields]
@@ -64,6 +70,8 @@ class GraphIndex:
     def tensor(self, array: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
         """On the graph's device. The copy to a GPU joins its queue, and is not waited for."""
         values = torch.as_tensor(array, dtype=dtype, device="cpu")
+        if values.dtype == torch.float64 and not has_float64(self.device):
+            values = values.float()
         return values if self.device.type == "cpu" else values.to(self.device, non_blocking=self.device.type == "cuda")
 
     def check_unchanged(self) -> None:
@@ -75,6 +83,10 @@ class GraphIndex:
 
         if copies := self._copies or HostCopies():
             _decisions.unless("graph unchanged", copies.agree_with(self.fields), complain)
+
+    def as_data(self, **changed: Tensor) -> Data:
+        """A graph with the fields that this was made from, but for those that are `changed`."""
+        return Data(num_nodes=self.size, names=self.names, labels=self.labels, **self.fields | changed)
 
     def name(self, vertex: int) -> str:
         named = self.names and len(self.names) == self.size and self.names[vertex]
@@ -100,7 +112,7 @@ class GraphIndex:
             return self.tensor(self.times)
         lengths, inner = self.tensor(self.schedule.length_into), np.flatnonzero(self.schedule.in_degree)
         if "edge_length" in self.fields:
-            lengths[inner] = self.fields["edge_length"][self.schedule.incoming[self.schedule.first[inner]]].double()
+            lengths[inner] = widened(self.fields["edge_length"][self.schedule.incoming[self.schedule.first[inner]]])
         return cast(Tensor, self.schedule.times(self.fields.get("time"), lengths))
 
     @property
@@ -112,6 +124,16 @@ class GraphIndex:
     @property
     def graph_ids(self) -> np.ndarray:
         return np.zeros(self.size, np.int64) if self.graph_of is None else self.graph_of
+
+    @property
+    def subject_of(self) -> list[str]:
+        """The subject of each vertex, where there are `subjects`."""
+
+        def find() -> list[str]:
+            series = np.searchsorted(self.schedule.roots, self.schedule.highest(self.schedule.children))
+            return [self.subjects[number] for number in series]
+
+        return self.keep("subjects", find)
 
     def vertices_of_type(self, kind: int | None) -> np.ndarray:
         """All vertices, if `kind` is None."""
@@ -183,13 +205,10 @@ def index_of(graph: Data) -> GraphIndex:
     copies = None if wrapped or all(x.is_cpu for x in fields.values()) else HostCopies.of(graph)
     host = {name: x.cpu() for name, x in fields.items()} if copies is None else copies.read(fields)
     if wrapped or any(tensor.requires_grad for tensor in fields.values()):
-        return GraphIndex(graph, fields, host, None)  # what it keeps would hold on to this call's gradients
-    fingerprint = [
-        stored.get("num_nodes"),
-        stored.get("names"),
-        stored.get("labels"),
-        torch.is_inference_mode_enabled(),
-    ]
+        own = {name: x.clone() for name, x in fields.items()}
+        host = {name: own[name] if x.is_cpu else host[name] for name, x in fields.items()}
+        return GraphIndex(graph, own, host, None)  # what it keeps would hold on to this call's gradients
+    fingerprint = [*map(stored.get, _DESCRIPTIONS), torch.is_inference_mode_enabled()]
     fingerprint += [(name, x.shape, x.dtype, x.device) for name, x in fields.items()]
     index = graph.__dict__.get("_index")
     if index is None or index.fingerprint != fingerprint or not all(map(_same_bytes, index.snapshot, host.values())):

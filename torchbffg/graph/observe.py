@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -34,6 +34,11 @@ class Values(NamedTuple):
     allowed: np.ndarray | None = None
     columns: list[str] | None = None
     labels: list[str] | None = None
+
+    @property
+    def measured(self) -> np.ndarray:
+        """Whether each row holds a value or a set of states."""
+        return cast(np.ndarray, ~np.isnan(self.y).all(1) | (self.allowed is not None and self.allowed.any((1, 2))))
 
 
 def from_sets(allowed: np.ndarray, **described: Any) -> Values:
@@ -163,14 +168,33 @@ def from_table(
     return Values(y, np.nan_to_num(spread), columns=names)
 
 
-def covariates_of(table: Table, columns: Sequence[int], vertices: Sequence[int], size: int) -> dict[str, Any]:
-    """The field x, which is NaN at a vertex with no row; nothing if there are no such columns."""
+def covariates_of(
+    table: Table, columns: Sequence[int], vertices: Sequence[int], size: int, measured: np.ndarray
+) -> dict[str, Any]:
+    """The field x, which is NaN at a vertex with no row; nothing if there are no such columns.
+
+    The rows of one vertex may each give some of its covariates, as the row of a dose does beside that of a sample.
+    `measured` says which rows hold an observation.
+    """
     if not columns:
         return {}
     rows, x = np.array([table.numbers(column) for column in columns]).T, np.full((size, len(columns)), np.nan)
-    x[vertices] = rows
-    for row, column in np.argwhere(~np.isclose(x[vertices], rows, 0, 0, equal_nan=True))[:1]:
-        table.fail(row, columns[column], "differs from another row of this tip or time, but a covariate has one value.")
+    for column, (values, own) in enumerate(zip(rows.T, x.T)):
+        where, given = np.asarray(vertices), ~np.isnan(values)
+        fillers = measured & (values == 0) & np.isin(where, where[given & ~measured & (values != 0)])
+        if fillers.any():
+            line, name = table.lines[fillers.argmax()], table.columns[columns[column]]
+            warnings.warn(
+                f"{table.source}, line {line}: the 0 in column {name!r} "
+                "gives way to the value in a row of the same time that holds no observation.",
+                DataWarning,
+                stacklevel=3,
+            )
+        given &= ~fillers
+        own[where[given]] = values[given]
+        for row in np.flatnonzero(given & (own[where] != values))[:1]:
+            problem = "differs from another row of this tip or time, but a covariate has one value. Leave one blank."
+            table.fail(row, columns[column], problem)
     return {"x": x}
 
 
@@ -228,10 +252,10 @@ def match_rows(
 
 
 def as_fields(values: Values, vertices: Sequence[int] | np.ndarray, size: int) -> dict[str, Any]:
-    """A vertex's first row is its y. Any others are repeated measurements."""
-    vertex = np.asarray(vertices, np.int64)
-    first = np.unique(vertex, return_index=True)[1]
-    repeats = np.setdiff1d(np.arange(len(vertex)), first)
+    """A vertex's first row that holds anything is its y. Any others that do are repeated measurements."""
+    vertex, measured = np.asarray(vertices, np.int64), np.flatnonzero(values.measured)
+    first = measured[np.unique(vertex[measured], return_index=True)[1]]
+    repeats = np.setdiff1d(measured, first)
     fields: dict[str, Any] = {
         "columns": values.columns,
         "labels": values.labels,

@@ -110,11 +110,12 @@ class Readings:
                 message = f"{kernel} reads the labels {listing(self.index.labels)} as the numbers 0, 1, …."
                 warnings.warn(f"{message} For a discrete trait, use a JumpChain.", DataWarning, stacklevel=2)
 
-        self.keep(("use", errors, sets, labels), check)
+        self.keep(("use", kernel, errors, sets, labels), check)
 
     def keep(self, key: Hashable, make: Callable[[], Value]) -> Value:
         if key not in self._kept:
-            self._kept[key] = for_certain(make)
+            with torch.set_grad_enabled(self.y.requires_grad):  # so that it is the same whoever asks first
+                self._kept[key] = for_certain(make)
         return cast(Value, self._kept[key])
 
     def latest(self, key: Hashable, make: Callable[[], Value]) -> Value:
@@ -141,10 +142,18 @@ class Readings:
     @cached_property
     def informative(self) -> np.ndarray:
         """The rows in which a value or a set of states is seen."""
-        seen = self.seen.flatten(1).any(1)
-        return np.flatnonzero(
-            (seen if self.allowed is None else seen | self.allowed.flatten(1).any(1)).numpy(force=True)
-        )
+        seen = self.seen_on_host.flatten(1).any(1)
+        return np.flatnonzero((seen if self.allowed is None else seen | self.allowed.flatten(1).any(1).cpu()).numpy())
+
+    def _subset(self, rows: np.ndarray) -> tuple["Readings", Tensor]:
+        chosen = self.index.tensor(rows)
+        other = self._derived(lambda x: x[chosen], lambda x: x[chosen])
+        other.vertex, other.rows, other.seen_on_host = self.vertex[rows], self.rows[chosen], self.seen_on_host[rows]
+        return other, chosen
+
+    def seen_rows(self) -> tuple["Readings", Tensor]:
+        """The readings without the rows in which nothing is seen, and the rows that are left."""
+        return self.keep("seen rows", lambda: self._subset(self.informative))
 
     def _rows_of(self, vertices: np.ndarray) -> np.ndarray:
         """The rows at these vertices in which something is seen."""
@@ -164,9 +173,7 @@ class Readings:
         def make() -> tuple[Readings, Tensor, Tensor] | None:
             if not len(rows := self._rows_of(vertices)):
                 return None
-            chosen, order = self.index.tensor(rows), np.argsort(vertices)
-            other = self._derived(lambda x: x[chosen], lambda x: x[chosen])
-            other.vertex, other.rows = self.vertex[rows], self.rows[chosen]
+            (other, chosen), order = self._subset(rows), np.argsort(vertices)
             return other, chosen, self.index.tensor(order[np.searchsorted(vertices[order], other.vertex)])
 
         return self.keep(vertices.tobytes(), make) if self.own <= _KEPT_SUBSETS else make()

@@ -1,6 +1,8 @@
 """The kinds of guide, what each can be used for, and the signs that the linearised one is not enough."""
 
+import contextlib
 import dataclasses
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -15,13 +17,16 @@ from torchbffg.guides.mixture import mix_guides, mixture_obstacle
 from torchbffg.kernels.base import Kernel
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.product import simple_parts
-from torchbffg.sweeps.backward import Filtered, Steering, unconditioned
+from torchbffg.sweeps.auxiliary import AuxiliaryFamily
+from torchbffg.sweeps.backward import Filtered, Steering, filter_backward, unconditioned
 from torchbffg.sweeps.forward import guide_forward
 from torchbffg.sweeps.process import Paths, Process
 
 GUIDES = ("auto", "linearised", "lattice", "mixture", "bootstrap")
 _RIVAL_ROUNDS = 5
 _DISPERSAL = 3.0  # a start well beyond a mode descends to it, where one nearby is drawn to its neighbours
+_TAIL = 2.0  # standard deviations of the guided paths, at which the tails of the posterior are looked at
+_DIFFUSE = 50.0  # times the typical move along an edge: no lattice over such a spread can resolve that move
 _APART = 4.0  # standard deviations of the guided paths: a mode further away than this is never visited
 
 
@@ -89,6 +94,18 @@ def prior_cloud(linearised: Filtered) -> Paths:
     return guided_cloud(unconditioned(linearised.process))
 
 
+def without_diffuse_states(linearised: Filtered, cloud: Paths) -> Paths:
+    """Near a diffuse root a filter's states are too far apart for a lattice. They are held to the others' range."""
+    free, (parents, children) = prior_cloud(linearised).states, linearised.plan.index.fields["edge_index"]
+    move = (free[children] - free[parents]).square().nanmean((0, 1), keepdim=True).sqrt()
+    diffuse = cloud.states.std(1, keepdim=True) > _DIFFUSE * move
+    if not diffuse.any():
+        return cloud
+    others = cloud.states.masked_fill(diffuse, torch.nan)
+    low, high = others.nan_to_num(math.inf).amin((0, 1)), others.nan_to_num(-math.inf).amax((0, 1))
+    return _records.apply(lambda x: torch.where(low < high, x.clamp(low, high), x), cloud)
+
+
 def mixture_starts(linearised: Filtered, filtered_cloud: Paths | None) -> Paths:
     """Points far to all sides: of the unconditioned process, and of the states that a filter found likely."""
     clouds = [prior_cloud(linearised), *([filtered_cloud] if filtered_cloud else [])]
@@ -113,7 +130,27 @@ def _reach(linearised: Filtered, count: int) -> tuple[Tensor, Tensor]:
 def share_unvisited(linearised: Filtered, cloud: Paths) -> float:
     """The largest share of the cloud, at any vertex, that lies where the guide never goes."""
     centre, reach = _reach(linearised, 256)
-    return float(((cloud.states - centre).abs() > reach).double().mean(1).max())
+    return float(((cloud.states - centre).abs() > reach).float().mean(1).max())
+
+
+@torch.no_grad()
+def widening_in_the_tails(linearised: Filtered) -> float:
+    """How many times wider the guided paths spread, at some vertex, if the observations are fitted in their tails.
+
+    A count of zero says only that the state is low. Its quadratic stand-in also says that it is not very low, so the
+    guide never visits a part of the posterior, and the weights cannot show that.
+    """
+    reference, widest = linearised.auxiliary.reference, 1.0
+    fitted = any(own.rule.traits.linearises for own in linearised.process.observations)
+    if reference is None or not fitted or not linearised.plan.smooth:
+        return widest
+    family, (_, reach) = AuxiliaryFamily(linearised.process, linearised.auxiliary.form), _reach(linearised, 32)
+    for side in (_TAIL, -_TAIL):
+        with contextlib.suppress(NumericalError):
+            there = family.about(reference._replace(states=reference.states + side / _APART * reach))
+            other = dataclasses.replace(linearised.auxiliary, likelihoods=there.likelihoods, evidence=there.evidence)
+            widest = max(widest, float((_reach(filter_backward(other), 32)[1] / reach).nan_to_num(1, 1, 1).max()))
+    return widest
 
 
 @torch.no_grad()
@@ -133,13 +170,17 @@ def has_rival(linearised: Filtered, cloud: Paths, sides: Sequence[float] = (0, _
         far = middle + side * (x - middle).square().nanmean(axis, keepdim=True).sqrt()
         return torch.where(plan.space.real(x) & far.isfinite(), far, first) if side else first
 
-    for side in sides:
-        start = _records.apply(partial(start_at, side), cloud)
-        how = Linearisation(_RIVAL_ROUNDS, patience=0, reference=start)
-        try:
+    def stays_away(start: Paths) -> bool:
+        """Most starts come within reach at once, and are then not followed any further."""
+        for rounds in (0, _RIVAL_ROUNDS):
+            how = Linearisation(rounds, patience=0, reference=start)
             rival = guided_cloud(refine(linearised.process, how, linearised.auxiliary.form), 16).states
-        except NumericalError:
-            continue
-        if ((rival.mean(1, keepdim=True) - centre).abs() > reach).any():
-            return True
+            if not ((rival.mean(1, keepdim=True) - centre).abs() > reach).any():
+                return False
+        return True
+
+    for side in sides:
+        with contextlib.suppress(NumericalError):
+            if stays_away(_records.apply(partial(start_at, side), cloud)):
+                return True
     return False

@@ -68,7 +68,7 @@ def filter_on_lattice(linearised: Filtered, cloud: Paths, fineness: int) -> Filt
     others = [(observations, None) for observations in process.observations if not observations.rule.traits.exact]
 
     def seen(vertices: Tensor, y: Tensor) -> Tensor | None:
-        with _private.unvalidated():  # a lattice reaches further than the process does
+        with _private.unvalidated:  # a lattice reaches further than the process does
             return observation_terms(others, vertices.numpy(force=True), y)
 
     def pull(edges: GaussianAuxiliary, starts: Frame, ending: Ending) -> LatticeGuide:
@@ -137,4 +137,4 @@ def share_at_border(laid_over: Paths, visited: Paths) -> float:
         for a, b in zip(laid_over.points, visited.points)
         if a is not None and b is not None
     ]
-    return max(float((frame_around(a).unit(b).abs() > _BORDER).any(-1).double().mean(1).max()) for a, b in pairs)
+    return max(float((frame_around(a).unit(b).abs() > _BORDER).any(-1).float().mean(1).max()) for a, b in pairs)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchbffg import _records
 from torchbffg._decisions import holds
+from torchbffg._linalg import median
 from torchbffg.errors import NumericalError, require
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
 from torchbffg.sweeps.backward import Filtered, filter_backward, unconditioned
@@ -98,6 +99,8 @@ def _play(auxiliary: Auxiliary, noise: Tensor) -> tuple[Filtered, _Round]:
         paths, weights = reference, [(filtered.plan.layout.roots, noise.new_full((1, *lanes), math.nan))]
     pieces = [(rows, terms.detach().masked_fill(terms == -math.inf, -_MISS)) for rows, terms in weights]
     totals = filtered.totals.detach() + filtered.plan.per_graph(pieces, lanes)
+    if paths.states.requires_grad and not holds("no reference path is NaN", totals == totals):
+        paths = _records.apply(Tensor.detach, paths)  # a NaN would spoil the gradient, and any guide is a valid one
     return filtered, _Round(reference, paths, totals.nan_to_num(-math.inf, -math.inf, -math.inf))
 
 
@@ -247,7 +250,7 @@ def _settle(family: AuxiliaryFamily, start: Paths | None, how: Linearisation) ->
             best = _blend(plan, *_records.apply(Tensor.detach, (best, last.reference)), better)
         top = torch.maximum(top, last.merit)
     tolerance = _tolerance(plan)
-    spread = (last.log_weight - last.log_weight.median(1, keepdim=True).values).abs().median(1, keepdim=True).values
+    spread = median((last.log_weight - median(last.log_weight, 1)).abs().nan_to_num(math.inf, math.inf), 1)
     settled = (top - last.merit < tolerance) & (change < tolerance) & (spread < tolerance)
     if not all(traits.smooth for traits in plan.traits):  # paths that jump cannot be blended, so there is no search
         settled = torch.ones_like(settled)

@@ -24,7 +24,7 @@ from torchbffg.sweeps.backward import Filtered, Steering
 from torchbffg.sweeps.evidence import exact_evidence
 from torchbffg.sweeps.forward import guide_forward, observation_terms
 from torchbffg.sweeps.plan import Plan
-from torchbffg.sweeps.process import Paths, bind
+from torchbffg.sweeps.process import Paths, rebind
 
 _DEFENCE = 0.1  # costs a ninth of the particles where the components are right, and bounds the weights where not
 _FEWEST, _MOST = 8, 96  # components
@@ -127,9 +127,8 @@ def _components(linearised: Filtered, cloud: Paths) -> Filtered:
     chosen = torch.linspace(0, cloud.states.shape[1] - 1, count, device=plan.like.device).long()
 
     starts = _records.apply(lambda x: x.index_select(1 + x.dim() - dims, chosen).unsqueeze(1 + x.dim() - dims), cloud)
-    batched = bind(
-        process.parts._replace(batch_shape=(count, *plan.batch_shape), engine="auto", components=True), process.graph
-    )
+    parts = process.parts._replace(batch_shape=(count, *plan.batch_shape), engine="auto", components=True)
+    batched = rebind(process, parts)
     return refine(batched, Linearisation(_ROUNDS, paths=8, patience=0, detach=True, reference=starts))
 
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchbffg import _modes, _private
 from torchbffg._decisions import holds
 from torchbffg._linalg import diagonal
+from torchbffg._precision import widened
 from torchbffg.errors import ReliabilityWarning
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.product import simple_parts
@@ -73,7 +74,7 @@ def _centre_spread(plan: Plan, centres: Tensor) -> Tensor:
 
 def _imbalance(H: Tensor, spread: Tensor) -> Tensor:
     """How many times ε is lost in these matrices: largest eigenvalue over smallest, by Gershgorin's bound."""
-    scaled = (H * spread * spread.unsqueeze(-1)).abs().double()
+    scaled = widened((H * spread * spread.unsqueeze(-1)).abs())
     largest, smallest = diagonal(scaled).amax(-1), (2 * diagonal(scaled) - scaled.sum(-1)).amin(-1).clamp_min(0)
     lost = largest / (1 + smallest) + torch.finfo(H.dtype).eps * largest
     return lost.square().sum(0).sqrt().amax()  # the errors of the vertices add as random ones do

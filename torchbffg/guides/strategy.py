@@ -65,6 +65,7 @@ class Deferred:
     @cached_property
     @isolated
     def careful(self) -> Filtered:
+        self.process.parts.snapshot.require_unchanged()
         with torch.set_grad_enabled(self.totals is None):
             return checked_filter(self.process, self._how)
 

@@ -7,7 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,14 +18,18 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchbffg import _private
+from torchbffg._linalg import median
+from torchbffg._random import preserved, reseed, seeded
+from torchbffg.engines.fused.tape import again_if_a_tape_is_wrong, tapes_allowed
 from torchbffg.errors import ReliabilityWarning, listing, require
 from torchbffg.infer import workers
-from torchbffg.infer.fitted import Fitted, seeded
+from torchbffg.infer.fitted import Fitted
 from torchbffg.infer.gibbs import Gibbs, needs_gibbs
 from torchbffg.infer.hamiltonian import Hamiltonian, travel_together
 from torchbffg.infer.marginal import PseudoMarginal
 from torchbffg.infer.names import described
 from torchbffg.infer.posterior import Posterior
+from torchbffg.infer.resuming import checked_identity
 from torchbffg.infer.sampler import Sampler
 from torchbffg.infer.stored import load_checkpoint, save_checkpoint, stored_kernels
 from torchbffg.infer.target import FAILURES, Target
@@ -47,7 +51,7 @@ class _Chain(NamedTuple):
 def _typical_target(model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> tuple[Target, Tensor]:
     with seeded(0):
         target = Target(model, args, kwargs)
-        return target, target.prior_draws(9).median(0).values
+        return target, median(target.prior_draws(9), 0)[0]
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,14 @@ class _Job:
     seed: int
     folder: Path | None
     interval: float
+    identity: Mapping[str, Tensor] = field(default_factory=dict)  # of the posterior, to store with each chain
+    taped: bool = True
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        kernel = self.kernel
+        about_kernel = {"kernel": type(kernel).__name__, "particles": kernel.particles, "paths": kernel.paths}
+        return {"seed": self.seed, "warmup": self.warmup} | about_kernel
 
     def run(self, number: int, report: Report) -> _Chain:
         return self.together([number], report)[number]
@@ -69,7 +81,7 @@ class _Job:
         kernels = {chain: copy.copy(self.kernel) if chains[1:] else self.kernel for chain in chains}
         draws: dict[int, Draws] = {chain: {} for chain in chains}
         running = {chain: self._iterations(kernels[chain], chain, draws[chain], report) for chain in chains}
-        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning), tapes_allowed(self.taped):
             while running := {chain: rest for chain, rest in running.items() if next(rest, False)}:
                 if len(running) > 1:
                     travel_together([kernels[chain] for chain in running])
@@ -104,18 +116,11 @@ class _Job:
 
     def _iterations(self, kernel: Sampler, chain: int, result: Draws, report: Report) -> Iterator[bool]:
         """Pauses before each. The draws depend on the seed and the chain's number, not on where or when it runs."""
-        torch.manual_seed(int(np.random.SeedSequence([self.seed, chain]).generate_state(1)[0]))
+        reseed(int(np.random.SeedSequence([self.seed, chain]).generate_state(1)[0]))
         path = self.folder and self.folder / f"chain{chain}.npz"
-        settings = {
-            "seed": self.seed,
-            "warmup": self.warmup,
-            "kernel": type(kernel).__name__,
-            "particles": kernel.particles,
-            "paths": kernel.paths,
-        }
         draws: dict[str, list[Tensor]] = {}
         if path and path.exists():
-            saved = load_checkpoint(path, settings)
+            saved = load_checkpoint(path, self.settings)
             kernel.resume(saved, self.warmup, *self.args, **self.kwargs)
             draws = {name.removeprefix("draws/"): [x] for name, x in saved.items() if name.startswith("draws/")}
         else:
@@ -129,9 +134,9 @@ class _Job:
             report(chain, step + 1)
             if path and (time.monotonic() - last > self.interval or step + 1 == total):
                 draws = {name: [torch.cat(x)] for name, x in draws.items()}
-                save_checkpoint(
-                    path, settings, kernel.checkpoint() | {f"draws/{name}": x[0] for name, x in draws.items()}
-                )
+                kernel.target.check_tapes()
+                kept = {f"draws/{name}": x[0] for name, x in draws.items()}
+                save_checkpoint(path, self.settings, kernel.checkpoint() | kept, self.identity)
                 last = time.monotonic()
         kernel.cleanup()
         result |= {name: torch.cat(x)[: self.samples].numpy() for name, x in draws.items()}
@@ -219,7 +224,8 @@ def sample_posterior(
     Args:
         model: the function, which gets a `Hamiltonian` kernel, or `Gibbs` on a large DAG of finite states; or a kernel.
         samples, warmup: iterations of each chain.
-        checkpoint: a folder to save each chain in, every `checkpoint_seconds`. Chains found there are continued.
+        checkpoint: a folder to save each chain in, every `checkpoint_seconds`. Chains found there are continued,
+            if they are of this model and these data. Otherwise it raises, and leaves them as they are.
 
     Example:
         >>> summary = sample_posterior(pyro_model, chains=1, progress=False).summary()
@@ -241,6 +247,8 @@ def sample_posterior(
         folder,
         checkpoint_seconds,
     )
+    if folder:
+        job = replace(job, identity=checked_identity(folder, job.kernel, job.settings, args, kwargs))
     shared = distributed.is_available() and distributed.is_initialized()
     own = list(range(chains))[distributed.get_rank() :: distributed.get_world_size()] if shared else list(range(chains))
     threads = torch.get_num_threads()
@@ -254,9 +262,10 @@ def sample_posterior(
                 disable=silent,
                 mininterval=0.3 if sys.stderr.isatty() else 10,
             ) as bar,
-            torch.random.fork_rng(devices=[]),
+            preserved(),
         ):
-            results = _run(job, own, 1 if shared else min(threads, len(own)), bar)
+            processes = 1 if shared else min(threads, len(own))
+            results = again_if_a_tape_is_wrong(lambda taped: _run(replace(job, taped=taped), own, processes, bar))
     finally:
         torch.set_num_threads(threads)
     if shared:
@@ -274,6 +283,7 @@ def sample_posterior(
         {n: x for n, x in draws.items() if n in hidden},
         tuple(results[chain].divergences for chain in range(chains)),
         fitted,
+        fitted.target.subject_axes,
     )
     if sum(posterior.divergences) > _MOST_DIVERGENT * chains * samples:
         message = (
@@ -286,9 +296,9 @@ def sample_posterior(
         results
     ) + _stuck(posterior.states):
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
-    if posterior.unmixed:
+    if unmixed := posterior.unmixed:
         message = (
-            f"The chains have not mixed in {listing(posterior.unmixed)} (R-hat above 1.05, or fewer than 100 "
+            f"The chains have not mixed in {listing(unmixed)} (R-hat above 1.05, or fewer than 100 "
             "effective draws). Do not use these estimates: "
             "run longer, or with the default sampler and no hand-made auxiliary."
         )

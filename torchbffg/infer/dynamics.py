@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchbffg import _records
-from torchbffg.engines.fused.tape import Taped
 from torchbffg.infer.maximise import Objective, value_and_slopes
 from torchbffg.infer.target import FAILURES, Guides, Point, Target
 
@@ -51,7 +50,7 @@ class Field:
         with_prior: bool = True,
     ) -> None:
         self.target, self.guides, self._show, self._with_prior = target, guides, show, with_prior
-        self.gradient, self._draw, self._names = Taped(self._gradient), Taped(self._shown), list[str]()
+        self.gradient, self._draw, self._names = target.taped(self._gradient), target.taped(self._shown), list[str]()
 
     def _point(self, u: Tensor, noise: Sequence[Tensor], guides: Guides | None = None) -> Point:
         return self.target.at(u, dict(zip(self.target.noisy, noise)), guides or self.guides)

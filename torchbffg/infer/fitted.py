@@ -4,6 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch_geometric.data import Data
 
 from torchbffg import _records
 from torchbffg._modes import isolated
+from torchbffg._snapshot import Snapshot
 from torchbffg.distributions import checks
 from torchbffg.distributions.checks import Checks
 from torchbffg.distributions.choice import best_particles
@@ -31,18 +33,13 @@ _IMPLAUSIBLE = 10.0  # nats below what a normal approximation expects
 _STEP = 1e-3  # standard errors, in a difference
 
 
-@contextlib.contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        yield
-
-
 class Fitted:
-    """A model function with the graphs that it was fitted to, whatever its variables name by now."""
+    """A model function with its graphs and its variables as they were when it was fitted."""
 
     def __init__(self, target: Target) -> None:
-        self.target, self.graphs = target, {name: placement.graph for name, (_, placement) in target.models.items()}
+        self.graphs = {name: placement.graph.clone() for name, (_, placement) in target.models.items()}
+        self.target, self._snapshot = target, Snapshot(partial(target.function, *target.args, **target.kwargs))
+        target.function = partial(self._snapshot.call, target.function)
 
     @property
     def most_points(self) -> int:
@@ -53,7 +50,7 @@ class Fitted:
         """The points u + root·z, but for those that the likelihood rules out, as it may on a logarithmic scale."""
 
         def height(at: Tensor) -> float:
-            with self._on({}), contextlib.suppress(*FAILURES):
+            with self.on({}), contextlib.suppress(*FAILURES):
                 return float(self.target.at(at).log_likelihood())
             return -math.inf
 
@@ -74,7 +71,9 @@ class Fitted:
         return name or next(iter(self.graphs))
 
     @contextlib.contextmanager
-    def _on(self, graphs: Mapping[str, Data]) -> Iterator[None]:
+    def on(self, graphs: Mapping[str, Data]) -> Iterator[None]:
+        """Within this the target runs on the graphs of the fit, but for these others."""
+        self._snapshot.require_unchanged("fitted", "Read it before the change, or fit the model again.")
         token = replaced_graphs.set(self.graphs | dict(graphs))
         try:
             with torch.no_grad():
@@ -83,13 +82,13 @@ class Fitted:
             replaced_graphs.reset(token)
 
     def point(self, values: Mapping[str, Tensor]) -> Tensor:
-        with self._on({}):
+        with self.on({}):
             return self.target.unconstrained(
                 {n: values[n] for n in self.target.sites}, Target.flatten(self.target.sites)
             )
 
     def filtered(self, u: Tensor, name: str, graph: Data | None = None) -> Filtered:
-        with self._on({} if graph is None else {name: graph}):
+        with self.on({} if graph is None else {name: graph}):
             return self.target.at(u).filtered[name]
 
     def is_exact(self, u: Tensor, name: str) -> bool:
@@ -114,7 +113,7 @@ class Fitted:
         found = [checks.estimated(Particles(steer(one, how), DEFAULT_PARTICLES, None), 0) for one in processes]
         predicted, _, reliable = zip(*found)
         joined = _records.apply(lambda *each: torch.cat(each, 1), *predicted)
-        return first, joined, torch.stack(reliable).double().mean(0) > 0.5
+        return first, joined, torch.stack(reliable).float().mean(0) > 0.5
 
     def leave_one_out(self, points: Sequence[Tensor], name: str | None) -> Checks:
         first, found, usable = self.pointwise(points, self.named(name))
@@ -128,7 +127,7 @@ class Fitted:
         """The observed rows [rows, columns], and new data of the whole process for each θ."""
         found = []
         for u in points:
-            with self._on({}):
+            with self.on({}):
                 self.target.values(u)
                 model, placement = self.target.models[name]
                 free = unconditioned(process_of(model, placement.graph, placement.pairing))

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchbffg._modes import isolated
-from torchbffg.engines.fused.tape import Taped
 from torchbffg.errors import InputError, require
 from torchbffg.infer.chain_state import ChainState, Mode, within
 from torchbffg.infer.maximise import curvature, differentiated, normal_root, prior_spread
@@ -80,7 +79,7 @@ class Gibbs(Sampler):
     def _prepare(self, u: Tensor, places: Mapping[str, Tensor] | None = None) -> None:
         if reason := gibbs_obstacle(self.target, u):
             raise InputError(f"Gibbs cannot sample this model: {reason}. Use PseudoMarginal.")
-        self.noise, self._taped, self._strands, self._places = {}, Taped(self._tables), list[Strands](), {}
+        self.noise, self._taped, self._strands, self._places = {}, self.target.taped(self._tables), list[Strands](), {}
         for name, auxiliary in self.target.unfiltered(u).auxiliaries.items():
             plan, tables = auxiliary.process.plan, log_tables(auxiliary)
             own = self._places[name] = places[name].tolist() if places else strongest_parents(plan, tables)
@@ -166,6 +165,11 @@ class Gibbs(Sampler):
         self._prepare(self.chain.u, within(saved, "links/"))
         self._spread, plans = saved["spread"], self.target.plans
         self._start_at([saved[f"path/{name}"].to(plans[name].like.device) for name in self._places])
+
+    def is_possible(self) -> bool:
+        """Whether the model and the data allow the path that the chain holds."""
+        tables = self._tables(self.chain.u)[1:]
+        return all(bool(table[path.cells].isfinite().all()) for table, path in zip(tables, self._paths))
 
     def _evaluate(self) -> None:
         """Nothing is filtered."""

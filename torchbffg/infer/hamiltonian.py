@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbffg._modes import isolated
-from torchbffg.distributions.gradients import weights_jump
+from torchbffg.distributions.jumps import weights_jump
 from torchbffg.infer.chain_state import Acceptance, Mode, within
 from torchbffg.infer.dynamics import Field, Place, Request, all_at_once, follow
 from torchbffg.infer.marginal import PseudoMarginal

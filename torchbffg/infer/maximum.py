@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,35 +10,24 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchbffg._modes import isolated, with_autograd
-from torchbffg.distributions import scores
+from torchbffg._modes import isolated
+from torchbffg._random import seeded
 from torchbffg.distributions.checks import Checks
 from torchbffg.distributions.choice import checked_smc
-from torchbffg.distributions.gradients import weights_jump
-from torchbffg.distributions.laws import GuidedPath, PathLaw
-from torchbffg.distributions.predictions import Prediction
-from torchbffg.distributions.smc import Particles
-from torchbffg.distributions.weights import ADVICE, alive, effective_sample_size
-from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, listing, require
-from torchbffg.infer.fitted import Fitted, seeded
-from torchbffg.infer.maximise import Objective, ascend, curvature, differentiated, fresh_noise, with_gradient
-from torchbffg.infer.names import described, scalars, shown
-from torchbffg.infer.peaks import Landscape, Peak, distance
-from torchbffg.infer.score import Solution, needs_score, solve_score
-from torchbffg.infer.target import Guides, Point, Target, log_mean
+from torchbffg.distributions.laws import GuidedPath
+from torchbffg.distributions.predictions import Z_95, Prediction
+from torchbffg.distributions.weights import ADVICE
+from torchbffg.engines.fused.tape import again_if_a_tape_is_wrong, tapes_allowed
+from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, listing, require, suggest
+from torchbffg.infer.fitted import Fitted
+from torchbffg.infer.names import ByName, SubjectAxes, described, scalars, shown
+from torchbffg.infer.optimum import Optimum, find_optimum
+from torchbffg.infer.profiles import Interval, Profile
+from torchbffg.infer.surface import total_estimate
+from torchbffg.infer.target import Target
 
-_PASSES = 8  # each may move θ by one spread of its prior, and the start is within a few of those
-_CONTEST = 10.0  # nats: a peak of the bound that is lower by more is reported as it is, and not refined
 _CLOSE = 2.0  # nats: a rival within this lies inside the 95% likelihood region of one parameter
-_Weights = Callable[[Tensor], list[Tensor]]
-
-
-class _Summit(NamedTuple):
-    u: Tensor
-    log_likelihood: float
-    objective: Objective | None = None
-    effective: float = math.inf  # the fewest paths that carry the weight of any process
-    solution: Solution | None = None  # in place of the objective, on a large graph
+_MOST_UNCERTAINTY = 0.2  # the Monte Carlo error of a standard error, as a share of it
 
 
 class Rival(NamedTuple):
@@ -48,12 +37,9 @@ class Rival(NamedTuple):
     log_likelihood: float
 
 
-class _Normal(NamedTuple):
-    """The normal approximation in u. Its `root` has a column for each direction in which the likelihood bends."""
-
+class _Fit(NamedTuple):
     fitted: Fitted
-    u: Tensor
-    root: Tensor
+    optimum: Optimum
 
 
 @dataclass(frozen=True)
@@ -66,6 +52,7 @@ class Estimate:
         size: the number of free parameters.
         guided: each conditioned process at the estimate, for its smoothed states.
         rivals: the other local maxima that were found, best first, each with its `values` and `log_likelihood`.
+        intervals: for each number, its 95% interval from `low` to `high`, and the `method`: "Wald" or "profile".
     """
 
     values: dict[str, Tensor]
@@ -75,19 +62,25 @@ class Estimate:
     size: int
     guided: dict[str, GuidedPath]
     rivals: list[Rival] = field(default_factory=list)
-    _normal: _Normal | None = field(default=None, repr=False, compare=False)
+    _fit: _Fit | None = field(default=None, repr=False, compare=False)
+    intervals: dict[str, Interval] = field(default_factory=dict)
+    _subjects: SubjectAxes = field(default_factory=dict, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """A stored estimate holds its numbers, and neither the model function nor the `guided` processes."""
-        return vars(self) | {"_normal": None, "guided": {}}
+        return vars(self) | {"_fit": None, "guided": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """One that an earlier release stored lacks the later fields."""
+        vars(self).update({"rivals": [], "intervals": {}, "_subjects": {}} | state)
 
     def __copy__(self) -> "Estimate":
         return replace(self)
 
-    def _about(self) -> _Normal:
-        if self._normal is None:
+    def _about(self) -> _Fit:
+        if self._fit is None:
             raise InputError("This estimate was stored or made by hand, so it has no model. Fit it again.")
-        return self._normal
+        return self._fit
 
     @property
     def aic(self) -> float:
@@ -98,7 +91,8 @@ class Estimate:
     ) -> Prediction:
         """As `Posterior.predict`, with θ from the normal approximation. A parameter with no error is held fixed."""
         require(isinstance(draws, int) and draws > 0, f"draws must be a positive integer, not {draws!r}.")
-        fitted, u, root = self._about()
+        fitted, optimum = self._about()
+        u, root = optimum.u, optimum.root
         with seeded(seed):
             z = torch.randn(-(-min(draws, fitted.most_points) // 2), root.shape[1], dtype=u.dtype, device=u.device)
             z = z / z.square().mean(0).sqrt() if len(z) > 9 else z
@@ -110,18 +104,31 @@ class Estimate:
         with seeded(seed):
             return self.guided[self._about().fitted.named(name)].leave_one_out(**options)
 
+    @isolated
+    def profile(self, name: str, *, seed: int = 0) -> Profile:
+        """The profile log-likelihood of one number, named as in `summary`, with its 95% interval and a `plot()`."""
+        fitted, optimum = self._about()
+        keys = ByName(zip(scalars(self.values, subjects=self._subjects), scalars(self.values)), scalars(self.values))
+        alone = list(scalars({name: self.values[name]})) if name in self.values else []
+        require(name in keys or len(alone) == 1, f"There is no single number {name!r}. {suggest(name, keys)}")
+        key = keys[name] if name in keys else alone[0]
+        with seeded(seed), fitted.on({}), tapes_allowed(optimum.taped):
+            return replace(optimum.profile(key, seed), name=name)
+
     def summary(self) -> dict[str, dict[str, float]]:
-        errors = scalars(shown(self.standard_errors))
-        return {
-            name: {"estimate": float(value), "se": float(errors[name])}
-            for name, value in scalars(shown(self.values)).items()
-        }
+        """For each number: the estimate, its standard error `se`, and its 95% interval from `low` to `high`."""
+        values, rows = scalars(shown(self.values), subjects=self._subjects), []
+        for (name, value), error in zip(values.items(), scalars(shown(self.standard_errors)).values()):
+            estimate, se = float(value), float(error)
+            low, high, _ = self.intervals.get(name) or (estimate - Z_95 * se, estimate + Z_95 * se, "Wald")
+            rows.append((name, {"estimate": estimate, "se": se, "low": low, "high": high}))
+        return ByName(rows, scalars(shown(self.values)))
 
 
 def variance_of_states(estimate: Estimate, name: str) -> Tensor:
     """[vertices, d]: what the errors of the estimate add to the variance of the smoothed states."""
-    fitted, u, root = estimate._about()
-    return fitted.variance_from(u, root, name)
+    fitted, optimum = estimate._about()
+    return fitted.variance_from(optimum.u, optimum.root, name)
 
 
 @isolated
@@ -135,207 +142,88 @@ def maximum_likelihood(
 ) -> Estimate:
     """Maximise the likelihood of a Pyro model function that calls `condition`; `args` and `kwargs` are passed to it.
 
-    The priors give only the constraints, the scales and the starting points. If the model is not exact, this
-    maximises an importance-sampling estimate from `particles` paths on fixed noise, and fits the guide again as the
-    parameters move. On a large graph it follows the score instead, which it gets from MCMC on the paths. Standard
-    errors come from the observed information. It climbs from several starts, and warns if another maximum is nearly
-    as high.
+    The priors give only the constraints, the scales and the starting points. It climbs from several starts, and warns
+    if another maximum is nearly as high. If the model is not exact, it climbs on a fresh run of SMC at each point; on
+    a large graph it follows the score that MCMC on the paths gives. Standard errors come from the observed
+    information. Each interval is Wald's if the likelihood bears that out, and otherwise that of the profile.
 
     Args:
-        particles: paths for the estimate of a likelihood that is not exact.
+        particles: the fewest for an estimate of a likelihood that is not exact. More are used as they are needed.
         start: values of some sites to start from, in place of draws from the priors.
         seed: of those draws and of the noise.
 
     Example:
         >>> sigma = maximum_likelihood(pyro_model).values["sigma"]
     """
-    with seeded(seed):
-        target = Target(model, args, kwargs)
-        landscape = Landscape(target, start, with_prior=False)
-        require(
-            not target.reads_draws,
-            "maximum_likelihood cannot integrate a model function that uses the Draw of condition.",
-        )
-        if target.fixed_parameters:
-            warnings.warn(
-                f"maximum_likelihood holds {listing(dict.fromkeys(target.fixed_parameters))} fixed, as it estimates "
-                "sampled sites and not those of pyro.param. To estimate one, give it any prior with pyro.sample.",
-                DataWarning,
-                stacklevel=2,
-            )
-        spread, peaks = landscape.spread, landscape.explore(far=not start)
-        found = [
-            _summit(target, peak, spread, particles) for peak in peaks if peak.height >= peaks[0].height - _CONTEST
-        ]
-        best, *others = _distinct(found + [_Summit(peak.u, peak.height) for peak in peaks[len(found) :]], peaks[0].root)
-        u, information, slack = best.solution or _polish(best.objective, best.u, spread, target)
-        errors = _standard_errors(target, u, information, spread)
-        with torch.no_grad():
-            point = target.at(u)
-            target.review(point)
-            top, noise = _log_likelihood(point, 4 * particles)
-            rivals = [Rival(target.values(other.u), other.log_likelihood) for other in others]
-    if best.effective < 10:
-        message = (
-            f"At the estimate only {best.effective:.1f} of {particles} paths carry weight, so it and its errors are "
-            f"unreliable. {ADVICE} MCMC copes better."
-        )
-        warnings.warn(message, ReliabilityWarning, stacklevel=2)
-    if rivals and rivals[0].log_likelihood > top - _CLOSE - 2 * noise:
+
+    def fit(taped: bool) -> Estimate:
+        with seeded(seed), tapes_allowed(taped):
+            target = Target(model, args, kwargs)
+            optimum = find_optimum(target, start, particles, taped)
+            target.check_tapes()
+            with torch.no_grad():
+                return _reported(target, optimum, particles)
+
+    return again_if_a_tape_is_wrong(fit)
+
+
+def _reported(target: Target, optimum: Optimum, particles: int) -> Estimate:
+    """The estimate, after every warning that it calls for."""
+    if target.fixed_parameters:
         warnings.warn(
-            f"The likelihood has another maximum, at {described(shown(rivals[0].values))}, that is only "
-            f"{max(top - rivals[0].log_likelihood, 0):.2f} lower. The standard errors do not cover it: see `rivals`, "
-            "or use MCMC.",
-            ReliabilityWarning,
-            stacklevel=2,
+            f"maximum_likelihood holds {listing(dict.fromkeys(target.fixed_parameters))} fixed, as it estimates "
+            "sampled sites and not those of pyro.param. To estimate one, give it any prior with pyro.sample.",
+            DataWarning,
+            stacklevel=6,
         )
-    if slack > (0.1 if target.noisy else 1e-3):
-        warnings.warn(
-            f"The optimiser stopped about {slack:.2g} below the maximum. Give a better start, and check that "
-            "the model keeps its parameters as tensors: math.exp(p) and float(p) lose the gradient.",
-            ReliabilityWarning,
-            stacklevel=2,
-        )
-    guided = {name: GuidedPath(filtered) for name, filtered in point.filtered.items()}
-    values = {name: value.detach() for name, value in point.values.items()}
-    normal = _Normal(Fitted(target), u.detach(), _factor(information, spread)[0])
-    return Estimate(values, errors, top, noise, target.size, guided, rivals, normal)
-
-
-def _total(point: Point, runs: Mapping[str, Particles]) -> float:
-    return float(point.exact_part() + sum(point.weighted(name, run.estimate) for name, run in runs.items()))
-
-
-@torch.no_grad()
-def _log_likelihood(point: Point, particles: int) -> tuple[float, float]:
-    """With its Monte Carlo error."""
-    runs = {name: checked_smc(one, particles) for name, one in point.filtered.items() if not one.plan.exact}
-    variances = (run.variance.clamp_min(0) * point.powers.get(name, 1) ** 2 for name, run in runs.items())
-    return _total(point, runs), math.sqrt(sum(float(variance.sum()) for variance in variances))
-
-
-def _on_fixed_paths(target: Target, u: Tensor, frozen: Guides, particles: int) -> tuple[Objective, _Weights]:
-    """Where draws jump with θ, the paths are held fixed in place of their noise, and reweighted."""
-    with torch.no_grad():
-        guides = {name: one for name, one in target.at(u, guides=frozen).filtered.items() if not one.plan.exact}
-        paths = {name: PathLaw(one).sample((particles,)) for name, one in guides.items()}
-        proposed = {name: scores.log_probs(one, paths[name]) for name, one in guides.items()}
-
-    linearised = frozen._replace(steerings={})
-
-    def weigh(point: Point) -> list[Tensor]:
-        """[particles, *batch], with a last axis for the graphs of a batch. A path that missed weighs nothing."""
-        joints = {name: scores.log_joints(point.filtered[name], x) for name, x in paths.items()}
-        return [torch.where(q.isfinite(), joints[name] - q, -math.inf) for name, q in proposed.items()]
-
-    def objective(u: Tensor) -> Tensor:
-        point = target.at(u, guides=linearised)
-        exact = point.exact_part()
-        for name, w in zip(paths, weigh(point)):
-            batched = guides[name].plan.index.graph_of is not None
-            exact = exact + point.weighted(name, log_mean(w.movedim(-1, 0) if batched else w.unsqueeze(0)))
-        return exact
-
-    return differentiated(objective), lambda u: weigh(target.at(u, guides=linearised))
-
-
-def _on_fixed_noise(target: Target, guides: Guides, noise: Mapping[str, Tensor]) -> tuple[Objective, _Weights]:
-    return (
-        differentiated(lambda u: target.at(u, noise, guides).log_likelihood()),
-        lambda u: [draw.totals.movedim(1, 0) for draw in target.at(u, noise, guides).draws.values()],
+    point = target.at(optimum.u)
+    target.review(point)
+    runs = {name: checked_smc(one, 4 * particles) for name, one in point.filtered.items() if not one.plan.exact}
+    top, noise = total_estimate(point, runs)
+    values, subjects = {name: value.detach() for name, value in point.values.items()}, target.subject_axes
+    names = dict(zip(scalars(values), scalars(values, subjects=subjects)))
+    estimate = Estimate(
+        values,
+        optimum.standard_errors,
+        float(top),
+        noise,
+        target.size,
+        {name: GuidedPath(filtered) for name, filtered in point.filtered.items()},
+        [Rival(target.values(u), log_likelihood) for u, log_likelihood in optimum.rivals],
+        _Fit(Fitted(target), optimum),
+        ByName(((names[key], interval) for key, interval in optimum.intervals.items()), optimum.intervals),
+        subjects,
     )
+    for message in _doubts(estimate, optimum):
+        warnings.warn(message, ReliabilityWarning, stacklevel=6)
+    return estimate
 
 
-def _summit(target: Target, peak: Peak, spread: Tensor, particles: int) -> _Summit:
-    """Ascend in passes, each within a trust region about the θ that its guide was fitted at."""
-    u, steered = peak.u, bool(peak.guides.steerings)
-    if not target.noisy:
-        return _Summit(u, peak.height, _on_fixed_noise(target, peak.guides, {})[0])
-    with torch.no_grad():
-        smooth = target.smooth and not steered and not any(map(weights_jump, target.at(u).filtered.values()))
-        if smooth and target.size and needs_score(target, u, peak.guides):
-            solution = solve_score(target, u, spread)
-            point = target.at(solution.u)
-            runs = {name: Particles(one, particles, None) for name, one in point.filtered.items() if not one.plan.exact}
-            return _Summit(solution.u, _total(point, runs), solution=solution)
-    noise = fresh_noise(target, particles)
-    for _ in range(_PASSES if smooth else 3 * _PASSES):
-        guides = target.steered(u, target.freeze(u)) if steered else target.freeze(u)
-        objective, weights = (
-            _on_fixed_noise(target, guides, noise) if smooth else _on_fixed_paths(target, u, guides, particles)
+def _doubts(estimate: Estimate, optimum: Optimum) -> Iterator[str]:
+    top, rivals, (_, _, slack, uncertainty) = estimate.log_likelihood, estimate.rivals, optimum.solution
+    if flat := [name for name, row in estimate.summary().items() if row["se"] == math.inf]:
+        yield (
+            f"The likelihood is flat in {listing(flat)}: the estimate is at a boundary or the data do not determine "
+            "it, and it has no standard error. Its interval is that of the profile likelihood."
         )
-        before = with_gradient(objective, u)[0]
-        u, after = ascend(objective, u, spread, 30, 1e-6, reach=1.0 if smooth else 0.3)
-        if not after - before > 0.05:
-            break
-    with torch.no_grad():
-        effective = min(float(effective_sample_size(alive(w)).min()) if len(w) else 0.0 for w in weights(u))
-    return _Summit(u, after, objective, effective)
-
-
-def _distinct(summits: list[_Summit], root: Tensor) -> list[_Summit]:
-    """Best first, without those that lie within the errors of a better one."""
-    kept: list[_Summit] = []
-    for summit in sorted(summits, key=lambda one: (not (one.objective or one.solution), -one.log_likelihood)):
-        if all(distance(summit.u, better.u, root) > len(root) for better in kept):
-            kept.append(summit)
-    return kept
-
-
-def _factor(information: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
-    """A factor of the covariance over the directions in which the likelihood bends, and those in which it does not."""
-    values, vectors = torch.linalg.eigh(information * spread * spread[:, None])
-    bends, vectors = values > 1e-3, vectors * spread[:, None]
-    return vectors[:, bends] / values[bends].sqrt(), vectors[:, ~bends]
-
-
-def _inverse(information: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
-    root, flat = _factor(information, spread)
-    return root @ root.T, flat
-
-
-def _polish(objective: Objective | None, u: Tensor, spread: Tensor, target: Target) -> tuple[Tensor, Tensor, float]:
-    """Newton steps. Also gives the information, and the gain that one more step promises."""
-    assert objective is not None
-    single = any(site.dtype == torch.float32 for site in target.sites.values())
-    information = curvature(objective, u, spread * (1e-2 if single else 1e-5))
-    covariance, (top, gradient) = _inverse(information, spread)[0], with_gradient(objective, u)
-    for _ in range(5):
-        trial = u + covariance @ gradient
-        reached, slope = with_gradient(objective, trial)
-        if not reached > top:
-            break
-        u, top, gradient = trial, reached, slope
-    # The promise is judged by differences: the gradient misses whatever the model takes out of torch, as float() does.
-    steps = torch.diag(0.02 * covariance.diagonal().sqrt())
-    rises = [with_gradient(objective, u + step)[0] - with_gradient(objective, u - step)[0] for step in steps]
-    slope = (u.new_tensor(rises) / (2 * steps.diagonal())).nan_to_num(0, 0, 0)
-    gain = max(float(g @ covariance @ g) / 2 for g in (gradient, 0 * slope if single else slope))
-    return u, information, gain if top > -math.inf else math.inf
-
-
-def _standard_errors(target: Target, u: Tensor, information: Tensor, spread: Tensor) -> dict[str, Tensor]:
-    """By the delta method."""
-    covariance, flat = _inverse(information, spread)
-    errors = {}
-    with torch.enable_grad():
-        u = u.detach().requires_grad_()
-        for name, value in with_autograd(lambda: target.values(u)).items():
-            slopes = [
-                torch.autograd.grad(x, u, retain_graph=True, materialize_grads=True)[0]
-                if x.requires_grad
-                else 0 * spread
-                for x in value.flatten()
-            ]
-            jacobian = torch.stack(slopes)
-            error = ((jacobian @ covariance) * jacobian).sum(1).clamp_min(0).sqrt()
-            loose = (jacobian @ flat).norm(dim=1) > 0.1 * (jacobian * spread).norm(dim=1)
-            errors[name] = error.masked_fill(loose, math.inf).reshape(value.shape)
-    loose_names = [name for name, error in scalars(shown(errors)).items() if error == math.inf]
-    if loose_names:
-        message = (
-            f"The likelihood is flat in {listing(loose_names)}: "
-            "the estimate is at a boundary or the data do not determine it, and it has no standard error."
+    if optimum.unprofiled:
+        yield (
+            f"The intervals of {listing(optimum.unprofiled)} are Wald's, and may be far too narrow: there were too "
+            "many to profile, or the likelihood was too noisy. estimate.profile(name) gives any one of them."
         )
-        warnings.warn(message, ReliabilityWarning, stacklevel=3)
-    return errors
+    if rivals and (gap := top - rivals[0].log_likelihood) < _CLOSE + 2 * estimate.monte_carlo_error:
+        height = f"only {gap:.2f} lower" if gap >= 0 else f"{-gap:.2f} higher"
+        yield (
+            f"The likelihood has another maximum, at {described(shown(rivals[0].values))}, that is {height}. "
+            "The standard errors do not cover it: see `rivals`, or use MCMC."
+        )
+    if slack > (0.1 * max(1, estimate.size / 10) if estimate.monte_carlo_error else 1e-3):
+        yield (
+            f"The optimiser stopped about {slack:.2g} below the maximum. Give a better start, and check "
+            "that the model keeps its parameters as tensors: math.exp(p) and float(p) lose the gradient."
+        )
+    elif uncertainty > _MOST_UNCERTAINTY:
+        yield (
+            f"The standard errors are unreliable, as their own Monte Carlo error is {uncertainty:.0%}. "
+            f"{ADVICE} MCMC copes better."
+        )

@@ -7,7 +7,7 @@ and from the mirror images of each peak. A climb is given up once it is seen to 
 import contextlib
 import itertools
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -55,6 +55,9 @@ class Peak(NamedTuple):
         return self.height + float(self.root.diagonal().log().sum())
 
 
+Steer = Callable[[Peak, bool], Peak]  # the second argument says whether it lies in a tail of the highest peak
+
+
 def distance(u: Tensor, centre: Tensor, root: Tensor) -> float:
     """Squared, in units of the covariance whose Cholesky factor is `root`."""
     return float(torch.linalg.solve_triangular(root, (u - centre).unsqueeze(1), upper=False).square().sum())
@@ -64,7 +67,7 @@ class Landscape:
     """The log-likelihood over u, times the prior or not, and those of its `peaks` that were found, highest first.
 
     Attributes:
-        spread: of the prior, in each coordinate of u.
+        middle, spread: of the prior, in each coordinate of u.
         start: where the first climb began.
     """
 
@@ -77,7 +80,7 @@ class Landscape:
     ) -> None:
         self.target, self.with_prior, self.peaks = target, with_prior, list[Peak]()
         self._draws = draws = target.prior_draws(64)
-        self._middle, self.spread = prior_spread(draws)
+        self.middle, self.spread = prior_spread(draws)
         self._noise = fresh_noise(target, 1 if target.reads_draws else 16, generator)
         self._climbing_noise = {
             n: z[:, : max(2, _CLIMBING // target.plans[n].space.bulk)] for n, z in self._noise.items()
@@ -85,8 +88,8 @@ class Landscape:
         self._tapes: dict[Hashable, Taped] = {}
         self._large = sum(target.plans[name].steps for name in target.noisy) > _TESTED_STEPS  # damped rounds are dear
         self._to_the_top = not with_prior and not target.noisy
-        central = [self._middle, *torch.lerp(self._middle, draws[: _CENTRAL * (2 - with_prior) - 1], 0.5)]
-        self._central = self._ranked([target.unconstrained(start, self._middle)] if start else central)
+        central = [self.middle, *torch.lerp(self.middle, draws[: _CENTRAL * (2 - with_prior) - 1], 0.5)]
+        self._central = self._ranked([target.unconstrained(start, self.middle)] if start else central)
         self.start, self._passes = self._central[0], 0
         self._add(*self._climb(self.start, first=True))
 
@@ -108,7 +111,7 @@ class Landscape:
         if max(heights) == -math.inf:  # no path of a linearised guide may survive, as under a bounded observation
             heights = [self._steered_height(u) for u in starts]
         if max(heights) == -math.inf:
-            raise self.target.no_start(self._middle)
+            raise self.target.no_start(self.middle)
         return [u for height, u in sorted(zip(heights, starts), key=lambda pair: -pair[0]) if height > -math.inf]
 
     def _steered_height(self, u: Tensor) -> float:
@@ -116,7 +119,7 @@ class Landscape:
             return self._height(u, self.target.steered(u, self.target.freeze(u)))
         return -math.inf
 
-    def _objective(self, guides: Guides) -> Objective:
+    def objective(self, guides: Guides) -> Objective:
         """The mean log-weight is smoother than the log of the mean weight, and has nearly the same peaks.
 
         The reference paths are inputs of its tape, so that one tape serves every guide.
@@ -129,7 +132,9 @@ class Landscape:
 
         key = (*guides.references, *((x.shape, x.stride()) for x in references))
         if key not in self._tapes:
-            self._tapes[key] = Taped(lambda u, *own: value_and_slopes(lambda u: height(u, own), u), _PATIENCE)
+            self._tapes[key] = self.target.taped(
+                lambda u, *own: value_and_slopes(lambda u: height(u, own), u), _PATIENCE
+            )
         return lambda u: self._tapes[key](u, *references)
 
     def _climb(self, u: Tensor, first: bool = False) -> tuple[Tensor, Guides]:
@@ -141,9 +146,9 @@ class Landscape:
         if not self.target.smooth or not self.target.size:
             return u, guides
         if self._to_the_top:
-            return ascend(self._objective(guides), u, self.spread, 500, 1e-13, enough=self._near)[0], guides
+            return ascend(self.objective(guides), u, self.spread, 500, 1e-13, enough=self._near)[0], guides
         for number in range(_PASSES):
-            objective, before = self._objective(guides), u
+            objective, before = self.objective(guides), u
             u, _ = ascend(objective, u, self.spread, 12 if first else 6, 1e-3, 1.0, self._near)
             guides, self._passes = self.target.freeze(u, hasty), self._passes + (not first)
             if ((u - before).abs() < 0.1 * self.spread).all() or self._near(u) is not None:
@@ -180,16 +185,16 @@ class Landscape:
 
     def _root(self, u: Tensor, guides: Guides) -> Tensor:
         spread = self.spread
-        bends = curvature(self._objective(guides), u, 1e-3 * spread) if self.target.smooth else u.new_zeros(0)
+        bends = curvature(self.objective(guides), u, 1e-3 * spread) if self.target.smooth else u.new_zeros(0)
         return normal_root(bends, spread)
 
     def _dispersed(self) -> Iterator[Tensor]:
         """Draws of a widened prior, each as far as it can be from those before it."""
-        away = (_WIDER * (self._draws - self._middle) / self.spread).nan_to_num(0).clamp(-_FURTHEST, _FURTHEST)
-        gaps = (away - (self.peaks[0].u - self._middle) / self.spread).norm(dim=1)
+        away = (_WIDER * (self._draws - self.middle) / self.spread).nan_to_num(0).clamp(-_FURTHEST, _FURTHEST)
+        gaps = (away - (self.peaks[0].u - self.middle) / self.spread).norm(dim=1)
         for _ in range(_DISPERSED):
             chosen = away[gaps.argmax()]
-            yield self._middle + self.spread * chosen
+            yield self.middle + self.spread * chosen
             gaps = gaps.minimum((away - chosen).norm(dim=1))
 
     def _mirrored(self, u: Tensor) -> Iterator[Tensor]:
@@ -214,17 +219,17 @@ class Landscape:
         found = map(moved, itertools.islice(itertools.chain(whole, single), _MOST_MIRRORS))
         return (image for image in found if image is not None)
 
-    def _is_artefact(self, u: Tensor, guides: Guides) -> bool:
+    def is_artefact(self, u: Tensor, guides: Guides) -> bool:
         """A likelihood can rise without bound as a variance vanishes, or peak where Euler steps are unstable."""
         if self._to_the_top:
-            return bool((with_gradient(self._objective(guides), u)[1] * self.spread).abs().max() > 0.1)
+            return bool((with_gradient(self.objective(guides), u)[1] * self.spread).abs().max() > 0.1)
         with torch.no_grad():
             found = () if self.with_prior else self.target.at(u, guides=guides).filtered.values()
         return any(coarse_step(filtered.linearised.auxiliary) for filtered in found)
 
     def _try(self, start: Tensor) -> None:
         with contextlib.suppress(InputError, *FAILURES):  # the model need not be defined so far out
-            if not self._is_artefact(*(end := self._climb(start))):
+            if not self.is_artefact(*(end := self._climb(start))):
                 self._add(*end)
 
     def _climb_elsewhere(self) -> None:
@@ -242,11 +247,11 @@ class Landscape:
                 if not known and self._height(image, hasty=True) > self.peaks[0].height - _DEPTH / 2:
                     self._try(image)
 
-    def _steered(self, peak: Peak, in_tail: bool = False) -> Peak:
+    def _steered(self, peak: Peak, in_tail: bool) -> Peak:
         guides = self.target.steered(peak.u, peak.guides, in_tail)
         return peak._replace(guides=guides, height=self._height(peak.u, guides)) if guides.steerings else peak
 
-    def _hidden(self, peaks: list[Peak]) -> Iterator[Peak]:
+    def _hidden(self, peaks: list[Peak], steered: Steer) -> Iterator[Peak]:
         """Places where the paths have a mode that the linearised guide misses, so that the climbs saw too little.
 
         Each stands as a peak, with a better guide. A test of the guide is costly, so a large graph gets few or none.
@@ -260,16 +265,19 @@ class Landscape:
         for u in [*tails[:_DISPERSED], *self._dispersed()][: _TESTED_STEPS // max(steps, 1)]:
             with contextlib.suppress(InputError, *FAILURES):
                 if self._near(u) is None and (height := self._height(u, hasty=True)) > top.height - 3 * _DEPTH:
-                    peak = self._steered(Peak(u, -math.inf, top.root, self.target.freeze(u, hasty=True)), in_tail=True)
+                    peak = steered(Peak(u, -math.inf, top.root, self.target.freeze(u, hasty=True)), True)
                     if peak.height > max(top.height - _DEPTH / 2, height + 1):
                         yield peak
 
-    def explore(self, far: bool = True) -> list[Peak]:
-        """The peaks, each with the guides that it needs. They are the first one alone unless the search goes `far`."""
-        far = far and self.target.size > 0
+    def explore(self, far: bool = True, steered: Steer | None = None) -> list[Peak]:
+        """The peaks, each with the guides that it needs. They are the first one alone unless the search goes `far`.
+
+        `steered` may give a peak a better guide, and its height under that. By default it does so as a chain needs.
+        """
+        far, steered = far and self.target.size > 0, steered or self._steered
         if far:
             self._climb_elsewhere()
-        self.peaks = sorted(map(self._steered, self.peaks), key=lambda peak: -peak.height)
-        for peak in self._hidden(self.peaks) if far else ():
+        self.peaks = sorted((steered(peak, False) for peak in self.peaks), key=lambda peak: -peak.height)
+        for peak in self._hidden(self.peaks, steered) if far else ():
             self.peaks.append(peak)
         return sorted(self.peaks, key=lambda peak: -peak.height)

@@ -31,6 +31,7 @@ class Placement(NamedTuple):
     pairing: Pairing | None = None
     most_vertices: int = 0
     unplated: bool = False  # a batch of graphs stands in no plate at all
+    plate: str = ""  # the name of the one that runs over the graphs
 
     def check(self, batch_shape: Sequence[int]) -> None:
         graphs = index_of(self.graph).graphs if self.unplated and batch_shape else 0
@@ -81,6 +82,8 @@ def _as_batch(graph: Data) -> Data:
         "Join the trees with Batch.from_data_list, or pass plate=False to score them all under every parameter.",
     )
     batch = index.keep("as batch", lambda: copy.copy(graph))
+    for name in set(batch.keys()) - set(graph.keys()):
+        del batch[name]
     batch.update(graph.to_dict() | {"batch": index.tensor(trees)})
     return batch
 
@@ -112,4 +115,4 @@ def place(graph: Data, plate: str | bool) -> Placement:
         require(not _private.is_tracing(), "A compiled trace would keep the first subsample of graphs. Turn jit off.")
         numbers = torch.arange(count, device="cpu").reshape(-1, *[1] * (-1 - pairing.axis))
         graph = Batch.from_data_list(graph.index_select(pyro.subsample(numbers, event_dim=0).flatten()))
-    return Placement(graph, pairing, most)
+    return Placement(graph, pairing, most, plate=frame.name)

@@ -10,12 +10,13 @@ import numpy as np
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torchbffg._random import seeded
 from torchbffg.distributions.checks import Checks
 from torchbffg.distributions.predictions import Prediction
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, require
 from torchbffg.infer import convergence
-from torchbffg.infer.fitted import Fitted, seeded
-from torchbffg.infer.names import scalars, shown
+from torchbffg.infer.fitted import Fitted
+from torchbffg.infer.names import ByName, SubjectAxes, scalars, shown
 from torchbffg.sweeps.cavity import observed_vertices
 
 MOST_R_HAT, LEAST_ESS = 1.05, 100
@@ -29,6 +30,12 @@ def arviz() -> Any:
         import arviz
 
     return arviz
+
+
+def _is_constant(draws: np.ndarray) -> bool:
+    """But for rounding, which moves the diagonal of a correlation matrix in its last digit."""
+    exact_in_float32 = np.array_equal(draws, draws.astype(np.float32))
+    return bool(np.ptp(draws) <= 8 * np.finfo(np.float32 if exact_in_float32 else float).eps * np.abs(draws).max())
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,7 @@ class Posterior:
     states: dict[str, Tensor]
     divergences: tuple[int, ...] = ()
     _fitted: Fitted | None = field(default=None, repr=False, compare=False)
+    _subjects: SubjectAxes | None = field(default=None, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """A stored posterior holds its draws, and not the model function."""
@@ -79,15 +87,20 @@ class Posterior:
             fitted, points, _ = self._points(draws)
             return fitted.leave_one_out(points, name)
 
-    @functools.cached_property
-    def _summary(self) -> dict[str, dict[str, float]]:
-        table = {}
-        for name, tensor in scalars(shown(self.parameters), 2).items():
-            draws = tensor.double().numpy(force=True)
+    def _rows(self) -> dict[str, dict[str, float]]:
+        numbers = {
+            name: x.cpu().double().numpy(force=True) for name, x in scalars(self.parameters, 2, self._subjects).items()
+        }
+        table, chains_moved = {}, not all(map(_is_constant, numbers.values()))
+        for name, draws in shown(numbers).items():
             halves = draws if len(draws) > 1 else draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1)
             low, high = np.quantile(draws, [0.025, 0.975])
-            moved = halves.shape[1] >= 4 and np.ptp(halves[:, : halves.shape[1] // 2]) > 0
-            ess, r_hat = (convergence.bulk_ess(draws), convergence.r_hat(halves)) if moved else (1.0, np.inf)
+            if chains_moved and _is_constant(draws):  # as the zeros of a Cholesky factor are
+                ess, r_hat = float(draws.size), 1.0
+            elif halves.shape[1] >= 4 and np.ptp(halves[:, : halves.shape[1] // 2]) > 0:
+                ess, r_hat = convergence.bulk_ess(draws), convergence.r_hat(halves)
+            else:
+                ess, r_hat = 1.0, np.inf
             figures = {
                 "mean": draws.mean(),
                 "sd": draws.std(),
@@ -101,15 +114,16 @@ class Posterior:
 
     def summary(self) -> dict[str, dict[str, float]]:
         """For each number: mean, sd, the 95% interval from `low` to `high`, ess_bulk and r_hat."""
-        return {name: dict(row) for name, row in self._summary.items()}
+        return ByName(self._rows().items(), scalars(shown(self.parameters), 2))
 
     @property
     def unmixed(self) -> list[str]:
         """The parameters with R-hat above 1.05 or an effective sample size below 100."""
         return [
             name
-            for name, row in self._summary.items()
+            for name, row in self._rows().items()
             if not (row["r_hat"] <= MOST_R_HAT and row["ess_bulk"] >= LEAST_ESS)
+            and not (row["r_hat"] == 1 and _is_constant(np.array([row["low"], row["high"]])))
         ]
 
     def to_arviz(self, *, draws: int | None = None, log_likelihood: bool | None = None, seed: int = 0) -> Any:
@@ -130,8 +144,13 @@ class Posterior:
                 raise
             warnings.warn(f"Only {', '.join(groups)} could be made. {error}", DataWarning, stacklevel=2)
         arrays = {group: {name: x.numpy(force=True) for name, x in own.items()} for group, own in groups.items()}
+        coords = {
+            f"{name}_dim_{self.parameters[name].dim() - 2 + axis}": subjects
+            for name, (axis, subjects) in shown(self._subjects or {}).items()
+        }
         with warnings.catch_warnings(action="ignore"):
-            return arviz().from_dict(**arrays) if arviz().__version__.startswith("0.") else arviz().from_dict(arrays)
+            early = arviz().__version__.startswith("0.")
+            return arviz().from_dict(**arrays, coords=coords) if early else arviz().from_dict(arrays, coords=coords)
 
     def _predictive(self, draws: int | None, log_likelihood: bool | None) -> Iterator[tuple[str, str, Tensor]]:
         if self._fitted is None or self._fitted.target.reads_draws:

@@ -60,6 +60,7 @@ class Sampler(MCMCKernel):
 
     def cleanup(self) -> None:
         if self._current is not None:
+            self.target.check_tapes()
             self.review_modes()
         self._current = None
 

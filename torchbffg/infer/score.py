@@ -6,13 +6,13 @@ its Hessian, less the variance of that gradient (Louis, 1982). Hamiltonian moves
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbffg.distributions.weights import alive
 from torchbffg.infer.dynamics import Field, Place, follow
+from torchbffg.infer.information import Solution
 from torchbffg.infer.maximise import curvature, fresh_noise
 from torchbffg.infer.references import thinned
 from torchbffg.infer.target import Guides, Target
@@ -22,12 +22,6 @@ _BURN, _ROUND, _MOST_DRAWS = 8, 32, 1024  # draws of the noise: after θ has mov
 _HESSIANS = 16  # draws for each
 _MOST_ROUNDS, _MOST_LEAPS = 16, 32
 _CLOSE = 0.1  # standard errors: the Monte Carlo error of the estimate that is aimed at
-
-
-class Solution(NamedTuple):
-    u: Tensor
-    information: Tensor
-    slack: float  # nats that may still be gained, Monte Carlo error included
 
 
 @torch.no_grad()

@@ -4,7 +4,9 @@ import contextlib
 import contextvars
 import math
 import warnings
+import weakref
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import cast
 
@@ -18,7 +20,8 @@ from torch_geometric.data import Data
 from torchbffg import _private, _records
 from torchbffg.distributions import scores
 from torchbffg.distributions.choice import guide_for_chains
-from torchbffg.distributions.gradients import usually_jumps, warning_of_jumps
+from torchbffg.distributions.gradients import warning_of_jumps
+from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.laws import GuidedPath, PathLaw, proposal_of
 from torchbffg.errors import NumericalError, ReliabilityWarning, require
 from torchbffg.guides.linearised import Linearisation
@@ -26,8 +29,10 @@ from torchbffg.guides.step_size import coarse_step
 from torchbffg.infer.opaque import opaque
 from torchbffg.infer.plates import Placement, place
 from torchbffg.model import Model, filter_model
+from torchbffg.rules.callables import Identity
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw, weighted_paths
+from torchbffg.sweeps.process import kind_of_process
 
 # Our own samplers and optimiser set this, to handle the noise and the auxiliary themselves.
 taken_over: contextvars.ContextVar[Callable[[str, Model, Placement], Draw | None] | None]
@@ -35,8 +40,16 @@ taken_over = contextvars.ContextVar("taken_over", default=None)
 replaced_graphs: contextvars.ContextVar[Mapping[str, Data] | None] = contextvars.ContextVar("replaced", default=None)
 _UNREFINED = Linearisation(rounds=0, patience=0)
 _PERSISTENT = 25  # calls in a row with too coarse a step: more than a sampler's warm-up spends far out in θ
-_SETTLED = 200  # calls: by then a sampler or an optimiser is near the posterior
+_SETTLED = 200  # calls between tests of the guide: by the first, a sampler or an optimiser is near the posterior
 _GROSS = 2.0  # times the limit on a step's error: so much is reported at the first call
+
+
+@dataclass
+class _Calls:
+    """They decide when a check is made, and never what it finds."""
+
+    total: int = 0
+    coarse_in_a_row: int = 0
 
 
 class _Conditioned:
@@ -53,18 +66,22 @@ class _Conditioned:
             self._check_step(name)
             placement.check(self.plan.batch_shape)
 
+    def _calls(self, name: str) -> _Calls:
+        """Counted apart for each kind of model, so that none inherits the verdict on another."""
+        counts = self.plan.index.keep("calls of Pyro sites", weakref.WeakKeyDictionary[Identity, dict[str, _Calls]])
+        return counts.setdefault(kind_of_process(self.filtered.process), {}).setdefault(name, _Calls())
+
     def _check_step(self, name: str) -> None:
         """Pyro's tools try parameters that they will not keep, so one bad call among good ones says nothing."""
-        coarse, calls = coarse_step(self.filtered.auxiliary), self.plan.index.keep(("coarse calls", name), list[int])
-        if coarse and (sum(calls) == _PERSISTENT or (not calls and coarse.excess > _GROSS)):
+        coarse, calls = coarse_step(self.filtered.auxiliary), self._calls(name)
+        calls.total, calls.coarse_in_a_row = calls.total + 1, calls.coarse_in_a_row + 1 if coarse else 0
+        gross = coarse and coarse.excess > _GROSS and calls.total == 1
+        if coarse and (gross or not calls.coarse_in_a_row % _PERSISTENT):
             coarse.warn()
-        calls[:] = [sum(calls) + 1 if coarse else 0]
 
     def check_guide(self, name: str) -> None:
-        """Pyro's tools need one smooth guide at every θ, so it is only tested, once θ has settled."""
-        calls = self.plan.index.keep(("calls", name), lambda: [0])
-        calls[0] += 1
-        if calls[0] == _SETTLED and self.filtered.process.parts.guide == "auto":
+        """Pyro's tools need one smooth guide at every θ, so it is only tested now and then, once θ has settled."""
+        if not self._calls(name).total % _SETTLED and self.filtered.process.parts.guide == "auto":
             with contextlib.suppress(NumericalError):
                 if (kind := guide_for_chains(self.filtered).kind) != "linearised":
                     warnings.warn(
@@ -81,7 +98,7 @@ class _Conditioned:
         return cast(Draw, _TracedDraw(self, make)) if self.traced else make(self.filtered)
 
     def noise(self, name: str) -> Tensor:
-        plan, (_, pairing, most, _) = self.plan, self.placement
+        plan, (_, pairing, most, *_) = self.plan, self.placement
         rows = (*self.batch_shape, most) if pairing else (*plan.batch_shape, plan.index.size)
         normal = dist.Normal(plan.like.new_zeros(()), 1.0, validate_args=False)
         return pyro.sample(name, normal.expand((*rows, plan.noise_size)).to_event(2))
@@ -223,7 +240,7 @@ def _drawn(name: str, site: _Conditioned) -> tuple[Draw, Tensor]:
     log_weight = placement.total(draw.log_weight)
     if not site.traced:
         site.check_guide(name)
-        if log_weight.requires_grad and usually_jumps(site.filtered):
+        if log_weight.requires_grad and weights_jump(site.filtered, weighted_paths(draw).paths.states):
             log_weight = warning_of_jumps(log_weight, "That misleads SVI and slows NUTS. Use sample_posterior.")
     if given is not None:
         paired = placement.pairing and placement.pairing.reaches(given.shape[:-2])

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchbffg.errors import InputError
 
-CHECKPOINT_FORMAT = 2  # format 1 is the same, but has only one mode and only linearised guides
-_READABLE = (1, 2)
+CHECKPOINT_FORMAT = 3  # format 2 lacks the identity of the posterior. Format 1 also has one mode, and linearised guides
+_READABLE = (1, 2, 3)
 
 
 @contextlib.contextmanager
@@ -30,10 +30,14 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def save_checkpoint(path: Path, settings: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
-    header = json.dumps({"format": CHECKPOINT_FORMAT, "settings": settings, "names": list(tensors)})
+def save_checkpoint(
+    path: Path, settings: Mapping[str, Any], tensors: Mapping[str, Tensor], identity: Mapping[str, Tensor]
+) -> None:
+    """The arrays are numbered: first the `tensors`, and then those of the `identity`. The header has their names."""
+    header = {"format": CHECKPOINT_FORMAT, "settings": settings, "names": list(tensors), "identity": list(identity)}
+    arrays = (tensor.numpy(force=True) for tensor in (*tensors.values(), *identity.values()))
     with replacing(path) as partial:
-        np.savez(partial, *(tensor.numpy(force=True) for tensor in tensors.values()), header=np.array(header))
+        np.savez(partial, *arrays, header=np.array(json.dumps(header)))
 
 
 def stored_kernels(folder: Path) -> set[str]:
@@ -46,12 +50,26 @@ def stored_kernels(folder: Path) -> set[str]:
 
 
 def load_checkpoint(path: Path, settings: Mapping[str, Any]) -> dict[str, Tensor]:
+    return _load(path, settings, identity=False)
+
+
+def load_identity(path: Path) -> dict[str, Tensor]:
+    """Empty for a checkpoint of format 1 or 2."""
+    return _load(path, {}, identity=True)
+
+
+def _load(path: Path, settings: Mapping[str, Any], identity: bool) -> dict[str, Tensor]:
     try:
         with np.load(path, allow_pickle=False) as file:
             header = json.loads(str(file["header"]))
             version = header["format"]
             if version in _READABLE:
-                tensors = {name: torch.from_numpy(file[f"arr_{i}"]) for i, name in enumerate(header["names"])}
+                names = (
+                    enumerate(header.get("identity", ()), len(header["names"]))
+                    if identity
+                    else enumerate(header["names"])
+                )
+                tensors = {name: torch.from_numpy(file[f"arr_{i}"]) for i, name in names}
                 changed = [name for name in settings if header["settings"].get(name) != settings[name]]
     except Exception as error:  # whatever the zip, NumPy and JSON readers raise
         raise InputError(

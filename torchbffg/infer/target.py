@@ -1,11 +1,13 @@
 """A Pyro model function as a density on a flat, unconstrained vector, with its conditioned processes set apart."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+import weakref
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import pyro
@@ -25,12 +27,14 @@ from torchbffg._records import apply, common_shape
 from torchbffg.distributions.choice import guide_for_chains
 from torchbffg.distributions.laws import GuidedPath
 from torchbffg.distributions.weights import alive
+from torchbffg.engines.fused.tape import Taped
 from torchbffg.errors import InputError, NumericalError, ReliabilityWarning, require
 from torchbffg.guides.kinds import steer
 from torchbffg.guides.linearised import chosen_paths, fixed_noise
 from torchbffg.guides.precision import HARMLESS, is_precise, rounding_error, warn_of_rounding
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.guides.strategy import coarse_step_along_paths
+from torchbffg.infer.names import SubjectAxes
 from torchbffg.infer.plates import Placement
 from torchbffg.infer.sites import taken_over
 from torchbffg.model import Model, filter_model, process_of
@@ -114,6 +118,7 @@ class _Reader(Messenger):
         self.priors: dict[str, Any] = {}
         self.power: Tensor | None = None
         self.parameters: list[str] = []
+        self.plates: dict[str, dict[str, int]] = {}  # for each site, the axis of each plate, from the right
         self.log_prior = self.log_rest = torch.zeros((), dtype=torch.float64, device="cpu")
 
     def _pyro_sample(self, msg: Any) -> None:
@@ -149,6 +154,8 @@ class _Reader(Messenger):
         name, deterministic = msg["name"], _private.is_deterministic(msg)
         if deterministic or not msg["is_observed"]:
             self.values[name] = msg["value"]
+            event = 0 if deterministic else len(msg["fn"].event_shape)
+            self.plates[name] = {f.name: f.dim - event for f in msg["cond_indep_stack"] if f.vectorized}
         if not deterministic:
             term = scale_and_mask(msg["fn"].log_prob(msg["value"]), msg["scale"], msg["mask"]).sum().cpu()
             if msg["is_observed"]:
@@ -202,6 +209,20 @@ class Target:
             copy.copy(h) for h in active if isinstance(h, ScaleMessenger | MaskMessenger | ConditionMessenger)
         ]
         self.fixed_parameters: list[str] = []
+        self.subject_axes: SubjectAxes = {}
+        self._tapes = weakref.WeakSet[Taped]()
+        self._verdicts: dict[Hashable, bool] = {}
+
+    def taped(self, function: Callable[..., Sequence[Tensor]], patience: int = 0) -> Taped:
+        """A function that runs this model, to be repeated without Python."""
+        self._tapes.add(taped := Taped(function, patience))
+        return taped
+
+    def check_tapes(self) -> None:
+        """Raise `WrongTape` unless what the tapes have given so far can be trusted."""
+        for taped in list(self._tapes):
+            with contextlib.suppress(*FAILURES):
+                taped.check()
 
     def _run(
         self, free: Mapping[str, Tensor] | None, handler: Callable[[_Reader, str, Model, Placement], Draw | None]
@@ -244,14 +265,27 @@ class Target:
             plan = self.plans[name] = process_of(model, placement.graph, placement.pairing).plan
             self.shapes[name] = (plan.index.size, *plan.batch_shape, plan.noise_size)
             self.smooth &= plan.exact or plan.smooth
+        self.subject_axes = self._subject_axes(reader)
         return torch.stack(draws)
+
+    def _subject_axes(self, reader: _Reader) -> SubjectAxes:
+        """The sites that have an entry for each subject, as they stand in the plate that runs over the subjects."""
+        found: SubjectAxes = {}
+        for name, (_, placement) in self.models.items():
+            subjects = self.plans[name].index.subjects
+            for site, plates in reader.plates.items() if subjects else ():
+                shape = reader.values[site].shape
+                fitting = [axis for axis in range(-len(shape), 0) if shape[axis] == len(subjects)]
+                if placement.plate in plates and (plates[placement.plate] in fitting or len(fitting) == 1):
+                    found[site] = plates[placement.plate] if fitting[1:] else fitting[0], subjects
+        return found
 
     @staticmethod
     def flatten(free: Mapping[str, Tensor]) -> Tensor:
         return torch.cat(
             [
                 torch.zeros(0, dtype=torch.float64, device="cpu"),
-                *(x.detach().flatten().double().cpu() for x in free.values()),
+                *(x.detach().flatten().cpu().double() for x in free.values()),
             ]
         )
 
@@ -314,7 +348,7 @@ class Target:
                 how = dataclasses.replace(how, rounds=rounds, paths=8, patience=0, reference=references[name])
             elif hasty:
                 how = dataclasses.replace(how, patience=0)
-            own = filter_model(model, placement.graph, placement.pairing, how, check_step=False)
+            own = filter_model(model, placement.graph, placement.pairing, how, False, self._verdicts)
             own = filtered[name] = steer(own, steerings[name]) if name in steerings else own
             placement.check(own.plan.batch_shape)
             if (power := reader.power_of(name, own, placement)) is not None:

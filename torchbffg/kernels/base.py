@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchbffg._modes import AsItWas
+from torchbffg._snapshot import Snapshot
 from torchbffg.errors import InputError, require
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.finite import log_ratio
@@ -81,7 +81,7 @@ class Kernel(TensorModule):
             not setting.pairing_of(self.batch_shape),
             f"{type(self).__name__} cannot have parameters for each graph of a plate. Call condition for each graph.",
         )
-        return _OwnRule(self, paired=setting.pairing is not None)
+        return _OwnRule(self, setting.snapshot, paired=setting.pairing is not None)
 
     def _structured_rule(self, setting: Setting) -> Rule:
         """A `BlockRule`, if the kernel has a structure and the state is large enough to gain by it."""
@@ -106,36 +106,39 @@ class Kernel(TensorModule):
 
 
 class _OwnRule(Rule):
-    def __init__(self, kernel: Kernel, paired: bool) -> None:
+    def __init__(self, kernel: Kernel, snapshot: Snapshot, paired: bool) -> None:
         self.kernel, self.paired, self.traits = kernel, paired, Traits(tuple(kernel.batch_shape), kernel.noise_size)
-        self.state = AsItWas(kernel)
+        self.snapshot = snapshot
+
+    def can_jump(self) -> bool:
+        return True
 
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
         covariates = edges.covariates
         if self.paired and covariates is not None:  # the last is the number of the graph
             covariates = covariates[..., :-1] if covariates.shape[-1] > 1 else None
-        return _OwnAuxiliary(self.kernel, self.state, EdgeData(edges.length, edges.time, covariates))
+        return _OwnAuxiliary(self.kernel, self.snapshot, EdgeData(edges.length, edges.time, covariates))
 
 
 class _OwnAuxiliary(EdgeAuxiliary):
     kernel: Kernel
-    state: AsItWas
+    snapshot: Snapshot
     edges: EdgeData
 
     def pull(self, message: Message, engine: Engine) -> tuple[Message, EdgeGuide]:
         name = type(self.kernel).__name__
         if isinstance(message, GaussianMessage) and message.pins is not None and message.pins.active.any():
             raise InputError(f"{name} cannot hit an exact observation. Give the observations noise.")
-        pulled = self.state.call(self.kernel.pull, message, self.edges)
+        pulled = self.snapshot.call(self.kernel.pull, message, self.edges)
         require(type(pulled) is type(message), f"{name}.pull must return a {type(message).__name__}.")
-        return pulled, _OwnGuide(self.kernel, self.state, self.edges, message, pulled)
+        return pulled, _OwnGuide(self.kernel, self.snapshot, self.edges, message, pulled)
 
 
 class _OwnGuide(EdgeGuide):
     """Turns a user's proposal q into the weight of the paper: log κ/q + log g(y) − log κ̃g(x)."""
 
     kernel: Kernel
-    state: AsItWas
+    snapshot: Snapshot
     edges: EdgeData
     message: Message
     pulled: Message
@@ -144,7 +147,7 @@ class _OwnGuide(EdgeGuide):
         return ratio + log_ratio(self.message.evaluate(y), self.pulled.evaluate(x))
 
     def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
-        y, ratio = self.state.call(self.kernel.guide, x, self.message, noise, self.edges)
+        y, ratio = self.snapshot.call(self.kernel.guide, x, self.message, noise, self.edges)
         if y.shape[:-1] != x.shape[:-1] or ratio.shape != x.shape[:-1]:
             raise InputError(
                 f"{type(self.kernel).__name__}.guide must return a state {[*x.shape[:-1], 'd']} and a log-ratio "
@@ -153,5 +156,5 @@ class _OwnGuide(EdgeGuide):
         return Move(y, self._weight(x, y, ratio))
 
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor]:
-        true, proposed = self.state.call(self.kernel.log_prob, x, move.state, self.message, self.edges)
+        true, proposed = self.snapshot.call(self.kernel.log_prob, x, move.state, self.message, self.edges)
         return true, self._weight(x, move.state, log_ratio(true, proposed))

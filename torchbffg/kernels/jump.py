@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchbffg import _private
+from torchbffg._precision import widened
 from torchbffg.errors import require
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.finite import last_size, require_finite, varying_size
@@ -49,9 +50,7 @@ class JumpChain(Kernel):
             return None
         if callable(rates):
             held = _private.module_tensors(self)
-            rates = InOwnPrecision(rates)(
-                torch.zeros((), dtype=torch.float64, device=held[0].device if held else "cpu")
-            )
+            rates = InOwnPrecision(rates)(widened(torch.zeros((), device=held[0].device if held else "cpu")))
         return last_size(rates, "rates of JumpChain")
 
     def _state_count(self, covariates: Tensor) -> int:

@@ -2,28 +2,43 @@
 
 import contextlib
 import itertools
+import warnings
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent
+from torch.distributions.constraints import Constraint
 
-from torchbffg import _modes, _private, _records
-from torchbffg._decisions import for_certain
+from torchbffg import _modes, _private, _random, _records
+from torchbffg._decisions import for_certain, holds
 from torchbffg._linalg import mv
-from torchbffg.errors import InputError, NumericalError, require
+from torchbffg.errors import DataWarning, InputError, NumericalError, require
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.gaussian import LinearGaussian, as_affine
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
 from torchbffg.messages.space import Space
 from torchbffg.messages.tilt import Quadratic
-from torchbffg.rules.callables import adapt, identity_of, is_dtype_error, kind_of, require_row_wise, trial_rows
+from torchbffg.rules.callables import (
+    Identity,
+    adapt,
+    identity_of,
+    is_dtype_error,
+    kind_of,
+    refuse_batch_norm,
+    require_row_wise,
+    trial_rows,
+)
 from torchbffg.rules.derivatives import with_two_derivatives
+from torchbffg.rules.discontinuity import can_jump
+from torchbffg.rules.domain import constrained_parameters, made_valid, outside_domain, where_defined
 from torchbffg.rules.gaussian_observations import GuidedObservation
 from torchbffg.rules.interface import ObservationRule, ObservationTraits, Rule, Setting
 from torchbffg.rules.moment_matching import concave_part, match_moments
 from torchbffg.rules.parameters import batch_of, covariate_count
+from torchbffg.rules.recording import Recording, escapes_recording
 
 
 class Likelihood(Kernel):
@@ -66,13 +81,17 @@ class Likelihood(Kernel):
 
 
 class _LikelihoodObservation(GuidedObservation):
+    kind: Identity
+
     def __init__(self, kernel: Likelihood, setting: Setting) -> None:
         real = not setting.space.states and not setting.space.parts
         given = as_affine(kernel.auxiliary, setting, None) if real and kernel.auxiliary else None
         super().__init__(setting, given)
-        self.function, self.covariates = adapt(kernel.fn, timed=False)[0], covariate_count(setting, kernel.covariates)
-        x = setting.typical.expand(1, *setting.batch_shape, -1)
-        law = self._law(x, x.new_zeros(self.covariates))
+        self.function, self.covariates = (
+            adapt(kernel.fn, False, setting.snapshot)[0],
+            covariate_count(setting, kernel.covariates),
+        )
+        x, law, self.recording = self._probe()
         shape = law.batch_shape + law.event_shape
         self.scalar = not law.event_shape and len(shape) < x.dim()
         width, lead = (1, shape) if self.scalar else (shape[-1], shape[:-1])
@@ -81,13 +100,69 @@ class _LikelihoodObservation(GuidedObservation):
         self.batch_shape = batch_of(own, given.batch_shape if given else ())
         fitted = given is None if real else bool(setting.space.parts) and setting.components
         self.traits = ObservationTraits(width, self.batch_shape, bool(setting.space.states), fitted)
-        self.joint, self.kind = bool(law.event_shape), (kind_of(kernel.fn), type(law))
+        self.joint, self._example = bool(law.event_shape), x
+        record = (self.recording.key, self.recording.zeros) if self.recording.whole else None
+        self.kind = identity_of((kind_of(kernel.fn), type(law), record, setting.space, self.batch_shape))
+
+    def _probe(self) -> tuple[Tensor, Distribution, Recording]:
+        """A state at which the function is defined, its distribution there, and the record of that call."""
+        typical, batch_shape = self.setting.typical, self.setting.batch_shape
+        laws, errors = list[Distribution](), list[NumericalError]()
+
+        def call(x: Tensor, covariates: Tensor) -> Tensor:
+            laws.append(self._law(x, covariates))
+            return x
+
+        others = (self.setting.space.valid(rows[:1]) for rows in trial_rows(typical, batch_shape))
+        for x in itertools.chain([typical.expand(1, *batch_shape, -1).clone()], others):
+            try:
+                recording = _modes.with_gradients(partial(Recording, call, [x, x.new_zeros(self.covariates)]))
+            except NumericalError as error:
+                errors.append(error)
+                continue
+            for name, value, constraint in constrained_parameters(law := laws[-1]):
+                if not value.is_cpu or holds("valid parameter", constraint.check(value)):
+                    continue
+                if not recording.follows_arguments(value) or self._is_broadcast(name, x):
+                    raise NumericalError(f"{_outside(name, law, constraint)}, whatever the state.")
+            return x, law, recording
+        raise errors[0]
+
+    def _is_broadcast(self, name: str, x: Tensor) -> bool:
+        """Whether the distribution stretches one value of this parameter over all states, as Normal(x, 1.0) does."""
+        if self.covariates:
+            return False
+        law = self._law(torch.cat([x, x]), x.new_zeros(0))
+        own = [value for other, value, _ in constrained_parameters(law) if other == name]
+        return all(value.shape[:1] == (2,) and value.stride(0) == 0 for value in own)
+
+    def can_jump(self) -> bool:
+        def score(x: Tensor) -> Tensor:
+            law = self._law(x, x.new_zeros(self.covariates))
+            y = torch.ones(law.batch_shape + law.event_shape, dtype=x.dtype, device=x.device)
+            return self._scored(law, y)
+
+        if self.kind.escapes is None:
+            self.kind.escapes = escapes_recording(score, [self._example])
+        with _random.preserved([self._example.device]):
+            return self.kind.escapes or can_jump(score, self._example)
+
+    def fault_at(self, x: Tensor, covariates: Tensor | None) -> str | None:
+        try:
+            law = self._law(x, covariates)
+        except NumericalError as error:
+            return str(error)
+        invalid = (
+            _outside(name, law, rule)
+            for name, value, rule in constrained_parameters(law)
+            if not rule.check(value).all()
+        )
+        return next(invalid, None)
 
     def _check_function(self, readings: Readings) -> None:
         """Each row's score must depend on that row alone, and on finite states each column's on its own site."""
-        space, state = self.setting.space, self.setting.typical
-        identity = identity_of((self.kind, space, self.batch_shape))
-        if identity.row_wise or not readings.seen_on_host.any():
+        space, state, exactly = self.setting.space, self.setting.typical, True
+        if (self.kind.row_wise and self.recording.whole) or not readings.seen_on_host.any():
             return
         y = _filled(readings)[0, 0]
 
@@ -95,10 +170,11 @@ class _LikelihoodObservation(GuidedObservation):
             return self._columns(self._law(x, covariates), y).expand(*x.shape[:-1], -1)
 
         typical = [state] + [state.new_zeros(self.covariates)] * bool(self.covariates)
-        tolerance = 0.1 if _modes.callers_autocast() else 1e-3
+        dtype = self.recording.coarsest_dtype
+        tolerance = max(1e-3, 16 * torch.finfo(dtype).eps)
         for x, *covariates in zip(*(trial_rows(row, self.batch_shape) for row in typical)):
             x = space.valid(x)
-            require_row_wise("function of Likelihood", score, x, *covariates, tolerance=tolerance)
+            exactly &= require_row_wise("function of Likelihood", score, x, *covariates, dtype=dtype)
             if space.states and space.size > 1:
                 alike = [score(x[..., [j]].expand_as(x), *covariates)[..., j] for j in (0, -1)]
                 require(
@@ -106,14 +182,17 @@ class _LikelihoodObservation(GuidedObservation):
                     "On finite states the sites are independent, but the function of Likelihood scores one site by "
                     "the state of another. Number the joint states, and use one site.",
                 )
-        identity.row_wise = True
+        self.kind.row_wise = exactly
 
     def _law(self, x: Tensor, covariates: Tensor | None) -> Distribution:
         wanted = self.covariates
         more = [covariates[..., :wanted].expand(*x.shape[:-1], -1)] if wanted and covariates is not None else []
+        finite = self.setting.space.states  # every finite state is in the model's domain, so there torch may object
         try:
-            law = self.function(None, x.long() if self.setting.space.states else x.clone(), *more)
-        except ValueError as error:
+            with contextlib.nullcontext() if finite else _private.unvalidated:
+                law = self.function(None, x.long() if finite else x.clone(), *more)
+        except (ValueError, torch.linalg.LinAlgError) as error:  # type: ignore[attr-defined]  # public, but not hinted
+            refuse_batch_norm("function of Likelihood", error)
             raise NumericalError(
                 f"The function of Likelihood failed at a state that the process reaches: {error}"[:400]
             ) from error
@@ -126,7 +205,7 @@ class _LikelihoodObservation(GuidedObservation):
         _private.skip_validation(law)
         return law
 
-    def _by_column(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+    def _seen_terms(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         def scores(x: Tensor, y: Tensor, covariates: Tensor | None) -> Tensor:
             law = self._law(x, covariates)
             readings.keep(("support", type(law).__name__), lambda: _check_support(law, readings))
@@ -136,19 +215,24 @@ class _LikelihoodObservation(GuidedObservation):
         pairing = self.setting.pairing_of(self.batch_shape)
         if pairing and covariates is not None:
             score = pairing.call(scores, (x, y, covariates), self.batch_shape, 1, timed=False)
-        else:
+        elif self.setting.space.states or self.batch_shape:
             score = scores(x, y, covariates)
+        else:
+            score = where_defined(scores, 1 if self.joint else y.shape[-1], x, y, covariates)
         return torch.where(seen.all(-1, keepdim=True) if self.joint else seen, score, 0)
 
     def _columns(self, law: Distribution, y: Tensor) -> Tensor:
         """The log-density of each column; or, in one column, that of a whole vector."""
         score = self._scored(law, y[..., 0] if self.scalar else y)
+        if not self.setting.space.states and (outside := outside_domain(law)) is not None:
+            score = score.masked_fill(outside, -torch.inf)
         return score.unsqueeze(-1) if self.scalar or self.joint else score
 
     @staticmethod
     def _scored(law: Distribution, y: Tensor) -> Tensor:
         try:
-            score: Tensor = law.log_prob(y)
+            with _private.unvalidated:  # some distributions build others to do this
+                score: Tensor = law.log_prob(y)
         except RuntimeError as error:  # some laws from a float32 network refuse float64 values
             if not is_dtype_error(error):
                 raise
@@ -156,9 +240,6 @@ class _LikelihoodObservation(GuidedObservation):
         with contextlib.suppress(NotImplementedError):
             score = score if law.support is None else score.masked_fill(~law.support.check(y), -torch.inf)
         return score.to(y.dtype)
-
-    def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
-        return self._by_column(x, readings, covariates).sum(-1)
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
         readings.check_use("Likelihood", errors=False, sets=False, labels=True)
@@ -187,18 +268,23 @@ class _LikelihoodObservation(GuidedObservation):
         space = self.setting.space
         real, labels = space.real(x), space.valid(x[:, :1])
         centre = torch.where(real, x.mean(1, keepdim=True), labels)
-        with _private.unvalidated():
-            g = match_moments(lambda y: self.log_prob(torch.where(real, y, labels), readings, covariates), x, centre)
+        g = match_moments(lambda y: self.log_prob(torch.where(real, y, labels), readings, covariates), x, centre)
         return _factors(space, g.F.nan_to_num(0, 0, 0), g.H.nan_to_num(0, 0, 0), centre)
+
+    def _has_parameters(self, readings: Readings, covariates: Tensor | None) -> bool:
+        """Whether anything but the state wants the gradient of the log-density."""
+        return self.log_prob(self._typical(readings), readings, covariates).requires_grad
 
     def fit(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
         """The mean gradient and the mean curvature, with any convex direction flattened."""
-        differentiable = torch.is_grad_enabled()
+        differentiable = torch.is_grad_enabled() and (x.requires_grad or self._has_parameters(readings, covariates))
 
         def scored(y: Tensor) -> Tensor:
             return self.log_prob(y, readings, covariates).unsqueeze(-1)
 
         values, slope, bend = _modes.with_autograd(lambda: with_two_derivatives(scored, x, differentiable))
+        if not differentiable:
+            values, slope = values.detach(), slope.detach()
         log_p, H = values.squeeze(-1), concave_part(-bend.mean(1, keepdim=True))
         F = (slope + mv(H, x - centre)).mean(1, keepdim=True)
         c = (log_p - Quadratic(torch.zeros_like(F[..., 0]), F, H).at(x - centre)).mean(1, keepdim=True)
@@ -207,12 +293,24 @@ class _LikelihoodObservation(GuidedObservation):
     def fit_message(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
         if self.regular(readings, covariates):
             return self.fit(x, centre, readings, covariates)
-        with _private.unvalidated():
-            return match_moments(lambda points: self.log_prob(points, readings, covariates), x, centre)
+        return match_moments(lambda points: self.log_prob(points, readings, covariates), x, centre)
 
     def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
-        y = self._law(x, covariates).sample().to(x.dtype)
+        """NaN at a state outside the domain of the function."""
+        law = self._law(x, covariates)
+        outside = None if self.setting.space.states else outside_domain(law, or_nan=True)
+        if outside is not None and outside.any():
+            outside = outside.expand(law.batch_shape)
+            law, where = made_valid(law), readings.where(outside.reshape(len(outside), -1))
+            message = f"No observation can be drawn at {where}, so it is NaN. {self.fault_at(x, covariates)} there."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        y = law.sample().to(x.dtype)
+        y = y if outside is None else y.masked_fill(outside.unsqueeze(-1) if self.joint else outside, torch.nan)
         return y.unsqueeze(-1) if self.scalar else y
+
+
+def _outside(name: str, law: Distribution, constraint: Constraint) -> str:
+    return f"The function of Likelihood gives {type(law).__name__} a {name} that does not satisfy {constraint}"
 
 
 def _factors(space: Space, F: Tensor, H: Tensor, centre: Tensor) -> Message:

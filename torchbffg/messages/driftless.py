@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import dot, eye, mv
+from torchbffg._linalg import dot, eigh, eye, mv
+from torchbffg._modes import isolated
 from torchbffg.messages.tilt import Quadratic
 
 
@@ -21,15 +22,16 @@ class _Smoothed(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, H: Tensor, a: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-        values, vectors = torch.linalg.eigh(H.nan_to_num(0, 0, 0))
+        values, vectors = eigh(H.nan_to_num(0, 0, 0))
         root = vectors * values.clamp_min(0).sqrt().unsqueeze(-2)
-        values, vectors = torch.linalg.eigh((root.mT @ a @ root).nan_to_num(0, 0, 0))
+        values, vectors = eigh((root.mT @ a @ root).nan_to_num(0, 0, 0))
         growth, basis = s * values.clamp_min(0).unsqueeze(-2), root @ vectors
         smoothed = torch.einsum("...ij,...kj->...ik", basis / (1 + growth), basis)
         ctx.save_for_backward(smoothed, a, s)
         return smoothed, growth.log1p().sum((-2, -1))
 
     @staticmethod
+    @isolated
     def backward(ctx: Any, of_H: Tensor, of_log_det: Tensor) -> tuple[Tensor, Tensor, None]:
         smoothed, a, s = ctx.saved_tensors
         share = s * of_log_det[..., None, None]

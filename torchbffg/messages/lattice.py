@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchbffg._linalg import diagonal, eye, mv, psd_root, solve_lower
+from torchbffg._linalg import diagonal, eye, median, mv, psd_root, solve_lower
 
 _NORMAL_REACH = 2.8  # standard deviations: how far a few hundred normal draws reach
 _MARGIN = 2.0  # standard deviations to add to that, which leaves out two millionths of a normal law
@@ -40,7 +40,7 @@ class Frame(NamedTuple):
 def frame_around(cloud: Tensor, axis: int = 1) -> Frame:
     """A frame that holds the points along `axis`, with a margin. It is sheared to follow their correlation."""
     finite = cloud.isfinite().all(-1, keepdim=True)
-    middle = cloud.masked_fill(~finite, torch.nan).nanmedian(axis, keepdim=True).values.nan_to_num(0)
+    middle = median(cloud.masked_fill(~finite, torch.nan), axis).nan_to_num(0)
     away = torch.where(finite, cloud - middle, 0)
     spread = away - away.mean(axis, keepdim=True)
     covariance = torch.einsum("...ni,...nj->...ij", *[spread.movedim(axis, -2)] * 2).unsqueeze(axis) / away.shape[axis]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mm, mv, negligible, safe_sqrt, solve_lower
+from torchbffg._precision import has_float64
 from torchbffg._records import apply, concatenate_last
 
 
@@ -134,7 +135,7 @@ def tilt(F: Tensor, H: Tensor, scale: Tensor, pins: Pins | NoisyPins | None = No
     Evaluating at the peak gives H̄ = AᵀHA + BᵀB, a sum of squares. The shorter H − HKH is the same number, but
     loses every digit of float32 when H is large.
     """
-    if isinstance(pins, NoisyPins) and scale.dtype == torch.float32 and not scale.is_mps:
+    if isinstance(pins, NoisyPins) and scale.dtype == torch.float32 and has_float64(scale.device):
         # A diffuse root may be a million times wider than a pin, which leaves float32 no digit of the result.
         return apply(Tensor.float, tilt(F.double(), H.double(), scale.double(), apply(Tensor.double, pins)))
     inverse, root, log_det = _curvature(H, scale)

@@ -1,12 +1,17 @@
 """A user's function of whole states, as the rules of a state in blocks see it."""
 
-from typing import TYPE_CHECKING, NamedTuple
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg import _modes
+from torchbffg import _private
 from torchbffg.messages.blocks import from_blocks, in_blocks
+from torchbffg.rules.callables import FAILURES
+from torchbffg.rules.recording import replay
 
 if TYPE_CHECKING:
     from torchbffg.rules.functions import UserFunction
@@ -63,20 +68,38 @@ class InBlocks(NamedTuple):
 
 
 def is_elementwise(function: "UserFunction") -> bool:
-    """Whether its Jacobian is diagonal at some trial points. This is found once for each kind of function."""
+    """Whether its Jacobian is diagonal, whatever the values of its parameters, apart from the zeros in a matrix."""
+    recording = function.recording
+    if not recording.whole or recording.random:
+        return False
+    patterns = tuple(
+        (x != 0).numpy().tobytes() if x.dim() > 1 and x.is_cpu and not _private.inside_functorch() else None
+        for x in recording.inputs
+    )
+    with _private.outside_functorch(), torch.enable_grad():
+        return _has_diagonal_jacobian(recording.key, patterns)
 
-    def found() -> bool:
-        for t, *rows in function.trial_points()[:3]:
-            x = rows[0].detach().clone().requires_grad_()
-            value, place = function.plain(t, x, *rows[1:]), torch.arange(x.shape[-1], device=x.device)
-            for bit in range(x.shape[-1].bit_length() if value.requires_grad else 0):
-                for chosen in (place >> bit & 1 == side for side in (0, 1)):
-                    total = (value * (2 + place.sin()) * chosen).sum()
-                    slope = torch.autograd.grad(total, x, retain_graph=True, materialize_grads=True)[0]
-                    if slope.nan_to_num(0).masked_fill(chosen, 0).any():
-                        return False
-        return True
 
-    if function.identity.elementwise is None:
-        function.identity.elementwise = _modes.with_autograd(found)
-    return function.identity.elementwise
+@functools.lru_cache(maxsize=64)
+def _has_diagonal_jacobian(key: Any, patterns: tuple[bytes | None, ...]) -> bool:
+    """Of a record, at a few arbitrary values of its arguments and inputs. So no earlier model can sway the answer."""
+    generator = torch.Generator().manual_seed(0)
+
+    def arbitrary(shape: Sequence[int], pattern: bytes | None = None) -> Tensor:
+        values = 0.1 + torch.rand(shape, dtype=torch.float64, device="cpu", generator=generator)
+        return values if pattern is None else values * torch.from_numpy(np.frombuffer(pattern, bool).reshape(shape) * 1)
+
+    for scale in (1, -1, 0.01):
+        (t, x, *rest), inputs = map(arbitrary, key[2]), list(map(arbitrary, key[3], patterns))
+        x, place = (scale * x).requires_grad_(), torch.arange(x.shape[-1], device="cpu")
+        try:
+            value = replay(key, inputs, [t, x.clone(), *rest])
+        except FAILURES:
+            return False
+        for bit in range(x.shape[-1].bit_length() if value.requires_grad else 0):
+            for chosen in (place >> bit & 1 == side for side in (0, 1)):
+                total = (value * (2 + place.sin()) * chosen).sum()
+                slope = torch.autograd.grad(total, x, retain_graph=True, materialize_grads=True)[0]
+                if slope.nan_to_num(0).masked_fill(chosen, 0).any():
+                    return False
+    return True

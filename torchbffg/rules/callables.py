@@ -7,9 +7,11 @@ from collections.abc import Callable, Hashable, Iterator
 import torch
 from torch import Tensor, nn
 
-from torchbffg import _modes, _private
+from torchbffg import _modes, _private, _random
 from torchbffg._decisions import Outcomes, holds
+from torchbffg._precision import as_the_user_asked
 from torchbffg._records import concatenate_last
+from torchbffg._snapshot import Snapshot
 from torchbffg.errors import InputError
 
 FAILURES = (RuntimeError, IndexError, TypeError, ValueError)  # what torch raises at arguments that do not fit
@@ -60,8 +62,8 @@ class InOwnPrecision:
     A float32 network fails on float64 data, so at the first such failure the other dtypes are tried.
     """
 
-    def __init__(self, function: Callable[..., object]) -> None:
-        self.function = functools.partial(_modes.AsItWas(function).call, function)
+    def __init__(self, function: Callable[..., object], snapshot: Snapshot | None = None) -> None:
+        self.function = functools.partial(snapshot.call, function) if snapshot else function
         self.autocast = _modes.callers_autocast()
         self.dtype: torch.dtype | None = None
 
@@ -69,9 +71,9 @@ class InOwnPrecision:
         if dtype is not None:
             arguments = tuple(x.to(dtype) if x.is_floating_point() else x for x in arguments)
         if not self.autocast:
-            return self.function(*arguments)
+            return as_the_user_asked(self.function, *arguments)
         with _modes.autocast(self.autocast):
-            return self.function(*arguments)
+            return as_the_user_asked(self.function, *arguments)
 
     def __call__(self, *arguments: Tensor) -> object:
         try:
@@ -90,12 +92,14 @@ class InOwnPrecision:
             raise
 
 
-def adapt(function: Callable[..., object], timed: bool) -> tuple[Callable[..., object], bool]:
+def adapt(
+    function: Callable[..., object], timed: bool, snapshot: Snapshot | None = None
+) -> tuple[Callable[..., object], bool]:
     """The function with the signature (t, x, *covariates), and whether it is given the time.
 
     A function of one argument, such as an `nn.Sequential`, gets x and the covariates joined.
     """
-    call = InOwnPrecision(function)
+    call = InOwnPrecision(function, snapshot)
     if _argument_count(function) == 1:
         return lambda t, x, *u: call(concatenate_last([x, *u]) if u else x), False
     return (call, True) if timed else (lambda t, x, *u: call(x, *u), False)
@@ -115,11 +119,9 @@ def kind_of(function: object, depth: int = 3) -> object:
 
 
 class Identity:
-    """Stands for all functions that are made alike, so that each check of them is made once."""
+    """Stands for all functions with the same record. It holds only what no value of a parameter can change."""
 
-    row_wise = False
-    jumps: bool | None = None  # see `usually_jumps`
-    elementwise: bool | None = None  # see `is_elementwise`
+    row_wise = False  # it was found to be so to the last digits
     escapes: bool | None = None  # see `escapes_recording`
 
     def __init__(self) -> None:
@@ -140,42 +142,60 @@ def trial_rows(typical: Tensor, batch_shape: tuple[int, ...]) -> Iterator[Tensor
         yield typical + spread * (steps if number else steps.abs())  # the first suits a state that must be positive
 
 
-def require_row_wise(name: str, function: Callable[..., Tensor], *rows: Tensor, tolerance: float = 1e-3) -> None:
+def refuse_batch_norm(name: str, error: Exception) -> None:
+    """Torch refuses to normalise a batch of one state, and that is not for want of more states."""
+    if "more than 1 value per channel" in str(error):
+        raise InputError(
+            f"The {name} uses BatchNorm in training mode, which makes its result for one state depend on the others. "
+            "Use LayerNorm in its place, or call eval() on that layer."
+        ) from error
+
+
+def require_row_wise(name: str, function: Callable[..., Tensor], *rows: Tensor, dtype: torch.dtype) -> bool:
     """Raise unless the function's result for each row depends on that row alone.
 
     The sweeps stack the states of many edges and particles, so a function that mixes rows would give each engine a
-    different, and wrong, answer. One that draws random numbers is judged on the same numbers.
+    different, and wrong, answer. One that draws random numbers is judged on the same numbers. The `dtype` is the
+    coarsest that it computes in.
+
+    Returns whether that holds but for rounding. If not, a small parameter may be hiding the fault.
     """
 
-    def seeded(*arguments: Tensor) -> Tensor:
-        torch.set_rng_state(start)
+    def on_same_numbers(*arguments: Tensor) -> Tensor:
+        _random.restore(start)
         return function(*(x.clone() for x in arguments))
 
-    def close(a: Tensor, b: Tensor) -> bool:
-        size = b.nan_to_num(0, 0, 0).abs().amax()
-        return a.shape == b.shape and holds(
-            "row-wise", ((a - b).abs() <= tolerance * (b.abs() + 0.1 * size + 1e-3)) | ~b.isfinite()
-        )
+    def close(pairs: list[tuple[Tensor, Tensor]], tolerance: float) -> bool:
+        def within(a: Tensor, b: Tensor) -> Tensor:
+            size = b.nan_to_num(0, 0, 0).abs().amax()
+            return ((a - b).abs() <= tolerance * (b.abs() + 0.1 * size + 1e-3)) | ~b.isfinite()
 
-    start = torch.get_rng_state()
-    with torch.no_grad(), _private.uncompiled(), torch.random.fork_rng(devices=[]):
+        return all(a.shape == b.shape and holds("row-wise", within(a, b)) for a, b in pairs)
+
+    eps = torch.finfo(dtype).eps
+    tolerance = max(1e-3, 4 * eps)
+    with torch.no_grad(), _private.uncompiled(), _random.preserved([rows[0].device]) as start:
         try:
-            apart = torch.cat([seeded(*(x[i : i + 1] for x in rows)) for i in (0, 1, len(rows[0]) - 1)])
+            apart = torch.cat([on_same_numbers(*(x[i : i + 1] for x in rows)) for i in (0, 1, len(rows[0]) - 1)])
         except FAILURES:  # these states are outside its domain
-            return
+            return True
         try:
-            together = seeded(*rows)
-            if not torch.equal(torch.get_rng_state(), start):
-                moved = seeded(*(torch.cat([x[:1], x[-1:].expand_as(x[1:])]) for x in rows))
-                agree = close(moved[:1], together[:1]) and close(moved[-1:], together[-1:])
+            together = on_same_numbers(*rows)
+            if _random.has_drawn_since(start):
+                moved = on_same_numbers(*(torch.cat([x[:1], x[-1:].expand_as(x[1:])]) for x in rows))
+                pairs = [(moved[:1], together[:1]), (moved[-1:], together[-1:])]
             else:
-                agree = close(together[[0, 1, -1]], apart)
-            agree = agree or not holds("same", seeded(*rows).nan_to_num(0) == together.nan_to_num(0))  # it has a state
+                pairs = [(together[[0, 1, -1]], apart)]
+            if close(pairs, min(1e3 * eps, tolerance)):
+                return True
+            has_state = not holds("same", on_same_numbers(*rows).nan_to_num(0) == together.nan_to_num(0))
+            agree = has_state or close(pairs, tolerance)
         except FAILURES:
-            agree = not holds("in the domain", apart.isfinite())
+            has_state = agree = not holds("in the domain", apart.isfinite())
     if not agree:
         raise InputError(
             f"The {name} must treat each state on its own, but its result for one depends on the others. "
             "States are [..., d]: index them as x[..., 0], reduce with dim=-1, write x @ B.T for Bx, branch with "
             "torch.where, and use LayerNorm in place of BatchNorm."
         )
+    return has_state

@@ -50,6 +50,9 @@ class _Composite(Rule):
             takes_noisy_pins=takes_noisy_pins,
         )
 
+    def can_jump(self) -> bool:
+        return any(rule.can_jump() for rule in self.rules)
+
     def cut(self, whole: Reference) -> list[Reference]:
         """Each part's share of these paths."""
         raise NotImplementedError
@@ -240,6 +243,13 @@ class ProductObservation(ObservationRule):
 
     def regular(self, readings: Readings, covariates: Tensor | None) -> bool:
         return all(rule.regular(own, covariates) for rule, own in zip(self.rules, self._columns(readings)))
+
+    def can_jump(self) -> bool:
+        return any(rule.can_jump() for rule in self.rules)
+
+    def fault_at(self, x: Tensor, covariates: Tensor | None) -> str | None:
+        faults = (rule.fault_at(part, covariates) for rule, part in zip(self.rules, x.split(self.sizes, -1)))
+        return next(filter(None, faults), None)
 
     def snap(self, x: Tensor, readings: Readings) -> Tensor:
         return concatenate_last([rule.snap(part, own) for rule, part, own in self._parts(x, readings)])

@@ -9,12 +9,21 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchbffg import _modes
+from torchbffg import _modes, _private, _random
 from torchbffg._linalg import mv
 from torchbffg._records import common_shape
 from torchbffg.errors import InputError
-from torchbffg.rules.callables import FAILURES, adapt, identity_of, kind_of, require_row_wise, trial_rows
+from torchbffg.rules.callables import (
+    FAILURES,
+    adapt,
+    identity_of,
+    kind_of,
+    refuse_batch_norm,
+    require_row_wise,
+    trial_rows,
+)
 from torchbffg.rules.derivatives import FiniteGradient, with_derivative
+from torchbffg.rules.discontinuity import can_jump
 from torchbffg.rules.interface import Setting
 from torchbffg.rules.recording import Recording, escapes_recording
 
@@ -25,7 +34,7 @@ _TRIAL_SHARES = (0.37, 0.999, 0.08, 0.71)  # of the graph's span of time: one fo
 def over_times(function: Callable[..., Tensor], times: Tensor, *rows: Tensor) -> Tensor:
     """`function(t, *row)` for each row, vectorised if the function allows."""
     try:
-        return torch.vmap(function)(times, *rows)
+        return torch.vmap(function, randomness="different")(times, *rows)
     except FAILURES:  # control flow on t, math.sin(t) and the like
         return torch.stack([function(*row) for row in zip(times, *rows)])
 
@@ -55,7 +64,7 @@ class UserFunction:
         if not callable(function):
             raise InputError(f"The {name} must be a function or an nn.Module, not a {type(function).__name__}.")
         self.name, self._event = name, 2 if matrix else 1
-        self._function, timed = adapt(function, timed)
+        self._function, timed = adapt(function, timed, setting.snapshot)
         self._diagonal: bool | None = True if diagonal else None if matrix else False
         self._edits_arguments = False
         x = setting.typical.repeat(setting.parents) if setting.parents > 1 else setting.typical
@@ -76,10 +85,9 @@ class UserFunction:
         self.timed, self.diagonal = timed and (0 in recording.used or not recording.whole), bool(self._diagonal)
         self.reads_state = 1 in recording.used or not recording.whole
         if not (self.identity.row_wise and recording.whole):
-            tolerance = max(1e-3, 4 * torch.finfo(recording.coarsest_dtype).eps)
-            for t, *rows in self._trials():
-                require_row_wise(name, partial(self._expanded, t), *rows, tolerance=tolerance)
-            self.identity.row_wise = True
+            dtype = recording.coarsest_dtype
+            found = [require_row_wise(name, partial(self._expanded, t), *x, dtype=dtype) for t, *x in self._trials()]
+            self.identity.row_wise = all(found)
 
     def _arguments(self) -> list[Tensor]:
         return [
@@ -97,6 +105,7 @@ class UserFunction:
         except FAILURES as error:
             if isinstance(error, InputError):
                 raise
+            refuse_batch_norm(self.name, error)
             raise InputError(
                 f"The {self.name} failed on states of shape {list(self._arguments()[1].shape)}: {error}. "
                 "It must take states [..., d] (index them as x[..., 0]). "
@@ -131,6 +140,11 @@ class UserFunction:
         points = [[t, *(x[i : i + 1] for x in rows)] for t, *rows in trials for i in (0, 1)]
         return points + [[trials[k][0] * k, *(row[None] * k for row in self._typical)] for k in (0, 1)]
 
+    def can_jump(self) -> bool:
+        t, x, *covariates = self._arguments()
+        with _random.preserved([x.device]):
+            return bool(self.identity.escapes) or can_jump(lambda state: self.plain(t, state, *covariates), x)
+
     def expect(self, *shape: int | None) -> "UserFunction":
         if any(wanted not in (None, got) for wanted, got in zip(shape, self.shape)):
             wanted = ", ".join(str(size or "m") for size in shape)
@@ -164,7 +178,15 @@ class UserFunction:
     def _expanded(self, t: Tensor, *rows: Tensor) -> Tensor:
         if len(rows[0]) > _CACHED_ROWS and rows[0].is_cpu and not torch.is_grad_enabled():
             return torch.cat([self._expanded(t, *piece) for piece in zip(*(x.split(_CACHED_ROWS) for x in rows))])
-        return self.plain(t, *rows).expand(*rows[0].shape[:-1], *self.shape)
+        try:
+            return self.plain(t, *rows).expand(*rows[0].shape[:-1], *self.shape)
+        except FAILURES:
+            lost = ~rows[0].isfinite().all(-1, keepdim=True)
+            if not _private.untransformed(lost & self._typical[0].isfinite().all()).any():
+                raise
+        # A path that has blown up elsewhere must not make this function fail for all the others.
+        result = self._expanded(t, torch.where(lost, self._typical[0], rows[0]), *rows[1:])
+        return result.masked_fill(lost.reshape(*lost.shape[:-1], *[1] * self._event), torch.nan)
 
     def with_jacobian(
         self, t: Tensor | None, x: Tensor, covariates: Tensor | None, probes: Tensor | None = None

@@ -1,6 +1,6 @@
 """Observations of real states: Gaussian ones exactly, and any other through a Gaussian stand-in."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import cast
 
 import torch
@@ -10,6 +10,7 @@ from torchbffg import _private, _records
 from torchbffg._decisions import holds
 from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mv, negligible, psd_root, solve_lower
 from torchbffg._modes import is_taping
+from torchbffg._records import Nested
 from torchbffg.errors import NumericalError
 from torchbffg.graph.readings import Readings
 from torchbffg.messages import GaussianMessage, Message
@@ -62,6 +63,7 @@ class LinearObservation(ObservationRule):
         self.setting, self.affine, self.varies = setting, affine, affine.varies
         self.traits = ObservationTraits(affine.covariance.shape[-1], affine.batch_shape)
         self._by_row, self._last = self.varies or bool(setting.pairing), dict[Readings, Affine]()
+        self._with_gradients = torch.is_grad_enabled()
 
     def _own(self, readings: Readings) -> Affine:
         if (own := self._last.get(readings)) is None:
@@ -71,7 +73,8 @@ class LinearObservation(ObservationRule):
                 None if offset is None else on_readings(offset, 1, self.setting, readings),
                 on_readings(covariance, 2, self.setting, readings),
             )
-            self._last = self._last or {readings: own}  # the first are all of them, and are read several times
+            if torch.is_grad_enabled() == self._with_gradients:
+                self._last = self._last or {readings: own}  # the first are all of them, and are read several times
         return own
 
     def on_rows(self, readings: Readings) -> Affine:
@@ -171,6 +174,27 @@ def _sample(mean: Tensor, covariance: Tensor) -> Tensor:
     return mean + mv(psd_root(covariance), torch.randn_like(mean))
 
 
+def on_seen_rows(
+    function: Callable[[Tensor, Readings, Tensor | None], Nested],
+    x: Tensor,
+    readings: Readings,
+    covariates: Tensor | None,
+) -> Nested:
+    """`function(x, readings, covariates)` on the rows in which something is seen, and zero on the others.
+
+    A user's function need not be defined at the others. There must be at least one row that is seen.
+    """
+    if len(readings.informative) == len(readings.vertex):
+        return function(x, readings, covariates)
+    seen, rows = readings.seen_rows()
+
+    def spread(values: Tensor) -> Tensor:
+        values = values.expand(len(rows), *values.shape[1:])
+        return values.new_zeros(len(readings.vertex), *values.shape[1:]).index_copy(0, rows, values)
+
+    return _records.apply(spread, function(_records.take(x, rows), seen, _records.take(covariates, rows)))
+
+
 class GuidedObservation(ObservationRule):
     """An observation whose message is a given LinearGaussian, or a quadratic fitted about reference states."""
 
@@ -179,6 +203,7 @@ class GuidedObservation(ObservationRule):
     def __init__(self, setting: Setting, auxiliary: GivenAffine | None) -> None:
         self.setting = setting
         self.auxiliary = None if auxiliary is None else LinearObservation(setting, auxiliary)
+        self._verdicts = {} if setting.verdicts is None else setting.verdicts
 
     def fit(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
         """A concave quadratic about the centre that follows `log_prob` over the states x."""
@@ -188,22 +213,29 @@ class GuidedObservation(ObservationRule):
         """The same for the message itself, which may take more care than the search for a start needs."""
         return self.fit(x, centre, readings, covariates)
 
+    def _seen_terms(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        """The terms of `log_prob`, on a last axis, where something is seen in every row."""
+        raise NotImplementedError
+
     def _by_column(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
-        """The terms of `log_prob`, on a last axis."""
-        return self.log_prob(x, readings, covariates).unsqueeze(-1)
+        if not len(readings.informative):
+            return x.new_zeros(*_records.common_shape(x.shape[:-1], readings.y.shape[:-1]), 1)
+        return on_seen_rows(self._seen_terms, x, readings, covariates)
+
+    def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        return self._by_column(x, readings, covariates).sum(-1)
 
     def _typical(self, readings: Readings) -> Tensor:
         batch = _records.common_shape(readings.y.shape[:-1], self.setting.swept(self.traits.batch_shape))
         return self.setting.typical.expand(*batch, -1)
 
     def regular(self, readings: Readings, covariates: Tensor | None) -> bool:
-        """This is found once for each kind of function, so that it is the same at every θ."""
         if self.setting.space.states or self.setting.space.parts:
             return self.traits.exact
-        return readings.keep(
-            ("regular", self.kind),
-            lambda: is_regular(lambda x: self._by_column(x, readings, covariates), self._typical(readings)),
-        )
+        if (key := (self.kind, readings.width, len(readings.informative))) not in self._verdicts:
+            typical = self._typical(readings)
+            self._verdicts[key] = is_regular(lambda x: self._by_column(x, readings, covariates), typical)
+        return self._verdicts[key]
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
         if self.auxiliary is not None:
@@ -211,6 +243,8 @@ class GuidedObservation(ObservationRule):
             if message.pins is not None:
                 raise NumericalError("The auxiliary of a noisy observation must have positive variances.")
             return message
+        if not len(readings.informative):
+            return GaussianMessage.flat(self._typical(readings) if reference is None else reference.mean(1, True))
         reference = self._search(readings, covariates) if reference is None else reference
         centre = reference.mean(1, keepdim=True)
         g = self.fit_message(reference, centre, readings, covariates)
@@ -240,7 +274,8 @@ class NonlinearObservation(GuidedObservation):
     def __init__(self, setting: Setting, true: NonlinearNormal, auxiliary: GivenAffine | None) -> None:
         super().__init__(setting, auxiliary)
         self.mean, self.covariance = true
-        self.kind = tuple(part.identity for part in true if not isinstance(part, Tensor))
+        self.functions = [part for part in true if not isinstance(part, Tensor)]
+        self.kind = tuple(part.identity for part in self.functions)
         batch_shape = batch_of(true.batch_shape, auxiliary.batch_shape if auxiliary else ())
         self.traits = ObservationTraits(true.mean.shape[0], batch_shape, exact=False, linearises=auxiliary is None)
 
@@ -263,14 +298,20 @@ class NonlinearObservation(GuidedObservation):
             return _with_errors(by_reading(self.covariance, 2, self.setting, readings), readings)
         return _with_errors(self.covariance(self._times(readings), x, covariates), readings)
 
-    def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+    def can_jump(self) -> bool:
+        return any(part.can_jump() for part in self.functions)
+
+    def _seen_terms(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         white, constant, failed = _whitened(self._covariance(x, readings, covariates), readings.seen)
         residual = mv(
             white, torch.where(readings.seen, readings.y - self.mean(self._times(readings), x, covariates), 0)
         )
-        return constant.masked_fill(failed > 0, torch.nan) - 0.5 * dot(residual, residual)
+        return (constant.masked_fill(failed > 0, torch.nan) - 0.5 * dot(residual, residual)).unsqueeze(-1)
 
     def fit(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
+        return on_seen_rows(self._linearised, x, readings, covariates)
+
+    def _linearised(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
         value, jacobian = (
             part.mean(1, keepdim=True) for part in self.mean.with_jacobian(self._times(readings), x, covariates)
         )

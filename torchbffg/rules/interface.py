@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from torchbffg._records import Record
+from torchbffg._snapshot import Snapshot
 from torchbffg.errors import InputError
 from torchbffg.graph.readings import Readings
 from torchbffg.messages import Message
@@ -48,6 +49,8 @@ class Setting(NamedTuple):
     pairing: Pairing | None = None
     components: bool = False  # the first batch axis holds those of a mixture, so each guide need see only one mode
     vertex_covariates: Tensor | None = None  # [vertices, covariates], with their gaps filled
+    snapshot: Snapshot = Snapshot()  # noqa: RUF009  # the user's functions are called through this
+    verdicts: dict[Hashable, bool] | None = None  # where a sampler keeps the choices that must not change with θ
 
     def swept(self, batch_shape: Sequence[int]) -> tuple[int, ...]:
         """The batch shape that the sweeps carry for parameters of this one."""
@@ -213,6 +216,10 @@ class Rule:
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
         raise NotImplementedError
 
+    def can_jump(self) -> bool:
+        """False if a draw is sure to be continuous in its start and its noise."""
+        return any(function.can_jump() for function in self.functions)
+
     def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
         """The states that the `points` pass through, and the share [edges or 1, states] of the edge behind each."""
         count = self.traits.points
@@ -256,6 +263,14 @@ class ObservationRule:
     def regular(self, readings: Readings, covariates: Tensor | None) -> bool:
         """Whether `log_prob` is smooth and concave in the state, so that its message can follow it."""
         return True
+
+    def can_jump(self) -> bool:
+        """False if `log_prob` is sure to be continuous in the state."""
+        return False
+
+    def fault_at(self, x: Tensor, covariates: Tensor | None) -> str | None:
+        """For a message: why these states are outside the domain of a user's function, if that can be told."""
+        return None
 
     def pinned(self, readings: Readings) -> Tensor:
         """The cells that are exact observations of real numbers."""

@@ -95,7 +95,7 @@ class TimedParameter:
     ) -> None:
         self.event, self._check, self._setting = event, check, setting
         self.varying = Varying(given, name, event, check, setting) if callable(given) and varies(given) else None
-        self.function = InOwnPrecision(given) if callable(given) and not self.varying else None
+        self.function = InOwnPrecision(given, setting.snapshot) if callable(given) and not self.varying else None
         first = self.function(setting.typical.new_full((), setting.times[0])) if self.function else given
         self.example = self.varying.example if self.varying else check(first)
 

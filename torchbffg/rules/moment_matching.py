@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbffg import _modes, _private
 from torchbffg._decisions import holds
-from torchbffg._linalg import diagonal, eye, mv, psd_root, solve_lower
+from torchbffg._linalg import diagonal, eigh, eye, mv, psd_root, solve_lower
 from torchbffg.errors import NumericalError
 from torchbffg.messages.tilt import Quadratic
 from torchbffg.rules.derivatives import with_two_derivatives
@@ -53,7 +53,7 @@ def concave_part(H: Tensor) -> Tensor:
     """H with any convex direction flattened."""
     if H.shape[-1] == 1:
         return H.clamp_min(0)
-    values, vectors = torch.linalg.eigh(H.detach().nan_to_num(0, 0, 0))
+    values, vectors = eigh(H.detach().nan_to_num(0, 0, 0))
     flattened: Tensor = H - (vectors * values.clamp_max(0).unsqueeze(-2)) @ vectors.mT
     return flattened
 
@@ -68,7 +68,7 @@ def _normal_points(size: int, dtype: torch.dtype, device: torch.device) -> Tenso
             0.5 + (torch.arange(count).double()[:, None] + 0.5) / (2 * count) if size == 1 else uniform
         )
         points = torch.cat([half, -half])
-        return solve_lower(psd_root(points.T @ points / len(points)), points.T).T.to(device, dtype)
+        return solve_lower(psd_root(points.T @ points / len(points)), points.T).T.to(dtype).to(device)
 
 
 def _covariance(away: Tensor, shares: Tensor | float) -> Tensor:

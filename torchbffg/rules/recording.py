@@ -7,7 +7,7 @@ a changed closure can never meet stale code.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -15,21 +15,53 @@ from torch.overrides import TorchFunctionMode
 
 from torchbffg import _private, _records
 
-_METADATA = frozenset(
+METADATA = frozenset(
     {"shape", "dtype", "device", "ndim", "dim", "size", "numel", "__len__", "is_floating_point", "is_cuda", "layout"}
 )
 _ARITHMETIC = frozenset(
     {"mul", "add", "sub", "div", "__rsub__", "__rdiv__", "__rtruediv__", "__rmul__", "__radd__", "__truediv__"}
     | {"__mul__", "__add__", "__sub__"}
 )
-_RANDOM = frozenset({"rand", "randn", "randint", "randperm", "normal", "normal_", "uniform_", "bernoulli", "poisson"})
+_RANDOM = frozenset(
+    {"rand", "randn", "randint", "randperm", "normal", "normal_", "uniform_", "bernoulli", "poisson"}
+    | {"rand_like", "randn_like", "randint_like", "bernoulli_"}
+)
 _WRITES = frozenset({"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__", "__ipow__"})
-_PLAIN = (int, float, str, type(None), type(...), torch.dtype, torch.device, torch.memory_format)
+_PLAIN = (int, float, str, type(None), type(...), torch.dtype, torch.memory_format)
 
 
 class Slot(NamedTuple):
     kind: str  # "value" (an argument or a result), "input" or "number"
     position: int
+
+
+def name_of(func: Any) -> str:
+    """Of a torch function, or of the attribute of a tensor that it reads."""
+    name: str = getattr(func, "__name__", "")
+    return getattr(func.__self__, "__name__", "") if name == "__get__" else name
+
+
+def replay(key: Any, inputs: Sequence[Tensor], arguments: Sequence[Tensor]) -> Tensor:
+    """Run the record with this `key` in float64, with `inputs` in place of the tensors that the function read."""
+    (calls, returned, *_), values = key, list(arguments)
+
+    def decode(item: Any) -> Any:
+        if isinstance(item, Slot):
+            return (values if item.kind == "value" else inputs if item.kind == "input" else inputs[-1])[item.position]
+        kind, *rest = item
+        if kind == "plain":
+            return torch.float64 if isinstance(rest[1], torch.dtype) and rest[1].is_floating_point else rest[1]
+        if kind == "constant":
+            return torch.tensor(rest[2], dtype=rest[0], device="cpu").reshape(rest[1])
+        if kind == "device":
+            return torch.device("cpu")
+        parts = list(map(decode, rest))
+        return slice(*parts) if kind == "slice" else parts if kind == "list" else tuple(parts)
+
+    for func, args, kwargs in calls:
+        result = func(*decode(args), **{name: decode(value) for name, value in kwargs})
+        values.extend(result if isinstance(result, tuple | list) else () if result is None else (result,))
+    return cast(Tensor, decode(returned))
 
 
 class _Bypass(_private.DispatchMode):
@@ -64,6 +96,11 @@ def escapes_recording(function: Callable[..., object], arguments: Sequence[Tenso
     return bool(bypass.seen)
 
 
+def _drops_nothing(args: Any, kwargs: dict[str, Any]) -> bool:
+    """Whether a call of dropout returns its argument, as it does in a module's evaluation mode."""
+    return len(args) == 1 and (kwargs.get("training") is False or kwargs.get("p") == 0)
+
+
 class Recording(TorchFunctionMode):
     """`function(*arguments)`, recorded. Gradients must be enabled, or a part that turns them off goes unnoticed.
 
@@ -74,6 +111,7 @@ class Recording(TorchFunctionMode):
         used: the positions of the arguments that it read.
         obstacle: why the record cannot stand for the function, or None.
         whole: whether it shows all that the function does with its arguments. If not, `used` cannot be trusted.
+        random: whether it drew random numbers, as dropout does.
         edits_arguments: whether the function changed an argument in place.
         zeros: which inputs are zero. Such an input can hide a fault from a numerical check.
     """
@@ -89,7 +127,7 @@ class Recording(TorchFunctionMode):
         self._slots = {id(argument): Slot("value", i) for i, argument in enumerate(arguments)}
         self._numbers: list[float] = []
         self._calls: list[tuple[Any, Any, Any]] = []
-        self.whole, self._transforms = True, _private.transforms()
+        self.whole, self.random, self._transforms = True, False, _private.transforms()
         with self:
             self.result = function(*arguments)
         self.edits_arguments = any(map(_private.version, arguments))
@@ -125,6 +163,10 @@ class Recording(TorchFunctionMode):
             made |= {id(tensor) for tensor in results} - known
         return [tensor for tensor in read if tensor.requires_grad and id(tensor) not in made]
 
+    def follows_arguments(self, tensor: Tensor) -> bool:
+        """Whether the function may have computed this tensor from its arguments."""
+        return not self.whole or self._slots.get(id(tensor), ("input",))[0] == "value"
+
     def _encode(self, item: Any) -> Any:
         """A hashable stand-in for an argument."""
         if isinstance(item, Tensor):
@@ -140,6 +182,8 @@ class Recording(TorchFunctionMode):
             return ("list" if isinstance(item, list) else "tuple", *map(self._encode, item))
         if isinstance(item, slice):
             return ("slice", *map(self._encode, (item.start, item.stop, item.step)))
+        if isinstance(item, torch.device):
+            return ("device",)
         if not isinstance(item, _PLAIN):
             self.obstacle = f"it passes a {type(item).__name__} to torch"
             return None
@@ -158,10 +202,8 @@ class Recording(TorchFunctionMode):
         return self._record(func, args, kwargs or {}, func(*args, **(kwargs or {})))
 
     def _record(self, func: Any, args: Any, kwargs: dict[str, Any], result: Any) -> Any:
-        name = getattr(func, "__name__", "")
-        if name == "__get__":
-            name = getattr(func.__self__, "__name__", "")
-        if name in _METADATA:
+        name = name_of(func)
+        if name in METADATA or ("dropout" in name and _drops_nothing(args, kwargs)):
             return result
         self._touched.append(((args, kwargs), result))
         dependent = self._depends((args, tuple(kwargs.values())))
@@ -170,7 +212,9 @@ class Recording(TorchFunctionMode):
             self.obstacle, self.whole = "it uses torch.func", False
             self._depends(args)
         elif name in _RANDOM or "dropout" in name:
-            self.obstacle, self.whole = f"{name} is random", False
+            self.obstacle, self.random = f"{name} is random", True
+            if dependent:
+                self._note(func, name, args, kwargs, result)
         elif writes and (dependent or self.inputs) and not self._depends(args[:1]):
             self.obstacle, self.whole = "it writes into a tensor that was not made from the state", False
         elif dependent:

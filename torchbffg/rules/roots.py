@@ -11,6 +11,7 @@ from torch.distributions import Categorical, Distribution, Independent, Multivar
 
 from torchbffg import _private
 from torchbffg._linalg import normal_log_density
+from torchbffg._random import seeded
 from torchbffg._records import tensors_in, total
 from torchbffg.errors import InputError, listing, require
 from torchbffg.graph.index import GraphIndex
@@ -182,6 +183,9 @@ class _ReweightedRule(Rule):
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
         return Reweighted(self.normal.auxiliary(edges, fit), self, edges.covariates, fit.guided)
 
+    def can_jump(self) -> bool:
+        return True
+
     def log_prior(self, y: Tensor, covariates: Tensor | None = None) -> Tensor:
         prior, pairing = self.prior, self.setting.pairing_of(self.traits.batch_shape)
         if pairing and covariates is not None:
@@ -200,8 +204,7 @@ class _ReweightedRule(Rule):
             if not self.prior.event_shape:
                 eps = torch.finfo(noise.dtype).eps
                 return self.prior.icdf(torch.special.ndtr(noise).clamp(eps, 1 - eps)).to(noise)
-        with torch.random.fork_rng(devices=[noise.device] * noise.is_cuda):
-            torch.manual_seed(hash(tuple(noise.flatten()[:4].tolist())) % 2**63)
+        with seeded(hash(tuple(noise.flatten()[:4].tolist())) % 2**63, [noise.device]):
             prior: Distribution = self.prior.expand(noise.shape[:-1] if self.prior.event_shape else noise.shape)
             return (prior.rsample() if prior.has_rsample else prior.sample()).to(noise)
 

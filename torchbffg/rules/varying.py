@@ -60,7 +60,8 @@ class Varying:
             f"As a function, the {name} must take the times and the covariates: lambda t, c: ...",
         )
         require(not setting.covariate_fault, setting.covariate_fault)
-        self._function, self._name, self._check, self._validate = InOwnPrecision(function), name, check, validate
+        self._function = InOwnPrecision(function, setting.snapshot)
+        self._name, self._check, self._validate = name, check, validate
         self.event, self._setting, start = event, setting, setting.typical.new_full((), setting.times[0])
         value, lead = trial(function, name, start, setting.covariates, len(setting.batch_shape))
         batch = list(value.shape[1:lead])

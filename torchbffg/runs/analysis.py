@@ -16,7 +16,7 @@ from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
 from torchbffg.infer.maximum import Estimate
 from torchbffg.infer.posterior import Posterior
-from torchbffg.runs.report import write_csv
+from torchbffg.runs.report import subjects_and_dates, write_csv
 
 _MOST_VERTICES = 20_000  # on a larger graph the residuals would take far longer than the fit
 _PARTICLE_BUDGET = 2**19  # particles times vertices, for the residuals of a model that is not exact
@@ -34,7 +34,7 @@ def data_digest(graph: Graph) -> str:
 
 
 def forecast_graph(graph: Graph, config: Config) -> Graph:
-    """With so many more times, at the usual spacing, after the last of the data."""
+    """With so many more times, at the usual spacing, after the last of each series."""
     if not (steps := config["method"].get("forecast")):
         return graph
     require(
@@ -47,8 +47,7 @@ def forecast_graph(graph: Graph, config: Config) -> Graph:
     require(
         steps <= _MOST_FORECAST and graph.num_edges > 0, f"--forecast takes up to {_MOST_FORECAST:,} steps of a series."
     )
-    index = index_of(graph)
-    return graph.with_times(index.times.max() + np.median(index.array("edge_length")) * np.arange(1, steps + 1))
+    return graph.with_forecast(steps)
 
 
 def _columns(graph: Graph, count: int) -> list[str]:
@@ -95,7 +94,7 @@ def write_predictions(
             table |= {f"{name}_p_{s}": (y.draws[:, vertices, i] == k).double().mean(0) for k, s in enumerate(labels)}
         else:
             table |= {f"{name}_{part}": getattr(y, part)[vertices, i] for part in ("mean", "sd", "low", "high")}
-    _write(folder / "predictions.csv", table)
+    _write(folder / "predictions.csv", table | subjects_and_dates(graph, vertices))
     if not is_tree and not labels:
         plot.bands(graph, y.mean, y.low, y.high, names=names).savefig(folder / "predictions.png", dpi=130)
 
@@ -135,7 +134,8 @@ def write_residuals(
         parts = {"observed": shown.observed, "mean": shown.mean, "sd": shown.sd, "residual": residual}
         table |= {f"{name}_{part}": values[:, i] for part, values in parts.items() if values is not None}
     table |= {"log_density": shown.log_density, "reliable": shown.reliable.long()}
-    _write(folder / "residuals.csv", table | ({} if loo is None else {"loo_log_density": loo.log_density}))
+    table |= {} if loo is None else {"loo_log_density": loo.log_density}
+    _write(folder / "residuals.csv", table | subjects_and_dates(graph, vertices))
     plot.residuals(graph, shown, title=f"{kind} residuals").savefig(folder / "residuals.png", dpi=130)
     sizes, doubtful = residual.abs().nan_to_num(0).amax(1) * shown.reliable, int((~shown.reliable).sum())
     where = index_of(graph).name(vertices[sizes.argmax()])

@@ -8,12 +8,13 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from torchbffg import models
-from torchbffg.errors import InputError, require
+from torchbffg.errors import InputError, listing, require
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
 from torchbffg.kernels.gaussian import LinearGaussian
@@ -22,6 +23,7 @@ from torchbffg.model import Model
 from torchbffg.models.traits import diffusion_of
 
 CONTINUOUS, FINITE = ("brownian", "ou"), ("mk-er", "mk-sym", "mk-ard")
+_COLLINEAR = 1e-5  # of the columns' spread: what is left of a linear relation once they are rounded to six digits
 
 
 class Family(NamedTuple):
@@ -97,6 +99,27 @@ def continuous(name: str, graph: Graph, source: str, noise: bool, predictors: Se
         return Model(plain.root, plain.transition, LinearGaussian(offset=lambda t, c: c @ slopes, covariance=errors))
 
     return Family(build, priors, report, exact_start)
+
+
+def refuse_collinear_traits(graph: Graph, source: str, predictors: Sequence[str], starts_at_data: bool) -> None:
+    """If a trait follows from other columns, some sum of them has no variance, and the likelihood no maximum."""
+    index, names = index_of(graph), [*predictors, *graph.columns]
+    values = np.hstack([graph.x.numpy(force=True), index.array("y")]) if predictors else index.array("y")
+    if starts_at_data:  # each series has a level of its own
+        values = values - values[index.schedule.highest(index.schedule.children)]
+    uncertain = graph.y_se.any(0).tolist() if "y_se" in graph else [False] * len(graph.columns)
+    free = [i for i, noisy in enumerate([False] * len(predictors) + uncertain) if not noisy]
+    for chosen in [*itertools.combinations(free, 2), *[tuple(free)] * (len(free) > 2)]:
+        rows = values[:, chosen][~np.isnan(values[:, chosen]).any(1)]
+        if len(rows) <= len(chosen) + 1 or not np.ptp(rows, axis=0).all() or max(chosen) < len(predictors):
+            continue
+        _, sizes, directions = np.linalg.svd((rows - rows.mean(0)) / rows.std(0), full_matrices=False)
+        if sizes[-1] < _COLLINEAR * sizes[0]:
+            tied = listing(names[i] for i, weight in zip(chosen, directions[-1]) if abs(weight) > 1e-3)
+            raise InputError(
+                f"{source}: the columns {tied} are collinear, as one trait in two units or a sum of others is, so the "
+                "likelihood has no maximum. Leave one of them out with --columns."
+            )
 
 
 def _scales(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -28,8 +28,8 @@ def load_tree(data: dict[str, Any]) -> Graph:
     )
 
 
-def load_graph(data: dict[str, Any], finite: bool | None) -> Graph:
-    """`finite` says whether the model wants labels or numbers; None if that is not known."""
+def load_graph(data: dict[str, Any], finite: bool | None, subjects: list[str] | None = None) -> Graph:
+    """`finite` says whether the model wants labels or numbers, or is None. `subjects` may give their order."""
     if "table" not in data:
         raise InputError("[data] needs a table.")
     if is_alignment(data["table"], data.get("encoding")):
@@ -45,12 +45,22 @@ def load_graph(data: dict[str, Any], finite: bool | None) -> Graph:
     if "tree" in data:
         graph = load_tree(data).observe(table, **options, **_given(data, "key", "drop_unmatched"))
     else:
-        graph = Graph.from_series(table, data["time"], **options, **_given(data, "subject", "date_format"))
+        graph = Graph.from_series(
+            table, data["time"], **options, **_given(data, "subject", "date_format"), subjects=subjects
+        )
     if options["covariates"]:
         _check_predictors(graph, data)
         if "tree" in data and graph.get("labels"):
             graph.edge_attr = _along_edges(graph)
     return graph
+
+
+def with_subjects_as_text(graph: Graph, data: dict[str, Any], finite: bool | None) -> Graph:
+    """The graph with its subjects in the order 1, 10, 11, 2, in which releases up to 0.2.0 stored their results."""
+    if (subjects := graph.get("subjects", [])) == sorted(subjects):
+        return graph
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # they have been given once
+        return load_graph(data, finite, sorted(subjects))
 
 
 def _check_predictors(graph: Graph, data: dict[str, Any]) -> None:

@@ -97,7 +97,7 @@ def check_folder(folder: Path, config: Config, resume: bool, overwrite: bool) ->
         raise InputError(f"{inputs[0]} is an input, and would be overwritten. Choose another folder.")
 
 
-def open_folder(folder: Path, config: Config, device: str, overwrite: bool) -> None:
+def open_folder(folder: Path, config: Config, device: str, overwrite: bool, subject_order: str) -> None:
     """Write what is needed to repeat the run, before it starts."""
     folder.mkdir(parents=True, exist_ok=True)
     if overwrite:
@@ -114,6 +114,7 @@ def open_folder(folder: Path, config: Config, device: str, overwrite: bool) -> N
         "device": device,
         "fingerprint": _fingerprint(config),
         "sha256": inputs,
+        "subject_order": subject_order,
         "versions": versions,
     }
     with replacing(folder / "run.json") as partial:

@@ -3,7 +3,6 @@
 import contextlib
 import importlib.util
 import inspect
-import math
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -16,7 +15,6 @@ import torch
 from torch import Tensor
 
 from torchbffg import models
-from torchbffg.distributions.predictions import Z_95
 from torchbffg.errors import InputError, NumericalError, listing, require, suggest
 from torchbffg.formats.config import PRIORS, Config, model_file
 from torchbffg.formats.text import read_bytes
@@ -111,6 +109,8 @@ class Problem:
         self.values = {key: self._tensor(value) for key, value in config["parameters"].items()}
         self.priors = {key: prior for key, prior in family.priors.items() if key not in self.values}
         self.priors |= {key: self._prior(key, prior) for key, prior in config["priors"].items()}
+        if name in CONTINUOUS and "rate" in self.priors and "correlation" not in self.values:
+            builtin.refuse_collinear_traits(graph, source, predictors, family.starts_at_data)
         self.priors = {key: prior.to_event(len(prior.batch_shape)) for key, prior in self.priors.items()}
 
     def _tensor(self, value: Any) -> Tensor:
@@ -144,26 +144,6 @@ class Problem:
         with contextlib.suppress(NumericalError), torch.no_grad():
             model = self.model_at({name: prior.sample() for name, prior in self.priors.items()})
             AuxiliaryFamily(process_of(model, self.graph)).about(None)
-
-    def interval(self, name: str, estimate: float, error: float) -> tuple[float, float]:
-        """Wald's 95% interval. That of a positive parameter is taken on the log scale, so that it stays positive."""
-        base, _, entry = name.partition("[")
-        support = (
-            getattr(self.priors[base].support, "base_constraint", self.priors[base].support)
-            if base in self.priors
-            else None
-        )
-        covariance = (
-            self.family.report is not None and self.graph.get("labels") is None and len(set(entry[:-1].split(","))) > 1
-        )
-        low, high = (
-            float(torch.as_tensor(getattr(support, f"{end}_bound", default)).flatten()[0])
-            for end, default in (("lower", -math.inf), ("upper", math.inf))
-        )
-        if low == 0 and high == math.inf and not covariance and estimate > 0:
-            factor = math.exp(min(Z_95 * error / estimate, 700))
-            return estimate / factor, estimate * factor if math.isfinite(error) else math.inf
-        return estimate - Z_95 * error, estimate + Z_95 * error
 
     def __call__(self) -> None:
         values = {name: pyro.sample(self.site(name), prior) for name, prior in self.priors.items()}

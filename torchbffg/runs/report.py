@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchbffg.distributions.laws import GuidedPath, filtered_of
 from torchbffg.distributions.predictions import Z_95
-from torchbffg.errors import printable
+from torchbffg.errors import listing, printable
+from torchbffg.formats import dates
 from torchbffg.graph.files import write_tree
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
@@ -119,6 +120,14 @@ def _tips_below(graph: Graph) -> list[str]:
     ]
 
 
+def subjects_and_dates(graph: Graph, vertices: np.ndarray) -> dict[str, list[str]]:
+    """The last columns of a table of these vertices, as far as the graph has subjects and dates."""
+    index = index_of(graph)
+    columns = {"subject": index.subject_of} if index.subjects else {}
+    columns |= {"date": dates.as_text(graph.start_date, index.times)} if graph.get("start_date") else {}
+    return {title: [cells[vertex] for vertex in vertices] for title, cells in columns.items()}
+
+
 def write_states(folder: Path, graph: Graph, states: States, observed: list[int | None], is_tree: bool) -> None:
     from torchbffg import plot
 
@@ -141,7 +150,8 @@ def write_states(folder: Path, graph: Graph, states: States, observed: list[int 
         }
     about = {"vertex": range(index.size), "name": index.names or [""] * index.size, "time": index.times}
     about |= {"ancestor_of": _tips_below(graph)} if is_tree else {}
-    write_csv(folder / "states.csv", [*about, *table], zip(*about.values(), *table.values()))
+    whole = about | table | subjects_and_dates(graph, np.arange(index.size))
+    write_csv(folder / "states.csv", list(whole), zip(*whole.values()))
     if is_tree:
         write_tree(folder / "tree.nwk", graph, table if len(table) <= 100 else None)
         values = states.mean if states.probabilities is None else states.probabilities
@@ -167,6 +177,18 @@ def to_json(summary: Any) -> str:
     return json.dumps(finite(summary), indent=2, allow_nan=False)
 
 
+def _printed(row: dict[str, float]) -> list[str]:
+    """With six digits, or with as many as show two of the distance from the estimate to the ends of its interval."""
+    centre = row.get("estimate", row.get("mean", 0.0))
+    gaps = [gap for end in ("low", "high") if 0 < (gap := abs(row[end] - centre)) < abs(centre)]
+    digits = min(max([6, *(3 + math.floor(math.log10(abs(centre) / gap)) for gap in gaps)]), 17)
+    forms = {"ess_bulk": ".0f", "r_hat": ".3f", "se": ".6g", "sd": ".6g"}
+    return [
+        format(x, forms.get(key, f".{digits}g")) if math.isfinite(x) or (key in ("low", "high") and x == x) else "-"
+        for key, x in row.items()
+    ]
+
+
 def to_text(summary: dict[str, Any]) -> str:
     lines = [
         f"{summary['model']} by {summary['method']}: "
@@ -174,15 +196,13 @@ def to_text(summary: dict[str, Any]) -> str:
         "",
     ]
     titles = {"low": "2.5%", "high": "97.5%"}
-    forms = {"ess_bulk": ".0f", "r_hat": ".3f"}
-    rows = [
-        [printable(name), *(format(x, forms.get(key, ".6g")) if math.isfinite(x) else "-" for key, x in row.items())]
-        for name, row in summary["parameters"].items()
-    ]
+    rows = [[printable(name), *_printed(row)] for name, row in summary["parameters"].items()]
     if rows:
         rows.insert(0, ["parameter", *(titles.get(key, key) for key in next(iter(summary["parameters"].values())))])
         widths = [max(map(len, column)) for column in zip(*rows)]
         lines += ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows] + [""]
+    if profiled := summary.get("profiled"):
+        lines.append(f"The intervals of {listing(profiled)} are from the profile likelihood.")
     if "log_likelihood" in summary:
         error = f" ± {summary['monte_carlo_error']:.2f}" if summary["monte_carlo_error"] else ""
         lines.append(f"log-likelihood {summary['log_likelihood']:.6f}{error}    AIC {summary['aic']:.3f}")

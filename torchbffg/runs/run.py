@@ -9,6 +9,7 @@ from typing import Any
 import torch
 import torch.distributed as distributed
 
+from torchbffg._random import seeded
 from torchbffg.distributions.laws import GuidedPath, filtered_of
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning
 from torchbffg.formats.config import Config
@@ -21,7 +22,7 @@ from torchbffg.infer.posterior import Posterior
 from torchbffg.infer.stored import replacing
 from torchbffg.model import Model, process_of
 from torchbffg.runs import FORMAT, analysis, report
-from torchbffg.runs.data import load_graph
+from torchbffg.runs.data import load_graph, with_subjects_as_text
 from torchbffg.runs.folder import abandon_folder, check_folder, open_folder, stored_record
 from torchbffg.runs.problem import STATES, Problem, wants_labels
 from torchbffg.runs.report import States
@@ -29,9 +30,14 @@ from torchbffg.runs.report import States
 _PARTICLES = 256
 
 
-def on_device(graph: Graph, device: str) -> Graph:
+def usable_device(device: str) -> torch.device:
+    """Under torchrun, a device without a number is shared out: each rank of a machine takes the next one."""
     try:
-        return graph.to(torch.empty(0, device=device).cpu().new_empty(0, device=device).device)
+        named = torch.device(device)
+        if named.type != "cpu" and named.index is None and "LOCAL_RANK" in os.environ:
+            count = getattr(getattr(torch, named.type, None), "device_count", lambda: 1)()
+            named = torch.device(named.type, int(os.environ["LOCAL_RANK"]) % max(count, 1))
+        return torch.empty(0, device=named).cpu().new_empty(0, device=named).device
     except (RuntimeError, AssertionError, ImportError) as error:
         raise InputError(
             f"The device {device!r} cannot be used ({str(error)[:80]}). Leave out --device to use the CPU."
@@ -47,11 +53,14 @@ def run(
     seed = config["method"].get("seed", earlier["seed"] if earlier else 0) if seed is None else seed
     config = config | {"method": {"name": "ml"} | config["method"] | {"seed": seed}}
     check_folder(folder, config, resume, overwrite)
-    with warnings.catch_warnings(record=True) as caught, torch.random.fork_rng(devices=[]):
+    target = usable_device(device)
+    with warnings.catch_warnings(record=True) as caught, seeded(seed, [target]):
         warnings.simplefilter("always", ReliabilityWarning)
         warnings.simplefilter("always", DataWarning)
-        torch.manual_seed(seed)
-        problem = Problem(config, on_device(load_graph(config["data"], wants_labels(config)), device))
+        graph = load_graph(config["data"], wants_labels(config))
+        as_text = with_subjects_as_text(graph, config["data"], wants_labels(config))
+        subject_order = earlier.get("subject_order", "text") if earlier else "numbers"
+        problem = Problem(config, (as_text if subject_order == "text" else graph).to(target))
         problem.check()
         extended = analysis.forecast_graph(problem.graph, config)
         shared = int(os.environ.get("WORLD_SIZE", 1)) > 1
@@ -59,7 +68,7 @@ def run(
             distributed.init_process_group("gloo")
             distributed.barrier()
         if first:
-            open_folder(folder, config, device, overwrite)
+            open_folder(folder, config, device, overwrite, subject_order)
         if shared:
             distributed.barrier()
         method = config["method"]
@@ -87,7 +96,7 @@ def run(
         "method": method["name"],
         "seed": seed,
         "vertices": problem.graph.num_nodes,
-        "data": analysis.data_digest(problem.graph),
+        "data": analysis.data_digest(as_text),
         "starts_at_data": problem.family.starts_at_data or isinstance(model.root, str),
     }
     notes = list(
@@ -103,14 +112,12 @@ def run(
 def _maximum(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[dict[str, Any], Model, States, Estimate]:
     particles = method.get("particles", _PARTICLES)
     estimate = maximum_likelihood(problem, particles=particles, seed=method["seed"])
-    rows = estimate.summary()
-    for name, row in rows.items():
-        row["low"], row["high"] = problem.interval(name, row["estimate"], row["se"])
     summary = {
         "log_likelihood": estimate.log_likelihood,
         "monte_carlo_error": estimate.monte_carlo_error,
         "aic": estimate.aic,
-        "parameters": rows,
+        "parameters": estimate.summary(),
+        "profiled": [name for name, interval in estimate.intervals.items() if interval.method == "profile"],
     }
     model = problem.model_at({name: estimate.values[problem.site(name)] for name in problem.priors})
     states = States.of_guided(estimate.guided[STATES], particles)

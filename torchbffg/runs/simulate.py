@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchbffg._random import seeded
 from torchbffg.errors import InputError, listing, require
 from torchbffg.formats.config import Config, write_config
 from torchbffg.graph.files import write_tree
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
-from torchbffg.infer.fitted import seeded
 from torchbffg.runs.data import load_graph, load_tree
 from torchbffg.runs.folder import in_use
 from torchbffg.runs.problem import Problem, wants_labels

@@ -12,7 +12,7 @@ from torch_geometric.nn import MessagePassing
 
 from torchbffg import _records
 from torchbffg._memory import require_room
-from torchbffg._modes import isolated
+from torchbffg._modes import isolated, lazy
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.engines.portable.scans import filter_chain
 from torchbffg.messages import GaussianMessage, Message
@@ -45,8 +45,6 @@ class Steering(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Filtered:
     """Stage three, first half: the result of backward filtering.
-
-    What it computes on first use is kept, so that is done with gradients, whether or not the first user wants them.
 
     Attributes:
         messages: g at each vertex, in the user's order. For real states it has `c` [*batch, vertices], `F` and `H`,
@@ -83,17 +81,13 @@ class Filtered:
     def log_normalizer(self) -> Tensor:
         return self.plan.by_graph_last(self.totals, self.plan.batch_shape)
 
-    @cached_property
-    @isolated
-    @torch.enable_grad()
+    @lazy
     def messages(self) -> Message:
         shape = (self.plan.index.size, 1, *self.plan.batch_shape)
         full = _records.apply(lambda x: x.expand(*shape, *x.shape[len(shape) :]), self.centred.plain())
         return rows_last(full, shape[2:], len(shape) - 2)
 
-    @cached_property
-    @isolated
-    @torch.enable_grad()
+    @lazy
     def unconditioned(self) -> "Filtered":
         return unconditioned(self.process)
 
@@ -113,6 +107,7 @@ class Filtered:
         return Filtered(self.auxiliary, self.centred, at_roots, totals, root_guide, None, guides, None, how, self)
 
     @cached_property
+    @isolated
     def _with_slack(self) -> "Filtered":
         assert self.refilter is not None
         return self.refilter()
@@ -127,16 +122,14 @@ class Filtered:
             return None
         return cast(SteppedAuxiliary, self.auxiliary.edges[0]).guide(self.centred, self.between)
 
-    @cached_property
-    @torch.enable_grad()
+    @lazy
     def group_guides(self) -> list[EdgeGuide]:
         if self.level_guides is not None:
             return self.plan.layout.levels.by_group(self.level_guides)
         edges = zip(cast(list[SteppedAuxiliary], self.auxiliary.edges), self.plan.layout.groups)
         return [edge.guide(_records.take(self.centred, group.rows), self.between) for edge, group in edges]
 
-    @cached_property
-    @torch.enable_grad()
+    @lazy
     def block_guides(self) -> dict[int, EdgeGuide]:
         return self.level_guides or self.plan.layout.levels.by_block(self.group_guides)
 
@@ -180,7 +173,11 @@ class BackwardFilter(MessagePassing):
     @isolated
     def forward(self, process: Auxiliary) -> Filtered:
         """`process` is what `Model.bind` returns."""
-        auxiliary, plan, slack = process, process.process.plan, process.form.slack
+        process.process.parts.snapshot.require_unchanged()
+        return self._filter(process)
+
+    def _filter(self, auxiliary: Auxiliary) -> Filtered:
+        plan, slack = auxiliary.process.plan, auxiliary.form.slack
         layout, evidence = plan.layout, auxiliary.evidence
         for traits, group in zip(plan.traits, layout.groups):
             shape = (len(group.vertices), traits.points, *plan.batch_shape, plan.space.message_size)
@@ -272,8 +269,9 @@ class BackwardFilter(MessagePassing):
 _shared_layer = functools.cache(BackwardFilter)  # it holds no state, and building one costs more than a fused sweep
 
 
+@isolated
 def filter_backward(auxiliary: Auxiliary) -> Filtered:
-    return _shared_layer().forward(auxiliary)
+    return _shared_layer()._filter(auxiliary)
 
 
 def pass_upward(levels: Levels, own: Sequence[Tensor], pull: Callable[[int, Tensor], Tensor]) -> list[Tensor]:

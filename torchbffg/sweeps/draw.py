@@ -1,12 +1,11 @@
 """Stage three, second half: the paths that the forward sweep drew, and how a user sees them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchbffg._modes import isolated
+from torchbffg._modes import isolated, lazy
 from torchbffg._records import Nested
 from torchbffg.errors import InputError
 from torchbffg.rules.interface import JumpRule, Move
@@ -24,14 +23,14 @@ class WeightedPaths:
     filtered: Filtered
     paths: Paths
     weights: Terms  # of log Ψ
-    resampled: Tensor | None = None  # the `totals`, if resampling has changed them
+    resampled: Tensor | None = None  # the `totals`, if some paths have been replaced by copies of others
 
     @property
     def lanes(self) -> tuple[int, ...]:
         """(particles, *batch)."""
         return tuple(self.paths.states.shape[1:-1])
 
-    @cached_property
+    @lazy
     def totals(self) -> Tensor:
         """[graphs, particles, *batch]: log g + log Ψ."""
         plan = self.filtered.plan
@@ -39,7 +38,7 @@ class WeightedPaths:
             return self.resampled
         return self.filtered.totals + plan.per_graph([] if plan.exact else self.weights, self.lanes)
 
-    @cached_property
+    @lazy
     def by_vertex(self) -> Tensor:
         """[vertices, particles, *batch]: the terms of log Ψ."""
         plan = self.filtered.plan
@@ -48,7 +47,7 @@ class WeightedPaths:
             total = total.index_add(0, rows, terms.expand(len(rows), *self.lanes))
         return total
 
-    @cached_property
+    @lazy
     def states(self) -> Tensor:
         """Those of the paths, with exact observations at their very values."""
         states = self.paths.states
@@ -90,11 +89,11 @@ class Draw:
         shown = self._weighted.shown(states, self._lead)
         return shown.long() if self._plan.space.states else shown
 
-    @cached_property
+    @lazy
     def states(self) -> Tensor:
         return self._labels(self._weighted.states)
 
-    @cached_property
+    @lazy
     def log_weight(self) -> Tensor:
         return self._plan.by_graph_last(self._weighted.totals, self._lead)
 
@@ -102,7 +101,7 @@ class Draw:
     def edge_log_weight(self) -> Tensor:
         return self._weighted.shown(self._weighted.by_vertex, self._lead)
 
-    @cached_property
+    @lazy
     def _along(self) -> tuple[Tensor, Tensor]:
         plan, process, states, visited, times = (
             self._plan,
@@ -141,6 +140,7 @@ class Draw:
         For a JumpChain they are drawn now, given the states: stochastic character maps.
         """
         weighted, process, blocks = self._weighted, self._weighted.filtered.process, []
+        process.parts.snapshot.require_unchanged()
         for number, (group, rule, edges) in enumerate(zip(self._plan.layout.groups, process.rules, process.edges)):
             if not isinstance(rule, JumpRule):
                 raise InputError("Jump histories need a JumpChain or a ReactionNetwork on every edge.")

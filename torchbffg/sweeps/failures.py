@@ -4,16 +4,21 @@ import math
 import warnings
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchbffg import _modes
+from torchbffg import _modes, _records
 from torchbffg._decisions import holds, unless
-from torchbffg._private import untransformed
+from torchbffg._private import inside_functorch, untransformed
 from torchbffg.errors import NumericalError, ReliabilityWarning
 from torchbffg.messages import FiniteMessage, GaussianMessage
 from torchbffg.messages.product import simple_parts
+from torchbffg.rules.functions import UserFunction
+from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
+from torchbffg.rules.gaussian_steps import TrueStep
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import WeightedPaths
+from torchbffg.sweeps.process import Paths, observers_of
 
 
 def _rows(mask: Tensor) -> np.ndarray:
@@ -60,23 +65,74 @@ def _explain_filter(filtered: Filtered) -> None:
     raise NumericalError(f"Backward filtering broke down at {index.name(vertex)}. {cause}")
 
 
-def check_draw(draw: WeightedPaths) -> None:
-    if not draw.filtered.plan.exact:
-        unless("no NaN weight", draw.totals == draw.totals, lambda: _explain_draw(draw))
-
-
-def _explain_draw(draw: WeightedPaths) -> None:
-    index, blown = draw.filtered.plan.index, untransformed(draw.totals.isnan())
-    vertices = _rows(draw.by_vertex.isnan())
-    where = (
-        f", first on the edge into {index.name(vertices[index.schedule.depth[vertices].argmin()])}"
-        if len(vertices)
-        else ""
-    )
+def warn_of_nan_weights(draw: WeightedPaths) -> None:
+    blown = untransformed(draw.totals.isnan())
     warnings.warn(
-        f"{int(blown.sum())} of {blown.numel()} paths have a NaN weight{where}. "
-        "The model's functions returned NaN or the "
-        "steps blew up: take more steps, or guard the functions where the state leaves their domain.",
+        f"{int(blown.sum())} of {blown.numel()} paths have a NaN weight{first_fault(draw)} That weight counts as zero."
+        " Take more steps, or guard the functions where the state leaves their domain.",
         ReliabilityWarning,
         stacklevel=6,
     )
+
+
+@torch.no_grad()
+def first_fault(draw: WeightedPaths, zeros_too: bool = False) -> str:
+    """The end of a sentence: where a path first got a NaN weight, and which function made it from a finite state."""
+    plan, terms = draw.filtered.plan, draw.by_vertex
+    broken = terms.isnan() | ((terms == -math.inf) & zeros_too)
+    if not len(vertices := _rows(broken)):
+        return "."
+    vertex = int(vertices[plan.index.schedule.depth[vertices].argmin()])
+    name = plan.index.name(vertex)
+    if inside_functorch():
+        return f", first on the edge into {name}."
+    particle = int(broken[vertex].reshape(terms.shape[1], -1).any(1).nonzero()[0])
+    dims = draw.paths.states.dim()
+    path = _records.apply(lambda x: x.narrow(1 + x.dim() - dims, particle, 1), draw.paths)
+    cause = _fault_on_edge(draw.filtered, path, vertex) or _fault_in_observation(draw.filtered, path, vertex)
+    return f", first on the edge into {name}. {cause or ''}".strip()
+
+
+def _at(state: Tensor) -> str:
+    values = state.reshape(-1, state.shape[-1])[0].tolist()
+    return f"at the state [{', '.join(f'{x:.3g}' for x in values[:8])}{', …' * (len(values) > 8)}]"
+
+
+def _fault_on_edge(filtered: Filtered, path: Paths, vertex: int) -> str | None:
+    layout, transitions = filtered.plan.layout, filtered.process.parts.transitions
+    for number, (group, auxiliary) in enumerate(zip(layout.groups, filtered.auxiliary.edges)):
+        for row in np.flatnonzero(group.vertices == vertex).tolist():
+            for part, _, along in auxiliary.parts(path.along(layout, number)):
+                part = part.filter if isinstance(part, HasLinearFilter) else part
+                if isinstance(part, GaussianAuxiliary) and part.true is not None and along is not None:
+                    states = along.start.unsqueeze(1) if along.points is None else along.points
+                    if fault := _fault_in_steps(*_records.take((part.true, states), slice(row, row + 1))):
+                        return fault
+            if not path.states[vertex].isfinite().all():
+                kernel = transitions.get(None, transitions.get(group.kind))
+                return f"There {type(kernel).__name__} gave a state that is not finite."
+    return None
+
+
+def _fault_in_steps(true: TrueStep, states: Tensor) -> str | None:
+    """Call the functions again at each state [1, steps, ...] of one path along one edge."""
+    for step in range(states.shape[1]):
+        x, own = _records.apply(lambda table, k=step: table[:, min(k, table.shape[1] - 1)], (states, true))
+        for function in (own.mean, own.noise) if x.isfinite().all() else ():
+            if isinstance(function, UserFunction) and not function(own.t, x, own.covariates).isfinite().all():
+                return f"The {function.name} is not finite {_at(x)}."
+        if own.noise and x.isfinite().all() and (scale := own.scale_at(x)) is not None and scale.isnan().any():
+            return f"The covariance is not positive semi-definite {_at(x)}."
+    return None
+
+
+def _fault_in_observation(filtered: Filtered, path: Paths, vertex: int) -> str | None:
+    x = path.states[vertex : vertex + 1]
+    for kernel, (rule, readings, covariates) in zip(observers_of(filtered.process), filtered.process.observations):
+        if x.isfinite().all() and (found := readings.at(np.array([vertex]))):
+            own, rows, _ = found
+            states, given = x.expand(len(rows), *x.shape[1:]), _records.take(covariates, rows)
+            if not rule.log_prob(states, own, given).isfinite().all():
+                fault = None if filtered.plan.root_edges.covariates is not None else rule.fault_at(states, given)
+                return f"{fault or f'The observation {type(kernel).__name__} has no finite log-density'} {_at(x)}."
+    return None

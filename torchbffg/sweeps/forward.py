@@ -1,6 +1,8 @@
 """Forward guiding: states pass from the roots to the leaves."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -41,6 +43,7 @@ class ForwardGuide(MessagePassing):
 
     def forward(self, filtered: Filtered, noise: Tensor) -> Draw:
         """`filtered` is what `BackwardFilter` returns, and `noise` is standard normal, [..., vertices, noise_size]."""
+        filtered.process.parts.snapshot.require_unchanged()
         return Draw(*draw_from(filtered, noise, self))
 
     def by_level(self, plan: Plan, start: Tensor, advance: Callable[[int, Tensor], Tensor]) -> Tensor:
@@ -79,15 +82,19 @@ def draw_from(
     filtered: Filtered, noise: Tensor, layer: ForwardGuide | None = None
 ) -> tuple[WeightedPaths, tuple[int, ...]]:
     """The paths that a user's noise drives, and its leading shape."""
-    plan = filtered.plan
+    noise, lead = checked_noise(filtered.plan, noise)
+    return guide_forward(filtered, noise, layer), lead
+
+
+def checked_noise(plan: Plan, noise: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+    """A user's noise in the sweeps' own layout, and its leading shape."""
     if not isinstance(noise, Tensor) or noise.shape[-2:] != (plan.index.size, plan.noise_size) or not noise.numel():
         got = list(noise.shape) if isinstance(noise, Tensor) else type(noise).__name__
         raise InputError(
             f"The noise must have shape [..., {plan.index.size}, {plan.noise_size}], not {got}. "
             "Make it with guided.noise(n)."
         )
-    noise, lead = rows_first(noise.to(plan.like), plan.batch_shape)
-    return guide_forward(filtered, noise, layer), lead
+    return rows_first(noise.to(plan.like), plan.batch_shape)
 
 
 @isolated
@@ -120,6 +127,23 @@ def guide_forward(filtered: Filtered, noise: Tensor, layer: ForwardGuide | None 
     terms = [(layout.roots, start.log_weight), *((g.rows, move.log_weight) for g, move in zip(layout.groups, moves))]
     weights = [(rows, w) for rows, w in terms if w is not None] + observation_weights(filtered, states)
     return WeightedPaths(filtered, Paths(states, [move.points for move in moves]), weights)
+
+
+def without_dead_paths(drawn: WeightedPaths, noise: Tensor, dead: Tensor) -> WeightedPaths:
+    """Draw again with a copy of a living path, of weight zero, in place of each that is `dead` [graphs, paths, *batch].
+
+    A weight of zero alone would not do, as zero times NaN is NaN: in a weighted mean, and in every gradient.
+    """
+    plan = drawn.filtered.plan
+    living = living_stand_ins(dead)[plan.index.tensor(plan.index.graph_ids)].unsqueeze(-1)
+    again = guide_forward(drawn.filtered, noise.take_along_dim(living, 1))
+    return dataclasses.replace(again, resampled=again.totals.masked_fill(dead | again.totals.isnan(), -math.inf))
+
+
+def living_stand_ins(dead: Tensor) -> Tensor:
+    """For each path of [graphs, paths, *batch] its own number, or if it is dead that of one that is not."""
+    numbers = torch.arange(dead.shape[1], device=dead.device).reshape(-1, *[1] * (dead.dim() - 2))
+    return torch.where(dead, dead.to(torch.uint8).argmin(1, keepdim=True), numbers)
 
 
 def _in_one_loop(plan: Plan, whole: EdgeGuide | None, start: Tensor, noise: Tensor) -> Move | None:

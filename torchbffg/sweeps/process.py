@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -13,6 +13,7 @@ from torch_geometric.data import Data
 
 from torchbffg._decisions import holds
 from torchbffg._private import inside_functorch
+from torchbffg._snapshot import Snapshot
 from torchbffg.errors import InputError, require
 from torchbffg.graph.index import GraphIndex, index_of
 from torchbffg.graph.readings import Readings
@@ -40,6 +41,8 @@ class ModelParts(NamedTuple):
     batch_shape: tuple[int, ...]
     engine: str
     guide: str
+    snapshot: Snapshot  # of the model, at the moment when it was applied
+    verdicts: dict[Hashable, bool] | None = None  # see `Setting`
     components: bool = False  # see `Setting`
     dense: str = ""  # why the messages must be dense, whatever the kernels
 
@@ -70,7 +73,7 @@ class Process:
 
     parts: ModelParts
     plan: Plan
-    graph: Data
+    covariates: list[Tensor | None]  # copies of the graph's, at its edges and at its vertices
     typical: Tensor  # a state [d]
     root: Rule
     rules: list[Rule]
@@ -86,15 +89,28 @@ def kind_of_process(process: Process) -> Identity:
 
 
 def bind(model: ModelParts, graph: Data, pairing: Pairing | None = None) -> Process:
+    index = index_of(graph)
+    process = _bind(model, index, _covariates(graph, index, _working_dtype(model, index)), pairing)
+    model.snapshot.excuse_changes()
+    return process
+
+
+def rebind(process: Process, parts: ModelParts, index: GraphIndex | None = None) -> Process:
+    """Bind again with other options or observations. All else is as it was, whatever has become of model and graph."""
+    parts.snapshot.require_unchanged()
+    return parts.snapshot.call(_bind, parts, index or process.plan.index, process.covariates, None)
+
+
+def _bind(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None], pairing: Pairing | None) -> Process:
     if inside_functorch():
         require(model.engine != "fused", 'engine="fused" cannot run inside torch.func. Leave the engine at "auto".')
         model = model._replace(engine="portable")
-    index, typed = index_of(graph), None not in model.transitions
+    typed = None not in model.transitions
     if typed and "edge_type" not in index.fields:
         raise InputError("Several transitions need graph.edge_type, an integer for each edge, to choose between them.")
     layout = index.keep(("layout", typed), lambda: Layout(index, typed))
     like = _working_dtype(model, index)
-    at_edges, at_vertices = _covariates(graph, index, like)
+    at_edges, at_vertices = covariates
     root = ObservedRoots(model.root, index, like) if isinstance(model.root, str) else model.root
     setting = _setting(model, root, index, like, pairing, at_edges, at_vertices)
     start = root_rule(root, setting)
@@ -147,11 +163,16 @@ def bind(model: ModelParts, graph: Data, pairing: Pairing | None = None) -> Proc
         )
         for rule, readings in zip(observing, plan.readings)
     ]
-    return Process(model, plan, graph, setting.typical, start, rules, edges, observations)
+    return Process(model, plan, covariates, setting.typical, start, rules, edges, observations)
+
+
+def observers_of(process: Process) -> list[Kernel | None]:
+    """The kernel of each of its `observations`."""
+    return list(_observers(process.parts, process.plan.index).values())
 
 
 def with_dense_messages(process: Process, reason: str) -> Process:
-    return bind(process.parts._replace(dense=reason), process.graph)
+    return rebind(process, process.parts._replace(dense=reason))
 
 
 def _working_dtype(model: ModelParts, index: GraphIndex) -> Tensor:
@@ -188,6 +209,8 @@ def _setting(
         pairing=pairing,
         components=model.components,
         vertex_covariates=None if covariates is None else _filled(covariates),
+        snapshot=model.snapshot,
+        verdicts=model.verdicts,
     )
     if not space.states:
         return setting

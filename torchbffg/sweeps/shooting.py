@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbffg import _modes
+from torchbffg import _modes, _random
 from torchbffg._decisions import holds
 from torchbffg._linalg import eye, mv
 from torchbffg._records import apply, concatenate_last, tensors_in
@@ -50,6 +50,7 @@ class Shooting:
             start.expand(len(plan.layout.roots), *self.lanes),
             self.steps.tilted(self.steps.linear.scale),
         )
+        self._generators: _random.States = {}
 
     def _at_centres(self) -> _Guess:
         centres = self.steps.centre.detach().expand(len(self.group.vertices), self.loop.steps, *self.lanes)
@@ -72,7 +73,9 @@ class Shooting:
         return self._joined(states + moves[..., :size], points[:, 1:] + inner)
 
     def _proposal(self, x: Tensor) -> Proposal:
+        """For all steps at once. A function that draws random numbers draws the same ones each time."""
         assert self.steps.true is not None
+        _random.restore(self._generators)
         return propose(x, *self.steps.true.moments(x), self.steps, self.tilted)
 
     def _newton(self, guess: _Guess) -> _Guess:
@@ -98,16 +101,21 @@ class Shooting:
             return guess
         return guess._replace(points=path_of(self.steps, self.tilted, guess.points[:, 0])[:, :-1])
 
-    def _settled(self, near: float) -> _Guess | None:
-        """Newton's rounds, until one moves the vertices by less than `near`. Any after that one change nothing."""
+    def _settled(self, near: float, random: bool) -> _Guess | None:
+        """Newton's rounds, until one moves the vertices by less than `near`. Any after that one change nothing.
+
+        Torchsde calls a function step by step, where dropout would draw other masks than it does for all steps at once.
+        So a `random` function is integrated only for a first guess, and Newton's method alone does the rest.
+        """
         guess, done = self._at_centres(), self.start.new_zeros((), dtype=torch.bool)
+        if random:
+            guess = self._shot(guess)
+            self._generators = _random.generator_states([self.start.device])
         for _ in range(_MOST_ROUNDS):
-            moved = self._newton(self._shot(guess))
-            done, guess = (
-                done | (_change(guess, moved) <= near),
-                apply(partial(torch.where, done), guess, moved),
-            )
-            if holds("shooting is near", done, shortcut=True):
+            moved = self._newton(guess if random else self._shot(guess))
+            change = _change(guess, moved).masked_fill(done, 0)
+            done, guess = change <= near, apply(partial(torch.where, done), guess, moved)
+            if holds("shooting is near", done, shortcut=True, clearly=change <= near / 8):
                 return guess
         return None
 
@@ -117,7 +125,7 @@ class Shooting:
             return self.of_the_auxiliary()
         near = torch.finfo(self.start.dtype).eps ** 0.2
         with torch.no_grad():
-            if (guess := self._settled(near)) is None:
+            if (guess := self._settled(near, any(function.recording.random for function in functions))) is None:
                 return None
         read = tensors_in((self.steps, self.start, [function.recording.result for function in functions]))
         wanted = any(tensor.requires_grad for tensor in read)  # or else the Jacobians alone would ask for a gradient

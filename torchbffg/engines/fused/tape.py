@@ -5,8 +5,11 @@ and what does not depend on the inputs is never computed again. Each branch that
 fails, the function is recorded anew.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import contextlib
+import contextvars
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,7 +20,9 @@ from torchbffg.engines.fused import native
 from torchbffg.engines.fused.scalar import Unsupported
 from torchbffg.engines.fused.strided import Call, Loops
 from torchbffg.engines.fused.trace import FACTORIES
+from torchbffg.errors import ReliabilityWarning
 
+Result = TypeVar("Result")
 Function = Callable[..., Sequence[Tensor]]
 Step = Callable[[], object]  # it returns True if a guard has failed
 _MOST_BYTES = 2**30  # that the tapes of a function hold. With so much arithmetic, Python costs nothing anyway
@@ -187,11 +192,37 @@ def agree(ours: Sequence[Tensor], theirs: Sequence[Tensor]) -> bool:
     return True
 
 
+class WrongTape(Exception):
+    """A tape has been found wrong after it gave results that were not checked. None of those can be trusted."""
+
+
+_allowed = contextvars.ContextVar("tapes allowed", default=True)
+
+
+@contextlib.contextmanager
+def tapes_allowed(allowed: bool) -> Iterator[None]:
+    """Unless they are allowed, every `Taped` that is made within this runs its function as it is."""
+    token = _allowed.set(allowed and _allowed.get())
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
+
+
+def again_if_a_tape_is_wrong(work: Callable[[bool], Result]) -> Result:
+    """`work(True)`. If a tape turns out to be wrong, all that is thrown away for `work(False)`, which must use none."""
+    try:
+        return work(True)
+    except WrongTape as error:
+        warnings.warn(f"{error} All has been run again without a recording.", ReliabilityWarning, stacklevel=3)
+    return work(False)
+
+
 class Taped:
     """`function(*inputs)`, for inputs of fixed shapes. It must be pure, and may take gradients inside.
 
-    The results are overwritten by the next call. A tape is held against the function when it is made, and now and
-    then after that. Where there can be none, the function runs as it is.
+    The results are overwritten by the next call. A tape is held against the function when it is made, now and then
+    after that, and by `check`. Where there can be none, the function runs as it is.
 
     Args:
         patience: how many calls in a row may find no tape before one is made.
@@ -201,12 +232,17 @@ class Taped:
     """
 
     def __init__(self, function: Function, patience: int = 0) -> None:
-        self._patience, self._misses = patience, 0
+        self._patience, self._misses, self._unchecked = patience, 0, 0
+        self._last_inputs: Sequence[Tensor] = ()
         self.function, self._tapes, self._calls, self._recordings = function, list[Tape](), 0, 0
         self.obstacle = native.compiler_obstacle() if _private.CAN_TRACE else "torch cannot be traced here"
+        self.obstacle = self.obstacle or (None if _allowed.get() else "an earlier tape was wrong")
 
     def _give_up(self, reason: str) -> None:
         self.obstacle, self._tapes = reason, []
+
+    def _plainly(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        return [x.detach() for x in self.function(*(x.detach() for x in inputs))]
 
     @torch.no_grad()
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
@@ -216,20 +252,51 @@ class Taped:
         if tape and tape is not self._tapes[0]:
             self._tapes.sort(key=lambda other: other is not tape)
         if tape and self._calls % _CHECK_EVERY and self._calls not in _FIRST_CHECKS:
+            self._unchecked += 1
+            self._last_inputs = inputs
             return tape.results
-        results = [x.detach() for x in self.function(*(x.detach() for x in inputs))]
+        results = self._plainly(inputs)
         if self.obstacle or 0 < self._misses <= self._patience or not all(x.isfinite().all() for x in results[:1]):
             return tape.results if tape else results
         if tape is None:
             try:
                 tape = self._record(inputs)
             except Unsupported as reason:
+                self.check()
                 self._give_up(str(reason))
                 return results
-        if agree(tape.results, results):
+            if not agree(tape.results, results):  # this one has given no result yet
+                self._tapes.remove(tape)
+                self.check()
+                self._give_up("its tape gave another result")
+                return results
             return tape.results
+        return tape.results if self._holds(tape, inputs, results) else results
+
+    def _holds(self, tape: Tape, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> bool:
+        """Whether the tape, which has just run, gave these results. It raises if that discredits earlier ones."""
+        if agree(tape.results, results):
+            self._unchecked = 0
+            return True
+        nudged = [x * (1 + 8 * torch.finfo(x.dtype).eps) if x.is_floating_point() else x for x in inputs]
+        if agree(self._plainly(inputs), results) and not agree(self._plainly(nudged), results):
+            return False  # rounding alone changes the result here, as it does far out on a diverging trajectory
+        unchecked, self._unchecked = self._unchecked, 0
         self._give_up("its tape gave another result")
-        return results
+        if unchecked:
+            raise WrongTape(
+                "The model function no longer gives what its recording does, so it depends on more than the "
+                "parameters and the data: a counter, say, or random numbers that do not come from torch."
+            )
+        return False
+
+    @torch.no_grad()
+    def check(self) -> None:
+        """Hold the last result that a tape gave against the function. Call this before the results are relied on."""
+        inputs = self._last_inputs if self._unchecked else ()
+        tape = next((tape for tape in self._tapes if inputs and tape.repeat(inputs)), None)
+        if tape and all(x.isfinite().all() for x in tape.results[:1]):
+            self._holds(tape, inputs, self._plainly(inputs))
 
     def _record(self, inputs: Sequence[Tensor]) -> Tape:
         """It is repeated at once, so that the last digits of a result never depend on what was recorded before."""

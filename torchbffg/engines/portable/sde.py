@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchbffg import _records
 from torchbffg._linalg import mv
+from torchbffg._modes import isolated
 from torchbffg.messages.tilt import Tilt
 from torchbffg.rules.brownian import GivenBrownian
 from torchbffg.rules.gaussian_steps import GuidedStep, propose, weight_with_shared_scale
@@ -56,6 +57,7 @@ def _integrated(chain: _GuidedChain, x: Tensor) -> Tensor:
     return path.reshape(-1, *x.shape).movedim(0, 1)
 
 
+@isolated  # a checkpoint calls it again in the backward pass
 def _solve(x: Tensor, steps: GuidedStep, auxiliary: Tilt) -> tuple[Tensor, Tensor]:
     """The path and its log-weight."""
     chain = _GuidedChain(steps, auxiliary, x.shape)
