@@ -30,6 +30,8 @@ LAYERS = [
     "_random",
     "_linalg",
     "_memory",
+    "compiler",
+    "compiled",
     "formats",
     "graph",
     "messages",
@@ -72,7 +74,7 @@ def test_every_public_name_is_typed_and_in_the_reference():
         if isinstance(node, ast.ImportFrom)
         for name in node.names
     }
-    for name in bffg.__all__:
+    for name in dir(bffg):
         assert getattr(bffg, name).__doc__ and name in typed and re.search(rf"`{name}\b", reference), name
 
 
@@ -143,7 +145,7 @@ def test_the_manual(page, monkeypatch, tmp_path):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("name", [name for name in bffg.__all__ if not name.endswith(("Error", "Warning"))])
+@pytest.mark.parametrize("name", [name for name in dir(bffg) if not name.endswith(("Error", "Warning"))])
 def test_every_public_name_has_an_example_that_runs(name, monkeypatch, tmp_path):
     (tmp_path / "configs").symlink_to(CONFIGS)
     monkeypatch.chdir(tmp_path)
@@ -153,7 +155,7 @@ def test_every_public_name_has_an_example_that_runs(name, monkeypatch, tmp_path)
         sigma = pyro.sample("sigma", pyro.distributions.HalfNormal(1.0))
         bffg.condition("x", bffg.Model(0.0, bffg.LinearDiffusion(diffusion=sigma)), graph)
 
-    names = {public: getattr(bffg, public) for public in bffg.__all__}
+    names = {public: getattr(bffg, public) for public in dir(bffg)}
     names |= {"torch": torch, "pyro": pyro, "graph": graph, "model": model, "pyro_model": pyro_model}
     examples = doctest.DocTestParser().get_examples(getattr(bffg, name).__doc__)
     assert examples

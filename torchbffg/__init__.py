@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchbffg import maps as maps
     from torchbffg import models as models
     from torchbffg import plot as plot
+    from torchbffg.compiled import compile as compile
     from torchbffg.distributions.laws import GuidedPath as GuidedPath
     from torchbffg.distributions.laws import PathLaw as PathLaw
     from torchbffg.errors import DataWarning as DataWarning
@@ -67,6 +68,7 @@ _HOMES = {
     "kernels.neural": "NeuralGuide",
     "kernels.reactions": "ReactionNetwork",
     "model": "Model",
+    "compiled": "compile",
     "distributions.laws": "GuidedPath PathLaw",
     "guides.linearised": "Linearisation",
     "sweeps.backward": "BackwardFilter",
@@ -81,7 +83,7 @@ _HOMES = {
     "infer.maximum": "maximum_likelihood",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
-__all__ = sorted(_HOME_OF)
+__all__ = sorted(_HOME_OF.keys() - {"compile"})  # `from torchbffg import *` must not hide Python's own
 
 
 def __getattr__(name: str) -> Any:
@@ -94,7 +96,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return sorted(_HOME_OF)
 
 
 if "torch" in sys.modules:  # so that torch.load knows a stored Graph; `--help` comes here without torch

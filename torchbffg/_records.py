@@ -44,6 +44,11 @@ def tensors_in(record: object) -> list[Tensor]:
     return found
 
 
+def all_are(kind: type[Nested], items: Sequence[object]) -> list[Nested]:
+    """The items, if every one is of this kind; or else none of them."""
+    return cast(list[Nested], list(items)) if all(isinstance(item, kind) for item in items) else []
+
+
 def take(record: Nested, rows: Tensor | slice) -> Nested:
     return apply(lambda tensor: tensor if tensor.shape[0] == 1 else tensor[rows], record)
 

@@ -77,7 +77,8 @@ def _is_library(module_name: str | None) -> bool:
 class _Search:
     """Finds the variables and the arrays that a model can read. Of an object, only what the code names is followed."""
 
-    def __init__(self) -> None:
+    def __init__(self, whole_graphs: bool) -> None:
+        self.whole_graphs, self.graphs = whole_graphs, list[tuple[Data, int]]()
         self.variables: list[_Variable] = []
         self.values: list[object] = []
         self.arrays: dict[int, tuple[str, Tensor | np.ndarray]] = {}
@@ -152,7 +153,8 @@ class _Search:
                     own = names is None and not classes  # one of our kernels, or a layer of torch
                     self._note(table, name, True, name, None if own or isinstance(table[name], nn.Module) else read)
         elif isinstance(value, Data):
-            for name in (read or frozenset()).intersection(value.keys()):
+            self.graphs += [(value, len(value.keys()))] * self.whole_graphs
+            for name in value.keys() if self.whole_graphs else (read or frozenset()).intersection(value.keys()):
                 self._note(value, name, False, name, read)
         elif not isinstance(value, type):
             table = getattr(value, "__dict__", {})
@@ -194,11 +196,13 @@ def _can_read_contents() -> bool:
 class Snapshot:
     """The variables and tensors that a model or a function can read, as they are when this is made.
 
-    What a function changes while it runs is its own state, such as a count of its calls, and is left alone.
+    What a function changes while it runs is its own state, such as a count of its calls, and is left alone. Of a
+    graph it holds the fields that the code names, or with `whole_graphs` all of them.
     """
 
-    def __init__(self, owner: object = None) -> None:
-        search = _Search()
+    def __init__(self, owner: object = None, whole_graphs: bool = False) -> None:
+        search = _Search(whole_graphs)
+        self._graphs = search.graphs
         search.visit(owner, "the model", None)
         self._variables, self._values, self._by_contents = search.variables, search.values, _can_read_contents()
         self._arrays = [(label, x, _state_of(x, self._by_contents)) for label, x in search.arrays.values()]
@@ -229,6 +233,17 @@ class Snapshot:
         if self._by_contents and not _can_read_contents():
             return []
         return [i for i, (_, x, state) in enumerate(self._arrays) if _state_of(x, self._by_contents) != state]
+
+    def is_current(self) -> bool:
+        """Whether nothing has been rebound, added to a graph, or changed in place."""
+        same = all(variable.get() is value for variable, value in zip(self._variables, self._values))
+        return same and all(len(graph.keys()) == fields for graph, fields in self._graphs) and not self._changed()
+
+    def release_parameters(self) -> list[Tensor]:
+        """Stop watching the tensors that want a gradient, and return them."""
+        found = [x for _, x, _ in self._arrays if isinstance(x, Tensor) and x.requires_grad]
+        self._arrays = [entry for entry in self._arrays if not getattr(entry[1], "requires_grad", False)]
+        return found
 
     def excuse_changes(self) -> None:
         """Stop watching what has changed so far, because only the model's own functions have run."""

@@ -19,7 +19,7 @@ from torchbffg.errors import require
 from torchbffg.kernels.base import Kernel
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
 from torchbffg.messages.space import Measure, Moments, Space
-from torchbffg.rules.interface import EdgeGuide, Edges, Fit, Reference, Setting
+from torchbffg.rules.interface import EdgeGuide, Edges, Engine, Fit, Move, Reference, Setting
 
 __all__ = ["Moments", "Step", "Weighted", "backward", "finite", "forward", "gaussian", "product"]
 
@@ -73,11 +73,34 @@ def backward(kernel: Kernel, message: Message, *, length: float = 1.0, time: flo
     """Pull g back along an edge that starts at `time`. A kernel with no auxiliary is linearised at the centre of g."""
     space, message = _space(message), _records.apply(lambda x: x[None, None], message)
     guess = message.guess().detach()
-    rule = kernel._edge_rule(Setting(space, guess[0, 0], times=(time, time + length), longest_edge=length))
-    require(not rule.traits.batch_shape, "The maps take kernels without batch dimensions.")
-    edges = Edges(guess.new_full((1, 1, 1), length), guess.new_full((1, 1, 1), time))
-    pulled, guide = rule.auxiliary(edges, Fit(PORTABLE, Reference(guess, guess))).pull(message, PORTABLE)
-    return Step(_records.apply(lambda x: x[0, 0], pulled), rule.traits.noise_size, guide, space)
+    setting = Setting(space, guess[0, 0], times=(time, time + length), longest_edge=length)
+    rules = [segment._edge_rule(setting) for segment in kernel._segments(False)]
+    require(not any(rule.traits.batch_shape for rule in rules), "The maps take kernels without batch dimensions.")
+    edges, guides = Edges(guess.new_full((1, 1, 1), length), guess.new_full((1, 1, 1), time)), list[EdgeGuide]()
+    for rule in reversed(rules):
+        message, guide = rule.auxiliary(edges, Fit(PORTABLE, Reference(guess, guess))).pull(message, PORTABLE)
+        guides.insert(0, guide)
+    sizes = [rule.traits.noise_size for rule in rules]
+    return Step(_records.apply(lambda x: x[0, 0], message), sum(sizes), _InTurn(guides, sizes), space)
+
+
+class _InTurn(EdgeGuide):
+    """The guides of the segments of one edge, each with so much noise."""
+
+    guides: list[EdgeGuide]
+    noise_sizes: list[int]
+
+    def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
+        log_weight = None
+        for guide, z in zip(self.guides, torch.split(noise, self.noise_sizes, -1)):
+            x, gained, _ = guide.draw(x, z, engine)
+            log_weight = _records.total(log_weight, gained)
+        return Move(x, log_weight)
+
+    def marginal(self, measure: Tensor, engine: Engine) -> Tensor:
+        for guide in self.guides:
+            measure = guide.marginal(measure, engine)
+        return measure
 
 
 @isolated

@@ -116,6 +116,8 @@ class Model(TensorModule):
         process = process_of(self, graph)
         if self.linearisation == _DEFAULT and self.guide == "auto" and is_trained(process, self):
             return GuidedPath(Deferred(process, self.linearisation))
+        if self.linearisation == _DEFAULT and self.guide == "bootstrap":  # which follows no auxiliary
+            return GuidedPath(checked_filter(process, Linearisation(rounds=0, patience=0)))
         if (totals := pruned_totals(process)) is not None:
             return GuidedPath(Deferred(process, self.linearisation, totals))
         return GuidedPath(checked_filter(process, self.linearisation))

@@ -93,7 +93,11 @@ def paths(draw: Draw, *, observed: Sequence[int | None] | None = None) -> Figure
     values, times = values.reshape(-1, *values.shape[-3:])[weights.argmax()], _array(draw.times)
     figure, axes = _panels(values.shape[-1])
     columns = _data_columns(index, values.shape[-1], observed)
-    colours = matplotlib.colormaps["tab10"](np.arange(len(values)) % 10 if not filtered.plan.layout.is_chain else 0)
+    colours = matplotlib.colormaps["tab10"](
+        np.arange(len(values)) % 10
+        if not (filtered.plan.layout.is_chain and len(filtered.plan.layout.stretches) == 1)
+        else 0
+    )
     for i, (axis, title) in enumerate(zip(axes, _titles(index, len(columns), None not in columns))):
         axis.add_collection(LineCollection(list(np.stack([times, values[..., i]], -1)), colors=colours, linewidths=0.8))
         if (column := columns[i]) is not None and filtered.auxiliary.form.guided:

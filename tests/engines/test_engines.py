@@ -16,9 +16,10 @@ from torch.distributions import Categorical, Normal
 from truth import NAN, T, close, random_tree, small_tree
 
 import torchbffg as bffg
-from torchbffg.engines.fused import native, program
+from torchbffg.compiler import native
+from torchbffg.engines.fused import program
 from torchbffg.engines.fused.sweep import sweep
-from torchbffg.engines.route import Route
+from torchbffg.engines.route import Itinerary, Route
 from torchbffg.rules.interface import Loop
 
 functional = nn.functional
@@ -235,10 +236,11 @@ def apply_step(carry, s):
 
 
 def applied(name, x, route, start, steps, **rows):
-    return sweep(Loop(apply_step, Applied(name, x), steps, 1, reduce="nothing", **rows), start, route)[0].outputs[0]
+    loop = Loop(apply_step, Applied(name, x), steps, 1, reduce="nothing", **rows)
+    return sweep([loop], start, Itinerary([route]))[0][0].outputs[0]
 
 
-@pytest.mark.parametrize("name", ["exp", "log", "tanh", "sqrt", "sigmoid", "relu", "sin"])
+@pytest.mark.parametrize("name", ["exp", "log", "tanh", "sqrt", "sigmoid", "relu", "sin", "erf", "lgamma"])
 @pytest.mark.parametrize("shape", [(-1, 1, 1, 1), (1, 1, -1, 1), (-1, 4, 1, 1)], ids=["scalars", "lanes", "edges"])
 def test_native_functions_equal_torch_with_nan_and_inf(name, shape):
     special = T(
@@ -264,7 +266,7 @@ def test_native_functions_equal_torch_with_nan_and_inf(name, shape):
     x = torch.cat(
         [special, torch.randn(2000, dtype=torch.float64) * torch.logspace(-12, 2.8, 2000, dtype=torch.float64)]
     ).reshape(shape)
-    y = applied(name, x, Route.apart(len(x)), x.new_zeros(1, 1, 0), x.shape[1])
+    y = applied(name, x, Itinerary.apart(len(x)).routes[0], x.new_zeros(1, 1, 0), x.shape[1])
     torch.testing.assert_close(y, getattr(torch, name)(x), rtol=1e-15, atol=1e-307, equal_nan=True)
 
 

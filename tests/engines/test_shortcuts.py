@@ -6,16 +6,21 @@ import numpy as np
 import pyro
 import pytest
 import torch
+from scipy import stats
 from torch.distributions import Categorical
 from torch_geometric.data import Batch
 from truth import T, close, random_tree, small_tree
 
 import torchbffg as bffg
+from torchbffg.compiler.random_numbers import normals
+from torchbffg.compiler.scalar import Unsupported
 from torchbffg.distributions import smc
 from torchbffg.distributions.laws import filtered_of
-from torchbffg.engines.fused import sweep
+from torchbffg.engines.fused import particles, sweep
+from torchbffg.guides.kinds import steer
 from torchbffg.infer.plates import place
 from torchbffg.model import filter_model, process_of
+from torchbffg.sweeps.backward import Steering
 from torchbffg.sweeps.forward import guide_forward
 from torchbffg.sweeps.pruned import pruned_totals
 
@@ -86,22 +91,56 @@ def test_a_drift_that_mixes_its_batch_is_not_fused():
     assert "batch dimensions" in model(small_tree()).engine.reason
 
 
-@pytest.mark.parametrize("graphs", [1, 3])
-def test_smc_in_stretches_is_smc_by_single_vertices(graphs, monkeypatch):
-    trees = [bushy(90 - 20 * seed, seed=seed) for seed in range(graphs)]
-    kernel = bffg.Diffusion(lambda t, x: -2 * (2 * x).sin(), 0.9, steps=4)
-    sensor = bffg.Gaussian(lambda x: x + 0.3 * x.sin(), 0.2)
-    filtered = filtered_of(bffg.Model(0.0, kernel, sensor)(Batch.from_data_list(trees) if trees[1:] else trees[0]))
-    taken, original = [], smc.Particles._run_ahead
-    monkeypatch.setattr(smc.Particles, "_run_ahead", lambda *a: taken.append((original(*a), len(a[1]))) or taken[-1][0])
-    fast = smc.Particles(filtered, 64, torch.Generator().manual_seed(0), cloud=0.5)
-    assert any(0 < done < offered for done, offered in taken) and any(done == offered for done, offered in taken)
-    monkeypatch.setattr(smc, "_SHORTEST", 10**6)
-    slow = smc.Particles(filtered, 64, torch.Generator().manual_seed(0), cloud=0.5)
-    for name in ("log_likelihood", "standard_error", "smallest_ess"):
-        close(getattr(fast, name), getattr(slow, name))
+WAVES = bffg.Diffusion(lambda t, x: -2 * (2 * x).sin(), 0.9, steps=4)
+BENT = bffg.Gaussian(lambda x: x + 0.3 * x.sin(), 0.2)
+HEAVY = bffg.Likelihood(lambda x: torch.distributions.StudentT(4.0, x, 0.3))
+SCALES = T([0.6, 0.9, 1.2]).reshape(3, 1, 1)
+PARTICLE_MODELS = {
+    "plain": (0.0, WAVES, BENT),
+    "linear sensor": (torch.distributions.Normal(T(0.0), 3.0), WAVES, SENSOR),
+    "any density": (0.0, bffg.Sequential(bffg.LinearGaussian(0.9, covariance=0.1), WAVES), HEAVY),
+    "batch": (0.0, bffg.Diffusion(lambda t, x: -2 * (2 * x).sin(), SCALES, steps=3), BENT),
+    "parts": ((0.0, 0.0), bffg.Parallel(WAVES, bffg.LinearDiffusion(diffusion=1.0)), bffg.Parallel(HEAVY, SENSOR)),
+}
+
+
+@pytest.mark.parametrize("guide", ["linearised", "bootstrap"])
+@pytest.mark.parametrize(("name", "graphs"), [("plain", 1), *((name, 3) for name in PARTICLE_MODELS)])
+def test_the_native_particle_loop_is_the_loop_in_torch(name, graphs, guide, monkeypatch):
+    trees = [bushy(50 - 15 * seed, 1 + (name == "parts"), seed) for seed in range(graphs)]
+    filtered = filtered_of(bffg.Model(*PARTICLE_MODELS[name])(Batch.from_data_list(trees) if trees[1:] else trees[0]))
+
+    def run():
+        return smc.Particles(steer(filtered, Steering(guide)), 61, torch.Generator().manual_seed(0), cloud=0.5)
+
+    def refuse(*_):
+        raise Unsupported("it was refused")
+
+    monkeypatch.setattr(smc, "_NATIVE_TURNS", 7)
+    fast = run()
+    monkeypatch.setattr(particles, "_THREAD_WORK", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    threaded = run()
+    monkeypatch.setattr(smc, "NativeRun", refuse)
+    slow = run()
+    assert fast.obstacle is None and slow.obstacle == "it was refused" and 0 < len(fast._ancestry) < 100
+    assert torch.equal(fast.log_weight, threaded.log_weight)
+    for figure in ("log_likelihood", "standard_error", "smallest_ess"):
+        close(getattr(fast, figure), getattr(slow, figure))
     close(fast.draw.states, slow.draw.states)
     close(fast.cloud.states, slow.cloud.states)
+
+
+def test_the_counter_based_noise_is_standard_normal_and_the_same_on_both_engines():
+    rows, lanes, like = torch.arange(50), torch.arange(1001)[None], T(0.0)
+    native, in_torch = (normals(7, rows, 5, lanes, 1001, like, compiled) for compiled in (True, False))
+    close(native, in_torch, 1e-12)
+    close(normals(7, rows[3:5], 5, lanes[:, [9, 2]], 1001, like, True), native[3:5, :, [9, 2]])
+    assert stats.kstest(native.flatten(), "norm").pvalue > 0.01
+    neighbours = [native.roll(1, axis) for axis in range(3)] + [normals(8, rows, 5, lanes, 1001, like, True)]
+    for other in neighbours:
+        for power in (1, 2):
+            assert abs(np.corrcoef(native.flatten() ** power, other.flatten() ** power)[0, 1]) < 4 / 500
 
 
 def labelled(size, sites, states, seed=0, zeros=0.0):

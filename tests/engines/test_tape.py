@@ -4,7 +4,7 @@ import pytest
 import torch
 from truth import T, close
 
-from torchbffg.engines.fused.tape import Taped
+from torchbffg.compiler.tape import Taped
 from torchbffg.infer.maximise import value_and_slopes
 
 ROWS = torch.tensor([2, 0, 2])

@@ -116,7 +116,9 @@ def test_the_sampler_takes_a_lattice_where_the_paths_have_several_modes():
     matches((posterior.states["x"][0, :, -1, 0] < 0).double(), negative.sum() / joint.sum(), 0.03)
 
 
+@pytest.mark.filterwarnings("ignore:The likelihood has another maximum")
 def test_maximum_likelihood_takes_a_lattice_too():
+    """The likelihood has two maxima of nearly the same height, and either will do."""
     truths = np.array([hidden_sign_truth(drift) for drift in DRIFTS])
     estimate = bffg.maximum_likelihood(hidden_sign, True, particles=1000)
     assert hidden_sign_truth(float(estimate.values["drift"])) > truths.max() - 0.1

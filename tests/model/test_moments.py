@@ -15,9 +15,9 @@ from torch import nn
 from truth import NAN, T, close
 
 import torchbffg as bffg
+from torchbffg.compiler.tape import Taped, WrongTape
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.laws import filtered_of
-from torchbffg.engines.fused.tape import Taped, WrongTape
 
 NOISY = bffg.LinearGaussian(covariance=0.1)
 RATE = 0.1

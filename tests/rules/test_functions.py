@@ -12,7 +12,8 @@ from torch.nn.utils import parametrizations
 from truth import NAN, T, close, small_tree
 
 import torchbffg as bffg
-from torchbffg.engines.fused import rules, verify
+from torchbffg.compiler import operations as rules
+from torchbffg.engines.fused import verify
 from torchbffg.rules import callables
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:torch")

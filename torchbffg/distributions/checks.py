@@ -7,8 +7,9 @@ weights show; there the likelihood is estimated again without it.
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
@@ -87,6 +88,9 @@ def as_checks(filtered: Filtered, found: Predicted, k: Tensor | None = None, rel
         mean, sd, residual = None, None, (-2 * terms).clamp_min(0).sqrt()
     else:
         residual = (y - mean) / (sd := variance.clamp_min(0).sqrt()).masked_fill(sd == 0, torch.nan)
+        residual = (
+            residual if by_column is None else residual.where(by_column.isnan(), (-2 * by_column).clamp_min(0).sqrt())
+        )
     k = torch.full_like(log_density, torch.nan) if k is None else k
     reliable = log_density.isfinite() & (True if reliable is None else reliable)
     return Checks(plan.index.tensor(observed_vertices(plan)), y, mean, sd, residual, log_density, k, reliable)
@@ -139,7 +143,7 @@ def _by_paths(drawn: WeightedPaths) -> tuple[Predicted, Tensor]:
     terms = [rule.log_prob(states[own.rows], own, u).unsqueeze(-1) for rule, own, u in process.observations]
     log_density, valid, vertices = observed_rows(plan, terms)[..., 0], ~_pinned(filtered), observed_vertices(plan)
     if filtered.steering.kind == "linearised" and schedule.is_forest and not filtered.auxiliary.form.sharp:
-        lone = (np.bincount(vertices, minlength=plan.index.size) == 1) & (schedule.length_into > 0)
+        lone = (np.bincount(vertices, minlength=plan.layout.size) == 1) & (schedule.length_into[plan.layout.owners] > 0)
         lone[schedule.parents] = False
         whole, states = drawn.by_vertex.clone(), states.clone()
         guides = filtered.unconditioned.group_guides
@@ -200,10 +204,23 @@ def estimated(run: Particles, refits: int) -> tuple[Predicted, Tensor, Tensor]:
     return found, k, reliable
 
 
+def _side_by_side(parts: Sequence[Predicted]) -> Predicted:
+    """The predictions of independent parts, with NaN for the figures that a part's columns do not have."""
+    blanks = [
+        torch.full_like(cast(Tensor, own.by_column if own.mean is None else own.mean), torch.nan) for own in parts
+    ]
+    mean, variance, by_column = (
+        None if all(x is None for x in same) else torch.cat([b if x is None else x for x, b in zip(same, blanks)], -1)
+        for same in zip(*(own[1:] for own in parts))
+    )
+    return Predicted(torch.stack([own.log_density for own in parts]).sum(0), mean, variance, by_column)
+
+
 def exactly(processes: Iterable[Filtered], only_earlier: bool = False) -> Predicted:
     """For each of several θ."""
-    plans, tables = zip(*((filtered.plan, cavity.tables_of(filtered)) for filtered in processes))
-    found = cavity.cavities(plans[0], tables, only_earlier)
+    by_part = zip(*([(own.plan, cavity.tables_of(own)) for own in cavity.independent_parts(one)] for one in processes))
+    found, *others = (cavity.cavities(part[0][0], [tables for _, tables in part], only_earlier) for part in by_part)
+    found = _side_by_side([found, *others]) if others else found
     if found.log_density.isnan().any():
         raise NumericalError("Some exact observations have no density given the rest. Give the observations noise.")
     return found
@@ -239,9 +256,9 @@ def _filtered_ahead(free: Filtered, count: int) -> Checks:
         free.plan,
         free.process,
         free.plan.layout.levels,
-        free.plan.index.schedule.first_parent(),
+        free.plan.layout.schedule.first_parent(),
     )
-    ahead = plan.like.new_zeros(plan.index.size, count, plan.space.size)
+    ahead = plan.like.new_zeros(plan.layout.size, count, plan.space.size)
     seen, order = ahead.clone(), levels.order.split([block.size for block in levels.blocks])
     for number, (block, rows) in enumerate(zip(levels.blocks, order)):
         noise, vertices = standard_normal((len(rows), count, plan.noise_size), ahead), rows.numpy(force=True)

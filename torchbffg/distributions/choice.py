@@ -116,6 +116,7 @@ class _Search:
         """The spread of a run's weights says nothing of where its guide never goes, so its error is raised for that."""
         if run.guide == "linearised" and self.widening > _HEAVY_TAILS:
             run.variance = run.variance * min(self.widening, 2 * _HEAVY_TAILS) ** 2
+            run.misses_tails = self.widening > 2 * _HEAVY_TAILS
         run.variance = run.variance + (_BEYOND_BORDER * _at_border(run)) ** 2
         self.runs.append(run)
         return run
@@ -180,9 +181,10 @@ class _Search:
         if "lattice" in allowed and kinds.obstacle(linearised, "lattice") is None:
             yield from self._lattices()
         long_shot = _steps(linearised) > _FEW_STEPS and any(run.guide == "lattice" for run in self.runs)
+        long_shot |= len(allowed) > 1 and any(traits.grid_points for traits in linearised.plan.traits)  # of jumps
         if "mixture" in allowed and not long_shot and kinds.obstacle(linearised, "mixture") is None:
             yield Steering("mixture", kinds.mixture_starts(linearised, self.pilot.cloud if self.pilot else None))
-        if allowed == ("bootstrap",) or ("bootstrap" in allowed and self._pilot_is_best()):
+        if "bootstrap" in allowed and self._pilot_is_best():
             yield Steering("bootstrap")
 
     def _pilot_is_best(self) -> bool:
@@ -224,6 +226,8 @@ def best_particles(linearised: Filtered, count: int, generator: torch.Generator 
         return Particles(linearised, count, generator).because("the model is exact"), 0.0
     if reason := kinds.obstacle(linearised, asked):
         raise InputError(f'guide={asked!r} cannot run this model: {reason}. Leave the guide at "auto".')
+    if asked == "bootstrap":  # the only second opinion would be another bootstrap filter
+        return Particles(kinds.steer(linearised, Steering(asked)), count, generator).because("it was asked for"), 0.0
     first = Particles(linearised, count, generator) if asked in ("auto", "linearised") else None
     search = _Search(linearised, count, generator)
     if first is None:
@@ -322,6 +326,8 @@ def checked_smc(linearised: Filtered, particles: int, generator: torch.Generator
     elif smallest < particles / 10:
         k = max(map(pareto_k, result.log_weight.movedim(1, -1).flatten(0, -2)))
         problems += [f"the weights have a heavy tail (Pareto k {k:.2f})"] if k > 0.7 else []
+    if result.misses_tails:
+        problems.append("the posterior has far heavier tails than the guide, so the standard error may be too small")
     if _at_border(result) > _CUT_OFF:
         problems.append("the paths press on the border of the lattice, which may cut off some of them")
     if excess:

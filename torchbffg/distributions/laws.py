@@ -18,6 +18,7 @@ from torchbffg._modes import isolated, lazy
 from torchbffg.distributions import scores
 from torchbffg.distributions.checks import Checks, leave_one_out, one_step_ahead
 from torchbffg.distributions.choice import checked_smc, guide_for_draws
+from torchbffg.distributions.explain import explanation
 from torchbffg.distributions.gradients import warning_of_jumps
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.predictions import Prediction, predict
@@ -188,6 +189,19 @@ class GuidedPath(PathLaw):
         return self._chosen[1]
 
     @property
+    def engine(self) -> EngineReport:
+        """As that of `PathLaw`. Once a lattice or a mixture has been chosen to guide the draws, it is "portable"."""
+        kind = vars(self)["_chosen"][1] if "_chosen" in vars(self) else self._source.process.parts.guide
+        steered = f"a {kind} guides the paths, in torch" if kind in ("lattice", "mixture") else None
+        return EngineReport.of(self._plan.engines, self._plan.note, steered)
+
+    @isolated
+    def explain(self) -> str:
+        """Which algorithm runs each sweep and which guide the draws follow, why, and what would make them faster."""
+        guide = self.guide
+        return explanation(self._filtered, self.engine, guide)
+
+    @property
     def exact(self) -> bool:
         """Whether the model is tractable: every auxiliary is its own kernel, and no vertex has several parents."""
         return self._plan.exact
@@ -328,7 +342,7 @@ class GuidedPath(PathLaw):
         for done in range(0, particles, share):
             drawn, _ = self._checked_draw(self.noise(min(share, particles - done), generator=generator))
             weights.append(alive(drawn.totals).movedim(1, 0).flatten(1))
-            terms = drawn.by_vertex.nan_to_num(-10, -10, -10)  # a dead path counts as a very light one
+            terms = drawn.by_edge.nan_to_num(-10, -10, -10)  # a dead path counts as a very light one
             variance = variance + terms.var(1, correction=0).reshape(index.size, -1).amax(1) * terms.shape[1]
         log_weight = torch.cat(weights)
         worst = log_weight[:, effective_sample_size(log_weight).argmin()]

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchbffg._modes import isolated
-from torchbffg.errors import InputError, require
+from torchbffg.errors import InputError, NumericalError, require
 from torchbffg.rules.interface import Move
+from torchbffg.rules.reactions import CUT_SHORT, ReactionRule
 from torchbffg.rules.roots import log_pinned
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw, WeightedPaths
@@ -23,20 +24,24 @@ from torchbffg.sweeps.process import Paths
 
 def point_counts(plan: Plan) -> list[int]:
     """How many of a value's points are vertices, and how many lie inside the edges of each group."""
-    return [plan.index.size, *(len(g.vertices) * (t.points - 1) for g, t in zip(plan.layout.groups, plan.traits))]
+    return [plan.layout.size, *(len(g.vertices) * (t.points - 1) for g, t in zip(plan.layout.groups, plan.traits))]
 
 
 def point_owners(plan: Plan) -> np.ndarray:
     """The graph of each point of a value."""
-    owners = plan.index.graph_ids
+    owners = plan.layout.graph_ids
     return np.concatenate(
         [owners, *(owners[g.vertices].repeat(t.points - 1) for g, t in zip(plan.layout.groups, plan.traits))]
     )
 
 
 def as_value(weighted: WeightedPaths, lead: tuple[int, ...]) -> Tensor:
+    process = weighted.filtered.process
+    for rule, points, edges in zip(process.rules, weighted.paths.points, process.edges):
+        if isinstance(rule, ReactionRule) and points is not None and not rule.is_whole(points, edges):
+            raise NumericalError(CUT_SHORT.format(rule.network.events))
     inner = [points[:, 1:].flatten(0, 1) for points in weighted.paths.points if points is not None]
-    return weighted.shown(torch.cat([weighted.states, *inner]), lead)
+    return weighted.shown(torch.cat([weighted.states, weighted.paths.states[len(weighted.states) :], *inner]), lead)
 
 
 @isolated
@@ -76,7 +81,7 @@ def with_states(filtered: Filtered, states: Tensor) -> tuple[WeightedPaths, tupl
         f"States must have shape [..., {plan.index.size}, {plan.space.size}].",
     )
     states, lead = rows_first(states.to(plan.like), plan.batch_shape)
-    return WeightedPaths(filtered, Paths(states, [None] * len(plan.traits)), []), lead
+    return WeightedPaths(filtered, Paths(states[plan.layout.owner_rows], [None] * len(plan.traits)), []), lead
 
 
 def _data_terms(filtered: Filtered, states: Tensor) -> Terms:
@@ -89,8 +94,10 @@ def _data_terms(filtered: Filtered, states: Tensor) -> Terms:
 @isolated
 def observation_log_probs(filtered: Filtered, value: Tensor) -> Tensor:
     plan = filtered.plan
-    weighted, lead = with_states(filtered, value[..., : plan.index.size, :])
-    return plan.by_graph_last(plan.per_graph(_data_terms(filtered, weighted.paths.states), weighted.lanes), lead)
+    if value.shape[-2] < plan.layout.size or value.shape[-1] != plan.space.size:
+        value = as_value(*with_states(filtered, value))
+    states, lead = rows_first(value[..., : plan.layout.size, :].to(plan.like), plan.batch_shape)
+    return plan.by_graph_last(plan.per_graph(_data_terms(filtered, states), tuple(states.shape[1:-1])), lead)
 
 
 @isolated

@@ -1,29 +1,33 @@
 """Sequential Monte Carlo over a graph: vertices in depth-first order, with resampling between them.
 
 The guided kernels propose and the edge weights weigh, so the intermediate targets already look ahead to all data.
-Only the states that are still needed are kept. A particle is its noise, so whole paths are rebuilt at the end by
-replaying the noise along the surviving ancestries. The graphs of a batch advance together and resample apart.
+Only the states that are still needed are kept. A particle's noise is a function of its number, so whole paths are
+rebuilt at the end by replaying the noise along the surviving ancestries. The graphs of a batch resample apart.
 
-While the weights stay even, the fused engine runs ahead over many vertices. What lies past the first one that calls for
-resampling is thrown away, so the result is that of going one vertex at a time.
+The loop here runs in torch. Where every kernel and observation compiles, `engines/fused/particles.py` takes its place.
 """
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchbffg import _records
 from torchbffg._memory import require_room
 from torchbffg._modes import lazy
+from torchbffg.compiler.native import compiler_obstacle
+from torchbffg.compiler.random_numbers import normals
+from torchbffg.compiler.scalar import Unsupported
 from torchbffg.distributions.gradients import on_fixed_paths, warning_of_jumps
 from torchbffg.distributions.jumps import weights_jump
-from torchbffg.distributions.turns import Stretch, Turn, turns_of
+from torchbffg.distributions.native_smc import NativeRun
+from torchbffg.distributions.turns import Part, Turns
 from torchbffg.distributions.weights import alive, effective_sample_size
+from torchbffg.engines.fused.particles import Report, Swarm
 from torchbffg.guides.kinds import GuideReport
 from torchbffg.rules.interface import Move
 from torchbffg.sweeps.backward import Filtered
@@ -31,24 +35,19 @@ from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.forward import draw_roots, guide_forward, living_stand_ins, observation_terms
 from torchbffg.sweeps.layout import join_parents
 from torchbffg.sweeps.process import Paths
+from torchbffg.sweeps.strategy import Algorithm
 
 DEFAULT_PARTICLES = 256  # a standard error of about 0.1 where the guide is good
 _FEWEST_FAMILIES = 16  # effective ones: with fewer, the spread between them says too little of the error
 _CLOUD, _CLOUD_BUDGET = 256, 2**23  # the states kept at each vertex and step, and numbers in all
 _CHUNK = 2**21  # numbers of noise at a time: 16 MB, which stays in the cache
-_SHORTEST, _LONGEST = 4, 64  # turns in a stretch: fewer save nothing, and more are wasted when it is cut short
+_NATIVE_TURNS = 256  # at a time, between which a run can be interrupted or abandoned
 _HOPELESS = 8  # times that one particle has carried all the weight
 
 
 def standard_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None = None) -> Tensor:
     """Drawn in float32, which is five times cheaper; its 24 bits are far below any Monte Carlo error."""
     return torch.randn(shape, dtype=torch.float32, device=like.device, generator=generator).to(like.dtype)
-
-
-def _select(values: Tensor, ancestors: Tensor, axis: int) -> Tensor:
-    """Reorder the particles, which are on `axis`, of values [rows, ..., particles, *batch, n]."""
-    index = ancestors.unsqueeze(-1)
-    return values.gather(axis, (index.unsqueeze(1) if axis == 2 else index).expand_as(values))
 
 
 def _systematic(log_weight: Tensor, count: int, offset: Tensor | float) -> Tensor:
@@ -81,8 +80,12 @@ class Particles:
         rounding: the part of its error that comes from adding and subtracting large numbers, in the same shape.
         blown: how many steps gave NaN.
         abandoned: it was to give up once it had collapsed several times, and did. It then has no figures.
+        misses_tails: the guide was found to be far narrower than the posterior.
+        obstacle: why the loop did not run natively, or None.
         cloud: some of the states that were visited at each vertex and step, if they were asked for.
     """
+
+    misses_tails = False
 
     def __init__(
         self,
@@ -96,191 +99,187 @@ class Particles:
         self.filtered, self.count, self._plan = filtered, count, filtered.plan
         self._with_gradients = torch.is_grad_enabled()
         self.guide, self._blind = GuideReport.of(filtered.steering.kind, ""), cloud or 0.0
-        self.cloud = None if cloud is None else self._empty_cloud()
-        plan, index = self._plan, self._plan.index
-        self._lanes = (count, *plan.batch_shape)
-        self._turns, slots = index.keep(("smc", plan.layout), lambda: turns_of(plan))
-        shape = (index.graphs, slots * plan.space.size, *self._lanes)
+        plan, self._lanes = self._plan, (count, *self._plan.batch_shape)
+        self._turns = plan.index.keep(("turns", plan.layout), lambda: Turns(plan.layout))
+        shape = (plan.index.graphs, self._turns.slots * plan.space.size, *self._lanes)
         require_room(f"{count:,} particles", shape, plan.like, "Use fewer particles.")
         self._seed = int(torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu"))
-        self._ancestry: dict[int, Tensor] = {}
-        self._root_states: Tensor | None = None
-        self._smallest = plan.like.new_full((index.graphs, 1, *plan.batch_shape), count)
-        self.blown = plan.like.new_zeros(())
+        self._ladder = torch.arange(count, device=plan.like.device).reshape(1, count, *plan.ones[1:])
+        self._ancestry: dict[int, Tensor] = {}  # for each turn that resampled
+        self._smallest = plan.like.new_full((plan.index.graphs, 1, *plan.batch_shape), count)
+        kept = min(
+            _CLOUD, _CLOUD_BUDGET // ((plan.layout.size + plan.steps) * math.prod(self._lanes[1:]) * plan.space.size)
+        )
+        self._kept, self._visited = (
+            kept if cloud is not None and kept >= 8 else 0,
+            list[tuple[np.ndarray, Tensor, Tensor]](),
+        )
+        obstacle = plan.strategy.obstacles[Algorithm.NATIVE_PARTICLES]
+        self.obstacle = obstacle.reason if obstacle else None
+        self._compiled = not plan.strategy.prefers_parallel_algorithms and compiler_obstacle() is None
         with torch.no_grad():
-            self.abandoned = not self._run(slots, gives_up)
+            self.abandoned = not self._run(gives_up)
 
     def because(self, reason: str) -> "Particles":
         self.guide.reason = reason
         return self
 
-    def _empty_cloud(self) -> Paths | None:
-        plan = self._plan
-        rows = [(len(group.vertices), traits.points) for group, traits in zip(plan.layout.groups, plan.traits)]
-        each = (plan.index.size + sum(map(math.prod, rows))) * math.prod(plan.batch_shape) * plan.space.size
-        shape = (min(_CLOUD, _CLOUD_BUDGET // each), *plan.batch_shape, plan.space.size)
-        if shape[0] < 8:
-            return None
-        return Paths(plan.like.new_empty(plan.index.size, *shape), [None] * len(rows))
+    def _noise(self, vertices: Tensor, size: int, chosen: Tensor) -> Tensor:
+        """[vertices, n, *batch, size]: the noise of the particles `chosen` [vertices or 1, n, *batch or ones]."""
+        members = math.prod(batch := self._lanes[1:])
+        lanes = (chosen * members + torch.arange(members, device=chosen.device).reshape(batch)).flatten(1)
+        numbers = normals(self._seed, vertices, size, lanes, self.count * members, self._plan.like, self._compiled)
+        return torch.unflatten(numbers.mT, 1, (chosen.shape[1], *batch))
 
-    def _remember(self, cloud: Paths, turn: Turn, move: Move, log_weight: Tensor) -> None:
-        """The `log_weight` has a row for each vertex of the turn."""
-        shares = log_weight.softmax(1).nan_to_num(0) * (1 - self._blind) + self._blind / self.count
-        chosen = _systematic(shares.log(), cloud.states.shape[1], 0.5).unsqueeze(-1)
-        cloud.states[turn.vertex_rows] = move.state.take_along_dim(chosen, 1)
-        if move.points is not None:
-            points, kept = move.points.take_along_dim(chosen.unsqueeze(1), 2), cloud.points[turn.group]
-            if kept is None:
-                rows = len(self._plan.layout.groups[turn.group].vertices)
-                kept = cloud.points[turn.group] = points.new_empty(rows, *points.shape[1:])
-            kept[turn.rows] = points
+    def _advance(self, part: Part, x: Tensor) -> Move:
+        """Move all particles along these edges, a share of them at a time if their noise is large."""
+        plan, moves = self._plan, []
+        size = (plan.traits[part.group] if part.group >= 0 else self.filtered.process.root.traits).noise_size
+        guide = _records.take(self.filtered.guiding().group_guides[part.group], part.rows) if part.group >= 0 else None
+        share = max(64, _CHUNK // (len(x) * max(size, 1) * math.prod(plan.batch_shape)))
+        for own, chosen in zip(x.split(share, 1), self._ladder.split(share, 1)):
+            noise = self._noise(part.vertex_rows, size, chosen)
+            move = guide.advance(own, noise, plan.engines[part.group]) if guide else draw_roots(self.filtered, noise)
+            moves.append(_records.apply(lambda y, own=own: y.expand(*own.shape[:-1], *y.shape[own.dim() - 1 :]), move))
+        return _records.apply(lambda *each: torch.cat(each, 1), *moves) if moves[1:] else moves[0]
 
-    def _remember_roots(self, cloud: Paths, states: Tensor, log_weight: Tensor) -> None:
-        """Again, once data below them have been weighed. A diffuse root alone would stretch a lattice far too wide."""
-        turn, self._root_states = self._turns[0], None
-        states = _select(states, self._ancestry[0][turn.graphs], 1) if 0 in self._ancestry else states
-        self._remember(cloud, turn, Move(states), log_weight[turn.graphs])
-
-    def _generator(self, stream: int) -> torch.Generator:
-        return torch.Generator(self._plan.like.device).manual_seed(self._seed + stream)
-
-    def _noise(self, rows: int, count: int, generator: torch.Generator) -> Tensor:
-        shape = (rows, self._plan.noise_size, count, *self._lanes[1:])
-        return standard_normal(shape, self._plan.like, generator).movedim(1, -1)
-
-    def _blocks(self) -> Iterator[tuple[range, Iterator[Tensor]]]:
-        """Runs of turns with their noise. That of a very large turn comes in chunks of particles."""
-        generator, (count, *batch), first = self._generator(0), self._lanes, 0
-        each = self._plan.noise_size * math.prod(batch)
-        while first < len(self._turns):
-            sizes = list(itertools.accumulate(len(turn.vertices) for turn in self._turns[first : first + _LONGEST]))
-            taken = max(1, sum(size * each * count <= _CHUNK // 2 for size in sizes)) if first else 1
-            rows = sizes[taken - 1]
-            share = max(64, _CHUNK // (rows * each))
-            chunks = (self._noise(rows, min(share, count - done), generator) for done in range(0, count, share))
-            yield range(first, first + taken), chunks
-            first += taken
-
-    def _advance(self, turn: Turn, live: Tensor, noises: Iterator[Tensor]) -> Move:
-        filtered, moves, done = self.filtered, list[Move](), 0
-        if turn.group >= 0:
+    def _turn(self, number: int, swarm: Swarm, uniform: Tensor) -> Report:
+        """Propagate, weigh and resample, in torch."""
+        (states, log_weight, _, _, blown), weighed = swarm, False
+        for part in self._turns.parts(number):
             x = join_parents(
-                live[turn.graphs.unsqueeze(1), turn.parent_slots].flatten(0, 1), turn.parent_slots.shape[1]
+                states[part.graphs.unsqueeze(1), part.parent_slots].flatten(0, 1), part.parent_slots.shape[1]
             )
-            guide = _records.take(filtered.guiding().group_guides[turn.group], turn.rows)
-            size, engine = self._plan.traits[turn.group].noise_size, self._plan.engines[turn.group]
-        for noise in noises:
-            if turn.group < 0:
-                move = draw_roots(filtered, noise)
-            else:
-                move = guide.draw(x[:, done : done + noise.shape[1]], noise[..., :size], engine)
-            moves.append(move if self.cloud and turn.group >= 0 else move._replace(points=None))
-            done += noise.shape[1]
-        if len(moves) == 1:
-            return moves[0]
-        return _records.apply(lambda *each: torch.cat(each, 2 if each[0].dim() > live.dim() - 1 else 1), *moves)
+            states[part.graphs, part.slots] = (move := self._advance(part, x)).state
+            terms = _records.total(observation_terms(self.filtered.weighed, part.vertices, move.state), move.log_weight)
+            if terms is not None:
+                blown += terms.isnan().sum()
+                log_weight.index_add_(0, part.graphs, alive(terms).expand(len(x), *self._lanes))
+            self._remember(part.vertices, x, log_weight[part.graphs])
+            weighed |= terms is not None
+        last, top = number == self._turns.count - 1, log_weight.amax(1, keepdim=True)
+        # A few roots are drawn far outside a lattice, and seem heavy until they take a step.
+        if not weighed or (number == 0 and self.guide == "lattice" and not last):
+            return Report(torch.full_like(top, self.count)[None], top[None], {}, None, None)
+        ess = effective_sample_size(log_weight, 1).unsqueeze(1)
+        if self._blind:  # a run that explores goes on where all its particles have died, though its estimate is 0
+            log_weight.masked_fill_(ess == 0, 0)
+        poor, ancestors = (ess < self.count / 2) & (ess > 0), {}
+        if not last and (poor.any() if poor.is_cpu else True):
+            vertices, graphs = self._turns.vertices(number, number + 1), np.arange(len(poor))
+            own = vertices[np.searchsorted(self._plan.layout.graph_ids[vertices], graphs).clip(max=len(vertices) - 1)]
+            ancestors[number] = self._resample(swarm, poor, uniform[self._plan.index.tensor(own)].unsqueeze(-1))
+        return Report(ess[None], top[None], ancestors, None, None)
 
-    def _terms(self, turn: Turn, move: Move) -> Tensor | None:
-        terms = _records.total(observation_terms(self.filtered.weighed, turn.vertices, move.state), move.log_weight)
-        return None if terms is None else terms.expand(len(turn.vertices), *self._lanes)
+    def _resample(self, swarm: Swarm, poor: Tensor, offset: Tensor) -> Tensor:
+        """Resample the graphs and members whose weights are `poor`, in place, and return the ancestors."""
+        states, log_weight, family, variance, _ = swarm
+        ancestors = torch.where(poor, _systematic(log_weight, self.count, offset), self._ladder)
+        states.copy_(states.gather(2, ancestors[:, None, ..., None].expand_as(states)))
+        spread = _between_families(log_weight, family)
+        renewed = poor & (spread > 1 / _FEWEST_FAMILIES - 1 / self.count)
+        variance += torch.where(renewed, spread, 0)
+        family.copy_(torch.where(renewed, self._ladder, family.gather(1, ancestors)))
+        log_weight.copy_(torch.where(poor, log_weight.logsumexp(1, keepdim=True) - math.log(self.count), log_weight))
+        return ancestors
 
-    def _one_turn(self, turn: Turn, live: Tensor, log_weight: Tensor, noises: Iterator[Tensor]) -> bool:
-        """It updates the states and the weights in place, and says whether the weights have changed."""
-        move = self._advance(turn, live, noises)
-        live[turn.graphs, turn.slots] = move.state
-        if self.cloud and turn.group < 0:
-            self._root_states = move.state
-        if (terms := self._terms(turn, move)) is not None:
-            self.blown += terms.isnan().sum()
-            log_weight.index_add_(0, turn.graphs, alive(terms))
-        if self.cloud:
-            self._remember(self.cloud, turn, move, log_weight[turn.graphs])
-        return terms is not None
+    def _reports(self, swarm: Swarm) -> Iterator[Report]:
+        """Take all the turns."""
+        plan, turns, native = self._plan, self._turns, None
+        generator = torch.Generator(plan.like.device).manual_seed(self._seed)
+        uniform = torch.rand(
+            plan.layout.size, *plan.batch_shape, dtype=plan.like.dtype, device=plan.like.device, generator=generator
+        )
+        yield self._turn(0, swarm, uniform)
+        if not self.obstacle:
+            try:
+                native = NativeRun(self.filtered, turns, swarm)
+            except Unsupported as reason:
+                self.obstacle = str(reason)
+        if native is None:
+            yield from (self._turn(number, swarm, uniform) for number in range(1, turns.count))
+            return
+        options = {"seed": self._seed, "revives": bool(self._blind), "fewest_families": _FEWEST_FAMILIES}
+        stride = min(max(_CHUNK // (swarm.log_weight.numel() * plan.space.size), 1), _NATIVE_TURNS)
+        for first in range(1, turns.count, stride):
+            vertices = turns.vertices(first, min(first + stride, turns.count))
+            report = native.particles.run(native.visits(vertices), native.calls, uniform, options, self._kept > 0)
+            report.ancestors.pop(turns.count - 1, None)
+            if report.starts is not None and report.log_weight is not None:
+                self._remember(vertices, report.starts.to(plan.like), report.log_weight)
+            yield report
+        _records.apply(Tensor.copy_, swarm[1:], native.particles.swarm[1:])
 
-    def _run_ahead(self, turns: Sequence[Turn], live: Tensor, log_weight: Tensor, noise: Tensor) -> int:
-        """The same, up to the first of these turns that leaves the weights poor. It says how many it took, if any."""
-        plan, stretch = self._plan, Stretch(self._plan, turns)
-        turn, size = stretch.turn, len(stretch.numbers)
-        outside = live[turn.graphs[stretch.entering], turn.parent_slots[stretch.entering, 0]]
-        start = torch.cat([outside.new_zeros(size, *outside.shape[1:]), outside])
-        guide = _records.take(self.filtered.guiding().group_guides[0], turn.rows)
-        draw = partial(guide.draw, start, noise[:size, ..., : plan.traits[0].noise_size])
-        if (move := plan.engines[0].along(stretch.route, draw, optional=True)) is None:
-            return 0
-        move, numbers = move._replace(state=move.state[:size]), torch.from_numpy(stretch.numbers)
-        terms, after = self._terms(turn, move), log_weight.new_zeros(len(turns), *log_weight.shape)
-        if terms is not None:
-            after.flatten(0, 1).index_add_(0, numbers * len(log_weight) + turn.graphs, alive(terms))
-        after = after.cumsum_(0).add_(log_weight)
-        ess = effective_sample_size(after, 2)
-        taken = 1 + int(torch.cat([(ess[:-1] < self.count / 2).flatten(1).any(1), ess.new_ones(1)]).argmax())
-        count = int(stretch.numbers.searchsorted(taken))
-        last = stretch.last_in_slots(count)
-        live[turn.graphs[last], turn.slots[last]] = move.state[last]
-        log_weight.copy_(after[taken - 1])
-        self._smallest = self._smallest.minimum(ess[:taken].amin(0).unsqueeze(1))
-        if terms is not None:
-            self.blown += terms[:count].isnan().sum()
-        if self.cloud:
-            self._remember(self.cloud, turn, move, after[numbers, turn.graphs])  # those cut off are remembered again
-        return taken
-
-    def _weighed_turns(self, live: Tensor, log_weight: Tensor) -> Iterator[int]:
-        """Advance in place, and pause after each turn at which resampling may be needed."""
-        plan, previous, gap = self._plan, 0, 2 * _SHORTEST  # where it last resampled, and how long it went before that
-        fused = self.filtered.guiding().whole_guide() is not None and not plan.engines[0].fallback
-        for block, noises in self._blocks():
-            noise, number = next(noises) if block[1:] else None, block.start
-            while number < block.stop:
-                ahead = max(number - previous, gap // 2)
-                turns, taken = self._turns[number : min(number + ahead, block.stop)], 0
-                if fused and noise is not None and len(turns) >= _SHORTEST:
-                    fused = bool(taken := self._run_ahead(turns, live, log_weight, noise))
-                own = noises if noise is None else iter([noise[: len(self._turns[number].vertices)]])
-                changed = taken or self._one_turn(self._turns[number], live, log_weight, own)
-                done = self._turns[number : (number := number + max(taken, 1))]
-                noise = None if noise is None else noise[sum(len(turn.vertices) for turn in done) :]
-                if changed:
-                    yield number - 1
-                if number - 1 in self._ancestry:
-                    gap, previous = number - previous, number
-
-    def _run(self, slots: int, gives_up: bool) -> bool:
+    def _run(self, gives_up: bool) -> bool:
         """Whether it went to the end."""
-        filtered, plan, count = self.filtered, self._plan, self._lanes[0]
-        like, graphs = plan.like, plan.index.graphs
-        live = like.new_zeros(graphs, slots, *self._lanes, plan.space.size)
-        log_weight, variance = like.new_zeros(graphs, *self._lanes), like.new_zeros(graphs, 1, *self._lanes[1:])
+        filtered, plan, like, graphs = self.filtered, self._plan, self._plan.like, self._plan.index.graphs
+        states = like.new_zeros(graphs, self._turns.slots, *self._lanes, plan.space.size)
+        log_weight, variance = like.new_zeros(graphs, *self._lanes), like.new_zeros(graphs, 1, *plan.batch_shape)
+        family, self.blown = (
+            self._ladder.expand_as(log_weight).clone(memory_format=torch.contiguous_format),
+            self._ladder.new_zeros(()),
+        )
         collapses, largest = 0, filtered.totals.abs().nan_to_num(0, 0, 0)
-        ladder = torch.arange(count, device=like.device).reshape(1, count, *plan.ones[1:])
-        uniforms, family = self._generator(1), ladder.expand_as(log_weight)
-        for number in self._weighed_turns(live, log_weight):
-            if number == 0 and self.guide == "lattice" and self._turns[1:]:
-                continue  # a few roots are drawn far outside the lattice, and seem heavy until they take a step
-            ess = effective_sample_size(log_weight, 1).unsqueeze(1)
-            if number and self.cloud and self._root_states is not None:
-                self._remember_roots(self.cloud, self._root_states, log_weight)
-            largest = largest.maximum(log_weight.amax(1, keepdim=True).abs().nan_to_num(0, 0, 0))
-            if gives_up and (collapses := collapses + bool((ess < 2).all())) == _HOPELESS:
+        for ess, top, ancestors, _, _ in self._reports(Swarm(states, log_weight, family, variance, self.blown)):
+            self._ancestry |= ancestors
+            self._smallest = self._smallest.minimum(ess.amin(0).to(like))
+            largest = largest.maximum(top.abs().nan_to_num(0, 0, 0).amax(0).to(like))
+            if gives_up and (collapses := collapses + int((ess < 2).flatten(1).all(1).sum())) >= _HOPELESS:
                 return False
-            self._smallest, poor = torch.minimum(self._smallest, ess), (ess < count / 2) & (ess > 0)
-            if self._blind:  # a run that explores goes on where all its particles have died, though its estimate is 0
-                log_weight.masked_fill_(ess == 0, 0)
-            if number == len(self._turns) - 1 or (like.is_cpu and not poor.any()):
-                continue
-            offset = torch.rand(ess.shape, dtype=like.dtype, device=like.device, generator=uniforms).movedim(1, -1)
-            self._ancestry[number] = ancestors = torch.where(poor, _systematic(log_weight, count, offset), ladder)
-            live.copy_(_select(live, ancestors, 2))
-            spread = _between_families(log_weight, family)
-            renewed = poor & (spread > 1 / _FEWEST_FAMILIES - 1 / count)
-            variance += torch.where(renewed, spread, 0)
-            family = torch.where(renewed, ladder, family.gather(1, ancestors))
-            log_weight.copy_(torch.where(poor, log_weight.logsumexp(1, keepdim=True) - math.log(count), log_weight))
         log_weight = log_weight.masked_fill(self._smallest == 0, -math.inf)
         self.log_weight, self.rounding = alive(log_weight + filtered.totals), largest * torch.finfo(like.dtype).eps
         self.variance = variance + _between_families(log_weight, family) + self.rounding.square()
-        self.estimate = self.log_weight.logsumexp(1, keepdim=True) - math.log(count)
+        self.estimate = self.log_weight.logsumexp(1, keepdim=True) - math.log(self.count)
         return True
+
+    def _remember(self, vertices: np.ndarray, starts: Tensor, log_weight: Tensor) -> None:
+        """Choose particles for the cloud at these vertices, and keep the states that they came from."""
+        if self._kept:
+            shares = log_weight.softmax(1).nan_to_num(0) * (1 - self._blind) + self._blind / self.count
+            chosen = _systematic(shares.log(), self._kept, 0.5)
+            self._visited.append((vertices, chosen, starts.take_along_dim(chosen.unsqueeze(-1), 1)))
+
+    @cached_property
+    @torch.no_grad()
+    def cloud(self) -> Paths | None:
+        """The chosen particles take their steps again, on all edges at once."""
+        if not self._kept:
+            return None
+        plan, layout, (vertices, chosen, starts) = self._plan, self._plan.layout, zip(*self._visited)
+        place, widest = plan.index.tensor(np.argsort(np.concatenate(vertices))), max(x.shape[-1] for x in starts)
+        numbers = torch.cat(chosen)[place]
+        before = torch.cat([torch.nn.functional.pad(x, (0, widest - x.shape[-1])) for x in starts])[place]
+        noise = self._noise(layout.roots, plan.noise_size, self._cloud_at_roots(numbers))
+        states, points = [draw_roots(self.filtered, noise).state], []
+        for group, guide, traits, engine in zip(
+            layout.groups, self.filtered.guiding().group_guides, plan.traits, plan.engines
+        ):
+            x, noise = (
+                before[group.rows, ..., : group.arity * plan.space.size],
+                self._noise(group.rows, traits.noise_size, numbers[group.rows]),
+            )
+            state, _, own = guide.draw(x, noise, engine)
+            states.append(state)
+            points.append(own)
+        return Paths(torch.cat(states)[layout.by_vertex], points)
+
+    def _cloud_at_roots(self, numbers: Tensor) -> Tensor:
+        """The roots of the particles that were chosen where data first weighed them, as diffuse roots would stretch
+        a lattice far too wide. `numbers` [vertices, n, *batch] holds the particles that were chosen at each vertex.
+        """
+        plan, turns, roots = self._plan, self._turns, self._plan.layout.roots
+        chosen, exact = numbers[roots], np.array([*(traits.exact for traits in plan.traits), True])
+        weighs = ~exact[turns.group]
+        for own, _ in self.filtered.weighed:
+            weighs[own.readings.vertex[own.readings.informative]] = True
+        later = turns.order[(weighs & (turns.turn > 0))[turns.order]]
+        graphs, first = np.unique(plan.layout.graph_ids[later], return_index=True)
+        by_graph = np.full(plan.index.graphs, -1)
+        by_graph[graphs] = later[first]
+        source = plan.index.tensor(by_graph)[plan.layout.graph_rows[roots]]
+        below = numbers[source]
+        below = self._ancestry[0][plan.layout.graph_rows[roots]].gather(1, below) if 0 in self._ancestry else below
+        return torch.where((source >= 0).reshape(-1, *plan.ones), below, chosen)
 
     def _shown(self, values: Tensor) -> Tensor:
         return self._plan.by_graph_last(values, self._plan.batch_shape)
@@ -305,16 +304,16 @@ class Particles:
             plan.like,
             "Use fewer, or torch.no_grad().",
         )
-        noise, rows = plan.like.new_empty(shape).movedim(1, -1), [turn.vertex_rows for turn in self._turns]
-        for block, noises in self._blocks():
-            noise[torch.cat(rows[block.start : block.stop])] = torch.cat(list(noises), 1)
-        dead = self.log_weight == -math.inf
-        lineage = None if plan.like.is_cpu and not dead.any() else living_stand_ins(dead)
-        for number in reversed(range(len(self._turns))):
-            if number in self._ancestry:
-                lineage = self._ancestry[number] if lineage is None else self._ancestry[number].gather(1, lineage)
-            if lineage is not None:
-                noise[rows[number]] = _select(noise[rows[number]], lineage[self._turns[number].graphs], 1)
+        layout, resampled = plan.layout, sorted(self._ancestry)
+        lineages = [living_stand_ins(self.log_weight == -math.inf)]
+        for turn in reversed(resampled):
+            lineages.append(self._ancestry[turn].gather(1, lineages[-1]))
+        later = len(resampled) - np.searchsorted(resampled, self._turns.turn)  # resamplings at or after each vertex
+        chosen = torch.stack(lineages)[plan.index.tensor(later), layout.graph_rows]
+        noise, root_size = plan.like.new_zeros(shape).movedim(1, -1), self.filtered.process.root.traits.noise_size
+        noise[layout.roots, ..., :root_size] = self._noise(layout.roots, root_size, chosen[layout.roots])
+        for group, columns, traits in zip(layout.groups, plan.noise_columns, plan.traits):
+            noise[group.owner_rows, ..., columns] = self._noise(group.rows, traits.noise_size, chosen[group.rows])
         with torch.set_grad_enabled(self._with_gradients and torch.is_grad_enabled()):
             return guide_forward(self.filtered, noise)
 

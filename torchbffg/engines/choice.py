@@ -1,26 +1,26 @@
 """Which engine runs each rule, and why."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchbffg import _private, _records
-from torchbffg.engines.fused import native
+from torchbffg.compiler import native
+from torchbffg.compiler.scalar import Unsupported
 from torchbffg.engines.fused.program import Program
-from torchbffg.engines.fused.scalar import Unsupported
 from torchbffg.engines.fused.sweep import COUPLED, sweep
 from torchbffg.engines.fused.verify import function_obstacle
 from torchbffg.engines.large import suits_arrays, sweep_large
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.engines.portable.sde import is_diffusion, simulate
-from torchbffg.engines.route import Route
+from torchbffg.engines.route import Itinerary
 from torchbffg.errors import InputError
 from torchbffg.messages.tilt import Quadratic, Tilt
 from torchbffg.rules.functions import UserFunction
 from torchbffg.rules.gaussian_steps import GuidedStep, tilt_step
-from torchbffg.rules.interface import Engine, Inputs, Loop, LoopResult
+from torchbffg.rules.interface import Inputs, Loop, LoopCall, LoopResult
 
 ENGINES = ("auto", "fused", "portable")
 _MOST_WORK = 1200  # ten dimensions, or 24 finite states: past these, BLAS beats unrolled code
@@ -53,21 +53,12 @@ class ChosenEngine:
             and _obstacle(1, like) is None
         )
         coupled = COUPLED if blocks and functions else None
-        self._note(self.obstacle or coupled or next(filter(None, map(function_obstacle, functions)), None))
+        self.note_fallback(self.obstacle or coupled or next(filter(None, map(function_obstacle, functions)), None))
 
-    def _note(self, reason: str | None) -> None:
+    def note_fallback(self, reason: str | None) -> None:
         if reason and self.required:
             raise InputError(f'engine="fused" cannot run this model: {reason}. Leave the engine at "auto".')
         self.fallback = self.fallback or reason
-
-    def along(self, route: Route, work: Callable[[Engine], Result], optional: bool = False) -> Result | None:
-        """Let `work` run its loops over all of a route at once. None means that it must go level by level."""
-        if self.obstacle is None or self.takes_arrays:
-            try:
-                return work(_AlongRoute(route, self))
-            except Unsupported as reason:
-                self._note(None if optional else str(reason))
-        return None
 
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
         """On edges that do not touch."""
@@ -81,8 +72,10 @@ class ChosenEngine:
         edges = max(map(len, _records.tensors_in((start, loop.inputs))))
         given = start.expand(edges, *start.shape[1:])
         rows = torch.cat([given, torch.zeros_like(given)][:: 1 if loop.upward else -1])
-        result = self.along(Route.apart(edges), lambda engine: engine.run(loop._replace(at_parent=()), rows), optional)
-        return result and result._replace(carry=result.carry[edges:] if loop.upward else result.carry[:edges])
+        call = LoopCall(loop._replace(at_parent=()), rows, lambda ran: ran)
+        if not (results := run_together([self], Itinerary.apart(edges), [call], optional)):
+            return None
+        return results[0]._replace(carry=results[0].carry[edges:] if loop.upward else results[0].carry[:edges])
 
     def _tilted(self, loop: Loop[GuidedStep], start: Tensor) -> Tilt | None:
         """For a drift that cannot be compiled, the small matrices around it. Torch is slow at those."""
@@ -95,27 +88,41 @@ class ChosenEngine:
         return result and Tilt(result.outputs[0], result.outputs[1], result.outputs[2], Quadratic(*result.outputs[3:]))
 
 
-class _AlongRoute:
-    """The carries have a row for each vertex, and each edge adds its result to the row at its far end."""
+def run_together(
+    engines: Sequence[ChosenEngine], itinerary: Itinerary, calls: Sequence[LoopCall[Result]], optional: bool = False
+) -> list[Result] | None:
+    """Run each call along its route, all in one native sweep. None means that they must go level by level.
 
-    def __init__(self, route: Route, engine: ChosenEngine) -> None:
-        self.route, self.engine = route, engine
+    The calls share their carries, which have a row for each vertex. An edge adds its result to the row at its far end.
+    Unless the sweep is `optional`, an engine remembers why it could not run it, or raises if it was asked for.
+    """
+    if not calls:
+        return None
+    loops, start, first = [call.loop for call in calls], calls[0].start, engines[0]
+    start = start.expand(itinerary.size, *start.shape[1:]) if start.shape[0] == 1 else start
+    try:
+        if len(calls) == 1 and _prefers_arrays(first, loops[0]):
+            result, first.used_arrays = sweep_large(loops[0], start, itinerary.routes[0]), True
+            return [calls[0].finish(result)]
+        if any(engine.obstacle for engine in engines):
+            return None
+        results = sweep(loops, start, itinerary)
+    except Unsupported as reason:
+        first.note_fallback(None if optional else str(reason))
+        return None
+    for engine, loop, (_, program) in zip(engines, loops, results):
+        engine.programs[loop.step.__name__] = program
+    return [call.finish(result) for call, (result, _) in zip(calls, results)]
 
-    def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
-        start, engine = start.expand(self.route.size, *start.shape[1:]) if start.shape[0] == 1 else start, self.engine
-        coupled = loop.blocks and isinstance(loop.inputs, GuidedStep) and loop.inputs.true is not None
-        if engine.takes_arrays and (engine.obstacle or coupled or loop.work > _QUICK_WORK) and suits_arrays(loop):
-            result, engine.used_arrays = sweep_large(loop, start, self.route), True
-            return result
-        if engine.obstacle:
-            raise Unsupported(engine.obstacle)
-        result, engine.programs[loop.step.__name__] = sweep(loop, start, self.route)
-        return result
+
+def _prefers_arrays(engine: ChosenEngine, loop: Loop[Inputs]) -> bool:
+    coupled = loop.blocks and isinstance(loop.inputs, GuidedStep) and loop.inputs.true is not None
+    return engine.takes_arrays and bool(engine.obstacle or coupled or loop.work > _QUICK_WORK) and suits_arrays(loop)
 
 
 def _obstacle(work: int | None, like: Tensor) -> str | None:
     if work is None:
-        return "a kernel is composite, has several parents, or does not move in equal steps"
+        return "a kernel has several parents, or does not move in equal steps"
     if work > _MOST_WORK:
         return "the state has more than 10 dimensions, or more than 24 finite states"
     if not like.is_cpu:
@@ -141,8 +148,8 @@ class EngineReport(str):
         return "\n\n".join(f"; {name}\n{program.source() if llvm else program.listing()}" for name, program in programs)
 
     @staticmethod
-    def of(engines: Sequence[ChosenEngine], note: str = "") -> "EngineReport":
-        reason = next((engine.fallback for engine in engines if engine.fallback), None)
+    def of(engines: Sequence[ChosenEngine], note: str = "", otherwise: str | None = None) -> "EngineReport":
+        reason = next((engine.fallback for engine in engines if engine.fallback), otherwise)
         report = EngineReport("portable" if reason else "fused")
         partly = "; the rest is fused" if any(engine.obstacle is None for engine in engines) else ""
         partly += "; few paths run as compiled array loops" * any(engine.used_arrays for engine in engines)

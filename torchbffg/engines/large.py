@@ -41,7 +41,7 @@ def sweep_large(loop: Loop[Any], start: Tensor, route: Route) -> LoopResult:
     lone = loop._replace(step=lone_step, inputs=s._replace(last=last), keep_carries=True)
     states, weights, carries = sweep_arrays(lone, start, route, pays)
     if weights and carries is not None:
-        by_edge = {name: _records.take(getattr(s, name), children) for name in loop.at_child if name != "z"}
+        by_edge = {name: _records.take(getattr(s, name), children) for name in loop.at_child}
         weights = (weights[0] + lone_start(carries[:, 0], s._replace(**by_edge)).unsqueeze(1),)
     return LoopResult(states, weights, carries if loop.keep_carries else None)
 

@@ -51,6 +51,8 @@ def obstacle(linearised: Filtered, kind: str) -> str | None:
         parts = [part for part, _ in simple_parts(linearised.auxiliary.evidence) if isinstance(part, GaussianMessage)]
         pinned = any(part.exact_pins is not None and part.exact_pins.active.any() for part in parts)
         return "an unguided path cannot hit an exact observation" if pinned else None
+    if kind in ("lattice", "mixture") and linearised.process.parts.engine == "fused":
+        return 'it runs in torch, and engine="fused" was asked for'
     return {"lattice": lattice_obstacle, "mixture": mixture_obstacle}.get(kind, lambda _: None)(linearised)
 
 
@@ -96,7 +98,7 @@ def prior_cloud(linearised: Filtered) -> Paths:
 
 def without_diffuse_states(linearised: Filtered, cloud: Paths) -> Paths:
     """Near a diffuse root a filter's states are too far apart for a lattice. They are held to the others' range."""
-    free, (parents, children) = prior_cloud(linearised).states, linearised.plan.index.fields["edge_index"]
+    free, (parents, children) = prior_cloud(linearised).states, linearised.plan.layout.edge_index
     move = (free[children] - free[parents]).square().nanmean((0, 1), keepdim=True).sqrt()
     diffuse = cloud.states.std(1, keepdim=True) > _DIFFUSE * move
     if not diffuse.any():

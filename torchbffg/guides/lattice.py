@@ -46,7 +46,7 @@ def lattice_obstacle(filtered: Filtered, fineness: int = 1) -> str | None:
     if not auxiliary.edges or not all(isinstance(edges, GaussianAuxiliary) for edges in auxiliary.edges):
         return "a kernel is not Gaussian, or a diffusion with the default solver"
     side, cuts = _resolution(plan, fineness)
-    values = (3 * plan.steps + plan.index.size * cuts**plan.space.size) * side**plan.space.size
+    values = (3 * plan.steps + plan.layout.size * cuts**plan.space.size) * side**plan.space.size
     return "the lattices would be too large" if values * math.prod(plan.batch_shape) > _MOST_VALUES else None
 
 
@@ -79,8 +79,8 @@ def filter_on_lattice(linearised: Filtered, cloud: Paths, fineness: int) -> Filt
         sizes = [min(share, rows - done) for done in range(0, rows, share)]
         return _records.join([pull_on_lattice(*part, how, diffuses) for part in _records.split(whole, sizes)], sizes)
 
-    blank = plan.like.new_zeros(plan.index.size, *plan.batch_shape, 1 + size, *[how.side] * size)
-    defence = min(0.02, 0.5 / int(plan.index.schedule.depth.max() + 1), 2 * plan.index.graphs / plan.index.size)
+    blank = plan.like.new_zeros(plan.layout.size, *plan.batch_shape, 1 + size, *[how.side] * size)
+    defence = min(0.02, 0.5 / (layout.depth + 1), 2 * plan.index.graphs / plan.layout.size)
     everywhere = Ending(
         levels.order.sort().values, evidence, seen if others else None, LatticeMessage(frames, blank), defence
     )

@@ -23,7 +23,7 @@ from torchbffg.sweeps.backward import Filtered, filter_backward, unconditioned
 from torchbffg.sweeps.draw import Draw, weighted_paths
 from torchbffg.sweeps.forward import guide_forward
 from torchbffg.sweeps.plan import Plan
-from torchbffg.sweeps.process import Paths, Process
+from torchbffg.sweeps.process import Paths, Process, in_segments, on_grids
 
 _NOISE_BUDGET = 2**24  # numbers of fixed noise: a very large graph is linearised about fewer paths
 _SEARCH_PATHS, _SEARCH_BUDGET = 256, 2**20  # the same for the damped rounds, of which there may be dozens
@@ -94,7 +94,7 @@ def _play(auxiliary: Auxiliary, noise: Tensor) -> tuple[Filtered, _Round]:
     assert reference is not None
     try:
         drawn = guide_forward(filtered, noise)
-        paths, weights = drawn.paths, drawn.weights
+        paths, weights = on_grids(drawn.paths, filtered.plan), drawn.weights
     except NumericalError:
         paths, weights = reference, [(filtered.plan.layout.roots, noise.new_full((1, *lanes), math.nan))]
     pieces = [(rows, terms.detach().masked_fill(terms == -math.inf, -_MISS)) for rows, terms in weights]
@@ -106,12 +106,12 @@ def _play(auxiliary: Auxiliary, noise: Tensor) -> tuple[Filtered, _Round]:
 
 def _map_paths(plan: Plan, change: Callable[..., Tensor], by_graph: Tensor, *paths: Paths) -> Paths:
     """Apply `change(values of by_graph, axis of the paths, tensors...)` to the states and to the points."""
-    by_vertex = by_graph[plan.index.tensor(plan.index.graph_ids)].unsqueeze(-1)
+    by_vertex = by_graph[plan.layout.graph_rows].unsqueeze(-1)
     points: list[Tensor | None] = []
     for group, *found in zip(plan.layout.groups, *(one.points for one in paths)):
         filled = (one.states[group.rows].unsqueeze(1) if p is None else p for p, one in zip(found, paths))
         points.append(None if all(p is None for p in found) else change(by_vertex[group.rows].unsqueeze(1), 2, *filled))
-    return Paths(change(by_vertex, 1, *(one.states for one in paths)), points)
+    return Paths(change(by_vertex[: len(paths[0].states)], 1, *(one.states for one in paths)), points)
 
 
 def _blend(plan: Plan, old: Paths, new: Paths, share: Tensor) -> Paths:
@@ -194,12 +194,19 @@ def _given(plan: Plan, given: Draw | Paths) -> Paths:
     paths = _records.apply(
         lambda x: x.detach().to(plan.like), weighted_paths(given).paths if isinstance(given, Draw) else given
     )
+    paths = (
+        on_grids(in_segments(paths, plan), plan)
+        if len(paths.points) in (len(plan.layout.stretches), len(plan.traits))
+        else paths
+    )
     fits = len(paths.points) == len(plan.traits) and (len(paths.states), paths.states.shape[-1]) == (
-        plan.index.size,
+        plan.layout.size,
         plan.space.size,
     )
     fits = fits and all(
-        p is None or p.shape[1] == traits.points or (isinstance(given, Paths) and not traits.points % p.shape[1])
+        p is None
+        or p.shape[1] in (traits.points, traits.grid_points)
+        or (isinstance(given, Paths) and not traits.points % p.shape[1])
         for p, traits in zip(paths.points, plan.traits)
     )
     require(fits, "The frozen reference paths are of another graph or grid. Call freeze on this one.")

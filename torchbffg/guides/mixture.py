@@ -127,7 +127,7 @@ def _components(linearised: Filtered, cloud: Paths) -> Filtered:
     chosen = torch.linspace(0, cloud.states.shape[1] - 1, count, device=plan.like.device).long()
 
     starts = _records.apply(lambda x: x.index_select(1 + x.dim() - dims, chosen).unsqueeze(1 + x.dim() - dims), cloud)
-    parts = process.parts._replace(batch_shape=(count, *plan.batch_shape), engine="auto", components=True)
+    parts = process.parts._replace(batch_shape=(count, *plan.batch_shape), components=True)
     batched = rebind(process, parts)
     return refine(batched, Linearisation(_ROUNDS, paths=8, patience=0, detach=True, reference=starts))
 
@@ -145,7 +145,7 @@ class _Mixture:
         own = (self.evidence or plan.space.flat(g.guess())).about(g).pack()
         powers = own.new_full((plan.batch_shape[0], *plan.ones[1:]), _POWER).index_fill(0, own.new_zeros(1).long(), 0)
         self.messages = g.unpack(own + (powers * (g.pack() - own)).nan_to_num(0, 0, -1e30))
-        self.log_heights = plan.like.new_zeros(plan.index.size, 1, *plan.batch_shape)
+        self.log_heights = plan.like.new_zeros(plan.layout.size, 1, *plan.batch_shape)
         self.guides = [
             self.guide(edges, group.rows, traits.noise_size, engine)
             for edges, group, traits, engine in zip(auxiliary.edges, plan.layout.groups, plan.traits, plan.engines)

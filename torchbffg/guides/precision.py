@@ -66,8 +66,8 @@ def sharp_form(auxiliary: Auxiliary) -> Form:
 
 def _centre_spread(plan: Plan, centres: Tensor) -> Tensor:
     """How far [d] a message's centre lies from its parent's. Vague data can put it far from every likely state."""
-    centres = centres.expand(plan.index.size, *centres.shape[1:])
-    parents, children = plan.index.fields["edge_index"]
+    centres = centres.expand(plan.layout.size, *centres.shape[1:])
+    parents, children = plan.layout.edge_index
     moves = torch.cat([centres[children] - centres[parents], centres[plan.layout.roots]])
     return moves.square().flatten(0, -2).mean(0).sqrt()
 
@@ -103,7 +103,7 @@ def _rough_errors(filtered: Filtered, on_host: bool) -> tuple[Any, Any]:
     precision, constant = (functools.reduce(larger, sizes[len(noises) + k :: 2]) for k in (0, 1))
     answer = 100 * total * plan.index.graphs  # a large c matters only if the answer is not as large
     cancelled = 0.0 if on_host and total == math.inf else eps * (larger(answer, constant) - answer)
-    return cancelled, cancelled + eps * math.sqrt(plan.index.size) * precision * widest
+    return cancelled, cancelled + eps * math.sqrt(plan.layout.size) * precision * widest
 
 
 @torch.no_grad()
@@ -115,7 +115,7 @@ def is_precise(filtered: Filtered, tolerance: float) -> bool:
     def by_estimate() -> bool:
         return bool(_private.untransformed(_estimate(filtered) <= tolerance).all())
 
-    if not filtered.plan.wide and not _modes.is_taping():
+    if not filtered.plan.strategy.prefers_parallel_algorithms and not _modes.is_taping():
         return _rough_errors(filtered, True)[1] <= tolerance or by_estimate()
     rough = _rough_errors(filtered, False)[1]
     return holds("precise", rough <= tolerance, by_estimate)
@@ -135,7 +135,7 @@ def _estimate(filtered: Filtered) -> Tensor:
     root = _variance([auxiliary.root], filtered.process.typical).sqrt()
     for message, start in parts:
         own = slice(start, start + message.F.shape[-1])
-        at_roots = message.H.expand(plan.index.size, *message.H.shape[1:])[plan.layout.root_rows]
+        at_roots = message.H.expand(plan.layout.size, *message.H.shape[1:])[plan.layout.root_rows]
         errors += [_imbalance(message.H, spread[own]), _imbalance(at_roots, root[own])]
     if auxiliary.form.sharp:  # observations then enter H inside the edges
         inside = [guide.between for guide in filtered.group_guides if isinstance(guide, SteppedGuide)]

@@ -112,7 +112,7 @@ def coarse_step(auxiliary: Auxiliary, paths: Paths | None = None) -> CoarseStep 
             top, worst = math.ceil(math.log10(suspects.h.max())), errors.argmax()
             trials = [digit * 10.0 ** (top - power) for power in range(1, 20) for digit in (5, 2, 1)]
             dt = next((dt for dt in trials if suspects.errors(dt).max() < _ADVISED), trials[-1])
-            name = auxiliary.process.plan.index.name(suspects.vertices[worst])
+            name = auxiliary.process.plan.layout.name(suspects.vertices[worst])
             return CoarseStep(
                 f"The time step is too coarse for the drift on the edge into {name}"
                 f": it is {suspects.h[worst].max():.3g}, and the drift has a rate of "
@@ -150,7 +150,7 @@ def _coarse_in_time(auxiliary: Auxiliary) -> CoarseStep | None:
             )
         if errors.max() > _LIMIT:
             return CoarseStep(
-                f"The steps on the edge into {plan.index.name(vertices[errors.argmax()])} are too coarse for "
+                f"The steps on the edge into {plan.layout.name(vertices[errors.argmax()])} are too coarse for "
                 "the way that the model changes with time. Take more steps: several for each rise and fall.",
                 errors.max() / _LIMIT,
             )

@@ -12,7 +12,7 @@ from torchbffg._decisions import speculate
 from torchbffg._modes import is_taping, isolated
 from torchbffg.errors import NumericalError
 from torchbffg.guides.linearised import Linearisation, fixed_noise, refine
-from torchbffg.guides.precision import is_precise, rounding_error, sharp_form, tolerance_of, warn_of_rounding
+from torchbffg.guides.precision import HARMLESS, is_precise, rounding_error, sharp_form, tolerance_of, warn_of_rounding
 from torchbffg.guides.step_size import CoarseStep, coarse_step, warn_of_coarse_step
 from torchbffg.guides.training import filter_for_training
 from torchbffg.rules.discretisation import Discretised
@@ -44,7 +44,9 @@ def checked_filter(process: Process, how: Linearisation | None, *, check_step: b
     if not precise and process.plan.takes_noisy_pins:
         filtered = filter_in(sharp_form(filtered.auxiliary))
     check_filter(filtered)
-    if not (precise or is_taping() or was_coarse()):  # an unstable step inflates H, and is then the cause to name
+    if not precise and is_taping():  # a tape then gives way to the function itself, if that would warn
+        is_precise(filtered, HARMLESS)
+    elif not (precise or was_coarse()):  # an unstable step inflates H, and is then the cause to name
         warn_of_rounding(rounding_error(filtered), process.plan)
     return filtered
 
@@ -71,7 +73,7 @@ class Deferred:
 
     def for_training(self, work: Callable[[Filtered], Result]) -> Result:
         """`work` under the cheap guide. On a GPU the host waits for the device once, at the end."""
-        if not self.plan.wide:
+        if not self.plan.strategy.prefers_parallel_algorithms:
             return work(checked_filter(self.process, None))
         return speculate(lambda: work(checked_filter(self.process, None)), kind_of_process(self.process).outcomes)
 

@@ -38,5 +38,5 @@ def _reference(family: AuxiliaryFamily) -> Paths | None:
 
 def filter_for_training(process: Process, form: Form) -> Filtered:
     family = AuxiliaryFamily(process, form)
-    reference = _reference(family) if process.plan.layout.is_simple else None
+    reference = _reference(family) if process.plan.layout.is_forest else None
     return refine(process, _OTHERWISE, form) if reference is None else filter_backward(family.about(reference, True))

@@ -12,7 +12,7 @@ from torchbffg.infer.peaks import distance
 from torchbffg.infer.target import Guides
 from torchbffg.sweeps.backward import Steering
 from torchbffg.sweeps.plan import Plan
-from torchbffg.sweeps.process import Paths
+from torchbffg.sweeps.process import Paths, in_segments
 
 MOVES = ("walk", "leap", "noise", "jump")
 DEGREES, WIDER = 5, 1.05  # of the Student t about each mode: heavier-tailed and wider than the posterior
@@ -135,5 +135,6 @@ def _stored_paths(saved: Mapping[str, Tensor], prefix: str, plans: Mapping[str, 
     for name, plan in plans.items():
         states, *points = (saved.get(f"{prefix}/{i}/{name}") for i in range(len(plan.traits) + 1))
         if states is not None:
-            paths[name] = Paths(states.to(plan.like), [p if p is None else p.to(plan.like) for p in points])
+            stored = Paths(states.to(plan.like), [p if p is None else p.to(plan.like) for p in points])
+            paths[name] = in_segments(stored, plan)
     return paths

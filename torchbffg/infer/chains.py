@@ -20,7 +20,7 @@ from tqdm import tqdm
 from torchbffg import _private
 from torchbffg._linalg import median
 from torchbffg._random import preserved, reseed, seeded
-from torchbffg.engines.fused.tape import again_if_a_tape_is_wrong, tapes_allowed
+from torchbffg.compiler.tape import again_if_a_tape_is_wrong, tapes_allowed
 from torchbffg.errors import ReliabilityWarning, listing, require
 from torchbffg.infer import workers
 from torchbffg.infer.fitted import Fitted

@@ -64,7 +64,7 @@ def _probe_states(target: Target, name: str) -> Tensor:
     """[vertices, 2, *batch, d]: states that the process itself visits, and states near the data."""
     (model, placement), plan = target.models[name], target.plans[name]
     process = process_of(model, placement.graph, placement.pairing)
-    states = process.typical.expand(plan.index.size, 2, *plan.batch_shape, -1).clone()
+    states = process.typical.expand(plan.layout.size, 2, *plan.batch_shape, -1).clone()
     with contextlib.suppress(*FAILURES):
         states[:, :1] = guide_forward(unconditioned(process), _noise(plan, 1)).paths.states
         near = AuxiliaryFamily(process).about(None).evidence.guess()
@@ -78,7 +78,9 @@ def _process_figures(filtered: Filtered, states: Tensor) -> Iterator[tuple[str, 
     yield "root mean", process.typical
     yield "root", free.root_guide.score(torch.zeros_like(roots), Move(roots))[0]
     for number, (group, guide, traits) in enumerate(zip(plan.layout.groups, free.group_guides, plan.traits)):
-        move = guide.draw(start := group.starts(states), noise[group.rows][..., : traits.noise_size], PORTABLE)
+        move = guide.draw(
+            start := group.starts(states), noise[group.owner_rows][..., plan.noise_columns[number]], PORTABLE
+        )
         yield f"moves {number}", move.state
         if not traits.smooth:  # a slight change to a rate seldom changes a discrete draw
             with contextlib.suppress(InputError, NotImplementedError):  # not every kernel has a density
@@ -100,7 +102,7 @@ def _figures(target: Target, probes: Mapping[str, Tensor]) -> Identity:
     states = {
         name: x.to(target.plans[name].like) for name, x in within(probes, "states/").items() if name in target.plans
     }
-    shapes = {name: (plan.index.size, 2, *plan.batch_shape, plan.space.size) for name, plan in target.plans.items()}
+    shapes = {name: (plan.layout.size, 2, *plan.batch_shape, plan.space.size) for name, plan in target.plans.items()}
     if probes["u"].shape[1] != target.size or shapes != {name: x.shape for name, x in states.items()}:
         return found
     guides = Guides({name: Paths(x[:, 1:], [None] * len(target.plans[name].traits)) for name, x in states.items()}, {})

@@ -12,12 +12,12 @@ from torch_geometric.data import Data
 
 from torchbffg._modes import isolated
 from torchbffg._random import seeded
+from torchbffg.compiler.tape import again_if_a_tape_is_wrong, tapes_allowed
 from torchbffg.distributions.checks import Checks
 from torchbffg.distributions.choice import checked_smc
 from torchbffg.distributions.laws import GuidedPath
 from torchbffg.distributions.predictions import Z_95, Prediction
 from torchbffg.distributions.weights import ADVICE
-from torchbffg.engines.fused.tape import again_if_a_tape_is_wrong, tapes_allowed
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, listing, require, suggest
 from torchbffg.infer.fitted import Fitted
 from torchbffg.infer.names import ByName, SubjectAxes, described, scalars, shown

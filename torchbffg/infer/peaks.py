@@ -15,7 +15,7 @@ from scipy.special import chdtr
 from torch import Tensor
 
 from torchbffg._records import tensors_in
-from torchbffg.engines.fused.tape import Taped
+from torchbffg.compiler.tape import Taped
 from torchbffg.errors import InputError
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.infer.maximise import (

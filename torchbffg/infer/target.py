@@ -24,10 +24,10 @@ from torch.distributions import biject_to
 
 from torchbffg import _private
 from torchbffg._records import apply, common_shape
+from torchbffg.compiler.tape import Taped
 from torchbffg.distributions.choice import guide_for_chains
 from torchbffg.distributions.laws import GuidedPath
 from torchbffg.distributions.weights import alive
-from torchbffg.engines.fused.tape import Taped
 from torchbffg.errors import InputError, NumericalError, ReliabilityWarning, require
 from torchbffg.guides.kinds import steer
 from torchbffg.guides.linearised import chosen_paths, fixed_noise

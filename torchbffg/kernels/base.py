@@ -76,6 +76,10 @@ class Kernel(TensorModule):
         given = any(getattr(self, name, None) is not None for name in ("auxiliary", "correction"))
         return given or type(self).pull is not Kernel.pull
 
+    def _segments(self, several_parents: bool) -> list["Kernel"]:
+        """The kernels that act one after another along an edge. None of them is or holds a `Sequential`."""
+        return [self]
+
     def _edge_rule(self, setting: Setting) -> Rule:
         require(
             not setting.pairing_of(self.batch_shape),

@@ -5,12 +5,14 @@ from typing import cast
 
 from torch import Tensor, nn
 
+from torchbffg._linalg import eye
 from torchbffg.errors import InputError, require
 from torchbffg.kernels.base import Kernel
 from torchbffg.messages.space import Sizes, Space
-from torchbffg.rules.compositions import ProductObservation, ProductRule, SeriesRule, part_settings
+from torchbffg.rules.compositions import ProductObservation, ProductRule, part_settings
 from torchbffg.rules.finite_observations import FiniteObservation
-from torchbffg.rules.gaussian_edges import GivenAffine
+from torchbffg.rules.finite_steps import MatrixRule
+from torchbffg.rules.gaussian_edges import GaussianRule, GivenAffine
 from torchbffg.rules.gaussian_observations import LinearObservation
 from torchbffg.rules.interface import ObservationRule, Rule, Setting
 
@@ -38,11 +40,8 @@ class Sequential(Kernel):
     def _state_space(self, root_sizes: Sizes, covariates: Tensor) -> Space:
         return self.kernels[0]._state_space(root_sizes, covariates)
 
-    def _edge_rule(self, setting: Setting) -> Rule:
-        later = setting._replace(parents=1)
-        return SeriesRule(
-            [kernel._edge_rule(later if i else setting) for i, kernel in enumerate(self.kernels)], setting
-        )
+    def _segments(self, several_parents: bool) -> list[Kernel]:
+        return [own for i, kernel in enumerate(self.kernels) for own in kernel._segments(several_parents and not i)]
 
 
 class Parallel(Kernel):
@@ -76,6 +75,18 @@ class Parallel(Kernel):
         parts = tuple(kernel._state_space(size, covariates) for kernel, size in zip(self.kernels, root_sizes))
         return Space(sum(part.size for part in parts), parts=parts)
 
+    def _segments(self, several_parents: bool) -> list[Kernel]:
+        """The parts act on different coordinates, so one with fewer segments can wait for the others.
+
+        It waits first, so that its own noise can reach an exact observation; but it must join several parents at once.
+        """
+        by_part = [kernel._segments(several_parents) if kernel else [kernel] for kernel in self.kernels]
+        if all(own == [kernel] for own, kernel in zip(by_part, self.kernels)):
+            return [self]
+        count, first = max(map(len, by_part)), int(several_parents)
+        padded = (own[:first] + [_Unchanged()] * (count - len(own)) + own[first:] for own in by_part)
+        return [Parallel(*parts) for parts in zip(*padded)]
+
     def _parts(self, setting: Setting) -> Iterator[tuple[Kernel, Setting]]:
         require(
             len(setting.space.parts) == len(self.kernels),
@@ -88,6 +99,22 @@ class Parallel(Kernel):
 
     def _observation_rule(self, setting: Setting) -> ObservationRule:
         return ProductObservation([observation_rule(kernel, part) for kernel, part in self._parts(setting)], setting)
+
+
+class _Unchanged(Kernel):
+    """The kernel that leaves its part of the state as it is."""
+
+    def _edge_rule(self, setting: Setting) -> Rule:
+        space, like = setting.space, setting.typical
+        if space.parts:
+            return ProductRule([self._edge_rule(part) for part in part_settings(setting)], setting)
+        rule = (
+            MatrixRule(setting, eye(space.states, like), None)
+            if space.states
+            else GaussianRule(setting, None, GivenAffine(None, None, like.new_zeros(space.size, space.size)))
+        )
+        rule.traits = rule.traits._replace(continuous=True)
+        return rule
 
 
 def observation_rule(kernel: Kernel | None, setting: Setting) -> ObservationRule:

@@ -198,7 +198,9 @@ class Diffusion(Kernel):
         correction = None
         if self.correction is not None:
             features = feature_count(size) + covariates
-            correction = UserFunction(self.correction, "correction", setting, covariates=features, timed=True)
+            correction = UserFunction(
+                self.correction, "correction", setting, covariates=features, timed=True, reads_guide=True
+            )
             correction.expect(diffusion.shape[-1])
         linear = None if self.auxiliary is None else coefficients_of(self.auxiliary, setting)
         sde = self._sde(drift, diffusion, linear, correction)

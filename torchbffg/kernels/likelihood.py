@@ -5,6 +5,7 @@ import itertools
 import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torch.distributions.constraints import Constraint
 from torchbffg import _modes, _private, _random, _records
 from torchbffg._decisions import for_certain, holds
 from torchbffg._linalg import mv
+from torchbffg.compiler.scalar import Unsupported
 from torchbffg.errors import DataWarning, InputError, NumericalError, require
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.base import Kernel
@@ -34,9 +36,11 @@ from torchbffg.rules.callables import (
 from torchbffg.rules.derivatives import with_two_derivatives
 from torchbffg.rules.discontinuity import can_jump
 from torchbffg.rules.domain import constrained_parameters, made_valid, outside_domain, where_defined
+from torchbffg.rules.functions import UserFunction
 from torchbffg.rules.gaussian_observations import GuidedObservation
-from torchbffg.rules.interface import ObservationRule, ObservationTraits, Rule, Setting
+from torchbffg.rules.interface import Loop, ObservationRule, ObservationTraits, Rule, Setting
 from torchbffg.rules.moment_matching import concave_part, match_moments
+from torchbffg.rules.observed_steps import ObservedStep, weight_loop
 from torchbffg.rules.parameters import batch_of, covariate_count
 from torchbffg.rules.recording import Recording, escapes_recording
 
@@ -220,6 +224,25 @@ class _LikelihoodObservation(GuidedObservation):
         else:
             score = where_defined(scores, 1 if self.joint else y.shape[-1], x, y, covariates)
         return torch.where(seen.all(-1, keepdim=True) if self.joint else seen, score, 0)
+
+    def weight_loops(
+        self, readings: Readings, covariates: Tensor | None, counted: Message | None
+    ) -> list[tuple[Loop[Any], slice]]:
+        """The log-density is recorded as a function of the state, with y in front of the covariates."""
+        y, width, setting = readings.keep("filled", lambda: _filled(readings)), self.traits.width, self.setting
+        if setting.space.states or (setting.space.parts and self.traits.linearises):
+            raise Unsupported("a Likelihood of finite states has no compiled form")
+        rows = y if covariates is None else _records.concatenate_last([y, covariates])
+        example = rows[int(readings.informative[0])].flatten()[: width + self.covariates]
+
+        def log_density(x: Tensor, row: Tensor) -> Tensor:
+            return self._columns(self._law(x, row[..., width:]), row[..., :width]).to(x.dtype)
+
+        self.log_prob(self._typical(readings), readings, covariates)  # this refuses data outside the support
+        function = UserFunction(log_density, "function of Likelihood", setting, covariates=example, timed=False)
+        seen = readings.seen.all(-1, keepdim=True) if self.joint else readings.seen
+        step = ObservedStep(function, None, None, rows, seen.to(y), None if setting.space.parts else counted)
+        return weight_loop(step, setting.space.size)
 
     def _columns(self, law: Distribution, y: Tensor) -> Tensor:
         """The log-density of each column; or, in one column, that of a whole vector."""

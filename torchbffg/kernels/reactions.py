@@ -25,7 +25,8 @@ class ReactionNetwork(Kernel):
         rates: x [..., d] ↦ [..., reactions], or constant rates [..., reactions].
         auxiliary: a LinearDiffusion; if left out, the linear noise approximation is fitted automatically.
         steps: how often the guide is updated along an edge.
-        events: room for jumps on one edge. A path that needs more is an error, never cut short.
+        events: how many jumps on one edge have noise of their own; a path may make any number. It matters to samplers
+            that move the noise a little at a time, and it is the room in a value of `sample` and `log_prob`.
 
     Example:
         >>> birth_and_death = ReactionNetwork([[1], [-1]], lambda x: torch.cat([0.8 * x, 0.5 * x], -1))

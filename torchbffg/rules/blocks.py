@@ -23,8 +23,8 @@ from torchbffg.rules.gaussian_observations import LinearObservation, check_use
 from torchbffg.rules.gaussian_steps import LinearStep
 from torchbffg.rules.interface import (
     Edges,
-    Engine,
     Fit,
+    LoopCall,
     Move,
     Part,
     Reference,
@@ -109,10 +109,11 @@ class BlockRule(Rule):
 class BlockAuxiliary(SteppedAuxiliary):
     inner: GaussianAuxiliary
 
-    def run_pull(self, message: Message, engine: Engine) -> tuple[Message, Tensor | None]:
+    def pull_call(self, message: Message) -> LoopCall[tuple[Message, Tensor | None]]:
         assert isinstance(message, BlockMessage)
-        pulled, between = self.inner.run_pull(message.blocks, engine)
-        return BlockMessage(cast(GaussianMessage, pulled)), between
+        return self.inner.pull_call(message.blocks).then(
+            lambda ran: (BlockMessage(cast(GaussianMessage, ran[0])), ran[1])
+        )
 
     def guide(self, message: Message, between: Tensor | None) -> "BlockGuide":
         return BlockGuide(message, between, self.inner)
@@ -134,11 +135,14 @@ class BlockGuide(SteppedGuide):
     def _inner(self) -> GaussianGuide:
         return self.auxiliary.guide(cast(BlockMessage, self.message).blocks, self.between)
 
-    def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
+    def draw_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
         count = self.auxiliary.blocks
-        y, log_weight, points = self._inner().draw(in_blocks(x, count), in_blocks(noise, count), engine)
-        y, points = _records.apply(lambda states: from_blocks(states, count), (y, points))
-        return Move(y, None if log_weight is None else log_weight.sum(-1), points)
+
+        def joined(move: Move) -> Move:
+            y, points = _records.apply(lambda states: from_blocks(states, count), (move.state, move.points))
+            return Move(y, None if move.log_weight is None else move.log_weight.sum(-1), points)
+
+        return self._inner().draw_call(in_blocks(x, count), in_blocks(noise, count)).then(joined)
 
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
         x, y, points = _records.apply(lambda z: in_blocks(z, self.auxiliary.blocks), (x, move.state, move.points))

@@ -1,6 +1,11 @@
-"""The paper's two compositions. The rules of a composite are the composites of the rules."""
+"""Kernels side by side, κ₁ ⊗ κ₂. The parts are independent, so the sweeps can take one part at a time.
 
+Kernels one after another need no rule of their own: `sweeps/layout.py` puts a hidden vertex between them.
+"""
+
+import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,11 +15,13 @@ from torchbffg.graph.readings import Readings
 from torchbffg.messages import Message, ProductMessage
 from torchbffg.messages.product import separate
 from torchbffg.rules.interface import (
+    Between,
     EdgeAuxiliary,
     EdgeGuide,
     Edges,
     Engine,
     Fit,
+    Loop,
     Move,
     ObservationRule,
     ObservationTraits,
@@ -33,134 +40,58 @@ def part_settings(setting: Setting) -> list[Setting]:
     return [setting._replace(space=space, typical=typical) for space, typical in parts]
 
 
-class _Composite(Rule):
-    """What `SeriesRule` and `ProductRule` share. They differ in how paths are cut up and how the parts are joined."""
+def column_slices(sizes: Sequence[int]) -> list[slice]:
+    return list(itertools.starmap(slice, itertools.pairwise(itertools.accumulate(sizes, initial=0))))
 
-    def __init__(self, rules: Sequence[Rule], setting: Setting, points: int, takes_noisy_pins: bool) -> None:
+
+class ProductRule(Rule):
+    """One rule on each part of the state."""
+
+    def __init__(self, rules: Sequence[Rule], setting: Setting) -> None:
         self.rules, self.space, each = rules, setting.space, [rule.traits for rule in rules]
-        self.noise_sizes = [traits.noise_size for traits in each]
+        self.functions = [function for rule in rules for function in rule.functions]
+        self.noise_sizes, works = [traits.noise_size for traits in each], [traits.work for traits in each]
         self.traits = Traits(
             batch_of(*(traits.batch_shape for traits in each)),
             sum(self.noise_sizes),
-            points,
+            max(traits.points for traits in each),
             exact=all(traits.exact for traits in each),
             continuous=all(traits.continuous for traits in each),
             linearises=any(traits.linearises for traits in each),
             smooth=all(traits.smooth for traits in each),
-            takes_noisy_pins=takes_noisy_pins,
+            work=None if None in works else max(work or 0 for work in works),
+            families=frozenset().union(*(traits.families for traits in each)),
+            checkpoint=any(traits.checkpoint for traits in each),
         )
 
     def can_jump(self) -> bool:
         return any(rule.can_jump() for rule in self.rules)
 
+    def _pieces(self, points: Tensor) -> list[Tensor]:
+        pieces = zip(points.split(self.space.sizes, -1), (rule.traits.points for rule in self.rules))
+        return [piece if piece.shape[1] <= count else piece[:, :count] for piece, count in pieces]
+
     def cut(self, whole: Reference) -> list[Reference]:
         """Each part's share of these paths."""
-        raise NotImplementedError
-
-    def shares(self, reference: Reference | None) -> Sequence[Reference | None]:
-        return [None] * len(self.rules) if reference is None else self.cut(reference)
-
-    def auxiliaries(self, edges: Edges, fit: Fit) -> tuple[EdgeAuxiliary, ...]:
-        parts = zip(self.rules, self.shares(fit.reference))
-        return tuple(rule.auxiliary(edges, fit._replace(reference=share)) for rule, share in parts)
-
-
-def _own_points(rule: Rule, points: Tensor) -> Tensor | None:
-    return points if rule.traits.continuous or rule.traits.points > 1 else None
-
-
-def _points(x: Tensor, move: Move) -> Tensor:
-    return x[..., : move.state.shape[-1]].expand_as(move.state).unsqueeze(1) if move.points is None else move.points
-
-
-class _CompositeGuide(EdgeGuide):
-    rule: _Composite
-    guides: tuple[EdgeGuide, ...]
-
-    def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
-        parts = zip(self.guides, self.rule.cut(Reference(x, move.state, move.points)))
-        scores = [guide.score(start, Move(end, None, points)) for guide, (start, end, points) in parts]
-        return sum((density for density, _ in scores[1:]), scores[0][0]), total(*(weight for _, weight in scores))
-
-
-class SeriesRule(_Composite):
-    """κ₁κ₂: one rule after another on the same edge."""
-
-    def __init__(self, rules: Sequence[Rule], setting: Setting) -> None:
-        self.point_counts = [rule.traits.points for rule in rules]
-        super().__init__(rules, setting, sum(self.point_counts), all(rule.traits.takes_noisy_pins for rule in rules))
-
-    def cut(self, whole: Reference) -> list[Reference]:
-        x, end, points = whole
-        if points is None or points.shape[1] < self.traits.points:
-            return [Reference(end if i else x, end) for i in range(len(self.rules))]
-        pieces = torch.split(points, self.point_counts, 1)
-        between = [piece[:, 0] for piece in pieces[1:]]
-        return list(map(Reference, [x, *between], [*between, end], map(_own_points, self.rules, pieces)))
-
-    def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
-        return _SeriesAuxiliary(self, self.auxiliaries(edges, fit))
-
-    def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
-        """The parts that run in continuous time are drawn side by side along the edge; the others take no time."""
-        states, shares, done = [], [], 0
-        timed = sum(rule.traits.continuous for rule in self.rules)
-        for rule, piece in zip(self.rules, torch.split(points, self.point_counts, 1)):
-            visited, share = rule.path(piece, edges)
-            width = int(rule.traits.continuous or not timed)
-            states.append(visited)
-            shares.append((done + width * share) / (timed or len(self.rules)))
-            done += width
-        return torch.cat(states, 1), concatenate_last(shares)
-
-
-class _SeriesAuxiliary(EdgeAuxiliary):
-    rule: _Composite
-    auxiliaries: tuple[EdgeAuxiliary, ...]
-
-    def pull(self, message: Message, engine: Engine) -> tuple[Message, EdgeGuide]:
-        guides: list[EdgeGuide] = []
-        for auxiliary in reversed(self.auxiliaries):
-            message, guide = auxiliary.pull(message, engine)
-            guides.insert(0, guide)
-        return message, _SeriesGuide(self.rule, tuple(guides))
-
-    def parts(self, reference: Reference | None = None) -> Iterator[Part]:
-        for auxiliary, share in zip(self.auxiliaries, self.rule.shares(reference)):
-            yield from auxiliary.parts(share)
-
-
-class _SeriesGuide(_CompositeGuide):
-    def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
-        points, log_weight = [], None
-        for guide, z in zip(self.guides, torch.split(noise, self.rule.noise_sizes, -1)):
-            move = guide.draw(x, z, engine)
-            points.append(_points(x, move))
-            x, log_weight = move.state, total(log_weight, move.log_weight)
-        return Move(x, log_weight, torch.cat(points, 1))
-
-    def marginal(self, measure: Tensor, engine: Engine) -> Tensor:
-        for guide in self.guides:
-            measure = guide.marginal(measure, engine)
-        return measure
-
-
-class ProductRule(_Composite):
-    """κ₁ ⊗ κ₂: one rule on each part of the state."""
-
-    def __init__(self, rules: Sequence[Rule], setting: Setting) -> None:
-        super().__init__(rules, setting, max(rule.traits.points for rule in rules), takes_noisy_pins=False)
-
-    def _pieces(self, points: Tensor) -> list[Tensor]:
-        return [piece[:, : rule.traits.points] for piece, rule in zip(points.split(self.space.sizes, -1), self.rules)]
-
-    def cut(self, whole: Reference) -> list[Reference]:
         (x, end, points), sizes = whole, self.space.sizes
         pieces = [None] * len(sizes) if points is None else map(_own_points, self.rules, self._pieces(points))
         return list(map(Reference, separate(x, sizes), end.split(sizes, -1), pieces))
 
+    def shares(self, reference: Reference | None) -> Sequence[Reference | None]:
+        return [None] * len(self.rules) if reference is None else self.cut(reference)
+
+    def joined_points(self, starts: Sequence[Tensor], points: Sequence[Tensor | None]) -> Tensor | None:
+        """The points of a move, from each part's. A part with fewer than the others stays at its last."""
+        if (count := self.traits.points) == 1:
+            return None
+        own = [x[:, None, ..., :n] if p is None else p for x, p, n in zip(starts, points, self.space.sizes)]
+        return concatenate_last(
+            [torch.cat([p] + [p[:, -1:]] * (count - p.shape[1]), 1) if p.shape[1] < count else p for p in own]
+        )
+
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
-        return _ProductAuxiliary(self, self.auxiliaries(edges, fit))
+        parts = zip(self.rules, self.shares(fit.reference))
+        return ProductAuxiliary(self, tuple(rule.auxiliary(edges, fit._replace(reference=own)) for rule, own in parts))
 
     def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
         """On the finest part's grid, with each other part held at its latest state."""
@@ -171,16 +102,23 @@ class ProductRule(_Composite):
         return torch.cat(held, -1), finest
 
 
-class _ProductAuxiliary(EdgeAuxiliary):
-    rule: _Composite
+def _own_points(rule: Rule, points: Tensor) -> Tensor | None:
+    return points if rule.traits.continuous or rule.traits.points > 1 else None
+
+
+class ProductAuxiliary(EdgeAuxiliary):
+    rule: ProductRule
     auxiliaries: tuple[EdgeAuxiliary, ...]
 
     def pull(self, message: Message, engine: Engine) -> tuple[Message, EdgeGuide]:
         assert isinstance(message, ProductMessage)
-        pulled, guides = zip(
-            *(auxiliary.pull(part, engine) for auxiliary, part in zip(self.auxiliaries, message.parts))
-        )
-        return ProductMessage(pulled, message.sizes), _ProductGuide(self.rule, guides)
+        pulled, guides = zip(*(own.pull(part, engine) for own, part in zip(self.auxiliaries, message.parts)))
+        return ProductMessage(pulled, message.sizes), ProductGuide(self.rule, guides)
+
+    def guide(self, message: Message, between: Between) -> EdgeGuide:
+        assert isinstance(message, ProductMessage) and isinstance(between, tuple)
+        parts = zip(self.auxiliaries, message.parts, between)
+        return ProductGuide(self.rule, tuple(own.guide(*rest) for own, *rest in parts))
 
     def parts(self, reference: Reference | None = None) -> Iterator[Part]:
         for i, (auxiliary, share) in enumerate(zip(self.auxiliaries, self.rule.shares(reference))):
@@ -188,17 +126,21 @@ class _ProductAuxiliary(EdgeAuxiliary):
             yield from (part._replace(offset=before + part.offset) for part in auxiliary.parts(share))
 
 
-class _ProductGuide(_CompositeGuide):
+class ProductGuide(EdgeGuide):
+    rule: ProductRule
+    guides: tuple[EdgeGuide, ...]
+
     def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
-        starts, count, points = separate(x, self.rule.space.sizes), self.rule.traits.points, None
-        noises = torch.split(noise, self.rule.noise_sizes, -1)
-        moves = [guide.draw(start, z, engine) for guide, start, z in zip(self.guides, starts, noises)]
-        if count > 1:
-            pieces = map(_points, starts, moves)
-            points = concatenate_last([torch.cat([p] + [p[:, -1:]] * (count - p.shape[1]), 1) for p in pieces])
-        return Move(
-            concatenate_last([move.state for move in moves]), total(*(move.log_weight for move in moves)), points
+        starts, noises = separate(x, self.rule.space.sizes), torch.split(noise, self.rule.noise_sizes, -1)
+        states, weights, points = zip(
+            *(own.draw(start, z, engine) for own, start, z in zip(self.guides, starts, noises))
         )
+        return Move(concatenate_last(states), total(*weights), self.rule.joined_points(starts, points))
+
+    def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
+        parts = zip(self.guides, self.rule.cut(Reference(x, move.state, move.points)))
+        scores = [guide.score(start, Move(end, None, points)) for guide, (start, end, points) in parts]
+        return sum((density for density, _ in scores[1:]), scores[0][0]), total(*(weight for _, weight in scores))
 
     def marginal(self, measure: Tensor, engine: Engine) -> Tensor:
         pieces = torch.split(measure, [part.measure_size for part in self.rule.space.parts], -1)
@@ -219,30 +161,43 @@ class ProductObservation(ObservationRule):
         self.varies = any(rule.varies for rule in rules)
 
     def pinned(self, readings: Readings) -> Tensor:
-        return concatenate_last([rule.pinned(own) for rule, own in zip(self.rules, self._columns(readings))])
+        return concatenate_last([rule.pinned(own) for rule, own in zip(self.rules, self.columns(readings))])
 
-    def _columns(self, readings: Readings) -> Iterator[Readings]:
+    def columns(self, readings: Readings) -> Iterator[Readings]:
         start = 0
         for rule in self.rules:
             yield readings.columns(start, start := start + rule.traits.width)
 
     def _parts(self, x: Tensor, readings: Readings) -> Iterator[tuple[ObservationRule, Tensor, Readings]]:
-        return zip(self.rules, x.split(self.sizes, -1), self._columns(readings))
+        return zip(self.rules, x.split(self.sizes, -1), self.columns(readings))
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
         states = [None] * len(self.sizes) if reference is None else reference.split(self.sizes, -1)
-        parts = zip(self.rules, self._columns(readings), states)
+        parts = zip(self.rules, self.columns(readings), states)
         return ProductMessage(tuple(rule.message(own, covariates, x) for rule, own, x in parts), self.sizes)
 
     def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         first, *rest = (rule.log_prob(part, own, covariates) for rule, part, own in self._parts(x, readings))
         return sum(rest, first)
 
+    def weight_loops(
+        self, readings: Readings, covariates: Tensor | None, counted: Message | None
+    ) -> list[tuple[Loop[Any], slice]]:
+        factors = counted.parts if isinstance(counted, ProductMessage) else [None] * len(self.rules)
+        return [
+            (loop, slice(columns.start + inner.start, columns.start + inner.stop))
+            for rule, own, factor, columns in zip(
+                self.rules, self.columns(readings), factors, column_slices(self.sizes)
+            )
+            if factor is None or not rule.traits.exact
+            for loop, inner in rule.weight_loops(own, covariates, factor)
+        ]
+
     def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         return concatenate_last([rule.sample(part, own, covariates) for rule, part, own in self._parts(x, readings)])
 
     def regular(self, readings: Readings, covariates: Tensor | None) -> bool:
-        return all(rule.regular(own, covariates) for rule, own in zip(self.rules, self._columns(readings)))
+        return all(rule.regular(own, covariates) for rule, own in zip(self.rules, self.columns(readings)))
 
     def can_jump(self) -> bool:
         return any(rule.can_jump() for rule in self.rules)

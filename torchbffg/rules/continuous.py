@@ -24,7 +24,7 @@ from torchbffg.rules.discretisation import Discretised, EulerSteps
 from torchbffg.rules.euler import EulerErrors, EulerRule, Sde
 from torchbffg.rules.functions import UserFunction
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
-from torchbffg.rules.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Fit, Move, Reference, Setting
+from torchbffg.rules.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Family, Fit, Move, Reference, Setting
 from torchbffg.rules.linear_sde import LinearSde, exact_transition
 
 
@@ -45,7 +45,9 @@ class ContinuousRule(EulerRule):
         super().__init__(sde, setting)
         self.solver, self.adjoint, self.knots = solver, adjoint, 4 if solver == "srk" else 1
         noise_size = self.traits.noise_size * (2 if solver == "srk" else 1)  # srk also takes space-time Lévy areas
-        self.traits = self.traits._replace(noise_size=noise_size, takes_noisy_pins=False, work=None)
+        self.traits = self.traits._replace(
+            noise_size=noise_size, takes_noisy_pins=False, work=None, families=frozenset([Family.LINEAR_FILTER])
+        )
         if not isinstance(sde.diffusion, UserFunction) or not sde.diffusion.reads_state:
             noise_type = "additive"
         elif noise_type == "general":

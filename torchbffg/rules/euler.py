@@ -17,7 +17,7 @@ from torchbffg.rules.functions import UserFunction
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary, Linearised, linearise
 from torchbffg.rules.gaussian_steps import TrueStep, euler_step
 from torchbffg.rules.grid import Grid
-from torchbffg.rules.interface import EdgeAuxiliary, Edges, Engine, Fit, Reference, Rule, Setting, Traits
+from torchbffg.rules.interface import EdgeAuxiliary, Edges, Engine, Family, Fit, Reference, Rule, Setting, Traits
 from torchbffg.rules.linear_sde import Coefficients
 from torchbffg.rules.parameters import batch_of, by_edge
 
@@ -52,6 +52,8 @@ class EulerRule(Rule):
             linearises=sde.given is None,
             takes_noisy_pins=True,
             work=work,
+            families=frozenset([Family.GAUSSIAN]),
+            checkpoint=sde.checkpoint,
         )
 
     def true_step(self, edges: Edges, corrected: bool = False) -> TrueStep:

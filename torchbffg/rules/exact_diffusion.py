@@ -10,7 +10,7 @@ from torchbffg._linalg import safe_sqrt
 from torchbffg.rules.discretisation import EXACTNESS, Discretised, off_grid_count, relative_change
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary
 from torchbffg.rules.gaussian_steps import LinearStep
-from torchbffg.rules.interface import EdgeAuxiliary, Edges, Fit, Rule, Setting, Traits
+from torchbffg.rules.interface import EdgeAuxiliary, Edges, Family, Fit, Rule, Setting, Traits
 from torchbffg.rules.linear_sde import Coefficients, Transition
 
 _MANY_EDGES = 256  # from here on, finding the distinct lengths costs less than it may save in matrix exponentials
@@ -28,6 +28,7 @@ class ExactDiffusionRule(Rule):
             continuous=True,
             takes_noisy_pins=True,
             work=max(size, rank) ** 3,
+            families=frozenset([Family.GAUSSIAN]),
         )
 
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:

@@ -13,9 +13,11 @@ from torchbffg.messages import FiniteMessage, Message
 from torchbffg.messages.finite import joint_state, log_ratio, log_sum_exp, peak, pick
 from torchbffg.rules.interface import (
     Edges,
-    Engine,
+    Family,
     Fit,
     Loop,
+    LoopCall,
+    LoopResult,
     Move,
     Rule,
     Setting,
@@ -116,11 +118,13 @@ class FiniteAuxiliary(SteppedAuxiliary):
     def work(self) -> int:
         return finite_work(self.matrix.shape[-2:].numel())
 
-    def run_pull(self, message: Message, engine: Engine) -> tuple[Message, Tensor | None]:
+    def pull_call(self, message: Message) -> LoopCall[tuple[Message, Tensor | None]]:
         assert isinstance(message, FiniteMessage)
-        inputs = PullStep(self.filtering, self.dense)
-        terms = engine.run(Loop(pull_step, inputs, 1, self.work, upward=True), message.terms()).carry
-        return FiniteMessage(terms[..., :-1], terms[..., -1], message.sites), None
+        return LoopCall(
+            Loop(pull_step, PullStep(self.filtering, self.dense), 1, self.work, upward=True),
+            message.terms(),
+            lambda ran: (FiniteMessage(ran.carry[..., :-1], ran.carry[..., -1], message.sites), None),
+        )
 
     def guide(self, message: Message, between: Tensor | None) -> SteppedGuide:
         return _FiniteGuide(message, None, self)
@@ -136,26 +140,31 @@ class _FiniteGuide(SteppedGuide):
     def _joint(self, x: Tensor, sites: int) -> Tensor:
         return joint_state(x, sites, self.auxiliary.matrix.shape[-2]).unsqueeze(-1)
 
-    def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
+    def draw_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
         """A draw has no derivative, so the weight carries the score of its probability, which is zero in value."""
         s = self._inputs()
         scored = torch.is_grad_enabled() and (s.matrix.requires_grad or s.log_values.requires_grad)
         s = s._replace(uniform=as_uniform(noise)[:, None, ..., None], scored=scored)
-        loop = Loop(guide_step, s, 1, self.auxiliary.work, at_child=("log_values", "uniform"))
-        y, outputs, _ = engine.run(loop, self._joint(x, noise.shape[-1]))
-        log_weight = total(outputs[0] - outputs[0].detach() if scored else None, *outputs[scored:])
-        return Move(y.detach().squeeze(-1), None if log_weight is None else log_weight.sum((1, -1)))
+        loop = Loop(guide_step, s, 1, self.auxiliary.work, at_child=("log_values",), at_noise=("uniform",))
+
+        def as_move(ran: LoopResult) -> Move:
+            y, outputs, _ = ran
+            log_weight = total(outputs[0] - outputs[0].detach() if scored else None, *outputs[scored:])
+            return Move(y.detach().squeeze(-1), None if log_weight is None else log_weight.sum((1, -1)))
+
+        return LoopCall(loop, self._joint(x, noise.shape[-1]), as_move)
 
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
         (s,), x = by_step(self._inputs(), 1), self._joint(x, move.state.shape[-1])
         log_weight = s.guided(x)[1]
         return pick(_log_row(s.matrix, x), move.state).sum(-1), None if log_weight is None else log_weight.sum(-1)
 
-    def marginal(self, measure: Tensor, engine: Engine) -> Tensor:
+    def marginal_call(self, measure: Tensor) -> LoopCall[Tensor]:
         if self.auxiliary.given is not None:
-            return super().marginal(measure, engine)
+            return super().marginal_call(measure)
         loop = Loop(marginal_step, self._inputs(), 1, self.auxiliary.work, at_child=("log_values",))
-        return engine.run(loop, measure.unflatten(-1, (-1, self.auxiliary.matrix.shape[-1]))).carry.flatten(-2)
+        by_site = measure.unflatten(-1, (-1, self.auxiliary.matrix.shape[-1]))
+        return LoopCall(loop, by_site, lambda ran: ran.carry.flatten(-2))
 
 
 def finite_work(entries: int) -> int:
@@ -170,7 +179,14 @@ def is_dense(matrix: Tensor) -> bool:
 def finite_traits(setting: Setting, matrix: Parameter, auxiliary: Parameter | None) -> Traits:
     batch_shape = batch_of(*(x.shape[:-2] for x in (matrix, auxiliary) if x is not None))
     work = finite_work(matrix.shape[-2:].numel())
-    return Traits(batch_shape, noise_size=setting.space.size, exact=auxiliary is None, smooth=False, work=work)
+    return Traits(
+        batch_shape,
+        noise_size=setting.space.size,
+        exact=auxiliary is None,
+        smooth=False,
+        work=work,
+        families=frozenset([Family.FINITE]),
+    )
 
 
 class MatrixRule(Rule):

@@ -42,11 +42,13 @@ def over_times(function: Callable[..., Tensor], times: Tensor, *rows: Tensor) ->
 class UserFunction:
     """`function(t, x, *covariates)`, which returns a vector or (`matrix`) a matrix for each state.
 
-    A matrix-valued function may return the diagonal instead.
+    A matrix-valued function may return the diagonal instead. `covariates` is how many it takes; or a row of them, if
+    it is to be tried at no others.
 
     Attributes:
         shape, batch_shape: of the result for one state, and of the parameters inside the function.
         timed, reads_state: whether the result depends on t, and on x.
+        reads_guide: its covariates describe the guide at the current state, and so differ from path to path.
         recording, identity: one call of it, and the token that it shares with every function that is recorded alike.
     """
 
@@ -56,19 +58,22 @@ class UserFunction:
         name: str,
         setting: Setting,
         *,
-        covariates: int,
+        covariates: int | Tensor,
         timed: bool,
         matrix: bool = False,
         diagonal: bool = False,
+        reads_guide: bool = False,
     ) -> None:
         if not callable(function):
             raise InputError(f"The {name} must be a function or an nn.Module, not a {type(function).__name__}.")
-        self.name, self._event = name, 2 if matrix else 1
+        self.name, self._event, self.reads_guide = name, 2 if matrix else 1, reads_guide
         self._function, timed = adapt(function, timed, setting.snapshot)
         self._diagonal: bool | None = True if diagonal else None if matrix else False
         self._edits_arguments = False
         x = setting.typical.repeat(setting.parents) if setting.parents > 1 else setting.typical
-        self._typical, self._times = [x, x.new_zeros(covariates)] if covariates else [x], setting.times
+        self._fixed_row = isinstance(covariates, Tensor)
+        row = covariates if isinstance(covariates, Tensor) else x.new_zeros(covariates)
+        self._typical, self._times = [x, row] if len(row) else [x], setting.times
         self._lead = (1, *setting.batch_shape)
         self.recording = recording = self._probe()
         lead, self.shape = recording.result.shape[: -self._event], recording.result.shape[-self._event :]
@@ -132,7 +137,8 @@ class UserFunction:
         """A time with several unequal rows of arguments, for each of a few times."""
         (first, last), like = self._times, self._typical[0]
         times = [like.new_full((), first + share * (last - first or 1)) for share in _TRIAL_SHARES]
-        return zip(times, *(trial_rows(row, self.batch_shape) for row in self._typical))
+        trials = zip(times, *(trial_rows(row, self.batch_shape) for row in self._typical))
+        return ((t, x, self._typical[1].expand_as(u)) for t, x, u in trials) if self._fixed_row else trials
 
     def trial_points(self) -> list[list[Tensor]]:
         """Arguments with one row each, at which a record can be held against the function."""

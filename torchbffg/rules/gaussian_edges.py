@@ -19,8 +19,11 @@ from torchbffg.rules.interface import (
     EdgeAuxiliary,
     Edges,
     Engine,
+    Family,
     Fit,
     Loop,
+    LoopCall,
+    LoopResult,
     Move,
     Rule,
     Setting,
@@ -63,7 +66,7 @@ class GaussianAuxiliary(SteppedAuxiliary):
         offset = self.linear.offset
         return first_and_last(self.count, offset.dim(), offset.dtype, offset.device)
 
-    def run_pull(self, message: Message, engine: Engine) -> tuple[Message, Tensor | None]:
+    def pull_call(self, message: Message) -> LoopCall[tuple[Message, Tensor | None]]:
         assert isinstance(message, GaussianMessage)
         matrix, centre = self.linear.matrix, message.centre.unsqueeze(1)
         parents = 1 if matrix is None else matrix.shape[-1] // matrix.shape[-2]
@@ -76,15 +79,16 @@ class GaussianAuxiliary(SteppedAuxiliary):
         loop = Loop(
             steps.pull_step, inputs, self.count, self.work, True, *rows, keep_carries=self.count > 1, blocks=self.blocks
         )
-        terms, _, between = engine.run(loop, message.pack())
-        return GaussianMessage(*Quadratic.unpack(terms), above), between
+        return LoopCall(
+            loop, message.pack(), lambda ran: (GaussianMessage(*Quadratic.unpack(ran.carry), above), ran.carries)
+        )
 
     def guide(self, message: Message, between: Tensor | None) -> "GaussianGuide":
         return GaussianGuide(message, between, self)
 
     def pull_to_starts(self, message: GaussianMessage, engine: Engine) -> tuple[Message, Tensor]:
         """κ̃g, and the packed message at the start of each step."""
-        pulled, between = self.run_pull(message, engine)
+        pulled, between = self.pull_call(message).on(engine)
         first = pulled.pack().unsqueeze(1)
         return pulled, first if between is None else torch.cat([first.expand_as(between[:, :1]), between[:, :-1]], 1)
 
@@ -108,20 +112,16 @@ class GaussianGuide(SteppedGuide):
             z,
             edge.shared,
         )
-        at_child = ("centre", "pins", "z") + ("terms",) * (self.between is None)
-        keeps = edge.count > 1 or (edge.true is not None and edge.true.h is not None)
         return Loop(
             steps.guide_step,
             inputs,
             edge.count,
             edge.work,
-            False,
-            at_child,
-            (),
-            "steps",
-            keeps,
-            edge.checkpoint,
-            edge.blocks,
+            at_child=("centre", "pins") + ("terms",) * (self.between is None),
+            at_noise=("z",),
+            keep_carries=edge.count > 1 or (edge.true is not None and edge.true.h is not None),
+            checkpoint=edge.checkpoint,
+            blocks=edge.blocks,
         )
 
     def of_the_auxiliary(self) -> "GaussianGuide":
@@ -131,9 +131,8 @@ class GaussianGuide(SteppedGuide):
     def on_noise(self, noise: Tensor) -> Loop[GuidedStep]:
         return self._loop(torch.unflatten(noise, -1, (self.auxiliary.count, -1)).movedim(-2, 1))
 
-    def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
-        y, outputs, points = engine.run(self.on_noise(noise), x)
-        return Move(y, outputs[0].squeeze(1) if outputs else None, points)
+    def draw_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
+        return LoopCall(self.on_noise(noise), x, _as_move)
 
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
         starts, end = x.unsqueeze(1) if move.points is None else move.points, move.state.unsqueeze(1)
@@ -141,10 +140,14 @@ class GaussianGuide(SteppedGuide):
         log_density, log_weight = steps.score_step(starts, ends, self._loop().inputs)
         return log_density.sum(1), None if log_weight is None else log_weight.sum(1)
 
-    def marginal(self, measure: Tensor, engine: Engine) -> Tensor:
+    def marginal_call(self, measure: Tensor) -> LoopCall[Tensor]:
         if self.auxiliary.true is not None:
-            return super().marginal(measure, engine)
-        return engine.run(self._loop()._replace(step=steps.marginal_step), measure).carry
+            return super().marginal_call(measure)
+        return LoopCall(self._loop()._replace(step=steps.marginal_step), measure, lambda ran: ran.carry)
+
+
+def _as_move(ran: LoopResult) -> Move:
+    return Move(ran.carry, ran.outputs[0].squeeze(1) if ran.outputs else None, ran.carries)
 
 
 class HasLinearFilter(EdgeAuxiliary):
@@ -232,6 +235,7 @@ class GaussianRule(Rule):
             linearises=given is None,
             takes_noisy_pins=True,
             work=setting.space.size**3,
+            families=frozenset([Family.GAUSSIAN]),
         )
 
     def auxiliary(self, edges: Edges, fit: Fit) -> GaussianAuxiliary:

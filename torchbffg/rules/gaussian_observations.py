@@ -1,7 +1,7 @@
 """Observations of real states: Gaussian ones exactly, and any other through a Gaussian stand-in."""
 
 from collections.abc import Callable, Hashable
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -11,13 +11,15 @@ from torchbffg._decisions import holds
 from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mv, negligible, psd_root, solve_lower
 from torchbffg._modes import is_taping
 from torchbffg._records import Nested
+from torchbffg.compiler.scalar import Unsupported
 from torchbffg.errors import NumericalError
 from torchbffg.graph.readings import Readings
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic
 from torchbffg.rules.gaussian_edges import Affine, GivenAffine, NonlinearNormal
-from torchbffg.rules.interface import ObservationRule, ObservationTraits, Setting
+from torchbffg.rules.interface import Loop, ObservationRule, ObservationTraits, Setting
 from torchbffg.rules.moment_matching import is_regular
+from torchbffg.rules.observed_steps import ObservedStep, weight_loop
 from torchbffg.rules.parameters import batch_of, by_reading
 from torchbffg.rules.varying import on_readings
 
@@ -147,6 +149,13 @@ class LinearObservation(ObservationRule):
         white, constant = (white, constant) if which is None else _records.take((white, constant), which)
         residual = mv(white, readings.y - self._own(readings).mean(x))
         return constant - 0.5 * dot(residual, residual)
+
+    def weight_loops(
+        self, readings: Readings, covariates: Tensor | None, counted: Message | None
+    ) -> list[tuple[Loop[Any], slice]]:
+        return weight_loop(
+            ObservedStep(normal=self.unchecked_message(readings), counted=counted), len(self.setting.typical)
+        )
 
     def _message(self, readings: Readings) -> GaussianMessage:
         matrix, centre = self._own(readings).matrix, self._centre(readings)
@@ -307,6 +316,16 @@ class NonlinearObservation(GuidedObservation):
             white, torch.where(readings.seen, readings.y - self.mean(self._times(readings), x, covariates), 0)
         )
         return (constant.masked_fill(failed > 0, torch.nan) - 0.5 * dot(residual, residual)).unsqueeze(-1)
+
+    def weight_loops(
+        self, readings: Readings, covariates: Tensor | None, counted: Message | None
+    ) -> list[tuple[Loop[Any], slice]]:
+        if not isinstance(self.covariance, Tensor):
+            raise Unsupported("the covariance of an observation is a function")
+        white, constant, _ = _whitened(self._covariance(readings.y, readings, covariates), readings.seen)
+        normal = GaussianMessage(constant, torch.zeros_like(white[..., 0]), white.mT @ white, readings.y)
+        step = ObservedStep(self.mean, normal, self._times(readings), covariates, readings.seen.to(white), counted)
+        return weight_loop(step, len(self.setting.typical))
 
     def fit(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
         return on_seen_rows(self._linearised, x, readings, covariates)

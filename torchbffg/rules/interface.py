@@ -13,7 +13,8 @@ Tensors are [rows, particles, *batch, ...], with 1 on any axis that they do not 
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Generic, Literal, NamedTuple, Protocol, TypeVar
+from enum import Enum
+from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from torch import Tensor
 
 from torchbffg._records import Record
 from torchbffg._snapshot import Snapshot
+from torchbffg.compiler.scalar import Unsupported
 from torchbffg.errors import InputError
 from torchbffg.graph.readings import Readings
 from torchbffg.messages import Message
@@ -31,6 +33,9 @@ if TYPE_CHECKING:
     from torchbffg.rules.functions import UserFunction
 
 Inputs = TypeVar("Inputs")
+Result = TypeVar("Result")
+Between: TypeAlias = Any  # the packed g between the steps of each edge, or None; a tuple of those for a Parallel
+_NO_MARGINALS = "This kernel cannot carry a whole measure forward. Use weighted particles instead."
 
 
 class Setting(NamedTuple):
@@ -78,6 +83,15 @@ class StepTimes(NamedTuple):
     marks: Tensor  # the share of the edge behind each boundary between steps, so with one entry more
 
 
+class Family(Enum):
+    """What a kernel's two rules are made of. `sweeps/strategy.py` decides from this which algorithms can run it."""
+
+    GAUSSIAN = "Gaussian steps"
+    FINITE = "a matrix over finite states"
+    LINEAR_FILTER = "Gaussian steps backward, and a simulation of its own forward"
+    OWN = "rules that only the kernel knows"
+
+
 class Traits(NamedTuple):
     """What a plan depends on, of one rule. Two models with equal traits share their plan on a graph."""
 
@@ -89,7 +103,10 @@ class Traits(NamedTuple):
     linearises: bool = False  # the auxiliary is fitted to reference paths
     smooth: bool = True  # a draw is differentiable in the parameters
     takes_noisy_pins: bool = False  # messages may hold sharp observations as `NoisyPins`
-    work: int | None = None  # that of its loops, if its auxiliary is a `SteppedAuxiliary`
+    work: int | None = None  # that of its loops, if it hands any to an engine
+    families: frozenset[Family] = frozenset([Family.OWN])  # of its independent parts
+    checkpoint: bool = False  # see `Loop`
+    grid_points: int | None = None  # if only the first so many of the points lie on a grid, and the others are jumps
 
 
 class Move(NamedTuple):
@@ -118,6 +135,10 @@ class Loop(NamedTuple, Generic[Inputs]):
     keep_carries: bool = False
     checkpoint: bool = False  # spend time to save memory in the backward pass
     blocks: int = 0  # if there are any, the last batch axis holds the blocks of one state
+    at_noise: tuple[str, ...] = ()  # the fields that have the rows of the noise
+    ends_early: bool = (
+        False  # once the last entry of the carry is zero, steps change nothing and their outputs are zero
+    )
 
 
 class LoopResult(NamedTuple):
@@ -129,6 +150,20 @@ class LoopResult(NamedTuple):
 class Engine(Protocol):
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
         """Run the loop from the carries `start` [rows, particles, *batch, n]."""
+
+
+class LoopCall(NamedTuple, Generic[Result]):
+    """A loop that is ready to run, so that a sweep can run it together with those of other kernels."""
+
+    loop: Loop[Any]
+    start: Tensor
+    finish: Callable[[LoopResult], Result]
+
+    def on(self, engine: Engine) -> Result:
+        return self.finish(engine.run(self.loop, self.start))
+
+    def then(self, convert: Callable[[Result], Any]) -> "LoopCall[Any]":
+        return LoopCall(self.loop, self.start, lambda result: convert(self.finish(result)))
 
 
 class Reference(NamedTuple):
@@ -159,13 +194,17 @@ class EdgeGuide(Record):
     def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
         raise NotImplementedError
 
+    def advance(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
+        """As `draw`, for a caller that does not need the points."""
+        return self.draw(x, noise, engine)._replace(points=None)
+
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
         """The log-density of a given move under the true kernel, and the log-weight that `draw` would give it."""
         raise NotImplementedError
 
     def marginal(self, measure: Tensor, engine: Engine) -> Tensor:
         """The child's law from the parent's, both packed by their `Space`. Only exact kernels have this."""
-        raise InputError("This kernel cannot carry a whole measure forward. Use weighted particles instead.")
+        raise InputError(_NO_MARGINALS)
 
 
 class Part(NamedTuple):
@@ -183,6 +222,10 @@ class EdgeAuxiliary(Record):
         """κ̃g, from the children's g."""
         raise NotImplementedError
 
+    def guide(self, message: Message, between: Between) -> EdgeGuide:
+        """The guide that `pull` would give, from the messages that a sweep of the whole graph has found."""
+        raise NotImplementedError
+
     def parts(self, reference: Reference | None = None) -> Iterator[Part]:
         yield Part(self, 0, reference)
 
@@ -190,21 +233,30 @@ class EdgeAuxiliary(Record):
 class SteppedAuxiliary(EdgeAuxiliary):
     """An auxiliary whose two rules are one `Loop` each, so that an engine can run them over a whole tree at once."""
 
-    def run_pull(self, message: Message, engine: Engine) -> tuple[Message, Tensor | None]:
-        """The result of the backward loop, and the messages between its steps."""
-        raise NotImplementedError
-
-    def guide(self, message: Message, between: Tensor | None) -> "SteppedGuide":
+    def pull_call(self, message: Message) -> LoopCall[tuple[Message, Tensor | None]]:
+        """The backward loop. It gives κ̃g, and the messages between its steps."""
         raise NotImplementedError
 
     def pull(self, message: Message, engine: Engine) -> tuple[Message, EdgeGuide]:
-        pulled, between = self.run_pull(message, engine)
+        pulled, between = self.pull_call(message).on(engine)
         return pulled, self.guide(message, between)
 
 
 class SteppedGuide(EdgeGuide):
     message: Message  # at the children
     between: Tensor | None  # the packed message at the end of each step, where there are several
+
+    def draw_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
+        raise NotImplementedError
+
+    def marginal_call(self, measure: Tensor) -> LoopCall[Tensor]:
+        raise InputError(_NO_MARGINALS)
+
+    def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
+        return self.draw_call(x, noise).on(engine)
+
+    def marginal(self, measure: Tensor, engine: Engine) -> Tensor:
+        return self.marginal_call(measure).on(engine)
 
 
 class Rule:
@@ -256,6 +308,12 @@ class ObservationRule:
     def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         """The true log-likelihood of each row, exact observations apart."""
         raise NotImplementedError
+
+    def weight_loops(
+        self, readings: Readings, covariates: Tensor | None, counted: Message | None
+    ) -> list[tuple[Loop[Any], slice]]:
+        """Loops, each on some columns of the state, whose outputs add up to `log_prob` less the `counted` message."""
+        raise Unsupported("an observation has no compiled form")
 
     def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         raise NotImplementedError

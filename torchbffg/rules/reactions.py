@@ -1,13 +1,4 @@
-"""Counting processes and reaction networks, simulated jump by jump under guided rates.
-
-The guided rate is λ(x)·φ, where φ follows g(x + jump)/g(x) for a Gaussian g that is held constant over each step of
-a grid. Between steps and jumps the rates are constant, so the simulation is exact, and the weight is the exact
-likelihood ratio: the grid changes the variance and never the answer. φ is the ratio itself to first order, with
-polynomial tails in place of Gaussian ones, which would make the weights heavy.
-
-Where an exact observation fixes how often each reaction must fire, the Poisson guide takes over: a reaction with n
-firings left has the rate n/(time left), and the path always arrives.
-"""
+"""Counting processes and reaction networks, simulated jump by jump. `reaction_steps.py` has the guided rates."""
 
 import math
 from typing import NamedTuple
@@ -16,19 +7,39 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import dot, mv, safe_log
+from torchbffg import _records
+from torchbffg._linalg import dot, mv
+from torchbffg.compiler.random_numbers import derived_normals
 from torchbffg.errors import NumericalError
 from torchbffg.messages import GaussianMessage, Message
-from torchbffg.messages.tilt import Quadratic
-from torchbffg.rules.finite_steps import as_uniform, invert
+from torchbffg.messages.tilt import Pins, Quadratic
 from torchbffg.rules.functions import UserFunction
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
 from torchbffg.rules.grid import Grid
-from torchbffg.rules.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Fit, JumpRule, Move, Setting, Traits
+from torchbffg.rules.interface import (
+    EdgeAuxiliary,
+    EdgeGuide,
+    Edges,
+    Engine,
+    Family,
+    Fit,
+    JumpRule,
+    Loop,
+    Move,
+    Setting,
+    Traits,
+)
 from torchbffg.rules.jumps import real_jumps
 from torchbffg.rules.linear_sde import Coefficients, LinearSde, exact_transition
 from torchbffg.rules.parameters import batch_of
+from torchbffg.rules.reaction_steps import Firings, ReactionStep, hazard, log_densities, reaction_step
 
+_MOST_TURNS = 2**20  # on one edge: a process with more is taken to explode
+CUT_SHORT = (
+    "A path has more than {} jumps on one edge, and a value of a distribution has a fixed size. Use draw(), which has "
+    "no such limit, or raise ReactionNetwork(events=...)."
+)
+_MOST_NOISE = 2**23  # numbers at a time
 _PIN_VARIANCE = 1e-3  # of an exact count, in the guide only: small beside one jump, yet H stays finite
 _LEAST_EVENTS = 0.05  # the guide expects at least so many of each reaction on an edge, or it would rule them out
 
@@ -41,21 +52,16 @@ class Network(NamedTuple):
     events: int
 
 
-class _Hazard(NamedTuple):
-    """Guided rates are `steady + owed/(time left)`. One of the two is zero."""
-
-    steady: Tensor
-    owed: Tensor
-
-
 class ReactionRule(JumpRule):
     """The points of a move are the states at the grid, then the time after each turn, then the state after each.
 
-    A turn is a jump, or the crossing of a grid point.
+    A turn is a jump, or the crossing of a grid point. The noise and the points have room for so many `turns`. A path
+    that needs more goes on with noise that is derived from its own, and its later turns are left out of the points.
     """
 
     def __init__(self, network: Network, setting: Setting) -> None:
         self.network, self.setting, self.steps = network, setting, network.grid.steps
+        self.functions = [network.rates]
         self.turns, given = self.steps + network.events, network.given
         batch_shape = batch_of(network.rates.batch_shape, given.batch_shape if given else ())
         self.traits = Traits(
@@ -65,6 +71,9 @@ class ReactionRule(JumpRule):
             continuous=True,
             linearises=given is None,
             smooth=False,
+            work=setting.space.size**3,
+            families=frozenset([Family.LINEAR_FILTER]),
+            grid_points=self.steps,
         )
 
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
@@ -95,8 +104,12 @@ class ReactionRule(JumpRule):
 
     def events(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Times and states, the start included."""
-        start, times, states = points[:, :1], points[:, self.steps : -self.turns, ..., :1], points[:, -self.turns :]
-        return torch.cat([torch.zeros_like(times[:, :1]), times], 1), torch.cat([start, states], 1)
+        times, states = points[:, self.steps :].chunk(2, 1)
+        return torch.cat([torch.zeros_like(times[:, :1]), times], 1)[..., :1], torch.cat([points[:, :1], states], 1)
+
+    def is_whole(self, points: Tensor | None, edges: Edges) -> bool:
+        """Whether the points hold every turn."""
+        return points is not None and bool((self.events(points)[0][:, -1] >= edges.length).all())
 
     def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
         return points[:, : self.steps], self.network.grid.times(edges, self.steps).marks[:, :-1].flatten(1)
@@ -124,110 +137,88 @@ class _ReactionAuxiliary(HasLinearFilter):
                 c - 0.5 * math.log(2 * math.pi * _PIN_VARIANCE) * pins.active.sum(-1), F, H, message.centre
             )
         pulled, starts = self.filter.pull_to_starts(soft, engine)
-        return pulled, _ReactionGuide(self.rule, self.ends, self.covariates, message, starts)
+        return pulled, ReactionGuide(self.rule, self.ends, self.covariates, message, starts)
 
 
-class _ReactionGuide(EdgeGuide):
+class ReactionGuide(EdgeGuide):
     rule: ReactionRule
     ends: Tensor
     covariates: Tensor | None
     message: GaussianMessage
     starts: Tensor  # the packed message at the start of each step
 
-    @property
-    def jumps(self) -> Tensor:
-        return self.rule.network.jumps
+    def _inputs(self) -> ReactionStep:
+        """As tables with one step. No path depends smoothly on the guide, so they have no gradient."""
+        (jumps, rates, *_), firings = self.rule.network, None
+        centre, pins = _records.apply(lambda x: x.detach().unsqueeze(1), (self.message.centre, self.message.pins))
+        if isinstance(pins, Pins):
+            effect = pins.matrix @ jumps.T
+            fixed = (torch.linalg.matrix_rank(effect) == len(jumps)).unsqueeze(-1).to(effect)
+            firings = Firings(pins, fixed, torch.linalg.pinv(effect))
+        grid = _records.concatenate_last([self.ends, self.starts]).detach().movedim(1, -2).unsqueeze(1)
+        return ReactionStep(rates, self.covariates, jumps[(None,) * (grid.dim() - 2)], grid, centre, firings)
 
-    def _at_step(self, table: Tensor, step: Tensor) -> Tensor:
-        """table [edges, steps, 1, *batch, n] at the steps [edges, turns, particles, *batch, 1]."""
-        index = step.clamp_max(self.rule.steps - 1).expand(*step.shape[:-1], table.shape[-1])
-        return table.expand(len(index), -1, *index.shape[2:]).gather(1, index)
-
-    def _counter(self) -> tuple[Tensor, Tensor] | None:
-        """Where the pins fix the number of each reaction, and the matrix that gives those numbers."""
-        if self.message.pins is None:
-            return None
-        effect = (self.message.pins.matrix @ self.jumps.T).unsqueeze(1)
-        return (torch.linalg.matrix_rank(effect) == len(self.jumps)).unsqueeze(-1), torch.linalg.pinv(effect)
-
-    def _hazard(self, x: Tensor, rates: Tensor, step: Tensor, counter: tuple[Tensor, Tensor] | None) -> _Hazard:
-        g = Quadratic.unpack(self._at_step(self.starts, step))
-        slope = g.slope(x - self.message.centre.unsqueeze(1)) @ self.jumps.T
-        gain = slope - 0.5 * ((self.jumps @ g.H) * self.jumps).sum(-1)
-        steady = rates * torch.where(gain > 0, 1 + slope, 1 / (1 - gain))
-        if counter is None or self.message.pins is None:
-            return _Hazard(steady, torch.zeros_like(steady))
-        matrix, value = self.message.pins.matrix.unsqueeze(1), self.message.pins.value.unsqueeze(1)
-        owed = mv(counter[1], value - mv(matrix, x)).round().clamp_min(0) * (rates > 0)
-        return _Hazard(steady * ~counter[0], owed * counter[0])
-
-    @torch.no_grad()
-    def _simulate(self, x: Tensor, noise: Tensor) -> Tensor:
-        ends, counter = self.ends, self._counter()
-        length, x = ends[:, -1:], x.unsqueeze(1)
-        uniforms = as_uniform(noise).unsqueeze(1).unsqueeze(-1).unbind(-2)
-        t, step = torch.zeros_like(x[..., :1]), torch.zeros_like(x[..., :1], dtype=torch.long)
-        at_grid = x.repeat_interleave(self.rule.steps + 1, 1)
-        times, states = [], []
-        for turn in range(self.rule.turns):
-            if turn % 8 == 0 and x.is_cpu and (step == self.rule.steps).all():
+    def _simulate(self, x: Tensor, noise: Tensor, engine: Engine, turns_kept: float) -> Move:
+        """Run until every path has arrived. The points hold the turns of those rounds that begin below `turns_kept`."""
+        inputs, z, size = self._inputs(), torch.unflatten(noise, -1, (-1, 2)).movedim(-2, 1), x.shape[-1]
+        carry = _records.concatenate_last([x, x.new_tensor([0, self.rule.steps])])
+        log_ratio, kept, done, own = x.new_zeros(()), [], 0, z
+        at_grid = x.detach().unsqueeze(1).expand(-1, self.rule.steps + 1, *noise.shape[1:-1], -1)
+        while True:
+            loop = Loop(reaction_step, inputs._replace(z=own), own.shape[1], size**3, ends_early=True)
+            carry, (gained, invalid), before = engine.run(loop._replace(keep_carries=turns_kept > 0), carry)
+            _require_rates(invalid == 0)
+            if before is not None:
+                after = torch.cat([before[:, 1:], carry.unsqueeze(1)], 1).detach()
+                place = torch.where(
+                    after[..., -1:] < before[..., -1:], self.rule.steps - after[..., -1:], self.rule.steps
+                )
+                at_grid = at_grid.scatter(1, place.long().expand_as(after[..., :size]), after[..., :size])
+                kept += [after] if done < turns_kept else []
+            log_ratio, done = log_ratio + gained.squeeze(1), done + own.shape[1]
+            if not carry[..., -1].any():
                 break
-            steady, owed = self._hazard(
-                x, self.rule.network.rates(None, x, self.covariates).clamp_min(0), step, counter
-            )
-            wait, total, due = -uniforms[2 * turn].log(), steady.sum(-1, keepdim=True), owed.sum(-1, keepdim=True)
-            arrival = torch.where(due > 0, length - (length - t) * (-wait / due).exp(), t + wait / total)
-            end = self._at_step(ends, step)
-            jumps = (arrival < end) & (step < self.rule.steps)
-            x = x + jumps * self.jumps[invert(steady + owed, uniforms[2 * turn + 1]).long().squeeze(-1)]
-            t, step = torch.where(jumps, arrival, end), (step + ~jumps).clamp_max(self.rule.steps)
-            at_grid.scatter_(1, step.masked_fill(jumps, self.rule.steps).expand_as(x), x)
-            times.append(t.expand_as(x))
-            states.append(x)
-        if (step < self.rule.steps).any():
-            raise NumericalError(
-                f"A path needs more than {self.rule.turns - self.rule.steps} jumps on one edge. "
-                "Raise ReactionNetwork(events=...)."
-            )
-        spare = self.rule.turns - len(times)
-        return torch.cat([at_grid[:, :-1], *times, *times[-1:] * spare, *states, *states[-1:] * spare], 1)
+            if done > _MOST_TURNS:
+                raise NumericalError(f"A path has made {done:,} jumps on one edge. The process may be exploding.")
+            own = derived_normals(z[:, 0], done, max(min(done, _MOST_NOISE // carry.numel()), z.shape[1]))
+        end, points = carry[..., :size].detach(), None
+        if kept:
+            states, times, _ = torch.cat(kept, 1).split([size, 1, 1], -1)
+            points = torch.cat([at_grid[:, :-1], times.expand_as(states), states], 1)
+        return Move(end, self._weight(x, end, log_ratio), points)
+
+    def _weight(self, x: Tensor, end: Tensor, log_ratio: Tensor) -> Tensor:
+        g = self.message
+        log_weight = log_ratio + g.evaluate(end) - Quadratic.unpack(self.starts[:, 0]).at(x - g.centre)
+        return (
+            log_weight if g.pins is None else log_weight.masked_fill((g.pins.gap(end).abs() > 1e-3).any(-1), -math.inf)
+        )
 
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor]:
         assert move.points is not None
-        times, states = self.rule.events(move.points)
-        before, change, elapsed = states[:, :-1], states.diff(dim=1), times.diff(dim=1)
-        fired = (change.unsqueeze(-2) == self.jumps).all(-1)
-        jumped = fired.any(-1, keepdim=True)
-        rates = self.rule.network.rates(None, before, self.covariates)
-        if not (rates >= 0).all():
-            raise NumericalError("A reaction rate is negative or NaN at a state that the process reaches.")
+        (times, states), inputs = self.rule.events(move.points), self._inputs()
+        if (times[:, -1] < self.ends[:, -1]).any():
+            raise NumericalError(CUT_SHORT.format(self.rule.network.events))
+        change = states.diff(dim=1)
+        crossed = (change == 0).all(-1, keepdim=True).long()
+        now = hazard(states[:, :-1], self.rule.steps - (crossed.cumsum(1) - crossed), inputs)
+        _require_rates(now.rates >= 0)
+        true, guided = (terms.sum(1) for terms in log_densities(now, times[:, :-1], times[:, 1:], change, inputs))
+        return true, self._weight(x, states[:, -1], true - guided)
 
-        def log_density(at_jump: Tensor, integral: Tensor) -> Tensor:
-            return (safe_log((at_jump * fired).sum(-1, keepdim=True).masked_fill(~jumped, 1)) - integral).sum((1, -1))
-
-        true = log_density(rates, rates.sum(-1, keepdim=True) * elapsed)
-        with torch.no_grad():
-            step = (~jumped).cumsum(1) - (~jumped).long()
-            steady, owed = self._hazard(before, rates, step, self._counter())
-            left = (self.ends[:, -1:] - times).clamp_min(torch.finfo(times.dtype).tiny)
-            integral = steady.sum(-1, keepdim=True) * elapsed + owed.sum(-1, keepdim=True) * (
-                left[:, :-1].log() - left[:, 1:].log()
-            )
-            proposed = log_density(steady + owed / left[:, 1:], integral)
-        message, end = self.message, states[:, -1]
-        log_weight = (
-            true - proposed + message.evaluate(end) - Quadratic.unpack(self.starts[:, 0]).at(x - message.centre)
+    def draw(self, x: Tensor, noise: Tensor, engine: Engine, turns_kept: float = 1) -> Move:
+        move, pins = self._simulate(x, noise, engine, turns_kept), self.message.pins
+        if pins is None:
+            return move
+        # A path that missed has weight zero. It starts again from the data, for the edges below.
+        return move._replace(
+            state=move.state + mv(torch.linalg.pinv(pins.matrix), pins.gap(move.state)).round().detach()
         )
-        if message.pins is not None:
-            log_weight = log_weight.masked_fill((message.pins.gap(end).abs() > 1e-3).any(-1), -math.inf)
-        return true, log_weight
 
-    def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
-        points = self._simulate(x, noise)
-        move, pins = Move(points[:, -1], None, points), self.message.pins
-        log_weight = self.score(x, move)[1]
-        if pins is not None:  # a path that missed has weight zero; restart it from the data, for the edges below
-            move = move._replace(
-                state=move.state + mv(torch.linalg.pinv(pins.matrix), pins.gap(move.state)).round().detach()
-            )
-        return move._replace(log_weight=log_weight)
+    def advance(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
+        return self.draw(x, noise, engine, turns_kept=0)
+
+
+def _require_rates(valid: Tensor) -> None:
+    if not valid.all():
+        raise NumericalError("A reaction rate is negative or NaN at a state that the process reaches.")

@@ -41,8 +41,11 @@ def name_of(func: Any) -> str:
     return getattr(func.__self__, "__name__", "") if name == "__get__" else name
 
 
-def replay(key: Any, inputs: Sequence[Tensor], arguments: Sequence[Tensor]) -> Tensor:
-    """Run the record with this `key` in float64, with `inputs` in place of the tensors that the function read."""
+def replay(key: Any, inputs: Sequence[Any], arguments: Sequence[Any], widen: bool = True) -> Tensor:
+    """Run the record with this `key`, with `inputs` in place of the tensors that the function read.
+
+    With `widen`, it computes in float64 wherever the function named another floating dtype.
+    """
     (calls, returned, *_), values = key, list(arguments)
 
     def decode(item: Any) -> Any:
@@ -50,7 +53,9 @@ def replay(key: Any, inputs: Sequence[Tensor], arguments: Sequence[Tensor]) -> T
             return (values if item.kind == "value" else inputs if item.kind == "input" else inputs[-1])[item.position]
         kind, *rest = item
         if kind == "plain":
-            return torch.float64 if isinstance(rest[1], torch.dtype) and rest[1].is_floating_point else rest[1]
+            return (
+                torch.float64 if widen and isinstance(rest[1], torch.dtype) and rest[1].is_floating_point else rest[1]
+            )
         if kind == "constant":
             return torch.tensor(rest[2], dtype=rest[0], device="cpu").reshape(rest[1])
         if kind == "device":
@@ -106,7 +111,8 @@ class Recording(TorchFunctionMode):
 
     Attributes:
         result: what the function returned.
-        inputs: the tensors that it read besides its arguments.
+        inputs: the tensors that it read besides its arguments; and last, if it has any, its `numbers` as a tensor.
+        values, results: its arguments and all that it computed from them; and the positions of those of each call.
         sources: the tensors with gradients that it read and did not make itself.
         used: the positions of the arguments that it read.
         obstacle: why the record cannot stand for the function, or None.
@@ -123,10 +129,11 @@ class Recording(TorchFunctionMode):
         self._touched: list[tuple[Any, Any]] = []
         self.obstacle: str | None = None
         self.shapes = tuple(argument.shape for argument in arguments)
-        self._values = list(arguments)
+        self.values = list(arguments)
         self._slots = {id(argument): Slot("value", i) for i, argument in enumerate(arguments)}
-        self._numbers: list[float] = []
+        self.numbers: list[float] = []
         self._calls: list[tuple[Any, Any, Any]] = []
+        self.results: list[range] = []
         self.whole, self.random, self._transforms = True, False, _private.transforms()
         with self:
             self.result = function(*arguments)
@@ -134,21 +141,16 @@ class Recording(TorchFunctionMode):
         self._returned = self._encode(self.result)
         self.zeros = (
             *(x.is_cpu and not self._transforms and not x.any() for x in self.inputs),
-            *(not x for x in self._numbers),
+            *(not x for x in self.numbers),
         )
-        if self._numbers:
-            self.inputs.append(torch.tensor(self._numbers, dtype=torch.float64, device="cpu"))
+        if self.numbers:
+            self.inputs.append(torch.tensor(self.numbers, dtype=torch.float64, device="cpu"))
         self.key = (tuple(self._calls), self._returned, self.shapes, tuple(x.shape for x in self.inputs))
-
-    @property
-    def size(self) -> int:
-        """How many values it numbers: the arguments, and the result of each call."""
-        return len(self._values)
 
     @property
     def coarsest_dtype(self) -> torch.dtype:
         """That of the least precise value that the function computed."""
-        dtypes = {value.dtype for value in self._values if value.is_floating_point()}
+        dtypes = {value.dtype for value in self.values if value.is_floating_point()}
         return max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
 
     @property
@@ -230,12 +232,13 @@ class Recording(TorchFunctionMode):
         if name in ("detach", "detach_", "data", "requires_grad_") or not torch.is_grad_enabled():
             self.obstacle = "it detaches a value or has a gradient of its own"
         if name in _ARITHMETIC and len(args) == 2 and type(args[1]) in (int, float) and args[0].is_floating_point():
-            self._numbers.append(args[1])
-            encoded = ("tuple", self._encode(args[0]), Slot("number", len(self._numbers) - 1))
+            self.numbers.append(args[1])
+            encoded = ("tuple", self._encode(args[0]), Slot("number", len(self.numbers) - 1))
         else:
             encoded = self._encode(tuple(args))
         func = Tensor.double if func in (Tensor.float, Tensor.half, Tensor.bfloat16) else func
         self._calls.append((func, encoded, tuple((key, self._encode(value)) for key, value in kwargs.items())))
+        self.results.append(range(len(self.values), len(self.values) + len(results)))
         for item in results:
-            self._slots[id(item)] = Slot("value", len(self._values))
-            self._values.append(item)
+            self._slots[id(item)] = Slot("value", len(self.values))
+            self.values.append(item)

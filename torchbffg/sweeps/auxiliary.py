@@ -57,13 +57,13 @@ class AuxiliaryFamily:
         plan = self.plan
         likelihoods, evidence = self._data or self._evidence(reference)
         if reference is None and plan.linearises and self.form.guided:
-            guess = evidence.guess().detach().expand(plan.index.size, 1, *plan.batch_shape, -1)
+            guess = evidence.guess().detach().expand(plan.layout.size, 1, *plan.batch_shape, -1)
             reference = Paths(guess, [None] * len(plan.traits))
         edges = [shared or self._edge(number, reference, detach) for number, shared in enumerate(self._edges)]
         return Auxiliary(self.process, self.form, self._root, edges, likelihoods, evidence, reference)
 
     def _typical(self) -> Tensor:
-        return self.process.typical.expand(self.plan.index.size, *self.plan.ones, -1)
+        return self.process.typical.expand(self.plan.layout.size, *self.plan.ones, -1)
 
     def _edge(self, number: int, reference: Paths | None = None, detach: bool = False) -> EdgeAuxiliary:
         (guided, splits, _, slack), layout = self.form, self.plan.layout

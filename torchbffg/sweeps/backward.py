@@ -1,6 +1,7 @@
 """Backward filtering: messages pass from the leaves to the roots."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -13,23 +14,25 @@ from torch_geometric.nn import MessagePassing
 from torchbffg import _records
 from torchbffg._memory import require_room
 from torchbffg._modes import isolated, lazy
+from torchbffg._records import all_are
+from torchbffg.engines.choice import run_together
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.engines.portable.scans import filter_chain
-from torchbffg.messages import GaussianMessage, Message
+from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
 from torchbffg.messages.blocks import BlockMessage
 from torchbffg.rules.blocks import BlockAuxiliary
-from torchbffg.rules.gaussian_edges import GaussianAuxiliary
-from torchbffg.rules.interface import EdgeGuide, Loop, SteppedAuxiliary
+from torchbffg.rules.compositions import ProductAuxiliary
+from torchbffg.rules.finite_steps import FiniteAuxiliary
+from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
+from torchbffg.rules.interface import Between, EdgeAuxiliary, EdgeGuide, Loop, LoopCall, SteppedAuxiliary
 from torchbffg.rules.roots import FixedRoot
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
 from torchbffg.sweeps.contraction import filter_forest
 from torchbffg.sweeps.layout import Levels, rows_last
-from torchbffg.sweeps.plan import FEW_LEVELS, Plan
+from torchbffg.sweeps.plan import Plan
 from torchbffg.sweeps.process import Observations, Paths, Process
 from torchbffg.sweeps.square_root import RowSweep, pull_step
-
-_SCAN_FROM = 16  # levels: below this, a level at a time takes less arithmetic than contraction or a scan
-
+from torchbffg.sweeps.strategy import Algorithm
 
 Weighed = Sequence[tuple[Observations, Message | None]]
 
@@ -58,7 +61,7 @@ class Filtered:
     at_roots: Tensor  # [roots, 1, *batch]: the terms of the log-normalizer
     totals: Tensor  # [graphs, 1, *batch]: their sums
     root_guide: EdgeGuide
-    between: Tensor | None = None  # from a sweep of the whole graph: g between the steps of each edge
+    between: list[Between] | None = None  # from a sweep of the whole graph: for each group, g between its steps
     level_guides: dict[int, EdgeGuide] | None = None  # from a sweep level by level: the guide of each block
     refilter: "Callable[[], Filtered] | None" = None  # where the steps have a slack, this filters with it
     steering: Steering = Steering()  # noqa: RUF009
@@ -83,8 +86,8 @@ class Filtered:
 
     @lazy
     def messages(self) -> Message:
-        shape = (self.plan.index.size, 1, *self.plan.batch_shape)
-        full = _records.apply(lambda x: x.expand(*shape, *x.shape[len(shape) :]), self.centred.plain())
+        shape, plain = (self.plan.index.size, 1, *self.plan.batch_shape), self.plan.layout.visible(self.centred).plain()
+        full = _records.apply(lambda x: x.expand(*shape, *x.shape[len(shape) :]), plain)
         return rows_last(full, shape[2:], len(shape) - 2)
 
     @lazy
@@ -116,18 +119,21 @@ class Filtered:
         """The result whose guides steer the forward sweep."""
         return self if self.refilter is None else self._with_slack
 
-    def whole_guide(self) -> EdgeGuide | None:
-        """The guide of all edges with g at every vertex, which is what an engine needs to sweep the whole graph."""
-        if self.level_guides is not None or not self.plan.layout.is_simple:
+    def whole_guides(self) -> list[EdgeGuide] | None:
+        """The guide of each group with g at every vertex, which is what an engine needs to sweep the whole graph."""
+        if self.level_guides is not None:
             return None
-        return cast(SteppedAuxiliary, self.auxiliary.edges[0]).guide(self.centred, self.between)
+        return [edge.guide(self.centred, own) for edge, own in zip(self.auxiliary.edges, self._between())]
+
+    def _between(self) -> list[Between]:
+        return self.between or [None] * len(self.auxiliary.edges)
 
     @lazy
     def group_guides(self) -> list[EdgeGuide]:
         if self.level_guides is not None:
             return self.plan.layout.levels.by_group(self.level_guides)
-        edges = zip(cast(list[SteppedAuxiliary], self.auxiliary.edges), self.plan.layout.groups)
-        return [edge.guide(_records.take(self.centred, group.rows), self.between) for edge, group in edges]
+        edges = zip(self.auxiliary.edges, self.plan.layout.groups, self._between())
+        return [edge.guide(_records.take(self.centred, group.rows), own) for edge, group, own in edges]
 
     @lazy
     def block_guides(self) -> dict[int, EdgeGuide]:
@@ -137,7 +143,7 @@ class Filtered:
 def _finish(
     auxiliary: Auxiliary,
     centred: Message,
-    between: Tensor | None = None,
+    between: list[Between] | None = None,
     level_guides: dict[int, EdgeGuide] | None = None,
     refilter: Callable[[], Filtered] | None = None,
 ) -> Filtered:
@@ -187,31 +193,50 @@ class BackwardFilter(MessagePassing):
                 lambda: _finish(auxiliary, self._by_rows(auxiliary, slack))
             )
             return _finish(auxiliary, self._by_rows(auxiliary), refilter=refilter)
-        if layout.is_simple and isinstance(edges := auxiliary.edges[0], SteppedAuxiliary):
-            if isinstance(edges, BlockAuxiliary) and isinstance(evidence, BlockMessage):
-                if whole := self._whole(auxiliary, edges.inner, evidence.blocks):
-                    return _finish(auxiliary, BlockMessage(cast(GaussianMessage, whole[0])), whole[1])
-            elif whole := self._whole(auxiliary, edges, evidence):
-                return _finish(auxiliary, *whole)
-            if layout.is_chain and plan.index.size >= _SCAN_FROM:
-                order = torch.cat([layout.roots, layout.groups[0].rows])
-                if scanned := filter_chain(_records.take(evidence, order), edges):
-                    return _finish(auxiliary, _records.take(scanned, order.argsort()))
-        return self._by_level(auxiliary)
+        unpinned = isinstance(evidence, GaussianMessage) and evidence.pins is None
+        filters = [own.filter if unpinned and isinstance(own, HasLinearFilter) else own for own in auxiliary.edges]
+        at_once = plan.strategy.allows(Algorithm.NATIVE_FILTER) or plan.strategy.allows(Algorithm.PARALLEL_FILTER)
+        if not at_once or not (whole := self._whole(auxiliary, filters, evidence)):
+            return self._by_level(auxiliary)
+        if filters == auxiliary.edges:
+            return _finish(auxiliary, *whole)
+        groups = zip(auxiliary.edges, layout.groups, plan.engines)  # these make their guides in their own way
+        guides = [own.pull(_records.take(whole[0], group.rows), engine)[1] for own, group, engine in groups]
+        return _finish(auxiliary, whole[0], level_guides=layout.levels.by_block(guides))
 
     def _whole(
-        self, auxiliary: Auxiliary, edges: SteppedAuxiliary, evidence: Message
-    ) -> tuple[Message, Tensor | None] | None:
-        """g at each vertex and between the steps, from native code or by contraction; None if neither serves."""
-        plan = auxiliary.process.plan
-        if swept := plan.engines[0].along(plan.layout.groups[0].route, partial(edges.run_pull, evidence)):
-            pulled, between = swept
+        self, auxiliary: Auxiliary, edges: Sequence[EdgeAuxiliary], evidence: Message
+    ) -> tuple[Message, list[Between]] | None:
+        """g at each vertex and between the steps, from native code or in logarithmic depth; None if neither serves."""
+        plan, layout = auxiliary.process.plan, auxiliary.process.plan.layout
+        if isinstance(evidence, ProductMessage) and (products := all_are(ProductAuxiliary, edges)):
+            by_part = zip(zip(*(own.auxiliaries for own in products)), evidence.parts)
+            parts = list(itertools.takewhile(bool, (self._whole(auxiliary, *part) for part in by_part)))
+            if len(parts) < len(evidence.parts):
+                return None
+            messages, between = zip(*parts)
+            return evidence._replace(parts=messages), list(zip(*between))
+        if isinstance(evidence, BlockMessage) and (blocks := all_are(BlockAuxiliary, edges)):
+            inner = self._whole(auxiliary, [own.inner for own in blocks], evidence.blocks)
+            return inner and (BlockMessage(cast(GaussianMessage, inner[0])), inner[1])
+        if not (stepped := all_are(SteppedAuxiliary, edges)):
+            return None
+        calls = [own.pull_call(evidence) for own in stepped] if plan.strategy.allows(Algorithm.NATIVE_FILTER) else []
+        if swept := run_together(plan.engines, layout.itinerary, calls):
+            pulled = swept[0][0]
             if isinstance(evidence, GaussianMessage) and isinstance(pulled, GaussianMessage):
                 pulled = pulled._replace(pins=evidence.pins)
-            return pulled, between
-        deep = plan.index.schedule.depth.max() >= (FEW_LEVELS if plan.wide else _SCAN_FROM)
-        if deep and isinstance(edges, GaussianAuxiliary) and not auxiliary.form.sharp:
-            return filter_forest(plan, edges, cast(GaussianMessage, evidence), self._send)
+            return pulled, [between for _, between in swept]
+        if not plan.strategy.allows(Algorithm.PARALLEL_FILTER):
+            return None
+        if (gaussian := all_are(GaussianAuxiliary, edges)) and not auxiliary.form.sharp:
+            return filter_forest(plan, gaussian, cast(GaussianMessage, evidence), self._send)
+        if finite := all_are(FiniteAuxiliary, edges):
+            order = plan.index.tensor(layout.schedule.depth.argsort())
+            matrices = _records.join([own.filtering[:, 0] for own in finite], [len(g.vertices) for g in layout.groups])
+            chain = _records.take(cast(FiniteMessage, evidence), order)
+            scanned = filter_chain(chain, _records.take(matrices, layout.by_vertex[order[1:]] - 1))
+            return _records.take(scanned, order.argsort()), [None] * len(edges)
         return None
 
     def _send(self, edge_index: Tensor, terms: Tensor, size: int) -> Tensor:
@@ -222,7 +247,7 @@ class BackwardFilter(MessagePassing):
         levels, guides = plan.layout.levels, {}
         sizes, edges = [block.size for block in levels.blocks], levels.by_block(auxiliary.edges)
         frames = _records.split(_records.take(evidence, levels.order), sizes)
-        inbox = list(evidence.pack().expand(plan.index.size, 1, *plan.batch_shape, -1)[levels.order].split(sizes))
+        inbox = list(evidence.pack().expand(plan.layout.size, 1, *plan.batch_shape, -1)[levels.order].split(sizes))
 
         def pull(number: int, terms: Tensor) -> Tensor:
             group, size, sources, edge_index = levels.blocks[number]
@@ -237,9 +262,10 @@ class BackwardFilter(MessagePassing):
     def _by_rows(self, auxiliary: Auxiliary, slack: Tensor | None = None) -> Message:
         """The square-root filter. All its edges take the same step, whatever their kernels."""
         rows, plan = RowSweep(auxiliary, slack), auxiliary.process.plan
-        loop, route = Loop(pull_step, rows.steps, 1, plan.space.size**3, upward=True), rows.tree.layout.groups[0].route
-        if swept := plan.engines[0].along(route, lambda engine: engine.run(loop, rows.initial), optional=True):
-            return rows.messages(swept.carry)
+        loop = Loop(pull_step, rows.steps, 1, plan.space.size**3, upward=True)
+        call = LoopCall(loop, rows.initial, lambda ran: rows.messages(ran.carry))
+        if swept := run_together(plan.engines[:1], rows.tree.layout.itinerary, [call], optional=True):
+            return swept[0]
         levels = rows.tree.layout.levels
         steps = levels.by_block([rows.steps])
         inbox = self.upward(

@@ -7,6 +7,7 @@ length zero join are taken as one. The axis that elsewhere holds particles holds
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -17,9 +18,10 @@ from torchbffg import _records
 from torchbffg._linalg import diagonal, eye, mv, normal_log_density, psd_root, safe_log, solve_lower
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.graph.schedule import places
-from torchbffg.messages import FiniteMessage, GaussianMessage
+from torchbffg.messages import FiniteMessage, GaussianMessage, ProductMessage
 from torchbffg.messages.finite import log_sum_exp
 from torchbffg.messages.tilt import Quadratic
+from torchbffg.rules.compositions import ProductAuxiliary, ProductObservation
 from torchbffg.rules.finite_steps import FiniteAuxiliary
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary
 from torchbffg.rules.gaussian_observations import LinearObservation
@@ -81,7 +83,7 @@ class _Normal:
     @staticmethod
     def rows(filtered: Filtered, edges: Transition) -> _Rows:
         plan, found, like = filtered.plan, [], filtered.process.typical
-        width = max(readings.width for readings in plan.readings)
+        width = max(readings.width for _, readings, _ in filtered.process.observations)
         for rule, readings, _ in filtered.process.observations:
             (matrix, offset, covariance), spare = (
                 cast(LinearObservation, rule).on_rows(readings),
@@ -93,7 +95,7 @@ class _Normal:
             offset = torch.zeros_like(readings.y) + (0 if offset is None else offset)
             found.append((matrix, covariance, readings.y, offset, readings.seen.to(like)))
         matrix, covariance, y, offset, seen = (observed_rows(plan, same) for same in zip(*found))
-        gained = diagonal(edges.covariance)[plan.index.tensor(plan.index.schedule.children)]
+        gained = diagonal(edges.covariance)[plan.index.tensor(plan.layout.schedule.children)]
         floor = _DETERMINED * mv(matrix.square(), gained.amax(0) if len(gained) else 0 * like)
         return _Rows(matrix, covariance, y, offset, seen, floor)
 
@@ -173,12 +175,29 @@ class _Finite:
         return Predicted(by_site.sum(-1), by_column=by_site)
 
 
+def independent_parts(filtered: Filtered) -> list[Filtered]:
+    """For a Parallel whose parts are observed apart, each part's own filter; or else just this one."""
+    auxiliary, process, (observed, *others) = filtered.auxiliary, filtered.process, filtered.process.observations
+    products = _records.all_are(ProductAuxiliary, [auxiliary.root, *auxiliary.edges])
+    if others or not products or not isinstance(observed.rule, ProductObservation):
+        return [filtered]
+    found, typical = [], process.typical.split(filtered.plan.space.sizes)
+    for i, (rule, readings) in enumerate(zip(observed.rule.rules, observed.rule.columns(observed.readings))):
+        plan = replace(filtered.plan, space=filtered.plan.space.parts[i])
+        own = replace(
+            process, plan=plan, typical=typical[i], observations=[observed._replace(rule=rule, readings=readings)]
+        )
+        root, *edges = (product.auxiliaries[i] for product in products)
+        centred, likelihood = (cast(ProductMessage, g).parts[i] for g in (filtered.centred, *auxiliary.likelihoods))
+        part = replace(auxiliary, process=own, root=root, edges=edges, likelihoods=[likelihood])
+        found += independent_parts(replace(filtered, auxiliary=part, centred=centred))
+    return found
+
+
 def has_cavities(filtered: Filtered) -> bool:
-    """Whether the model is exact, and each of its edges is one linear Gaussian step or one matrix."""
-    kinds = (FixedRoot, FiniteAuxiliary, GaussianAuxiliary)
-    return filtered.plan.exact and all(
-        isinstance(x, kinds) for x in (filtered.auxiliary.root, *filtered.auxiliary.edges)
-    )
+    """Whether the model is exact, and each of its segments is one linear Gaussian step or one matrix."""
+    kernels = (own for part in independent_parts(filtered) for own in (part.auxiliary.root, *part.auxiliary.edges))
+    return filtered.plan.exact and all(isinstance(x, FixedRoot | FiniteAuxiliary | GaussianAuxiliary) for x in kernels)
 
 
 def tables_of(filtered: Filtered) -> tuple[Any, Tensor, Any]:
@@ -188,7 +207,7 @@ def tables_of(filtered: Filtered) -> tuple[Any, Tensor, Any]:
     kernels = (filtered.auxiliary.root, *filtered.auxiliary.edges)
     found = [kind.edge(own, _records.take(filtered.centred, chosen)) for own, chosen in zip(kernels, rows)]
     joined = _records.apply(
-        lambda x: x.expand(plan.index.size, *x.shape[1:]), _records.join(found, list(map(len, rows)))
+        lambda x: x.expand(plan.layout.size, *x.shape[1:]), _records.join(found, list(map(len, rows)))
     )
     edges, sent = _records.take(joined, layout.by_vertex)
     return edges, sent, kind.rows(filtered, cast(Any, edges))
@@ -198,16 +217,16 @@ def cavities(plan: Plan, tables: Sequence[tuple[Any, Tensor, Any]], only_earlier
     """From the `tables_of` each draw of θ."""
     kind: Any = _Finite if plan.space.states else _Normal
     edges, sent, rows = _records.apply(lambda *each: torch.cat(each, 1).double(), *tables)
-    index, schedule, tensor = plan.index, plan.index.schedule, plan.index.tensor
-    home = np.arange(index.size) if plan.representatives is None else plan.representatives
+    size, schedule, tensor = plan.layout.size, plan.layout.schedule, plan.index.tensor
+    home = np.arange(size) if plan.representatives is None else plan.representatives
     above, inner = (
         home[schedule.first_parent()],
-        np.flatnonzero((home == np.arange(index.size)) & (schedule.in_degree > 0)),
+        np.flatnonzero((home == np.arange(size)) & (schedule.in_degree > 0)),
     )
     sent = torch.zeros_like(sent) if only_earlier else sent
     total = torch.zeros_like(sent).index_add(0, tensor(above[inner]), sent[tensor(inner)])
     owners = home[observed_vertices(plan)]
-    row_at = np.full((index.size, places(owners).max() + 1), -1)
+    row_at = np.full((size, places(owners).max() + 1), -1)
     row_at[owners, places(owners)] = np.arange(len(owners))
 
     def observed(law: Any, chosen: np.ndarray) -> Any:

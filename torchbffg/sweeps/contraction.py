@@ -5,7 +5,7 @@ children have sent it. A vertex that is removed conditions its edge on what it h
 a child, the two edges are joined, and its own g is completed on the way back. States are measured from their centres.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from torchbffg.messages import GaussianMessage
 from torchbffg.messages.tilt import Quadratic, Tilt, tilt
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary
 from torchbffg.rules.gaussian_steps import LinearStep, PullStep
+from torchbffg.sweeps.layout import Group
 from torchbffg.sweeps.plan import Plan
 
 Send = Callable[[Tensor, Tensor, int], Tensor]  # sums terms along an edge_index, into so many vertices
@@ -71,27 +72,39 @@ def _contract(plan: Plan, laws: Tensor, held: Tensor, send: Send) -> Tensor:
     return held
 
 
-def filter_forest(
-    plan: Plan, edges: GaussianAuxiliary, evidence: GaussianMessage, send: Send
-) -> tuple[GaussianMessage, Tensor | None]:
-    """g at each vertex, and between the steps of each edge."""
-    group, size = plan.layout.groups[0], evidence.centre.shape[-1]
-    composed, below = to_the_end(edges.linear, edges.count, evidence.pins), _records.take(evidence, group.rows)
-    matrix, offset, scale = _records.apply(lambda table: table[:, 0], composed)
-    matrix = eye(size, scale) if matrix is None else matrix
+def _whole_edges(
+    plan: Plan, group: Group, edges: GaussianAuxiliary, composed: LinearStep, evidence: GaussianMessage
+) -> tuple[Tensor, Tensor]:
+    """What the data at each child send to its parent, and the packed law of the child given its parent and them."""
+    below, (matrix, offset, scale) = _records.take(evidence, group.rows), _records.apply(lambda x: x[:, 0], composed)
+    matrix = eye(evidence.centre.shape[-1], scale) if matrix is None else matrix
     above = _records.take(evidence.centre, group.parent_rows[:, 0])
     law = LinearStep(matrix, mv(matrix, above) - below.centre + offset, scale)
     guide, c = tilt(below.F, below.H, scale, below.centred_pins), below.c
     if below.pins is not None and edges.count > 1:  # NaN if the last step alone cannot reach them
         c = c + 0 * tilt(below.F, below.H, composed.scale[:, -1].detach(), below.centred_pins).smoothed.c.detach()
     lead = (len(group.vertices), 1, *plan.batch_shape, *[edges.blocks] * bool(edges.blocks))
-    edge_index = torch.stack([torch.arange(lead[0], device=scale.device), group.parent_rows[:, 0]])
-    held = send(edge_index, _sent(law, c, guide).expand(*lead, -1), plan.index.size)
-    laws = _packed(_conditioned(law, guide)).expand(*lead, -1, -1)
-    laws = torch.cat([laws.new_zeros(len(plan.layout.roots), *laws.shape[1:]), laws])[plan.layout.by_vertex]
-    terms = evidence.pack() + _contract(plan, laws, held, send)
-    if edges.count == 1:
-        return evidence.unpack(terms), None
-    centre, pins = _records.apply(lambda x: x.unsqueeze(1), (below.centre, below.pins))
-    steps = PullStep(edges.linear, centre, centre, pins, None, None, edges.shared)
-    return evidence.unpack(terms), pull_all_steps(steps, composed, terms[group.rows], edges.count).carries
+    return _sent(law, c, guide).expand(*lead, -1), _packed(_conditioned(law, guide)).expand(*lead, -1, -1)
+
+
+def filter_forest(
+    plan: Plan, auxiliaries: Sequence[GaussianAuxiliary], evidence: GaussianMessage, send: Send
+) -> tuple[GaussianMessage, list[Tensor | None]]:
+    """g at each vertex, and for each group between the steps of its edges."""
+    layout = plan.layout
+    groups = [(g, own, to_the_end(own.linear, own.count, evidence.pins)) for g, own in zip(layout.groups, auxiliaries)]
+    sent, laws = zip(*(_whole_edges(plan, *group, evidence) for group in groups))
+    parents = torch.cat([group.parent_rows[:, 0] for group in layout.groups])
+    held = send(torch.stack([torch.arange(len(parents), device=parents.device), parents]), torch.cat(sent), layout.size)
+    at_roots = laws[0].new_zeros(len(layout.roots), *laws[0].shape[1:])
+    terms = evidence.pack() + _contract(plan, torch.cat([at_roots, *laws])[layout.by_vertex], held, send)
+
+    def between(group: Group, edges: GaussianAuxiliary, composed: LinearStep) -> Tensor | None:
+        if edges.count == 1:
+            return None
+        below = _records.take((evidence.centre, evidence.pins), group.rows)
+        centre, pins = _records.apply(lambda x: x.unsqueeze(1), below)
+        steps = PullStep(edges.linear, centre, centre, pins, None, None, edges.shared)
+        return pull_all_steps(steps, composed, terms[group.rows], edges.count).carries
+
+    return evidence.unpack(terms), [between(*group) for group in groups]

@@ -1,14 +1,17 @@
 """Stage three, second half: the paths that the forward sweep drew, and how a user sees them."""
 
+import math
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchbffg._modes import isolated, lazy
-from torchbffg._records import Nested
+from torchbffg._records import Nested, concatenate_last
 from torchbffg.errors import InputError
 from torchbffg.rules.interface import JumpRule, Move
+from torchbffg.rules.reactions import ReactionGuide, ReactionRule
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.history import History, Jumps, by_edge
 from torchbffg.sweeps.layout import rows_last
@@ -23,6 +26,7 @@ class WeightedPaths:
     filtered: Filtered
     paths: Paths
     weights: Terms  # of log Ψ
+    noise: Tensor | None = None  # that drove them, unless they were given
     resampled: Tensor | None = None  # the `totals`, if some paths have been replaced by copies of others
 
     @property
@@ -42,15 +46,21 @@ class WeightedPaths:
     def by_vertex(self) -> Tensor:
         """[vertices, particles, *batch]: the terms of log Ψ."""
         plan = self.filtered.plan
-        total = plan.like.new_zeros(plan.index.size, *self.lanes)
+        total = plan.like.new_zeros(plan.layout.size, *self.lanes)
         for rows, terms in [] if plan.exact else self.weights:
             total = total.index_add(0, rows, terms.expand(len(rows), *self.lanes))
         return total
 
     @lazy
+    def by_edge(self) -> Tensor:
+        """The same for the user's vertices alone, each with the terms of all the segments of its edge."""
+        layout = self.filtered.plan.layout
+        return layout.visible(torch.zeros_like(self.by_vertex).index_add(0, layout.owner_rows, self.by_vertex))
+
+    @lazy
     def states(self) -> Tensor:
-        """Those of the paths, with exact observations at their very values."""
-        states = self.paths.states
+        """Those of the user's vertices, with exact observations at their very values."""
+        states = self.filtered.plan.layout.visible(self.paths.states)
         for rule, readings, _ in self.filtered.process.observations if self.filtered.auxiliary.form.guided else ():
             own = states if readings.own == len(states) else states[readings.rows[: readings.own]]
             if (snapped := rule.snap(own, readings)) is not own:
@@ -99,30 +109,39 @@ class Draw:
 
     @property
     def edge_log_weight(self) -> Tensor:
-        return self._weighted.shown(self._weighted.by_vertex, self._lead)
+        return self._weighted.shown(self._weighted.by_edge, self._lead)
+
+    def _stretch(self, numbers: range, states: Tensor) -> tuple[Tensor, Tensor]:
+        """The states along the segments of some edges, and the share of the edge that lies behind each.
+
+        The segments that run in continuous time share the edge equally, and the others take no time.
+        """
+        process, groups, visited, shares, done = self._weighted.filtered.process, self._plan.layout.groups, [], [], 0
+        timed = sum(self._plan.traits[number].continuous for number in numbers)
+        for number in numbers:
+            path, share = states[groups[number].parent_rows.flatten()].unsqueeze(1), states.new_zeros(1, 1)
+            if (points := self._weighted.paths.points[number]) is not None and groups[number].arity == 1:
+                path, share = process.rules[number].path(points, process.edges[number])
+            width = int(self._plan.traits[number].continuous or not timed)
+            visited.append(path)
+            shares.append((done + width * share) / (timed or len(numbers)))
+            done += width
+        return torch.cat(visited, 1), concatenate_last(shares)
 
     @lazy
     def _along(self) -> tuple[Tensor, Tensor]:
-        plan, process, states, visited, times = (
-            self._plan,
-            self._weighted.filtered.process,
-            self._weighted.states,
-            [],
-            [],
-        )
-        clock = plan.index.tensor(plan.index.times, states.dtype)
-        for group, rule, edges, points in zip(
-            plan.layout.groups, process.rules, process.edges, self._weighted.paths.points
-        ):
-            parents, children = group.parent_rows.flatten(), group.rows.repeat_interleave(group.arity)
-            path, shares = states[parents].unsqueeze(1), clock.new_zeros(len(parents), 1)
-            if points is not None and group.arity == 1:
-                path, shares = rule.path(points, edges)
+        index, layout, visited, times, edges = self._plan.index, self._plan.layout, [], [], []
+        states = torch.cat([self._weighted.states, self._weighted.paths.states[index.size :]])
+        clock = index.tensor(index.times, states.dtype)
+        for numbers in layout.stretches:
+            first = layout.groups[numbers[0]]
+            parents, children = first.parent_rows.flatten(), first.owner_rows.repeat_interleave(first.arity)
+            path, shares = self._stretch(numbers if first.arity == 1 else numbers[:1], states)
             visited.append(torch.cat([path, states[children].unsqueeze(1)], 1))
             shares = torch.nn.functional.pad(shares, (0, 1), value=1)
             times.append(torch.lerp(clock[parents, None], clock[children, None], shares))
-        numbers = [group.edges.ravel() for group in plan.layout.groups]
-        return by_edge(visited, numbers, 0, 1), by_edge(times, numbers, 0, 1)
+            edges.append(first.edges.ravel())
+        return by_edge(visited, edges, 0, 1), by_edge(times, edges, 0, 1)
 
     @property
     def paths(self) -> Tensor:
@@ -142,9 +161,14 @@ class Draw:
         weighted, process, blocks = self._weighted, self._weighted.filtered.process, []
         process.parts.snapshot.require_unchanged()
         for number, (group, rule, edges) in enumerate(zip(self._plan.layout.groups, process.rules, process.edges)):
-            if not isinstance(rule, JumpRule):
+            if not isinstance(rule, JumpRule) or self._plan.layout.size > self._plan.index.size:
                 raise InputError("Jump histories need a JumpChain or a ReactionNetwork on every edge.")
             start, end, points = weighted.paths.along(self._plan.layout, number)
+            if isinstance(rule, ReactionRule) and weighted.noise is not None and not rule.is_whole(points, edges):
+                guide, noise = cast(ReactionGuide, weighted.filtered.group_guides[number]), weighted.noise[group.rows]
+                points = guide.draw(
+                    start, self._plan.noise_of(noise)[number], self._plan.engines[number], math.inf
+                ).points
             for rows, *jumps in rule.history(start, Move(end, None, points), edges):
                 times, visited = weighted.shown(jumps, self._lead)
                 blocks.append(Jumps(group.edges[rows, 0], times, visited.long()))

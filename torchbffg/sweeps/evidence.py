@@ -5,15 +5,16 @@ from typing import cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchbffg import _records
 from torchbffg.errors import InputError
-from torchbffg.graph.index import GraphIndex
 from torchbffg.graph.schedule import places
 from torchbffg.messages import GaussianMessage, Message, ProductMessage
 from torchbffg.messages.blocks import BlockMessage
-from torchbffg.messages.tilt import NoisyPins, Pins
+from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic
 from torchbffg.rules.gaussian_observations import LinearObservation
+from torchbffg.sweeps.layout import Layout
 from torchbffg.sweeps.plan import Plan
 from torchbffg.sweeps.process import Process
 
@@ -33,18 +34,33 @@ def collect(messages: Sequence[Message], plan: Plan) -> Message:
     sizes = [len(readings.vertex) for readings in plan.readings]
     normal = [message for message in messages if isinstance(message, GaussianMessage)]
     if sizes == [index.size] and (representatives is None or not normal or normal[0].pins is None):
-        return first
+        return _with_hidden_vertices(first, plan.layout)
     vertex, pins = np.concatenate([readings.vertex for readings in plan.readings]), None
     if normal:
         home = vertex if representatives is None else representatives[vertex]
-        pins = _moved_pins([message.exact_pins for message in normal], sizes, vertex, home, index)
+        pins = _moved_pins([message.exact_pins for message in normal], sizes, vertex, home, plan.layout)
         messages = [message._replace(pins=None) for message in normal]
     rows, target = _records.join(messages, sizes), index.tensor(vertex)
     frames = _records.take(rows, index.tensor(np.unique(vertex, return_index=True)[1]))
     terms = rows.about(_records.take(frames, target)).pack()
     terms = terms.expand(len(vertex), *terms.shape[1:])
     fused = frames.unpack(terms.new_zeros(index.size, *terms.shape[1:]).index_add(0, target, terms))
+    fused = _with_hidden_vertices(fused, plan.layout)
     return fused._replace(pins=pins) if isinstance(fused, GaussianMessage) else fused
+
+
+def _with_hidden_vertices(message: Message, layout: Layout) -> Message:
+    """Nothing is seen at a hidden vertex. Its message is 1, in the coordinates of the vertex at the end of its edge."""
+    if not (hidden := layout.size - layout.index.size):
+        return message
+
+    def padded(rows: Tensor) -> Tensor:
+        return torch.cat([rows.expand(layout.index.size, *rows.shape[1:]), rows.new_zeros(hidden, *rows.shape[1:])])
+
+    if isinstance(message, GaussianMessage):
+        centre = _records.take(message.centre, layout.owner_rows)
+        return GaussianMessage(*Quadratic.unpack(padded(message.pack())), centre, _records.apply(padded, message.pins))
+    return message.unpack(padded(message.pack()))
 
 
 def exact_evidence(likelihoods: Sequence[Message], process: Process) -> Message | None:
@@ -58,11 +74,12 @@ def exact_evidence(likelihoods: Sequence[Message], process: Process) -> Message 
 
 
 def _moved_pins(
-    each: list[Pins | None], sizes: list[int], vertex: np.ndarray, home: np.ndarray, index: GraphIndex
+    each: list[Pins | None], sizes: list[int], vertex: np.ndarray, home: np.ndarray, layout: Layout
 ) -> Pins | None:
     present = [pins for pins in each if pins is not None]
     if not present:
         return None
+    index = layout.index
     width, pad = max(pins.value.shape[-1] for pins in present), torch.nn.functional.pad
     blank = _records.apply(lambda tensor: torch.zeros_like(tensor[:1]), present[0])
     padded = [
@@ -89,7 +106,7 @@ def _moved_pins(
             f"{who} that differ in column {column[one] + 1}: {values}. "
             "Allow for measurement error, with observation=LinearGaussian(covariance=...) or --noise."
         )
-    moved = packed.new_zeros(index.size, *packed.shape[1:]).index_put(
+    moved = packed.new_zeros(layout.size, *packed.shape[1:]).index_put(
         (index.tensor(home[row[first]]), index.tensor(column[first])), kept
     )
     moved = moved.movedim(1, -2)
@@ -103,7 +120,7 @@ def collect_sharp(messages: Sequence[Message], process: Process, centred: bool) 
         if isinstance(rule, LinearObservation):
             messages[number], noisy = rule.as_rows(readings, centred)
             packed, repeat = noisy.pack(), places(readings.vertex)
-            stack = packed.new_zeros(index.size, repeat.max() + 1, *packed.shape[1:])
+            stack = packed.new_zeros(process.plan.layout.size, repeat.max() + 1, *packed.shape[1:])
             stacks.append(stack.index_put((readings.rows, index.tensor(repeat)), packed).movedim(1, -3).flatten(-3, -2))
     fused = collect(messages, process.plan)
     assert isinstance(fused, GaussianMessage)

@@ -31,16 +31,16 @@ def check_filter(filtered: Filtered) -> None:
 
 
 def _explain_filter(filtered: Filtered) -> None:
-    index, parts = filtered.plan.index, [part for part, _ in simple_parts(filtered.centred)]
-    schedule = index.schedule
+    layout, parts = filtered.plan.layout, [part for part, _ in simple_parts(filtered.centred)]
+    schedule = layout.schedule
     if holds("only zeros", filtered.totals < math.inf):
         empty = [_rows((part.log_values == -math.inf).all(-1)) for part in parts if isinstance(part, FiniteMessage)]
         vertices = np.concatenate([*empty, schedule.roots[_rows(filtered.at_roots == -math.inf)]])
         vertex = vertices[schedule.depth[vertices].argmax()]
-        below = ", ".join(index.name(child) for child in schedule.children[schedule.parents == vertex][:4])
+        below = ", ".join(layout.name(child) for child in schedule.children[schedule.parents == vertex][:4])
         warnings.warn(
             "The data are impossible under this model: "
-            f"no state that {index.name(vertex)} can take explains what is seen "
+            f"no state that {layout.name(vertex)} can take explains what is seen "
             f"at and below it{f' (its children: {below})' if below else ''}. The log-likelihood is -inf.",
             ReliabilityWarning,
             stacklevel=2,
@@ -58,11 +58,11 @@ def _explain_filter(filtered: Filtered) -> None:
     cause = "A parameter is NaN or infinite, or the auxiliary overflows on these edges."
     if pinned:
         cause = (
-            f"The exact observation of {index.name(pinned[0])} may have no density, because the last step into "
+            f"The exact observation of {layout.name(pinned[0])} may have no density, because the last step into "
             "it has no noise in an observed direction: if so, observe through LinearGaussian(covariance=...). "
             "Otherwise a parameter is not finite."
         )
-    raise NumericalError(f"Backward filtering broke down at {index.name(vertex)}. {cause}")
+    raise NumericalError(f"Backward filtering broke down at {layout.name(vertex)}. {cause}")
 
 
 def warn_of_nan_weights(draw: WeightedPaths) -> None:
@@ -82,8 +82,8 @@ def first_fault(draw: WeightedPaths, zeros_too: bool = False) -> str:
     broken = terms.isnan() | ((terms == -math.inf) & zeros_too)
     if not len(vertices := _rows(broken)):
         return "."
-    vertex = int(vertices[plan.index.schedule.depth[vertices].argmin()])
-    name = plan.index.name(vertex)
+    vertex = int(vertices[plan.layout.schedule.depth[vertices].argmin()])
+    name = plan.layout.name(vertex)
     if inside_functorch():
         return f", first on the edge into {name}."
     particle = int(broken[vertex].reshape(terms.shape[1], -1).any(1).nonzero()[0])

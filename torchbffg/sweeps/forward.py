@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -13,19 +13,23 @@ from torch_geometric.nn import MessagePassing
 from torchbffg import _records
 from torchbffg._memory import require_room
 from torchbffg._modes import isolated
+from torchbffg._records import all_are
+from torchbffg.engines.choice import run_together
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import InputError
 from torchbffg.messages import Message
 from torchbffg.messages.finite import log_ratio
 from torchbffg.messages.space import Moments
+from torchbffg.rules.compositions import ProductGuide
 from torchbffg.rules.gaussian_edges import GaussianGuide
-from torchbffg.rules.interface import EdgeGuide, Move
+from torchbffg.rules.interface import EdgeGuide, Move, SteppedGuide
 from torchbffg.sweeps.backward import Filtered, Weighed
 from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.layout import join_parents, rows_first
-from torchbffg.sweeps.plan import FEW_LEVELS, Plan, Terms
+from torchbffg.sweeps.plan import Plan, Terms
 from torchbffg.sweeps.process import Observations, Paths
-from torchbffg.sweeps.shooting import MOST_SIZE, Shooting
+from torchbffg.sweeps.shooting import Shooting
+from torchbffg.sweeps.strategy import Algorithm
 
 
 class ForwardGuide(MessagePassing):
@@ -101,32 +105,25 @@ def checked_noise(plan: Plan, noise: Tensor) -> tuple[Tensor, tuple[int, ...]]:
 def guide_forward(filtered: Filtered, noise: Tensor, layer: ForwardGuide | None = None) -> WeightedPaths:
     """On noise in the sweeps' own layout, [vertices, particles, *batch, noise_size]."""
     plan, layout, guiding = filtered.plan, filtered.plan.layout, filtered.guiding()
-    count = plan.index.size + sum(len(group.vertices) * t.points for group, t in zip(layout.groups, plan.traits))
-    require_room(
-        f"{noise.shape[1]:,} paths", (count, *noise.shape[1:-1], plan.space.size), plan.like, "Draw fewer at a time."
-    )
-    start = draw_roots(filtered, noise[layout.root_rows])
-    move = _in_one_loop(plan, guiding.whole_guide(), start.state, noise)
-    if move is None and plan.wide and plan.index.schedule.depth.max() >= FEW_LEVELS:
-        shooting = _shooting(filtered, start.state, noise, layer)
-        if shooting is not None and not shooting.loop.checkpoint:
-            move = shooting.solve(filtered.process.rules[0].functions)
-    if move is not None:
-        states, moves = move.state, [move]
+    shape = (layout.size + plan.steps, *noise.shape[1:-1], plan.space.size)
+    require_room(f"{noise.shape[1]:,} paths", shape, plan.like, "Draw fewer at a time.")
+    start, layer = draw_roots(filtered, noise[layout.root_rows]), layer or _shared_layer()
+    if moves := _WholeSweep(guiding, layer).moves(start.state, noise):
+        states = moves[0].state
     else:
-        noises, drawn = noise[layout.levels.order].split([block.size for block in layout.levels.blocks]), {}
+        own = (columns[group.owner_rows] for columns, group in zip(plan.noise_of(noise), layout.groups))
+        noises, drawn = layout.levels.by_block(list(own)), {}
 
         def advance(number: int, x: Tensor) -> Tensor:
-            group = layout.levels.blocks[number].group
-            own = noises[number][..., : plan.traits[group].noise_size]
-            drawn[number] = guiding.block_guides[number].draw(x, own, plan.engines[group])
+            engine = plan.engines[layout.levels.blocks[number].group]
+            drawn[number] = guiding.block_guides[number].draw(x, noises[number], engine)
             return drawn[number].state
 
-        states = (layer or _shared_layer()).by_level(plan, start.state, advance)
+        states = layer.by_level(plan, start.state, advance)
         moves = layout.levels.by_group(drawn)
     terms = [(layout.roots, start.log_weight), *((g.rows, move.log_weight) for g, move in zip(layout.groups, moves))]
     weights = [(rows, w) for rows, w in terms if w is not None] + observation_weights(filtered, states)
-    return WeightedPaths(filtered, Paths(states, [move.points for move in moves]), weights)
+    return WeightedPaths(filtered, Paths(states, [move.points for move in moves]), weights, noise)
 
 
 def without_dead_paths(drawn: WeightedPaths, noise: Tensor, dead: Tensor) -> WeightedPaths:
@@ -135,7 +132,7 @@ def without_dead_paths(drawn: WeightedPaths, noise: Tensor, dead: Tensor) -> Wei
     A weight of zero alone would not do, as zero times NaN is NaN: in a weighted mean, and in every gradient.
     """
     plan = drawn.filtered.plan
-    living = living_stand_ins(dead)[plan.index.tensor(plan.index.graph_ids)].unsqueeze(-1)
+    living = living_stand_ins(dead)[plan.layout.visible(plan.layout.graph_rows)].unsqueeze(-1)
     again = guide_forward(drawn.filtered, noise.take_along_dim(living, 1))
     return dataclasses.replace(again, resampled=again.totals.masked_fill(dead | again.totals.isnan(), -math.inf))
 
@@ -146,34 +143,86 @@ def living_stand_ins(dead: Tensor) -> Tensor:
     return torch.where(dead, dead.to(torch.uint8).argmin(1, keepdim=True), numbers)
 
 
-def _in_one_loop(plan: Plan, whole: EdgeGuide | None, start: Tensor, noise: Tensor) -> Move | None:
-    """The sweep of the whole graph in native code, if there can be one."""
-    if whole is None:
-        return None
-    own, size = _at_roots(plan, start), plan.traits[0].noise_size
-    draw = functools.partial(whole.draw, own, noise if size == plan.noise_size else noise[..., :size])
-    return plan.engines[0].along(plan.layout.groups[0].route, draw)
+class _WholeSweep:
+    """The forward sweep of a whole forest at once: in native code, or else by shooting. None if neither serves.
+
+    Each `Move` that results has the state at every vertex.
+    """
+
+    def __init__(self, filtered: Filtered, layer: ForwardGuide, of_the_auxiliary: bool = False) -> None:
+        self.filtered, self.plan, self.layer, self.linear = filtered, filtered.plan, layer, of_the_auxiliary
+
+    def moves(self, start: Tensor, noise: Tensor) -> list[Move] | None:
+        allows = self.plan.strategy.allows
+        whole = (
+            self.filtered.whole_guides()
+            if allows(Algorithm.NATIVE_FILTER if self.linear else Algorithm.NATIVE_DRAW)
+            else None
+        )
+        self._native, self._shoots = (
+            whole is not None,
+            allows(Algorithm.AUXILIARY_DRAW if self.linear else Algorithm.SHOOTING),
+        )
+        if not (self._native or self._shoots):
+            return None
+        return self._draw(whole or self.filtered.group_guides, start, self.plan.noise_of(noise))
+
+    def _draw(self, guides: Sequence[EdgeGuide], start: Tensor, noises: Sequence[Tensor]) -> list[Move] | None:
+        if products := all_are(ProductGuide, guides):
+            return self._draw_parts(products, start, noises)
+        plan, gaussian = self.plan, all_are(GaussianGuide, guides)
+        stepped = [own.of_the_auxiliary() for own in gaussian] if self.linear else all_are(SteppedGuide, guides)
+        if stepped and self._native:
+            at_roots = _at_roots(plan, start)
+            calls = [guide.draw_call(at_roots, noise) for guide, noise in zip(stepped, noises)]
+            if moves := run_together(plan.engines, plan.layout.itinerary, calls):
+                return moves
+        return self._shoot(gaussian, start, noises) if gaussian and self._shoots else None
+
+    def _draw_parts(self, guides: list[ProductGuide], start: Tensor, noises: Sequence[Tensor]) -> list[Move] | None:
+        noises_by_part = zip(*(torch.split(noise, own.rule.noise_sizes, -1) for own, noise in zip(guides, noises)))
+        parts = []
+        for part in zip(
+            zip(*(own.guides for own in guides)), start.split(guides[0].rule.space.sizes, -1), noises_by_part
+        ):
+            if not (moves := self._draw(*part)):
+                return None
+            parts.append(moves)
+        states, joined = _records.concatenate_last([moves[0].state for moves in parts]), []
+        for guide, group, own in zip(guides, self.plan.layout.groups, zip(*parts)):
+            starts = [group.starts(move.state) if move.points is None else move.state for move in own]
+            points = guide.rule.joined_points(starts, [move.points for move in own])
+            joined.append(Move(states, _records.total(*(move.log_weight for move in own)), points))
+        return joined
+
+    def _shoot(self, guides: list[GaussianGuide], start: Tensor, noises: Sequence[Tensor]) -> list[Move] | None:
+        plan, layout = self.plan, self.plan.layout
+        if self.filtered.auxiliary.form.slack is not None:
+            return None
+        if self._native:  # these guides hold g at every vertex
+            messages = (_records.take(own.message, group.rows) for own, group in zip(guides, layout.groups))
+            guides = [own.auxiliary.guide(message, own.between) for own, message in zip(guides, messages)]
+        noises = [noise[group.owner_rows] for noise, group in zip(noises, layout.groups)]
+        shooting = Shooting(layout, guides, start, noises, functools.partial(self.layer.by_jumps, plan))
+        functions = [function for rule in self.filtered.process.rules for function in rule.functions]
+        return shooting.of_the_auxiliary() if self.linear else shooting.solve(functions)
+
+    def marginals(self, guides: Sequence[EdgeGuide] | None, start: Tensor) -> Tensor | None:
+        if products := all_are(ProductGuide, guides or []):
+            pieces = start.split([part.measure_size for part in products[0].rule.space.parts], -1)
+            parts = all_are(Tensor, list(map(self.marginals, zip(*(own.guides for own in products)), pieces)))
+            return _records.concatenate_last(parts) if parts else None
+        calls = [guide.marginal_call(_at_roots(self.plan, start)) for guide in all_are(SteppedGuide, guides or [])]
+        swept = run_together(self.plan.engines, self.plan.layout.itinerary, calls)
+        return swept[0] if swept else None
 
 
 def auxiliary_paths(filtered: Filtered, noise: Tensor) -> Paths | None:
     """Paths of the auxiliary itself, given the data. None unless the graph is a forest of Gaussian steps."""
-    plan, whole = filtered.plan, filtered.whole_guide()
+    plan, sweep = filtered.plan, _WholeSweep(filtered, _shared_layer(), of_the_auxiliary=True)
     start = draw_roots(filtered, noise[plan.layout.root_rows]).state
-    move = _in_one_loop(plan, whole.of_the_auxiliary() if isinstance(whole, GaussianGuide) else None, start, noise)
-    if move is None and (shooting := _shooting(filtered, start, noise)):
-        move = shooting.of_the_auxiliary()
-    return move and Paths(move.state, [move.points])
-
-
-def _shooting(filtered: Filtered, start: Tensor, noise: Tensor, layer: ForwardGuide | None = None) -> Shooting | None:
-    """The sweep of all edges at once, if they are Gaussian steps in few dimensions."""
-    plan = filtered.plan
-    if not plan.layout.is_simple or plan.space.size > MOST_SIZE or filtered.auxiliary.form.slack is not None:
-        return None
-    if not isinstance(guide := filtered.group_guides[0], GaussianGuide):
-        return None
-    own = noise[plan.layout.groups[0].rows, ..., : plan.traits[0].noise_size]
-    return Shooting(plan, guide, start, own, functools.partial((layer or _shared_layer()).by_jumps, plan))
+    moves = sweep.moves(start, noise)
+    return Paths(moves[0].state, [move.points for move in moves]) if moves else None
 
 
 @isolated
@@ -183,13 +232,12 @@ def smoothing_marginals(filtered: Filtered) -> Tensor:
     nothing = plan.space.point_mass(plan.like.new_zeros(len(layout.roots), 1, *plan.batch_shape, size))
     with_factor = filtered.auxiliary.form.slack is not None  # see `marginal_step`
     start = guiding.root_guide.marginal(torch.nn.functional.pad(nothing, (0, size * size * with_factor)), PORTABLE)
-    laws, whole = None, guiding.whole_guide()
-    if whole:
-        laws = plan.engines[0].along(layout.groups[0].route, functools.partial(whole.marginal, _at_roots(plan, start)))
-    if laws is None:
+    whole = guiding.whole_guides() if plan.strategy.allows(Algorithm.NATIVE_DRAW) else None
+    if (laws := _WholeSweep(guiding, _shared_layer()).marginals(whole, start)) is None:
         laws = _shared_layer().by_level(
             plan, start, lambda number, law: guiding.block_guides[number].marginal(law, PORTABLE)
         )
+    laws = layout.visible(laws)
     if not with_factor:
         return laws
     (mean, rest), factor = Moments.unpack(laws, size), laws[..., -size * size :].unflatten(-1, (size, size))
@@ -202,7 +250,7 @@ def draw_roots(filtered: Filtered, noise: Tensor) -> Move:
 
 
 def _at_roots(plan: Plan, values: Tensor) -> Tensor:
-    return values.new_zeros((plan.index.size, *values.shape[1:])).index_copy_(0, plan.layout.roots, values)
+    return values.new_zeros((plan.layout.size, *values.shape[1:])).index_copy_(0, plan.layout.roots, values)
 
 
 def _log_weight(observations: Observations, counted: Message | None, x: Tensor) -> Tensor:

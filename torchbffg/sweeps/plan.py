@@ -20,9 +20,9 @@ from torchbffg.rules.interface import Edges, ObservationTraits, Rule, Traits
 from torchbffg.rules.pairing import Pairing
 from torchbffg.rules.parameters import batch_of
 from torchbffg.sweeps.layout import Layout
+from torchbffg.sweeps.strategy import Strategy, choose_strategy
 
 Terms = list[tuple[Tensor, Tensor]]  # vertices, each time with terms [rows, particles, *batch] that belong to them
-FEW_LEVELS = 6  # with fewer, a level at a time takes the fewest operations too
 _KEPT_PLANS = 8  # for one graph: a model, its guide, and a few variants of each
 
 
@@ -51,12 +51,13 @@ class Plan:
     like: Tensor  # empty, with the working dtype and device
     batch_shape: tuple[int, ...]
     ones: tuple[int, ...]  # a 1 for the particles and for each batch axis
-    noise_size: int  # standard normal numbers for one vertex
+    noise_size: int  # standard normal numbers for one of the user's vertices
+    noise_columns: tuple[slice, ...]  # those of them that drive each group
     exact: bool
     linearises: bool
     smooth: bool
     takes_noisy_pins: bool
-    wide: bool  # few large operations are worth more arithmetic: on a GPU, or where the portable engine was asked for
+    strategy: Strategy
     traits: tuple[Traits, ...]
     edges: tuple[Edges, ...]
     root_edges: Edges
@@ -69,6 +70,10 @@ class Plan:
     def steps(self) -> int:
         """Along all edges."""
         return sum(len(group.vertices) * traits.points for group, traits in zip(self.layout.groups, self.traits))
+
+    def noise_of(self, noise: Tensor) -> list[Tensor]:
+        """The columns of the noise that each group takes."""
+        return [noise if own == slice(0, self.noise_size) else noise[..., own] for own in self.noise_columns]
 
     def shaped(self, rows: Tensor) -> Tensor:
         return rows.reshape(len(rows), *self.ones, -1)
@@ -83,7 +88,7 @@ class Plan:
             return total if total.shape == (1, *lanes) else total.expand(1, *lanes)
         total = self.like.new_zeros(self.index.graphs, *lanes)
         for rows, terms in pieces:
-            total = total.index_add(0, self.index.fields["batch"][rows], terms.expand(len(rows), *lanes))
+            total = total.index_add(0, self.layout.graph_rows[rows], terms.expand(len(rows), *lanes))
         return total
 
     def by_graph_last(self, values: Tensor, lead: tuple[int, ...]) -> Tensor:
@@ -124,10 +129,19 @@ def _new_plan(layout: Layout, structure: Structure, rules: Sequence[Rule], obser
 
     lengths = index.fields.get("edge_length", like.new_ones(len(index.schedule.parents)))
     joined = [
-        group.vertices[index.schedule.length_into[group.vertices] == 0]
+        group.vertices[index.schedule.length_into[group.owners] == 0]
         for group, traits in zip(layout.groups, edges)
         if traits.continuous
     ]
+    columns: list[slice] = []
+    for stretch in layout.stretches:
+        bounds = np.cumsum([0, *(edges[number].noise_size for number in stretch)]).tolist()
+        columns += map(slice, bounds[:-1], bounds[1:])
+    starts = [index.schedule.parents[group.edges[:, 0]] for group in layout.groups]
+    engines = tuple(
+        ChosenEngine(structure.engine, t.work, rule.functions, like, bool(structure.space.blocks))
+        for t, rule in zip(edges, rules)
+    )
     blank = column(like.new_zeros(1))
     return Plan(
         index,
@@ -136,22 +150,24 @@ def _new_plan(layout: Layout, structure: Structure, rules: Sequence[Rule], obser
         like,
         batch_shape,
         ones,
-        noise_size=max(1, *(traits.noise_size for traits in (root, *edges))),
+        noise_size=max(1, root.noise_size, *(own.stop for own in columns)),
+        noise_columns=tuple(columns),
         exact=all(member.exact for member in members),
         linearises=any(member.linearises for member in members),
         smooth=all(traits.smooth for traits in (root, *edges)),
         takes_noisy_pins=not structure.space.parts and all(traits.takes_noisy_pins for traits in (root, *edges)),
-        wide=structure.engine == "portable" or not like.is_cpu,
+        strategy=choose_strategy(
+            layout, structure.space, edges, engines, structure.engine == "portable" or not like.is_cpu
+        ),
         traits=tuple(edges),
-        edges=tuple(Edges(column(lengths[g.edges[:, 0]]), column(index.clock[g.parents[:, 0]])) for g in layout.groups),
+        edges=tuple(
+            Edges(column(lengths[g.edges[:, 0]]), column(index.clock[own])) for g, own in zip(layout.groups, starts)
+        ),
         root_edges=Edges(
             blank, blank, column(index.tensor(index.graph_ids[index.schedule.roots])) if pairing else None
         ),
-        engines=tuple(
-            ChosenEngine(structure.engine, t.work, rule.functions, like, bool(structure.space.blocks))
-            for t, rule in zip(edges, rules)
-        ),
+        engines=engines,
         readings=tuple(readings(kind, traits.width) for kind, traits in structure.observations),
-        representatives=index.schedule.highest(np.concatenate(joined)) if any(map(len, joined)) else None,
+        representatives=layout.schedule.highest(np.concatenate(joined)) if any(map(len, joined)) else None,
         note=structure.note,
     )

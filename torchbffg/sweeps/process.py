@@ -26,7 +26,7 @@ from torchbffg.rules.gaussian_observations import LinearObservation
 from torchbffg.rules.interface import Edges, ObservationRule, Reference, Rule, Setting
 from torchbffg.rules.pairing import Pairing
 from torchbffg.rules.roots import ObservedRoots, root_rule, root_sizes, root_tensors, typical_state
-from torchbffg.sweeps.layout import Group, Layout
+from torchbffg.sweeps.layout import EdgeSet, Group, Layout, edge_sets
 from torchbffg.sweeps.plan import Plan, Structure, plan_of
 from torchbffg.sweeps.structure import block_obstacle, described
 
@@ -57,6 +57,32 @@ class Paths(NamedTuple):
         """Their part on the edges of one group."""
         group = layout.groups[number]
         return Reference(group.starts(self.states), self.states[group.rows], self.points[number])
+
+
+def on_grids(paths: Paths, plan: Plan) -> Paths:
+    """Without the times and states of single jumps, which no auxiliary is fitted to."""
+    cut = (
+        p[:, : own.grid_points] if p is not None and own.grid_points else p for p, own in zip(paths.points, plan.traits)
+    )
+    return Paths(paths.states, list(cut))
+
+
+def in_segments(paths: Paths, plan: Plan) -> Paths:
+    """Paths that version 0.2 or earlier stored have no hidden vertices, and join the points of a `Sequential`."""
+    layout, hidden, points = plan.layout, [], []
+    if layout.size == plan.index.size or len(paths.states) != plan.index.size:
+        return paths
+    for stretch, whole in zip(layout.stretches, paths.points):
+        counts, owners = [plan.traits[number].points for number in stretch], layout.groups[stretch[0]].owner_rows
+        fits = whole is not None and whole.shape[1] == sum(counts)
+        pieces = whole.split(counts, 1) if whole is not None and fits else [None] * len(counts)
+        hidden += [paths.states[owners] if own is None else own[:, 0] for own in pieces[1:]]
+        points += [
+            own if plan.traits[n].continuous or own is None or own.shape[1] > 1 else None
+            for n, own in zip(stretch, pieces)
+        ]
+    rows = [layout.groups[number].rows for stretch in layout.stretches for number in stretch[:-1]]
+    return Paths(paths.states[layout.owner_rows].index_copy(0, torch.cat(rows), torch.cat(hidden)), points)
 
 
 class Observations(NamedTuple):
@@ -108,14 +134,23 @@ def _bind(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None],
     typed = None not in model.transitions
     if typed and "edge_type" not in index.fields:
         raise InputError("Several transitions need graph.edge_type, an integer for each edge, to choose between them.")
-    layout = index.keep(("layout", typed), lambda: Layout(index, typed))
+    sets = index.keep(("edge sets", typed), lambda: edge_sets(index, typed))
+    segments = [_kernel_of(model, own, index)._segments(own.arity > 1) for own in sets]
+    counts, kernels = tuple(map(len, segments)), [kernel for own in segments for kernel in own]
+    layout = index.keep(("layout", typed, counts), lambda: Layout(index, sets, counts))
     like = _working_dtype(model, index)
     at_edges, at_vertices = covariates
     root = ObservedRoots(model.root, index, like) if isinstance(model.root, str) else model.root
     setting = _setting(model, root, index, like, pairing, at_edges, at_vertices)
     start = root_rule(root, setting)
-    settings = [_reading(setting, at_edges, group.edges) for group in layout.groups]
-    rules = [_edge_rule(model, group, index, own, True) for group, own in zip(layout.groups, settings)]
+    settings = [
+        _reading(setting, at_edges, group.edges)._replace(parents=group.arity, longest_edge=group.longest_edge)
+        for group in layout.groups
+    ]
+    rules = [kernel._structured_rule(own) for kernel, own in zip(kernels, settings)]
+    for edge_set, stretch in zip(sets, layout.stretches):
+        continuous = all(rules[number].traits.continuous for number in stretch)
+        _check_edges(type(_kernel_of(model, edge_set, index)).__name__, continuous, layout.groups[stretch[0]], index)
     observers, observing = _observers(model, index), []
     for kind, kernel in observers.items():
         own = setting if len(observers) == 1 else setting._replace(observes_all=False)
@@ -127,7 +162,7 @@ def _bind(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None],
     if structured := next((rule.space for rule in rules if isinstance(rule, BlockRule)), None):
         mixed = "a mixture guides the paths" if model.guide == "mixture" or model.components else ""
         if reason := model.dense or mixed or block_obstacle(rules, observers, observing, index):
-            rules = [_edge_rule(model, group, index, own, False) for group, own in zip(layout.groups, settings)]
+            rules = [kernel._edge_rule(own) for kernel, own in zip(kernels, settings)]
             note = f"H is dense, because {reason}"
         else:
             space, note, linear = structured, described(structured), cast(list[LinearObservation], observing)
@@ -219,30 +254,27 @@ def _setting(
     return setting._replace(space=Space(sites, space.states), typical=like.new_zeros(sites))
 
 
-def _edge_rule(model: ModelParts, group: Group, index: GraphIndex, setting: Setting, structured: bool) -> Rule:
-    kernel = model.transitions.get(None, model.transitions.get(group.kind))
+def _kernel_of(model: ModelParts, edges: EdgeSet, index: GraphIndex) -> Kernel:
+    kernel = model.transitions.get(None, model.transitions.get(edges.kind))
     if kernel is None:
         raise InputError(
-            f"The edge into {index.name(group.vertices[0])} has edge_type {group.kind}, but there are "
+            f"The edge into {index.name(edges.vertices[0])} has edge_type {edges.kind}, but there are "
             f"transitions only for {list(model.transitions)}."
         )
-    make = kernel._structured_rule if structured else kernel._edge_rule
-    rule = make(setting._replace(parents=group.arity, longest_edge=group.longest_edge))
-    if rule.traits.continuous and not group.has_lengths:
+    return kernel
+
+
+def _check_edges(kernel: str, continuous: bool, group: Group, index: GraphIndex) -> None:
+    if continuous and not group.has_lengths:
         raise InputError(
-            f"{type(kernel).__name__} runs in continuous time, but the graph has no branch lengths. Add them to the "
+            f"{kernel} runs in continuous time, but the graph has no branch lengths. Add them to the "
             "tree, or give every edge the same one with read_tree(..., default_length=1) (--default-length 1)."
         )
-    if (
-        not rule.traits.continuous
-        and "edge_is_split" in index.fields
-        and index.host["edge_is_split"][group.edges].any()
-    ):
+    if not continuous and "edge_is_split" in index.fields and index.host["edge_is_split"][group.edges].any():
         raise InputError(
-            f"{type(kernel).__name__} takes one step on each edge, so a vertex inside an edge would add a step. "
+            f"{kernel} takes one step on each edge, so a vertex inside an edge would add a step. "
             "Add times or tips only below existing vertices."
         )
-    return rule
 
 
 def _observers(model: ModelParts, index: GraphIndex) -> Mapping[int | None, Kernel | None]:

@@ -1,7 +1,6 @@
 """The log-likelihood of an exact model on finite states, without the messages that a draw would need."""
 
 import math
-from functools import partial
 from typing import cast
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbffg._modes import is_taping
+from torchbffg._records import all_are, join
 from torchbffg.engines.fused.pruning import SMALLEST, Order, in_vectors, prune
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.rules.discretisation import Discretised
@@ -17,16 +17,17 @@ from torchbffg.rules.finite_steps import FiniteAuxiliary, MatrixRule
 from torchbffg.rules.interface import Fit
 from torchbffg.sweeps.plan import Plan
 from torchbffg.sweeps.process import Process
+from torchbffg.sweeps.strategy import Algorithm
 
 _FEWEST = 2000  # edges times sites: with fewer, the whole filter costs no more
 
 
-def _order(plan: Plan, seen: Tensor) -> Order:
-    """Reversed depth-first order keeps few messages waiting."""
-    schedule, (group,) = plan.index.schedule, plan.layout.groups
-    numbers, vertices = np.zeros(plan.index.size, np.int64), schedule.depth_first[::-1]
-    numbers[group.vertices], children = np.arange(len(group.vertices)), vertices[schedule.in_degree[vertices] > 0]
-    return Order(group.parents[numbers[children], 0], children, numbers[children], seen.numpy())
+def _order(plan: Plan, seen: Tensor, blank: int) -> Order:
+    """Reversed depth-first order keeps few messages waiting. Hidden vertices get the `blank` row of the table."""
+    schedule, numbers = plan.layout.schedule, plan.layout.by_vertex.numpy() - len(plan.layout.roots)
+    children = schedule.depth_first[schedule.in_degree[schedule.depth_first] > 0][::-1]
+    rows = np.pad(seen.numpy(), (0, plan.layout.size - len(seen)), constant_values=blank)
+    return Order(schedule.first_parent()[children], children, numbers[children], rows)
 
 
 def _wants_gradient(*tensors: Tensor) -> bool:
@@ -45,7 +46,7 @@ def _applies(process: Process) -> bool:
         isinstance(observer, FiniteObservation)
         and isinstance(root, MatrixRule)
         and plan.exact
-        and plan.layout.is_simple
+        and plan.strategy.allows(Algorithm.NATIVE_DRAW)
         and plan.steps * plan.space.size >= _FEWEST
         and len(readings.vertex) == plan.index.size
         and not (
@@ -53,7 +54,7 @@ def _applies(process: Process) -> bool:
             or observer.setting.pairing
             or observer.varies
             or others
-            or plan.engines[0].obstacle
+            or any(engine.obstacle for engine in plan.engines)
             or is_taping()
         )
         and not _wants_gradient(*process.parts.tensors, cast(Tensor, root.matrix), plan.edges[0].length)
@@ -65,22 +66,23 @@ def pruned_totals(process: Process) -> Tensor | None:
     if not _applies(process):
         return None
     plan, (observer, readings, _) = process.plan, process.observations[0]
-    edges, prior = (
-        process.rules[0].auxiliary(plan.edges[0], Fit(PORTABLE)),
-        cast(Tensor, cast(MatrixRule, process.root).matrix)[0],
-    )
-    assert isinstance(observer, FiniteObservation)
-    if not isinstance(edges, FiniteAuxiliary) or (isinstance(edges, Discretised) and edges.timing_error() is not None):
-        return None
-    (likelihoods, seen, sites), constant = observer.table(readings), observer.matrix is None
-    if _wants_gradient(edges.matrix, likelihoods) or not (
-        _is_safe(edges.matrix) and (constant or _is_safe(likelihoods))
+    edges = [rule.auxiliary(own, Fit(PORTABLE)) for rule, own in zip(process.rules, plan.edges)]
+    if not (finite := all_are(FiniteAuxiliary, edges)) or any(
+        isinstance(own, Discretised) and own.timing_error() is not None for own in edges
     ):
         return None
-    order = readings.keep(("pruning", plan.layout, *observer.key), lambda: _order(plan, seen))
-    make = partial(in_vectors, likelihoods[:, 0])
+    assert isinstance(observer, FiniteObservation)
+    (likelihoods, seen, sites), constant = observer.table(readings), observer.matrix is None
+    matrices = join([own.matrix.flatten(0, -3) for own in finite], [len(g.vertices) for g in plan.layout.groups])
+    if _wants_gradient(matrices, likelihoods) or not (_is_safe(matrices) and (constant or _is_safe(likelihoods))):
+        return None
+
+    def make() -> Tensor:
+        return in_vectors(torch.cat([likelihoods[:, 0], torch.ones_like(likelihoods[:1, 0])]))
+
+    order = readings.keep(("pruning", plan.layout, *observer.key), lambda: _order(plan, seen, len(likelihoods)))
     table = readings.keep(("vectors", *observer.key), make) if constant else make()
-    slots = prune(order, edges.matrix.flatten(0, -3), table)
+    slots, prior = prune(order, matrices, table), cast(Tensor, cast(MatrixRule, process.root).matrix)[0]
     own = [order.slot_of.get(root, 0) for root in plan.index.schedule.roots.tolist()]
     slots = slots[own] if own[1:] else slots[own[0], None]
     g, powers = slots[:, :, :-1] * table[seen[plan.layout.root_rows]], slots[:, :, -1]

@@ -9,7 +9,7 @@ The last two Newton steps are taken with gradients. Each makes one more order of
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -19,15 +19,14 @@ from torchbffg import _modes, _random
 from torchbffg._decisions import holds
 from torchbffg._linalg import eye, mv
 from torchbffg._records import apply, concatenate_last, tensors_in
-from torchbffg.engines.portable.sde import path_of
+from torchbffg.engines.portable.sde import is_diffusion, path_of
 from torchbffg.rules.derivatives import with_derivative
 from torchbffg.rules.functions import UserFunction
 from torchbffg.rules.gaussian_edges import GaussianGuide
 from torchbffg.rules.gaussian_steps import Proposal, propose
 from torchbffg.rules.interface import Move
-from torchbffg.sweeps.plan import Plan
+from torchbffg.sweeps.layout import Layout
 
-MOST_SIZE = 8  # real dimensions: every point of every path needs a Jacobian
 _MOST_ROUNDS = 10
 Descend = Callable[
     [Tensor], Tensor
@@ -36,70 +35,97 @@ Descend = Callable[
 
 class _Guess(NamedTuple):
     states: Tensor  # at the vertices
-    points: Tensor  # at the start of each step
+    points: list[Tensor]  # for each group, at the start of each step
+
+
+class _Steps:
+    """The guided steps of one group, all at once, on noise with a row for each edge."""
+
+    def __init__(self, guide: GaussianGuide, noise: Tensor) -> None:
+        self.loop = guide.on_noise(noise)
+        self.inputs, self.noise = self.loop.inputs, cast(Tensor, self.loop.inputs.z)
+        self.tilted = self.inputs.tilted(self.inputs.linear.scale)
+
+    def proposal(self, x: Tensor) -> Proposal:
+        assert self.inputs.true is not None
+        return propose(x, *self.inputs.true.moments(x), self.inputs, self.tilted)
+
+    def reached(self, x: Tensor, linear: bool) -> tuple[Tensor, Tensor]:
+        """Where each step from x ends, and the Jacobian of that. The `linear` steps are those of the auxiliary."""
+        inputs, tilted = self.inputs, self.tilted
+        if linear or inputs.true is None:
+            gain = tilted.gain @ (eye(x.shape[-1], x) if inputs.linear.matrix is None else inputs.linear.matrix)
+            return inputs.guided_mean(tilted, inputs.linear.mean(x)) + mv(tilted.scale, self.noise), gain
+
+        def ends(y: Tensor) -> tuple[Tensor]:
+            proposal = self.proposal(y)
+            return (proposal.nudged_mean + mv(proposal.scale, self.noise),)
+
+        (reached,), jacobian = _modes.with_autograd(lambda: with_derivative(ends, x, False))
+        return reached, jacobian
+
+    def integrated(self, points: Tensor) -> Tensor:
+        """The points that torchsde reaches from the first of these."""
+        return path_of(self.inputs, self.tilted, points[:, 0])[:, :-1] if is_diffusion(self.loop) else points
 
 
 class Shooting:
-    """The guided paths from the roots' states `start`, on noise with a row for each edge."""
+    """The guided paths from the roots' states `start`, with a guide and its noise for each group of the layout."""
 
-    def __init__(self, plan: Plan, guide: GaussianGuide, start: Tensor, noise: Tensor, descend: Descend) -> None:
-        self.layout, self.group, self.descend = plan.layout, plan.layout.groups[0], descend
-        self.loop = guide.on_noise(noise)
-        self.steps, self.lanes = self.loop.inputs, (*noise.shape[1:-1], plan.space.size)
-        self.start, self.tilted = (
-            start.expand(len(plan.layout.roots), *self.lanes),
-            self.steps.tilted(self.steps.linear.scale),
-        )
+    def __init__(
+        self, layout: Layout, guides: Sequence[GaussianGuide], start: Tensor, noises: Sequence[Tensor], descend: Descend
+    ) -> None:
+        self.layout, self.descend, self.steps = layout, descend, list(map(_Steps, guides, noises))
+        self.lanes = (*noises[0].shape[1:-1], start.shape[-1])
+        self.start = start.expand(len(layout.roots), *self.lanes)
         self._generators: _random.States = {}
 
     def _at_centres(self) -> _Guess:
-        centres = self.steps.centre.detach().expand(len(self.group.vertices), self.loop.steps, *self.lanes)
-        return self._joined(torch.cat([self.start.detach(), centres[:, 0]])[self.layout.by_vertex], centres[:, 1:])
+        centres = [own.inputs.centre.detach().expand(*own.noise.shape[:2], *self.lanes) for own in self.steps]
+        states = torch.cat([self.start.detach(), *(own[:, 0] for own in centres)])[self.layout.by_vertex]
+        return self._joined(states, [own[:, 1:] for own in centres])
 
-    def _joined(self, states: Tensor, inner: Tensor) -> _Guess:
-        return _Guess(states, torch.cat([self.group.starts(states).unsqueeze(1), inner], 1))
+    def _joined(self, states: Tensor, inner: Sequence[Tensor]) -> _Guess:
+        starts = (group.starts(states).unsqueeze(1) for group in self.layout.groups)
+        return _Guess(states, [torch.cat(both, 1) for both in zip(starts, inner)])
 
-    def _corrected(self, guess: _Guess, reached: Tensor, jacobian: Tensor) -> _Guess:
-        """Newton's step, where the steps from the guess's points have `reached` these, with this Jacobian."""
-        (states, points), size = guess, reached.shape[-1]
-        corner = pad(states.new_ones(1, 1), (size, 0, size, 0))
-        gap = reached - torch.cat([points[:, 1:], states[self.group.rows].unsqueeze(1)], 1)
-        maps, span = pad(concatenate_last([jacobian, gap.unsqueeze(-1)]), (0, 0, 0, 1)) + corner, 1
-        while span < self.loop.steps:
-            maps, span = torch.cat([maps[:, :span], maps[:, span:] @ maps[:, :-span]], 1), 2 * span
-        at_roots = pad((self.start - states[self.layout.roots]).unsqueeze(-1), (size, 0, 0, 1)) + corner
-        moves = self.descend(torch.cat([at_roots, maps[:, -1]])[self.layout.by_vertex])[..., -1]
-        inner = mv(maps[:, :-1, ..., :size, :], self.group.starts(moves).unsqueeze(1))
-        return self._joined(states + moves[..., :size], points[:, 1:] + inner)
-
-    def _proposal(self, x: Tensor) -> Proposal:
-        """For all steps at once. A function that draws random numbers draws the same ones each time."""
-        assert self.steps.true is not None
+    def _newton(self, guess: _Guess, linear: bool = False) -> _Guess:
+        """Newton's step. A function that draws random numbers draws the same ones each time."""
         _random.restore(self._generators)
-        return propose(x, *self.steps.true.moments(x), self.steps, self.tilted)
+        states, size, layout, composed = guess.states, self.lanes[-1], self.layout, []
+        corner = pad(states.new_ones(1, 1), (size, 0, size, 0))
+        for group, steps, points in zip(layout.groups, self.steps, guess.points):
+            reached, jacobian = steps.reached(points, linear)
+            gap = reached - torch.cat([points[:, 1:], states[group.rows].unsqueeze(1)], 1)
+            maps, span = pad(concatenate_last([jacobian, gap.unsqueeze(-1)]), (0, 0, 0, 1)) + corner, 1
+            while span < steps.loop.steps:
+                maps, span = torch.cat([maps[:, :span], maps[:, span:] @ maps[:, :-span]], 1), 2 * span
+            composed.append(maps)
+        at_roots = pad((self.start - states[layout.roots]).unsqueeze(-1), (size, 0, 0, 1)) + corner
+        moves = self.descend(torch.cat([at_roots, *(maps[:, -1] for maps in composed)])[layout.by_vertex])[..., -1]
+        inner = [
+            points[:, 1:] + mv(maps[:, :-1, ..., :size, :], group.starts(moves).unsqueeze(1))
+            for group, maps, points in zip(layout.groups, composed, guess.points)
+        ]
+        return self._joined(states + moves[..., :size], inner)
 
-    def _newton(self, guess: _Guess) -> _Guess:
-        def reached(x: Tensor) -> tuple[Tensor]:
-            assert self.steps.z is not None
-            proposal = self._proposal(x)
-            return (proposal.nudged_mean + mv(proposal.scale, self.steps.z),)
+    def _moves(self, guess: _Guess, weighted: bool) -> list[Move]:
+        _random.restore(self._generators)
+        return [
+            Move(
+                guess.states,
+                own.proposal(points).weight(own.noise).sum(1) if weighted and own.inputs.true else None,
+                points if own.loop.keep_carries else None,
+            )
+            for own, points in zip(self.steps, guess.points)
+        ]
 
-        (ends,), jacobian = _modes.with_autograd(lambda: with_derivative(reached, guess.points, False))
-        return self._corrected(guess, ends, jacobian)
-
-    def of_the_auxiliary(self) -> Move:
+    def of_the_auxiliary(self) -> list[Move]:
         """The paths that the linear steps would take, for which one Newton step is exact."""
-        steps, guess, matrix = self.steps, self._at_centres(), self.steps.linear.matrix
-        assert steps.z is not None
-        reached = steps.guided_mean(self.tilted, steps.linear.mean(guess.points)) + mv(self.tilted.scale, steps.z)
-        gain = self.tilted.gain @ (eye(reached.shape[-1], reached) if matrix is None else matrix)
-        states, points = self._corrected(guess, reached, gain)
-        return Move(states, None, points if self.loop.keep_carries else None)
+        return self._moves(self._newton(self._at_centres(), linear=True), weighted=False)
 
     def _shot(self, guess: _Guess) -> _Guess:
-        if not self.loop.keep_carries:
-            return guess
-        return guess._replace(points=path_of(self.steps, self.tilted, guess.points[:, 0])[:, :-1])
+        return guess._replace(points=list(map(_Steps.integrated, self.steps, guess.points)))
 
     def _settled(self, near: float, random: bool) -> _Guess | None:
         """Newton's rounds, until one moves the vertices by less than `near`. Any after that one change nothing.
@@ -119,24 +145,22 @@ class Shooting:
                 return guess
         return None
 
-    def solve(self, functions: Sequence[UserFunction]) -> Move | None:
+    def solve(self, functions: Sequence[UserFunction]) -> list[Move] | None:
         """With the state at every vertex. None if it did not converge: such paths are not draws from the guide."""
-        if self.steps.true is None:
+        if not any(own.inputs.true for own in self.steps):
             return self.of_the_auxiliary()
         near = torch.finfo(self.start.dtype).eps ** 0.2
         with torch.no_grad():
             if (guess := self._settled(near, any(function.recording.random for function in functions))) is None:
                 return None
-        read = tensors_in((self.steps, self.start, [function.recording.result for function in functions]))
+        read = tensors_in(([own.inputs for own in self.steps], self.start, [f.recording.result for f in functions]))
         wanted = any(tensor.requires_grad for tensor in read)  # or else the Jacobians alone would ask for a gradient
         with torch.set_grad_enabled(torch.is_grad_enabled() and wanted):
             before = self._newton(guess)
             guess = self._newton(before)
             if not holds("shooting has converged", _change(before, guess) <= near**3, shortcut=True):
                 return None
-            assert self.steps.z is not None
-            log_weight = self._proposal(guess.points).weight(self.steps.z).sum(1)
-        return Move(guess.states, log_weight, guess.points if self.loop.keep_carries else None)
+            return self._moves(guess, weighted=True)
 
 
 @torch.no_grad()

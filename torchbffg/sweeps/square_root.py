@@ -14,14 +14,14 @@ from torch_geometric.data import Data
 
 from torchbffg import _records
 from torchbffg._linalg import eye, mv
-from torchbffg.graph.index import GraphIndex, index_of
+from torchbffg.graph.index import index_of
 from torchbffg.graph.schedule import places
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.rows import blank_rows, pull_rows
 from torchbffg.messages.tilt import NoisyPins, Quadratic
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary
 from torchbffg.sweeps.auxiliary import Auxiliary
-from torchbffg.sweeps.layout import Layout
+from torchbffg.sweeps.layout import Layout, edge_sets
 
 
 class BinaryTree(NamedTuple):
@@ -33,9 +33,9 @@ class BinaryTree(NamedTuple):
     empty: Tensor  # [vertices, 2]: 1 at the slots that no edge fills
 
 
-def _binary_tree(index: GraphIndex, block_owners: np.ndarray) -> BinaryTree:
+def _binary_tree(original: Layout, block_owners: np.ndarray) -> BinaryTree:
     """Pair off what is below each vertex, round by round, until no vertex has more than two."""
-    schedule, size = index.schedule, index.size
+    index, schedule, size = original.index, original.schedule, original.size
     owner = np.concatenate([block_owners, schedule.parents])
     child = np.concatenate([np.full(len(block_owners), -1), schedule.children])
     while True:
@@ -48,9 +48,8 @@ def _binary_tree(index: GraphIndex, block_owners: np.ndarray) -> BinaryTree:
         owner, child = np.concatenate([owner, pairs[0]]), np.concatenate([child, size + np.arange(pairs.shape[1])])
         size += pairs.shape[1]
     edges = child >= 0
-    layout = Layout(
-        index_of(Data(edge_index=index.tensor(np.stack([owner[edges], child[edges]])), num_nodes=size)), False
-    )
+    binary = index_of(Data(edge_index=index.tensor(np.stack([owner[edges], child[edges]])), num_nodes=size))
+    layout = Layout(binary, edge_sets(binary, False), [1])
     empty = np.ones((size, 2))
     empty[owner[edges], rank[edges]] = 0
     slots = np.eye(2)[rank[edges][layout.groups[0].edges[:, 0]]]
@@ -92,24 +91,26 @@ class RowSweep:
             plan,
             own.centre,
         )
-        packed = cast(NoisyPins, own.centred_pins).pack().expand(index.size, *lead, -1, -1)
+        packed = cast(NoisyPins, own.centred_pins).pack().expand(plan.layout.size, *lead, -1, -1)
         packed = torch.nn.functional.pad(packed, (0, 0, 0, -packed.shape[-2] % size))
         blocks = packed.unflatten(-2, (-1, size)).movedim(-3, 1)  # [vertices, blocks, *lead, d rows, d + 2]
         used = NoisyPins.unpack(blocks).active.flatten(2).any(2)
         pattern = used.numpy(force=True)
-        self.tree = tree = index.keep(("binary", pattern.tobytes()), lambda: _binary_tree(index, pattern.nonzero()[0]))
-        count = tree.layout.index.size
+        self.tree = tree = index.keep(
+            ("binary", plan.layout, pattern.tobytes()), lambda: _binary_tree(plan.layout, pattern.nonzero()[0])
+        )
+        count = tree.layout.size
         slots = packed.new_zeros(2 * count, *blocks.shape[2:]).index_copy(0, tree.block_slots, blocks[used])
         rows, constant = blank_rows(NoisyPins.unpack(slots))
         empty = tree.empty.to(packed).reshape(2 * count, *plan.ones)
         slots = (rows.pack() * empty[..., None, None]).unflatten(0, (count, 2)).movedim(1, -3).flatten(-3)
-        q = own.pack().expand(index.size, *lead, -1)
-        c, F, H = Quadratic.unpack(torch.cat([q, q.new_zeros(count - index.size, *q.shape[1:])]))
+        q = own.pack().expand(plan.layout.size, *lead, -1)
+        c, F, H = Quadratic.unpack(torch.cat([q, q.new_zeros(count - plan.layout.size, *q.shape[1:])]))
         c = c + (constant * empty).unflatten(0, (count, 2)).sum(1)
         self.initial = torch.cat([Quadratic(c, F, H).pack(), slots], -1)
         self.steps = self._steps(cast(list[GaussianAuxiliary], auxiliary.edges))
         if slack is not None:
-            real = index.tensor(tree.layout.groups[0].vertices < index.size).reshape(-1, 1, *plan.ones, 1)
+            real = index.tensor(tree.layout.groups[0].vertices < plan.layout.size).reshape(-1, 1, *plan.ones, 1)
             self.steps = self.steps._replace(
                 scale=_records.concatenate_last([self.steps.scale, torch.diag_embed(slack * real)])
             )
@@ -118,16 +119,16 @@ class RowSweep:
         """The edge into a helper is the identity."""
         plan, layout, size = self.plan, self.tree.layout, self.plan.space.size
         identity = eye(size, plan.like).reshape(1, 1, *plan.ones, size, size)
-        centre = self.centre.expand(plan.index.size, *self.centre.shape[1:]).unsqueeze(1)
+        centre = self.centre.expand(plan.layout.size, *self.centre.shape[1:]).unsqueeze(1)
         rank = max(edge.linear.scale.shape[-1] for edge in edges)
         steps, vertices = [], [group.vertices for group in plan.layout.groups]
         for group, (matrix, offset, scale) in zip(plan.layout.groups, (edge.linear for edge in edges)):
             matrix = identity if matrix is None else matrix
             offset = mv(matrix, centre[group.parent_rows[:, 0]]) - centre[group.rows] + offset
             steps.append((matrix, offset, torch.nn.functional.pad(scale, (0, rank - scale.shape[-1]))))
-        vertices.append(np.arange(plan.index.size, layout.index.size))
+        vertices.append(np.arange(plan.layout.size, layout.size))
         steps.append((identity, torch.zeros_like(identity[..., 0]), identity.new_zeros(*identity.shape[:-1], rank)))
-        place = np.zeros(layout.index.size, np.int64)
+        place = np.zeros(layout.size, np.int64)
         place[np.concatenate(vertices)] = np.arange(sum(map(len, vertices)))
         joined = _records.take(
             _records.join(steps, list(map(len, vertices))), plan.index.tensor(place[layout.groups[0].vertices])
@@ -135,5 +136,5 @@ class RowSweep:
         return RowStep(*joined, self.tree.edge_slots.to(plan.like).reshape(-1, 1, *plan.ones, 2))
 
     def messages(self, terms: Tensor) -> GaussianMessage:
-        q, rows = _unpack(terms[: self.plan.index.size], self.plan.space.size)
+        q, rows = _unpack(terms[: self.plan.layout.size], self.plan.space.size)
         return GaussianMessage(*q, self.centre, rows._replace(value=rows.value + mv(rows.matrix, self.centre)))

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from torchbffg import _records
 from torchbffg._linalg import safe_log
-from torchbffg.engines.fused import native
+from torchbffg.compiler import native
 from torchbffg.engines.fused.renewal import MOST_STATES, Renewal, Rows
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.messages import FiniteMessage
@@ -42,6 +42,8 @@ def strand_obstacle(auxiliary: Auxiliary) -> str | None:
     process, plan = auxiliary.process, auxiliary.process.plan
     if not plan.space.states or not all(isinstance(kernel, FiniteAuxiliary) for kernel in _kernels(auxiliary)):
         return "a kernel is not a FiniteChain or a JumpChain"
+    if plan.layout.size > plan.index.size:
+        return "a kernel is a Sequential"
     if plan.batch_shape:
         return "the parameters have batch dimensions"
     if not all(rule.traits.exact for rule, _, _ in process.observations):
@@ -156,7 +158,11 @@ class Strands:
         self._own = np.argsort(self._vertices[: index.size, 0])
         self._all = self._factors(np.arange(len(self._offset)), self._strides)
         self._first_observation = start - math.prod(shapes[-1])
-        fused = not plan.wide and states <= MOST_STATES and native.compiler_obstacle() is None
+        fused = (
+            not plan.strategy.prefers_parallel_algorithms
+            and states <= MOST_STATES
+            and native.compiler_obstacle() is None
+        )
         self._renewal = self._native() if fused else None
 
     def _native(self) -> Renewal:

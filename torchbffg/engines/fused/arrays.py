@@ -18,126 +18,52 @@ from torch import Tensor
 
 from torchbffg import _modes
 from torchbffg._records import common_shape
-from torchbffg.engines.fused import eager, native
-from torchbffg.engines.fused.matrices import MatrixLoops
+from torchbffg.compiler import native
+from torchbffg.compiler.loops import Routine, Value
+from torchbffg.compiler.matrices import MatrixLoops
+from torchbffg.compiler.scalar import Unsupported
+from torchbffg.compiler.tape import Tape, agree, run_natively
+from torchbffg.engines.fused import eager
 from torchbffg.engines.fused.program import CACHE_SIZE, Signature
-from torchbffg.engines.fused.scalar import Unsupported
 from torchbffg.engines.fused.sweep import flattened, with_records
-from torchbffg.engines.fused.tape import Tape, agree, run_natively
-from torchbffg.engines.route import Route
+from torchbffg.engines.route import ROWS, Itinerary, Route
 from torchbffg.rules.interface import Inputs, Loop, LoopResult
 
 _LOAD, _STORE, _ADD = range(3)
-_NUMBERS = ("edges", "lanes", "steps", "upward")
-_POINTERS = ("parents", "children", "tape", "addresses", "opening", "before", "after", "closing")
-_ROWS = ("edge", "parent", "child")
+_ARGUMENTS = dict.fromkeys(("lanes", "steps", "upward"), "i64") | dict.fromkeys((*ROWS, "tape", "addresses"), "*i64")
+_ARGUMENTS |= dict.fromkeys(("opening", "before", "after", "closing"), "*i64")
+_AXES = ("edge", *ROWS, "step", "lane")
+_TRANSFER = 4 + len(_AXES)  # numbers: an address in the tape, one outside, a count, a kind, and the outer strides
 
-# A transfer is nine numbers: an address in the tape, one outside, a count, a kind, and the strides in bytes of the
-# outer one for the edge, its parent, its child, the step and the lane. `sweep` is given the numbers of edges, lanes and
-# steps, whether it goes up, the parents, the children, the tape and its arguments, and then four lists of transfers.
-_DRIVER = """
-declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
-define internal void @move(ptr %list, <5 x i64> %place) {
-entry:
-  br label %next
-next:
-  %item = phi ptr [%list, %entry], [%rest, %load], [%rest, %store], [%rest, %add]
-  %inner = load ptr, ptr %item
-  %finished = icmp eq ptr %inner, null
-  br i1 %finished, label %done, label %one
-one:
-  %rest = getelementptr i64, ptr %item, i64 9
-  %p1 = getelementptr i64, ptr %item, i64 1
-  %p2 = getelementptr i64, ptr %item, i64 2
-  %p3 = getelementptr i64, ptr %item, i64 3
-  %p4 = getelementptr i64, ptr %item, i64 4
-  %base = load ptr, ptr %p1
-  %count = load i64, ptr %p2
-  %kind = load i64, ptr %p3
-  %strides = load <5 x i64>, ptr %p4, align 8
-  %moves = mul <5 x i64> %strides, %place
-  %offset = call i64 @llvm.vector.reduce.add.v5i64(<5 x i64> %moves)
-  %outer = getelementptr i8, ptr %base, i64 %offset
-  %bytes = shl i64 %count, 3
-  switch i64 %kind, label %add [i64 0, label %load i64 1, label %store]
-load:
-  call void @llvm.memcpy.p0.p0.i64(ptr %inner, ptr %outer, i64 %bytes, i1 0)
-  br label %next
-store:
-  call void @llvm.memcpy.p0.p0.i64(ptr %outer, ptr %inner, i64 %bytes, i1 0)
-  br label %next
-add:
-  %i = phi i64 [0, %one], [%j, %add]
-  %from = getelementptr double, ptr %inner, i64 %i
-  %to = getelementptr double, ptr %outer, i64 %i
-  %x = load double, ptr %from
-  %y = load double, ptr %to
-  %z = fadd double %x, %y
-  store double %z, ptr %to
-  %j = add i64 %i, 1
-  %more = icmp slt i64 %j, %count
-  br i1 %more, label %add, label %next
-done:
-  ret void
-}
-declare i64 @llvm.vector.reduce.add.v5i64(<5 x i64>)
-define void @sweep(ptr %arguments) {
-entry:
-  ARGUMENTS
-  %up = icmp ne i64 %upward, 0
-  %last.edge = sub i64 %edges, 1
-  %last.step = sub i64 %steps, 1
-  br label %edge
-edge:
-  %e = phi i64 [0, %entry], [%e.next, %edge.end]
-  %e.back = sub i64 %last.edge, %e
-  %own = select i1 %up, i64 %e.back, i64 %e
-  %parent.at = getelementptr i64, ptr %parents, i64 %own
-  %child.at = getelementptr i64, ptr %children, i64 %own
-  %parent = load i64, ptr %parent.at
-  %child = load i64, ptr %child.at
-  %at0 = insertelement <5 x i64> zeroinitializer, i64 %own, i32 0
-  %at1 = insertelement <5 x i64> %at0, i64 %parent, i32 1
-  %at2 = insertelement <5 x i64> %at1, i64 %child, i32 2
-  br label %lane
-lane:
-  %l = phi i64 [0, %edge], [%l.next, %lane.end]
-  %at3 = insertelement <5 x i64> %at2, i64 %l, i32 4
-  call void @move(ptr %opening, <5 x i64> %at3)
-  br label %step
-step:
-  %s = phi i64 [0, %lane], [%s.next, %step]
-  %s.back = sub i64 %last.step, %s
-  %s.own = select i1 %up, i64 %s.back, i64 %s
-  %at4 = insertelement <5 x i64> %at3, i64 %s.own, i32 3
-  call void @move(ptr %before, <5 x i64> %at4)
-  call void %tape(ptr %addresses)
-  call void @move(ptr %after, <5 x i64> %at4)
-  %s.next = add i64 %s, 1
-  %s.more = icmp slt i64 %s.next, %steps
-  br i1 %s.more, label %step, label %lane.end
-lane.end:
-  call void @move(ptr %closing, <5 x i64> %at3)
-  %l.next = add i64 %l, 1
-  %l.more = icmp slt i64 %l.next, %lanes
-  br i1 %l.more, label %lane, label %edge.end
-edge.end:
-  %e.next = add i64 %e, 1
-  %e.more = icmp slt i64 %e.next, %edges
-  br i1 %e.more, label %edge, label %done
-done:
-  ret void
-}
-"""
+
+def _transfer(routine: Routine, table: Value, place: dict[str, Value]) -> None:
+    """Copy or add the rows of the current edge, step and lane. The table holds a count, and so many transfers."""
+    for number in routine.range(0, table[0]):
+        inner, outer, count, kind, *strides = (table[number * _TRANSFER + 1 + i] for i in range(_TRANSFER))
+        moves = [stride * place[axis] for stride, axis in zip(strides, _AXES) if axis in place]
+        ends, whole = (inner.to("*f64"), outer.to("*f64") + sum(moves[1:], moves[0])), count & -4
+        source, target = (kind.equals(_LOAD).choose(*pair) for pair in (ends[::-1], ends))
+        for start, stop, width in ((0, whole, 4), (whole, count, 1)):
+            for i in routine.range(start, stop, width):
+                target[i] = source.load(i, width) + kind.equals(_ADD).choose(target.load(i, width), 0.0)
 
 
 @functools.cache
 def _driver() -> native.Compiled:
-    lines = []
-    for number, name in enumerate((*_NUMBERS, *_POINTERS)):
-        lines.append(f"%{name}.in = getelementptr i64, ptr %arguments, i64 {number}")
-        lines.append(f"%{name} = load {'i64' if name in _NUMBERS else 'ptr'}, ptr %{name}.in")
-    return native.Compiled(_DRIVER.replace("ARGUMENTS", "\n".join(lines)))
+    """The routine that runs a tape for each edge in [first, stop), each lane and each step."""
+    routine = Routine()
+    given = routine.named_arguments(**_ARGUMENTS)
+    upward = given["upward"].differs(0)
+    for edge in routine.range(routine.first, routine.stop, backwards=upward):
+        for lane in routine.range(0, given["lanes"]):
+            place = {name: given[name].read(edge) for name in ROWS} | {"edge": edge, "lane": lane}
+            _transfer(routine, given["opening"], place)
+            for step in routine.range(0, given["steps"], backwards=upward):
+                _transfer(routine, given["before"], place | {"step": step})
+                routine.call(given["tape"], given["addresses"], 0, 0)
+                _transfer(routine, given["after"], place | {"step": step})
+            _transfer(routine, given["closing"], place)
+    return native.Compiled(routine)
 
 
 class _Buffer(NamedTuple):
@@ -148,8 +74,8 @@ class _Buffer(NamedTuple):
         x = self.tensor
         if x.shape[3] != inner.numel() or x.dtype != torch.float64 or (x.stride(3) != 1 and x.shape[3] > 1):
             raise ValueError("a buffer does not fit the tape")
-        row, step, lane = (8 * stride * (size > 1) for size, stride in zip(x.shape[:3], x.stride()))
-        rows = (row * (self.row == name) for name in _ROWS)
+        row, step, lane = (stride * (size > 1) for size, stride in zip(x.shape[:3], x.stride()))
+        rows = (row * (self.row == name) for name in _AXES[:-2])
         return [inner.data_ptr(), x.data_ptr(), inner.numel(), kind, *rows, step, lane]
 
 
@@ -181,12 +107,12 @@ class _Step:
             + [_Buffer(result.view(1, 1, 1, -1)).transfer(carry, _LOAD)],
             [target.transfer(carry, _ADD)],
         ]
-        tables = [np.array([*(item for item in own if item[2]), [0] * 9], np.int64) for own in lists]
-        header = [job.route.rows["edge"], job.lanes, job.steps, up, *job.route.addresses, *self.tape.loops.entry()]
+        tables = [np.array([len(own), *itertools.chain(*own)], np.int64) for own in lists]
+        header = [job.lanes, job.steps, up, *job.route.addresses, *self.tape.loops.entry()]
 
         def run(held: object = (job, tables)) -> None:
             with self._lock:
-                _driver()(header + [table.ctypes.data for table in tables])
+                _driver()(header + [table.ctypes.data for table in tables], 0, job.route.rows["edge"])
 
         changed = [values, *(own.tensor for own in written), *([] if carries is None else [carries])]
         run_natively(run, [own.tensor for own in read], changed)
@@ -249,7 +175,7 @@ _program = functools.lru_cache(maxsize=CACHE_SIZE)(_Program)
 
 @dataclass
 class Job:
-    """As the scalar engine's."""
+    """The shapes and the edge order of one compiled sweep."""
 
     signature: Signature
     route: Route
@@ -299,7 +225,7 @@ class _Sweep(torch.autograd.Function):
             step = program.adjoint(wanted, [values, *(own.tensor for own in read)])
         except Unsupported:
             with torch.enable_grad():
-                return None, None, *eager.gradients(job, start, flat, given, needed)
+                return None, None, *eager.gradients([job], Itinerary([job.route]), start, [flat], given, needed)
         sums = {i: _Buffer(start.new_zeros(read[1 + i].tensor.shape), read[1 + i].row) for i in wanted}
         step.sweep(job, not job.up, values, read, list(sums.values()), None)
         gradients = (sums[i].tensor.view(x.shape) if i in sums else None for i, x in enumerate(flat))

@@ -1,34 +1,34 @@
-"""LLVM IR for the one loop nest that the engine has:
+"""The loops around one traced step:
 
-    for each edge:
+    for each edge in [first, stop):
         carry = values[source]
         for each step:
             for each lane: carry, outputs = step(carry, inputs)
         values[target] += carry
 
-Run from leaves to roots it filters, run from roots to leaves it guides, and each is the other's adjoint.
-An expression is computed in the outermost loop that it varies with. Lanes are processed a vector at a time.
+Run from leaves to roots it filters, run from roots to leaves it guides, and each is the other's adjoint. A lane is one
+path, site or member of a batch. Vectors hold either several lanes of one edge, or several edges of a single lane.
 
-The function takes one array of integers: `HEADER`, then for each buffer its address and its strides between rows,
-steps, lanes and elements. Buffer 0 is `values` and buffer 1 is the carry.
+The table of arguments holds `HEADER`, and then for each buffer its address and its strides between rows, steps, lanes
+and elements. Buffer 0 is `values`, and buffer 1 is the carry.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from torchbffg.engines.fused.mathlib import Block
-from torchbffg.engines.fused.scalar import ZERO, Expressions
+from torchbffg.compiler.loops import Routine, Value
+from torchbffg.compiler.mathlib import evaluate
+from torchbffg.compiler.scalar import ZERO, Expressions
+from torchbffg.engines.route import ROWS
 
-HEADER = ("edges", "steps", "backwards", "low", "high", "parents", "children", "batches")
+HEADER = dict.fromkeys(("steps", "backwards", "low", "high"), "i64") | dict.fromkeys((*ROWS, "batches"), "*i64")
 VALUES, CARRY = 0, 1
-_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 
 
 class Access(NamedTuple):
     """How a buffer is addressed."""
 
-    row: str | None  # "edge", "parent" or "child"; None if all edges share it
+    row: str | None  # "edge" or one of `ROWS`; None if all edges share it
     by_step: bool
     lanes: str | None  # "adjacent" or "strided"; None if all lanes share it
 
@@ -40,213 +40,183 @@ class Write(NamedTuple):
     accumulate: bool
 
 
-class Nest:
-    """What the two ways to fill the vectors share: arguments, expressions, and the frame of the function."""
+class Width(NamedTuple):
+    """How many numbers a vector holds, and whether they belong to different edges or to different lanes."""
 
-    def __init__(self, expressions: Expressions, accesses: Sequence[Access], width: int) -> None:
-        self.expressions, self.accesses, self.width = expressions, accesses, width
-        self.declarations: set[str] = set()
-        self.blocks = [Block(prefix, 1, self.declarations) for prefix in ("g", "e", "s")]
-        self.blocks.append(Block("l", width, self.declarations))
-        self.names: dict[int, tuple[int, str]] = {}
-        self.spread: dict[int, str] = {}
+    size: int
+    over_edges: bool
+    full: bool  # the lanes fill whole vectors, which then need no masks. Masked stores are slow on many processors
+    ends_early: bool  # see `Loop`
 
-    def generate(self, carry: Sequence[int], writes: Sequence[Write]) -> str:
-        """The IR of a function `sweep`. `carry` holds the expressions of the next carry."""
-        header = [f"%{name} = add i64 {self.argument(i)}, 0" for i, name in enumerate(HEADER)]
-        writes = [w for w in writes if not (w.accumulate and w.expression == ZERO)]
-        writes += [Write(CARRY, element, expression, False) for element, expression in enumerate(carry)]
-        for index in self.expressions.needed(w.expression for w in writes):
-            self.compute(index)
-        loops = self.loops(len(carry), writes)
-        start = ["define void @sweep(ptr %arguments) {", "start:", *self.blocks[0].lines, *header]
-        return "\n".join(
-            [*sorted(self.declarations), *start, "%up = icmp ne i64 %backwards, 0", *loops, "ret void", "}"]
-        )
+    def generate(
+        self, step: Expressions, accesses: Sequence[Access], carry: Sequence[int], writes: Sequence[Write]
+    ) -> Routine:
+        kind = OverEdges if self.over_edges else UntilDone if self.ends_early else OverLanes
+        return kind(step, accesses, self, carry, writes).routine
 
-    def loops(self, carried: int, writes: Sequence[Write]) -> list[str]:
+
+class Sweep:
+    """What the two ways to fill the vectors share. `carry` holds the expressions of the next carry."""
+
+    def __init__(
+        self, step: Expressions, accesses: Sequence[Access], width: Width, carry: Sequence[int], writes: Sequence[Write]
+    ) -> None:
+        self.routine, self.step, self.accesses, self.width = Routine(), step, accesses, width.size
+        self.masked = width.size > 1 and not width.full
+        self.header, self.carried = self.routine.named_arguments(**HEADER), range(len(carry))
+        self.upward, self.places = self.header["backwards"].differs(0), self.routine.vector(range(width.size))
+        self.writes = [write for write in writes if not (write.accumulate and write.expression == ZERO)]
+        self.writes += [Write(CARRY, element, expression, False) for element, expression in enumerate(carry)]
+        self.results = [write.expression for write in self.writes]
+        self.record()
+
+    def record(self) -> None:
         raise NotImplementedError
 
-    def load(self, buffer: int, element: int) -> tuple[int, str]:
-        """Read an element in the outermost loop that it varies with. Returns that loop's depth and the value."""
-        raise NotImplementedError
+    def stride(self, buffer: int, axis: int) -> Value:
+        """Between rows (1), steps (2), lanes (3) or elements (4). Axis 0 gives the address."""
+        return self.routine.arguments.read(len(HEADER) + 5 * buffer + axis)
 
-    def argument(self, position: int) -> str:
-        top = self.blocks[0]
-        return top.emit(f"load i64, ptr {top.emit(f'getelementptr i64, ptr %arguments, i64 {position}')}")
+    def rows_of(self, edge: Value) -> dict[str, Value]:
+        """The number of each kind of row that belongs to this edge."""
+        rows = {name: self.header[name].read(edge) for name in ROWS}
+        source = self.upward.choose(rows["child"], rows["parent"])
+        return rows | {"edge": edge, "source": source, "target": rows["child"] + rows["parent"] - source}
 
-    @staticmethod
-    def advance(block: Block, pointer: str, count: str | int, stride: str) -> str:
-        return block.emit(f"getelementptr double, ptr {pointer}, i64 {block.emit(f'mul i64 {count}, {stride}')}")
-
-    @property
-    def lane_numbers(self) -> str:
-        return "<" + ", ".join(f"i64 {lane}" for lane in range(self.width)) + ">"
-
-    def operand(self, index: int, block: Block) -> str:
-        constant = self.expressions.value(index)
-        if constant is not None:
-            return block.literal(constant)
-        depth, name = self.names[index]
-        if depth == 3 or block.width == 1:
-            return name
-        if index not in self.spread:
-            self.spread[index] = block.spread(name)
-        return self.spread[index]
-
-    def compute(self, index: int) -> None:
-        op, *args = self.expressions.nodes[index]
-        if op == "const":
-            self.names[index] = (0, "")
-        elif op == "load":
-            self.names[index] = self.load(*args)
-        else:
-            depth = max(self.names[arg][0] for arg in args)
-            block = self.blocks[depth]
-            self.names[index] = (depth, instruction(block, op, *(self.operand(arg, block) for arg in args)))
+    def start_of(self, buffer: int, row: Value | None, step: Value | None = None) -> Value:
+        address = self.stride(buffer, 0).to("*f64")
+        address = address + row * self.stride(buffer, 1) if row else address
+        return address + step * self.stride(buffer, 2) if step and self.accesses[buffer].by_step else address
 
 
-class LaneNest(Nest):
+class OverLanes(Sweep):
     """The lanes of one edge lie side by side in the vectors."""
 
-    def __init__(self, expressions: Expressions, accesses: Sequence[Access], width: int) -> None:
-        super().__init__(expressions, accesses, width)
-        self.bases = [self._base(number, access) for number, access in enumerate(accesses)]
+    def lanes(self) -> Iterator[None]:
+        """A loop over vectors of lanes. Inside it, `lane` is the first and `mask` says which exist, if not all do."""
+        low, high = self.header["low"], self.header["high"]
+        for self.lane in self.routine.range(low, high, self.width) if self.width > 1 else [low]:  # noqa: B020
+            self.mask = self.places < high - self.lane if self.masked else None
+            yield
 
-    def _base(self, number: int, access: Access) -> tuple[int, str, str, str]:
-        """A buffer's loop depth, its address at that depth, and its lane and element strides."""
-        address, row, step, lane, element = (self.argument(len(HEADER) + 5 * number + i) for i in range(5))
-        depth, pointer = 0, self.blocks[0].emit(f"inttoptr i64 {address} to ptr")
-        if number == VALUES:
-            self.value_stride = row
-        elif access.row:
-            depth, pointer = 1, self.advance(self.blocks[1], pointer, f"%{access.row}", row)
-        if access.by_step:
-            depth, pointer = 2, self.advance(self.blocks[2], pointer, "%step", step)
-        return depth, pointer, lane, element if access.lanes else "1"
+    def address(self, buffer: int, element: int, start: Value) -> Value:
+        if not (lanes := self.accesses[buffer].lanes):
+            return start + element
+        lane = self.lane if lanes == "adjacent" else self.lane * self.stride(buffer, 3)
+        return start + lane + self.stride(buffer, 4) * element
 
-    def _address(self, block: Block, buffer: int, element: int, pointer: str | None = None) -> str:
-        _, base, lane_stride, element_stride = self.bases[buffer]
-        lanes = self.accesses[buffer].lanes
-        pointer = pointer or base
-        if lanes:
-            pointer = self.advance(block, pointer, f"%{block.prefix}.lane", "1" if lanes == "adjacent" else lane_stride)
-        return self.advance(block, pointer, element, element_stride)
+    def read(self, buffer: int, element: int, start: Value, changing: bool) -> Value:
+        address, lanes = self.address(buffer, element, start), self.accesses[buffer].lanes
+        fetch = address.load if changing else address.read
+        if lanes == "strided":  # plain loads are several times faster than a gather instruction on many processors
+            places = (
+                self.routine.integer(i) if self.mask is None else self.mask.place(i).choose(self.routine.integer(i), 0)
+                for i in range(self.width)
+            )
+            return self.routine.vector([fetch(i * self.stride(buffer, 3)) for i in places])
+        return fetch(0, self.width, self.mask) if lanes else fetch()
 
-    def read(self, block: Block, buffer: int, element: int, pointer: str | None = None) -> str:
-        address = self._address(block, buffer, element, pointer)
-        if block.width == 1:
-            return block.emit(f"load double, ptr {address}")
-        rest = ("i32", "8"), (block.truth, f"%{block.prefix}.mask"), (block.real, block.literal(1.0))
-        if self.accesses[buffer].lanes == "adjacent":
-            return block.call(block.real, f"llvm.masked.load.{block.suffix}.p0", ("ptr", address), *rest)
-        offsets = block.bitwise("mul", block.spread(self.bases[buffer][2], "i64"), self.lane_numbers)
-        addresses = block.emit(f"getelementptr double, ptr {address}, {block.integer} {offsets}")
-        name = f"llvm.masked.gather.{block.suffix}.v{self.width}p0"
-        return block.call(block.real, name, (block.of("ptr"), addresses), *rest)
+    def over_lanes(self, value: Value) -> Value:
+        return (self.mask.choose(value, 0.0) if self.mask else value).total()
 
-    def write(self, block: Block, buffer: int, element: int, value: str, add: bool, pointer: str | None = None) -> None:
-        address, mask = self._address(block, buffer, element, pointer), f"%{block.prefix}.mask"
-        if block.width > 1 and self.accesses[buffer].lanes:
-            if add:
-                value = block.arithmetic("add", self.read(block, buffer, element, pointer), value)
-            typed = (block.real, value), ("ptr", address), ("i32", "8"), (block.truth, mask)
-            block.call("void", f"llvm.masked.store.{block.suffix}.p0", *typed)
-            return
-        if block.width > 1:
-            value = block.total(value, mask)
-        if add:
-            value = block.emit(f"fadd contract double {block.emit(f'load double, ptr {address}')}, {value}")
-        block.lines.append(f"store double {value}, ptr {address}")
+    def write(self, buffer: int, element: int, start: Value, value: Value, add: bool) -> None:
+        mask, value = self.mask, value.spread(self.width)
+        if not self.accesses[buffer].lanes:
+            mask, value = None, self.over_lanes(value)
+        total = self.read(buffer, element, start, True) + value if add else value
+        self.address(buffer, element, start).store(0, total, mask)
 
-    def load(self, buffer: int, element: int) -> tuple[int, str]:
-        depth = 3 if self.accesses[buffer].lanes or buffer == CARRY else self.bases[buffer][0]
-        return depth, self.read(self.blocks[depth], buffer, element)
+    def record(self) -> None:
+        routine, carry = self.routine, self.start_of(CARRY, None)
+        for edge in routine.range(routine.first, routine.stop, backwards=self.upward):
+            rows = self.rows_of(edge)
+            source, target = (self.start_of(VALUES, rows[end]) for end in ("source", "target"))
+            for _ in self.lanes():
+                for element in self.carried:
+                    self.write(CARRY, element, carry, self.read(VALUES, element, source, True), False)
+            for step in routine.range(0, self.header["steps"], backwards=self.upward):
+                self.record_step(
+                    [self.start_of(n, rows.get(own.row or ""), step) for n, own in enumerate(self.accesses)]
+                )
+            for _ in self.lanes():
+                for element in self.carried:
+                    self.write(VALUES, element, target, self.read(CARRY, element, carry, True), True)
 
-    def lane_loop(self, block: Block, before: str) -> list[str]:
-        """The block's instructions, run over all lanes. The loop is entered from the label `before`."""
-        p = block.prefix
-        if self.width == 1:
-            return [f"br label %{p}.loop", f"{p}.loop:", *block.lines, f"br label %{p}.done", f"{p}.done:"]
-        head = Block(p + "h", self.width, self.declarations)
-        left = head.spread(head.emit(f"sub i64 %high, %{p}.lane"), "i64")
-        return [
-            f"br label %{p}.loop",
-            f"{p}.loop:",
-            f"%{p}.lane = phi i64 [%low, %{before}], [%{p}.next, %{p}.loop]",
-            *head.lines,
-            f"%{p}.mask = icmp slt {block.integer} {self.lane_numbers}, {left}",
-            *block.lines,
-            *repeat(p, f"%{p}.lane", self.width, "%high"),
-        ]
-
-    def loops(self, carried: int, writes: Sequence[Write]) -> list[str]:
-        _, edge, step, body = self.blocks
-        for w in writes:
-            self.write(body, w.buffer, w.element, self.operand(w.expression, body), w.accumulate)
-        source, target = (self.advance(edge, self.bases[VALUES][1], end, self.value_stride) for end in ("%from", "%to"))
-        enter, leave = Block("in", self.width, self.declarations), Block("out", self.width, self.declarations)
-        for element in range(carried):
-            self.write(enter, CARRY, element, self.read(enter, VALUES, element, source), False)
-            self.write(leave, VALUES, element, self.read(leave, CARRY, element), True, target)
-        ends = []
-        for end, table in (("parent", "%parents"), ("child", "%children")):
-            ends += [
-                f"%{end}.table = inttoptr i64 {table} to ptr",
-                f"%{end}.entry = getelementptr i64, ptr %{end}.table, i64 %edge",
-                f"%{end} = load i64, ptr %{end}.entry",
-            ]
-        return [
-            *counter("edge", "start", "out.done", "%edges"),
-            *ends,
-            "%from = select i1 %up, i64 %child, i64 %parent",
-            "%to = select i1 %up, i64 %parent, i64 %child",
-            *edge.lines,
-            *self.lane_loop(enter, "edge.loop"),
-            *counter("step", "in.done", "l.done", "%steps"),
-            *step.lines,
-            *self.lane_loop(body, "step.loop"),
-            *repeat("step", "%step.i", 1, "%steps"),
-            *self.lane_loop(leave, "step.done"),
-            *repeat("edge", "%edge.i", 1, "%edges"),
-        ]
+    def record_step(self, starts: Sequence[Value]) -> None:
+        for _ in self.lanes():
+            values = evaluate(
+                self.routine, self.step, self.results, lambda n, i: self.read(n, i, starts[n], n == CARRY)
+            )
+            for (buffer, element, _, accumulate), value in zip(self.writes, values):
+                self.write(buffer, element, starts[buffer], value, accumulate)
 
 
-def instruction(block: Block, op: str, *args: str) -> str:
-    a, b = args[0], args[-1]
-    if op in ("add", "sub", "mul", "div"):
-        return block.arithmetic(op, a, b)
-    if op in _COMPARISONS:
-        return block.select(block.compare(_COMPARISONS[op], a, b), 1.0, 0.0)
-    if op == "where":
-        return block.select(block.compare("une", a, 0.0), *args[1:])
-    if op == "max":
-        return block.select(block.compare("uno", a, b), math.nan, block.select(block.compare("ogt", a, b), a, b))
-    if op == "detach":
-        return a
-    if op == "neg":
-        return block.emit(f"fneg {block.real} {a}")
-    if op in ("sqrt", "floor", "abs"):
-        return block.intrinsic("fabs" if op == "abs" else op, a)
-    return getattr(block, op)(a) if op in ("exp", "log", "tanh") else block.libm(op, *args)
+class UntilDone(OverLanes):
+    """A vector skips a step if the last entry of the carry is zero in all its lanes. The step would change nothing."""
+
+    def record_step(self, starts: Sequence[Value]) -> None:
+        for _ in self.lanes():
+            carry = [self.read(CARRY, element, starts[CARRY], True) for element in self.carried]
+            for buffer, element, _, accumulate in self.writes:
+                if not accumulate and buffer != CARRY:  # these are the carries before each step
+                    self.write(buffer, element, starts[buffer], carry[element], False)
+            with self.routine.only_if(self.over_lanes(carry[-1]).differs(0.0)):
+                values = evaluate(self.routine, self.step, self.results, lambda n, i: self.read(n, i, starts[n], True))
+                for (buffer, element, _, accumulate), value in zip(self.writes, values):
+                    self.write(buffer, element, starts[buffer], value, accumulate)
 
 
-def repeat(label: str, counter: str, increment: int, end: str) -> list[str]:
-    return [
-        f"%{label}.next = add i64 {counter}, {increment}",
-        f"%{label}.more = icmp slt i64 %{label}.next, {end}",
-        f"br i1 %{label}.more, label %{label}.loop, label %{label}.done",
-        f"{label}.done:",
-    ]
+class OverEdges(Sweep):
+    """There is a single lane, and the edges of a level lie side by side in the vectors.
 
+    One path is a chain of dependent steps, which leaves a processor idle; eight edges at once cost little more than
+    one. The range [first, stop) counts the batches of `Route.batches`. Spare places in a batch repeat its first edge.
+    """
 
-def counter(label: str, before: str, last: str, count: str) -> list[str]:
-    """Open a loop whose variable %label runs over range(count), backwards if the sweep does."""
-    return [
-        f"br label %{label}.loop",
-        f"{label}.loop:",
-        f"%{label}.i = phi i64 [0, %{before}], [%{label}.next, %{last}]",
-        f"%{label}.flipped = xor i64 %{label}.i, -1",
-        f"%{label}.reversed = add i64 %{label}.flipped, {count}",
-        f"%{label} = select i1 %up, i64 %{label}.reversed, i64 %{label}.i",
-    ]
+    def addresses(self, buffer: int, element: int, row: str | None, step: Value | None) -> list[Value]:
+        """One for each edge of the batch, or one for all if the buffer has no rows."""
+        return [self.start_of(buffer, rows.get(row or ""), step) + element for rows in self.rows[: None if row else 1]]
+
+    def record(self) -> None:
+        routine = self.routine
+        for batch in routine.range(routine.first, routine.stop, backwards=self.upward):
+            first, count = (self.header["batches"].read(batch * 2 + column) for column in (0, 1))
+            self.rows = [self.rows_of((count > place).choose(first + place, first)) for place in range(self.width)]
+            self.mask, zeros = self.places < count, routine.constant(0.0).spread(self.width)
+            self.sums = {write[:2]: routine.variable(zeros) for write in self.writes}
+            for element in self.carried:
+                sources = self.addresses(VALUES, element, "source", None)
+                self.sums[CARRY, element].value = routine.vector([address.load() for address in sources])
+            for step in routine.range(0, self.header["steps"], backwards=self.upward):
+                self.record_step(step)
+            for place in routine.range(0, count):  # one edge at a time, as two of them may have the same parent
+                rows = self.rows_of(first + place)
+                for (buffer, element), total in self.sums.items():
+                    target, row = (VALUES, "target") if buffer == CARRY else (buffer, self.accesses[buffer].row)
+                    if not self.accesses[buffer].by_step:
+                        self.start_of(target, rows.get(row or ""))[element] += total.address[place]
+
+    def record_step(self, step: Value) -> None:
+        routine = self.routine
+
+        def load(buffer: int, element: int) -> Value:
+            if buffer == CARRY:
+                return self.sums[CARRY, element].value
+            return routine.vector([x.read() for x in self.addresses(buffer, element, self.accesses[buffer].row, step)])
+
+        for (buffer, element, _, add), value in zip(self.writes, evaluate(routine, self.step, self.results, load)):
+            (row, by_step, _), total, value = (
+                self.accesses[buffer],
+                self.sums[buffer, element],
+                value.spread(self.width),
+            )
+            if not by_step:
+                total.value = total.value + value if add else value
+                continue
+            found = self.addresses(buffer, element, row, step)
+            if row is None:
+                found[0][0] += self.mask.choose(value, 0.0).total()
+                continue
+            value = routine.vector([address.load() for address in found]) + value if add else value
+            for place, address in enumerate(found):
+                address[0] = value.place(place)

@@ -16,6 +16,7 @@ from torchbffg.engines.fused.replay import Replay
 from torchbffg.rules.callables import FAILURES
 from torchbffg.rules.functions import UserFunction
 from torchbffg.rules.recording import Slot
+from torchbffg.rules.tabulation import Tabulation
 
 _MOST_READINGS = 64
 
@@ -23,6 +24,7 @@ _MOST_READINGS = 64
 class LaneRecord(NamedTuple):
     key: Any  # as that of a `Recording`
     leads: tuple[int, ...]  # for each input, how many of its first axes are the last ones of the batch
+    tabulation: Tabulation | None = None  # if some of the inputs are tables over the steps
 
     def inputs_at(self, inputs: Sequence[Tensor], lane: Sequence[int]) -> list[Tensor]:
         return [
@@ -38,28 +40,30 @@ def _leads(shape: Sequence[int], batch_shape: Sequence[int]) -> list[int]:
     return [k for k in fitting if max(shape[:k]) > 1] + [0]
 
 
-def _key(function: UserFunction, batch_shape: Sequence[int], inputs: Sequence[Sequence[int]]) -> Any:
+def _key(function: UserFunction, recorded: Any, batch_shape: Sequence[int], inputs: Sequence[Sequence[int]]) -> Any:
     """The record on states [1, *batch, d], with its result broadcast to them."""
-    calls, returned, (time, *rows), _ = function.recording.key
+    calls, returned, (time, *rows), _ = recorded
     shape = ("tuple", *(("plain", int, size) for size in (1, *batch_shape, *function.shape)))
     arguments = (time, *(torch.Size((1, *batch_shape, row[-1])) for row in rows))
     last = (Tensor.expand, ("tuple", returned, shape), ())
-    return (*calls, last), Slot("value", function.recording.size), arguments, tuple(map(torch.Size, inputs))
+    return (*calls, last), Slot("value", len(function.recording.values)), arguments, tuple(map(torch.Size, inputs))
 
 
-def _for_one_lane(function: UserFunction, leads: tuple[int, ...]) -> LaneRecord:
-    shapes = [(*[1] * lead, *x.shape[lead:]) for x, lead in zip(function.recording.inputs, leads)]
-    calls, returned, *rest = _key(function, [1] * len(function.batch_shape), shapes)
+def _for_one_lane(function: UserFunction, recorded: Any, leads: tuple[int, ...]) -> LaneRecord:
+    shapes = [(*[1] * lead, *shape[lead:]) for shape, lead in zip(recorded[-1], leads)]
+    calls, returned, *rest = _key(function, recorded, [1] * len(function.batch_shape), shapes)
     shape = ("tuple", *(("plain", int, size) for size in (1, *function.shape)))
     last = (Tensor.reshape, ("tuple", returned, shape), ())
     return LaneRecord(((*calls, last), returned._replace(position=returned.position + 1), *rest), leads)
 
 
 @torch.no_grad()
-def lane_record(function: UserFunction) -> LaneRecord | None:
-    """None if no reading fits."""
+def lane_record(function: UserFunction, recorded: Any) -> LaneRecord | None:
+    """From the key of the function's record, or of a part of that. None if no reading fits."""
+    if not function.batch_shape:
+        return LaneRecord(recorded, (0,) * len(recorded[-1]))
     batch_shape, generator = function.batch_shape, torch.Generator().manual_seed(0)
-    key = _key(function, batch_shape, function.recording.key[-1])
+    key = _key(function, recorded, batch_shape, recorded[-1])
     (t, x, *rest), inputs = (
         [0.3 + 0.6 * torch.rand(shape, dtype=torch.float64, device="cpu", generator=generator) for shape in shapes]
         for shapes in key[-2:]
@@ -73,14 +77,14 @@ def lane_record(function: UserFunction) -> LaneRecord | None:
 
     for leads in itertools.islice(itertools.product(*(_leads(y.shape, batch_shape) for y in inputs)), _MOST_READINGS):
         with contextlib.suppress(*FAILURES):
-            record = _for_one_lane(function, leads)
+            record = _for_one_lane(function, recorded, leads)
             if all(agrees(record, lane) for lane in lanes):
                 return record
     return None
 
 
 def as_table(x: Tensor, lead: int, rank: int, function: UserFunction, covariates: Tensor | None) -> Tensor:
-    """An input as [edges or 1, 1, 1, *batch, *the shape that a lane sees], for a sweep with `rank` batch axes."""
-    pairing, event = function.pairing, (*[1] * lead, *x.shape[lead:])
-    table = x.reshape(*[1] * (3 + rank + bool(pairing) - lead), *x.shape[:lead], *event)
+    """An input [edges or 1, steps or 1, ...] as a table with `rank` batch axes, and then the shape that a lane sees."""
+    pairing, event = function.pairing if lead else None, (*[1] * lead, *x.shape[2 + lead :])
+    table = x.reshape(*x.shape[:2], *[1] * (1 + rank + bool(pairing) - lead), *x.shape[2 : 2 + lead], *event)
     return pairing.select(table, len(event), covariates) if pairing and covariates is not None else table

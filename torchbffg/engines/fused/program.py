@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg.engines.fused import native
-from torchbffg.engines.fused.codegen import CARRY, Access, LaneNest, Write
+from torchbffg.compiler import native
+from torchbffg.compiler.loops import Routine
+from torchbffg.compiler.scalar import Expressions, Unsupported
+from torchbffg.compiler.trace import Tracer
+from torchbffg.engines.fused.codegen import CARRY, Access, Width, Write
 from torchbffg.engines.fused.replay import Replay
-from torchbffg.engines.fused.scalar import Expressions, Unsupported
-from torchbffg.engines.fused.trace import Tracer
-from torchbffg.engines.fused.vectorise_edges import EdgeNest
 
 STEP_LIMIT = 40_000  # scalar operations; past these, BLAS beats unrolled code or compiling takes too long
 CACHE_SIZE = 128  # programs: far more than one analysis uses, and some tens of megabytes at most
@@ -27,19 +27,7 @@ class Recorded(NamedTuple):
     """Marks the place of a user's function there."""
 
     key: Any
-    leads: tuple[int, ...]  # an input with batch axes is a table
-
-
-class Width(NamedTuple):
-    """How many numbers a vector holds, and whether they belong to different edges or to different lanes."""
-
-    size: int
-    over_edges: bool
-
-    def generate(
-        self, step: Expressions, accesses: Sequence[Access], carry: Sequence[int], writes: Sequence[Write]
-    ) -> str:
-        return (EdgeNest if self.over_edges else LaneNest)(step, accesses, self.size).generate(carry, writes)
+    tabled: tuple[bool, ...]  # for each input, whether it varies with the lane or the step, and so is a table
 
 
 class Signature(NamedTuple):
@@ -58,7 +46,7 @@ class Signature(NamedTuple):
 
 def _rebuilt(item: Any, tables: Iterator[Tensor], closures: Iterator[Tensor]) -> object:
     if isinstance(item, Recorded):
-        return Replay(item.key, [next(tables if lead else closures) for lead in item.leads])
+        return Replay(item.key, [next(tables if tabled else closures) for tabled in item.tabled])
     if isinstance(item, tuple):
         return item[0](*(_rebuilt(field, tables, closures) for field in item[1:]))
     return next(tables) if item is TABLE else item
@@ -116,7 +104,7 @@ class Program:
     def forward(self, accesses: tuple[Access, ...], adds: tuple[bool | None, ...], width: Width) -> native.Compiled:
         """`adds` says for each output, and last for the carry before each step, whether it is summed or left out."""
 
-        def build() -> str:
+        def build() -> Routine:
             kept = [(output, add) for output, add in zip(self._outputs, adds) if add is not None]
             writes = [
                 Write(buffer, element, expression, add)
@@ -135,7 +123,7 @@ class Program:
         `wanted` says for each whether several steps or lanes add to one entry.
         """
 
-        def build() -> str:
+        def build() -> Routine:
             saved = _FIRST_INPUT + len(self._inputs)
             e = Expressions()  # a copy of the step that reads the saved carry, so that the carry can be its gradient
             copy: list[int] = []
@@ -156,11 +144,11 @@ class Program:
                 for buffer, i in enumerate(wanted, saved + 1 + len(seeded))
                 for element in range(len(self._inputs[i]))
             ]
-            return width.generate(e, accesses, carry, writes)
+            return width._replace(ends_early=False).generate(e, accesses, carry, writes)
 
         return self._loop((accesses, seeded, *wanted.items(), width), build)
 
-    def _loop(self, key: Hashable, build: Callable[[], str]) -> native.Compiled:
+    def _loop(self, key: Hashable, build: Callable[[], Routine]) -> native.Compiled:
         loop = self._loops.get(key)
         if loop is None:
             loop = native.Compiled(build())

@@ -11,12 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg.engines.fused import native
-from torchbffg.engines.fused.codegen import Nest, repeat
-from torchbffg.engines.fused.mathlib import Block
+from torchbffg.compiler import native
+from torchbffg.compiler.loops import Routine, Value
+from torchbffg.compiler.mathlib import power_of_two
 
 SMALLEST = 1e-70  # of the entries that are not zero: a product of four is far from underflow
-_ARGUMENTS = ("edges", "order", "matrices", "stride", "table", "slots", "lanes")
 _COLUMNS = ("number", "seen", "own", "siblings", "parent")
 
 
@@ -46,61 +45,35 @@ class Order:
         self.needs = int(numbers.max()) + 1, int(seen.max()) + 1
 
 
+def _pairwise_sum(terms: list[Value]) -> Value:
+    half = len(terms) // 2
+    return _pairwise_sum(terms[:half]) + _pairwise_sum(terms[half:]) if half else terms[0]
+
+
 @functools.lru_cache(maxsize=32)
 def _loop(states: int, width: int) -> native.Compiled:
-    declarations: set[str] = set()
-    top, edge, lane = Block("g", 1, declarations), Block("e", 1, declarations), Block("l", width, declarations)
-    given = {
-        name: top.emit(f"load i64, ptr {top.emit(f'getelementptr i64, ptr %arguments, i64 {i}')}")
-        for i, name in enumerate(_ARGUMENTS)
-    }
-    order, matrices, table, slots = (
-        top.emit(f"inttoptr i64 {given[name]} to ptr") for name in ("order", "matrices", "table", "slots")
-    )
-
-    def row(column: str, base: str, size: str | int) -> str:
-        entry = edge.emit(f"getelementptr [5 x i32], ptr {order}, i64 %edge, i64 {_COLUMNS.index(column)}")
-        number = edge.emit(f"sext i32 {edge.emit(f'load i32, ptr {entry}')} to i64")
-        return Nest.advance(edge, base, number, str(size))
-
-    def places(column: str, base: str, count: int) -> list[str]:
-        """A row is [vectors of sites, count, width]."""
-        start = row(column, base, top.emit(f"mul i64 {given['lanes']}, {count}"))
-        start = Nest.advance(lane, start, "%lane", str(count))
-        return [lane.emit(f"getelementptr double, ptr {start}, i64 {k * width}") for k in range(count)]
-
-    def loaded(column: str, base: str, count: int) -> list[str]:
-        return [lane.emit(f"load {lane.real}, ptr {place}, align 8") for place in places(column, base, count)]
-
-    def total(terms: list[str]) -> str:
-        half = len(terms) // 2
-        return lane.arithmetic("add", total(terms[:half]), total(terms[half:])) if half else terms[0]
-
-    matrix, (*own, own_power) = row("number", matrices, given["stride"]), loaded("own", slots, states + 1)
-    g = [lane.arithmetic("mul", a, b) for a, b in zip(loaded("seen", table, states), own)]
-    (*siblings, power), product = loaded("siblings", slots, states + 1), []
-    for i, sibling in enumerate(siblings):
-        entries = (lane.emit(f"getelementptr double, ptr {matrix}, i64 {i * states + j}") for j in range(states))
-        terms = [lane.arithmetic("mul", lane.spread(lane.emit(f"load double, ptr {p}")), y) for p, y in zip(entries, g)]
-        product.append(lane.arithmetic("mul", total(terms), sibling))
-    exponent = lane.bitwise("sub", lane.bitwise("lshr", lane.as_bits(total(product)), 52), 1023)
-    scale = lane.power_of_two(lane.bitwise("sub", 0, exponent))
-    product = [lane.arithmetic("mul", x, scale) for x in product]
-    gained = lane.emit(f"sitofp {lane.integer} {exponent} to {lane.real}")
-    for x in product:
-        faint = lane.emit(f"and {lane.truth} {lane.compare('olt', x, SMALLEST)}, {lane.compare('ogt', x, 0.0)}")
-        gained = lane.select(faint, math.nan, gained)
-    for x, place in zip([*product, total([gained, power, own_power])], places("parent", slots, states + 1)):
-        lane.lines.append(f"store {lane.real} {x}, ptr {place}, align 8")
-    lines = [
-        *sorted(declarations),
-        *("define void @sweep(ptr %arguments) {", "start:", *top.lines, "br label %edge.loop"),
-        *("edge.loop:", "%edge = phi i64 [0, %start], [%edge.next, %lane.done]", *edge.lines, "br label %lane.loop"),
-        *("lane.loop:", "%lane = phi i64 [0, %edge.loop], [%lane.next, %lane.loop]", *lane.lines),
-        *repeat("lane", "%lane", width, given["lanes"]),
-        *repeat("edge", "%edge", 1, given["edges"]),
-    ]
-    return native.Compiled("\n".join([*lines, "ret void", "}"]))
+    """A row of the table is [vectors of sites, states, width], and a slot has one more state for its power of two."""
+    routine = Routine()
+    kinds = {"order": "*i32", "matrices": "*f64", "stride": "i64", "table": "*f64", "slots": "*f64", "sites": "i64"}
+    order, matrices, stride, table, slots, sites = routine.named_arguments(**kinds).values()
+    for edge in routine.range(0, routine.stop):
+        row = {name: order.read(edge * len(_COLUMNS) + i).to("i64") for i, name in enumerate(_COLUMNS)}
+        for site in routine.range(0, sites, width):
+            seen, matrix = table + (row["seen"] * sites + site) * states, matrices + row["number"] * stride
+            own, siblings, parent = (slots + (row[name] * sites + site) * (states + 1) for name in _COLUMNS[2:])
+            g = [seen.load(k * width, width) * own.load(k * width, width) for k in range(states)]
+            product = [
+                _pairwise_sum([matrix[i * states + j] * g[j] for j in range(states)]) * siblings.load(i * width, width)
+                for i in range(states)
+            ]
+            exponent = _pairwise_sum(product).reinterpret("i64").apply("shift_right_unsigned", 52) - 1023
+            product, power = [x * power_of_two(0 - exponent) for x in product], exponent.to("f64")
+            for x in product:
+                power = ((x < SMALLEST) & (x > 0.0)).choose(math.nan, power)
+            power = power + own.load(states * width, width) + siblings.load(states * width, width)
+            for k, x in enumerate([*product, power]):
+                parent[k * width] = x
+    return native.Compiled(routine)
 
 
 def in_vectors(likelihoods: Tensor) -> Tensor:
@@ -122,5 +95,5 @@ def prune(order: Order, matrices: Tensor, table: Tensor) -> Tensor:
     slots[0, :, :-1], slots[0, :, -1] = 1, 0
     stride = states * states * (len(matrices) > 1)
     addresses = order.table.ctypes.data, matrices.data_ptr(), stride, table.data_ptr(), slots.data_ptr()
-    _loop(states, width)([len(order.table), *addresses, vectors * width])
+    _loop(states, width)([*addresses, vectors * width], 0, len(order.table))
     return slots

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbffg.engines.fused import trace
+from torchbffg.compiler import trace
 from torchbffg.rules.recording import replay
 
 

@@ -5,27 +5,31 @@ are made once, so a repeated sweep only fills in addresses.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from torchbffg._records import common_shape
-from torchbffg.engines.fused import eager, native
-from torchbffg.engines.fused.codegen import Access
-from torchbffg.engines.fused.lanes import LaneRecord, as_table
-from torchbffg.engines.fused.program import CACHE_SIZE, TABLE, Program, Recorded, Signature, Width, traced
-from torchbffg.engines.fused.scalar import Unsupported
-from torchbffg.engines.fused.tape import run_natively
+from torchbffg.compiler import native
+from torchbffg.compiler.loops import Routine
+from torchbffg.compiler.scalar import Unsupported
+from torchbffg.compiler.tape import run_natively
+from torchbffg.engines.fused import eager
+from torchbffg.engines.fused.codegen import Access, Width
+from torchbffg.engines.fused.lanes import as_table
+from torchbffg.engines.fused.program import CACHE_SIZE, TABLE, Program, Recorded, Signature, traced
 from torchbffg.engines.fused.verify import replayable, verified
-from torchbffg.engines.route import Route
+from torchbffg.engines.route import ROWS, Itinerary, Route
 from torchbffg.rules.block_functions import InBlocks
 from torchbffg.rules.functions import UserFunction
-from torchbffg.rules.interface import Inputs, Loop, LoopResult
+from torchbffg.rules.interface import Loop, LoopResult
 
 COUPLED = "its functions read all blocks of the state at once"
+Item = TypeVar("Item")
 _THREAD_WORK = 4_000_000  # scalar operations that repay waking a thread
 _FLOAT64 = torch.empty(0, dtype=torch.float64, device="cpu")
 _FEW_STEPS = 4  # with fewer on an edge, gathering the edges of a level into vectors costs more than it saves
@@ -43,7 +47,7 @@ class Job:
     """A traced step, on tensors of given shapes.
 
     Attributes:
-        rows: for each table, whether its rows belong to each edge, to its "parent" or to its "child".
+        rows: for each table, whether its rows belong to each edge, or are one of `ROWS`.
         reductions: for each output and last for the carries, what it is summed over; None if it is not kept.
     """
 
@@ -79,10 +83,16 @@ class Job:
                 raise ValueError("an input that belongs to parents cannot vary with the step")
         self.partial = [i for i, shape in enumerate(tables) if shape[2 : len(start)].numel() not in (1, self.lanes)]
         self.reductions = [*[options.reduce] * (len(program.outputs) - 1), "nothing" if options.keep_carries else None]
+        self.input_count = len(signature.tables + signature.closures)
+        self.output_count = sum(map(bool, self.reductions))
+        self.work = route.rows["edge"] * self.steps * self.lanes * program.size
         # A single lane leaves the vectors free for the edges of a level, if there are enough and they are long.
         size, edges = options.vector_width, route.rows["edge"]
-        over_edges = self.lanes == 1 and self.steps >= _FEW_STEPS and 2 * len(route.batches(size)[0]) <= edges
-        self.width = Width(size if over_edges or self.lanes > 1 else 1, over_edges)
+        long = self.steps >= _FEW_STEPS and not options.ends_early
+        over_edges = self.lanes == 1 and long and 2 * len(route.batches(size)[0]) <= edges
+        self.width = Width(
+            size if over_edges or self.lanes > 1 else 1, over_edges, not self.lanes % size, options.ends_early
+        )
 
 
 class _Options(NamedTuple):
@@ -90,14 +100,15 @@ class _Options(NamedTuple):
     up: bool
     reduce: str
     keep_carries: bool
+    ends_early: bool
     vector_width: int
 
 
 class _Function:
     """A user's function in a cache key. It is hashed by its identity, which is far cheaper than by its record."""
 
-    def __init__(self, function: UserFunction, record: LaneRecord) -> None:
-        self.identity, self.record = function.identity, record
+    def __init__(self, function: UserFunction, recorded: Recorded) -> None:
+        self.identity, self.recorded = function.identity, recorded
 
     def __hash__(self) -> int:
         return id(self.identity)
@@ -108,7 +119,7 @@ class _Function:
 
 def with_records(item: Any) -> Hashable:
     return (
-        Recorded(*item.record)
+        item.recorded
         if isinstance(item, _Function)
         else tuple(map(with_records, item))
         if isinstance(item, tuple)
@@ -141,64 +152,100 @@ class _Found(NamedTuple):
     rank: int  # of the batch
     whole: bool  # functions are to run as array operations, on whole states
 
-    def visit(self, item: object, row: str, covariates: Tensor | None = None) -> object:
-        """Note the item's tensors, and return its structure."""
+    def visit(self, item: object, row: str, holder: object = None) -> object:
+        """Note the item's tensors, and return its structure. A function's `holder` has its time and covariates."""
         if isinstance(item, InBlocks) and not self.whole:
             raise Unsupported(COUPLED)
         if isinstance(item, tuple):
-            covariates = getattr(item, "covariates", None)
-            return type(item), *[None if field is None else self.visit(field, row, covariates) for field in item]
+            return type(item), *[None if field is None else self.visit(field, row, item) for field in item]
         if isinstance(item, UserFunction):
-            if isinstance(record := replayable(item) if self.whole else verified(item), str):
-                raise Unsupported(record)
-            for x, lead in zip(item.recording.inputs, record.leads):
-                if lead:
-                    self.visit(as_table(x, lead, self.rank, item, covariates), row)
-                else:
-                    self.closures.append(x)
-            return _Function(item, record)
+            return self.visit_function(item, row, getattr(holder, "t", None), getattr(holder, "covariates", None))
         if isinstance(item, Tensor):
             self.tables.append(item)
             self.rows.append(row)
             return TABLE
         return item
 
+    def visit_function(
+        self, function: UserFunction, row: str, t: Tensor | None, covariates: Tensor | None
+    ) -> _Function:
+        if isinstance(record := replayable(function) if self.whole else verified(function), str):
+            raise Unsupported(record)
+        recording, split, tabled = function.recording, record.tabulation, []
+        inputs = split.inputs(recording, split.tables(recording, t, covariates)) if split else recording.inputs
+        for place, (x, lead) in enumerate(zip(inputs, record.leads)):
+            by_step = split is not None and place in split.places
+            tabled.append(by_step or lead > 0)
+            if tabled[-1]:
+                self.visit(as_table(x if by_step else x[None, None], lead, self.rank, function, covariates), row)
+            else:
+                self.closures.append(x)
+        return _Function(function, Recorded(record.key, tuple(tabled)))
 
-def flattened(loop: Loop[Inputs], rank: int, whole: bool) -> tuple[Hashable, list[Tensor], list[Tensor], list[str]]:
+
+def flattened(loop: Loop[Any], rank: int, whole: bool) -> tuple[Hashable, list[Tensor], list[Tensor], list[str]]:
     """The structure of a loop's inputs, their tables, what their functions read, and whose rows each table has."""
     found, inputs = _Found([], [], [], rank, whole), cast(Any, loop.inputs)
-    owners = (
-        "child" if name in loop.at_child else "parent" if name in loop.at_parent else "edge" for name in inputs._fields
-    )
-    structure = type(inputs), *map(found.visit, inputs, owners)
+    rows = {name: row for row in ROWS for name in getattr(loop, f"at_{row}")}
+    owners = (rows.get(name, "edge") for name in inputs._fields)
+    structure = type(inputs), *(found.visit(item, row, inputs) for item, row in zip(inputs, owners))
     if not all(tensor.is_cpu for tensor in found.tables + found.closures):
         raise Unsupported("not all tensors are on the CPU")
     return structure, found.tables, found.closures, found.rows
 
 
-def sweep(loop: Loop[Inputs], start: Tensor, route: Route) -> tuple[LoopResult, Program]:
-    """Run the loop along every edge of the route, and add each edge's last carry to the row at its far end.
+def prepared(
+    loops: Sequence[Loop[Any]], shape: Sequence[int], routes: Sequence[Route]
+) -> tuple[list[Job], list[list[Tensor]]]:
+    """The job of each loop, for carries of this shape, and the tensors that it reads. All jobs have the same lanes."""
+    jobs, flats = [], []
+    for loop, route in zip(loops, routes):
+        structure, tables, closures, rows = flattened(loop, len(shape) - 3, whole=False)
+        flat, options = tables + closures, (loop.steps, loop.upward, loop.reduce, loop.keep_carries, loop.ends_early)
+        shapes = torch.Size(shape), *[tensor.shape for tensor in flat]
+        job = _job(loop.step, structure, route, tuple(rows), shapes, _Options(*options, native.vector_width()))
+        for i in job.partial:
+            flat[i] = flat[i].expand(-1, -1, *job.lane_shape, *job.signature.tables[i])
+        jobs.append(job)
+        flats.append(flat)
+    if len(lanes := {job.lane_shape for job in jobs}) > 1:
+        return prepared(loops, (shape[0], *common_shape(*lanes), shape[-1]), routes)
+    return jobs, flats
+
+
+def sweep(loops: Sequence[Loop[Any]], start: Tensor, itinerary: Itinerary) -> list[tuple[LoopResult, Program]]:
+    """Run each loop along the edges of its route, and add each edge's last carry to the row at its far end.
 
     `start` is [rows, *lanes, carry]. The arithmetic is float64, whatever the dtype.
     """
     if not start.is_cpu:
         raise Unsupported("not all tensors are on the CPU")
-    structure, tables, closures, rows = flattened(loop, start.dim() - 3, whole=False)
-    flat = tables + closures
-    options = _Options(loop.steps, loop.upward, loop.reduce, loop.keep_carries, native.vector_width())
-    job = _job(loop.step, structure, route, tuple(rows), (start.shape, *[tensor.shape for tensor in flat]), options)
-    for i in job.partial:
-        flat[i] = flat[i].expand(-1, -1, *job.lane_shape, *job.signature.tables[i])
-    if start.shape[1:-1] != job.lane_shape:
-        start = start.expand(-1, *job.lane_shape, -1)
-    if torch.is_grad_enabled() and (start.requires_grad or any(tensor.requires_grad for tensor in flat)):
-        results = list(_Sweep.apply(job, start, *flat))  # type: ignore[no-untyped-call]  # torch's own
+    jobs, flats = prepared(loops, start.shape, itinerary.routes)
+    if start.shape[1:-1] != jobs[0].lane_shape:
+        start = start.expand(-1, *jobs[0].lane_shape, -1)
+    inputs = [start, *itertools.chain(*flats)]
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+        results = _Sweep.apply(jobs, itinerary, *inputs)  # type: ignore[no-untyped-call]  # torch's own
     else:
-        results = _forward(job, start, flat, job.reductions)
-    if start.dtype != torch.float64:
-        results = [result.to(start.dtype) for result in results]
-    carries = results.pop() if loop.keep_carries else None
-    return LoopResult(results[0], tuple(results[1:]), carries), job.program
+        values, written = _forward(jobs, itinerary, start, flats, save_carries=False)
+        results = values, *itertools.chain(*written)
+    values, *rest = results if start.dtype == torch.float64 else (result.to(start.dtype) for result in results)
+    by_job = _dealt(rest, [job.output_count for job in jobs])
+    return [
+        (
+            LoopResult(values, tuple(own[:-1]), own[-1])
+            if job.reductions[-1]
+            else LoopResult(values, tuple(own), None),
+            job.program,
+        )
+        for job, own in zip(jobs, by_job)
+    ]
+
+
+def _dealt(items: Sequence[Item], counts: Sequence[int]) -> list[list[Item]]:
+    """Consecutive runs of the items, with so many in each."""
+    remaining = iter(items)
+    return [list(itertools.islice(remaining, count)) for count in counts]
 
 
 def _as_buffer(tensor: Tensor, event: Sequence[int] | None) -> Tensor:
@@ -216,7 +263,7 @@ def _input_buffer(job: Job, flat: Sequence[Tensor], number: int) -> Tensor:
     return _as_buffer(flat[number], job.signature.tables[number] if number < len(job.rows) else None)
 
 
-def _allocate(rows: int, steps: Sequence[int], lanes: Sequence[int], event: Sequence[int], zero: bool) -> Tensor:
+def allocate(rows: int, steps: Sequence[int], lanes: Sequence[int], event: Sequence[int], zero: bool) -> Tensor:
     """[rows, *steps, *lanes, *event], with the lanes adjacent in memory."""
     make, count = _FLOAT64.new_zeros if zero else _FLOAT64.new_empty, math.prod(lanes)
     if count == 1:
@@ -239,52 +286,96 @@ def _describe(
     return tuple(accesses), arguments
 
 
-def _lane_ranges(job: Job, divisible: bool) -> list[tuple[int, int]]:
-    """The lanes of each thread."""
-    width, work = job.width.size, job.route.rows["edge"] * job.steps * job.lanes * job.program.size
-    threads = max(1, min(torch.get_num_threads(), job.lanes // (2 * width), work // _THREAD_WORK)) if divisible else 1
-    share = -(-job.lanes // (threads * width)) * width
-    return [(low, min(low + share, job.lanes)) for low in range(0, job.lanes, share)]
+def split_lanes(job: Job, wanted: int) -> list[tuple[int, int]]:
+    """The lanes of each thread, if so many are wanted."""
+    width, lanes = job.width.size, job.lanes
+    threads = max(1, min(torch.get_num_threads(), lanes // (2 * width), wanted))
+    share = -(-lanes // (threads * width)) * width
+    return [(low, min(low + share, lanes)) for low in range(0, lanes, share)]
 
 
-def _header(job: Job, up: bool, lanes: tuple[int, int]) -> list[int]:
-    if not job.width.over_edges:
-        return [job.route.rows["edge"], job.steps, up, *lanes, *job.route.addresses, 0]
-    table, address = job.route.batches(job.width.size)
-    return [len(table), job.steps, up, *lanes, *job.route.addresses, address]
+def _lane_ranges(jobs: Sequence[Job], divisible: bool) -> list[tuple[int, int]]:
+    return split_lanes(jobs[0], sum(job.work for job in jobs) // _THREAD_WORK if divisible else 1)
 
 
-def _run(job: Job, loop: native.Compiled, shares: list[list[int]], read: list[Tensor], written: list[Tensor]) -> None:
-    def step(route: Route = job.route) -> None:  # a tape keeps the route, whose memory the loop reads
-        loop(*shares)
+def header(job: Job, up: bool, lanes: tuple[int, int]) -> list[int]:
+    batches = job.route.batches(job.width.size)[1] if job.width.over_edges else 0
+    return [job.steps, up, *lanes, *job.route.addresses, batches]
 
-    run_natively(step, read, written)
+
+@functools.cache
+def _driver() -> native.Compiled:
+    """The routine that walks the runs of an itinerary, and calls the compiled loop of each."""
+    routine = Routine()
+    backwards, runs, loops = routine.arguments.read(0), routine.arguments.read(1).to("*i64"), routine.arguments + 2
+    for run in routine.range(routine.first, routine.stop, backwards=backwards.differs(0)):
+        number, first, stop = (runs[run * 3 + column] for column in range(3))
+        routine.call(loops[number * 2].to("*i8"), loops[number * 2 + 1].to("*i64"), first, stop)
+    return native.Compiled(routine)
+
+
+def _runner(
+    jobs: Sequence[Job], itinerary: Itinerary, up: bool, loops: Sequence[native.Compiled], shares: list[list[list[int]]]
+) -> Callable[[], None]:
+    """The call that runs a sweep. `shares` holds the arguments of each loop, for each thread."""
+    runs = itinerary.runs(tuple(job.width.size if job.width.over_edges else 1 for job in jobs))
+    tables, calls = [list(map(native.packed, share)) for share in shares], []
+    for own in tables:
+        if len(jobs) == 1:
+            calls.append(functools.partial(loops[0].function, own[0], 0, int(runs[0, 2])))
+        else:
+            entries = [x for loop, table in zip(loops, own) for x in (loop.address, native.address_of(table))]
+            calls.append(functools.partial(_driver(), [up, runs.ctypes.data, *entries], 0, len(runs)))
+
+    def run(held: object = (itinerary, loops, tables)) -> None:  # a tape must keep the memory that the loops read
+        native.side_by_side(*calls)
+
+    return run
 
 
 def _working_copy(job: Job, rows: Tensor) -> tuple[Tensor, Tensor]:
     """The rows that a sweep adds to, and room for the carry of one edge."""
-    values = _allocate(rows.shape[0], (), job.lane_shape, rows.shape[-1:], zero=False).copy_(rows)
-    return values, _allocate(1, (), job.lane_shape, rows.shape[-1:], zero=False)
+    values = allocate(rows.shape[0], (), job.lane_shape, rows.shape[-1:], zero=False).copy_(rows)
+    return values, allocate(1, (), job.lane_shape, rows.shape[-1:], zero=False)
 
 
-def _forward(job: Job, start: Tensor, flat: Sequence[Tensor], reductions: Sequence[str | None]) -> list[Tensor]:
-    (values, carry), written, events = _working_copy(job, start), [], []
+class Ready(NamedTuple):
+    """A compiled forward loop with its arguments after the `header`, and the tensors that those point to."""
+
+    loop: native.Compiled
+    arguments: list[int]
+    inputs: list[Tensor]
+    written: list[Tensor]
+
+
+def ready(
+    job: Job,
+    values: Tensor,
+    carry: Tensor,
+    flat: Sequence[Tensor],
+    save_carries: bool = False,
+    sums: Tensor | None = None,
+) -> Ready:
+    """With `sums` [1, 1, *lanes], the outputs of all edges are added to that."""
+    reductions, written, events = [*job.reductions[:-1], "nothing"] if save_carries else job.reductions, [], []
     for event, reduce in zip(job.program.outputs, reductions):
         if reduce is not None:
             steps, lanes = 1 if reduce == "steps" else job.steps, (1,) if reduce == "particles" else job.lane_shape
-            written.append(_allocate(job.route.rows["edge"], [steps], lanes, event, zero=reduce != "nothing"))
+            written.append(
+                allocate(job.route.rows["edge"], [steps], lanes, event, reduce != "nothing") if sums is None else sums
+            )
             events.append(event)
-    key = reductions[-1], *[(tensor.stride(), tensor.dtype, tensor.is_neg()) for tensor in flat]
+    key = (
+        reductions[-1],
+        sums is None,
+        values.stride(),
+        *[(tensor.stride(), tensor.dtype, tensor.is_neg()) for tensor in flat],
+    )
     launch, inputs = job.launches.get(key), list(flat)
     if launch is None:
         buffers = [_input_buffer(job, flat, i) for i in range(len(flat))]
-        accesses, arguments = _describe(
-            job,
-            values,
-            carry,
-            buffers + list(map(_as_buffer, written, events)),
-            job.rows + ("edge",) * (len(flat) + len(written)),
-        )
+        rows = job.rows + ("edge",) * (len(flat) + len(written))
+        accesses, arguments = _describe(job, values, carry, buffers + list(map(_as_buffer, written, events)), rows)
         adds = tuple(None if reduce is None else reduce != "nothing" for reduce in reductions)
         copied = [i for i, buffer in enumerate(buffers) if buffer.data_ptr() != flat[i].data_ptr()]
         launch = _Launch(job.program.forward(accesses, adds, job.width), arguments, copied)
@@ -293,44 +384,81 @@ def _forward(job: Job, start: Tensor, flat: Sequence[Tensor], reductions: Sequen
         inputs[i] = _input_buffer(job, flat, i)
     arguments = launch.arguments.copy()
     arguments[::5] = [buffer.data_ptr() for buffer in (values, carry, *inputs, *written)]
-    shares = [_header(job, job.up, lanes) + arguments for lanes in _lane_ranges(job, "particles" not in reductions)]
-    _run(job, launch.loop, shares, inputs, [values, carry, *written])
-    return [values, *written]
+    return Ready(launch.loop, arguments, inputs, written)
 
 
-class _Sweep(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, job: Job, start: Tensor, *flat: Tensor) -> tuple[Tensor, ...]:
-        results = _forward(job, start, flat, [*job.reductions[:-1], "nothing"])
-        ctx.job = job
-        ctx.save_for_backward(results[-1].detach(), start, *flat)
-        ctx.set_materialize_grads(False)
-        return tuple(results if job.reductions[-1] else results[:-1])
+def _forward(
+    jobs: Sequence[Job], itinerary: Itinerary, start: Tensor, flats: Sequence[Sequence[Tensor]], save_carries: bool
+) -> tuple[Tensor, list[list[Tensor]]]:
+    """The values at all rows, and the outputs of each job."""
+    (values, carry), up = _working_copy(jobs[0], start), jobs[0].up
+    loops, arguments, inputs, written = zip(
+        *(ready(job, values, carry, flat, save_carries) for job, flat in zip(jobs, flats))
+    )
+    ranges = _lane_ranges(jobs, "particles" not in jobs[0].reductions)
+    shares = [[header(job, up, lanes) + own for job, own in zip(jobs, arguments)] for lanes in ranges]
+    run_natively(_runner(jobs, itinerary, up, loops, shares), inputs, [values, carry, written])
+    return values, list(written)
 
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        job: Job = ctx.job
-        carries, start, *flat = ctx.saved_tensors
-        if torch.is_grad_enabled():  # a second derivative is wanted
-            return None, *eager.gradients(job, start, flat, gradients, ctx.needs_input_grad[1:])
-        values, carry = _working_copy(job, torch.zeros_like(start) if gradients[0] is None else gradients[0])
-        seeds = {i: _as_buffer(g, job.program.outputs[i]) for i, g in enumerate(gradients[1:]) if g is not None}
-        inputs = [_input_buffer(job, flat, i) for i in range(len(flat))]
-        shapes = {i: inputs[i].shape for i, needed in enumerate(ctx.needs_input_grad[2:]) if needed}
+
+class _Adjoint:
+    """The backward pass of one job: its compiled `loop`, its arguments for each thread, and where its sums go."""
+
+    def __init__(
+        self,
+        working: tuple[Tensor, Tensor],
+        ranges: Sequence[tuple[int, int]],
+        job: Job,
+        saved: Sequence[Tensor],
+        gradients: Sequence[Tensor | None],
+        needed: Sequence[bool],
+    ) -> None:
+        *self.flat, carries = saved
+        seeds = {i: _as_buffer(g, job.program.outputs[i]) for i, g in enumerate(gradients) if g is not None}
+        inputs = [_input_buffer(job, self.flat, i) for i in range(len(self.flat))]
+        shapes = {i: inputs[i].shape for i, need in enumerate(needed) if need}
         rows = (job.rows + ("edge",) * len(inputs))[: len(inputs)]
         each = (job.route.rows["edge"], job.steps, job.lanes)  # a table with an entry for each is written only once
         added = {i: rows[i] != "edge" or shape[:3] != each or job.steps == 1 for i, shape in shapes.items()}
         rows += ("edge",) * (1 + len(seeds)) + tuple(rows[i] for i in shapes)
-        read = [*inputs, _as_buffer(carries, carries.shape[-1:]), *seeds.values()]
+        self.read = [*inputs, _as_buffer(carries, carries.shape[-1:]), *seeds.values()]
         # Threads write side by side into a gradient that has lanes. Of one that all lanes share, each has its own.
-        sums, shares = {i: list[Tensor]() for i in shapes}, []
-        for lanes in _lane_ranges(job, divisible=True):
+        self.sums, self.shares = {i: list[Tensor]() for i in shapes}, []
+        for lanes in ranges:
             for i, shape in shapes.items():
-                if not sums[i] or shape[2] == 1:
-                    sums[i].append(_allocate(shape[0], shape[1:2], shape[2:3], shape[3:], zero=added[i]))
-            accesses, arguments = _describe(job, values, carry, [*read, *(own[-1] for own in sums.values())], rows)
-            shares.append(_header(job, not job.up, lanes) + arguments)
-        loop = job.program.adjoint(accesses, tuple(seeds), added, job.width)
-        _run(job, loop, shares, read, [values, carry, *(part for own in sums.values() for part in own)])
-        totals = {i: sum(own[1:], own[0]).reshape(flat[i].shape) for i, own in sums.items()}
-        return None, values, *map(totals.get, range(len(flat)))
+                if not self.sums[i] or shape[2] == 1:
+                    self.sums[i].append(allocate(shape[0], shape[1:2], shape[2:3], shape[3:], zero=added[i]))
+            accesses, arguments = _describe(job, *working, [*self.read, *(own[-1] for own in self.sums.values())], rows)
+            self.shares.append(header(job, not job.up, lanes) + arguments)
+        self.loop = job.program.adjoint(accesses, tuple(seeds), added, job.width)
+
+    def results(self) -> list[Tensor | None]:
+        totals = {i: sum(own[1:], own[0]).reshape(self.flat[i].shape) for i, own in self.sums.items()}
+        return [totals.get(i) for i in range(len(self.flat))]
+
+
+class _Sweep(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, jobs: list[Job], itinerary: Itinerary, start: Tensor, *inputs: Tensor) -> tuple[Tensor, ...]:
+        flats = _dealt(inputs, [job.input_count for job in jobs])
+        values, written = _forward(jobs, itinerary, start, flats, save_carries=True)
+        ctx.jobs, ctx.itinerary = jobs, itinerary
+        ctx.save_for_backward(start, *(x for flat, own in zip(flats, written) for x in (*flat, own[-1].detach())))
+        ctx.set_materialize_grads(False)
+        return values, *(x for job, own in zip(jobs, written) for x in own[: job.output_count])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        jobs, (start, *rest), needed = ctx.jobs, ctx.saved_tensors, ctx.needs_input_grad[2:]
+        saved = _dealt(rest, [job.input_count + 1 for job in jobs])
+        if torch.is_grad_enabled():  # a second derivative is wanted
+            flats = [own[:-1] for own in saved]
+            return None, None, *eager.gradients(jobs, ctx.itinerary, start, flats, gradients, needed)
+        working = _working_copy(jobs[0], torch.zeros_like(start) if gradients[0] is None else gradients[0])
+        seeds = _dealt(gradients[1:], [job.output_count for job in jobs])
+        wanted, ranges = _dealt(needed[1:], [job.input_count for job in jobs]), _lane_ranges(jobs, divisible=True)
+        adjoints = [_Adjoint(working, ranges, *own) for own in zip(jobs, saved, seeds, wanted)]
+        shares = [[adjoint.shares[thread] for adjoint in adjoints] for thread in range(len(ranges))]
+        run = _runner(jobs, ctx.itinerary, not jobs[0].up, [adjoint.loop for adjoint in adjoints], shares)
+        run_natively(run, [adjoint.read for adjoint in adjoints], [working, [adjoint.sums for adjoint in adjoints]])
+        return None, None, working[0], *(gradient for adjoint in adjoints for gradient in adjoint.results())

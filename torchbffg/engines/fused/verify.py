@@ -16,13 +16,15 @@ import torch
 from torch import Tensor
 
 from torchbffg import _modes
+from torchbffg.compiler.scalar import Expressions, Unsupported
+from torchbffg.compiler.trace import Tracer
 from torchbffg.engines.fused.lanes import LaneRecord, lane_record
 from torchbffg.engines.fused.program import CACHE_SIZE, placeholder
 from torchbffg.engines.fused.replay import Replay
-from torchbffg.engines.fused.scalar import Expressions, Unsupported
-from torchbffg.engines.fused.trace import Tracer
-from torchbffg.rules.callables import Identity
+from torchbffg.rules.callables import FAILURES, Identity
 from torchbffg.rules.functions import UserFunction
+from torchbffg.rules.recording import replay
+from torchbffg.rules.tabulation import Tabulation
 
 FUNCTION_LIMIT = 2_000  # scalar operations; past these, BLAS beats unrolled code
 _BY_OTHER_NAMES: dict[str, Callable[..., Tensor]] = {
@@ -50,7 +52,7 @@ def _traced(key: Any) -> _Traced | str:
             results = tracer.read(result).ravel().tolist()
     except Unsupported as reason:
         return str(reason)
-    except (RuntimeError, TypeError) as error:
+    except (RuntimeError, TypeError, IndexError) as error:
         return f"it cannot be replayed in float64 ({error})"
     tracer.expressions.limit = math.inf
     return _Traced(tracer.expressions, leaves, results)
@@ -60,23 +62,81 @@ _verdicts: weakref.WeakKeyDictionary[Identity, LaneRecord | str] = weakref.WeakK
 
 
 def _judge(function: UserFunction) -> LaneRecord | str:
-    recording, batch_shape = function.recording, function.batch_shape
+    """The whole record if that can be compiled, or else the part that reads the state."""
+    recording = function.recording
     if recording.obstacle:
         return recording.obstacle
-    record = lane_record(function) if batch_shape else LaneRecord(recording.key, (0,) * len(recording.inputs))
+    verdict = _judge_record(function, recording.key, recording.inputs, function.plain)
+    if not isinstance(verdict, str):
+        return verdict
+    split = Tabulation(recording, {1, 2} if function.reads_guide else {1})
+
+    def inputs_at(t: Tensor, x: Tensor, *covariates: Tensor) -> list[Tensor]:
+        row = [own.flatten(0, -2)[0] for own in covariates]
+        return [own.double() for own in split.inputs(recording, split.at(recording, t, *row))]
+
+    def in_two_parts(*arguments: Tensor) -> Tensor:
+        return replay(split.key, inputs_at(*arguments), [x.double() for x in arguments])
+
+    if not split.places or not _agrees(function, in_two_parts, _recorded_points(function)):
+        return verdict
+    example = recording.values[: len(recording.shapes)]
+    with torch.no_grad():
+        inputs, covariates = inputs_at(*example), example[2].flatten(0, -2)[None, :1] if example[2:] else None
+        try:
+            split.tables(recording, example[0].expand(2, 1), covariates)
+        except RuntimeError as error:
+            return f"what it computes from the time and the covariates cannot be vectorised ({error})"
+    verdict = _judge_record(
+        function, split.key, inputs, lambda *at: replay(split.key, inputs, [x.double() for x in at])
+    )
+    return verdict if isinstance(verdict, str) else verdict._replace(tabulation=split)
+
+
+def _recorded_points(function: UserFunction) -> list[list[Tensor]]:
+    """The trial points, in the shapes that were recorded."""
+    shapes = function.recording.shapes[1:]
+    return [
+        [t, *(x.flatten(0, -2)[0].expand(shape) for x, shape in zip(rows, shapes))]
+        for t, *rows in function.trial_points()
+    ]
+
+
+def _judge_record(
+    function: UserFunction, key: Any, inputs: Sequence[Tensor], true: Callable[..., Tensor]
+) -> LaneRecord | str:
+    batch_shape, record = function.batch_shape, lane_record(function, key)
     if record is None:
         return "it has parameters with batch dimensions, and does not treat each entry alike and apart"
     lane = [size - 1 for size in batch_shape]
 
     def in_lane(t: Tensor, *rows: Tensor) -> Tensor:
-        result = function.plain(t, *(x.expand(1, *batch_shape, -1) for x in rows))
+        result = true(t, *(x.expand(1, *batch_shape, -1) for x in rows))
         return result.expand(1, *batch_shape, *function.shape)[(0, *lane)]
 
     points = [[t, *(x.reshape(-1, x.shape[-1])[:1] for x in rows)] for t, *rows in function.trial_points()]
-    inputs, own = record.inputs_at(recording.inputs, lane), in_lane if batch_shape else function.plain
+    own, dtype = record.inputs_at(inputs, lane), function.recording.coarsest_dtype
     return (
-        _modes.with_autograd(lambda: _disagreement(record.key, inputs, recording.coarsest_dtype, own, points)) or record
+        _modes.with_autograd(lambda: _disagreement(record.key, own, dtype, in_lane if batch_shape else true, points))
+        or record
     )
+
+
+def _agrees(function: UserFunction, other: Callable[..., Tensor], points: Sequence[Sequence[Tensor]]) -> bool:
+    """Whether the other gives the function's values and gradients, at those of the points that are in its domain."""
+    tolerance = torch.finfo(function.recording.coarsest_dtype).eps ** 0.45
+
+    def agrees_at(point: Sequence[Tensor]) -> bool:
+        try:
+            true = _by_torch(function.plain, point)
+        except FAILURES:
+            return True
+        try:
+            return not any(_differ(ours, theirs, tolerance) for ours, theirs in zip(_by_torch(other, point), true))
+        except FAILURES:
+            return False
+
+    return _modes.with_autograd(lambda: all(map(agrees_at, points)))
 
 
 def verified(function: UserFunction) -> LaneRecord | str:
@@ -96,22 +156,11 @@ def replayable(function: UserFunction) -> LaneRecord | str:
     if recording.obstacle or function.batch_shape:
         return recording.obstacle or "it has parameters with batch dimensions"
 
-    def agrees() -> bool:
-        replay = Replay(recording.key, [x.detach().double() for x in recording.inputs])
-        tolerance = torch.finfo(recording.coarsest_dtype).eps ** 0.45
-        try:
-            return not any(
-                _differ(ours, theirs, tolerance)
-                for point in function.trial_points()
-                for ours, theirs in zip(
-                    _by_torch(replay, [x.double() for x in point]), _by_torch(function.plain, point)
-                )
-            )
-        except (RuntimeError, ValueError, IndexError, TypeError):
-            return False
-
     if function.identity not in _array_verdicts:
-        _array_verdicts[function.identity] = _modes.with_autograd(agrees)
+        record = Replay(recording.key, [x.detach().double() for x in recording.inputs])
+        _array_verdicts[function.identity] = _agrees(
+            function, lambda *point: record(*(x.double() for x in point)), function.trial_points()
+        )
     if not _array_verdicts[function.identity]:
         return "its record disagrees with it"
     return LaneRecord(recording.key, (0,) * len(recording.inputs))

@@ -20,10 +20,15 @@ class PortableEngine:
         if isinstance(inputs, LineariseStep):  # nothing is carried, so all steps are taken at once
             outputs = linearise_step(start, inputs._replace(x=inputs.x.expand(-1, loop.steps, *inputs.x.shape[2:])))[1]
             return LoopResult(start, tuple(output.sum(2, keepdim=True) for output in outputs), None)
-        if loop.steps > 1 or loop.keep_carries:
-            raise NotImplementedError("the portable engine runs several steps only for Gaussian rules")
-        carry, outputs = loop.step(start, _records.apply(lambda table: table[:, 0], inputs))
-        return LoopResult(carry, tuple(torch.unsqueeze(output, 1) for output in outputs), None)
+        carry, carries, sums = start, [], None
+        for step in _records.by_step(inputs, loop.steps):
+            carries.append(carry)
+            if loop.ends_early and sums is not None and carry.is_cpu and not carry[..., -1].any():
+                continue
+            carry, outputs = loop.step(carry, step)
+            sums = outputs if sums is None else _records.apply(torch.add, sums, outputs)
+        kept = torch.stack(torch.broadcast_tensors(*carries), 1) if loop.keep_carries else None
+        return LoopResult(carry, tuple(torch.unsqueeze(output, 1) for output in sums or ()), kept)
 
 
 PORTABLE = PortableEngine()

@@ -13,13 +13,12 @@ from torch import Tensor
 from torchbffg import _records
 from torchbffg._linalg import mm, psd_root, safe_log
 from torchbffg._private import inside_functorch
-from torchbffg.messages import FiniteMessage, Message
+from torchbffg.messages import FiniteMessage
 from torchbffg.messages.driftless import pulled_to_each_step
 from torchbffg.messages.finite import log_sum_exp, peak
 from torchbffg.messages.space import LARGE
-from torchbffg.rules.finite_steps import FiniteAuxiliary
 from torchbffg.rules.gaussian_steps import LinearStep, PullStep, message_of
-from torchbffg.rules.interface import EdgeAuxiliary, LoopResult
+from torchbffg.rules.interface import LoopResult
 from torchbffg.rules.linear_sde import Transition
 
 Stretch = TypeVar("Stretch")
@@ -65,13 +64,6 @@ def pull_all_steps(s: PullStep, composed: LinearStep, terms: Tensor, count: int)
     return LoopResult(pulled, (), torch.cat([starts[:, 1:], terms.unsqueeze(1).expand_as(starts[:, :1])], 1))
 
 
-def filter_chain(messages: Message, auxiliary: EdgeAuxiliary) -> Message | None:
-    """From the vertices' own messages, root first, to the filtered ones; None if these edges have no such scan."""
-    if isinstance(messages, FiniteMessage) and isinstance(auxiliary, FiniteAuxiliary):
-        return _finite(messages, auxiliary.filtering[:, 0])
-    return None
-
-
 def _suffixes(items: Stretch, count: int, combine: Callable[[Stretch, Stretch], Stretch]) -> Stretch:
     """For each i, items i, i + 1, … combined: pair neighbours, solve that shorter chain, and fill in the rest."""
 
@@ -110,7 +102,8 @@ def _combine_finite(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor])
     return product - top.unsqueeze(-1), first[1] + second[1] + top.squeeze(-1)
 
 
-def _finite(messages: FiniteMessage, matrix: Tensor) -> FiniteMessage:
+def filter_chain(messages: FiniteMessage, matrix: Tensor) -> FiniteMessage:
+    """From the own messages of the vertices of a chain, root first, to the filtered ones."""
     below = _records.take(messages, slice(1, None))
     count = len(messages.log_values) - 1
     joint = safe_log(matrix) + below.log_values.unsqueeze(-2)

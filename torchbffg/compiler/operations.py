@@ -11,7 +11,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from torchbffg.engines.fused.scalar import ONE, UNARY, ZERO, Expressions, Unsupported
+from torchbffg.compiler.scalar import ONE, UNARY, ZERO, Expressions, Unsupported
 
 Array = np.ndarray
 RULES: dict[str, Callable[..., Any]] = {}
@@ -66,6 +66,10 @@ _pointwise("relu", lambda e, x: e("where", e("le", x, ZERO), ZERO, x))
 _pointwise("sigmoid", _sigmoid)
 _pointwise("silu", lambda e, x: e("mul", x, _sigmoid(e, x)))
 _pointwise("pow", _power)
+_pointwise(
+    "xlogy", lambda e, x, y: e("mul", x, e("log", e("where", e("mul", e("eq", x, ZERO), e("eq", y, y)), ONE, y)))
+)
+_pointwise("remainder", lambda e, x, y: e("sub", x, e("mul", y, e("floor", e("div", x, y)))))
 _pointwise("sigmoid_backward", lambda e, g, y: e("mul", g, e("mul", y, e("sub", ONE, y))))
 _pointwise("tanh_backward", lambda e, g, y: e("mul", g, e("sub", ONE, e("mul", y, y))))
 _pointwise(
@@ -154,6 +158,22 @@ def _reduction(op: str) -> Callable[..., Array]:
 
 _sum = RULES["sum"] = _reduction("add")
 RULES["prod"], RULES["amax"] = _reduction("mul"), _reduction("max")
+RULES["all"] = lambda e, x, *args, **options: RULES["prod"](e, RULES["ne"](e, x, 0), *args, **options)
+RULES["any"] = lambda e, x, *args, **options: RULES["amax"](e, RULES["ne"](e, x, 0), *args, **options)
+
+
+@_rule("log_sigmoid_forward")
+def _log_sigmoid(e: Expressions, x: Array) -> tuple[Array, None]:
+    return RULES["neg"](e, _softplus(e, RULES["neg"](e, x), threshold=40)), None
+
+
+@_rule("binary_cross_entropy_with_logits")
+def _cross_entropy(
+    e: Expressions, x: Array, y: Array, weight: Any = None, other: Any = None, reduction: int = 1
+) -> Any:
+    if weight is not None or other is not None or reduction:
+        raise Unsupported("only the plain cross-entropy of each entry has a rule")
+    return _subtract(e, RULES["mul"](e, _subtract(e, 1, y), x), _log_sigmoid(e, x)[0])
 
 
 @_rule("mean")

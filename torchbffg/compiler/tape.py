@@ -16,10 +16,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchbffg import _modes, _private, _records
-from torchbffg.engines.fused import native
-from torchbffg.engines.fused.scalar import Unsupported
-from torchbffg.engines.fused.strided import Call, Loops
-from torchbffg.engines.fused.trace import FACTORIES
+from torchbffg.compiler import native
+from torchbffg.compiler.scalar import Unsupported
+from torchbffg.compiler.strided import Call, Loops
+from torchbffg.compiler.trace import FACTORIES
 from torchbffg.errors import ReliabilityWarning
 
 Result = TypeVar("Result")
@@ -74,7 +74,7 @@ class _Recorder(_private.DispatchMode):
         if any(type(x) not in (Tensor, torch.nn.Parameter) or not x.is_cpu for x in _records.tensors_in(result)):
             self.obstacle = "a tensor is not a plain one on the CPU"
         elif torch.Tag.nondeterministic_seeded in tags or name in ("resize_", "set_") or "out" in kwargs:
-            self.obstacle = f"{name} cannot be repeated"
+            self.obstacle = f"it draws random numbers or resizes a tensor, with {name}"
         elif self.bytes > _MOST_BYTES or len(self.entries) > _MOST_CALLS:
             self.obstacle = "it is too large"
         elif torch.Tag.inplace_view not in tags:
@@ -114,8 +114,8 @@ class _HostReads(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def run_natively(step: Step, read: Sequence[Tensor], written: Sequence[Tensor]) -> None:
-    """Run native code on the memory of these tensors. A tape that is being recorded cannot see that for itself."""
+def run_natively(step: Step, read: object, written: object) -> None:
+    """Run native code on the tensors in these records. A tape that is being recorded cannot see that for itself."""
     step()
     if recorder := _modes.tape.get():
         recorder.held.append((read, written))
@@ -229,11 +229,13 @@ class Taped:
 
     Attributes:
         obstacle: why that is, or None.
+        sizes: how many numbers each result had, when the function itself last ran.
     """
 
     def __init__(self, function: Function, patience: int = 0) -> None:
         self._patience, self._misses, self._unchecked = patience, 0, 0
         self._last_inputs: Sequence[Tensor] = ()
+        self.sizes: list[int] = []
         self.function, self._tapes, self._calls, self._recordings = function, list[Tape](), 0, 0
         self.obstacle = native.compiler_obstacle() if _private.CAN_TRACE else "torch cannot be traced here"
         self.obstacle = self.obstacle or (None if _allowed.get() else "an earlier tape was wrong")
@@ -242,7 +244,9 @@ class Taped:
         self.obstacle, self._tapes = reason, []
 
     def _plainly(self, inputs: Sequence[Tensor]) -> list[Tensor]:
-        return [x.detach() for x in self.function(*(x.detach() for x in inputs))]
+        results = [x.detach() for x in self.function(*(x.detach() for x in inputs))]
+        self.sizes = [x.numel() for x in results]
+        return results
 
     @torch.no_grad()
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:

@@ -6,7 +6,6 @@ Each is a nest of loops whose bounds and strides are constants. An operation wit
 import functools
 import itertools
 import math
-import struct
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,15 +14,16 @@ import torch
 from torch import Tensor
 
 from torchbffg import _records
-from torchbffg.engines.fused import native
-from torchbffg.engines.fused.codegen import instruction, repeat
-from torchbffg.engines.fused.mathlib import Block
-from torchbffg.engines.fused.rules import RULES
-from torchbffg.engines.fused.scalar import ONE, ZERO, Expressions, Unsupported
-from torchbffg.engines.fused.trace import LOGIC, MOVES
+from torchbffg.compiler import native
+from torchbffg.compiler.llvm import source_of
+from torchbffg.compiler.loops import Routine, Value
+from torchbffg.compiler.mathlib import evaluate
+from torchbffg.compiler.operations import RULES
+from torchbffg.compiler.scalar import Expressions, Unsupported
+from torchbffg.compiler.trace import LOGIC, MOVES
 
 Formula = Callable[..., int]  # of the expressions, and of one entry of each operand
-_TYPES = {torch.float64: "double", torch.float32: "float", torch.bool: "i8"}
+_TYPES = {torch.float64: "f64", torch.float32: "f32", torch.bool: "i8"}
 _GATHERS = MOVES | {"select_backward", "slice_backward", "diagonal_backward", "constant_pad_nd"}
 _COPIES = frozenset({"clone", "_to_copy", "copy"})
 _POINTWISE = frozenset({"masked_fill", "fill", "where", "rsub"})  # besides those that torch tags so
@@ -77,24 +77,13 @@ def _axes(tensors: Sequence[Tensor]) -> list[_Axis]:
     return joined
 
 
-def _vector_at(block: Block, pointer: str, stride: int) -> str:
-    if stride in (0, 1):
-        value = block.emit(f"load {block.real if stride else 'double'}, ptr {pointer}, align 8")
-        return value if stride else block.spread(value)
-    vector = "undef"
-    for i in range(block.width):
-        value = block.emit(f"load double, ptr {block.emit(f'getelementptr double, ptr {pointer}, i64 {i * stride}')}")
-        vector = block.emit(f"insertelement {block.real} {vector}, double {value}, i32 {i}")
-    return vector
-
-
 @functools.lru_cache(maxsize=32)
 def _compiled(source: str) -> native.Compiled:
     return native.Compiled(source)
 
 
 class Loops:
-    """Runs of operations, compiled into one function. Its arguments are the number of a run, and the addresses.
+    """Runs of operations, compiled into one function. It is given their addresses, and the number of a run.
 
     Attributes:
         cost: of all runs, very roughly in nanoseconds.
@@ -103,7 +92,7 @@ class Loops:
     few = 512  # entries: on more, torch's vectorised exp and log, and its matrix products, are faster
 
     def __init__(self, varying: set[int]) -> None:
-        self._varying, self._block = varying, Block("v", 1, set())
+        self._varying, self._routine = varying, Routine()
         self._tensors: list[Tensor] = []
         self._runs, self._nests, self._open, self.cost = 0, 0, False, 0
         self._zero = torch.zeros((), dtype=torch.float64, device="cpu")
@@ -186,96 +175,71 @@ class Loops:
             result = formula(e, *(e.load(number, 0) for number in range(1, 1 + len(operands))))
         except (Unsupported, TypeError):
             return False
-        order, block = e.needed([result]), self._block
+        order, routine = e.needed([result]), self._routine
         cheap = _CHEAP.issuperset(e.nodes[index][0] for index in order)
         if out.numel() > self.few and not cheap:
             return False
         self._begin()
         self._nests, self.cost = self._nests + 1, self.cost + out.numel() * (1 if cheap else 8) // 3
         tensors = [out, *(x.expand(out.shape) for x in operands)]
-        kinds = [_TYPES.get(x.dtype, "ptr") for x in tensors]
-        pointers, outer, inner = list(map(self._address, tensors)), _axes(tensors), list[_Axis]()
-        if vectors := self._in_vectors(outer, kinds):
+        pointers, outer, inner = [self._address(x, out) for x in tensors], _axes(tensors), list[_Axis]()
+        if vectors := self._in_vectors(outer, tensors):
             outer[-1] = _Axis(outer[-1].size // _VECTOR, tuple(_VECTOR * stride for stride in outer[-1].strides))
         while not vectors and outer and math.prod(axis.size for axis in (*inner, outer[-1])) <= _UNROLLED:
             inner.insert(0, outer.pop())
-        labels = [f"n{self._nests}.{depth}" for depth in range(len(outer))]
-        for label, axis, below in zip(labels, outer, [*labels[1:], None]):
-            last = f"{below}.done" if below else f"{label}.loop"
-            block.lines += [f"br label %{label}.in", f"{label}.in:", f"br label %{label}.loop", f"{label}.loop:"]
-            block.lines.append(f"%{label} = phi i64 [0, %{label}.in], [%{label}.next, %{last}]")
-            pointers = [
-                block.emit(f"getelementptr [{stride} x {kind}], ptr {pointer}, i64 %{label}") if stride else pointer
-                for pointer, kind, stride in zip(pointers, kinds, axis.strides)
-            ]
+        for size, strides in outer:
+            i = routine.begin_loop(0, size)
+            pointers = [pointer + i * stride if stride else pointer for pointer, stride in zip(pointers, strides)]
         for place in itertools.product(*(range(axis.size) for axis in inner)):
             offsets = (sum(i * axis.strides[k] for i, axis in zip(place, inner)) for k in range(len(tensors)))
-            own = [block.emit(f"getelementptr {k}, ptr {p}, i64 {n}") for k, p, n in zip(kinds, pointers, offsets)]
-            self._entry(e, order, own, kinds, outer[-1].strides if vectors else None)
-        for label, axis in reversed(list(zip(labels, outer))):
-            block.lines += repeat(label, f"%{label}", 1, str(axis.size))
+            own = [pointer + offset for pointer, offset in zip(pointers, offsets)]
+            self._entry(e, result, own, outer[-1].strides if vectors else None)
+        for _ in outer:
+            routine.leave()
         return True
 
     @staticmethod
-    def _in_vectors(axes: Sequence[_Axis], kinds: Sequence[str]) -> bool:
+    def _in_vectors(axes: Sequence[_Axis], tensors: Sequence[Tensor]) -> bool:
         """Whether the innermost axis is written in a run, and can be cut into vectors."""
         fits = bool(axes) and axes[-1].size > _UNROLLED and not axes[-1].size % _VECTOR and axes[-1].strides[0] == 1
-        return fits and set(kinds) == {"double"}
+        return fits and all(x.dtype == torch.float64 for x in tensors)
 
     def _begin(self) -> None:
         if not self._open:
-            self._block.lines.append(f"run{self._runs}:")
+            self._routine.enter("if", self._routine.first.equals(self._runs))
         self._open = True
 
-    def _address(self, tensor: Tensor) -> str:
+    def _address(self, tensor: Tensor, out: Tensor) -> Value:
+        """A tensor of integers holds addresses of entries like those of `out`."""
         self._tensors.append(tensor)
-        place = self._block.emit(f"getelementptr ptr, ptr %arguments, i64 {len(self._tensors)}")
-        return self._block.emit(f"load ptr, ptr {place}")
+        kind = _TYPES.get(tensor.dtype, "*" + _TYPES[out.dtype])
+        return self._routine.arguments[len(self._tensors) - 1].to("*" + kind)
 
-    def _entry(
-        self, e: Expressions, order: list[int], pointers: list[str], kinds: list[str], strides: Sequence[int] | None
-    ) -> None:
-        """With the `strides` from one vector to the next, a vector of entries."""
-        block = Block("v", _VECTOR if strides else 1, self._block.declarations)
-        block.lines, names = self._block.lines, {ZERO: block.literal(0.0), ONE: block.literal(1.0)}
-        for index in order:
-            op, *args = e.nodes[index]
-            if op == "const":
-                names[index] = block.literal(float.fromhex(args[0]))
-            elif op == "load" and strides:
-                names[index] = _vector_at(block, pointers[args[0]], strides[args[0]] // _VECTOR)
-            elif op == "load":
-                pointer, kind = pointers[args[0]], kinds[args[0]]
-                if kind == "ptr":
-                    pointer, kind = block.emit(f"load ptr, ptr {pointer}"), kinds[0]
-                value = block.emit(f"load {kind}, ptr {pointer}")
-                widen = "fpext" if kind == "float" else "uitofp"
-                names[index] = value if kind == "double" else block.emit(f"{widen} {kind} {value} to double")
-            else:
-                names[index] = instruction(block, op, *(names[arg] for arg in args))
-        value = names[order[-1]]
-        if kinds[0] == "float":
-            value = block.emit(f"fptrunc double {value} to float")
-        elif kinds[0] == "i8":
-            value = block.emit(f"zext i1 {block.compare('une', value, 0.0)} to i8")
-        block.lines.append(f"store {block.of(kinds[0])} {value}, ptr {pointers[0]}{', align 8' * bool(strides)}")
+    def _entry(self, e: Expressions, result: int, pointers: list[Value], strides: Sequence[int] | None) -> None:
+        """One entry of the result; or, with the `strides` from one vector to the next, a vector of entries."""
+
+        def load(operand: int, _: int) -> Value:
+            pointer, stride = pointers[operand], strides[operand] // _VECTOR if strides else 0
+            if stride:
+                spaced = (pointer[i * stride] for i in range(_VECTOR))
+                return pointer.load(0, _VECTOR) if stride == 1 else self._routine.vector(list(spaced))
+            return (pointer[0] if pointer.kind.startswith("**") else pointer)[0].to("f64")
+
+        (value,), kind = evaluate(self._routine, e, [result], load), pointers[0].kind[1:]
+        pointers[0][0] = (value.differs(0.0) if kind == "i8" else value).to(kind).spread(_VECTOR if strides else 1)
 
     def close(self) -> list[Callable[[], object]]:
         """The open run, if there is one. It can be called after `compile`."""
         if not self._open:
             return []
         number, self._runs, self._open = self._runs, self._runs + 1, False
-        self._block.lines.append("ret void")
-        return [lambda: self._compiled.function(self._arguments[number])]
+        self._routine.leave()
+        return [lambda: self._compiled.function(self._arguments, number, 0)]
 
     def entry(self) -> tuple[int, int]:
-        """The addresses of the compiled function, and of the arguments of its first run."""
-        return self._compiled.address, np.frombuffer(self._arguments[0]).ctypes.data
+        """The addresses of the compiled function, and of its arguments."""
+        return self._compiled.address, native.address_of(self._arguments)
 
     def compile(self) -> None:
-        cases = " ".join(f"i64 {number}, label %run{number}" for number in range(self._runs))
-        head = ["define void @sweep(ptr %arguments) {", "%run = load i64, ptr %arguments"]
-        head += [f"switch i64 %run, label %none [{cases}]", "none:", "ret void"]
-        self._compiled = _compiled("\n".join([*sorted(self._block.declarations), *head, *self._block.lines, "}"]))
-        addresses = struct.pack(f"{len(self._tensors)}q", *(x.data_ptr() for x in self._tensors))
-        self._arguments = [struct.pack("q", number) + addresses for number in range(self._runs)]
+        self._compiled = _compiled(source_of(self._routine))
+        self._arguments = native.packed([x.data_ptr() for x in self._tensors])

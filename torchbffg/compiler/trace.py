@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchbffg import _records
 from torchbffg._private import DispatchMode
-from torchbffg.engines.fused.rules import RULES
-from torchbffg.engines.fused.scalar import ONE, ZERO, Expressions, Unsupported
+from torchbffg.compiler.operations import RULES
+from torchbffg.compiler.scalar import ONE, ZERO, Expressions, Unsupported
 
 MOVES = frozenset(
     {"cat", "stack", "clone", "index", "index_select", "gather", "flip", "roll", "repeat", "tril", "triu"}

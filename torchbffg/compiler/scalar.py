@@ -133,6 +133,18 @@ class Expressions:
         return (e("neg", g) if op == "neg" else e("mul", g, _SLOPES[op](e, a, y)),)
 
 
+def _digamma(e: Expressions, x: int, _: int) -> int:
+    """Ten steps of its recurrence, its asymptotic series from there, and the reflection formula below zero."""
+    negative, number = e("lt", x, ZERO), e.constant
+    positive = e("where", negative, e("sub", ONE, x), x)
+    far, series = e("add", positive, number(10)), ZERO
+    for coefficient in (-691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
+        series = e("div", e("add", series, number(coefficient)), e("mul", far, far))
+    steps = [e("div", ONE, e("add", positive, number(k))) for k in range(10)]
+    reflection = e("where", negative, e("div", number(math.pi), e("tan", e("mul", number(math.pi), x))), ZERO)
+    return e("sub", e("log", far), e.total([series, e("div", number(0.5), far), reflection, *steps]))
+
+
 _SLOPES: dict[str, Callable[[Expressions, int, int], int]] = {
     "exp": lambda e, x, y: y,
     "expm1": lambda e, x, y: e("add", y, ONE),
@@ -148,6 +160,7 @@ _SLOPES: dict[str, Callable[[Expressions, int, int], int]] = {
     "atan": lambda e, x, y: e("div", ONE, e("add", ONE, e("mul", x, x))),
     "asinh": lambda e, x, y: e("div", ONE, e("sqrt", e("add", ONE, e("mul", x, x)))),
     "erf": lambda e, x, y: e("mul", e.constant(2 / math.sqrt(math.pi)), e("exp", e("neg", e("mul", x, x)))),
+    "lgamma": _digamma,
     "abs": lambda e, x, y: e("sub", e("lt", ZERO, x), e("lt", x, ZERO)),
 }
 UNARY = frozenset(_SLOPES) | {"neg", "floor", "detach"}

@@ -1,0 +1,184 @@
+"""`compile`: a function of tensors, with its gradient, repeated without Python."""
+
+import functools
+import threading
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbffg import _modes, _private, _records
+from torchbffg._snapshot import Snapshot
+from torchbffg.compiler.tape import Taped, WrongTape
+from torchbffg.errors import InputError
+
+_KEPT = 8  # sets of shapes and other arguments, for one function
+_MOST_CHANGES = 16  # in a row, of what a function reads besides its arguments
+
+
+class _Recorded:
+    """The tapes of a function for one set of shapes. Their inputs are its tensor arguments, and its parameters."""
+
+    def __init__(self, function: Callable[..., object], arguments: Any) -> None:
+        self.function, self.arguments = function, _records.apply(lambda _: torch.empty(0), arguments)
+        self.snapshot = Snapshot((function, self.arguments), whole_graphs=True)
+        self.parameters, self.obstacle = self.snapshot.release_parameters(), ""
+        self.values, self._gradients = Taped(self.flat), dict[Hashable, Taped]()
+        self.example: object = None  # a result, for its structure
+
+    def flat(self, *inputs: Tensor) -> list[Tensor]:
+        """The function, from a list of tensors to a list of tensors."""
+        remaining = iter(inputs)
+        args, kwargs = _records.apply(lambda _: next(remaining), self.arguments)
+        replacements = dict(zip(map(id, self.parameters), remaining))
+        if replacements:
+            with _modes.Substitution(lambda tensor: replacements.get(id(tensor), tensor)):
+                result = _records.apply(Tensor.clone, self.function(*args, **kwargs))
+        else:
+            result = self.function(*args, **kwargs)
+        self.example = _records.apply(lambda _: torch.empty(0), result)
+        return _records.tensors_in(result)
+
+    def examine(self, inputs: Sequence[Tensor]) -> None:
+        """Record the values, and note whatever keeps a tape from standing for the function."""
+        with torch.enable_grad():
+            results = self.flat(*(x.detach() for x in inputs))
+        if not results or not _holds_only_tensors(self.example):
+            self.obstacle = "it returns something other than tensors, or tuples, lists and dicts of them"
+        elif any(x.requires_grad for x in results):
+            self.obstacle = "it reads a tensor that wants a gradient and cannot be replaced; pass that as an argument"
+        else:
+            self.values(*inputs)
+            self.obstacle = self.values.obstacle or ""
+
+    def with_gradients(self, inputs: Sequence[Tensor], wanted: Sequence[bool], seeds: Sequence[Tensor]) -> list[Tensor]:
+        """The results, and then the gradient of each wanted input, given those of the results or else of their sum."""
+
+        def both(*tensors: Tensor) -> list[Tensor]:
+            leaves = [x.detach().requires_grad_(need) for x, need in zip(tensors, wanted)]
+            with torch.enable_grad():
+                results = self.flat(*leaves)
+                return [*results, *_gradients(results, tensors[len(wanted) :], leaves, create_graph=False)]
+
+        if (key := (*wanted, len(seeds))) not in self._gradients:
+            self._gradients[key] = Taped(both)
+        return [x.clone() for x in self._gradients[key](*inputs, *seeds)]
+
+
+def _holds_only_tensors(item: object) -> bool:
+    parts = item.values() if isinstance(item, dict) else item if isinstance(item, tuple | list) else None
+    return isinstance(item, Tensor | None) if parts is None else all(map(_holds_only_tensors, parts))
+
+
+def _gradients(
+    results: Sequence[Tensor], seeds: Sequence[Tensor], inputs: Sequence[Tensor], create_graph: bool
+) -> Sequence[Tensor]:
+    terms = [(y * seeds[i] if seeds else y).sum() for i, y in enumerate(results) if y.requires_grad]
+    wanted = [x for x in inputs if x.requires_grad]
+    if not terms:
+        return list(map(torch.zeros_like, wanted))
+    return torch.autograd.grad(terms, wanted, create_graph=create_graph, materialize_grads=True)
+
+
+class _Differentiable(torch.autograd.Function):
+    """The gradient of a single number is found along with it. Any other runs the function again, backward too."""
+
+    @staticmethod
+    def forward(ctx: Any, recorded: _Recorded, *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.recorded, ctx.known = recorded, None
+        ctx.save_for_backward(*inputs)
+        if recorded.values.sizes == [1]:
+            result, *ctx.known = recorded.with_gradients(inputs, ctx.needs_input_grad[1:], ())
+            return (result,)
+        return tuple(x.clone() for x in recorded.values(*inputs))
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
+        recorded, wanted = ctx.recorded, ctx.needs_input_grad[1:]
+        if ctx.known is not None and not torch.is_grad_enabled():
+            found = [gradient * seeds[0].reshape(()) for gradient in ctx.known]
+        elif not recorded.snapshot.is_current():
+            raise InputError("What a compiled function reads was changed between its call and its backward pass.")
+        elif torch.is_grad_enabled():  # a second derivative is wanted
+            inputs = [x.view_as(x) for x in ctx.saved_tensors]
+            found = list(_gradients(recorded.flat(*inputs), seeds, inputs, create_graph=True))
+        else:
+            found = recorded.with_gradients(ctx.saved_tensors, wanted, seeds)[len(seeds) :]
+        return None, *(found.pop(0) if need else None for need in wanted)
+
+
+def _signature(item: object) -> Hashable:
+    """Tensors count by their shapes, plain values by themselves, and any other object by which one it is."""
+    if isinstance(item, Tensor):
+        return item.shape, item.dtype, item.device
+    if isinstance(item, tuple | list | dict):
+        return type(item), *map(_signature, item.items() if isinstance(item, dict) else item)
+    return (id(type(item)), item) if isinstance(item, int | float | str | None) else id(item)
+
+
+class compile:
+    """Record a function of tensors once, and from then on repeat its operations without Python.
+
+    The result is called as the function is, and is differentiable in its tensor arguments and in the parameters that
+    it reads. This pays where a small model is evaluated many times, and is what our own samplers and optimisers do.
+
+    It is recorded again for other shapes, for other branches, and when a variable, tensor or graph that it reads has
+    changed. Now and then the function itself is run, as a check. It must not draw random numbers: pass the noise in.
+    One that cannot be recorded runs as it is, and warns once.
+
+    Args:
+        function: it returns a tensor, or a tuple, list or dict of them.
+
+    Attributes:
+        obstacle: why the last call ran the function as it is, or None.
+
+    Example:
+        >>> fast = compile(lambda sigma: Model(0.0, LinearDiffusion(diffusion=sigma))(graph).log_likelihood())
+        >>> sigma = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+        >>> fast(sigma).backward()
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self.function, self._recorded, self._lock = function, dict[Hashable, _Recorded](), threading.RLock()
+        self.obstacle: str | None = None
+        self._changes = 0
+
+    def __reduce__(self) -> tuple[type, tuple[object]]:
+        return compile, (self.function,)
+
+    def _tapes_for(self, arguments: Any, tensors: list[Tensor]) -> _Recorded | None:
+        key = _signature(arguments), torch.get_default_dtype()
+        if (recorded := self._recorded.get(key)) is not None and (recorded.obstacle or recorded.snapshot.is_current()):
+            self._changes = 0
+        elif self._changes < _MOST_CHANGES:
+            recorded, self._changes = _Recorded(self.function, arguments), self._changes + 1
+            recorded.examine([*tensors, *recorded.parameters])
+            self._recorded = dict(list(self._recorded.items())[1 - _KEPT :]) | {key: recorded}
+        else:
+            return None
+        return recorded
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if _modes.is_taping() or _private.inside_functorch() or _private.any_autocast() or _private.is_tracing():
+            return self.function(*args, **kwargs)
+        with self._lock:
+            inputs = _records.tensors_in((args, kwargs))
+            recorded, known = self._tapes_for((args, kwargs), inputs), self.obstacle
+            changing = "the shapes of its arguments, or something else that it reads, change on every call"
+            self.obstacle = (recorded.obstacle or recorded.values.obstacle) if recorded else changing
+            if recorded is None or self.obstacle:
+                if self.obstacle != known:
+                    warnings.warn(f"torchbffg.compile runs this function as it is: {self.obstacle}.", stacklevel=2)
+                return self.function(*args, **kwargs)
+            inputs += recorded.parameters
+            try:
+                if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
+                    results = iter(_Differentiable.apply(recorded, *inputs))  # type: ignore[no-untyped-call]  # torch's own
+                else:
+                    results = (x.clone() for x in recorded.values(*inputs))
+            except WrongTape as error:
+                raise InputError(f"{error} Its earlier results may be wrong.") from None
+            return _records.apply(lambda _: next(results), recorded.example)

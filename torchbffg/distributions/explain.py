@@ -1,0 +1,36 @@
+"""Say in words how a model runs on a graph, why, and what would make it faster."""
+
+from torchbffg.engines.choice import EngineReport
+from torchbffg.guides import kinds
+from torchbffg.guides.kinds import GuideReport
+from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.strategy import GUARDS, Algorithm, Obstacle
+
+_SWEEPS = {
+    "Backward filter": ([Algorithm.NATIVE_FILTER, Algorithm.PARALLEL_FILTER], "level by level"),
+    "Forward sweep": ([Algorithm.NATIVE_DRAW, Algorithm.SHOOTING], "level by level"),
+    "Particles": ([Algorithm.NATIVE_PARTICLES], "vertex by vertex"),
+}
+
+
+def explanation(filtered: Filtered, engine: EngineReport, guide: GuideReport) -> str:
+    plan, layout, cures = filtered.plan, filtered.plan.layout, dict[str, None]()
+    lines = [
+        f"Graph: {plan.index.size:,} vertices and {layout.size - plan.index.size:,} hidden ones, at most "
+        f"{layout.depth:,} deep, with {plan.steps:,} steps of {len(layout.groups)} kind(s).",
+        f"Engine: {engine}, because {engine.reason}.",
+    ]
+    steered = Obstacle(f"a {guide} guides the paths") if guide in ("lattice", "mixture") else None
+    for title, (algorithms, otherwise) in _SWEEPS.items():
+        obstacles = [plan.strategy.obstacles[own] or (None if "filter" in title else steered) for own in algorithms]
+        taken = next((own.value for own, obstacle in zip(algorithms, obstacles) if not obstacle), otherwise)
+        lines.append(f"{title}: {taken}{f', because {obstacles[0].reason}' if obstacles[0] else ''}.")
+        cures |= {obstacles[0].cure: None} if obstacles[0] and obstacles[0].cure else {}
+    lines.append(f"Guide: {guide}, because {guide.reason}.")
+    for kind in () if plan.exact else kinds.GUIDES[2:]:
+        lines += [f"  A {kind} guide is not possible: {reason}."] if (reason := kinds.obstacle(filtered, kind)) else []
+    if plan.linearises and guide != "bootstrap":
+        cures["In a loop over parameters, Model.freeze saves fitting the guide again."] = None
+    if plan.like.is_cpu:
+        cures["For many calls on a small graph, torchbffg.compile removes the cost of Python."] = None
+    return "\n".join([*lines, "Guards:", *(f"  {x}." for x in GUARDS), "To go faster:", *(f"  {x}" for x in cures)])
