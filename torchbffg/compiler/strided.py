@@ -142,7 +142,7 @@ class Loops:
         return self._accumulate(spread, out, [x], lambda e, total, term: e(op, total, term), start)
 
     def _product(self, out: Tensor, a: Tensor, b: Tensor) -> bool:
-        if out.dtype != torch.float64 or (out.numel() * a.shape[-1] > self.few and (a.dim() < 3 or b[0].numel() > 16)):
+        if out.dtype != torch.float64 or (out.numel() * a.shape[-1] > self.few and (a.dim() < 3 or b[0].numel() > 25)):
             return False
         a, b = torch.broadcast_tensors(*((a, b) if b.dim() == 1 else (a.unsqueeze(-2), b.mT.unsqueeze(-3))))
         spread = out.unsqueeze(-1).expand_as(a)

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchbffg import _records
 from torchbffg._modes import isolated
 from torchbffg.distributions.choice import best_particles, checked_smc
-from torchbffg.distributions.smc import Particles, standard_normal
+from torchbffg.distributions.smc import Particles, SeriesFilter, standard_normal
 from torchbffg.distributions.weights import alive, effective_sample_size, pareto_k
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import NumericalError, ReliabilityWarning, listing, require
@@ -30,7 +30,6 @@ from torchbffg.sweeps import cavity
 from torchbffg.sweeps.backward import Filtered, Steering
 from torchbffg.sweeps.cavity import Predicted, observed_rows, observed_vertices
 from torchbffg.sweeps.draw import WeightedPaths, weighted_paths
-from torchbffg.sweeps.forward import draw_roots, observation_terms
 from torchbffg.sweeps.plan import Plan
 from torchbffg.sweeps.process import Process, rebind
 
@@ -251,32 +250,13 @@ def one_step_ahead(filtered: Filtered, particles: int) -> Checks:
 
 
 def _filtered_ahead(free: Filtered, count: int) -> Checks:
-    """A bootstrap filter, which never looks ahead. It keeps each vertex's states from before its data are seen."""
-    plan, process, levels, parent = (
-        free.plan,
-        free.process,
-        free.plan.layout.levels,
-        free.plan.layout.schedule.first_parent(),
-    )
-    ahead = plan.like.new_zeros(plan.layout.size, count, plan.space.size)
-    seen, order = ahead.clone(), levels.order.split([block.size for block in levels.blocks])
-    for number, (block, rows) in enumerate(zip(levels.blocks, order)):
-        noise, vertices = standard_normal((len(rows), count, plan.noise_size), ahead), rows.numpy(force=True)
-        if number:
-            x, size = seen[plan.index.tensor(parent[vertices])], plan.traits[block.group].noise_size
-            move = free.block_guides[number].draw(x, noise[..., :size], plan.engines[block.group])
-        else:
-            move = draw_roots(free, noise)
-        terms = observation_terms(free.weighed, vertices, move.state)
-        ahead[rows] = seen[rows] = move.state
-        if terms is not None:
-            chosen = torch.multinomial(alive(terms).softmax(1).nan_to_num(1), count, replacement=True)
-            seen[rows] = move.state.take_along_dim(chosen.unsqueeze(-1), 1)
+    plan, process, run = free.plan, free.process, SeriesFilter(free, count)
+    ahead = run.states
     scores = [rule.log_prob(ahead[own.rows], own, u).unsqueeze(-1) for rule, own, u in process.observations]
     terms, owners = alive(observed_rows(plan, scores)[..., 0]), observed_vertices(plan)
-    before = torch.zeros_like(terms)
+    before = run.prior_log_weight[plan.index.tensor(owners)]
     for row in np.flatnonzero(np.bincount(owners)[owners] > 1):  # a repeated measurement comes after the earlier ones
-        before[row] = terms[:row][plan.index.tensor(owners[:row] == owners[row])].sum(0)
+        before[row] += terms[:row][plan.index.tensor(owners[:row] == owners[row])].sum(0)
     mean, variance = _moments(
         before.softmax(1), observed_rows(plan, sampled_observations(process, ahead), torch.nan), None
     )

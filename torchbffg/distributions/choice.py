@@ -9,6 +9,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 
@@ -31,7 +32,7 @@ _GOOD_EDGE = 0.1  # the same for a large graph: the relative variance that one e
 _SMALL_ERROR = 0.02  # nor for an error as small as this, however many particles it took
 _MOST_ERROR = 0.5  # beyond this, one estimate in twenty is off by more than a nat
 _COARSE_EDGE = 0.5  # a lattice that leaves this much is worth refining
-_CRAMPED = 0.02  # the share of the paths that may be at the border of a lattice
+_MOST_AT_BORDER = 0.02  # the share of the paths that may be at the border of a lattice
 _BEYOND_BORDER = 4.0  # times that share: as much of the likelihood as has been seen to lie outside
 _HEAVY_TAILS = 2.0  # see `widening_in_the_tails`. From √2, the variance of the weights is not finite
 _CUT_OFF = 0.25  # with so many there, a lattice has been seen to miss a third of the likelihood
@@ -154,6 +155,14 @@ class _Search:
             return _RIVAL
         return None
 
+    def shows_fault(self, first: Particles, other: Particles, doubt: str, need: "Need") -> bool:
+        """Whether the other run shows that the linearised guide, which made the first, will not do."""
+        is_too_low = self.excess(first) > 0 or bool((first.rounding > _MOST_ROUNDING).any())
+        cloud = None if _poor(other) or other.guide == "bootstrap" else other.cloud
+        misses_states = cloud is not None and kinds.share_unvisited(self.linearised, cloud) > _MISSED
+        is_uneven = need.even_weights and (_poor(first) or doubt == _RIVAL)
+        return is_too_low or misses_states or (is_uneven and not _collapsed(other) and _error(other) < _error(first))
+
     def _lattices(self) -> Iterator[Steering]:
         """A wide one first, to find every mode. The others lie over fewer states, or have more nodes."""
         linearised, before = self.linearised, len(self.runs)
@@ -209,7 +218,7 @@ class _Search:
                 if len(allowed) == 1 and not self.runs:
                     raise
                 continue
-            coarse = how.kind == "lattice" and (_by_edge(run) > _COARSE_EDGE or _at_border(run) > _CRAMPED)
+            coarse = how.kind == "lattice" and (_by_edge(run) > _COARSE_EDGE or _at_border(run) > _MOST_AT_BORDER)
             if not (_poor(run) or coarse or self.excess(run)):
                 break
         if (best := self.best()).count < self.count:
@@ -219,7 +228,22 @@ class _Search:
         return best
 
 
-def best_particles(linearised: Filtered, count: int, generator: torch.Generator | None) -> tuple[Particles, float]:
+class Need(NamedTuple):
+    """What a guide is wanted for. The default is one estimate that is as good as it can be."""
+
+    even_weights: bool = True  # or else it need only reach every mode
+    overrules_hand: bool = False  # a guide that the user made is tested like any other
+    prefers_linearised: bool = (
+        False  # that guide is cheap and smooth, so it gives way only if it is shown to be at fault
+    )
+
+
+def best_particles(
+    linearised: Filtered,
+    count: int,
+    generator: torch.Generator | None,
+    need: Need = Need(),  # noqa: B008
+) -> tuple[Particles, float]:
     """The run to believe, and by how much a second opinion shows it to be too low, if at all."""
     asked = linearised.process.parts.guide
     if linearised.plan.exact:
@@ -234,11 +258,13 @@ def best_particles(linearised: Filtered, count: int, generator: torch.Generator 
         run = search.improve((asked,))
         return run.because("it was asked for"), search.excess(run)
     search.add(first)
-    if asked == "linearised" or search.respects(first):
+    if asked == "linearised" or (search.respects(first) and not need.overrules_hand):
         return first.because("it was asked for, or made by hand"), search.excess(first)
-    if (doubt := search.doubt(first)) is None:
+    if (doubt := search.doubt(first, need.even_weights)) is None:
         return first.because(_CLEARED), 0.0
     run = search.improve(_OTHERS)
+    if need.prefers_linearised and not search.shows_fault(first, run, doubt, need):
+        run = first
     return run.because(f"{doubt}, but no other guide did better" if run is first else doubt), search.excess(run)
 
 
@@ -247,26 +273,11 @@ def fixed_generator(filtered: Filtered) -> torch.Generator:
     return torch.Generator(filtered.plan.like.device).manual_seed(0)
 
 
-def _fixed_choice(linearised: Filtered, even: bool, by_hand_too: bool = False) -> tuple[Filtered, GuideReport]:
-    """A guide to keep. The linearised one is cheap and smooth, so it gives way only if it is shown to be at fault."""
-    asked, generator = linearised.process.parts.guide, fixed_generator(linearised)
-    if linearised.plan.exact or asked == "linearised":
+def _guide_to_keep(linearised: Filtered, need: Need) -> tuple[Filtered, GuideReport]:
+    if linearised.plan.exact or linearised.process.parts.guide == "linearised":
         return linearised, GuideReport.of("linearised", "the model is exact, or this guide was asked for")
-    if asked != "auto":
-        run = best_particles(linearised, DEFAULT_PARTICLES, generator)[0]
-        return run.filtered, run.guide
-    search = _Search(linearised, DEFAULT_PARTICLES, generator)
-    first = search.run(Steering())
-    if (by_hand_too or not search.respects(first)) and (doubt := search.doubt(first, even)):
-        run = search.improve(_OTHERS)
-        cloud = None if _poor(run) or run.guide == "bootstrap" else run.cloud
-        lost = search.excess(first) or (first.rounding > _MOST_ROUNDING).any()
-        missed = lost or (cloud and kinds.share_unvisited(linearised, cloud) > _MISSED)
-        if missed or (
-            even and (_poor(first) or doubt == _RIVAL) and not _collapsed(run) and _error(run) < _error(first)
-        ):
-            return run.filtered, run.because(doubt).guide
-    return linearised, GuideReport.of("linearised", "it was not found to miss anything")
+    run, _ = best_particles(linearised, DEFAULT_PARTICLES, fixed_generator(linearised), need)
+    return run.filtered, run.guide
 
 
 def _suspect(linearised: Filtered) -> bool:
@@ -283,7 +294,7 @@ def _suspect(linearised: Filtered) -> bool:
 def guide_for_draws(linearised: Filtered) -> tuple[Filtered, GuideReport]:
     """A draw must be cheap, so the guide is tested only on a small graph, and if there is a sign that it is needed."""
     if linearised.process.parts.guide != "auto" or _suspect(linearised):
-        return _fixed_choice(linearised, even=True)
+        return _guide_to_keep(linearised, Need(prefers_linearised=True))
     return linearised, GuideReport.of("linearised", "nothing called for another guide")
 
 
@@ -295,7 +306,8 @@ def guide_for_chains(linearised: Filtered, in_tail: bool = False) -> Steering:
     But they make it enter a tail of θ seldom and stay long. There, on a small graph, a better guide costs little.
     """
     strict = in_tail and _steps(linearised) <= _FEW_STEPS
-    return _fixed_choice(linearised, strict or kinds.irregular(linearised.process), strict)[0].steering
+    need = Need(strict or kinds.irregular(linearised.process), overrules_hand=strict, prefers_linearised=True)
+    return _guide_to_keep(linearised, need)[0].steering
 
 
 @torch.no_grad()

@@ -34,7 +34,7 @@ class NativeRun:
     It raises `Unsupported` if some kernel or observation cannot be compiled.
     """
 
-    def __init__(self, filtered: Filtered, turns: Turns, swarm: Swarm) -> None:
+    def __init__(self, filtered: Filtered, turns: Turns, swarm: Swarm, logs_ends: bool) -> None:
         plan, layout, rows = filtered.plan, filtered.plan.layout, turns.state_rows
         self.particles = particles = NativeParticles(swarm, plan.noise_size)
         pairs, weighs, calls = np.zeros(layout.size, np.int64), np.zeros(layout.size, np.int64), []
@@ -58,8 +58,8 @@ class NativeRun:
         table, own = table[np.argsort(table[:, 0], kind="stable")], np.arange(layout.size)
         first, stop = (table[:, 0].searchsorted(own, side) for side in ("left", "right"))
         self.calls, weighs = np.ascontiguousarray(table[:, 1:]), weighs * (1 + (turns.turn < turns.count - 1))
-        source = rows[layout.schedule.first_parent()]
-        self._visits = Visits(own, layout.graph_ids, turns.turn, source, rows, pairs, first, stop, weighs)
+        source = rows if logs_ends else rows[layout.schedule.first_parent()]
+        self._visits = Visits(own, turns.graph_ids, turns.turn, source, rows, pairs, first, stop, weighs)
 
     def visits(self, vertices: np.ndarray) -> Visits:
         return Visits(*(column[vertices] for column in self._visits))

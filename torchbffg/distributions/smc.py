@@ -86,6 +86,7 @@ class Particles:
     """
 
     misses_tails = False
+    _LOGS_ENDS = False  # `_remember` is given the states at the vertices, and not those at their parents
 
     def __init__(
         self,
@@ -100,13 +101,13 @@ class Particles:
         self._with_gradients = torch.is_grad_enabled()
         self.guide, self._blind = GuideReport.of(filtered.steering.kind, ""), cloud or 0.0
         plan, self._lanes = self._plan, (count, *self._plan.batch_shape)
-        self._turns = plan.index.keep(("turns", plan.layout), lambda: Turns(plan.layout))
-        shape = (plan.index.graphs, self._turns.slots * plan.space.size, *self._lanes)
+        self._turns = self._order()
+        shape = (self._turns.graphs, self._turns.slots * plan.space.size, *self._lanes)
         require_room(f"{count:,} particles", shape, plan.like, "Use fewer particles.")
         self._seed = int(torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu"))
         self._ladder = torch.arange(count, device=plan.like.device).reshape(1, count, *plan.ones[1:])
         self._ancestry: dict[int, Tensor] = {}  # for each turn that resampled
-        self._smallest = plan.like.new_full((plan.index.graphs, 1, *plan.batch_shape), count)
+        self._smallest = plan.like.new_full((self._turns.graphs, 1, *plan.batch_shape), count)
         kept = min(
             _CLOUD, _CLOUD_BUDGET // ((plan.layout.size + plan.steps) * math.prod(self._lanes[1:]) * plan.space.size)
         )
@@ -119,6 +120,10 @@ class Particles:
         self._compiled = not plan.strategy.prefers_parallel_algorithms and compiler_obstacle() is None
         with torch.no_grad():
             self.abandoned = not self._run(gives_up)
+
+    def _order(self) -> Turns:
+        layout = self._plan.layout
+        return layout.index.keep(("turns", layout), lambda: Turns(layout, layout.graph_ids))
 
     def because(self, reason: str) -> "Particles":
         self.guide.reason = reason
@@ -155,7 +160,7 @@ class Particles:
             if terms is not None:
                 blown += terms.isnan().sum()
                 log_weight.index_add_(0, part.graphs, alive(terms).expand(len(x), *self._lanes))
-            self._remember(part.vertices, x, log_weight[part.graphs])
+            self._remember(part.vertices, move.state if self._LOGS_ENDS else x, log_weight[part.graphs])
             weighed |= terms is not None
         last, top = number == self._turns.count - 1, log_weight.amax(1, keepdim=True)
         # A few roots are drawn far outside a lattice, and seem heavy until they take a step.
@@ -167,7 +172,7 @@ class Particles:
         poor, ancestors = (ess < self.count / 2) & (ess > 0), {}
         if not last and (poor.any() if poor.is_cpu else True):
             vertices, graphs = self._turns.vertices(number, number + 1), np.arange(len(poor))
-            own = vertices[np.searchsorted(self._plan.layout.graph_ids[vertices], graphs).clip(max=len(vertices) - 1)]
+            own = vertices[np.searchsorted(self._turns.graph_ids[vertices], graphs).clip(max=len(vertices) - 1)]
             ancestors[number] = self._resample(swarm, poor, uniform[self._plan.index.tensor(own)].unsqueeze(-1))
         return Report(ess[None], top[None], ancestors, None, None)
 
@@ -193,7 +198,7 @@ class Particles:
         yield self._turn(0, swarm, uniform)
         if not self.obstacle:
             try:
-                native = NativeRun(self.filtered, turns, swarm)
+                native = NativeRun(self.filtered, turns, swarm, self._LOGS_ENDS)
             except Unsupported as reason:
                 self.obstacle = str(reason)
         if native is None:
@@ -203,7 +208,9 @@ class Particles:
         stride = min(max(_CHUNK // (swarm.log_weight.numel() * plan.space.size), 1), _NATIVE_TURNS)
         for first in range(1, turns.count, stride):
             vertices = turns.vertices(first, min(first + stride, turns.count))
-            report = native.particles.run(native.visits(vertices), native.calls, uniform, options, self._kept > 0)
+            report = native.particles.run(
+                native.visits(vertices), native.calls, uniform, options, self._kept > 0 or self._LOGS_ENDS
+            )
             report.ancestors.pop(turns.count - 1, None)
             if report.starts is not None and report.log_weight is not None:
                 self._remember(vertices, report.starts.to(plan.like), report.log_weight)
@@ -212,14 +219,15 @@ class Particles:
 
     def _run(self, gives_up: bool) -> bool:
         """Whether it went to the end."""
-        filtered, plan, like, graphs = self.filtered, self._plan, self._plan.like, self._plan.index.graphs
+        filtered, plan, like, graphs = self.filtered, self._plan, self._plan.like, self._turns.graphs
         states = like.new_zeros(graphs, self._turns.slots, *self._lanes, plan.space.size)
         log_weight, variance = like.new_zeros(graphs, *self._lanes), like.new_zeros(graphs, 1, *plan.batch_shape)
         family, self.blown = (
             self._ladder.expand_as(log_weight).clone(memory_format=torch.contiguous_format),
             self._ladder.new_zeros(()),
         )
-        collapses, largest = 0, filtered.totals.abs().nan_to_num(0, 0, 0)
+        totals = filtered.totals if graphs == len(filtered.totals) else torch.zeros_like(variance)
+        collapses, largest = 0, totals.abs().nan_to_num(0, 0, 0)
         for ess, top, ancestors, _, _ in self._reports(Swarm(states, log_weight, family, variance, self.blown)):
             self._ancestry |= ancestors
             self._smallest = self._smallest.minimum(ess.amin(0).to(like))
@@ -227,7 +235,7 @@ class Particles:
             if gives_up and (collapses := collapses + int((ess < 2).flatten(1).all(1).sum())) >= _HOPELESS:
                 return False
         log_weight = log_weight.masked_fill(self._smallest == 0, -math.inf)
-        self.log_weight, self.rounding = alive(log_weight + filtered.totals), largest * torch.finfo(like.dtype).eps
+        self.log_weight, self.rounding = alive(log_weight + totals), largest * torch.finfo(like.dtype).eps
         self.variance = variance + _between_families(log_weight, family) + self.rounding.square()
         self.estimate = self.log_weight.logsumexp(1, keepdim=True) - math.log(self.count)
         return True
@@ -345,3 +353,30 @@ class Particles:
     @lazy
     def log_likelihood(self) -> Tensor:
         return self._shown(self.differentiable_estimate)
+
+
+class SeriesFilter(Particles):
+    """A bootstrap filter on each series of a graph, which keeps its particles from before each vertex's data are seen.
+
+    Attributes:
+        states, prior_log_weight: [vertices, particles, d] and [vertices, particles].
+    """
+
+    _LOGS_ENDS = True
+
+    def __init__(self, bootstrap: Filtered, count: int) -> None:
+        plan = bootstrap.plan
+        self.states = plan.like.new_empty(plan.layout.size, count, plan.space.size)
+        self._after = plan.like.new_empty(plan.layout.size, count)
+        super().__init__(bootstrap, count, None, cloud=1.0)
+        at_parents = self._after[plan.index.tensor(plan.layout.schedule.first_parent())]
+        resampled = effective_sample_size(at_parents, 1).unsqueeze(1) < count / 2
+        self.prior_log_weight = at_parents.masked_fill(resampled, 0).index_fill(0, plan.layout.roots, 0)
+
+    def _order(self) -> Turns:
+        schedule = self._plan.layout.schedule
+        return Turns(self._plan.layout, np.searchsorted(schedule.roots, schedule.highest(schedule.children)))
+
+    def _remember(self, vertices: np.ndarray, starts: Tensor, log_weight: Tensor) -> None:
+        rows = self._plan.index.tensor(vertices)
+        self.states[rows], self._after[rows] = starts, log_weight.to(starts)

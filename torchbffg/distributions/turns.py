@@ -27,19 +27,21 @@ class Turns:
     vertex of every graph. A state is kept in a slot of its graph, which is reused once the vertex has no child left.
 
     Attributes:
+        graph_ids: for each vertex, the number of its graph. Each graph is resampled on its own.
         turn, slot, group, row: for each vertex; the last is its place in its group of the layout.
         order: the vertices, turn after turn. Those of turn i are `order[bounds[i] : bounds[i + 1]]`.
         slots: how many each graph needs.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, schedule, graphs = layout, layout.schedule, layout.index.graphs
+    def __init__(self, layout: Layout, graph_ids: np.ndarray) -> None:
+        self.layout, schedule, self.graph_ids = layout, layout.schedule, graph_ids
+        self.graphs = graphs = int(graph_ids.max()) + 1
         order = schedule.depth_first[np.argsort(schedule.in_degree[schedule.depth_first] > 0, kind="stable")]
         waiting = np.bincount(schedule.parents, minlength=layout.size).tolist()
         above, first = schedule.parents[schedule.incoming].tolist(), schedule.first.tolist()
         self.slot, self.turn, self.group, self.row = np.zeros((4, layout.size), np.int64)
         free, used, done = [list[int]() for _ in range(graphs)], [0] * graphs, [0] * graphs
-        for vertex, g in zip(order.tolist(), layout.graph_ids[order].tolist()):
+        for vertex, g in zip(order.tolist(), self.graph_ids[order].tolist()):
             if not free[g]:
                 free[g].append(used[g])
                 used[g] += 1
@@ -52,7 +54,7 @@ class Turns:
         self.group[schedule.roots] = -1
         for number, group in enumerate(layout.groups):
             self.group[group.vertices], self.row[group.vertices] = number, np.arange(len(group.vertices))
-        self.order, self.slots, self.count = np.lexsort((layout.graph_ids, self.turn)), max(used), max(done) + 1
+        self.order, self.slots, self.count = np.lexsort((self.graph_ids, self.turn)), max(used), max(done) + 1
         self.bounds = self.turn[self.order].searchsorted(np.arange(self.count + 1))
         self._parts, self._routes = dict[int, list[Part]](), dict[object, Route]()
 
@@ -66,7 +68,7 @@ class Turns:
             for group in np.unique(self.group[vertices]).tolist():
                 own = vertices[self.group[vertices] == group]
                 parents = layout.groups[group].parents[self.row[own]] if group >= 0 else own[:, None]
-                arrays = own, self.row[own], layout.graph_ids[own], self.slot[own], self.slot[parents]
+                arrays = own, self.row[own], self.graph_ids[own], self.slot[own], self.slot[parents]
                 found.append(Part(group, own, *map(layout.index.tensor, arrays)))
             self._parts[turn] = found
         return self._parts[turn]
@@ -74,7 +76,7 @@ class Turns:
     @cached_property
     def state_rows(self) -> np.ndarray:
         """Each vertex's slot among those of all graphs."""
-        return np.asarray(self.layout.graph_ids * self.slots + self.slot)
+        return np.asarray(self.graph_ids * self.slots + self.slot)
 
     def route(self, owner: object, sources: np.ndarray, targets: np.ndarray) -> Route:
         """Between `state_rows`. It is kept for its `owner`, as compiled loops are found by their routes."""

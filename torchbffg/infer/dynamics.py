@@ -5,7 +5,7 @@ The splitting is that of Shahbaba, Lan, Johnson and Neal (2014) and of Beskos, P
 
 import math
 from collections.abc import Callable, Generator, Mapping, Sequence
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -72,15 +72,6 @@ class Field:
     def on(self, noise: Sequence[Tensor]) -> Objective:
         return lambda u: self.gradient(u, *noise)[:2]
 
-    def run(self, trip: Generator[Request, Place, Result]) -> Result:
-        """Give a trajectory the gradients that it asks for."""
-        try:
-            request = next(trip)
-            while True:
-                request = trip.send(self.at(*request))
-        except StopIteration as end:
-            return cast(Result, end.value)
-
     def _shown(self, u: Tensor, *noise: Tensor) -> Sequence[Tensor]:
         assert self._show is not None
         noisy = self.target.noisy
@@ -106,6 +97,28 @@ def all_at_once(fields: Sequence[Field], requests: Sequence[Request]) -> list[Pl
 
     found = value_and_slopes(lambda *x: torch.vmap(one)(*x, *columns[moving:]), *columns[:moving])
     return [_place(*request, *own) for request, own in zip(requests, zip(*found))]
+
+
+def drive(fields: Sequence[Field], trips: Sequence[Generator[Request, Place, Result]]) -> list[Result]:
+    """Give each trajectory the gradients of its field that it asks for. Those of several are found as one batch."""
+    requests, results = dict(enumerate(map(next, trips))), dict[int, Result]()
+    while requests:
+        asked, places = [fields[number] for number in requests], None
+        if asked[1:] and asked[0].target.vectorises:
+            try:
+                places = all_at_once(asked, list(requests.values()))
+            except FAILURES:  # at one chain's point, which must not stop the others
+                pass
+            except (RuntimeError, ValueError):
+                asked[0].target.vectorises = False
+        places = places or [own.at(*request) for own, request in zip(asked, requests.values())]
+        for number, place in zip(list(requests), places):
+            try:
+                requests[number] = trips[number].send(place)
+            except StopIteration as end:
+                results[number] = end.value
+                del requests[number]
+    return [results[number] for number in range(len(trips))]
 
 
 def _squares(*tensors: Tensor) -> float:

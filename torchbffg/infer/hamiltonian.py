@@ -12,12 +12,12 @@ from torch import Tensor
 from torchbffg._modes import isolated
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.infer.chain_state import Acceptance, Mode, within
-from torchbffg.infer.dynamics import Field, Place, Request, all_at_once, follow
+from torchbffg.infer.dynamics import Field, Place, Request, drive, follow
 from torchbffg.infer.marginal import PseudoMarginal
 from torchbffg.infer.maximise import fresh_noise
 from torchbffg.infer.references import POOL, thinned
 from torchbffg.infer.sampler import WINDOWS, Sampler
-from torchbffg.infer.target import FAILURES, Guides, Point
+from torchbffg.infer.target import Guides, Point
 
 _ACCEPTANCE = 0.8
 _DURATION = 1.8  # a little over a quarter turn. Toward half a turn, a normal law would only change sign
@@ -71,7 +71,6 @@ class Hamiltonian(PseudoMarginal):
         self.obstacle, self._tuning, self._fields = None, _Tuning(), dict[Mode, Field]()
         self._last: _Last | None = None
         self._travelled = False  # this iteration's trajectory has been followed
-        self._batches = True  # until the model has failed under vmap
 
     @torch.no_grad()
     @isolated
@@ -134,7 +133,7 @@ class Hamiltonian(PseudoMarginal):
         self._keep_one_path()
 
     def _refines_in_tails(self) -> bool:
-        """That would make the density jump. Gradients lead the noise where the guide does not."""
+        """HMC does not linearise again in the tails, because that would make its target discontinuous."""
         return self.obstacle is not None
 
     def _cheapened(self, guides: Guides, u: Tensor) -> Guides:
@@ -183,7 +182,7 @@ class Hamiltonian(PseudoMarginal):
         if self.obstacle:
             return super()._advance()
         if not self._travelled:
-            _travel([self])
+            drive([self._field()], [self._travel()])
         self._travelled = False
         if self.chain.modes[1:]:
             self._cross_modes()
@@ -233,32 +232,12 @@ class Hamiltonian(PseudoMarginal):
         super()._restore(saved)
 
 
-def _travel(kernels: Sequence[Hamiltonian]) -> None:
-    """Follow the next trajectory of each. Those that want a gradient get theirs together."""
-    trips = {kernel: kernel._travel() for kernel in kernels}
-    requests = {kernel: next(trip) for kernel, trip in trips.items()}
-    while requests:
-        fields, places = [kernel._field() for kernel in requests], None
-        if fields[1:] and kernels[0]._batches:
-            try:
-                places = all_at_once(fields, list(requests.values()))
-            except FAILURES:  # at one chain's point, which must not stop the others
-                pass
-            except (RuntimeError, ValueError):
-                kernels[0]._batches = False
-        places = places or [own.at(*request) for own, request in zip(fields, requests.values())]
-        for kernel, place in zip(list(requests), places):
-            try:
-                requests[kernel] = trips[kernel].send(place)
-            except StopIteration:
-                del requests[kernel]
-
-
 @torch.no_grad()
 @isolated
 def travel_together(kernels: Sequence[Sampler]) -> None:
     """Do ahead, as one batch, the costly part of the next `sample` of each kernel that takes gradients."""
-    _travel([kernel for kernel in kernels if isinstance(kernel, Hamiltonian) and not kernel.obstacle])
+    moving = [kernel for kernel in kernels if isinstance(kernel, Hamiltonian) and not kernel.obstacle]
+    drive([kernel._field() for kernel in moving], [kernel._travel() for kernel in moving])
 
 
 def _lengthened(duration: float, trail: Tensor) -> float:

@@ -154,14 +154,8 @@ def _polish(objective: Objective, u: Tensor, spread: Tensor, target: Target) -> 
     """Newton steps on an exact likelihood."""
     single = any(site.dtype == torch.float32 for site in target.sites.values())
     information = curvature(objective, u, spread * (1e-2 if single else 1e-5))
-    root, (top, gradient) = _factor(information, spread)[0], with_gradient(objective, u)
-    covariance = root @ root.T
-    for _ in range(5):
-        trial = u + covariance @ gradient
-        reached, slope = with_gradient(objective, trial)
-        if not reached > top:
-            break
-        u, top, gradient = trial, reached, slope
+    covariance = (root := _factor(information, spread)[0]) @ root.T
+    u, top, gradient, _ = climb(ExactSurface(objective).at, u, covariance, torch.full_like(u, math.inf), 0.0, 6)
     # The promise is judged by differences: the gradient misses whatever the model takes out of torch, as float() does.
     steps = torch.diag(0.02 * covariance.diagonal().sqrt())
     rises = [with_gradient(objective, u + step)[0] - with_gradient(objective, u - step)[0] for step in steps]

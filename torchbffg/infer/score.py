@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbffg.distributions.weights import alive
-from torchbffg.infer.dynamics import Field, Place, follow
+from torchbffg.infer.dynamics import Field, Place, drive, follow
 from torchbffg.infer.information import Solution
 from torchbffg.infer.maximise import curvature, fresh_noise
 from torchbffg.infer.references import thinned
@@ -48,7 +48,8 @@ class _NoiseChain:
             jitter, uniform = torch.rand(2, device="cpu").tolist()
             step, velocities = self.step * (0.8 + 0.4 * jitter), list(fresh_noise(self.target, 1).values())
             leaps = min(math.ceil(math.pi / 2 / self.step), _MOST_LEAPS)
-            there, gain = field.run(follow(here, u.new_zeros(len(u), 1), u.new_zeros(1), velocities, step, leaps))
+            trip = follow(here, u.new_zeros(len(u), 1), u.new_zeros(1), velocities, step, leaps)
+            ((there, gain),) = drive([field], [trip])
             chance = math.exp(min(gain, 0))
             here, self.moves = (there, self.moves + 1) if uniform < chance else (here, self.moves)
             self.step = min(self.step * math.exp(0.4 * tune * (chance - 0.85)), math.pi / 4)

@@ -203,6 +203,7 @@ class Target:
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.sites: dict[str, Tensor] = {}
         self.smooth = True
+        self.vectorises = True  # until the model function has failed under vmap
         # Of the handlers around the caller, these change the density. The rest would only watch every evaluation.
         active = reversed(_private.pyro_handlers())
         self._handlers = [

@@ -1,6 +1,7 @@
 """The exact transition of a linear SDE, dX = (BX + β) dt + σ dW."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -8,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchbffg._decisions import holds
-from torchbffg._linalg import mm, mv, psd_root
+from torchbffg._linalg import eye, mm, mv, psd_root
 from torchbffg._records import common_shape
 from torchbffg.rules.callables import InOwnPrecision
 from torchbffg.rules.functions import over_times
 from torchbffg.rules.gaussian_steps import LinearStep
 from torchbffg.rules.interface import Edges, Setting
-from torchbffg.rules.parameters import Numbers, as_matrix, as_vector, batch_of, by_edge
+from torchbffg.rules.parameters import Numbers, as_matrix, as_tensor, as_vector, batch_of, by_edge
 from torchbffg.rules.varying import Varying, varies
 
 Coefficient: TypeAlias = "Numbers | Callable[..., Numbers]"
@@ -134,7 +135,7 @@ def exact_transition(nodes: Sequence[LinearSde], h: Tensor) -> Transition:
     first, last = exponents[0], exponents[-1]
     if len(nodes) == 2:
         first = (first + last) / 2 + 3**0.5 / 12 * (halvings == 0) * (last @ first - first @ last)
-    E = torch.linalg.matrix_exp(first.nan_to_num(0, 0, 0)) + 0 * first
+    E = _exponential(first)
     Φ, m = E[..., :size, :size], (E[..., :size, -1:] * short * unit_b).squeeze(-1)
     result = Transition(Φ, m, E[..., :size, size:-1] @ Φ.mT * short * unit_a)
     for done in itertools.count():
@@ -142,6 +143,21 @@ def exact_transition(nodes: Sequence[LinearSde], h: Tensor) -> Transition:
             break
         result = Transition(*map(torch.where, (more, more[..., 0], more), result.then(result), result))
     return result
+
+
+def _exponential(Z: Tensor) -> Tensor:
+    """Taylor's series to degree 19, which is exact to rounding where the blocks of Z have norm 1 at most.
+
+    The scheme of Paterson and Stockmeyer takes seven products. The gradient of `matrix_exp` costs far more.
+    """
+    square = Z @ Z
+    powers = torch.stack([eye(Z.shape[-1], Z).expand_as(Z), Z, square, square @ Z])
+    weights = as_tensor([[1 / math.factorial(4 * i + j) for j in range(4)] for i in range(5)], Z, "series")
+    *lower, total = (weights @ powers.flatten(1)).unflatten(1, Z.shape)
+    fourth = square @ square
+    for terms in reversed(lower):
+        total = terms + total @ fourth
+    return total
 
 
 def _relative_growth(z: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.messages import Message
+from torchbffg.rules.exact_diffusion import ExactDiffusionRule, exact_auxiliaries
 from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
 from torchbffg.rules.interface import EdgeAuxiliary, Fit
 from torchbffg.rules.merge import MergeAuxiliary
@@ -45,6 +46,7 @@ class AuxiliaryFamily:
         self._root = process.root.auxiliary(self.plan.root_edges, Fit(PORTABLE, guided=form.guided))
         if form.slack is not None:
             self._root = _with_slack(self._root, 0 * form.slack)
+        self._exact = self._exact_diffusions()
         self._edges = [
             None if traits.linearises and form.guided else self._edge(number)
             for number, traits in enumerate(self.plan.traits)
@@ -62,13 +64,24 @@ class AuxiliaryFamily:
         edges = [shared or self._edge(number, reference, detach) for number, shared in enumerate(self._edges)]
         return Auxiliary(self.process, self.form, self._root, edges, likelihoods, evidence, reference)
 
+    def _exact_diffusions(self) -> dict[int, GaussianAuxiliary]:
+        """Where several groups need matrix exponentials, as the regimes of an Ornstein–Uhlenbeck model do."""
+        rules = {
+            number: rule
+            for number, rule in enumerate(self.process.rules)
+            if isinstance(rule, ExactDiffusionRule) and rule.needs_exponential
+        }
+        edges = [self.process.edges[number] for number in rules]
+        return dict(zip(rules, exact_auxiliaries(list(rules.values()), edges))) if rules else {}
+
     def _typical(self) -> Tensor:
         return self.process.typical.expand(self.plan.layout.size, *self.plan.ones, -1)
 
     def _edge(self, number: int, reference: Paths | None = None, detach: bool = False) -> EdgeAuxiliary:
         (guided, splits, _, slack), layout = self.form, self.plan.layout
         fit = Fit(self.plan.engines[number], reference.along(layout, number) if reference else None, guided, detach)
-        edge, group = self.process.rules[number].auxiliary(self.process.edges[number], fit), layout.groups[number]
+        edge = self._exact.get(number) or self.process.rules[number].auxiliary(self.process.edges[number], fit)
+        group = layout.groups[number]
         if group.arity > 1:
             draws = group.starts(self._typical() if splits is None else splits)
             return MergeAuxiliary(edge, group.arity, draws, flat=not guided)

@@ -58,7 +58,7 @@ def _with_hidden_vertices(message: Message, layout: Layout) -> Message:
         return torch.cat([rows.expand(layout.index.size, *rows.shape[1:]), rows.new_zeros(hidden, *rows.shape[1:])])
 
     if isinstance(message, GaussianMessage):
-        centre = _records.take(message.centre, layout.owner_rows)
+        centre = message.centre if len(message.centre) == 1 else message.centre.index_select(0, layout.owner_rows)
         return GaussianMessage(*Quadratic.unpack(padded(message.pack())), centre, _records.apply(padded, message.pins))
     return message.unpack(padded(message.pack()))
 

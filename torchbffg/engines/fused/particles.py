@@ -50,8 +50,8 @@ class Visits(NamedTuple):
     vertex: np.ndarray
     graph: np.ndarray
     turn: np.ndarray
-    source: np.ndarray  # the row of the states that holds its parent
-    target: np.ndarray  # and the row that is to hold its own
+    source: np.ndarray  # the row of the states that is copied to the report, if that is asked for
+    target: np.ndarray  # the row that is to hold its own state
     noise_pairs: np.ndarray
     first_call: np.ndarray  # its rows in the table of calls, each of which names a loop and one of its edges
     stop_call: np.ndarray
@@ -206,7 +206,7 @@ class Report(NamedTuple):
     ess: Tensor  # [turns, graphs, 1, *batch]
     top: Tensor  # the largest log-weight, in the same shape
     ancestors: dict[int, Tensor]  # [graphs, particles, *batch], for each turn that resampled
-    starts: Tensor | None  # [vertices, particles, *batch, d]: the states that each was reached from, if asked for
+    starts: Tensor | None  # [vertices, particles, *batch, d]: the `source` row of each, if that was asked for
     log_weight: Tensor | None  # [vertices, particles, *batch]: the weights after each
 
 
