@@ -13,7 +13,7 @@ import torch
 
 import torchbffg as bffg
 from torchbffg.distributions.laws import filtered_of
-from torchbffg.distributions.smc import Particles
+from torchbffg.distributions.particles.smc import Particles
 from torchbffg.guides.kinds import steer
 from torchbffg.sweeps.backward import Steering
 

@@ -10,7 +10,7 @@ import tomllib
 import numpy as np
 from common import CONFIGS
 
-from torchbffg.infer.names import scalars
+from torchbffg.infer.results.names import scalars
 
 print("| Config | Seconds | Worst R-hat | Worst bulk ESS | Furthest from the truth |\n|---|---|---|---|---|")
 for name in sys.argv[1:] or [

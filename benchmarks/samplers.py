@@ -16,7 +16,7 @@ from pyro.infer import NUTS
 from pyro.infer.autoguide import init_to_value
 
 import torchbffg as bffg
-from torchbffg.infer.posterior import Posterior
+from torchbffg.infer.results.posterior import Posterior
 
 VARIANCE, SECONDS = float((sys.argv[1:] or [1e-6])[0]), float((sys.argv[2:] or [150])[0])
 GRAPH, START, STEPS = tanh_tree(), torch.tensor(TRUTH, dtype=torch.float64), 50

@@ -15,12 +15,13 @@ from torch_geometric.data import Batch
 from truth import NAN, T, close, small_tree
 
 import torchbffg as bffg
-from torchbffg._linalg import psd_root
 from torchbffg.cli import main
-from torchbffg.infer import hamiltonian, peaks
-from torchbffg.rules.callables import identity_of
-from torchbffg.rules.moment_matching import concave_part
+from torchbffg.infer.mcmc import hamiltonian
+from torchbffg.infer.optimise import peaks
+from torchbffg.kernels.functions.callables import identity_of
+from torchbffg.kernels.likelihoods.moment_matching import concave_part
 from torchbffg.runs.run import usable_device
+from torchbffg.support._linalg import psd_root
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbffg.errors.ReliabilityWarning")
 SERIES = bffg.Graph.chain(torch.arange(9, dtype=torch.float64) / 10, y=[NAN, *[0.1, -0.2] * 4])

@@ -21,24 +21,16 @@ from torchbffg.cli import main
 ROOT = CONFIGS.parent
 LAYERS = [
     "errors",
-    "_private",
-    "_records",
-    "_decisions",
-    "_precision",
-    "_modes",
-    "_snapshot",
-    "_random",
-    "_linalg",
-    "_memory",
+    "support",
     "compiler",
     "compiled",
     "formats",
     "graph",
     "messages",
-    "rules",
     "kernels",
     "engines",
     "maps",
+    "planning",
     "sweeps",
     "guides",
     "distributions",
@@ -63,7 +55,7 @@ def test_imports_point_one_way():
                 ]:
                     assert LAYERS.index(layer) <= LAYERS.index(own), f"{file} imports {layer}"
                     if "fused" in file.parts:
-                        assert not re.search("messages|kernels|gaussian|finite", node.module), "it knows no statistics"
+                        assert not re.search(r"messages|kernels\.(?!interface|functions)", node.module), "no statistics"
 
 
 def test_every_public_name_is_typed_and_in_the_reference():

@@ -7,6 +7,8 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from torchbffg._moved import keep_old_paths
+
 if TYPE_CHECKING:
     from torchbffg import maps as maps
     from torchbffg import models as models
@@ -18,32 +20,32 @@ if TYPE_CHECKING:
     from torchbffg.errors import InputError as InputError
     from torchbffg.errors import ReliabilityWarning as ReliabilityWarning
     from torchbffg.formats.alignments import read_alignment as read_alignment
-    from torchbffg.formats.tables import read_table as read_table
+    from torchbffg.formats.delimited import read_table as read_table
     from torchbffg.graph.files import read_tree as read_tree
     from torchbffg.graph.files import read_trees as read_trees
     from torchbffg.graph.files import write_tree as write_tree
     from torchbffg.graph.graph import Graph as Graph
     from torchbffg.guides.linearised import Linearisation as Linearisation
-    from torchbffg.infer.chains import sample_posterior as sample_posterior
-    from torchbffg.infer.gibbs import Gibbs as Gibbs
-    from torchbffg.infer.hamiltonian import Hamiltonian as Hamiltonian
-    from torchbffg.infer.marginal import PseudoMarginal as PseudoMarginal
-    from torchbffg.infer.maximum import maximum_likelihood as maximum_likelihood
-    from torchbffg.infer.paper import CrankNicolson as CrankNicolson
-    from torchbffg.infer.sites import condition as condition
-    from torchbffg.infer.sites import guide as guide
+    from torchbffg.infer.conditioning.sites import condition as condition
+    from torchbffg.infer.conditioning.sites import guide as guide
+    from torchbffg.infer.mcmc.chains import sample_posterior as sample_posterior
+    from torchbffg.infer.mcmc.crank_nicolson import CrankNicolson as CrankNicolson
+    from torchbffg.infer.mcmc.gibbs import Gibbs as Gibbs
+    from torchbffg.infer.mcmc.hamiltonian import Hamiltonian as Hamiltonian
+    from torchbffg.infer.mcmc.pseudo_marginal import PseudoMarginal as PseudoMarginal
+    from torchbffg.infer.optimise.maximum import maximum_likelihood as maximum_likelihood
     from torchbffg.kernels.base import Kernel as Kernel
-    from torchbffg.kernels.compose import Parallel as Parallel
-    from torchbffg.kernels.compose import Sequential as Sequential
-    from torchbffg.kernels.diffusion import Diffusion as Diffusion
-    from torchbffg.kernels.finite import FiniteChain as FiniteChain
-    from torchbffg.kernels.gaussian import Gaussian as Gaussian
-    from torchbffg.kernels.gaussian import LinearGaussian as LinearGaussian
-    from torchbffg.kernels.jump import JumpChain as JumpChain
-    from torchbffg.kernels.likelihood import Likelihood as Likelihood
-    from torchbffg.kernels.linear_diffusion import LinearDiffusion as LinearDiffusion
-    from torchbffg.kernels.neural import NeuralGuide as NeuralGuide
-    from torchbffg.kernels.reactions import ReactionNetwork as ReactionNetwork
+    from torchbffg.kernels.chains.finite_chain import FiniteChain as FiniteChain
+    from torchbffg.kernels.chains.jump_chain import JumpChain as JumpChain
+    from torchbffg.kernels.compositions.kernel import Parallel as Parallel
+    from torchbffg.kernels.compositions.kernel import Sequential as Sequential
+    from torchbffg.kernels.diffusions.kernel import Diffusion as Diffusion
+    from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion as LinearDiffusion
+    from torchbffg.kernels.diffusions.neural_guide import NeuralGuide as NeuralGuide
+    from torchbffg.kernels.gaussians.kernel import Gaussian as Gaussian
+    from torchbffg.kernels.gaussians.kernel import LinearGaussian as LinearGaussian
+    from torchbffg.kernels.likelihoods.kernel import Likelihood as Likelihood
+    from torchbffg.kernels.reaction_networks.kernel import ReactionNetwork as ReactionNetwork
     from torchbffg.model import Model as Model
     from torchbffg.sweeps.backward import BackwardFilter as BackwardFilter
     from torchbffg.sweeps.draw import Draw as Draw
@@ -55,18 +57,18 @@ _HOMES = {
     "errors": "DataWarning InputError ReliabilityWarning",
     "graph.graph": "Graph",
     "formats.alignments": "read_alignment",
-    "formats.tables": "read_table",
+    "formats.delimited": "read_table",
     "graph.files": "read_tree read_trees write_tree",
     "kernels.base": "Kernel",
-    "kernels.compose": "Parallel Sequential",
-    "kernels.diffusion": "Diffusion",
-    "kernels.finite": "FiniteChain",
-    "kernels.gaussian": "Gaussian LinearGaussian",
-    "kernels.jump": "JumpChain",
-    "kernels.likelihood": "Likelihood",
-    "kernels.linear_diffusion": "LinearDiffusion",
-    "kernels.neural": "NeuralGuide",
-    "kernels.reactions": "ReactionNetwork",
+    "kernels.compositions.kernel": "Parallel Sequential",
+    "kernels.diffusions.kernel": "Diffusion",
+    "kernels.chains.finite_chain": "FiniteChain",
+    "kernels.gaussians.kernel": "Gaussian LinearGaussian",
+    "kernels.chains.jump_chain": "JumpChain",
+    "kernels.likelihoods.kernel": "Likelihood",
+    "kernels.diffusions.linear_kernel": "LinearDiffusion",
+    "kernels.diffusions.neural_guide": "NeuralGuide",
+    "kernels.reaction_networks.kernel": "ReactionNetwork",
     "model": "Model",
     "compiled": "compile",
     "distributions.laws": "GuidedPath PathLaw",
@@ -74,13 +76,13 @@ _HOMES = {
     "sweeps.backward": "BackwardFilter",
     "sweeps.draw": "Draw",
     "sweeps.forward": "ForwardGuide",
-    "infer.sites": "condition guide",
-    "infer.gibbs": "Gibbs",
-    "infer.paper": "CrankNicolson",
-    "infer.hamiltonian": "Hamiltonian",
-    "infer.marginal": "PseudoMarginal",
-    "infer.chains": "sample_posterior",
-    "infer.maximum": "maximum_likelihood",
+    "infer.conditioning.sites": "condition guide",
+    "infer.mcmc.gibbs": "Gibbs",
+    "infer.mcmc.crank_nicolson": "CrankNicolson",
+    "infer.mcmc.hamiltonian": "Hamiltonian",
+    "infer.mcmc.pseudo_marginal": "PseudoMarginal",
+    "infer.mcmc.chains": "sample_posterior",
+    "infer.optimise.maximum": "maximum_likelihood",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 __all__ = sorted(_HOME_OF.keys() - {"compile"})  # `from torchbffg import *` must not hide Python's own
@@ -99,5 +101,6 @@ def __dir__() -> list[str]:
     return sorted(_HOME_OF)
 
 
+keep_old_paths()
 if "torch" in sys.modules:  # so that torch.load knows a stored Graph; `--help` comes here without torch
     __getattr__("Graph")

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbffg import _modes, _private, _records
-from torchbffg._snapshot import Snapshot
 from torchbffg.compiler.tape import Taped, WrongTape
 from torchbffg.errors import InputError
+from torchbffg.support import _modes, _private, _records
+from torchbffg.support._snapshot import Snapshot
 
 _KEPT = 8  # sets of shapes and other arguments, for one function
 _MOST_CHANGES = 16  # in a row, of what a function reads besides its arguments

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg import _records
-from torchbffg._linalg import safe_log
-from torchbffg._modes import isolated
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import require
 from torchbffg.kernels.base import Kernel
+from torchbffg.kernels.interface import EdgeGuide, Edges, Engine, Fit, Move, Reference, Setting
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
 from torchbffg.messages.space import Measure, Moments, Space
-from torchbffg.rules.interface import EdgeGuide, Edges, Engine, Fit, Move, Reference, Setting
+from torchbffg.support import _records
+from torchbffg.support._linalg import safe_log
+from torchbffg.support._modes import isolated
 
 __all__ = ["Moments", "Step", "Weighted", "backward", "finite", "forward", "gaussian", "product"]
 

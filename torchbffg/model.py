@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeVar, cast
 
@@ -11,35 +10,31 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch_geometric.data import Data
 
-from torchbffg import _private
-from torchbffg._modes import isolated
-from torchbffg._snapshot import Snapshot
 from torchbffg.distributions.checks import sampled_observations
-from torchbffg.distributions.choice import checked_smc
 from torchbffg.distributions.laws import Count, GuidedPath, PathLaw
+from torchbffg.distributions.particles.guide_choice import checked_smc
 from torchbffg.distributions.predictions import by_vertex
 from torchbffg.engines.choice import ENGINES
 from torchbffg.errors import require
-from torchbffg.guides import linearised
+from torchbffg.guides.filtering import Deferred, checked_filter
 from torchbffg.guides.kinds import GUIDES
 from torchbffg.guides.linearised import Linearisation
 from torchbffg.guides.step_size import coarse_step
-from torchbffg.guides.strategy import Deferred, checked_filter
 from torchbffg.guides.training import is_trained
+from torchbffg.kernels import grid
 from torchbffg.kernels.base import Kernel
-from torchbffg.rules import grid
-from torchbffg.rules.pairing import Pairing
-from torchbffg.rules.parameters import TensorModule
-from torchbffg.rules.root_law import held_root, unshared
-from torchbffg.rules.roots import Root
+from torchbffg.kernels.pairing import Pairing
+from torchbffg.kernels.parameters import TensorModule
+from torchbffg.kernels.roots.law import held_root, unshared
+from torchbffg.kernels.roots.rule import Root
+from torchbffg.planning.process import ModelParts, Process, bind
+from torchbffg.support import _private
+from torchbffg.support._modes import isolated
+from torchbffg.support._snapshot import Snapshot
 from torchbffg.sweeps.auxiliary import Auxiliary
 from torchbffg.sweeps.backward import Filtered, unconditioned
 from torchbffg.sweeps.draw import Draw, weighted_paths
-from torchbffg.sweeps.process import ModelParts, Process, bind
 from torchbffg.sweeps.pruned import pruned_totals
-
-# A model that was pickled whole, as torch.save does, names these modules by their earlier paths.
-sys.modules.update({"torchbffg.paths.refine": linearised, "torchbffg.kernels.grid": grid})
 
 Module = TypeVar("Module", bound=nn.Module)
 Kernels = Kernel | Sequence[Kernel] | Mapping[int, Kernel]

@@ -20,7 +20,7 @@ from torchbffg.compiler import native
 from torchbffg.engines.fused import program
 from torchbffg.engines.fused.sweep import sweep
 from torchbffg.engines.route import Itinerary, Route
-from torchbffg.rules.interface import Loop
+from torchbffg.kernels.interface import Loop
 
 functional = nn.functional
 OPERATIONS = [

@@ -14,11 +14,11 @@ from truth import T, close, random_tree, small_tree
 import torchbffg as bffg
 from torchbffg.compiler.random_numbers import normals
 from torchbffg.compiler.scalar import Unsupported
-from torchbffg.distributions import smc
 from torchbffg.distributions.laws import filtered_of
+from torchbffg.distributions.particles import smc
 from torchbffg.engines.fused import particles, sweep
 from torchbffg.guides.kinds import steer
-from torchbffg.infer.plates import place
+from torchbffg.infer.conditioning.plates import place
 from torchbffg.model import filter_model, process_of
 from torchbffg.sweeps.backward import Steering
 from torchbffg.sweeps.forward import guide_forward

@@ -5,7 +5,7 @@ import torch
 from truth import T, close
 
 from torchbffg.compiler.tape import Taped
-from torchbffg.infer.maximise import value_and_slopes
+from torchbffg.infer.optimise.ascent import value_and_slopes
 
 ROWS = torch.tensor([2, 0, 2])
 

@@ -11,7 +11,7 @@ from conftest import CONFIGS, case
 from truth import T, close, random_tree
 
 import torchbffg as bffg
-from torchbffg.infer.posterior import arviz
+from torchbffg.infer.results.posterior import arviz
 
 NILE = bffg.Graph.from_series(bffg.read_table(CONFIGS / "nile.csv"), "year")
 

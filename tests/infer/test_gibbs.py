@@ -11,7 +11,7 @@ import torch
 from truth import T, close, enumerated, random_dag
 
 import torchbffg as bffg
-from torchbffg.infer.chains import default_kernel
+from torchbffg.infer.mcmc.chains import default_kernel
 
 TEST = T([[0.95, 0.05], [0.05, 0.95], [0.95, 0.05]])
 START = T([0.6, 0.4, 0.0])

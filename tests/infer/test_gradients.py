@@ -17,8 +17,10 @@ from truth import NAN, T, close, euler, normal, on_grid, small_tree
 import torchbffg as bffg
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.laws import filtered_of
-from torchbffg.infer import chains, convergence, hamiltonian, optimum, workers
-from torchbffg.infer.posterior import arviz
+from torchbffg.infer.mcmc import chains, hamiltonian, workers
+from torchbffg.infer.optimise import optimum
+from torchbffg.infer.results import convergence
+from torchbffg.infer.results.posterior import arviz
 
 
 def test_a_level_for_each_of_many_subjects():

@@ -14,7 +14,7 @@ from torch_geometric.data import Batch
 from truth import NAN, T, close, random_tree, small_tree
 
 import torchbffg as bffg
-from torchbffg.infer.posterior import arviz
+from torchbffg.infer.results.posterior import arviz
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 NOISY, BROWNIAN = bffg.LinearGaussian(covariance=0.3), bffg.LinearDiffusion(diffusion=1.0)

@@ -13,7 +13,7 @@ from torch_geometric.data import Batch
 from truth import T, close, small_tree
 
 import torchbffg as bffg
-from torchbffg._linalg import _eliminated, median, psd_root
+from torchbffg.support._linalg import _eliminated, median, psd_root
 
 NOISY = bffg.LinearGaussian(covariance=0.1)
 

@@ -320,7 +320,7 @@ def test_a_diagonal_matrix_does_not_make_the_next_one_diagonal():
 
 
 def test_the_check_for_a_missed_mode_is_made_for_each_model_on_a_graph(monkeypatch):
-    monkeypatch.setattr("torchbffg.infer.sites._SETTLED", 3)
+    monkeypatch.setattr("torchbffg.infer.conditioning.sites._SETTLED", 3)
     graph = bffg.Graph.chain([0, 1], y=[NAN, 1.0])
 
     def run(shift):

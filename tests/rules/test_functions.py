@@ -14,7 +14,7 @@ from truth import NAN, T, close, small_tree
 import torchbffg as bffg
 from torchbffg.compiler import operations as rules
 from torchbffg.engines.fused import verify
-from torchbffg.rules import callables
+from torchbffg.kernels.functions import callables
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:torch")
 NOISY = bffg.LinearGaussian(covariance=0.1)

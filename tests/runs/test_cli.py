@@ -19,7 +19,7 @@ from conftest import CONFIGS, torchrun
 import torchbffg as bffg
 from torchbffg.cli import main
 from torchbffg.formats.config import read_config
-from torchbffg.infer.posterior import arviz
+from torchbffg.infer.results.posterior import arviz
 from torchbffg.runs import examples
 
 MAMMALS = f"{CONFIGS}/mammals.csv --tree {CONFIGS}/mammals.nwk"

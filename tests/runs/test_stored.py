@@ -1,15 +1,21 @@
-"""The release ec46531 wrote `stored/run`, and 986858d `stored_subjects/run`. They must go on in every later one."""
+"""The release ec46531 wrote `stored/run`, and 986858d the other two folders. They must go on in every later one."""
 
+import importlib
+import pickle
 import re
+import runpy
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
+from truth import close
 
+import torchbffg as bffg
 from torchbffg.cli import main
-from torchbffg.infer.posterior import arviz
-from torchbffg.infer.stored import load_checkpoint
+from torchbffg.infer.checkpoints.files import load_checkpoint
+from torchbffg.infer.results.posterior import arviz
 
 STORED = Path(__file__).parent / "stored"
 
@@ -38,3 +44,41 @@ def test_a_run_of_format_2_keeps_its_order_of_subjects(tmp_path):
     assert after.sizes["draw"] == 30 and after.isel(draw=slice(6)).equals(before)
     old, new = ((folder / "states.csv").read_text().splitlines() for folder in (stored / "run", run))
     assert [line.split(",")[:4] for line in old] == [line.split(",")[:4] for line in new]
+
+
+COMPOSED = STORED.with_name("stored_composed")
+
+
+def test_a_checkpoint_of_a_sequential_kernel_is_resumed(tmp_path):
+    """Its reference paths have no hidden vertices."""
+    names, stored = (
+        runpy.run_path(str(COMPOSED / "models.py")),
+        pickle.loads((COMPOSED / "objects.pickle").read_bytes()),
+    )
+    folder = shutil.copytree(COMPOSED / "checkpoints", tmp_path / "copy")
+    with pytest.warns(bffg.ReliabilityWarning):  # the chain is far too short
+        later = bffg.sample_posterior(names["with_prior"], samples=30, checkpoint=folder, **names["OPTIONS"])
+    assert torch.equal(later.parameters["sigma"][:, :10], stored["posterior"].parameters["sigma"])
+    assert len(later.parameters["sigma"][0, 10:].unique()) > 5
+
+
+def test_pickles_open_though_their_modules_have_moved():
+    names, stored = (
+        runpy.run_path(str(COMPOSED / "models.py")),
+        pickle.loads((COMPOSED / "objects.pickle").read_bytes()),
+    )
+    close(stored["frozen"](names["GRAPH"]).draw(noise=stored["noise"]).log_weight, stored["weights"])
+    close(
+        stored["estimate"].log_likelihood,
+        names["brownian"](stored["estimate"].values["sigma"])(names["GRAPH"]).log_likelihood(),
+    )
+    assert "sigma" in stored["posterior"].summary() and isinstance(stored["others"][0], bffg.Parallel)
+
+
+def test_modules_keep_their_earlier_paths():
+    for old, name in (
+        ("kernels.compose", "Sequential"),
+        ("infer.chains", "sample_posterior"),
+        ("formats.tables", "read_table"),
+    ):
+        assert getattr(importlib.import_module(f"torchbffg.{old}"), name) is getattr(bffg, name)

@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg import _records
 from torchbffg.compiler import native
 from torchbffg.compiler.llvm import source_of
 from torchbffg.compiler.loops import Routine, Value
@@ -21,6 +20,7 @@ from torchbffg.compiler.mathlib import evaluate
 from torchbffg.compiler.operations import RULES
 from torchbffg.compiler.scalar import Expressions, Unsupported
 from torchbffg.compiler.trace import LOGIC, MOVES
+from torchbffg.support import _records
 
 Formula = Callable[..., int]  # of the expressions, and of one entry of each operand
 _TYPES = {torch.float64: "f64", torch.float32: "f32", torch.bool: "i8"}

@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchbffg import _modes, _private, _records
 from torchbffg.compiler import native
 from torchbffg.compiler.scalar import Unsupported
 from torchbffg.compiler.strided import Call, Loops
 from torchbffg.compiler.trace import FACTORIES
 from torchbffg.errors import ReliabilityWarning
+from torchbffg.support import _modes, _private, _records
 
 Result = TypeVar("Result")
 Function = Callable[..., Sequence[Tensor]]

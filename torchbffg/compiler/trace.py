@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg import _records
-from torchbffg._private import DispatchMode
 from torchbffg.compiler.operations import RULES
 from torchbffg.compiler.scalar import ONE, ZERO, Expressions, Unsupported
+from torchbffg.support import _records
+from torchbffg.support._private import DispatchMode
 
 MOVES = frozenset(
     {"cat", "stack", "clone", "index", "index_select", "gather", "flip", "roll", "repeat", "tril", "triu"}

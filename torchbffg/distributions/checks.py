@@ -15,23 +15,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg import _records
-from torchbffg._modes import isolated
-from torchbffg.distributions.choice import best_particles, checked_smc
-from torchbffg.distributions.smc import Particles, SeriesFilter, standard_normal
-from torchbffg.distributions.weights import alive, effective_sample_size, pareto_k
+from torchbffg.distributions.particles.guide_choice import best_particles, checked_smc
+from torchbffg.distributions.particles.smc import Particles, SeriesFilter, standard_normal
+from torchbffg.distributions.particles.weights import alive, effective_sample_size, pareto_k
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import NumericalError, ReliabilityWarning, listing, require
 from torchbffg.graph.index import index_of
 from torchbffg.guides import kinds
+from torchbffg.guides.filtering import checked_filter, densely
 from torchbffg.guides.linearised import Linearisation
-from torchbffg.guides.strategy import checked_filter, densely
+from torchbffg.planning.plan import Plan
+from torchbffg.planning.process import Process, rebind
+from torchbffg.support import _records
+from torchbffg.support._modes import isolated
 from torchbffg.sweeps import cavity
 from torchbffg.sweeps.backward import Filtered, Steering
 from torchbffg.sweeps.cavity import Predicted, observed_rows, observed_vertices
 from torchbffg.sweeps.draw import WeightedPaths, weighted_paths
-from torchbffg.sweeps.plan import Plan
-from torchbffg.sweeps.process import Process, rebind
 
 _MOST_K, _FEWEST_DRAWS = 0.7, 30  # of importance weights that can be trusted (Vehtari, Gelman and Gabry, 2017)
 _MOST_ERROR = 0.3  # nats, of a density that is a ratio of two estimated likelihoods

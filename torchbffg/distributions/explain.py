@@ -3,8 +3,8 @@
 from torchbffg.engines.choice import EngineReport
 from torchbffg.guides import kinds
 from torchbffg.guides.kinds import GuideReport
+from torchbffg.planning.strategy import GUARDS, Algorithm, Obstacle
 from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.strategy import GUARDS, Algorithm, Obstacle
 
 _SWEEPS = {
     "Backward filter": ([Algorithm.NATIVE_FILTER, Algorithm.PARALLEL_FILTER], "level by level"),

@@ -10,13 +10,13 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchbffg import _private, _records
-from torchbffg._linalg import diagonal, psd_root
 from torchbffg.distributions import scores
-from torchbffg.distributions.weights import alive
+from torchbffg.distributions.particles.weights import alive
 from torchbffg.errors import InputError, ReliabilityWarning
-from torchbffg.rules.gaussian_edges import GaussianAuxiliary
-from torchbffg.rules.roots import FixedRoot
+from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
+from torchbffg.kernels.roots.rule import FixedRoot
+from torchbffg.support import _private, _records
+from torchbffg.support._linalg import diagonal, psd_root
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import WeightedPaths
 

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg import _records
-from torchbffg._decisions import holds
-from torchbffg._modes import isolated
-from torchbffg.distributions.weights import alive
+from torchbffg.distributions.particles.weights import alive
 from torchbffg.errors import NumericalError
 from torchbffg.guides.linearised import fixed_noise
-from torchbffg.rules.interface import Move
+from torchbffg.kernels.interface import Move
+from torchbffg.planning.process import Process
+from torchbffg.support import _records
+from torchbffg.support._decisions import holds
+from torchbffg.support._modes import isolated
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.forward import draw_roots, guide_forward, observation_terms
-from torchbffg.sweeps.process import Process
 
 _EDGES = 32  # of each kind, however large the graph
 _LINES = 4  # on each edge. The last crosses all the states that were visited, and the others stay near the edge's own

@@ -10,34 +10,34 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from torchbffg import _private
-from torchbffg._decisions import holds, unless
-from torchbffg._linalg import eye
-from torchbffg._memory import require_room
-from torchbffg._modes import isolated, lazy
 from torchbffg.distributions import scores
 from torchbffg.distributions.checks import Checks, leave_one_out, one_step_ahead
-from torchbffg.distributions.choice import checked_smc, guide_for_draws
 from torchbffg.distributions.explain import explanation
 from torchbffg.distributions.gradients import warning_of_jumps
 from torchbffg.distributions.jumps import weights_jump
+from torchbffg.distributions.particles.guide_choice import checked_smc, guide_for_draws
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles, standard_normal
+from torchbffg.distributions.particles.weights import Diagnostics, alive, effective_sample_size, pareto_k
 from torchbffg.distributions.predictions import Prediction, predict
-from torchbffg.distributions.smc import DEFAULT_PARTICLES, Particles, standard_normal
-from torchbffg.distributions.weights import Diagnostics, alive, effective_sample_size, pareto_k
 from torchbffg.engines.choice import EngineReport
 from torchbffg.errors import InputError, require
+from torchbffg.guides.filtering import Deferred, coarse_step_along_paths, densely
 from torchbffg.guides.kinds import GuideReport
-from torchbffg.guides.strategy import Deferred, coarse_step_along_paths, densely
+from torchbffg.kernels.gaussians.blocks import BlockAuxiliary
+from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
+from torchbffg.kernels.gaussians.steps import LinearStep
 from torchbffg.messages import Message
 from torchbffg.messages.space import Measure
-from torchbffg.rules.blocks import BlockAuxiliary
-from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
-from torchbffg.rules.gaussian_steps import LinearStep
+from torchbffg.planning.layout import rows_last
+from torchbffg.support import _private
+from torchbffg.support._decisions import holds, unless
+from torchbffg.support._linalg import eye
+from torchbffg.support._memory import require_room
+from torchbffg.support._modes import isolated, lazy
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.failures import warn_of_nan_weights
 from torchbffg.sweeps.forward import checked_noise, guide_forward, smoothing_marginals, without_dead_paths
-from torchbffg.sweeps.layout import rows_last
 
 _CHUNK = 2**22  # numbers of noise at a time, for a bound that keeps no paths
 Count = int | Sequence[int]

@@ -6,21 +6,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import diagonal
-from torchbffg._modes import isolated
-from torchbffg._records import common_shape
 from torchbffg.distributions.checks import sampled_observations
-from torchbffg.distributions.choice import checked_smc
-from torchbffg.distributions.smc import DEFAULT_PARTICLES, Particles, standard_normal
+from torchbffg.distributions.particles.guide_choice import checked_smc
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles, standard_normal
 from torchbffg.errors import require
+from torchbffg.guides.filtering import densely
 from torchbffg.guides.kinds import steer
-from torchbffg.guides.strategy import densely
+from torchbffg.kernels.gaussians.observations import LinearObservation
 from torchbffg.messages.space import Moments
-from torchbffg.rules.gaussian_observations import LinearObservation
+from torchbffg.planning.process import Process
+from torchbffg.support._linalg import diagonal
+from torchbffg.support._modes import isolated
+from torchbffg.support._records import common_shape
 from torchbffg.sweeps.backward import Filtered, Steering
 from torchbffg.sweeps.draw import weighted_paths
 from torchbffg.sweeps.forward import guide_forward, smoothing_marginals
-from torchbffg.sweeps.process import Process
 
 Z_95 = 1.959964
 

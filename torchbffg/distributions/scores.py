@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg._modes import isolated
 from torchbffg.errors import InputError, NumericalError, require
-from torchbffg.rules.interface import Move
-from torchbffg.rules.reactions import CUT_SHORT, ReactionRule
-from torchbffg.rules.roots import log_pinned
+from torchbffg.kernels.interface import Move
+from torchbffg.kernels.reaction_networks.rule import CUT_SHORT, ReactionRule
+from torchbffg.kernels.roots.rule import log_pinned
+from torchbffg.planning.layout import rows_first
+from torchbffg.planning.plan import Plan, Terms
+from torchbffg.planning.process import Paths
+from torchbffg.support._modes import isolated
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.forward import observation_weights
-from torchbffg.sweeps.layout import rows_first
-from torchbffg.sweeps.plan import Plan, Terms
-from torchbffg.sweeps.process import Paths
 
 
 def point_counts(plan: Plan) -> list[int]:

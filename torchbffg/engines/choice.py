@@ -6,7 +6,6 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchbffg import _private, _records
 from torchbffg.compiler import native
 from torchbffg.compiler.scalar import Unsupported
 from torchbffg.engines.fused.program import Program
@@ -17,10 +16,11 @@ from torchbffg.engines.portable import PORTABLE
 from torchbffg.engines.portable.sde import is_diffusion, simulate
 from torchbffg.engines.route import Itinerary
 from torchbffg.errors import InputError
+from torchbffg.kernels.functions.user_function import UserFunction
+from torchbffg.kernels.gaussians.steps import GuidedStep, tilt_step
+from torchbffg.kernels.interface import Inputs, Loop, LoopCall, LoopResult
 from torchbffg.messages.tilt import Quadratic, Tilt
-from torchbffg.rules.functions import UserFunction
-from torchbffg.rules.gaussian_steps import GuidedStep, tilt_step
-from torchbffg.rules.interface import Inputs, Loop, LoopCall, LoopResult
+from torchbffg.support import _private, _records
 
 ENGINES = ("auto", "fused", "portable")
 _MOST_WORK = 1200  # ten dimensions, or 24 finite states: past these, BLAS beats unrolled code

@@ -6,13 +6,13 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchbffg import _records
 from torchbffg.engines.fused.arrays import sweep_arrays
 from torchbffg.engines.portable.scans import driftless_steps, is_driftless, to_the_end
 from torchbffg.engines.route import Route
-from torchbffg.rules.gaussian_edges import first_and_last
-from torchbffg.rules.gaussian_steps import GuidedStep, PullStep, guide_step, lone_start, lone_step, pull_step
-from torchbffg.rules.interface import Loop, LoopResult
+from torchbffg.kernels.gaussians.edges import first_and_last
+from torchbffg.kernels.gaussians.steps import GuidedStep, PullStep, guide_step, lone_start, lone_step, pull_step
+from torchbffg.kernels.interface import Loop, LoopResult
+from torchbffg.support import _records
 
 _MOST_ARRAY_WORK = 128**3  # past this, torch's overhead is lost in its matrix products, which are faster
 _OVERHEAD = 150_000  # nanoseconds that the portable engine spends on a step of a level, however small

@@ -7,8 +7,8 @@ from typing import Any
 
 from torchbffg.errors import InputError
 from torchbffg.formats import newick, nexus
+from torchbffg.formats.delimited import parse_table
 from torchbffg.formats.names import plain
-from torchbffg.formats.tables import parse_table
 from torchbffg.formats.text import Source, naming, read_text
 from torchbffg.graph.graph import Graph
 

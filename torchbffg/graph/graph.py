@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data
 
-from torchbffg._modes import seeing_through
 from torchbffg.errors import DataWarning, InputError, listing
 from torchbffg.formats import newick
 from torchbffg.formats.alignments import Alignment
@@ -19,6 +18,7 @@ from torchbffg.formats.subjects import read_subjects
 from torchbffg.formats.table import Table
 from torchbffg.graph import collate, extend, observe
 from torchbffg.graph.index import index_of, note_move
+from torchbffg.support._modes import seeing_through
 
 _STORED_FORMAT = 1
 

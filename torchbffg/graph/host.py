@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchbffg import _private
+from torchbffg.support import _private
 
 
 class _Copy(NamedTuple):

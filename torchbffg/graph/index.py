@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchbffg import _decisions, _private
-from torchbffg._modes import seeing_through
-from torchbffg._precision import has_float64, widened
 from torchbffg.errors import InputError
 from torchbffg.graph.host import HostCopies
 from torchbffg.graph.schedule import Schedule
+from torchbffg.support import _decisions, _private
+from torchbffg.support._modes import seeing_through
+from torchbffg.support._precision import has_float64, widened
 
 _FIELDS = (
     *("edge_index", "edge_length", "edge_has_length", "edge_is_split", "edge_type", "vertex_type", "time", "batch"),

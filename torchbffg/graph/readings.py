@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg._decisions import for_certain
 from torchbffg.errors import DataWarning, InputError, listing
 from torchbffg.graph.index import GraphIndex
+from torchbffg.support._decisions import for_certain
 
 Value = TypeVar("Value")
 _KEPT_SUBSETS = 4096  # each takes a few kilobytes

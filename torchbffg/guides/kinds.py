@@ -9,7 +9,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchbffg import _records
 from torchbffg.errors import NumericalError
 from torchbffg.guides.lattice import filter_on_lattice, lattice_obstacle
 from torchbffg.guides.linearised import Linearisation, fixed_noise, refine
@@ -17,10 +16,11 @@ from torchbffg.guides.mixture import mix_guides, mixture_obstacle
 from torchbffg.kernels.base import Kernel
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.product import simple_parts
+from torchbffg.planning.process import Paths, Process
+from torchbffg.support import _records
 from torchbffg.sweeps.auxiliary import AuxiliaryFamily
 from torchbffg.sweeps.backward import Filtered, Steering, filter_backward, unconditioned
 from torchbffg.sweeps.forward import guide_forward
-from torchbffg.sweeps.process import Paths, Process
 
 GUIDES = ("auto", "linearised", "lattice", "mixture", "bootstrap")
 _RIVAL_ROUNDS = 5

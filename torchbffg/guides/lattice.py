@@ -12,18 +12,18 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchbffg import _private, _records
 from torchbffg.guides.lattice_edges import Ending, LatticeGuide, Resolution, Seen, Steps, pull_on_lattice
+from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
+from torchbffg.kernels.interface import EdgeGuide
+from torchbffg.kernels.roots.rule import FixedRoot, Reweighted, ReweightedGuide
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.lattice import Frame, LatticeMessage, frame_around
-from torchbffg.rules.gaussian_edges import GaussianAuxiliary
-from torchbffg.rules.interface import EdgeGuide
-from torchbffg.rules.roots import FixedRoot, Reweighted, ReweightedGuide
+from torchbffg.planning.plan import Plan
+from torchbffg.planning.process import Paths
+from torchbffg.support import _private, _records
 from torchbffg.sweeps.backward import Filtered, Steering, pass_upward
 from torchbffg.sweeps.evidence import exact_evidence
 from torchbffg.sweeps.forward import observation_terms
-from torchbffg.sweeps.plan import Plan
-from torchbffg.sweeps.process import Paths
 
 _MOST_VALUES = 2**25  # in all the tables: a few hundred megabytes, and up to half a minute to fill them
 _BORDER = 0.85  # of the way from the centre: four standard deviations, if the cloud was normal

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg import _records
-from torchbffg._linalg import LOG_2PI, dot, eye, mv, normal_log_density, psd_root
 from torchbffg.guides.lattice_steps import Cells, Nudge, choose_with_noise, fit_nudge, inverse_of, log_determinant
+from torchbffg.kernels.gaussians.steps import LinearStep, TrueStep
+from torchbffg.kernels.interface import EdgeGuide, Engine, Move
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.lattice import Frame, LatticeMessage, look_up, on_grid, unit_grid, with_bends
 from torchbffg.messages.tilt import tilt
-from torchbffg.rules.gaussian_steps import LinearStep, TrueStep
-from torchbffg.rules.interface import EdgeGuide, Engine, Move
+from torchbffg.support import _records
+from torchbffg.support._linalg import LOG_2PI, dot, eye, mv, normal_log_density, psd_root
 
 Seen = Callable[[Tensor, Tensor], Tensor | None]  # the log-density of what is seen at vertices, given their states
 _LEAST_VARIANCE = 0.5  # of guided noise inside an edge. No bridge asks for less, and less gives weights a heavy tail

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mv
 from torchbffg.messages.lattice import Frame, unit_grid
+from torchbffg.support._linalg import LOG_2PI, diagonal, dot, eye, mv
 
 LogG = Callable[[Tensor], Tensor]  # of states [rows, points, *batch, d]
 _MOST_VARIANCE = 2.0  # of guided noise. Between two modes log g is convex, and would ask for any amount

@@ -14,16 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg import _records
-from torchbffg._decisions import holds
-from torchbffg._linalg import median
 from torchbffg.errors import NumericalError, require
+from torchbffg.planning.plan import Plan
+from torchbffg.planning.process import Paths, Process, in_segments, on_grids
+from torchbffg.support import _records
+from torchbffg.support._decisions import holds
+from torchbffg.support._linalg import median
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
 from torchbffg.sweeps.backward import Filtered, filter_backward, unconditioned
 from torchbffg.sweeps.draw import Draw, weighted_paths
 from torchbffg.sweeps.forward import guide_forward
-from torchbffg.sweeps.plan import Plan
-from torchbffg.sweeps.process import Paths, Process, in_segments, on_grids
 
 _NOISE_BUDGET = 2**24  # numbers of fixed noise: a very large graph is linearised about fewer paths
 _SEARCH_PATHS, _SEARCH_BUDGET = 256, 2**20  # the same for the damped rounds, of which there may be dozens
@@ -88,7 +88,7 @@ def fixed_noise(plan: Plan, count: int) -> Tensor:
     return noise.reshape(index.size, -1, *plan.ones[1:], width).expand(-1, -1, *plan.batch_shape, -1)
 
 
-def _play(auxiliary: Auxiliary, noise: Tensor) -> tuple[Filtered, _Round]:
+def _filter_and_draw(auxiliary: Auxiliary, noise: Tensor) -> tuple[Filtered, _Round]:
     """Filter and draw. A step that kills a path costs it a fixed amount, so that rounds can still be compared."""
     filtered, lanes, reference = filter_backward(auxiliary), tuple(noise.shape[1:-1]), auxiliary.reference
     assert reference is not None
@@ -135,19 +135,19 @@ def chosen_paths(plan: Plan, paths: Paths, chosen: Tensor) -> Paths:
     return _map_paths(plan, lambda i, axis, x: x if x.shape[axis] == 1 else x.take_along_dim(i, axis), chosen, paths)
 
 
-def _heaviest(plan: Plan, played: _Round, count: int) -> Paths:
+def _heaviest(plan: Plan, tried: _Round, count: int) -> Paths:
     """The heaviest `count` paths of each graph."""
-    return chosen_paths(plan, played.drawn, played.log_weight.topk(count, 1).indices)
+    return chosen_paths(plan, tried.drawn, tried.log_weight.topk(count, 1).indices)
 
 
-def _without_strays(plan: Plan, played: _Round) -> Paths:
+def _without_strays(plan: Plan, tried: _Round) -> Paths:
     """The drawn paths, with any that is far lighter than the heaviest (in another well, say) moved onto that one."""
-    behind = (played.log_weight.amax(1, keepdim=True) - played.log_weight) / (_STRAY * _tolerance(plan))
+    behind = (tried.log_weight.amax(1, keepdim=True) - tried.log_weight) / (_STRAY * _tolerance(plan))
     share = (behind - 1).nan_to_num(0).clamp(0, 1)
     return (
-        _blend(plan, played.drawn, _heaviest(plan, played, 1), share)
+        _blend(plan, tried.drawn, _heaviest(plan, tried, 1), share)
         if not holds("no strays", share == 0)
-        else played.drawn
+        else tried.drawn
     )
 
 
@@ -167,17 +167,17 @@ def _damped(family: AuxiliaryFamily, start: Paths, active: Tensor, how: Linearis
         return start
     noise = fixed_noise(plan, max(how.paths, min(_SEARCH_PATHS, room)))
     kept = max(1, min(how.paths, noise.shape[1] // 2))
-    played = _play(family.about(start), noise)[1]
-    best, merit = (start, _heaviest(plan, played, kept)), played.merit
+    tried = _filter_and_draw(family.about(start), noise)[1]
+    best, merit = (start, _heaviest(plan, tried, kept)), tried.merit
     here, share, idle = best, torch.ones_like(merit), torch.zeros_like(merit)
     for _ in range(how.patience):
-        played = _play(family.about(_blend(plan, *here, share)), noise)[1]
-        trial, gain = (played.reference, _heaviest(plan, played, kept)), (played.merit - merit).nan_to_num(-math.inf)
+        tried = _filter_and_draw(family.about(_blend(plan, *here, share)), noise)[1]
+        trial, gain = (tried.reference, _heaviest(plan, tried, kept)), (tried.merit - merit).nan_to_num(-math.inf)
         better = active & (gain > 0)
         near = (gain > -_DETOUR) | (merit == -math.inf)
         best = (_blend(plan, best[0], trial[0], better), _blend(plan, best[1], trial[1], better))
         here = (_blend(plan, best[0], trial[0], near), _blend(plan, best[1], trial[1], near))
-        merit, idle = torch.where(better, played.merit, merit), torch.where(gain > 0.1, 0, idle + 1)
+        merit, idle = torch.where(better, tried.merit, merit), torch.where(gain > 0.1, 0, idle + 1)
         share = torch.where(better, (1.5 * share).clamp_max(1), torch.where(near, share, share / 2))
         active = active & (idle < how.patience / 4)
         if holds("all have rested", ~active):
@@ -242,14 +242,14 @@ def _settle(family: AuxiliaryFamily, start: Paths | None, how: Linearisation) ->
     """The process filtered about the final reference, if that was done; that; and whether plain rounds found it."""
     plan = family.plan
     noise = fixed_noise(plan, how.paths)
-    filtered, last = _play(family.about(start), noise)
+    filtered, last = _filter_and_draw(family.about(start), noise)
     best, top, change = last.reference, last.merit, torch.full_like(last.merit, math.inf)
     for number in range(how.rounds):
         if number == how.rounds - 1 and not how.patience:
             return None, _without_strays(plan, last), True
         merit, drawn = last.merit, _without_strays(plan, last)
         del filtered, last  # on a large graph these and the fitted tables are most of the memory
-        filtered, last = _play(family.about(drawn), noise)
+        filtered, last = _filter_and_draw(family.about(drawn), noise)
         better, change = last.merit > top, (last.merit - merit).abs()
         if holds("all better", better):
             best = last.reference

@@ -13,18 +13,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg import _records
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import InputError
 from torchbffg.guides.lattice_steps import choose_with_noise
 from torchbffg.guides.linearised import Linearisation, refine
+from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Engine, Move
 from torchbffg.messages import Message
-from torchbffg.rules.interface import EdgeAuxiliary, EdgeGuide, Engine, Move
+from torchbffg.planning.plan import Plan
+from torchbffg.planning.process import Paths, rebind
+from torchbffg.support import _records
 from torchbffg.sweeps.backward import Filtered, Steering
 from torchbffg.sweeps.evidence import exact_evidence
 from torchbffg.sweeps.forward import guide_forward, observation_terms
-from torchbffg.sweeps.plan import Plan
-from torchbffg.sweeps.process import Paths, rebind
 
 _DEFENCE = 0.1  # costs a ninth of the particles where the components are right, and bounds the weights where not
 _FEWEST, _MOST = 8, 96  # components

@@ -13,19 +13,19 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchbffg import _modes, _private
-from torchbffg._decisions import holds
-from torchbffg._linalg import diagonal
-from torchbffg._precision import widened
 from torchbffg.errors import ReliabilityWarning
+from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
+from torchbffg.kernels.interface import EdgeAuxiliary, SteppedGuide
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.product import simple_parts
 from torchbffg.messages.tilt import Quadratic
-from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
-from torchbffg.rules.interface import EdgeAuxiliary, SteppedGuide
+from torchbffg.planning.plan import Plan
+from torchbffg.support import _modes, _private
+from torchbffg.support._decisions import holds
+from torchbffg.support._linalg import diagonal
+from torchbffg.support._precision import widened
 from torchbffg.sweeps.auxiliary import Auxiliary, Form
 from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.plan import Plan
 
 HARMLESS = 0.01  # nats: an error below this is not reported, and is lost in Monte Carlo error
 

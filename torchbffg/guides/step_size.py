@@ -15,13 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg import _modes, _records
-from torchbffg._decisions import holds, unless
 from torchbffg.errors import ReliabilityWarning
-from torchbffg.rules.discretisation import Discretised, EulerSteps
-from torchbffg.rules.interface import Edges
+from torchbffg.kernels.discretisation import Discretised, EulerSteps
+from torchbffg.kernels.interface import Edges
+from torchbffg.planning.process import Paths
+from torchbffg.support import _modes, _records
+from torchbffg.support._decisions import holds, unless
 from torchbffg.sweeps.auxiliary import Auxiliary
-from torchbffg.sweeps.process import Paths
 
 _LIMIT = 0.6  # the error of one edge that is reported: a decay with hλ = −0.8
 _SLIGHT = 0.15  # with the default steps, errors above this are reported if they add up to half a nat

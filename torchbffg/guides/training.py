@@ -8,10 +8,10 @@ import torch
 from torch import nn
 
 from torchbffg.guides.linearised import Linearisation, fixed_noise, refine
+from torchbffg.planning.process import Paths, Process
 from torchbffg.sweeps.auxiliary import AuxiliaryFamily, Form
 from torchbffg.sweeps.backward import Filtered, filter_backward
 from torchbffg.sweeps.forward import auxiliary_paths
-from torchbffg.sweeps.process import Paths, Process
 
 _ROUNDS, _PATHS = 2, 2  # more of either tightens the bound little, and each path costs a Jacobian of the network
 _OTHERWISE = Linearisation(rounds=1, paths=8, patience=0, detach=True)  # for kernels that are not Gaussian steps

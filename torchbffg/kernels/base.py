@@ -4,12 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchbffg._snapshot import Snapshot
 from torchbffg.errors import InputError, require
-from torchbffg.messages import GaussianMessage, Message
-from torchbffg.messages.finite import log_ratio
-from torchbffg.messages.space import Sizes, Space
-from torchbffg.rules.interface import (
+from torchbffg.kernels.interface import (
     EdgeAuxiliary,
     EdgeGuide,
     Edges,
@@ -21,7 +17,11 @@ from torchbffg.rules.interface import (
     Setting,
     Traits,
 )
-from torchbffg.rules.parameters import TensorModule
+from torchbffg.kernels.parameters import TensorModule
+from torchbffg.messages import GaussianMessage, Message
+from torchbffg.messages.finite import log_ratio
+from torchbffg.messages.space import Sizes, Space
+from torchbffg.support._snapshot import Snapshot
 
 
 class EdgeData(NamedTuple):

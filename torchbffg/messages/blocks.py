@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import eye
 from torchbffg.messages.gaussian import GaussianMessage
 from torchbffg.messages.tilt import Pins, Quadratic
+from torchbffg.support._linalg import eye
 
 
 def in_blocks(x: Tensor, count: int) -> Tensor:

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import dot, eigh, eye, mv
-from torchbffg._modes import isolated
 from torchbffg.messages.tilt import Quadratic
+from torchbffg.support._linalg import dot, eigh, eye, mv
+from torchbffg.support._modes import isolated
 
 
 class _Smoothed(torch.autograd.Function):

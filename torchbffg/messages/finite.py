@@ -7,9 +7,9 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import safe_log
-from torchbffg._private import inside_functorch
-from torchbffg._records import common_shape, concatenate_last
+from torchbffg.support._linalg import safe_log
+from torchbffg.support._private import inside_functorch
+from torchbffg.support._records import common_shape, concatenate_last
 
 
 @dataclass(frozen=True)

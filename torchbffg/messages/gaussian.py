@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import eye, mv, psd_root
 from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic, tilt
+from torchbffg.support._linalg import eye, mv, psd_root
 
 
 class GaussianMessage(NamedTuple):

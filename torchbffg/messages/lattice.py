@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchbffg._linalg import diagonal, eye, median, mv, psd_root, solve_lower
+from torchbffg.support._linalg import diagonal, eye, median, mv, psd_root, solve_lower
 
 _NORMAL_REACH = 2.8  # standard deviations: how far a few hundred normal draws reach
 _MARGIN = 2.0  # standard deviations to add to that, which leaves out two millionths of a normal law

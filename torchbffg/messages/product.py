@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchbffg._records import concatenate_last
 from torchbffg.messages.base import Message
 from torchbffg.messages.blocks import BlockMessage
+from torchbffg.support._records import concatenate_last
 
 
 def separate(x: Tensor, sizes: Sequence[int]) -> list[Tensor]:

@@ -12,9 +12,9 @@ The pivots are chosen by masks rather than by indices, so that both engines can 
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import LOG_2PI, dot, eye, mv, negligible
-from torchbffg._records import concatenate_last
 from torchbffg.messages.tilt import NoisyPins, Quadratic, tilt
+from torchbffg.support._linalg import LOG_2PI, dot, eye, mv, negligible
+from torchbffg.support._records import concatenate_last
 
 
 def _largest(key: Tensor, waiting: Tensor) -> Tensor:

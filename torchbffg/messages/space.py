@@ -6,9 +6,9 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torchbffg._records import concatenate_last
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
 from torchbffg.messages.blocks import BlockMessage, in_blocks
+from torchbffg.support._records import concatenate_last
 
 LARGE = 11  # real dimensions. A smaller state is fastest dense, on the fused engine
 

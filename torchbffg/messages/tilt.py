@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg._linalg import LOG_2PI, diagonal, dot, eye, mm, mv, negligible, safe_sqrt, solve_lower
-from torchbffg._precision import has_float64
-from torchbffg._records import apply, concatenate_last
+from torchbffg.support._linalg import LOG_2PI, diagonal, dot, eye, mm, mv, negligible, safe_sqrt, solve_lower
+from torchbffg.support._precision import has_float64
+from torchbffg.support._records import apply, concatenate_last
 
 
 class Quadratic(NamedTuple):

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from torchbffg.errors import require
-from torchbffg.kernels.diffusion import Diffusion
-from torchbffg.kernels.gaussian import LinearGaussian
-from torchbffg.kernels.likelihood import Likelihood
-from torchbffg.kernels.linear_diffusion import LinearDiffusion
+from torchbffg.kernels.diffusions.kernel import Diffusion
+from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion
+from torchbffg.kernels.gaussians.kernel import LinearGaussian
+from torchbffg.kernels.likelihoods.kernel import Likelihood
 from torchbffg.model import Model
 
 

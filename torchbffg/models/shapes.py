@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchbffg.errors import require
 from torchbffg.guides.linearised import Linearisation
-from torchbffg.kernels.diffusion import Diffusion
-from torchbffg.kernels.gaussian import LinearGaussian
+from torchbffg.kernels.diffusions.kernel import Diffusion
+from torchbffg.kernels.gaussians.kernel import LinearGaussian
 from torchbffg.model import Model
 from torchbffg.models.dynamics import tensors
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical
 
-from torchbffg.kernels.gaussian import LinearGaussian
-from torchbffg.kernels.jump import JumpChain
-from torchbffg.kernels.linear_diffusion import LinearDiffusion
+from torchbffg.kernels.chains.jump_chain import JumpChain
+from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion
+from torchbffg.kernels.gaussians.kernel import LinearGaussian
 from torchbffg.model import Model
 from torchbffg.models.dynamics import tensors
 

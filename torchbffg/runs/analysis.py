@@ -14,8 +14,8 @@ from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, requir
 from torchbffg.formats.config import Config
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
-from torchbffg.infer.maximum import Estimate
-from torchbffg.infer.posterior import Posterior
+from torchbffg.infer.optimise.maximum import Estimate
+from torchbffg.infer.results.posterior import Posterior
 from torchbffg.runs.report import subjects_and_dates, write_csv
 
 _MOST_VERTICES = 20_000  # on a larger graph the residuals would take far longer than the fit

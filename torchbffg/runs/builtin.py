@@ -17,8 +17,8 @@ from torchbffg import models
 from torchbffg.errors import InputError, listing, require
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
-from torchbffg.kernels.gaussian import LinearGaussian
-from torchbffg.kernels.jump import JumpChain
+from torchbffg.kernels.chains.jump_chain import JumpChain
+from torchbffg.kernels.gaussians.kernel import LinearGaussian
 from torchbffg.model import Model
 from torchbffg.models.traits import diffusion_of
 

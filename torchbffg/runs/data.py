@@ -9,12 +9,12 @@ from torch.distributions import Normal
 
 from torchbffg.errors import DataWarning, InputError, require
 from torchbffg.formats.alignments import is_alignment, read_alignment
-from torchbffg.formats.tables import read_table
+from torchbffg.formats.delimited import read_table
 from torchbffg.graph.files import read_tree
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
-from torchbffg.kernels.gaussian import LinearGaussian
-from torchbffg.kernels.linear_diffusion import LinearDiffusion
+from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion
+from torchbffg.kernels.gaussians.kernel import LinearGaussian
 from torchbffg.model import Model
 
 

@@ -14,7 +14,7 @@ from torchbffg import __version__
 from torchbffg.errors import InputError
 from torchbffg.formats.config import Config, input_files, with_paths, write_config
 from torchbffg.formats.text import read_bytes
-from torchbffg.infer.stored import replacing
+from torchbffg.infer.checkpoints.files import replacing
 from torchbffg.runs import FORMAT
 
 _WRITTEN = (

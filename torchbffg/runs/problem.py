@@ -19,7 +19,7 @@ from torchbffg.errors import InputError, NumericalError, listing, require, sugge
 from torchbffg.formats.config import PRIORS, Config, model_file
 from torchbffg.formats.text import read_bytes
 from torchbffg.graph.graph import Graph
-from torchbffg.infer.sites import condition
+from torchbffg.infer.conditioning.sites import condition
 from torchbffg.model import Model, process_of
 from torchbffg.runs import builtin
 from torchbffg.runs.builtin import CONTINUOUS, FINITE, Family

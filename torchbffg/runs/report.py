@@ -18,10 +18,10 @@ from torchbffg.formats import dates
 from torchbffg.graph.files import write_tree
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
-from torchbffg.infer.stored import replacing
+from torchbffg.infer.checkpoints.files import replacing
+from torchbffg.kernels.gaussians.observations import LinearObservation
+from torchbffg.kernels.varying import Varying
 from torchbffg.messages.space import Moments
-from torchbffg.rules.gaussian_observations import LinearObservation
-from torchbffg.rules.varying import Varying
 from torchbffg.runs import FORMAT
 
 

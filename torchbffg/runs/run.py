@@ -9,23 +9,23 @@ from typing import Any
 import torch
 import torch.distributed as distributed
 
-from torchbffg._random import seeded
 from torchbffg.distributions.laws import GuidedPath, filtered_of
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning
 from torchbffg.formats.config import Config
 from torchbffg.graph.graph import Graph
-from torchbffg.infer.chains import default_kernel, sample_posterior
-from torchbffg.infer.maximum import Estimate, maximum_likelihood, variance_of_states
-from torchbffg.infer.names import shown
-from torchbffg.infer.paper import CrankNicolson
-from torchbffg.infer.posterior import Posterior
-from torchbffg.infer.stored import replacing
+from torchbffg.infer.checkpoints.files import replacing
+from torchbffg.infer.mcmc.chains import default_kernel, sample_posterior
+from torchbffg.infer.mcmc.crank_nicolson import CrankNicolson
+from torchbffg.infer.optimise.maximum import Estimate, maximum_likelihood, variance_of_states
+from torchbffg.infer.results.names import shown
+from torchbffg.infer.results.posterior import Posterior
 from torchbffg.model import Model, process_of
 from torchbffg.runs import FORMAT, analysis, report
 from torchbffg.runs.data import load_graph, with_subjects_as_text
 from torchbffg.runs.folder import abandon_folder, check_folder, open_folder, stored_record
 from torchbffg.runs.problem import STATES, Problem, wants_labels
 from torchbffg.runs.report import States
+from torchbffg.support._random import seeded
 
 _PARTICLES = 256
 

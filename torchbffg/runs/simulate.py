@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchbffg._random import seeded
 from torchbffg.errors import InputError, listing, require
 from torchbffg.formats.config import Config, write_config
 from torchbffg.graph.files import write_tree
@@ -16,6 +15,7 @@ from torchbffg.runs.data import load_graph, load_tree
 from torchbffg.runs.folder import in_use
 from torchbffg.runs.problem import Problem, wants_labels
 from torchbffg.runs.report import write_csv
+from torchbffg.support._random import seeded
 
 
 def _layout(config: Config) -> Graph:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchbffg.engines.portable import PORTABLE
+from torchbffg.kernels.diffusions.exact import ExactDiffusionRule, exact_auxiliaries
+from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
+from torchbffg.kernels.interface import EdgeAuxiliary, Fit
+from torchbffg.kernels.merge import MergeAuxiliary
 from torchbffg.messages import Message
-from torchbffg.rules.exact_diffusion import ExactDiffusionRule, exact_auxiliaries
-from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
-from torchbffg.rules.interface import EdgeAuxiliary, Fit
-from torchbffg.rules.merge import MergeAuxiliary
+from torchbffg.planning.process import Paths, Process
 from torchbffg.sweeps.evidence import collect, collect_sharp
-from torchbffg.sweeps.process import Paths, Process
 
 
 class Form(NamedTuple):

@@ -11,28 +11,28 @@ import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
-from torchbffg import _records
-from torchbffg._memory import require_room
-from torchbffg._modes import isolated, lazy
-from torchbffg._records import all_are
 from torchbffg.engines.choice import run_together
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.engines.portable.scans import filter_chain
+from torchbffg.kernels.chains.steps import FiniteAuxiliary
+from torchbffg.kernels.compositions.product import ProductAuxiliary
+from torchbffg.kernels.gaussians.blocks import BlockAuxiliary
+from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
+from torchbffg.kernels.interface import Between, EdgeAuxiliary, EdgeGuide, Loop, LoopCall, SteppedAuxiliary
+from torchbffg.kernels.roots.rule import FixedRoot
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
 from torchbffg.messages.blocks import BlockMessage
-from torchbffg.rules.blocks import BlockAuxiliary
-from torchbffg.rules.compositions import ProductAuxiliary
-from torchbffg.rules.finite_steps import FiniteAuxiliary
-from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
-from torchbffg.rules.interface import Between, EdgeAuxiliary, EdgeGuide, Loop, LoopCall, SteppedAuxiliary
-from torchbffg.rules.roots import FixedRoot
+from torchbffg.planning.layout import Levels, rows_last
+from torchbffg.planning.plan import Plan
+from torchbffg.planning.process import Observations, Paths, Process
+from torchbffg.planning.strategy import Algorithm
+from torchbffg.support import _records
+from torchbffg.support._memory import require_room
+from torchbffg.support._modes import isolated, lazy
+from torchbffg.support._records import all_are
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
 from torchbffg.sweeps.contraction import filter_forest
-from torchbffg.sweeps.layout import Levels, rows_last
-from torchbffg.sweeps.plan import Plan
-from torchbffg.sweeps.process import Observations, Paths, Process
 from torchbffg.sweeps.square_root import RowSweep, pull_step
-from torchbffg.sweeps.strategy import Algorithm
 
 Weighed = Sequence[tuple[Observations, Message | None]]
 

@@ -14,21 +14,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg import _records
-from torchbffg._linalg import diagonal, eye, mv, normal_log_density, psd_root, safe_log, solve_lower
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.graph.schedule import places
+from torchbffg.kernels.chains.steps import FiniteAuxiliary
+from torchbffg.kernels.compositions.product import ProductAuxiliary, ProductObservation
+from torchbffg.kernels.diffusions.linear_sde import Transition
+from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
+from torchbffg.kernels.gaussians.observations import LinearObservation
+from torchbffg.kernels.roots.rule import FixedRoot
 from torchbffg.messages import FiniteMessage, GaussianMessage, ProductMessage
 from torchbffg.messages.finite import log_sum_exp
 from torchbffg.messages.tilt import Quadratic
-from torchbffg.rules.compositions import ProductAuxiliary, ProductObservation
-from torchbffg.rules.finite_steps import FiniteAuxiliary
-from torchbffg.rules.gaussian_edges import GaussianAuxiliary
-from torchbffg.rules.gaussian_observations import LinearObservation
-from torchbffg.rules.linear_sde import Transition
-from torchbffg.rules.roots import FixedRoot
+from torchbffg.planning.plan import Plan
+from torchbffg.support import _records
+from torchbffg.support._linalg import diagonal, eye, mv, normal_log_density, psd_root, safe_log, solve_lower
 from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.plan import Plan
 
 _DETERMINED = 1e-13  # of the variance that an edge adds: what is left below this is rounding
 

@@ -10,16 +10,16 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchbffg import _records
-from torchbffg._linalg import eye, mm, mv, psd_root
-from torchbffg._records import concatenate_last
 from torchbffg.engines.portable.scans import pull_all_steps, to_the_end
+from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
+from torchbffg.kernels.gaussians.steps import LinearStep, PullStep
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.tilt import Quadratic, Tilt, tilt
-from torchbffg.rules.gaussian_edges import GaussianAuxiliary
-from torchbffg.rules.gaussian_steps import LinearStep, PullStep
-from torchbffg.sweeps.layout import Group
-from torchbffg.sweeps.plan import Plan
+from torchbffg.planning.layout import Group
+from torchbffg.planning.plan import Plan
+from torchbffg.support import _records
+from torchbffg.support._linalg import eye, mm, mv, psd_root
+from torchbffg.support._records import concatenate_last
 
 Send = Callable[[Tensor, Tensor, int], Tensor]  # sums terms along an edge_index, into so many vertices
 

@@ -7,16 +7,16 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchbffg._modes import isolated, lazy
-from torchbffg._records import Nested, concatenate_last
 from torchbffg.errors import InputError
-from torchbffg.rules.interface import JumpRule, Move
-from torchbffg.rules.reactions import ReactionGuide, ReactionRule
+from torchbffg.kernels.interface import JumpRule, Move
+from torchbffg.kernels.reaction_networks.rule import ReactionGuide, ReactionRule
+from torchbffg.planning.layout import rows_last
+from torchbffg.planning.plan import Terms
+from torchbffg.planning.process import Paths
+from torchbffg.support._modes import isolated, lazy
+from torchbffg.support._records import Nested, concatenate_last
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.history import History, Jumps, by_edge
-from torchbffg.sweeps.layout import rows_last
-from torchbffg.sweeps.plan import Terms
-from torchbffg.sweeps.process import Paths
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg import _records
 from torchbffg.errors import InputError
 from torchbffg.graph.schedule import places
+from torchbffg.kernels.gaussians.observations import LinearObservation
 from torchbffg.messages import GaussianMessage, Message, ProductMessage
 from torchbffg.messages.blocks import BlockMessage
 from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic
-from torchbffg.rules.gaussian_observations import LinearObservation
-from torchbffg.sweeps.layout import Layout
-from torchbffg.sweeps.plan import Plan
-from torchbffg.sweeps.process import Process
+from torchbffg.planning.layout import Layout
+from torchbffg.planning.plan import Plan
+from torchbffg.planning.process import Process
+from torchbffg.support import _records
 
 
 def collect(messages: Sequence[Message], plan: Plan) -> Message:

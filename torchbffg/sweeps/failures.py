@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg import _modes, _records
-from torchbffg._decisions import holds, unless
-from torchbffg._private import inside_functorch, untransformed
 from torchbffg.errors import NumericalError, ReliabilityWarning
+from torchbffg.kernels.functions.user_function import UserFunction
+from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
+from torchbffg.kernels.gaussians.steps import TrueStep
 from torchbffg.messages import FiniteMessage, GaussianMessage
 from torchbffg.messages.product import simple_parts
-from torchbffg.rules.functions import UserFunction
-from torchbffg.rules.gaussian_edges import GaussianAuxiliary, HasLinearFilter
-from torchbffg.rules.gaussian_steps import TrueStep
+from torchbffg.planning.process import Paths, observers_of
+from torchbffg.support import _modes, _records
+from torchbffg.support._decisions import holds, unless
+from torchbffg.support._private import inside_functorch, untransformed
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import WeightedPaths
-from torchbffg.sweeps.process import Paths, observers_of
 
 
 def _rows(mask: Tensor) -> np.ndarray:

@@ -10,26 +10,26 @@ import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
-from torchbffg import _records
-from torchbffg._memory import require_room
-from torchbffg._modes import isolated
-from torchbffg._records import all_are
 from torchbffg.engines.choice import run_together
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import InputError
+from torchbffg.kernels.compositions.product import ProductGuide
+from torchbffg.kernels.gaussians.edges import GaussianGuide
+from torchbffg.kernels.interface import EdgeGuide, Move, SteppedGuide
 from torchbffg.messages import Message
 from torchbffg.messages.finite import log_ratio
 from torchbffg.messages.space import Moments
-from torchbffg.rules.compositions import ProductGuide
-from torchbffg.rules.gaussian_edges import GaussianGuide
-from torchbffg.rules.interface import EdgeGuide, Move, SteppedGuide
+from torchbffg.planning.layout import join_parents, rows_first
+from torchbffg.planning.plan import Plan, Terms
+from torchbffg.planning.process import Observations, Paths
+from torchbffg.planning.strategy import Algorithm
+from torchbffg.support import _records
+from torchbffg.support._memory import require_room
+from torchbffg.support._modes import isolated
+from torchbffg.support._records import all_are
 from torchbffg.sweeps.backward import Filtered, Weighed
 from torchbffg.sweeps.draw import Draw, WeightedPaths
-from torchbffg.sweeps.layout import join_parents, rows_first
-from torchbffg.sweeps.plan import Plan, Terms
-from torchbffg.sweeps.process import Observations, Paths
 from torchbffg.sweeps.shooting import Shooting
-from torchbffg.sweeps.strategy import Algorithm
 
 
 class ForwardGuide(MessagePassing):
@@ -213,7 +213,7 @@ class _WholeSweep:
             parts = all_are(Tensor, list(map(self.marginals, zip(*(own.guides for own in products)), pieces)))
             return _records.concatenate_last(parts) if parts else None
         calls = [guide.marginal_call(_at_roots(self.plan, start)) for guide in all_are(SteppedGuide, guides or [])]
-        swept = run_together(self.plan.engines, self.plan.layout.itinerary, calls)
+        swept = run_together(self.plan.engines, self.plan.layout.itinerary, calls) if calls else None
         return swept[0] if swept else None
 
 

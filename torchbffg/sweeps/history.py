@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg._memory import require_room
 from torchbffg.errors import InputError
+from torchbffg.support._memory import require_room
 
 
 def by_edge(

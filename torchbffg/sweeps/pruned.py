@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg._modes import is_taping
-from torchbffg._records import all_are, join
 from torchbffg.engines.fused.pruning import SMALLEST, Order, in_vectors, prune
 from torchbffg.engines.portable import PORTABLE
-from torchbffg.rules.discretisation import Discretised
-from torchbffg.rules.finite_observations import FiniteObservation
-from torchbffg.rules.finite_steps import FiniteAuxiliary, MatrixRule
-from torchbffg.rules.interface import Fit
-from torchbffg.sweeps.plan import Plan
-from torchbffg.sweeps.process import Process
-from torchbffg.sweeps.strategy import Algorithm
+from torchbffg.kernels.chains.observations import FiniteObservation
+from torchbffg.kernels.chains.steps import FiniteAuxiliary, MatrixRule
+from torchbffg.kernels.discretisation import Discretised
+from torchbffg.kernels.interface import Fit
+from torchbffg.planning.plan import Plan
+from torchbffg.planning.process import Process
+from torchbffg.planning.strategy import Algorithm
+from torchbffg.support._modes import is_taping
+from torchbffg.support._records import all_are, join
 
 _FEWEST = 2000  # edges times sites: with fewer, the whole filter costs no more
 

@@ -15,17 +15,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbffg import _modes, _random
-from torchbffg._decisions import holds
-from torchbffg._linalg import eye, mv
-from torchbffg._records import apply, concatenate_last, tensors_in
 from torchbffg.engines.portable.sde import is_diffusion, path_of
-from torchbffg.rules.derivatives import with_derivative
-from torchbffg.rules.functions import UserFunction
-from torchbffg.rules.gaussian_edges import GaussianGuide
-from torchbffg.rules.gaussian_steps import Proposal, propose
-from torchbffg.rules.interface import Move
-from torchbffg.sweeps.layout import Layout
+from torchbffg.kernels.functions.derivatives import with_derivative
+from torchbffg.kernels.functions.user_function import UserFunction
+from torchbffg.kernels.gaussians.edges import GaussianGuide
+from torchbffg.kernels.gaussians.steps import Proposal, propose
+from torchbffg.kernels.interface import Move
+from torchbffg.planning.layout import Layout
+from torchbffg.support import _modes, _random
+from torchbffg.support._decisions import holds
+from torchbffg.support._linalg import eye, mv
+from torchbffg.support._records import apply, concatenate_last, tensors_in
 
 _MOST_ROUNDS = 10
 Descend = Callable[

@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchbffg import _records
-from torchbffg._linalg import eye, mv
 from torchbffg.graph.index import index_of
 from torchbffg.graph.schedule import places
+from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.rows import blank_rows, pull_rows
 from torchbffg.messages.tilt import NoisyPins, Quadratic
-from torchbffg.rules.gaussian_edges import GaussianAuxiliary
+from torchbffg.planning.layout import Layout, edge_sets
+from torchbffg.support import _records
+from torchbffg.support._linalg import eye, mv
 from torchbffg.sweeps.auxiliary import Auxiliary
-from torchbffg.sweeps.layout import Layout, edge_sets
 
 
 class BinaryTree(NamedTuple):

@@ -19,18 +19,18 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchbffg import _records
-from torchbffg._linalg import safe_log
 from torchbffg.compiler import native
 from torchbffg.engines.fused.renewal import MOST_STATES, Renewal, Rows
 from torchbffg.engines.portable import PORTABLE
+from torchbffg.kernels.chains.steps import FiniteAuxiliary
+from torchbffg.kernels.merge import MergeAuxiliary
+from torchbffg.kernels.roots.rule import FixedRoot
 from torchbffg.messages import FiniteMessage
 from torchbffg.messages.finite import peak
-from torchbffg.rules.finite_steps import FiniteAuxiliary
-from torchbffg.rules.merge import MergeAuxiliary
-from torchbffg.rules.roots import FixedRoot
+from torchbffg.planning.plan import Plan
+from torchbffg.support import _records
+from torchbffg.support._linalg import safe_log
 from torchbffg.sweeps.auxiliary import Auxiliary
-from torchbffg.sweeps.plan import Plan
 
 
 def _kernels(auxiliary: Auxiliary) -> list[object]:

@@ -16,8 +16,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg import _modes
-from torchbffg._records import common_shape
 from torchbffg.compiler import native
 from torchbffg.compiler.loops import Routine, Value
 from torchbffg.compiler.matrices import MatrixLoops
@@ -27,7 +25,9 @@ from torchbffg.engines.fused import eager
 from torchbffg.engines.fused.program import CACHE_SIZE, Signature
 from torchbffg.engines.fused.sweep import flattened, with_records
 from torchbffg.engines.route import ROWS, Itinerary, Route
-from torchbffg.rules.interface import Inputs, Loop, LoopResult
+from torchbffg.kernels.interface import Inputs, Loop, LoopResult
+from torchbffg.support import _modes
+from torchbffg.support._records import common_shape
 
 _LOAD, _STORE, _ADD = range(3)
 _ARGUMENTS = dict.fromkeys(("lanes", "steps", "upward"), "i64") | dict.fromkeys((*ROWS, "tape", "addresses"), "*i64")

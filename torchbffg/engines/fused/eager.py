@@ -6,9 +6,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchbffg import _records
 from torchbffg.engines.fused.program import Signature
 from torchbffg.engines.route import Itinerary, Route
+from torchbffg.support import _records
 
 
 class Job(Protocol):

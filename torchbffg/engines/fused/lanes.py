@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from torchbffg.engines.fused.replay import Replay
-from torchbffg.rules.callables import FAILURES
-from torchbffg.rules.functions import UserFunction
-from torchbffg.rules.recording import Slot
-from torchbffg.rules.tabulation import Tabulation
+from torchbffg.kernels.functions.callables import FAILURES
+from torchbffg.kernels.functions.recording import Slot
+from torchbffg.kernels.functions.tabulation import Tabulation
+from torchbffg.kernels.functions.user_function import UserFunction
 
 _MOST_READINGS = 64
 

@@ -2,7 +2,7 @@
 
 It visits the vertices in a given order. At each it makes the noise and calls the compiled loops of the edge and of the
 observations, which add their log-weights to one buffer. Threads share out the lanes for that, and then wait while the
-first of them weighs and resamples. `distributions/smc.py` does the same in torch, and the two give the same numbers.
+first of them weighs and resamples. `Particles` does the same in torch, and the two give the same numbers.
 """
 
 import functools
@@ -21,7 +21,7 @@ from torchbffg.compiler.loops import Routine, Value
 from torchbffg.compiler.random_numbers import WIDTH
 from torchbffg.engines.fused import sweep
 from torchbffg.engines.route import Route
-from torchbffg.rules.interface import Loop
+from torchbffg.kernels.interface import Loop
 
 _THREAD_WORK = 50_000  # scalar operations at one vertex that repay a thread's waiting for the others
 _NUMBERS = (

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbffg.compiler import trace
-from torchbffg.rules.recording import replay
+from torchbffg.kernels.functions.recording import replay
 
 
 class Replay:

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchbffg._records import common_shape
 from torchbffg.compiler import native
 from torchbffg.compiler.loops import Routine
 from torchbffg.compiler.scalar import Unsupported
@@ -24,9 +23,10 @@ from torchbffg.engines.fused.lanes import as_table
 from torchbffg.engines.fused.program import CACHE_SIZE, TABLE, Program, Recorded, Signature, traced
 from torchbffg.engines.fused.verify import replayable, verified
 from torchbffg.engines.route import ROWS, Itinerary, Route
-from torchbffg.rules.block_functions import InBlocks
-from torchbffg.rules.functions import UserFunction
-from torchbffg.rules.interface import Loop, LoopResult
+from torchbffg.kernels.functions.in_blocks import InBlocks
+from torchbffg.kernels.functions.user_function import UserFunction
+from torchbffg.kernels.interface import Loop, LoopResult
+from torchbffg.support._records import common_shape
 
 COUPLED = "its functions read all blocks of the state at once"
 Item = TypeVar("Item")

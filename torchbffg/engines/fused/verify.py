@@ -15,16 +15,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg import _modes
 from torchbffg.compiler.scalar import Expressions, Unsupported
 from torchbffg.compiler.trace import Tracer
 from torchbffg.engines.fused.lanes import LaneRecord, lane_record
 from torchbffg.engines.fused.program import CACHE_SIZE, placeholder
 from torchbffg.engines.fused.replay import Replay
-from torchbffg.rules.callables import FAILURES, Identity
-from torchbffg.rules.functions import UserFunction
-from torchbffg.rules.recording import replay
-from torchbffg.rules.tabulation import Tabulation
+from torchbffg.kernels.functions.callables import FAILURES, Identity
+from torchbffg.kernels.functions.recording import replay
+from torchbffg.kernels.functions.tabulation import Tabulation
+from torchbffg.kernels.functions.user_function import UserFunction
+from torchbffg.support import _modes
 
 FUNCTION_LIMIT = 2_000  # scalar operations; past these, BLAS beats unrolled code
 _BY_OTHER_NAMES: dict[str, Callable[..., Tensor]] = {

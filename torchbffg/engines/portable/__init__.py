@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchbffg import _records
 from torchbffg.engines.portable.scans import pull_all_steps, to_the_end
 from torchbffg.engines.portable.sde import is_diffusion, simulate
-from torchbffg.rules.gaussian_steps import LineariseStep, PullStep, linearise_step
-from torchbffg.rules.interface import Inputs, Loop, LoopResult
+from torchbffg.kernels.gaussians.steps import LineariseStep, PullStep, linearise_step
+from torchbffg.kernels.interface import Inputs, Loop, LoopResult
+from torchbffg.support import _records
 
 
 class PortableEngine:

@@ -10,16 +10,16 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchbffg import _records
-from torchbffg._linalg import mm, psd_root, safe_log
-from torchbffg._private import inside_functorch
+from torchbffg.kernels.diffusions.linear_sde import Transition
+from torchbffg.kernels.gaussians.steps import LinearStep, PullStep, message_of
+from torchbffg.kernels.interface import LoopResult
 from torchbffg.messages import FiniteMessage
 from torchbffg.messages.driftless import pulled_to_each_step
 from torchbffg.messages.finite import log_sum_exp, peak
 from torchbffg.messages.space import LARGE
-from torchbffg.rules.gaussian_steps import LinearStep, PullStep, message_of
-from torchbffg.rules.interface import LoopResult
-from torchbffg.rules.linear_sde import Transition
+from torchbffg.support import _records
+from torchbffg.support._linalg import mm, psd_root, safe_log
+from torchbffg.support._private import inside_functorch
 
 Stretch = TypeVar("Stretch")
 

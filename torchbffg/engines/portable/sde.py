@@ -8,13 +8,13 @@ import torchsde
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchbffg import _records
-from torchbffg._linalg import mv
-from torchbffg._modes import isolated
+from torchbffg.kernels.diffusions.brownian import GivenBrownian
+from torchbffg.kernels.gaussians.steps import GuidedStep, propose, weight_with_shared_scale
+from torchbffg.kernels.interface import Loop, LoopResult
 from torchbffg.messages.tilt import Tilt
-from torchbffg.rules.brownian import GivenBrownian
-from torchbffg.rules.gaussian_steps import GuidedStep, propose, weight_with_shared_scale
-from torchbffg.rules.interface import Loop, LoopResult
+from torchbffg.support import _records
+from torchbffg.support._linalg import mv
+from torchbffg.support._modes import isolated
 
 
 class _GuidedChain:

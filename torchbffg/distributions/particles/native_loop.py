@@ -1,0 +1,65 @@
+"""Lay out the edges and the observations of a guided process for the native particle loop."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchbffg.compiler.scalar import Unsupported
+from torchbffg.distributions.particles.turns import Turns
+from torchbffg.engines.fused.particles import NativeParticles, Swarm, Visits
+from torchbffg.engines.route import Route
+from torchbffg.kernels.compositions.product import ProductGuide, column_slices
+from torchbffg.kernels.interface import EdgeGuide, Loop, SteppedGuide
+from torchbffg.sweeps.backward import Filtered
+
+
+def _edge_loops(guide: EdgeGuide, x: Tensor, noise: Tensor, start: int = 0) -> Iterator[tuple[Loop[Any], slice]]:
+    """The loop of each independent part of a guide, with the columns of the state that it moves."""
+    if isinstance(guide, ProductGuide):
+        noises = noise.split(guide.rule.noise_sizes, -1)
+        for part, columns, own in zip(guide.guides, column_slices(guide.rule.space.sizes), noises):
+            yield from _edge_loops(part, x[..., columns], own, start + columns.start)
+        return
+    call = guide.draw_call(x, noise) if isinstance(guide, SteppedGuide) else None
+    if call is None or call.start.shape != x.shape:
+        raise Unsupported("a kernel's guided step is not one loop over the particles")
+    yield call.loop, slice(start, start + x.shape[-1])
+
+
+class NativeRun:
+    """The `particles` with every loop added, and the tables that say which of them to call at each vertex.
+
+    It raises `Unsupported` if some kernel or observation cannot be compiled.
+    """
+
+    def __init__(self, filtered: Filtered, turns: Turns, swarm: Swarm, logs_ends: bool) -> None:
+        plan, layout, rows = filtered.plan, filtered.plan.layout, turns.state_rows
+        self.particles = particles = NativeParticles(swarm, plan.noise_size)
+        pairs, weighs, calls = np.zeros(layout.size, np.int64), np.zeros(layout.size, np.int64), []
+
+        def add(loop: Loop[Any], columns: slice, route: Route, edges: np.ndarray, vertices: np.ndarray) -> None:
+            number = particles.add(loop, columns, route)
+            calls.append(np.column_stack(np.broadcast_arrays(vertices, number, edges)))
+
+        for group, guide, traits in zip(layout.groups, filtered.guiding().group_guides, plan.traits):
+            route = turns.route(group, rows[group.parents[:, 0]], rows[group.vertices])
+            pairs[group.vertices], weighs[group.vertices] = -(-traits.noise_size // 2), not traits.exact
+            for loop, columns in _edge_loops(guide, particles.values, particles.noise[..., : traits.noise_size]):
+                add(loop, columns, route, np.arange(len(group.vertices)), group.vertices)
+        for (rule, readings, covariates), counted in filtered.weighed:
+            if len(seen := readings.informative):
+                route = turns.route(readings, rows[readings.vertex], np.full(len(readings.vertex), particles.spare_row))
+                weighs[readings.vertex[seen]] = 1
+                for loop, columns in rule.weight_loops(readings, covariates, counted):
+                    add(loop, columns, route, seen, readings.vertex[seen])
+        table = np.concatenate(calls)
+        table, own = table[np.argsort(table[:, 0], kind="stable")], np.arange(layout.size)
+        first, stop = (table[:, 0].searchsorted(own, side) for side in ("left", "right"))
+        self.calls, weighs = np.ascontiguousarray(table[:, 1:]), weighs * (1 + (turns.turn < turns.count - 1))
+        source = rows if logs_ends else rows[layout.schedule.first_parent()]
+        self._visits = Visits(own, turns.graph_ids, turns.turn, source, rows, pairs, first, stop, weighs)
+
+    def visits(self, vertices: np.ndarray) -> Visits:
+        return Visits(*(column[vertices] for column in self._visits))

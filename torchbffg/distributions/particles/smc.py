@@ -1,0 +1,382 @@
+"""Sequential Monte Carlo over a graph: vertices in depth-first order, with resampling between them.
+
+The guided kernels propose and the edge weights weigh, so the intermediate targets already look ahead to all data.
+Only the states that are still needed are kept. A particle's noise is a function of its number, so whole paths are
+rebuilt at the end by replaying the noise along the surviving ancestries. The graphs of a batch resample apart.
+
+The loop here runs in torch. Where every kernel and observation compiles, `engines/fused/particles.py` takes its place.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbffg.compiler.native import compiler_obstacle
+from torchbffg.compiler.random_numbers import normals
+from torchbffg.compiler.scalar import Unsupported
+from torchbffg.distributions.gradients import on_fixed_paths, warning_of_jumps
+from torchbffg.distributions.jumps import weights_jump
+from torchbffg.distributions.particles.native_loop import NativeRun
+from torchbffg.distributions.particles.turns import Part, Turns
+from torchbffg.distributions.particles.weights import alive, effective_sample_size
+from torchbffg.engines.fused.particles import Report, Swarm
+from torchbffg.guides.kinds import GuideReport
+from torchbffg.kernels.interface import Move
+from torchbffg.planning.layout import join_parents
+from torchbffg.planning.process import Paths
+from torchbffg.planning.strategy import Algorithm
+from torchbffg.support import _records
+from torchbffg.support._memory import require_room
+from torchbffg.support._modes import lazy
+from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.draw import Draw, WeightedPaths
+from torchbffg.sweeps.forward import draw_roots, guide_forward, living_stand_ins, observation_terms
+
+DEFAULT_PARTICLES = 256  # a standard error of about 0.1 where the guide is good
+_FEWEST_FAMILIES = 16  # effective ones: with fewer, the spread between them says too little of the error
+_CLOUD, _CLOUD_BUDGET = 256, 2**23  # the states kept at each vertex and step, and numbers in all
+_CHUNK = 2**21  # numbers of noise at a time: 16 MB, which stays in the cache
+_NATIVE_TURNS = 256  # at a time, between which a run can be interrupted or abandoned
+_HOPELESS = 8  # times that one particle has carried all the weight
+
+
+def standard_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None = None) -> Tensor:
+    """Drawn in float32, which is five times cheaper; its 24 bits are far below any Monte Carlo error."""
+    return torch.randn(shape, dtype=torch.float32, device=like.device, generator=generator).to(like.dtype)
+
+
+def _systematic(log_weight: Tensor, count: int, offset: Tensor | float) -> Tensor:
+    """[rows, count, *batch]: the particles at evenly spaced quantiles of the weights (Kitagawa, 1996)."""
+    cumulative = log_weight.movedim(1, -1).softmax(-1).nan_to_num(1).cumsum(-1)
+    marks = (torch.arange(1, count + 1, device=cumulative.device) - offset) / count * cumulative[..., -1:]
+    return torch.searchsorted(cumulative, marks.contiguous()).clamp_max(log_weight.shape[1] - 1).movedim(-1, 1)
+
+
+def _between_families(log_weight: Tensor, family: Tensor) -> Tensor:
+    """The relative variance of the estimate since the particles were given their families (Chan and Lai, 2013).
+
+    A family is the descendants of one particle. Families are independent groups but for their competition in
+    resampling, and unlike separate runs they cost no accuracy.
+    """
+    shares = torch.zeros_like(log_weight).scatter_add_(1, family, log_weight.softmax(1))
+    return shares.square().sum(1, keepdim=True).nan_to_num(math.inf, math.inf) - 1 / log_weight.shape[1]
+
+
+class Particles:
+    """The result of `GuidedPath.smc`. Each figure has the batch shape, with a last axis for a batch of graphs.
+
+    Attributes:
+        log_likelihood: the log of an unbiased estimate.
+        standard_error: of that logarithm, from the spread between groups of particles with different ancestors.
+        guide: the kind of guide that proposed them. Its `reason` says why.
+        smallest_ess: the lowest effective sample size met on the way.
+        draw: whole paths. Its `log_weight` holds their final weights, scaled as a plain Draw's are.
+        log_weight, variance: those weights, and the variance of the estimate, as [graphs, particles or 1, *batch].
+        rounding: the part of its error that comes from adding and subtracting large numbers, in the same shape.
+        blown: how many steps gave NaN.
+        abandoned: it was to give up once it had collapsed several times, and did. It then has no figures.
+        misses_tails: the guide was found to be far narrower than the posterior.
+        obstacle: why the loop did not run natively, or None.
+        cloud: some of the states that were visited at each vertex and step, if they were asked for.
+    """
+
+    misses_tails = False
+    _LOGS_ENDS = False  # `_remember` is given the states at the vertices, and not those at their parents
+
+    def __init__(
+        self,
+        filtered: Filtered,
+        count: int,
+        generator: torch.Generator | None,
+        cloud: float | None = None,
+        gives_up: bool = False,
+    ) -> None:
+        """With a `cloud`, that share of it is chosen among the particles blindly, and the rest by weight."""
+        self.filtered, self.count, self._plan = filtered, count, filtered.plan
+        self._with_gradients = torch.is_grad_enabled()
+        self.guide, self._blind = GuideReport.of(filtered.steering.kind, ""), cloud or 0.0
+        plan, self._lanes = self._plan, (count, *self._plan.batch_shape)
+        self._turns = self._order()
+        shape = (self._turns.graphs, self._turns.slots * plan.space.size, *self._lanes)
+        require_room(f"{count:,} particles", shape, plan.like, "Use fewer particles.")
+        self._seed = int(torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu"))
+        self._ladder = torch.arange(count, device=plan.like.device).reshape(1, count, *plan.ones[1:])
+        self._ancestry: dict[int, Tensor] = {}  # for each turn that resampled
+        self._smallest = plan.like.new_full((self._turns.graphs, 1, *plan.batch_shape), count)
+        kept = min(
+            _CLOUD, _CLOUD_BUDGET // ((plan.layout.size + plan.steps) * math.prod(self._lanes[1:]) * plan.space.size)
+        )
+        self._kept, self._visited = (
+            kept if cloud is not None and kept >= 8 else 0,
+            list[tuple[np.ndarray, Tensor, Tensor]](),
+        )
+        obstacle = plan.strategy.obstacles[Algorithm.NATIVE_PARTICLES]
+        self.obstacle = obstacle.reason if obstacle else None
+        self._compiled = not plan.strategy.prefers_parallel_algorithms and compiler_obstacle() is None
+        with torch.no_grad():
+            self.abandoned = not self._run(gives_up)
+
+    def _order(self) -> Turns:
+        layout = self._plan.layout
+        return layout.index.keep(("turns", layout), lambda: Turns(layout, layout.graph_ids))
+
+    def because(self, reason: str) -> "Particles":
+        self.guide.reason = reason
+        return self
+
+    def _noise(self, vertices: Tensor, size: int, chosen: Tensor) -> Tensor:
+        """[vertices, n, *batch, size]: the noise of the particles `chosen` [vertices or 1, n, *batch or ones]."""
+        members = math.prod(batch := self._lanes[1:])
+        lanes = (chosen * members + torch.arange(members, device=chosen.device).reshape(batch)).flatten(1)
+        numbers = normals(self._seed, vertices, size, lanes, self.count * members, self._plan.like, self._compiled)
+        return torch.unflatten(numbers.mT, 1, (chosen.shape[1], *batch))
+
+    def _advance(self, part: Part, x: Tensor) -> Move:
+        """Move all particles along these edges, a share of them at a time if their noise is large."""
+        plan, moves = self._plan, []
+        size = (plan.traits[part.group] if part.group >= 0 else self.filtered.process.root.traits).noise_size
+        guide = _records.take(self.filtered.guiding().group_guides[part.group], part.rows) if part.group >= 0 else None
+        share = max(64, _CHUNK // (len(x) * max(size, 1) * math.prod(plan.batch_shape)))
+        for own, chosen in zip(x.split(share, 1), self._ladder.split(share, 1)):
+            noise = self._noise(part.vertex_rows, size, chosen)
+            move = guide.advance(own, noise, plan.engines[part.group]) if guide else draw_roots(self.filtered, noise)
+            moves.append(_records.apply(lambda y, own=own: y.expand(*own.shape[:-1], *y.shape[own.dim() - 1 :]), move))
+        return _records.apply(lambda *each: torch.cat(each, 1), *moves) if moves[1:] else moves[0]
+
+    def _turn(self, number: int, swarm: Swarm, uniform: Tensor) -> Report:
+        """Propagate, weigh and resample, in torch."""
+        (states, log_weight, _, _, blown), weighed = swarm, False
+        for part in self._turns.parts(number):
+            x = join_parents(
+                states[part.graphs.unsqueeze(1), part.parent_slots].flatten(0, 1), part.parent_slots.shape[1]
+            )
+            states[part.graphs, part.slots] = (move := self._advance(part, x)).state
+            terms = _records.total(observation_terms(self.filtered.weighed, part.vertices, move.state), move.log_weight)
+            if terms is not None:
+                blown += terms.isnan().sum()
+                log_weight.index_add_(0, part.graphs, alive(terms).expand(len(x), *self._lanes))
+            self._remember(part.vertices, move.state if self._LOGS_ENDS else x, log_weight[part.graphs])
+            weighed |= terms is not None
+        last, top = number == self._turns.count - 1, log_weight.amax(1, keepdim=True)
+        # A few roots are drawn far outside a lattice, and seem heavy until they take a step.
+        if not weighed or (number == 0 and self.guide == "lattice" and not last):
+            return Report(torch.full_like(top, self.count)[None], top[None], {}, None, None)
+        ess = effective_sample_size(log_weight, 1).unsqueeze(1)
+        if self._blind:  # a run that explores goes on where all its particles have died, though its estimate is 0
+            log_weight.masked_fill_(ess == 0, 0)
+        poor, ancestors = (ess < self.count / 2) & (ess > 0), {}
+        if not last and (poor.any() if poor.is_cpu else True):
+            vertices, graphs = self._turns.vertices(number, number + 1), np.arange(len(poor))
+            own = vertices[np.searchsorted(self._turns.graph_ids[vertices], graphs).clip(max=len(vertices) - 1)]
+            ancestors[number] = self._resample(swarm, poor, uniform[self._plan.index.tensor(own)].unsqueeze(-1))
+        return Report(ess[None], top[None], ancestors, None, None)
+
+    def _resample(self, swarm: Swarm, poor: Tensor, offset: Tensor) -> Tensor:
+        """Resample the graphs and members whose weights are `poor`, in place, and return the ancestors."""
+        states, log_weight, family, variance, _ = swarm
+        ancestors = torch.where(poor, _systematic(log_weight, self.count, offset), self._ladder)
+        states.copy_(states.gather(2, ancestors[:, None, ..., None].expand_as(states)))
+        spread = _between_families(log_weight, family)
+        renewed = poor & (spread > 1 / _FEWEST_FAMILIES - 1 / self.count)
+        variance += torch.where(renewed, spread, 0)
+        family.copy_(torch.where(renewed, self._ladder, family.gather(1, ancestors)))
+        log_weight.copy_(torch.where(poor, log_weight.logsumexp(1, keepdim=True) - math.log(self.count), log_weight))
+        return ancestors
+
+    def _reports(self, swarm: Swarm) -> Iterator[Report]:
+        """Take all the turns."""
+        plan, turns, native = self._plan, self._turns, None
+        generator = torch.Generator(plan.like.device).manual_seed(self._seed)
+        uniform = torch.rand(
+            plan.layout.size, *plan.batch_shape, dtype=plan.like.dtype, device=plan.like.device, generator=generator
+        )
+        yield self._turn(0, swarm, uniform)
+        if not self.obstacle:
+            try:
+                native = NativeRun(self.filtered, turns, swarm, self._LOGS_ENDS)
+            except Unsupported as reason:
+                self.obstacle = str(reason)
+        if native is None:
+            yield from (self._turn(number, swarm, uniform) for number in range(1, turns.count))
+            return
+        options = {"seed": self._seed, "revives": bool(self._blind), "fewest_families": _FEWEST_FAMILIES}
+        stride = min(max(_CHUNK // (swarm.log_weight.numel() * plan.space.size), 1), _NATIVE_TURNS)
+        for first in range(1, turns.count, stride):
+            vertices = turns.vertices(first, min(first + stride, turns.count))
+            report = native.particles.run(
+                native.visits(vertices), native.calls, uniform, options, self._kept > 0 or self._LOGS_ENDS
+            )
+            report.ancestors.pop(turns.count - 1, None)
+            if report.starts is not None and report.log_weight is not None:
+                self._remember(vertices, report.starts.to(plan.like), report.log_weight)
+            yield report
+        _records.apply(Tensor.copy_, swarm[1:], native.particles.swarm[1:])
+
+    def _run(self, gives_up: bool) -> bool:
+        """Whether it went to the end."""
+        filtered, plan, like, graphs = self.filtered, self._plan, self._plan.like, self._turns.graphs
+        states = like.new_zeros(graphs, self._turns.slots, *self._lanes, plan.space.size)
+        log_weight, variance = like.new_zeros(graphs, *self._lanes), like.new_zeros(graphs, 1, *plan.batch_shape)
+        family, self.blown = (
+            self._ladder.expand_as(log_weight).clone(memory_format=torch.contiguous_format),
+            self._ladder.new_zeros(()),
+        )
+        totals = filtered.totals if graphs == len(filtered.totals) else torch.zeros_like(variance)
+        collapses, largest = 0, totals.abs().nan_to_num(0, 0, 0)
+        for ess, top, ancestors, _, _ in self._reports(Swarm(states, log_weight, family, variance, self.blown)):
+            self._ancestry |= ancestors
+            self._smallest = self._smallest.minimum(ess.amin(0).to(like))
+            largest = largest.maximum(top.abs().nan_to_num(0, 0, 0).amax(0).to(like))
+            if gives_up and (collapses := collapses + int((ess < 2).flatten(1).all(1).sum())) >= _HOPELESS:
+                return False
+        log_weight = log_weight.masked_fill(self._smallest == 0, -math.inf)
+        self.log_weight, self.rounding = alive(log_weight + totals), largest * torch.finfo(like.dtype).eps
+        self.variance = variance + _between_families(log_weight, family) + self.rounding.square()
+        self.estimate = self.log_weight.logsumexp(1, keepdim=True) - math.log(self.count)
+        return True
+
+    def _remember(self, vertices: np.ndarray, starts: Tensor, log_weight: Tensor) -> None:
+        """Choose particles for the cloud at these vertices, and keep the states that they came from."""
+        if self._kept:
+            shares = log_weight.softmax(1).nan_to_num(0) * (1 - self._blind) + self._blind / self.count
+            chosen = _systematic(shares.log(), self._kept, 0.5)
+            self._visited.append((vertices, chosen, starts.take_along_dim(chosen.unsqueeze(-1), 1)))
+
+    @cached_property
+    @torch.no_grad()
+    def cloud(self) -> Paths | None:
+        """The chosen particles take their steps again, on all edges at once."""
+        if not self._kept:
+            return None
+        plan, layout, (vertices, chosen, starts) = self._plan, self._plan.layout, zip(*self._visited)
+        place, widest = plan.index.tensor(np.argsort(np.concatenate(vertices))), max(x.shape[-1] for x in starts)
+        numbers = torch.cat(chosen)[place]
+        before = torch.cat([torch.nn.functional.pad(x, (0, widest - x.shape[-1])) for x in starts])[place]
+        noise = self._noise(layout.roots, plan.noise_size, self._cloud_at_roots(numbers))
+        states, points = [draw_roots(self.filtered, noise).state], []
+        for group, guide, traits, engine in zip(
+            layout.groups, self.filtered.guiding().group_guides, plan.traits, plan.engines
+        ):
+            x, noise = (
+                before[group.rows, ..., : group.arity * plan.space.size],
+                self._noise(group.rows, traits.noise_size, numbers[group.rows]),
+            )
+            state, _, own = guide.draw(x, noise, engine)
+            states.append(state)
+            points.append(own)
+        return Paths(torch.cat(states)[layout.by_vertex], points)
+
+    def _cloud_at_roots(self, numbers: Tensor) -> Tensor:
+        """The roots of the particles that were chosen where data first weighed them, as diffuse roots would stretch
+        a lattice far too wide. `numbers` [vertices, n, *batch] holds the particles that were chosen at each vertex.
+        """
+        plan, turns, roots = self._plan, self._turns, self._plan.layout.roots
+        chosen, exact = numbers[roots], np.array([*(traits.exact for traits in plan.traits), True])
+        weighs = ~exact[turns.group]
+        for own, _ in self.filtered.weighed:
+            weighs[own.readings.vertex[own.readings.informative]] = True
+        later = turns.order[(weighs & (turns.turn > 0))[turns.order]]
+        graphs, first = np.unique(plan.layout.graph_ids[later], return_index=True)
+        by_graph = np.full(plan.index.graphs, -1)
+        by_graph[graphs] = later[first]
+        source = plan.index.tensor(by_graph)[plan.layout.graph_rows[roots]]
+        below = numbers[source]
+        below = self._ancestry[0][plan.layout.graph_rows[roots]].gather(1, below) if 0 in self._ancestry else below
+        return torch.where((source >= 0).reshape(-1, *plan.ones), below, chosen)
+
+    def _shown(self, values: Tensor) -> Tensor:
+        return self._plan.by_graph_last(values, self._plan.batch_shape)
+
+    @property
+    def standard_error(self) -> Tensor:
+        return self._shown(self.variance.clamp_min(0).sqrt())
+
+    @property
+    def smallest_ess(self) -> Tensor:
+        return self._shown(self._smallest)
+
+    @lazy
+    def _replayed(self) -> WeightedPaths:
+        """A particle of weight zero may hold NaN, which would spoil every mean, so a living one takes its place."""
+        plan = self._plan
+        self.filtered.process.parts.snapshot.require_unchanged()
+        shape = (plan.index.size, plan.noise_size, *self._lanes)
+        require_room(
+            f"Whole paths or gradients of {self._lanes[0]:,} particles",
+            (3, *shape),
+            plan.like,
+            "Use fewer, or torch.no_grad().",
+        )
+        layout, resampled = plan.layout, sorted(self._ancestry)
+        lineages = [living_stand_ins(self.log_weight == -math.inf)]
+        for turn in reversed(resampled):
+            lineages.append(self._ancestry[turn].gather(1, lineages[-1]))
+        later = len(resampled) - np.searchsorted(resampled, self._turns.turn)  # resamplings at or after each vertex
+        chosen = torch.stack(lineages)[plan.index.tensor(later), layout.graph_rows]
+        noise, root_size = plan.like.new_zeros(shape).movedim(1, -1), self.filtered.process.root.traits.noise_size
+        noise[layout.roots, ..., :root_size] = self._noise(layout.roots, root_size, chosen[layout.roots])
+        for group, columns, traits in zip(layout.groups, plan.noise_columns, plan.traits):
+            noise[group.owner_rows, ..., columns] = self._noise(group.rows, traits.noise_size, chosen[group.rows])
+        with torch.set_grad_enabled(self._with_gradients and torch.is_grad_enabled()):
+            return guide_forward(self.filtered, noise)
+
+    @lazy
+    def draw(self) -> Draw:
+        return Draw(dataclasses.replace(self._replayed, resampled=self.log_weight.detach()), self._lanes)
+
+    def _differentiable(self) -> bool:
+        """One path tells whether any parameter wants a gradient, wherever it hides."""
+        plan = self._plan
+        self.filtered.process.parts.snapshot.require_unchanged()
+        if self.filtered.totals.requires_grad:
+            return True
+        noise = plan.like.new_zeros(plan.index.size, 1, *plan.batch_shape, plan.noise_size)
+        return any(terms.requires_grad for _, terms in guide_forward(self.filtered, noise).weights)
+
+    @lazy
+    def differentiable_estimate(self) -> Tensor:
+        """[graphs, 1, *batch]. Its gradient is the weighted mean gradient of the log-weights (Fisher's identity)."""
+        if not (self._with_gradients and torch.is_grad_enabled() and self._differentiable()):
+            return self.estimate
+        drawn, jumps = self._replayed, weights_jump(self.filtered)
+        joint = on_fixed_paths(drawn) if jumps else None
+        totals = drawn.totals if joint is None else joint
+        change = torch.where(totals.isfinite(), totals - totals.detach(), 0)
+        estimate = self.estimate + (self.log_weight.detach().softmax(1).nan_to_num(0) * change).sum(1, keepdim=True)
+        return warning_of_jumps(estimate, "Smooth the function, or use MCMC.") if jumps and joint is None else estimate
+
+    @lazy
+    def log_likelihood(self) -> Tensor:
+        return self._shown(self.differentiable_estimate)
+
+
+class SeriesFilter(Particles):
+    """A bootstrap filter on each series of a graph, which keeps its particles from before each vertex's data are seen.
+
+    Attributes:
+        states, prior_log_weight: [vertices, particles, d] and [vertices, particles].
+    """
+
+    _LOGS_ENDS = True
+
+    def __init__(self, bootstrap: Filtered, count: int) -> None:
+        plan = bootstrap.plan
+        self.states = plan.like.new_empty(plan.layout.size, count, plan.space.size)
+        self._after = plan.like.new_empty(plan.layout.size, count)
+        super().__init__(bootstrap, count, None, cloud=1.0)
+        at_parents = self._after[plan.index.tensor(plan.layout.schedule.first_parent())]
+        resampled = effective_sample_size(at_parents, 1).unsqueeze(1) < count / 2
+        self.prior_log_weight = at_parents.masked_fill(resampled, 0).index_fill(0, plan.layout.roots, 0)
+
+    def _order(self) -> Turns:
+        schedule = self._plan.layout.schedule
+        return Turns(self._plan.layout, np.searchsorted(schedule.roots, schedule.highest(schedule.children)))
+
+    def _remember(self, vertices: np.ndarray, starts: Tensor, log_weight: Tensor) -> None:
+        rows = self._plan.index.tensor(vertices)
+        self.states[rows], self._after[rows] = starts, log_weight.to(starts)

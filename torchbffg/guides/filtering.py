@@ -1,0 +1,89 @@
+"""From a bound process to its filtered messages, with every check that can be made of them."""
+
+import contextlib
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchbffg.errors import NumericalError
+from torchbffg.guides.linearised import Linearisation, fixed_noise, refine
+from torchbffg.guides.precision import HARMLESS, is_precise, rounding_error, sharp_form, tolerance_of, warn_of_rounding
+from torchbffg.guides.step_size import CoarseStep, coarse_step, warn_of_coarse_step
+from torchbffg.guides.training import filter_for_training
+from torchbffg.kernels.discretisation import Discretised
+from torchbffg.planning.process import Process, kind_of_process, with_dense_messages
+from torchbffg.support._decisions import speculate
+from torchbffg.support._modes import is_taping, isolated
+from torchbffg.sweeps.auxiliary import Form
+from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.failures import check_filter
+from torchbffg.sweeps.forward import guide_forward
+
+Result = TypeVar("Result")
+
+
+def checked_filter(process: Process, how: Linearisation | None, *, check_step: bool = True) -> Filtered:
+    """Choose the auxiliaries and filter; again with sharp observations kept out of H, if rounding would tell.
+
+    A sampler visits parameters that it will not keep. It turns `check_step` off, and checks those that it does keep.
+    With no `how`, the guide is that of a training step.
+    """
+
+    def filter_in(form: Form) -> Filtered:
+        return filter_for_training(process, form) if how is None else refine(process, how, form)
+
+    filtered = filter_in(Form())
+    was_coarse = warn_of_coarse_step(filtered.auxiliary) if check_step else bool
+    precise = is_precise(filtered, tolerance_of(process.plan))
+    if not precise and process.plan.space.blocks:
+        dense = with_dense_messages(process, "some observations are too sharp for the precision")
+        return checked_filter(dense, how, check_step=False)
+    if not precise and process.plan.takes_noisy_pins:
+        filtered = filter_in(sharp_form(filtered.auxiliary))
+    check_filter(filtered)
+    if not precise and is_taping():  # a tape then gives way to the function itself, if that would warn
+        is_precise(filtered, HARMLESS)
+    elif not (precise or was_coarse()):  # an unstable step inflates H, and is then the cause to name
+        warn_of_rounding(rounding_error(filtered), process.plan)
+    return filtered
+
+
+def densely(filtered: Filtered) -> Filtered:
+    """An exact process with dense messages. Its covariances are wanted whole, and the root may join the blocks."""
+    if not (filtered.plan.space.blocks and filtered.plan.exact):
+        return filtered
+    return checked_filter(with_dense_messages(filtered.process, "covariances are wanted"), Linearisation())
+
+
+class Deferred:
+    """A process that is filtered only when more is wanted than a training bound, or than its known `totals`."""
+
+    def __init__(self, process: Process, how: Linearisation, totals: Tensor | None = None) -> None:
+        self.process, self.plan, self._how, self.totals = process, process.plan, how, totals
+
+    @cached_property
+    @isolated
+    def careful(self) -> Filtered:
+        self.process.parts.snapshot.require_unchanged()
+        with torch.set_grad_enabled(self.totals is None):
+            return checked_filter(self.process, self._how)
+
+    def for_training(self, work: Callable[[Filtered], Result]) -> Result:
+        """`work` under the cheap guide. On a GPU the host waits for the device once, at the end."""
+        if not self.plan.strategy.prefers_parallel_algorithms:
+            return work(checked_filter(self.process, None))
+        return speculate(lambda: work(checked_filter(self.process, None)), kind_of_process(self.process).outcomes)
+
+
+@isolated
+@torch.no_grad()
+def coarse_step_along_paths(filtered: Filtered) -> CoarseStep | None:
+    """An auxiliary that was given says nothing of the drift, so the drift is linearised along a few guided paths."""
+    parts = [part.auxiliary for edges in filtered.auxiliary.edges for part in edges.parts()]
+    if any(isinstance(part, Discretised) and part.guided_by_hand for part in parts):
+        with contextlib.suppress(NumericalError):
+            return coarse_step(filtered.auxiliary, guide_forward(filtered, fixed_noise(filtered.plan, 4)).paths)
+    return None

@@ -1,0 +1,1 @@
+"""Storing chains, and making sure that they are resumed on the same posterior."""

@@ -1,0 +1,262 @@
+"""Put a conditioned process into a Pyro model, and a guided one into a Pyro guide."""
+
+import contextlib
+import contextvars
+import math
+import warnings
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import cast
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchbffg.distributions import scores
+from torchbffg.distributions.gradients import warning_of_jumps
+from torchbffg.distributions.jumps import weights_jump
+from torchbffg.distributions.laws import GuidedPath, PathLaw, proposal_of
+from torchbffg.distributions.particles.guide_choice import guide_for_chains
+from torchbffg.errors import NumericalError, ReliabilityWarning, require
+from torchbffg.guides.linearised import Linearisation
+from torchbffg.guides.step_size import coarse_step
+from torchbffg.infer.conditioning.jit import opaque
+from torchbffg.infer.conditioning.plates import Placement, place
+from torchbffg.kernels.functions.callables import Identity
+from torchbffg.model import Model, filter_model
+from torchbffg.planning.process import kind_of_process
+from torchbffg.support import _private, _records
+from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.draw import Draw, weighted_paths
+
+# Our own samplers and optimiser set this, to handle the noise and the auxiliary themselves.
+taken_over: contextvars.ContextVar[Callable[[str, Model, Placement], Draw | None] | None]
+taken_over = contextvars.ContextVar("taken_over", default=None)
+replaced_graphs: contextvars.ContextVar[Mapping[str, Data] | None] = contextvars.ContextVar("replaced", default=None)
+_UNREFINED = Linearisation(rounds=0, patience=0)
+_PERSISTENT = 25  # calls in a row with too coarse a step: more than a sampler's warm-up spends far out in θ
+_SETTLED = 200  # calls between tests of the guide: by the first, a sampler or an optimiser is near the posterior
+_GROSS = 2.0  # times the limit on a step's error: so much is reported at the first call
+
+
+@dataclass
+class _Calls:
+    """They decide when a check is made, and never what it finds."""
+
+    total: int = 0
+    coarse_in_a_row: int = 0
+
+
+class _Conditioned:
+    """A model on its graph, at a Pyro site. All that is computed from it goes through `compute`, which Pyro can jit."""
+
+    def __init__(
+        self, name: str, model: Model, placement: Placement, linearisation: Linearisation | None = None
+    ) -> None:
+        self.placement, self.traced = placement, _private.is_tracing()
+        self._filter = partial(filter_model, model, placement.graph, placement.pairing, linearisation, check_step=False)
+        with _private.untraced():
+            self.filtered = self._filter()
+            self.plan = self.filtered.plan
+            self._check_step(name)
+            placement.check(self.plan.batch_shape)
+
+    def _calls(self, name: str) -> _Calls:
+        """Counted apart for each kind of model, so that none inherits the verdict on another."""
+        counts = self.plan.index.keep("calls of Pyro sites", weakref.WeakKeyDictionary[Identity, dict[str, _Calls]])
+        return counts.setdefault(kind_of_process(self.filtered.process), {}).setdefault(name, _Calls())
+
+    def _check_step(self, name: str) -> None:
+        """Pyro's tools try parameters that they will not keep, so one bad call among good ones says nothing."""
+        coarse, calls = coarse_step(self.filtered.auxiliary), self._calls(name)
+        calls.total, calls.coarse_in_a_row = calls.total + 1, calls.coarse_in_a_row + 1 if coarse else 0
+        gross = coarse and coarse.excess > _GROSS and calls.total == 1
+        if coarse and (gross or not calls.coarse_in_a_row % _PERSISTENT):
+            coarse.warn()
+
+    def check_guide(self, name: str) -> None:
+        """Pyro's tools need one smooth guide at every θ, so it is only tested now and then, once θ has settled."""
+        if not self._calls(name).total % _SETTLED and self.filtered.process.parts.guide == "auto":
+            with contextlib.suppress(NumericalError):
+                if (kind := guide_for_chains(self.filtered).kind) != "linearised":
+                    warnings.warn(
+                        f"The guide of {name!r} misses part of the posterior of its paths, and Pyro's own tools "
+                        f"cannot change it. Use sample_posterior, or Model(guide={kind!r}) with Importance.",
+                        ReliabilityWarning,
+                        stacklevel=2,
+                    )
+
+    def compute(self, work: Callable[[Filtered], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+        return opaque(lambda: work(self._filter() if self.traced else self.filtered))
+
+    def drawn(self, make: Callable[[Filtered], Draw]) -> Draw:
+        return cast(Draw, _TracedDraw(self, make)) if self.traced else make(self.filtered)
+
+    def noise(self, name: str) -> Tensor:
+        plan, (_, pairing, most, *_) = self.plan, self.placement
+        rows = (*self.batch_shape, most) if pairing else (*plan.batch_shape, plan.index.size)
+        normal = dist.Normal(plan.like.new_zeros(()), 1.0, validate_args=False)
+        return pyro.sample(name, normal.expand((*rows, plan.noise_size)).to_event(2))
+
+    def unpadded(self, rows: Tensor, owners: np.ndarray | None = None) -> Tensor:
+        """Rows that belong to the given `owners`, or else to the points of a path."""
+        if not self.placement.pairing:
+            return rows
+        return self.placement.unpadded(rows, scores.point_owners(self.plan) if owners is None else owners)
+
+    def scored(self, path: Tensor, score: Callable[[Filtered, Tensor], Tensor]) -> Tensor:
+        return self.compute(lambda filtered: (self.placement.total(score(filtered, self.unpadded(path))),))[0]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        with _private.untraced():
+            return tuple(self.placement.total(self.filtered.log_normalizer).shape)
+
+    def record(self, name: str, states: Tensor) -> None:
+        """The states of all graphs are one value, so they have no entry for each along a plate."""
+        with _private.untraced():
+            reached = self.placement.pairing and self.placement.pairing.reaches(states.shape[:-2])
+        states = self.placement.at_site(states.unsqueeze(-3), 2) if reached else states
+        with _private.given(name, states):
+            pyro.deterministic(name, states, event_dim=2)
+
+
+class _TracedDraw:
+    """Stands in for a Draw inside a trace. Each attribute that is read becomes one operation of the trace."""
+
+    def __init__(self, site: _Conditioned, make: Callable[[Filtered], Draw]) -> None:
+        self._site, self._make = site, make
+        self.log_weight, self.states = site.compute(lambda filtered: ((draw := make(filtered)).log_weight, draw.states))
+
+    def __getattr__(self, name: str) -> Tensor:
+        require(name in ("paths", "times", "edge_log_weight"), f"A Draw has no {name} under Pyro's jit.")
+        return self._site.compute(lambda filtered: (getattr(self._make(filtered), name),))[0]
+
+
+def _law(filtered: Filtered, guided: bool) -> PathLaw:
+    return GuidedPath(filtered, chooses=False) if guided else PathLaw(filtered.unconditioned)
+
+
+class _SiteLaw(dist.TorchDistribution):
+    """A law of paths where the plain one cannot stand: in a trace, or in a plate, with a padded path for each graph."""
+
+    arg_constraints = {}
+    support = PathLaw.support
+
+    def __init__(self, site: _Conditioned, guided: bool, batch_shape: Sequence[int] | None = None) -> None:
+        self.site, self.guided, self.has_rsample, plan = site, guided, site.plan.smooth, site.plan
+        points = sum(scores.point_counts(plan))
+        if site.placement.pairing:
+            points = site.placement.most_vertices * max((traits.points for traits in plan.traits), default=1)
+        shape = site.batch_shape if batch_shape is None else batch_shape
+        super().__init__(torch.Size(shape), torch.Size((points, plan.space.size)), False)
+
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "_SiteLaw":
+        return _SiteLaw(self.site, self.guided, batch_shape)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        plan, placement, lead = self.site.plan, self.site.placement, [*sample_shape, *self.batch_shape]
+        if placement.pairing:
+            del lead[placement.pairing.axis]
+        noise = torch.randn(*lead, plan.index.size, plan.noise_size, dtype=plan.like.dtype, device=plan.like.device)
+
+        def value(filtered: Filtered) -> tuple[Tensor]:
+            path = scores.as_value(
+                weighted_paths(_law(filtered, self.guided).draw(noise=noise)),
+                _records.common_shape(lead, plan.batch_shape),
+            )
+            return (
+                placement.padded(path, scores.point_owners(plan), self.event_shape[0]) if placement.pairing else path,
+            )
+
+        return self.site.compute(value)[0]
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self.rsample(sample_shape).detach()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.site.scored(value, lambda own, path: scores.log_probs(proposal_of(_law(own, self.guided)), path))
+
+
+def _path_site(name: str, site: _Conditioned, guided: bool) -> Tensor:
+    plain = not site.traced and not site.placement.pairing
+    return pyro.sample(name, _law(site.filtered, guided) if plain else _SiteLaw(site, guided))
+
+
+def condition(name: str, model: Model, graph: Data, *, states: bool = False, plate: str | bool = True) -> Draw | None:
+    """Add the likelihood of the graph's observations to the Pyro model that is running.
+
+    An exact model adds its exact log-likelihood, samples nothing and returns None, unless `states` is set.
+    Any other samples standard normal noise at the site `name_noise`, adds the log-weight of the path that it drives
+    at `name_weight`, records the states at `name`, and returns the Draw. That is exact for the discretised model.
+
+    Under a guide that calls `guide(name, ...)`, the site `name` is the path itself. Where `name` is given a value, as
+    `Predictive` gives it, the Draw holds that value.
+
+    Args:
+        name: the stem of the sites' names.
+        model, graph: the process, and what it runs on.
+        states: sample the states of an exact model too.
+        plate: in a plate with an entry for each graph of a batch, each graph is scored under its own parameters. If
+            the plate subsamples, pass the whole batch or the chosen graphs. Name the plate if several fit; with False,
+            every graph is scored under every parameter.
+
+    Example:
+        >>> def pyro_model():
+        ...     sigma = pyro.sample("sigma", pyro.distributions.HalfNormal(1.0))
+        ...     condition("x", Model(0.0, LinearDiffusion(diffusion=sigma)), graph)
+    """
+    require(isinstance(model, Model), f"condition takes a name, a Model and a graph; not a {type(model).__name__}.")
+    placement, handler = place((replaced_graphs.get() or {}).get(name, graph), plate), taken_over.get()
+    if handler is not None:
+        return handler(name, model, placement)
+    replayed = _private.replayed(name)
+    site = _Conditioned(name, model, placement, _UNREFINED if replayed else None)
+    if replayed:
+        path = _path_site(name, site, guided=False)
+        pyro.factor(f"{name}_weight", site.scored(path, scores.observation_log_probs))
+        return site.drawn(lambda filtered: scores.unpack(filtered.unconditioned, site.unpadded(path)))
+    if site.plan.exact and not states:
+        draw, (log_weight,) = None, site.compute(lambda filtered: (placement.total(filtered.log_normalizer),))
+    else:
+        draw, log_weight = _drawn(name, site)
+        site.record(name, draw.states)
+    pyro.factor(f"{name}_weight", log_weight.masked_fill(log_weight.isnan(), -math.inf))
+    return draw
+
+
+def _drawn(name: str, site: _Conditioned) -> tuple[Draw, Tensor]:
+    """The Draw and its weight: from the noise, unless the site `name` has been given a path or states."""
+    noise, given, placement = site.noise(f"{name}_noise"), _private.given_value(name), site.placement
+    if given is not None and given.shape[-2:] == (law := _SiteLaw(site, guided=False)).event_shape:
+        joint = law.log_prob(given) + site.scored(given, scores.observation_log_probs)
+        return site.drawn(lambda filtered: scores.unpack(filtered, site.unpadded(given))), joint
+    draw = site.drawn(lambda filtered: _law(filtered, True).draw(noise=site.unpadded(noise, site.plan.index.graph_ids)))
+    log_weight = placement.total(draw.log_weight)
+    if not site.traced:
+        site.check_guide(name)
+        if log_weight.requires_grad and weights_jump(site.filtered, weighted_paths(draw).paths.states):
+            log_weight = warning_of_jumps(log_weight, "That misleads SVI and slows NUTS. Use sample_posterior.")
+    if given is not None:
+        paired = placement.pairing and placement.pairing.reaches(given.shape[:-2])
+        states = placement.by_graph(given, 2)[..., 0, :, :] if paired else given
+        draw = site.drawn(lambda filtered: Draw(*scores.with_states(filtered, states)))
+    return draw, log_weight
+
+
+def guide(name: str, model: Model, graph: Data, *, plate: str | bool = True) -> None:
+    """In a Pyro guide: sample the path that `condition(name, ...)` asks for from the model's GuidedPath.
+
+    Args:
+        name, model, graph, plate: as for `condition`. The model may differ from the one there in its guide.
+
+    Example:
+        >>> def pyro_guide():
+        ...     guide("x", model, graph)
+    """
+    _path_site(name, _Conditioned(f"{name} in the guide", model, place(graph, plate)), guided=True)

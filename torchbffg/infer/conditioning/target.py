@@ -1,0 +1,425 @@
+"""A Pyro model function as a density on a flat, unconstrained vector, with its conditioned processes set apart."""
+
+import contextlib
+import copy
+import dataclasses
+import functools
+import math
+import warnings
+import weakref
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
+
+import pyro
+import torch
+from pyro.distributions import Unit
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.mask_messenger import MaskMessenger
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.scale_messenger import ScaleMessenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import biject_to
+
+from torchbffg.compiler.tape import Taped
+from torchbffg.distributions.laws import GuidedPath
+from torchbffg.distributions.particles.guide_choice import guide_for_chains
+from torchbffg.distributions.particles.weights import alive
+from torchbffg.errors import InputError, NumericalError, ReliabilityWarning, require
+from torchbffg.guides.filtering import coarse_step_along_paths
+from torchbffg.guides.kinds import steer
+from torchbffg.guides.linearised import chosen_paths, fixed_noise
+from torchbffg.guides.precision import HARMLESS, is_precise, rounding_error, warn_of_rounding
+from torchbffg.guides.step_size import coarse_step
+from torchbffg.infer.conditioning.plates import Placement
+from torchbffg.infer.conditioning.sites import taken_over
+from torchbffg.infer.results.names import SubjectAxes
+from torchbffg.model import Model, filter_model, process_of
+from torchbffg.planning.plan import Plan
+from torchbffg.planning.process import Paths
+from torchbffg.support import _private
+from torchbffg.support._records import apply, common_shape
+from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily
+from torchbffg.sweeps.backward import Filtered, Steering
+from torchbffg.sweeps.draw import Draw, WeightedPaths
+from torchbffg.sweeps.forward import guide_forward
+
+FAILURES = (NumericalError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]  # public, but not hinted
+
+
+class Guides(NamedTuple):
+    """What makes the guide of each process a fixed function of θ."""
+
+    references: dict[str, Paths]  # the paths that each automatic auxiliary is linearised about
+    steerings: dict[str, Steering]  # for the processes that the linearised guide is not enough for
+
+    def about(self, tensors: Sequence[Tensor]) -> "Guides":
+        """With these in place of the tensors of its references."""
+        remaining = iter(tensors)
+        return self._replace(references=apply(lambda _: next(remaining), self.references))
+
+
+class Point(NamedTuple):
+    """The model function, run at one θ."""
+
+    log_prior: Tensor  # with the Jacobian of the constraints
+    log_rest: Tensor  # of Pyro's own observed sites
+    values: dict[str, Tensor]  # of the sampled and the deterministic sites
+    filtered: dict[str, Filtered]
+    draws: dict[str, WeightedPaths]
+    powers: dict[str, Tensor]  # [graphs, 1, *batch]: what scale, mask and plates multiply a log-likelihood by, if not 1
+
+    def weighted(self, name: str, terms: Tensor) -> Tensor:
+        """The sum of a process's log-likelihoods [graphs, 1, *batch], as Pyro's handlers weight them."""
+        power = self.powers.get(name)
+        return (terms if power is None else power * terms.masked_fill(power == 0, 0)).sum().cpu()
+
+    def with_noise(self, noise: Mapping[str, Tensor]) -> "Point":
+        return self._replace(draws={name: guide_forward(self.filtered[name], z) for name, z in noise.items()})
+
+    def path(self, name: str, chosen: Tensor) -> Paths:
+        return chosen_paths(self.filtered[name].plan, self.draws[name].paths, chosen)
+
+    def exact_part(self) -> Tensor:
+        """The log-likelihood without the processes that are not exact."""
+        return self._replace(filtered={n: one for n, one in self.filtered.items() if one.plan.exact}).log_likelihood()
+
+    def log_likelihood(self, mean_log: bool = False) -> Tensor:
+        """Exact, or the log of the mean weight; with `mean_log`, the mean of the log-weights."""
+        total = self.log_rest
+        for name, filtered in self.filtered.items():
+            terms = alive(self.draws[name].totals) if name in self.draws else filtered.totals
+            if terms.shape[1] > 1:
+                terms = terms.mean(1, keepdim=True) if mean_log else log_mean(terms)
+            total = total + self.weighted(name, terms)
+        return total
+
+
+class Unfiltered(NamedTuple):
+    """The model function at one θ, with nothing filtered."""
+
+    log_density: Tensor  # of Pyro's own sites, with the Jacobian of the constraints
+    auxiliaries: dict[str, Auxiliary]
+
+
+def log_mean(log_weight: Tensor) -> Tensor:
+    """Over the particles, which are the second axis."""
+    return log_weight.logsumexp(1, keepdim=True) - math.log(log_weight.shape[1])
+
+
+class _Reader(Messenger):
+    """Gives each latent site its value, or lets it sample its prior, and adds up the densities."""
+
+    def __init__(self, free: Mapping[str, Tensor] | None) -> None:
+        super().__init__()
+        self.free = free
+        self.values: dict[str, Tensor] = {}
+        self.priors: dict[str, Any] = {}
+        self.power: Tensor | None = None
+        self.parameters: list[str] = []
+        self.plates: dict[str, dict[str, int]] = {}  # for each site, the axis of each plate, from the right
+        self.log_prior = self.log_rest = torch.zeros((), dtype=torch.float64, device="cpu")
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if site_is_subsample(msg):
+            require(
+                msg["value"] is not None or msg["fn"].subsample_size in (None, msg["fn"].size),
+                f"The plate {msg['name']!r} draws a new subsample on every call, which MCMC and maximum likelihood "
+                "cannot follow. Leave out subsample_size, or use SVI.",
+            )
+        if msg["is_observed"] or site_is_subsample(msg):
+            return
+        name, prior = msg["name"], msg["fn"]
+        require(not prior.support.is_discrete, f"The site {name!r} is discrete. Parameters must be continuous.")
+        self.priors[name] = prior
+        if self.free is not None:
+            require(
+                name in self.free,
+                f"The site {name!r} is sampled for some parameters only. The set of sites must be fixed.",
+            )
+            transform = biject_to(prior.support)
+            msg["value"] = transform(self.free[name])
+            self.log_prior = self.log_prior + transform.log_abs_det_jacobian(self.free[name], msg["value"]).sum().cpu()
+
+    def _pyro_param(self, msg: Any) -> None:
+        self.parameters.append(msg["name"])
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        if site_is_subsample(msg):
+            return
+        if msg["infer"].get("stands_for_process"):
+            self.power = scale_and_mask(msg["fn"].log_prob(msg["value"]), msg["scale"], msg["mask"])
+            return
+        name, deterministic = msg["name"], _private.is_deterministic(msg)
+        if deterministic or not msg["is_observed"]:
+            self.values[name] = msg["value"]
+            event = 0 if deterministic else len(msg["fn"].event_shape)
+            self.plates[name] = {f.name: f.dim - event for f in msg["cond_indep_stack"] if f.vectorized}
+        if not deterministic:
+            term = scale_and_mask(msg["fn"].log_prob(msg["value"]), msg["scale"], msg["mask"]).sum().cpu()
+            if msg["is_observed"]:
+                self.log_rest = self.log_rest + term
+            else:
+                self.log_prior = self.log_prior + term
+
+    def power_of(self, name: str, filtered: Filtered, placement: Placement) -> Tensor | None:
+        """Send a factor of 1 through the handlers around `condition`, and see what arrives."""
+        if _private.pyro_handlers()[-1:] == [self]:
+            return None
+        ones = placement.total(torch.zeros_like(filtered.log_normalizer)) + 1
+        self.power = torch.zeros_like(ones)  # if the site is blocked
+        unit = Unit(ones, has_rsample=False)
+        marks: Any = {"stands_for_process": True}
+        pyro.sample(f"{name}_weight", unit, obs=unit.sample(), infer=marks)
+        power = self.power.expand(common_shape(self.power.shape, ones.shape)).sum_to_size(ones.shape)
+        power = placement.by_graph(power).movedim(-1, 0) if placement.pairing else power
+        return None if (power == 1).all() else power.reshape(-1, 1, *filtered.plan.batch_shape)
+
+
+class _Spy:
+    """Stands in for a Draw, to learn whether the model function reads it."""
+
+    def __init__(self, make: Callable[[], Draw], target: "Target") -> None:
+        self.__dict__.update(_make=make, _target=target)
+
+    def __getattr__(self, name: str) -> Any:
+        self._target.reads_draws = True
+        return getattr(self._make(), name)
+
+
+class Target:
+    """Attributes:
+    size: the length of the flat vector u.
+    shapes: the shape of each process's noise for one particle, for those that need noise.
+    reads_draws: the model function uses what `condition` returns, so it must be run again for new noise.
+    """
+
+    def __init__(self, function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
+        self.function, self.args, self.kwargs = function, args, kwargs
+        self.reads_draws = False
+        self.models: dict[str, tuple[Model, Placement]] = {}
+        self.plans: dict[str, Plan] = {}
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        self.sites: dict[str, Tensor] = {}
+        self.smooth = True
+        self.vectorises = True  # until the model function has failed under vmap
+        # Of the handlers around the caller, these change the density. The rest would only watch every evaluation.
+        active = reversed(_private.pyro_handlers())
+        self._handlers = [
+            copy.copy(h) for h in active if isinstance(h, ScaleMessenger | MaskMessenger | ConditionMessenger)
+        ]
+        self.fixed_parameters: list[str] = []
+        self.subject_axes: SubjectAxes = {}
+        self._tapes = weakref.WeakSet[Taped]()
+        self._verdicts: dict[Hashable, bool] = {}
+
+    def taped(self, function: Callable[..., Sequence[Tensor]], patience: int = 0) -> Taped:
+        """A function that runs this model, to be repeated without Python."""
+        self._tapes.add(taped := Taped(function, patience))
+        return taped
+
+    def check_tapes(self) -> None:
+        """Raise `WrongTape` unless what the tapes have given so far can be trusted."""
+        for taped in list(self._tapes):
+            with contextlib.suppress(*FAILURES):
+                taped.check()
+
+    def _run(
+        self, free: Mapping[str, Tensor] | None, handler: Callable[[_Reader, str, Model, Placement], Draw | None]
+    ) -> _Reader:
+        token = taken_over.set(lambda *site: handler(reader, *site))
+        try:
+            with pyro.poutine.block(), _Reader(free) as reader, pyro.validation_enabled(False):
+                functools.reduce(lambda inner, outer: outer(inner), self._handlers, self.function)(
+                    *self.args, **self.kwargs
+                )
+        finally:
+            taken_over.reset(token)
+        return reader
+
+    def _unfiltered(self, reader: _Reader, name: str, model: Model, placement: Placement) -> Draw:
+        self.models[name] = model, placement
+        return cast(
+            Draw,
+            _Spy(
+                lambda: GuidedPath(
+                    filter_model(model, placement.graph, placement.pairing, check_step=False), False
+                ).draw(),
+                self,
+            ),
+        )
+
+    @torch.no_grad()
+    def prior_draws(self, count: int) -> Tensor:
+        """[count, size]. The first call also learns the sites."""
+        draws = []
+        for _ in range(count):
+            reader = self._run(None, self._unfiltered)
+            self.sites = {
+                name: biject_to(prior.support).inv(reader.values[name]) for name, prior in reader.priors.items()
+            }
+            require(bool(self.models), "The model function never calls torchbffg.condition.")
+            draws.append(self.flatten(self.sites))
+        self.size, self.fixed_parameters = len(draws[0]), reader.parameters
+        for name, (model, placement) in self.models.items():
+            plan = self.plans[name] = process_of(model, placement.graph, placement.pairing).plan
+            self.shapes[name] = (plan.index.size, *plan.batch_shape, plan.noise_size)
+            self.smooth &= plan.exact or plan.smooth
+        self.subject_axes = self._subject_axes(reader)
+        return torch.stack(draws)
+
+    def _subject_axes(self, reader: _Reader) -> SubjectAxes:
+        """The sites that have an entry for each subject, as they stand in the plate that runs over the subjects."""
+        found: SubjectAxes = {}
+        for name, (_, placement) in self.models.items():
+            subjects = self.plans[name].index.subjects
+            for site, plates in reader.plates.items() if subjects else ():
+                shape = reader.values[site].shape
+                fitting = [axis for axis in range(-len(shape), 0) if shape[axis] == len(subjects)]
+                if placement.plate in plates and (plates[placement.plate] in fitting or len(fitting) == 1):
+                    found[site] = plates[placement.plate] if fitting[1:] else fitting[0], subjects
+        return found
+
+    @staticmethod
+    def flatten(free: Mapping[str, Tensor]) -> Tensor:
+        return torch.cat(
+            [
+                torch.zeros(0, dtype=torch.float64, device="cpu"),
+                *(x.detach().flatten().cpu().double() for x in free.values()),
+            ]
+        )
+
+    def _free(self, u: Tensor) -> dict[str, Tensor]:
+        pieces = u.split([site.numel() for site in self.sites.values()]) if self.sites else ()
+        return {name: piece.to(site).reshape(site.shape) for (name, site), piece in zip(self.sites.items(), pieces)}
+
+    def unconstrained(self, values: Mapping[str, Any], rest: Tensor) -> Tensor:
+        """u, from the values of some sites; the others are as in `rest`."""
+        unknown = set(values) - set(self.sites)
+        require(not unknown, f"There is no parameter {sorted(unknown)} to start from. There are {sorted(self.sites)}.")
+        free, priors = self._free(rest), self._run(self._free(rest), self._unfiltered).priors
+        for name, value in values.items():
+            value = torch.as_tensor(value, dtype=free[name].dtype, device=free[name].device).expand(
+                priors[name].shape()
+            )
+            free[name] = biject_to(priors[name].support).inv(value)
+            require(
+                bool(priors[name].support.check(value).all() and free[name].isfinite().all()),
+                f"The start of {name!r} is not inside its prior's support.",
+            )
+        return self.flatten(free)
+
+    def values(self, u: Tensor) -> dict[str, Tensor]:
+        """The sites' values, without filtering anything."""
+        return self._run(self._free(u), self._unfiltered).values
+
+    def unfiltered(self, u: Tensor) -> Unfiltered:
+        found: dict[str, Auxiliary] = {}
+
+        def handle(reader: _Reader, name: str, model: Model, placement: Placement) -> None:
+            require(name not in found, f"condition was called twice with the name {name!r}")
+            require(_private.pyro_handlers()[-1:] == [reader], "condition is inside a plate, a scale or a mask")
+            found[name] = AuxiliaryFamily(process_of(model, placement.graph)).about(None)
+
+        reader = self._run(self._free(u), handle)
+        return Unfiltered(reader.log_prior + reader.log_rest, found)
+
+    def at(
+        self,
+        u: Tensor,
+        noise: Mapping[str, Tensor] | None = None,
+        guides: Guides | None = None,
+        rounds: int = 0,
+        hasty: bool = False,
+    ) -> Point:
+        """Filter every process, and draw those that have noise here.
+
+        Given `guides` are refined by `rounds`. Others are found afresh, and with no damped search if `hasty`.
+        """
+        references, steerings = guides or Guides({}, {})
+        filtered: dict[str, Filtered] = {}
+        draws: dict[str, WeightedPaths] = {}
+        powers: dict[str, Tensor] = {}
+
+        def handle(reader: _Reader, name: str, model: Model, placement: Placement) -> Draw | None:
+            require(name not in filtered, f"condition was called twice with the name {name!r}.")
+            how = model.linearisation
+            if name in references and how.reference is None:
+                how = dataclasses.replace(how, rounds=rounds, paths=8, patience=0, reference=references[name])
+            elif hasty:
+                how = dataclasses.replace(how, patience=0)
+            own = filter_model(model, placement.graph, placement.pairing, how, False, self._verdicts)
+            own = filtered[name] = steer(own, steerings[name]) if name in steerings else own
+            placement.check(own.plan.batch_shape)
+            if (power := reader.power_of(name, own, placement)) is not None:
+                powers[name] = power
+            if noise and name in noise:
+                draws[name] = guide_forward(own, noise[name])
+            if not self.reads_draws:
+                return None
+            if name in draws and draws[name].lanes[0] == 1:
+                return Draw(draws[name], own.plan.batch_shape)
+            first = (
+                noise[name][:, :1]
+                if noise and name in noise
+                else own.plan.like.new_zeros(self.shapes[name]).unsqueeze(1)
+            )
+            return Draw(guide_forward(own, first), own.plan.batch_shape)
+
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            reader = self._run(self._free(u), handle)
+        return Point(reader.log_prior, reader.log_rest, reader.values, filtered, draws, powers)
+
+    @property
+    def noisy(self) -> list[str]:
+        """The processes that need noise."""
+        return [name for name, plan in self.plans.items() if not plan.exact or self.reads_draws]
+
+    @torch.no_grad()
+    def freeze(self, u: Tensor, hasty: bool = False) -> Guides:
+        """The linearised guides, found afresh at u."""
+        found = self.at(u, hasty=hasty).filtered
+        return Guides({name: one.auxiliary.reference for name, one in found.items() if one.auxiliary.reference}, {})
+
+    @torch.no_grad()
+    def steered(self, u: Tensor, guides: Guides, in_tail: bool = False) -> Guides:
+        """These guides, with a better kind in place of each that is not enough at u."""
+        found = self.at(u, guides=guides._replace(steerings={})).filtered
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            chosen = {name: guide_for_chains(one, in_tail) for name, one in found.items()}
+        return guides._replace(steerings={name: how for name, how in chosen.items() if how.kind != "linearised"})
+
+    @torch.no_grad()
+    def review(self, point: Point, particles: int | None = None) -> None:
+        """Give, for parameters that are kept, the warnings that `at` holds back.
+
+        A pseudo-marginal chain with so many `particles` is exact only for the likelihood itself. Its power is
+        estimated with a bias of s(s − 1)σ²/2, where σ² is the variance of the log-likelihood's estimate.
+        """
+        for name, filtered in point.filtered.items():
+            plan, power = filtered.plan, point.powers.get(name)
+            if coarse := coarse_step(filtered.linearised.auxiliary) or coarse_step_along_paths(filtered.linearised):
+                coarse.warn()
+            elif not is_precise(filtered.linearised, HARMLESS):
+                warn_of_rounding(rounding_error(filtered.linearised), plan)
+            if particles and power is not None and not plan.exact:
+                spread = alive(guide_forward(filtered, fixed_noise(plan, 64)).totals).var(1, keepdim=True).nan_to_num(9)
+                bias = float((power * (power - 1)).abs().mul(spread.expm1() / particles).sum()) / 2
+                if bias > 0.1:
+                    warnings.warn(
+                        f"The likelihood of {name!r} is scaled, but it is only estimated, and the power of an "
+                        f"estimate is biased: here by about {bias:.2g} nats. Use more particles, or repeat the graph "
+                        "in a batch.",
+                        ReliabilityWarning,
+                        stacklevel=2,
+                    )
+
+    def no_start(self, u: Tensor) -> InputError:
+        """The error for a model that has no finite density anywhere we looked, with the model's own reason."""
+        self.values(u)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            for model, placement in self.models.values():
+                GuidedPath(filter_model(model, placement.graph, placement.pairing)).draw(16)
+        reason = f" {caught[0].message}" if caught else " Check the priors, and that the model can produce these data."
+        return InputError(f"No parameters with a finite likelihood were found.{reason}")

@@ -1,0 +1,1 @@
+"""The samplers, and running several chains of one."""

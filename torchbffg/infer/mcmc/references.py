@@ -1,0 +1,51 @@
+"""Make the paths that a guide is linearised about as cheap as they can be. A chain pays for them at every θ."""
+
+import contextlib
+
+import torch
+from torch import Tensor
+
+from torchbffg.distributions.particles.weights import alive
+from torchbffg.guides.linearised import fixed_noise
+from torchbffg.infer.conditioning.target import FAILURES, Guides, Target
+from torchbffg.kernels.diffusions.euler import EulerRule
+from torchbffg.planning.process import Paths
+from torchbffg.support import _records
+
+POOL = 8  # paths to linearise about: their mean Jacobian is steady, and they fill one vector
+_STRIDES = (5, 4, 3, 2)  # steps that may share one linearisation
+_FEWEST_STEPS = 2000  # in a graph: on fewer there is little to save
+_SLACK = 1.25  # times the variance of the log-weight
+
+
+def few_paths(paths: Paths) -> Paths:
+    """A copy of `POOL` evenly spaced ones, which keeps antithetic pairs together. They lie side by side in memory."""
+
+    def few(x: Tensor) -> Tensor:
+        axis = 1 + x.dim() - paths.states.dim()
+        chosen = x.movedim(axis, -1)[..., :: max(1, x.shape[axis] // POOL)]
+        return chosen.clone(memory_format=torch.contiguous_format).movedim(-1, axis)
+
+    return _records.apply(few, paths)
+
+
+def thinned(target: Target, u: Tensor, guides: Guides) -> Guides:
+    """With few paths, and with only every few points of a diffusion's path if the weights at u are none the worse."""
+    guides = guides._replace(references={name: few_paths(paths) for name, paths in guides.references.items()})
+    for name, paths in guides.references.items():
+        plan, points = target.plans[name], paths.points[0] if paths.points else None
+        if plan.steps < _FEWEST_STEPS or not plan.layout.is_simple or points is None or name in guides.steerings:
+            continue
+        noise = {name: fixed_noise(plan, 32)}
+        with contextlib.suppress(*FAILURES):
+            whole = target.at(u, noise, guides)
+            if type(whole.filtered[name].process.rules[0]) is not EulerRule or points.shape[1] < plan.traits[0].points:
+                continue
+            allowed = _SLACK * alive(whole.draws[name].totals).var(1).mean() + 0.02
+            for stride in (k for k in _STRIDES if not points.shape[1] % k):
+                fewer = few_paths(Paths(paths.states, [points[:, stride // 2 :: stride]]))
+                trial = guides._replace(references=guides.references | {name: fewer})
+                if alive(target.at(u, noise, trial).draws[name].totals).var(1).mean() < allowed:
+                    guides = trial
+                    break
+    return guides

@@ -1,0 +1,229 @@
+"""Maximum likelihood, with standard errors."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchbffg.compiler.tape import again_if_a_tape_is_wrong, tapes_allowed
+from torchbffg.distributions.checks import Checks
+from torchbffg.distributions.laws import GuidedPath
+from torchbffg.distributions.particles.guide_choice import checked_smc
+from torchbffg.distributions.particles.weights import ADVICE
+from torchbffg.distributions.predictions import Z_95, Prediction
+from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, listing, require, suggest
+from torchbffg.infer.conditioning.target import Target
+from torchbffg.infer.optimise.optimum import Optimum, find_optimum
+from torchbffg.infer.optimise.profiles import Interval, Profile
+from torchbffg.infer.optimise.surface import total_estimate
+from torchbffg.infer.results.fitted import Fitted
+from torchbffg.infer.results.names import ByName, SubjectAxes, described, scalars, shown
+from torchbffg.support._modes import isolated
+from torchbffg.support._random import seeded
+
+_CLOSE = 2.0  # nats: a rival within this lies inside the 95% likelihood region of one parameter
+_MOST_UNCERTAINTY = 0.2  # the Monte Carlo error of a standard error, as a share of it
+
+
+class Rival(NamedTuple):
+    """A local maximum other than the estimate."""
+
+    values: dict[str, Tensor]
+    log_likelihood: float
+
+
+class _Fit(NamedTuple):
+    fitted: Fitted
+    optimum: Optimum
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The result of `maximum_likelihood`.
+
+    Attributes:
+        values, standard_errors: by site, the deterministic ones included. An error is inf where the likelihood is flat.
+        monte_carlo_error: the standard error of `log_likelihood`; 0 if that is exact.
+        size: the number of free parameters.
+        guided: each conditioned process at the estimate, for its smoothed states.
+        rivals: the other local maxima that were found, best first, each with its `values` and `log_likelihood`.
+        intervals: for each number, its 95% interval from `low` to `high`, and the `method`: "Wald" or "profile".
+    """
+
+    values: dict[str, Tensor]
+    standard_errors: dict[str, Tensor]
+    log_likelihood: float
+    monte_carlo_error: float
+    size: int
+    guided: dict[str, GuidedPath]
+    rivals: list[Rival] = field(default_factory=list)
+    _fit: _Fit | None = field(default=None, repr=False, compare=False)
+    intervals: dict[str, Interval] = field(default_factory=dict)
+    _subjects: SubjectAxes = field(default_factory=dict, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A stored estimate holds its numbers, and neither the model function nor the `guided` processes."""
+        return vars(self) | {"_fit": None, "guided": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """One that an earlier release stored lacks the later fields."""
+        vars(self).update({"rivals": [], "intervals": {}, "_subjects": {}} | state)
+
+    def __copy__(self) -> "Estimate":
+        return replace(self)
+
+    def _about(self) -> _Fit:
+        if self._fit is None:
+            raise InputError("This estimate was stored or made by hand, so it has no model. Fit it again.")
+        return self._fit
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.size - 2 * self.log_likelihood
+
+    def predict(
+        self, graph: Data | None = None, *, name: str | None = None, draws: int = 2000, seed: int = 0
+    ) -> Prediction:
+        """As `Posterior.predict`, with θ from the normal approximation. A parameter with no error is held fixed."""
+        require(isinstance(draws, int) and draws > 0, f"draws must be a positive integer, not {draws!r}.")
+        fitted, optimum = self._about()
+        u, root = optimum.u, optimum.root
+        with seeded(seed):
+            z = torch.randn(-(-min(draws, fitted.most_points) // 2), root.shape[1], dtype=u.dtype, device=u.device)
+            z = z / z.square().mean(0).sqrt() if len(z) > 9 else z
+            points = fitted.plausible(u, root, torch.cat([z, -z])) if root.numel() else [u]
+            return fitted.predict(points, graph, name, draws)
+
+    def leave_one_out(self, *, name: str | None = None, seed: int = 0, **options: int) -> Checks:
+        """`GuidedPath.leave_one_out`, with θ held at the estimate."""
+        with seeded(seed):
+            return self.guided[self._about().fitted.named(name)].leave_one_out(**options)
+
+    @isolated
+    def profile(self, name: str, *, seed: int = 0) -> Profile:
+        """The profile log-likelihood of one number, named as in `summary`, with its 95% interval and a `plot()`."""
+        fitted, optimum = self._about()
+        keys = ByName(zip(scalars(self.values, subjects=self._subjects), scalars(self.values)), scalars(self.values))
+        alone = list(scalars({name: self.values[name]})) if name in self.values else []
+        require(name in keys or len(alone) == 1, f"There is no single number {name!r}. {suggest(name, keys)}")
+        key = keys[name] if name in keys else alone[0]
+        with seeded(seed), fitted.on({}), tapes_allowed(optimum.taped):
+            return replace(optimum.profile(key, seed), name=name)
+
+    def summary(self) -> dict[str, dict[str, float]]:
+        """For each number: the estimate, its standard error `se`, and its 95% interval from `low` to `high`."""
+        values, rows = scalars(shown(self.values), subjects=self._subjects), []
+        for (name, value), error in zip(values.items(), scalars(shown(self.standard_errors)).values()):
+            estimate, se = float(value), float(error)
+            low, high, _ = self.intervals.get(name) or (estimate - Z_95 * se, estimate + Z_95 * se, "Wald")
+            rows.append((name, {"estimate": estimate, "se": se, "low": low, "high": high}))
+        return ByName(rows, scalars(shown(self.values)))
+
+
+def variance_of_states(estimate: Estimate, name: str) -> Tensor:
+    """[vertices, d]: what the errors of the estimate add to the variance of the smoothed states."""
+    fitted, optimum = estimate._about()
+    return fitted.variance_from(optimum.u, optimum.root, name)
+
+
+@isolated
+def maximum_likelihood(
+    model: Callable[..., Any],
+    *args: Any,
+    particles: int = 256,
+    start: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    **kwargs: Any,
+) -> Estimate:
+    """Maximise the likelihood of a Pyro model function that calls `condition`; `args` and `kwargs` are passed to it.
+
+    The priors give only the constraints, the scales and the starting points. It climbs from several starts, and warns
+    if another maximum is nearly as high. If the model is not exact, it climbs on a fresh run of SMC at each point; on
+    a large graph it follows the score that MCMC on the paths gives. Standard errors come from the observed
+    information. Each interval is Wald's if the likelihood bears that out, and otherwise that of the profile.
+
+    Args:
+        particles: the fewest for an estimate of a likelihood that is not exact. More are used as they are needed.
+        start: values of some sites to start from, in place of draws from the priors.
+        seed: of those draws and of the noise.
+
+    Example:
+        >>> sigma = maximum_likelihood(pyro_model).values["sigma"]
+    """
+
+    def fit(taped: bool) -> Estimate:
+        with seeded(seed), tapes_allowed(taped):
+            target = Target(model, args, kwargs)
+            optimum = find_optimum(target, start, particles, taped)
+            target.check_tapes()
+            with torch.no_grad():
+                return _reported(target, optimum, particles)
+
+    return again_if_a_tape_is_wrong(fit)
+
+
+def _reported(target: Target, optimum: Optimum, particles: int) -> Estimate:
+    """The estimate, after every warning that it calls for."""
+    if target.fixed_parameters:
+        warnings.warn(
+            f"maximum_likelihood holds {listing(dict.fromkeys(target.fixed_parameters))} fixed, as it estimates "
+            "sampled sites and not those of pyro.param. To estimate one, give it any prior with pyro.sample.",
+            DataWarning,
+            stacklevel=6,
+        )
+    point = target.at(optimum.u)
+    target.review(point)
+    runs = {name: checked_smc(one, 4 * particles) for name, one in point.filtered.items() if not one.plan.exact}
+    top, noise = total_estimate(point, runs)
+    values, subjects = {name: value.detach() for name, value in point.values.items()}, target.subject_axes
+    names = dict(zip(scalars(values), scalars(values, subjects=subjects)))
+    estimate = Estimate(
+        values,
+        optimum.standard_errors,
+        float(top),
+        noise,
+        target.size,
+        {name: GuidedPath(filtered) for name, filtered in point.filtered.items()},
+        [Rival(target.values(u), log_likelihood) for u, log_likelihood in optimum.rivals],
+        _Fit(Fitted(target), optimum),
+        ByName(((names[key], interval) for key, interval in optimum.intervals.items()), optimum.intervals),
+        subjects,
+    )
+    for message in _doubts(estimate, optimum):
+        warnings.warn(message, ReliabilityWarning, stacklevel=6)
+    return estimate
+
+
+def _doubts(estimate: Estimate, optimum: Optimum) -> Iterator[str]:
+    top, rivals, (_, _, slack, uncertainty) = estimate.log_likelihood, estimate.rivals, optimum.solution
+    if flat := [name for name, row in estimate.summary().items() if row["se"] == math.inf]:
+        yield (
+            f"The likelihood is flat in {listing(flat)}: the estimate is at a boundary or the data do not determine "
+            "it, and it has no standard error. Its interval is that of the profile likelihood."
+        )
+    if optimum.unprofiled:
+        yield (
+            f"The intervals of {listing(optimum.unprofiled)} are Wald's, and may be far too narrow: there were too "
+            "many to profile, or the likelihood was too noisy. estimate.profile(name) gives any one of them."
+        )
+    if rivals and (gap := top - rivals[0].log_likelihood) < _CLOSE + 2 * estimate.monte_carlo_error:
+        height = f"only {gap:.2f} lower" if gap >= 0 else f"{-gap:.2f} higher"
+        yield (
+            f"The likelihood has another maximum, at {described(shown(rivals[0].values))}, that is {height}. "
+            "The standard errors do not cover it: see `rivals`, or use MCMC."
+        )
+    if slack > (0.1 * max(1, estimate.size / 10) if estimate.monte_carlo_error else 1e-3):
+        yield (
+            f"The optimiser stopped about {slack:.2g} below the maximum. Give a better start, and check "
+            "that the model keeps its parameters as tensors: math.exp(p) and float(p) lose the gradient."
+        )
+    elif uncertainty > _MOST_UNCERTAINTY:
+        yield (
+            f"The standard errors are unreliable, as their own Monte Carlo error is {uncertainty:.0%}. "
+            f"{ADVICE} MCMC copes better."
+        )

@@ -1,0 +1,285 @@
+"""Find the maximum of a likelihood, with the standard error and the interval of every number of every site."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbffg.distributions.jumps import weights_jump
+from torchbffg.distributions.predictions import Z_95
+from torchbffg.errors import require
+from torchbffg.infer.conditioning.target import Target
+from torchbffg.infer.optimise.ascent import Objective, ascend, curvature, value_and_slopes, with_gradient
+from torchbffg.infer.optimise.information import Solution, bounded_root, solve_afresh
+from torchbffg.infer.optimise.peaks import Landscape, Peak
+from torchbffg.infer.optimise.profiles import Interval, Profile, Profiler, Quantity, wald_interval
+from torchbffg.infer.optimise.score import needs_score, solve_score
+from torchbffg.infer.optimise.surface import EstimatedSurface, ExactSurface, Surface, climb
+from torchbffg.infer.results.names import scalars, shown
+from torchbffg.support._modes import with_autograd
+
+_CONTEST = 10.0  # nats: a peak of the bound that is lower by more is reported as it is, and not refined
+_RIVALRY = 2.0  # nats: a point in a tail that is lower by more is not climbed from
+_MOST_MOVES = 2  # to a higher point that a profile has met
+_FLAT = 1e-3  # information, in units of the prior's spread: with less, the data say nothing of a direction
+_TOO_NOISY = 0.5  # nats of Monte Carlo error, at which SMC can neither be climbed on nor check an interval
+_BUDGET = {True: 5000, False: 300}  # evaluations of an exact and of an estimated likelihood, for all the intervals
+
+
+class Optimum:
+    """Attributes:
+    u, solution: the maximum, and how it was found.
+    root: a factor of the covariance of u, with a column for each direction in which the likelihood bends.
+    intervals: by the positional name of each number that is shown.
+    unprofiled: the numbers whose Wald intervals are in doubt, but were not replaced.
+    rivals: the other maxima, best first, each with its log-likelihood.
+    taped: whether the model function may be recorded.
+    """
+
+    def __init__(self, landscape: Landscape, solution: Solution, surface: Surface, taped: bool) -> None:
+        self.target, self.middle, self.spread = landscape.target, landscape.middle, landscape.spread
+        self.solution, self.u, self.taped = solution, solution.u.detach(), taped
+        self._estimated = surface if isinstance(surface, EstimatedSurface) else None
+        self.root, self._flat = _factor(solution.information, self.spread)
+        self._slopes, elsewhere = (_slopes(self.target, u) for u in (self.u, self.middle + 0.3 * self.spread))
+        self._read = {
+            name: _reads(own, self.spread) | _reads(elsewhere[name], self.spread) for name, own in self._slopes.items()
+        }
+        self._errors = {name: self._standard_error(name) for name in self._slopes}
+        self.intervals, self.unprofiled = dict[str, Interval](), list[str]()
+        self.rivals = list[tuple[Tensor, float]]()
+
+    def _unit_slope(self, name: str) -> Tensor:
+        """Scaled, as that of a rate of 1e-200 has no square. One that has vanished is that of the entries it reads."""
+        slope = self._slopes[name]
+        return slope / slope.abs().max() if slope.any() else self._read[name].to(slope)
+
+    def _standard_error(self, name: str) -> float:
+        """By the delta method."""
+        if not self._read[name].any():
+            return 0.0
+        unit = self._unit_slope(name)
+        if (unit @ self._flat).norm() > 0.1 * (unit * self.spread).norm():
+            return math.inf
+        return float((unit @ self.root).norm() * self._slopes[name].abs().max())
+
+    @property
+    def standard_errors(self) -> dict[str, Tensor]:
+        errors = iter(self._errors.values())
+        with torch.no_grad():
+            values = self.target.values(self.u)
+        return {
+            name: self.u.new_tensor([next(errors) for _ in range(x.numel())]).reshape(x.shape)
+            for name, x in values.items()
+        }
+
+    def _quantity(self, name: str) -> Quantity:
+        read = self._read[name].nonzero().flatten().tolist()
+        return Quantity(name, self.target, read[0] if len(read) == 1 else None)
+
+    def _wald_ends(self, quantity: Quantity) -> list[Tensor] | None:
+        if self._errors[quantity.name] == math.inf:
+            return None
+        slope = self._unit_slope(quantity.name)
+        white = (slope if quantity.coordinate is None else slope.abs() * self._read[quantity.name]) @ self.root
+        return [self.u + side * self.root @ white / white.norm() for side in (-Z_95, Z_95)]
+
+    def _profiler(self, surface: Surface) -> Profiler:
+        return Profiler(surface, self.u, self.solution.information, self.middle, self.spread)
+
+    def find_intervals(self, surface: Surface, checked: bool, may_move: bool) -> Tensor | None:
+        """Unless `checked`, they are Wald's. If it `may_move`, it stops at any higher point, and returns that."""
+        exact, profiler = self._estimated is None, self._profiler(surface) if checked and len(self.u) else None
+        self.unprofiled, budget = [], surface.evaluations + _BUDGET[exact] + 8 * len(self.u)
+        with torch.no_grad():
+            values = scalars(shown(self.target.values(self.u)))
+        for name, value in values.items():
+            if not self._read[name].any():
+                self.intervals[name] = Interval(float(value), float(value), "Wald")
+                continue
+            ends = self._wald_ends(quantity := self._quantity(name))
+            if profiler and surface.evaluations < budget:
+                self.intervals[name], flat = profiler.interval(quantity, ends)
+                self._errors[name] = math.inf if flat else self._errors[name]
+                gain = profiler.highest.log_likelihood - profiler.top.log_likelihood
+                if may_move and gain > (0.01 if exact else 0.1 + 4 * profiler.top.error):
+                    return profiler.highest.u
+            else:
+                self.intervals[name] = wald_interval(quantity, ends) if ends else Interval(-math.inf, math.inf, "Wald")
+                if not ends or ((ends[1] - self.u).abs() > self.spread).any():
+                    self.unprofiled.append(name)
+        return None
+
+    def profile(self, name: str, seed: int) -> Profile:
+        require(self._read[name].any(), f"{name!r} does not vary smoothly with the parameters, so it has no profile.")
+        surface: Surface
+        if self._estimated is None:
+            log_likelihood = lambda u: self.target.at(u).log_likelihood()  # noqa: E731
+            surface = ExactSurface(self.target.taped(lambda u: value_and_slopes(log_likelihood, u), patience=6))
+        else:
+            surface = self._estimated.restarted(seed)
+        found = self._profiler(surface).profile(self._quantity(name), self._errors[name])
+        self.target.check_tapes()
+        return found
+
+
+def _slopes(target: Target, u: Tensor) -> dict[str, Tensor]:
+    """The gradient in u of each number of each site."""
+
+    def slope(x: Tensor) -> Tensor:
+        if not x.requires_grad:
+            return torch.zeros_like(u)
+        return torch.autograd.grad(x, variable, retain_graph=True, materialize_grads=True)[0].nan_to_num(0, 0, 0)
+
+    variable = u.detach().clone().requires_grad_()
+    return with_autograd(lambda: {name: slope(x) for name, x in scalars(target.values(variable)).items()})
+
+
+def _reads(slope: Tensor, spread: Tensor) -> Tensor:
+    """The entries of u that a number depends on by more than rounding."""
+    size = (slope * spread).abs()
+    return size > 1e-7 * size.max() if len(size) else size > 0
+
+
+def _factor(information: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    """A factor of the covariance over the directions in which the likelihood bends, and those in which it does not."""
+    values, vectors = torch.linalg.eigh(information * spread * spread[:, None])
+    bends, vectors = values > _FLAT, vectors * spread[:, None]
+    return vectors[:, bends] / values[bends].sqrt(), vectors[:, ~bends]
+
+
+def _polish(objective: Objective, u: Tensor, spread: Tensor, target: Target) -> Solution:
+    """Newton steps on an exact likelihood."""
+    single = any(site.dtype == torch.float32 for site in target.sites.values())
+    information = curvature(objective, u, spread * (1e-2 if single else 1e-5))
+    covariance = (root := _factor(information, spread)[0]) @ root.T
+    u, top, gradient, _ = climb(ExactSurface(objective).at, u, covariance, torch.full_like(u, math.inf), 0.0, 6)
+    # The promise is judged by differences: the gradient misses whatever the model takes out of torch, as float() does.
+    steps = torch.diag(0.02 * covariance.diagonal().sqrt())
+    rises = [with_gradient(objective, u + step)[0] - with_gradient(objective, u - step)[0] for step in steps]
+    slope = (u.new_tensor(rises) / (2 * steps.diagonal())).nan_to_num(0, 0, 0)
+    gain = max(float(g @ covariance @ g) / 2 for g in (gradient, 0 * slope if single else slope))
+    return Solution(u, information, gain if top > -math.inf else math.inf)
+
+
+class _Search:
+    """The steps of `find_optimum`, which differ for an exact likelihood, an estimated one, and a large graph."""
+
+    def __init__(self, landscape: Landscape, particles: int, far: bool) -> None:
+        self.landscape, self.target, self.spread, self.by_score = landscape, landscape.target, landscape.spread, False
+        self.surface: ExactSurface | EstimatedSurface = ExactSurface(landscape.objective(landscape.peaks[0].guides))
+        if self.target.noisy:
+            seed = int(torch.randint(2**62, (), device="cpu"))
+            self.surface = EstimatedSurface(self.target, particles, seed, landscape.peaks[0].root)
+        self.peaks = landscape.explore(far, self._steered)
+        if isinstance(self.surface, EstimatedSurface) and self._has_score(top := self.peaks[0]):
+            self.surface.choose_guides(top.u, top.guides, tolerated=math.inf)
+            self.by_score = self.surface.value(top.u)[1] > _TOO_NOISY / 5
+
+    def _steered(self, peak: Peak, in_tail: bool) -> Peak:
+        """With its height by SMC, if the bound that was climbed had too poor a guide."""
+        if not isinstance(self.surface, EstimatedSurface):
+            return peak
+        self.surface.choose_guides(peak.u, peak.guides, tolerated=math.inf)
+        if not (steerings := self.surface.steerings):
+            return peak
+        height = self.surface.value(peak.u)[0]
+        if in_tail and height < self.landscape.peaks[0].log_density - _RIVALRY:
+            return peak
+        return peak._replace(guides=peak.guides._replace(steerings=steerings), log_density=height)
+
+    @torch.no_grad()
+    def _has_score(self, peak: Peak) -> bool:
+        """Whether the graph is large, and Hamiltonian moves of its paths can stand in for SMC."""
+        target = self.target
+        smooth = target.smooth and target.size > 0 and not peak.guides.steerings
+        return (
+            smooth
+            and needs_score(target, peak.u, peak.guides)
+            and not any(map(weights_jump, target.at(peak.u).filtered.values()))
+        )
+
+    @torch.no_grad()
+    def near_maximum(self, peak: Peak, alone: bool) -> tuple[Tensor, float, Solution | None]:
+        """The landscape was that of a lower bound, whose peaks are not quite those of the likelihood."""
+        if isinstance(surface := self.surface, ExactSurface) or not len(peak.u):
+            return peak.u, peak.log_density, None
+        if self.by_score:
+            solution = solve_score(self.target, peak.u, self.spread)
+            surface.root = bounded_root(solution.information, self.spread, 1.0)
+            if not alone:
+                surface.choose_guides(solution.u)
+            return solution.u, peak.log_density if alone else surface.value(solution.u)[0], solution
+        surface.root = peak.root
+        surface.choose_guides(peak.u, peak.guides)
+        found = climb(surface.at, peak.u, peak.root @ peak.root.T, self.spread, surface.tolerance, 16)
+        return found.u, found.log_likelihood, None
+
+    @torch.no_grad()
+    def solve(self, u: Tensor, root: Tensor) -> Solution:
+        if isinstance(self.surface, ExactSurface):
+            return _polish(self.surface.objective, u, self.spread, self.target)
+        return solve_afresh(self.surface, u, root, self.spread) if len(u) else Solution(u, u.new_zeros(0, 0), 0.0)
+
+    def resume_from(self, u: Tensor, root: Tensor) -> Solution:
+        if isinstance(self.surface, ExactSurface):
+            u = ascend(self.surface.objective, u, self.spread, 500, 1e-13)[0]
+        self.surface.floor = -math.inf
+        return self.solve(u, root)
+
+    def is_unstable(self, u: Tensor) -> bool:
+        """Whether the Euler steps are too coarse at u. A maximum there is reported, but another is preferred."""
+        return bool(self.target.noisy) and self.landscape.is_artefact(u, self.target.freeze(u, hasty=True))
+
+    def can_check(self, u: Tensor) -> bool:
+        """Whether the likelihood is known well enough at u for an interval to be held against it."""
+        if isinstance(self.surface, ExactSurface):
+            return True
+        self.surface.economise(0.15)  # an interval needs values more than scores
+        return self.surface.value(u)[1] < _TOO_NOISY
+
+    @torch.no_grad()
+    def has_valley(self, top: Tensor, rival: Tensor) -> bool:
+        """A climb may stop short, on the side of a hill that is known."""
+        if self.by_score:
+            return True
+        *between, end = (self.surface.at(torch.lerp(top, rival, share)) for share in (0.25, 0.5, 0.75, 0.9, 1.0))
+        return any(
+            one.log_likelihood < end.log_likelihood - 5 * self.surface.tolerance - 2 * math.hypot(one.error, end.error)
+            for one in between
+        )
+
+
+def find_optimum(target: Target, start: Mapping[str, Any] | None, particles: int, taped: bool) -> Optimum:
+    landscape = Landscape(target, start, with_prior=False)
+    require(
+        not target.reads_draws, "maximum_likelihood cannot integrate a model function that uses the Draw of condition."
+    )
+    search = _Search(landscape, particles, far=not start)
+    peaks = search.peaks
+    contenders = [peak for peak in peaks if peak.log_density >= peaks[0].log_density - _CONTEST]
+    found = [(*search.near_maximum(peak, len(contenders) == 1), peak.root) for peak in contenders]
+    found.sort(key=lambda one: (len(found) > 1 and search.is_unstable(one[0]), -one[1]))
+    u, _, solution, root = found[0]
+    optimum = Optimum(landscape, solution or search.solve(u, root), search.surface, taped)
+    others = [one[:2] for one in found[1:]] + [(peak.u, peak.log_density) for peak in peaks[len(found) :]]
+    moves = 0 if search.by_score else _MOST_MOVES  # a profile is also a search, and may lead to a higher point
+    while (higher := optimum.find_intervals(search.surface, search.can_check(optimum.u), moves > 0)) is not None:
+        if search.is_unstable(higher):
+            others, moves = [(higher, search.surface.at(higher).log_likelihood), *others], 0
+            continue
+        better = search.resume_from(higher, bounded_root(optimum.solution.information, landscape.spread, 1.0))
+        converged = better.slack < 0.1  # or else the likelihood may rise without bound, as a variance vanishes
+        if converged:
+            others.insert(0, (optimum.u, search.surface.at(optimum.u).log_likelihood))
+            optimum = Optimum(landscape, better, search.surface, taped)
+        moves = moves - 1 if converged else 0
+    whitener = torch.linalg.inv(bounded_root(optimum.solution.information, landscape.spread, 1.0))
+    for u, height in others:
+        known = [optimum.u, *(rival for rival, _ in optimum.rivals)]
+        apart = all((whitener @ (u - other)).square().sum() > len(u) for other in known)
+        if apart and search.has_valley(optimum.u, u):
+            optimum.rivals.append((u, height))
+    return optimum

@@ -1,0 +1,288 @@
+"""Find the modes of a density in θ. Maximum likelihood and the start of MCMC both do that.
+
+The first climb starts from the best of a few central draws of the prior. Others start from draws that lie far apart,
+and from the mirror images of each peak. A climb is given up once it is seen to be on a hill that is known.
+"""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from scipy.special import chdtr
+from torch import Tensor
+
+from torchbffg.compiler.tape import Taped
+from torchbffg.errors import InputError
+from torchbffg.guides.step_size import coarse_step
+from torchbffg.infer.conditioning.target import FAILURES, Guides, Target
+from torchbffg.infer.optimise.ascent import (
+    Objective,
+    ascend,
+    curvature,
+    fresh_noise,
+    normal_root,
+    prior_spread,
+    value_and_slopes,
+    with_gradient,
+)
+from torchbffg.support._records import tensors_in
+
+MOST_PEAKS = 16
+_CENTRAL, _DISPERSED = 6, 6  # starts
+_WIDER, _FURTHEST = 1.5, 4.0  # times the prior's spread: data can put a mode where the prior has few draws
+_PASSES, _ALL_PASSES = 6, 24  # of one climb, and of all the dispersed ones. Each may move θ by one spread
+_DEPTH = 20.0  # nats below the highest peak: no width makes up for more
+_VALLEY = 0.3  # nats: a shallower dip stops no random walk
+_TAIL = 3.5  # standard deviations from the highest peak, at which its guide is tested again
+_TESTED_STEPS, _VERTEX = 2048, 4  # in all such tests; and what SMC spends on a vertex, in steps
+_MOST_MIRRORS = 48
+_CLIMBING = 8  # paths, which cost no more than one in the vectors of the fused engine
+_PATIENCE = 6  # evaluations in a row on other branches, before those are given a tape
+
+
+class Peak(NamedTuple):
+    u: Tensor
+    log_density: float
+    root: Tensor  # the Cholesky factor of the covariance of its normal approximation
+    guides: Guides
+
+    @property
+    def log_mass(self) -> float:
+        """By Laplace's approximation, up to a constant."""
+        return self.log_density + float(self.root.diagonal().log().sum())
+
+
+Steer = Callable[[Peak, bool], Peak]  # the second argument says whether it lies in a tail of the highest peak
+
+
+def distance(u: Tensor, centre: Tensor, root: Tensor) -> float:
+    """Squared, in units of the covariance whose Cholesky factor is `root`."""
+    return float(torch.linalg.solve_triangular(root, (u - centre).unsqueeze(1), upper=False).square().sum())
+
+
+class Landscape:
+    """The log-likelihood over u, times the prior or not, and those of its `peaks` that were found, highest first.
+
+    Attributes:
+        middle, spread: of the prior, in each coordinate of u.
+        start: where the first climb began.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        start: Mapping[str, Any] | None,
+        with_prior: bool,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        self.target, self.with_prior, self.peaks = target, with_prior, list[Peak]()
+        self._draws = draws = target.prior_draws(64)
+        self.middle, self.spread = prior_spread(draws)
+        self._noise = fresh_noise(target, 1 if target.reads_draws else 16, generator)
+        self._climbing_noise = {
+            n: z[:, : max(2, _CLIMBING // target.plans[n].space.bulk)] for n, z in self._noise.items()
+        }
+        self._tapes: dict[Hashable, Taped] = {}
+        self._large = sum(target.plans[name].steps for name in target.noisy) > _TESTED_STEPS  # damped rounds are dear
+        self._to_the_top = not with_prior and not target.noisy
+        central = [self.middle, *torch.lerp(self.middle, draws[: _CENTRAL * (2 - with_prior) - 1], 0.5)]
+        self._central = self._ranked([target.unconstrained(start, self.middle)] if start else central)
+        self.start, self._passes = self._central[0], 0
+        self._add(*self._climb(self.start, first=True))
+
+    def _log_density(self, u: Tensor, guides: Guides | None = None, rounds: int = 0, hasty: bool = False) -> float:
+        try:
+            with torch.no_grad():
+                point = self.target.at(u, self._noise, guides, rounds, hasty)
+        except FAILURES:
+            return -math.inf
+        height = float(point.log_likelihood() + self.with_prior * point.log_prior)
+        if not self.target.smooth and height == -math.inf:  # all paths may miss, and yet the guide knows the way
+            height = sum(float(filtered.totals.sum()) for filtered in point.filtered.values()) - 1e6
+        return height if math.isfinite(height) else -math.inf
+
+    def _ranked(self, starts: list[Tensor]) -> list[Tensor]:
+        heights = [self._log_density(u, hasty=self._large) for u in starts]
+        if self._large and max(heights) == -math.inf:
+            heights = [self._log_density(u) for u in starts]
+        if max(heights) == -math.inf:  # no path of a linearised guide may survive, as under a bounded observation
+            heights = [self._steered_log_density(u) for u in starts]
+        if max(heights) == -math.inf:
+            raise self.target.no_start(self.middle)
+        return [u for height, u in sorted(zip(heights, starts), key=lambda pair: -pair[0]) if height > -math.inf]
+
+    def _steered_log_density(self, u: Tensor) -> float:
+        with contextlib.suppress(*FAILURES):
+            return self._log_density(u, self.target.steered(u, self.target.freeze(u)))
+        return -math.inf
+
+    def objective(self, guides: Guides) -> Objective:
+        """The mean log-weight is smoother than the log of the mean weight, and has nearly the same peaks.
+
+        The reference paths are inputs of its tape, so that one tape serves every guide.
+        """
+        noise, references = self._climbing_noise, tensors_in(guides.references)
+
+        def height(u: Tensor, own: Sequence[Tensor]) -> Tensor:
+            point = self.target.at(u, noise, guides.about(own))
+            return point.log_likelihood(mean_log=True) + (point.log_prior if self.with_prior else 0)
+
+        key = (*guides.references, *((x.shape, x.stride()) for x in references))
+        if key not in self._tapes:
+            self._tapes[key] = self.target.taped(
+                lambda u, *own: value_and_slopes(lambda u: height(u, own), u), _PATIENCE
+            )
+        return lambda u: self._tapes[key](u, *references)
+
+    def _climb(self, u: Tensor, first: bool = False) -> tuple[Tensor, Guides]:
+        """In passes, each within a trust region about the θ that its guide was fitted at."""
+        hasty = not first or (self._large and self.target.smooth and self.target.size > 0)
+        guides = self.target.freeze(u, hasty)
+        if hasty and first and self._log_density(u, guides) == -math.inf:
+            guides, hasty = self.target.freeze(u), False
+        if not self.target.smooth or not self.target.size:
+            return u, guides
+        if self._to_the_top:
+            return ascend(self.objective(guides), u, self.spread, 500, 1e-13, enough=self._near)[0], guides
+        for number in range(_PASSES):
+            objective, before = self.objective(guides), u
+            u, _ = ascend(objective, u, self.spread, 12 if first else 6, 1e-3, 1.0, self._near)
+            guides, self._passes = self.target.freeze(u, hasty), self._passes + (not first)
+            if ((u - before).abs() < 0.1 * self.spread).all() or self._near(u) is not None:
+                break
+            if number and self.peaks:
+                height = self._log_density(u, guides)
+                if any(peak.log_density > height and self._joined(peak, u, height, guides) for peak in self.peaks):
+                    break
+        return u, self.target.freeze(u) if first and hasty else guides
+
+    def _near(self, u: Tensor) -> Peak | None:
+        """A peak that u is so close to that no valley could lie between them."""
+        return next((peak for peak in self.peaks if chdtr(len(u), distance(u, peak.u, peak.root)) < 0.9), None)
+
+    def _joined(self, peak: Peak, u: Tensor, height: float, guides: Guides) -> bool:
+        """Whether no valley lies on the line from u to the peak."""
+        floor, both = min(height, peak.log_density) - _VALLEY, (peak.guides, guides)[: 1 + bool(guides.references)]
+        between = (torch.lerp(peak.u, u, share) for share in (0.5, 0.25, 0.75))
+        return all(any(self._log_density(v, own, rounds=1) > floor for own in both) for v in between)
+
+    def _add(self, u: Tensor, guides: Guides) -> None:
+        """As a new peak, in place of a lower one on the same hill, or not at all."""
+        height = self._log_density(u, guides)
+        if self.peaks:
+            if not height > self.peaks[0].log_density - _DEPTH:
+                return
+            near = self._near(u)
+            same = near or next((peak for peak in self.peaks if self._joined(peak, u, height, guides)), None)
+            if same and height < same.log_density + (1e-6 if self._to_the_top else 1):
+                return
+            self.peaks = [peak for peak in self.peaks if peak is not same]
+        peaks = sorted(
+            [*self.peaks, Peak(u, height, self._root(u, guides), guides)], key=lambda peak: -peak.log_density
+        )
+        self.peaks = peaks[:1] + [peak for peak in peaks[1:] if peak.log_density > peaks[0].log_density - _DEPTH]
+
+    def _root(self, u: Tensor, guides: Guides) -> Tensor:
+        spread = self.spread
+        bends = curvature(self.objective(guides), u, 1e-3 * spread) if self.target.smooth else u.new_zeros(0)
+        return normal_root(bends, spread)
+
+    def _dispersed(self) -> Iterator[Tensor]:
+        """Draws of a widened prior, each as far as it can be from those before it."""
+        away = (_WIDER * (self._draws - self.middle) / self.spread).nan_to_num(0).clamp(-_FURTHEST, _FURTHEST)
+        gaps = (away - (self.peaks[0].u - self.middle) / self.spread).norm(dim=1)
+        for _ in range(_DISPERSED):
+            chosen = away[gaps.argmax()]
+            yield self.middle + self.spread * chosen
+            gaps = gaps.minimum((away - chosen).norm(dim=1))
+
+    def _mirrored(self, u: Tensor) -> Iterator[Tensor]:
+        """With the sign changed of some sites, or of one number, wherever the priors allow that."""
+        with torch.no_grad():
+            values = {name: value for name, value in self.target.values(u).items() if name in self.target.sites}
+
+        def moved(changes: Mapping[str, Tensor]) -> Tensor | None:
+            with contextlib.suppress(InputError, *FAILURES), torch.no_grad():
+                return self.target.unconstrained(changes, u)
+            return None
+
+        signed = [name for name, value in values.items() if moved({name: -value}) is not None]
+        groups = [*itertools.combinations(signed, 1), *[signed] * (len(signed) > 2), *itertools.combinations(signed, 2)]
+        whole = ({name: -values[name] for name in group} for group in groups)
+        single = (
+            {name: torch.where(torch.arange(x.numel(), device=x.device).view(x.shape) == i, -x, x)}
+            for name in signed
+            for x in [values[name]]
+            for i in range(x.numel() * (x.numel() > 1))
+        )
+        found = map(moved, itertools.islice(itertools.chain(whole, single), _MOST_MIRRORS))
+        return (image for image in found if image is not None)
+
+    def is_artefact(self, u: Tensor, guides: Guides) -> bool:
+        """A likelihood can rise without bound as a variance vanishes, or peak where Euler steps are unstable."""
+        if self._to_the_top:
+            return bool((with_gradient(self.objective(guides), u)[1] * self.spread).abs().max() > 0.1)
+        with torch.no_grad():
+            found = () if self.with_prior else self.target.at(u, guides=guides).filtered.values()
+        return any(coarse_step(filtered.linearised.auxiliary) for filtered in found)
+
+    def _try(self, start: Tensor) -> None:
+        with contextlib.suppress(InputError, *FAILURES):  # the model need not be defined so far out
+            if not self.is_artefact(*(end := self._climb(start))):
+                self._add(*end)
+
+    def _climb_elsewhere(self) -> None:
+        """Without gradients there is no climbing, so then only mirror images are found."""
+        for start in [*self._central[1 : 3 * self._to_the_top], *self._dispersed()] if self.target.smooth else ():
+            if self._passes < _ALL_PASSES:
+                self._try(start)
+        done: list[Peak] = []
+        while waiting := [peak for peak in self.peaks if not any(peak is other for other in done)]:
+            done.append(waiting[0])
+            for image in self._mirrored(waiting[0].u):
+                if len(self.peaks) >= MOST_PEAKS or len(done) > 2 * MOST_PEAKS:
+                    return
+                known = any(chdtr(len(image), distance(image, peak.u, peak.root)) < 0.5 for peak in self.peaks)
+                if not known and self._log_density(image, hasty=True) > self.peaks[0].log_density - _DEPTH / 2:
+                    self._try(image)
+
+    def _steered(self, peak: Peak, in_tail: bool) -> Peak:
+        guides = self.target.steered(peak.u, peak.guides, in_tail)
+        return peak._replace(guides=guides, log_density=self._log_density(peak.u, guides)) if guides.steerings else peak
+
+    def _hidden(self, peaks: list[Peak], steered: Steer) -> Iterator[Peak]:
+        """Places where the paths have a mode that the linearised guide misses, so that the climbs saw too little.
+
+        Each stands as a peak, with a better guide. A test of the guide is costly, so a large graph gets few or none.
+        """
+        plans = [self.target.plans[name] for name in self.target.noisy]
+        top, steps = peaks[0], sum(plan.steps + _VERTEX * plan.index.size for plan in plans)
+        if not self.target.noisy or not self.target.smooth or top.guides.steerings:
+            return
+        axes, lengths, _ = torch.linalg.svd(top.root / self.spread[:, None])
+        tails = [top.u + side * self.spread * axis for axis in (axes * lengths).T for side in (_TAIL, -_TAIL)]
+        for u in [*tails[:_DISPERSED], *self._dispersed()][: _TESTED_STEPS // max(steps, 1)]:
+            with contextlib.suppress(InputError, *FAILURES):
+                if (
+                    self._near(u) is None
+                    and (height := self._log_density(u, hasty=True)) > top.log_density - 3 * _DEPTH
+                ):
+                    peak = steered(Peak(u, -math.inf, top.root, self.target.freeze(u, hasty=True)), True)
+                    if peak.log_density > max(top.log_density - _DEPTH / 2, height + 1):
+                        yield peak
+
+    def explore(self, far: bool = True, steered: Steer | None = None) -> list[Peak]:
+        """The peaks, each with the guides that it needs. They are the first one alone unless the search goes `far`.
+
+        `steered` may give a peak a better guide, and its height under that. By default it does so as a chain needs.
+        """
+        far, steered = far and self.target.size > 0, steered or self._steered
+        if far:
+            self._climb_elsewhere()
+        self.peaks = sorted((steered(peak, False) for peak in self.peaks), key=lambda peak: -peak.log_density)
+        for peak in self._hidden(self.peaks, steered) if far else ():
+            self.peaks.append(peak)
+        return sorted(self.peaks, key=lambda peak: -peak.log_density)

@@ -1,0 +1,177 @@
+"""The draws of several chains, and whether they can be trusted."""
+
+import functools
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchbffg.support._random import seeded
+from torchbffg.distributions.checks import Checks
+from torchbffg.distributions.predictions import Prediction
+from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, require
+from torchbffg.infer.results import convergence
+from torchbffg.infer.results.fitted import Fitted
+from torchbffg.infer.results.names import ByName, SubjectAxes, scalars, shown
+from torchbffg.sweeps.cavity import observed_vertices
+
+MOST_R_HAT, LEAST_ESS = 1.05, 100
+_VERTEX_BUDGET = 10**6  # vertices times draws, in the replicates that are made unasked
+
+
+@functools.cache
+def arviz() -> Any:
+    """Imported late, as it takes seconds."""
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+
+    return arviz
+
+
+def _is_constant(draws: np.ndarray) -> bool:
+    """But for rounding, which moves the diagonal of a correlation matrix in its last digit."""
+    exact_in_float32 = np.array_equal(draws, draws.astype(np.float32))
+    return bool(np.ptp(draws) <= 8 * np.finfo(np.float32 if exact_in_float32 else float).eps * np.abs(draws).max())
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The result of `sample_posterior`.
+
+    Attributes:
+        parameters: [chains, draws, ...] for each sampled or deterministic site.
+        states: [chains, draws, vertices, d] for each conditioned process, and `name_paths` if they were kept.
+        divergences: how many trajectories of each chain diverged after warm-up.
+    """
+
+    parameters: dict[str, Tensor]
+    states: dict[str, Tensor]
+    divergences: tuple[int, ...] = ()
+    _fitted: Fitted | None = field(default=None, repr=False, compare=False)
+    _subjects: SubjectAxes | None = field(default=None, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A stored posterior holds its draws, and not the model function."""
+        return vars(self) | {"_fitted": None}
+
+    def _points(self, most: int) -> tuple[Fitted, list[Tensor], np.ndarray]:
+        """Evenly spaced draws of θ, as many from each chain; and their numbers."""
+        if self._fitted is None:
+            raise InputError("This posterior was stored or made by hand, so it has no model. Resume its checkpoints.")
+        require(isinstance(most, int) and most > 0, f"draws must be a positive integer, not {most!r}.")
+        chains, length = next(iter((self.parameters | self.states).values())).shape[:2]
+        kept = np.linspace(0, length - 1, min(max(most // chains, 1), length)).round().astype(int)
+        values = ({name: x[chain, i] for name, x in self.parameters.items()} for chain in range(chains) for i in kept)
+        return self._fitted, list(map(self._fitted.point, values)), kept
+
+    def predict(
+        self, graph: Data | None = None, *, name: str | None = None, draws: int = 2000, seed: int = 0
+    ) -> Prediction:
+        """The `states` and a new `y` at every vertex, with the uncertainty in θ.
+
+        Args:
+            graph: in place of the one that was fitted, such as `graph.with_times(...)` or `graph.with_tip(...)` gives.
+            name: of the process, if the model has several.
+        """
+        with seeded(seed):
+            fitted, points, _ = self._points(min(draws, self._fitted.most_points) if self._fitted else draws)
+            return fitted.predict(points, graph, name, draws)
+
+    def leave_one_out(self, *, name: str | None = None, draws: int = 400, seed: int = 0) -> Checks:
+        """Predict each observation from all the others, with θ and the hidden states integrated out."""
+        with seeded(seed):
+            fitted, points, _ = self._points(draws)
+            return fitted.leave_one_out(points, name)
+
+    def _rows(self) -> dict[str, dict[str, float]]:
+        numbers = {
+            name: x.cpu().double().numpy(force=True) for name, x in scalars(self.parameters, 2, self._subjects).items()
+        }
+        table, chains_moved = {}, not all(map(_is_constant, numbers.values()))
+        for name, draws in shown(numbers).items():
+            halves = draws if len(draws) > 1 else draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1)
+            low, high = np.quantile(draws, [0.025, 0.975])
+            if chains_moved and _is_constant(draws):  # as the zeros of a Cholesky factor are
+                ess, r_hat = float(draws.size), 1.0
+            elif halves.shape[1] >= 4 and np.ptp(halves[:, : halves.shape[1] // 2]) > 0:
+                ess, r_hat = convergence.bulk_ess(draws), convergence.r_hat(halves)
+            else:
+                ess, r_hat = 1.0, np.inf
+            figures = {
+                "mean": draws.mean(),
+                "sd": draws.std(),
+                "low": low,
+                "high": high,
+                "ess_bulk": ess,
+                "r_hat": r_hat,
+            }
+            table[name] = {key: float(value) for key, value in figures.items()}
+        return table
+
+    def summary(self) -> dict[str, dict[str, float]]:
+        """For each number: mean, sd, the 95% interval from `low` to `high`, ess_bulk and r_hat."""
+        return ByName(self._rows().items(), scalars(shown(self.parameters), 2))
+
+    @property
+    def unmixed(self) -> list[str]:
+        """The parameters with R-hat above 1.05 or an effective sample size below 100."""
+        return [
+            name
+            for name, row in self._rows().items()
+            if not (row["r_hat"] <= MOST_R_HAT and row["ess_bulk"] >= LEAST_ESS)
+            and not (row["r_hat"] == 1 and _is_constant(np.array([row["low"], row["high"]])))
+        ]
+
+    def to_arviz(self, *, draws: int | None = None, log_likelihood: bool | None = None, seed: int = 0) -> Any:
+        """The draws; and for each process `name_y`: its data, and replicates of them at so many `draws` of θ.
+
+        Args:
+            draws: by default 400, and fewer on a large graph. With 0, only the draws are given.
+            log_likelihood: add the density of each observation given θ and the others, which `arviz.loo` and `compare`
+                need. By default it is added where it is exact. Elsewhere each draw costs a run of SMC.
+        """
+        groups = {"posterior": shown(self.parameters) | self.states}
+        try:
+            with seeded(seed):
+                for name, group, values in self._predictive(draws, log_likelihood) if draws != 0 else ():
+                    groups.setdefault(group, {})[f"{name}_y"] = values
+        except InputError as error:
+            if log_likelihood or draws:
+                raise
+            warnings.warn(f"Only {', '.join(groups)} could be made. {error}", DataWarning, stacklevel=2)
+        arrays = {group: {name: x.numpy(force=True) for name, x in own.items()} for group, own in groups.items()}
+        coords = {
+            f"{name}_dim_{self.parameters[name].dim() - 2 + axis}": subjects
+            for name, (axis, subjects) in shown(self._subjects or {}).items()
+        }
+        with warnings.catch_warnings(action="ignore"):
+            early = arviz().__version__.startswith("0.")
+            return arviz().from_dict(**arrays, coords=coords) if early else arviz().from_dict(arrays, coords=coords)
+
+    def _predictive(self, draws: int | None, log_likelihood: bool | None) -> Iterator[tuple[str, str, Tensor]]:
+        if self._fitted is None or self._fitted.target.reads_draws:
+            return
+        size = sum(plan.index.size for plan in self._fitted.target.plans.values())
+        fitted, points, kept = self._points(draws or min(max(_VERTEX_BUDGET // size, 20), 400))
+        for name, plan in fitted.target.plans.items():
+            if not len(observed_vertices(plan)) or plan.batch_shape:
+                continue
+            try:
+                observed, replicates = fitted.replicates(points, name)
+            except NotImplementedError:  # a Likelihood whose distribution cannot be sampled
+                continue
+            replicates = replicates.masked_fill(observed.isnan(), np.nan).unflatten(0, (-1, len(kept)))
+            yield name, "observed_data", observed.squeeze(-1)
+            yield name, "posterior_predictive", replicates.squeeze(-1)
+            if log_likelihood or (log_likelihood is None and fitted.is_exact(points[0], name)):
+                _, found, usable = fitted.pointwise(points, name)
+                if usable is not None and not usable.all():
+                    message = (
+                        f"The pointwise likelihood of {int((~usable).sum())} observations of {name!r} is unreliable"
+                    )
+                    warnings.warn(f"{message}, as each pins its state.", ReliabilityWarning, stacklevel=3)
+                yield name, "log_likelihood", found.log_density.T.unflatten(0, (-1, len(kept)))

@@ -1,0 +1,1 @@
+"""`FiniteChain` and `JumpChain`: Markov chains on finitely many states."""

@@ -1,0 +1,1 @@
+"""`Sequential` and `Parallel`: the paper's two ways to compose kernels."""

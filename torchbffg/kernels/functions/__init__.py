@@ -1,0 +1,1 @@
+"""A user's function: how it is called, recorded, checked and differentiated."""

@@ -1,0 +1,43 @@
+"""Whether a user's function applies to the state any operation that can jump. Most do not, and need no closer look."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchbffg.kernels.functions.recording import METADATA, name_of
+from torchbffg.support import _private
+from torchbffg.support._records import tensors_in
+
+# These give floating numbers that jump. So can any operation that gives integers, truth values or Python objects.
+_JUMPING = frozenset(
+    {"sign", "sgn", "copysign", "heaviside", "threshold", "hardshrink", "nan_to_num", "atan2", "arctan2", "angle"}
+    | {"floor", "ceil", "round", "trunc", "fix", "frac", "remainder", "mod", "rmod", "fmod", "imod"}
+    | {"floor_divide", "floordiv", "rfloordiv", "ifloordiv", "gt", "ge", "lt", "le", "eq", "ne"}
+)
+
+
+class _Watch(TorchFunctionMode):
+    def __init__(self, state: Tensor) -> None:
+        super().__init__()
+        self.from_state, self.found = {id(state): state}, False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = func(*args, **(kwargs or {})), name_of(func)
+        if name in METADATA or not any(id(x) in self.from_state for x in tensors_in((args, kwargs))):
+            return result
+        results = tensors_in(args[0] if name == "__setitem__" else result)
+        self.from_state |= {id(x): x for x in results}
+        rounds = name.strip("_") in _JUMPING or (kwargs or {}).get("rounding_mode") is not None
+        self.found |= rounds or not results or not all(x.is_floating_point() for x in results)
+        return result
+
+
+def can_jump(function: Callable[[Tensor], object], state: Tensor) -> bool:
+    """Judged from one call. False proves that the function is continuous, and True proves nothing."""
+    state = state.detach().clone()
+    with torch.no_grad(), _private.uncompiled(), _Watch(state) as watch:
+        function(state)
+    return bool(watch.found)

@@ -1,0 +1,244 @@
+"""Record one call of a user's function, cheaply enough to do it for every new model.
+
+Only what depends on the arguments is recorded. Everything else (closures, module parameters, Pyro samples, and
+whatever the function computes from them alone) runs in ordinary torch and becomes an input. So do Python numbers
+in arithmetic. Two calls with the same `key` therefore compute the same function of their arguments and inputs, and
+a changed closure can never meet stale code.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchbffg.support import _private, _records
+
+METADATA = frozenset(
+    {"shape", "dtype", "device", "ndim", "dim", "size", "numel", "__len__", "is_floating_point", "is_cuda", "layout"}
+)
+_ARITHMETIC = frozenset(
+    {"mul", "add", "sub", "div", "__rsub__", "__rdiv__", "__rtruediv__", "__rmul__", "__radd__", "__truediv__"}
+    | {"__mul__", "__add__", "__sub__"}
+)
+_RANDOM = frozenset(
+    {"rand", "randn", "randint", "randperm", "normal", "normal_", "uniform_", "bernoulli", "poisson"}
+    | {"rand_like", "randn_like", "randint_like", "bernoulli_"}
+)
+_WRITES = frozenset({"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__", "__ipow__"})
+_PLAIN = (int, float, str, type(None), type(...), torch.dtype, torch.memory_format)
+
+
+class Slot(NamedTuple):
+    kind: str  # "value" (an argument or a result), "input" or "number"
+    position: int
+
+
+def name_of(func: Any) -> str:
+    """Of a torch function, or of the attribute of a tensor that it reads."""
+    name: str = getattr(func, "__name__", "")
+    return getattr(func.__self__, "__name__", "") if name == "__get__" else name
+
+
+def replay(key: Any, inputs: Sequence[Any], arguments: Sequence[Any], widen: bool = True) -> Tensor:
+    """Run the record with this `key`, with `inputs` in place of the tensors that the function read.
+
+    With `widen`, it computes in float64 wherever the function named another floating dtype.
+    """
+    (calls, returned, *_), values = key, list(arguments)
+
+    def decode(item: Any) -> Any:
+        if isinstance(item, Slot):
+            return (values if item.kind == "value" else inputs if item.kind == "input" else inputs[-1])[item.position]
+        kind, *rest = item
+        if kind == "plain":
+            return (
+                torch.float64 if widen and isinstance(rest[1], torch.dtype) and rest[1].is_floating_point else rest[1]
+            )
+        if kind == "constant":
+            return torch.tensor(rest[2], dtype=rest[0], device="cpu").reshape(rest[1])
+        if kind == "device":
+            return torch.device("cpu")
+        parts = list(map(decode, rest))
+        return slice(*parts) if kind == "slice" else parts if kind == "list" else tuple(parts)
+
+    for func, args, kwargs in calls:
+        result = func(*decode(args), **{name: decode(value) for name, value in kwargs})
+        values.extend(result if isinstance(result, tuple | list) else () if result is None else (result,))
+    return cast(Tensor, decode(returned))
+
+
+class _Bypass(_private.DispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.expected, self.seen = False, False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.seen |= not self.expected and func.overloadpacket.__name__ not in ("detach", "lift_fresh")
+        return func(*args, **(kwargs or {}))
+
+
+class _Expecting(TorchFunctionMode):
+    def __init__(self, bypass: _Bypass) -> None:
+        super().__init__()
+        self.bypass = bypass
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.bypass.expected = True
+        try:
+            return func(*args, **(kwargs or {}))
+        finally:
+            self.bypass.expected = False
+
+
+def escapes_recording(function: Callable[..., object], arguments: Sequence[Tensor]) -> bool:
+    """Whether some of its operations reach torch without passing through Python, as those of TorchScript do."""
+    if not _private.CAN_TRACE:
+        return True
+    with _Bypass() as bypass, _Expecting(bypass):
+        function(*arguments)
+    return bool(bypass.seen)
+
+
+def _drops_nothing(args: Any, kwargs: dict[str, Any]) -> bool:
+    """Whether a call of dropout returns its argument, as it does in a module's evaluation mode."""
+    return len(args) == 1 and (kwargs.get("training") is False or kwargs.get("p") == 0)
+
+
+class Recording(TorchFunctionMode):
+    """`function(*arguments)`, recorded. Gradients must be enabled, or a part that turns them off goes unnoticed.
+
+    Attributes:
+        result: what the function returned.
+        inputs: the tensors that it read besides its arguments; and last, if it has any, its `numbers` as a tensor.
+        values, results: its arguments and all that it computed from them; and the positions of those of each call.
+        sources: the tensors with gradients that it read and did not make itself.
+        used: the positions of the arguments that it read.
+        obstacle: why the record cannot stand for the function, or None.
+        whole: whether it shows all that the function does with its arguments. If not, `used` cannot be trusted.
+        random: whether it drew random numbers, as dropout does.
+        edits_arguments: whether the function changed an argument in place.
+        zeros: which inputs are zero. Such an input can hide a fault from a numerical check.
+    """
+
+    def __init__(self, function: Callable[..., Tensor], arguments: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.inputs: list[Tensor] = []
+        self.used: set[int] = set()
+        self._touched: list[tuple[Any, Any]] = []
+        self.obstacle: str | None = None
+        self.shapes = tuple(argument.shape for argument in arguments)
+        self.values = list(arguments)
+        self._slots = {id(argument): Slot("value", i) for i, argument in enumerate(arguments)}
+        self.numbers: list[float] = []
+        self._calls: list[tuple[Any, Any, Any]] = []
+        self.results: list[range] = []
+        self.whole, self.random, self._transforms = True, False, _private.transforms()
+        with self:
+            self.result = function(*arguments)
+        self.edits_arguments = any(map(_private.version, arguments))
+        self._returned = self._encode(self.result)
+        self.zeros = (
+            *(x.is_cpu and not self._transforms and not x.any() for x in self.inputs),
+            *(not x for x in self.numbers),
+        )
+        if self.numbers:
+            self.inputs.append(torch.tensor(self.numbers, dtype=torch.float64, device="cpu"))
+        self.key = (tuple(self._calls), self._returned, self.shapes, tuple(x.shape for x in self.inputs))
+
+    @property
+    def coarsest_dtype(self) -> torch.dtype:
+        """That of the least precise value that the function computed."""
+        dtypes = {value.dtype for value in self.values if value.is_floating_point()}
+        return max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
+
+    @property
+    def sources(self) -> list[Tensor]:
+        read: list[Tensor] = [self.result]
+        made: set[int] = set()
+        for arguments, result in self._touched:
+            _records.apply(read.append, arguments)
+            known = {id(tensor) for tensor in read[1:]}  # such as x.to(x.dtype), which returns x itself
+            results: list[Tensor] = []
+            _records.apply(results.append, result)
+            made |= {id(tensor) for tensor in results} - known
+        return [tensor for tensor in read if tensor.requires_grad and id(tensor) not in made]
+
+    def follows_arguments(self, tensor: Tensor) -> bool:
+        """Whether the function may have computed this tensor from its arguments."""
+        return not self.whole or self._slots.get(id(tensor), ("input",))[0] == "value"
+
+    def _encode(self, item: Any) -> Any:
+        """A hashable stand-in for an argument."""
+        if isinstance(item, Tensor):
+            slot = self._slots.get(id(item))
+            if slot is not None:
+                return slot
+            if not item.is_floating_point():
+                return ("constant", item.dtype, tuple(item.shape), tuple(item.flatten().tolist()))
+            self.inputs.append(item)
+            slot = self._slots[id(item)] = Slot("input", len(self.inputs) - 1)
+            return slot
+        if isinstance(item, tuple | list):
+            return ("list" if isinstance(item, list) else "tuple", *map(self._encode, item))
+        if isinstance(item, slice):
+            return ("slice", *map(self._encode, (item.start, item.stop, item.step)))
+        if isinstance(item, torch.device):
+            return ("device",)
+        if not isinstance(item, _PLAIN):
+            self.obstacle = f"it passes a {type(item).__name__} to torch"
+            return None
+        return ("plain", type(item), item)
+
+    def _depends(self, item: Any) -> bool:
+        if isinstance(item, Tensor):
+            slot = self._slots.get(id(item))
+            if slot is None or slot.kind != "value":
+                return False
+            self.used.add(slot.position)
+            return True
+        return isinstance(item, tuple | list) and sum(map(self._depends, item)) > 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return self._record(func, args, kwargs or {}, func(*args, **(kwargs or {})))
+
+    def _record(self, func: Any, args: Any, kwargs: dict[str, Any], result: Any) -> Any:
+        name = name_of(func)
+        if name in METADATA or ("dropout" in name and _drops_nothing(args, kwargs)):
+            return result
+        self._touched.append(((args, kwargs), result))
+        dependent = self._depends((args, tuple(kwargs.values())))
+        writes = name in _WRITES or (name.endswith("_") and not name.endswith("__")) or "out" in kwargs
+        if _private.inside_functorch() and _private.transforms() != self._transforms:
+            self.obstacle, self.whole = "it uses torch.func", False
+            self._depends(args)
+        elif name in _RANDOM or "dropout" in name:
+            self.obstacle, self.random = f"{name} is random", True
+            if dependent:
+                self._note(func, name, args, kwargs, result)
+        elif writes and (dependent or self.inputs) and not self._depends(args[:1]):
+            self.obstacle, self.whole = "it writes into a tensor that was not made from the state", False
+        elif dependent:
+            self._note(func, name, args, kwargs, result)
+        return result
+
+    def _note(self, func: Any, name: str, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+        results = result if isinstance(result, tuple | list) else () if name == "__setitem__" else (result,)
+        if not all(isinstance(item, Tensor) for item in results):
+            self.obstacle = f"it takes a value out of torch with {name}, as data-dependent control flow does"
+            self.whole = False
+            return
+        if name in ("detach", "detach_", "data", "requires_grad_") or not torch.is_grad_enabled():
+            self.obstacle = "it detaches a value or has a gradient of its own"
+        if name in _ARITHMETIC and len(args) == 2 and type(args[1]) in (int, float) and args[0].is_floating_point():
+            self.numbers.append(args[1])
+            encoded = ("tuple", self._encode(args[0]), Slot("number", len(self.numbers) - 1))
+        else:
+            encoded = self._encode(tuple(args))
+        func = Tensor.double if func in (Tensor.float, Tensor.half, Tensor.bfloat16) else func
+        self._calls.append((func, encoded, tuple((key, self._encode(value)) for key, value in kwargs.items())))
+        self.results.append(range(len(self.values), len(self.values) + len(results)))
+        for item in results:
+            self._slots[id(item)] = Slot("value", len(self.values))
+            self.values.append(item)

@@ -1,0 +1,153 @@
+"""Discrete-time Gaussian kernels. Both serve on edges and as observations."""
+
+from collections.abc import Callable
+from functools import partial
+
+from torch import Tensor
+
+from torchbffg.errors import require
+from torchbffg.kernels.base import Kernel
+from torchbffg.kernels.diffusions.linear_sde import Coefficient
+from torchbffg.kernels.functions.callables import required_arguments
+from torchbffg.kernels.functions.user_function import UserFunction
+from torchbffg.kernels.gaussians import blocks
+from torchbffg.kernels.gaussians.edges import GaussianRule, GivenAffine, NonlinearNormal
+from torchbffg.kernels.gaussians.observations import LinearObservation, NonlinearObservation
+from torchbffg.kernels.interface import ObservationRule, Rule, Setting
+from torchbffg.kernels.parameters import Numbers, as_covariance, as_matrix, as_vector, covariate_count, require_real
+from torchbffg.kernels.varying import parameter
+
+
+class LinearGaussian(Kernel):
+    """y ~ N(matrix·x + offset, covariance). Exact. On an edge it is one step, whatever the edge's length.
+
+    Args:
+        matrix: [..., m, d]; the identity if left out. With k parents, x is their states in a row and d is k times m.
+        offset: [..., m]; zero if left out.
+        covariance: [..., m, m], of any rank on an edge. As an observation, a variance of zero means exact.
+
+    Each may be a function f(t, c) of times [...] and covariates [..., k]: those at the start of each edge, or of
+    each observed vertex. Here and elsewhere, a number in place of a matrix is a multiple of the identity, and a
+    vector is a diagonal.
+
+    Example:
+        >>> autoregression = LinearGaussian(0.9, covariance=0.1)
+    """
+
+    matrix: "Coefficient | None"
+    offset: "Coefficient | None"
+    covariance: Coefficient
+
+    def __init__(
+        self, matrix: "Coefficient | None" = None, offset: "Coefficient | None" = None, *, covariance: Coefficient
+    ) -> None:
+        super().__init__()
+        self.hold(matrix=matrix, offset=offset, covariance=covariance)
+
+    def _edge_rule(self, setting: Setting) -> Rule:
+        require_real(setting, "LinearGaussian", several_parents=True)
+        return GaussianRule(setting, None, as_affine(self, setting, setting.space.size))
+
+    def _structured_rule(self, setting: Setting) -> Rule:
+        if (
+            not blocks.is_large(setting)
+            or callable(self.offset)
+            or max(map(blocks.axes, (self.matrix, self.covariance))) > 1
+        ):
+            return self._edge_rule(setting)
+        space, like = blocks.diagonal_space(setting), setting.typical
+        affine = GivenAffine(
+            None if self.matrix is None else blocks.block_matrix(self.matrix, space, like, "matrix of LinearGaussian"),
+            blocks.block_vector(0.0 if self.offset is None else self.offset, space, like, "offset of LinearGaussian"),
+            blocks.block_matrix(self.covariance, space, like, "covariance"),
+        )
+        return blocks.BlockRule(GaussianRule(blocks.block_setting(setting, space), None, affine), space)
+
+    def _observation_rule(self, setting: Setting) -> ObservationRule:
+        require(
+            not setting.space.states,
+            "Observe finite states through Likelihood(lambda x: Normal(means[x], sd)) or FiniteChain.",
+        )
+        require(not setting.space.parts, "Observe a Parallel state through Parallel(first, second) or Likelihood.")
+        return LinearObservation(setting, as_affine(self, setting, None))
+
+
+def as_affine(kernel: LinearGaussian, setting: Setting, rows: int | None) -> GivenAffine:
+    """The kernel's parameters as checked tensors. Its result must have `rows` coordinates, if that is given."""
+    columns, like, names = setting.space.size * setting.parents, setting.typical, "{} of LinearGaussian".format
+    matrix = offset = None
+    if kernel.matrix is None:
+        require(
+            setting.parents == 1, f"With {setting.parents} parents, LinearGaussian needs a matrix [{rows}, {columns}]."
+        )
+    else:
+        check = partial(as_matrix, rows=rows, columns=columns, like=like, name=names("matrix"))
+        matrix = parameter(kernel.matrix, names("matrix"), 2, check, setting)
+    size = columns if matrix is None else matrix.shape[-2]
+    if kernel.offset is not None:
+        check = partial(as_vector, size=size, like=like, name=names("offset"))
+        offset = parameter(kernel.offset, names("offset"), 1, check, setting)
+    check = partial(as_covariance, size=size, like=like)
+    return GivenAffine(matrix, offset, parameter(kernel.covariance, names("covariance"), 2, check, setting))
+
+
+class Gaussian(Kernel):
+    """y ~ N(mean(x), covariance(x)): one nonlinear step, or a nonlinear observation. Guided, with exact weights.
+
+    Args:
+        mean: x [..., d] ↦ [..., m]; any callable or nn.Module. With k parents, x is their states in a row. One that
+            takes (t, x) also gets a scalar time: that at the start of the edge, or of the observed vertex.
+        covariance: a matrix, or likewise a function that gives [..., m, m].
+        auxiliary: a LinearGaussian; if left out, the kernel is linearised automatically.
+        covariates: pass the graph's covariates to the functions, as a last argument.
+
+    Example:
+        >>> growth = Gaussian(lambda x: x + 0.1 * x * (1 - x), covariance=0.01)
+    """
+
+    mean: Callable[..., Tensor]
+    covariance: "Numbers | Callable[..., Tensor]"
+    auxiliary: LinearGaussian | None
+    covariates: bool
+
+    def __init__(
+        self,
+        mean: Callable[..., Tensor],
+        covariance: "Numbers | Callable[..., Tensor]",
+        *,
+        auxiliary: LinearGaussian | None = None,
+        covariates: bool = False,
+    ) -> None:
+        super().__init__()
+        require(isinstance(auxiliary, LinearGaussian | None), "The auxiliary of Gaussian must be a LinearGaussian.")
+        self.hold(mean=mean, covariance=covariance, auxiliary=auxiliary, covariates=covariates)
+
+    def _checked(self, setting: Setting, rows: int | None) -> tuple[NonlinearNormal, GivenAffine | None]:
+        require_real(setting, "Gaussian", several_parents=True)
+        covariates = covariate_count(setting, self.covariates)
+
+        def is_timed(function: object) -> bool:
+            return callable(function) and required_arguments(function) == 2 + self.covariates
+
+        mean = UserFunction(self.mean, "mean", setting, covariates=covariates, timed=is_timed(self.mean)).expect(rows)
+        rows = mean.shape[0]
+        if callable(self.covariance):
+            spread = UserFunction(
+                self.covariance,
+                "covariance",
+                setting,
+                covariates=covariates,
+                timed=is_timed(self.covariance),
+                matrix=True,
+            )
+            as_covariance(spread.expect(rows, rows).recording.result.detach().nan_to_num(0), rows, setting.typical)
+            true = NonlinearNormal(mean, spread)
+        else:
+            true = NonlinearNormal(mean, as_covariance(self.covariance, rows, setting.typical))
+        return true, None if self.auxiliary is None else as_affine(self.auxiliary, setting, rows)
+
+    def _edge_rule(self, setting: Setting) -> Rule:
+        return GaussianRule(setting, *self._checked(setting, setting.space.size))
+
+    def _observation_rule(self, setting: Setting) -> ObservationRule:
+        return NonlinearObservation(setting, *self._checked(setting, None))

@@ -1,0 +1,339 @@
+"""What the sweeps ask of a kernel, and what a kernel may ask of an engine.
+
+A `Kernel` is what a user builds. On each call it checks its parameters against a `Setting` and gives a rule, and each
+stage of the method then makes the next:
+
+    Rule.auxiliary(edges)        →  EdgeAuxiliary   the tractable stand-in κ̃ on each edge
+    EdgeAuxiliary.pull(g)        →  κ̃g, EdgeGuide   the backward rule, and what it leaves for the forward one
+    EdgeGuide.draw(x, noise)     →  Move            the forward rule
+
+A kernel whose edge is a run of equal steps writes one step as a function, and hands it to an `Engine` as a `Loop`.
+Tensors are [rows, particles, *batch, ...], with 1 on any axis that they do not vary with.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbffg.compiler.scalar import Unsupported
+from torchbffg.errors import InputError
+from torchbffg.graph.readings import Readings
+from torchbffg.kernels.pairing import Pairing
+from torchbffg.messages import Message
+from torchbffg.messages.space import Space
+from torchbffg.support._records import Record
+from torchbffg.support._snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from torchbffg.kernels.functions.user_function import UserFunction
+
+Inputs = TypeVar("Inputs")
+Result = TypeVar("Result")
+Between: TypeAlias = Any  # the packed g between the steps of each edge, or None; a tuple of those for a Parallel
+_NO_MARGINALS = "This kernel cannot carry a whole measure forward. Use weighted particles instead."
+
+
+class Setting(NamedTuple):
+    """Where a kernel is used. This is all that it may know of the graph and of the rest of the model."""
+
+    space: Space
+    typical: Tensor  # [d]: a state to try functions at, in the working dtype and on the working device
+    parents: int = 1
+    covariates: int = 0
+    covariate_fault: str = ""  # why this kernel could not use them
+    columns: int = 0  # of y
+    batch_shape: tuple[int, ...] = ()  # as far as the model declared it
+    observes_all: bool = True  # no other kernel observes any vertex
+    times: tuple[float, float] = (0.0, 1.0)  # the earliest and the latest of the graph
+    longest_edge: float = 1.0
+    pairing: Pairing | None = None
+    components: bool = False  # the first batch axis holds those of a mixture, so each guide need see only one mode
+    vertex_covariates: Tensor | None = None  # [vertices, covariates], with their gaps filled
+    snapshot: Snapshot = Snapshot()  # noqa: RUF009  # the user's functions are called through this
+    verdicts: dict[Hashable, bool] | None = None  # where a sampler keeps the choices that must not change with θ
+
+    def swept(self, batch_shape: Sequence[int]) -> tuple[int, ...]:
+        """The batch shape that the sweeps carry for parameters of this one."""
+        return self.pairing.without(batch_shape) if self.pairing else tuple(batch_shape)
+
+    def pairing_of(self, batch_shape: Sequence[int]) -> Pairing | None:
+        return self.pairing if self.pairing and self.pairing.reaches(batch_shape) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Edges:
+    """The edges that a rule is applied to. Each tensor is [edges, 1, *ones, n], and so broadcasts against states."""
+
+    length: Tensor
+    time: Tensor  # at the parent
+    covariates: Tensor | None = None
+    grids: dict[Hashable, "StepTimes"] = field(default_factory=dict)  # made on first use, and kept with the plan
+
+
+class StepTimes(NamedTuple):
+    """The steps along edges, each as [edges, steps, 1, *ones, 1]."""
+
+    h: Tensor
+    root_h: Tensor  # √h, with one more axis, to scale a matrix
+    marks: Tensor  # the share of the edge behind each boundary between steps, so with one entry more
+
+
+class Family(Enum):
+    """What a kernel's two rules are made of. `planning/strategy.py` decides from this which algorithms can run it."""
+
+    GAUSSIAN = "Gaussian steps"
+    FINITE = "a matrix over finite states"
+    LINEAR_FILTER = "Gaussian steps backward, and a simulation of its own forward"
+    OWN = "rules that only the kernel knows"
+
+
+class Traits(NamedTuple):
+    """What a plan depends on, of one rule. Two models with equal traits share their plan on a graph."""
+
+    batch_shape: tuple[int, ...] = ()
+    noise_size: int = 0  # standard normal numbers for one edge
+    points: int = 1  # states that a draw keeps along one edge
+    exact: bool = False  # the auxiliary is the kernel itself
+    continuous: bool = False  # an edge's length is a duration, and length zero changes nothing
+    linearises: bool = False  # the auxiliary is fitted to reference paths
+    smooth: bool = True  # a draw is differentiable in the parameters
+    takes_noisy_pins: bool = False  # messages may hold sharp observations as `NoisyPins`
+    work: int | None = None  # that of its loops, if it hands any to an engine
+    families: frozenset[Family] = frozenset([Family.OWN])  # of its independent parts
+    checkpoint: bool = False  # see `Loop`
+    grid_points: int | None = None  # if only the first so many of the points lie on a grid, and the others are jumps
+
+
+class Move(NamedTuple):
+    """A draw along edges."""
+
+    state: Tensor  # at the child
+    log_weight: Tensor | None = None  # log κg − log κ̃g; None if that is zero
+    points: Tensor | None = None  # [edges, points, particles, *batch, d]: the start, and what lies between
+
+
+class Loop(NamedTuple, Generic[Inputs]):
+    """Run `carry, outputs = step(carry, inputs)` for each step of each edge.
+
+    The tensors of `inputs` are [edges, steps, particles, *batch, ...], and a step sees them without the second axis.
+    Its user functions may be replaced by records of them, and its other members must be hashable constants.
+    """
+
+    step: Callable[[Tensor, Inputs], tuple[Tensor, tuple[Tensor, ...]]]
+    inputs: Inputs  # a named tuple
+    steps: int
+    work: int  # roughly the scalar operations in one step
+    upward: bool = False  # from the child to the parent, last step first
+    at_child: tuple[str, ...] = ()  # the fields whose rows belong to each edge's child
+    at_parent: tuple[str, ...] = ()  # and those whose rows belong to its parent
+    reduce: Literal["steps", "particles", "nothing"] = "steps"  # what the outputs are summed over; that axis stays
+    keep_carries: bool = False
+    checkpoint: bool = False  # spend time to save memory in the backward pass
+    blocks: int = 0  # if there are any, the last batch axis holds the blocks of one state
+    at_noise: tuple[str, ...] = ()  # the fields that have the rows of the noise
+    ends_early: bool = (
+        False  # once the last entry of the carry is zero, steps change nothing and their outputs are zero
+    )
+
+
+class LoopResult(NamedTuple):
+    carry: Tensor
+    outputs: tuple[Tensor, ...]
+    carries: Tensor | None  # [edges, steps, ...]: the carry before each step, if it was asked for
+
+
+class Engine(Protocol):
+    def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
+        """Run the loop from the carries `start` [rows, particles, *batch, n]."""
+
+
+class LoopCall(NamedTuple, Generic[Result]):
+    """A loop that is ready to run, so that a sweep can run it together with those of other kernels."""
+
+    loop: Loop[Any]
+    start: Tensor
+    finish: Callable[[LoopResult], Result]
+
+    def on(self, engine: Engine) -> Result:
+        return self.finish(engine.run(self.loop, self.start))
+
+    def then(self, convert: Callable[[Result], Any]) -> "LoopCall[Any]":
+        return LoopCall(self.loop, self.start, lambda result: convert(self.finish(result)))
+
+
+class Reference(NamedTuple):
+    """Paths to linearise about."""
+
+    start: Tensor
+    end: Tensor
+    points: Tensor | None = None
+
+    @property
+    def along(self) -> Tensor:
+        """[edges, points, ...]. With no paths yet, a kernel is linearised at the data below each edge."""
+        return self.end.unsqueeze(1) if self.points is None else self.points
+
+
+class Fit(NamedTuple):
+    """How an auxiliary is to be made. With no `reference`, one that would be fitted is left knowing nothing."""
+
+    engine: Engine
+    reference: Reference | None = None
+    guided: bool = True  # False for the unconditioned process
+    detach: bool = False  # what is fitted gets no gradient
+
+
+class EdgeGuide(Record):
+    """The guided kernel on each edge."""
+
+    def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
+        raise NotImplementedError
+
+    def advance(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
+        """As `draw`, for a caller that does not need the points."""
+        return self.draw(x, noise, engine)._replace(points=None)
+
+    def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
+        """The log-density of a given move under the true kernel, and the log-weight that `draw` would give it."""
+        raise NotImplementedError
+
+    def marginal(self, measure: Tensor, engine: Engine) -> Tensor:
+        """The child's law from the parent's, both packed by their `Space`. Only exact kernels have this."""
+        raise InputError(_NO_MARGINALS)
+
+
+class Part(NamedTuple):
+    """One of the simple kernels that an auxiliary is composed of."""
+
+    auxiliary: "EdgeAuxiliary"
+    offset: int  # of its coordinates in the state
+    reference: Reference | None  # its share of the given paths
+
+
+class EdgeAuxiliary(Record):
+    """The auxiliary kernel κ̃ on each edge."""
+
+    def pull(self, message: Message, engine: Engine) -> tuple[Message, EdgeGuide]:
+        """κ̃g, from the children's g."""
+        raise NotImplementedError
+
+    def guide(self, message: Message, between: Between) -> EdgeGuide:
+        """The guide that `pull` would give, from the messages that a sweep of the whole graph has found."""
+        raise NotImplementedError
+
+    def parts(self, reference: Reference | None = None) -> Iterator[Part]:
+        yield Part(self, 0, reference)
+
+
+class SteppedAuxiliary(EdgeAuxiliary):
+    """An auxiliary whose two rules are one `Loop` each, so that an engine can run them over a whole tree at once."""
+
+    def pull_call(self, message: Message) -> LoopCall[tuple[Message, Tensor | None]]:
+        """The backward loop. It gives κ̃g, and the messages between its steps."""
+        raise NotImplementedError
+
+    def pull(self, message: Message, engine: Engine) -> tuple[Message, EdgeGuide]:
+        pulled, between = self.pull_call(message).on(engine)
+        return pulled, self.guide(message, between)
+
+
+class SteppedGuide(EdgeGuide):
+    message: Message  # at the children
+    between: Tensor | None  # the packed message at the end of each step, where there are several
+
+    def draw_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
+        raise NotImplementedError
+
+    def marginal_call(self, measure: Tensor) -> LoopCall[Tensor]:
+        raise InputError(_NO_MARGINALS)
+
+    def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
+        return self.draw_call(x, noise).on(engine)
+
+    def marginal(self, measure: Tensor, engine: Engine) -> Tensor:
+        return self.marginal_call(measure).on(engine)
+
+
+class Rule:
+    """A kernel on edges, with its parameters checked."""
+
+    traits: Traits
+    functions: Sequence["UserFunction"] = ()  # those that its loops call
+
+    def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
+        raise NotImplementedError
+
+    def can_jump(self) -> bool:
+        """False if a draw is sure to be continuous in its start and its noise."""
+        return any(function.can_jump() for function in self.functions)
+
+    def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
+        """The states that the `points` pass through, and the share [edges or 1, states] of the edge behind each."""
+        count = self.traits.points
+        return points, torch.arange(count, dtype=points.dtype, device=points.device).unsqueeze(0) / count
+
+
+class JumpRule(Rule):
+    """A rule whose paths jump at random times."""
+
+    def history(self, x: Tensor, move: Move, edges: Edges) -> list[tuple[np.ndarray, Tensor, Tensor]]:
+        """Sets of rows, each with its jump times [rows, ..., jumps] and its states [rows, ..., jumps + 1]."""
+        raise NotImplementedError
+
+
+class ObservationTraits(NamedTuple):
+    """What a plan depends on, of one observation rule."""
+
+    width: int  # columns of y
+    batch_shape: tuple[int, ...] = ()
+    exact: bool = True  # the message is the likelihood itself
+    linearises: bool = False
+
+
+class ObservationRule:
+    """A kernel that observes vertices, with its parameters checked. States x have a row for each row of readings."""
+
+    traits: ObservationTraits
+    varies: bool = False  # a coefficient is a function of the time and the covariates
+
+    def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
+        """The auxiliary's likelihood of each row, fitted about the states `reference` if it is fitted at all."""
+        raise NotImplementedError
+
+    def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        """The true log-likelihood of each row, exact observations apart."""
+        raise NotImplementedError
+
+    def weight_loops(
+        self, readings: Readings, covariates: Tensor | None, counted: Message | None
+    ) -> list[tuple[Loop[Any], slice]]:
+        """Loops, each on some columns of the state, whose outputs add up to `log_prob` less the `counted` message."""
+        raise Unsupported("an observation has no compiled form")
+
+    def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
+        raise NotImplementedError
+
+    def regular(self, readings: Readings, covariates: Tensor | None) -> bool:
+        """Whether `log_prob` is smooth and concave in the state, so that its message can follow it."""
+        return True
+
+    def can_jump(self) -> bool:
+        """False if `log_prob` is sure to be continuous in the state."""
+        return False
+
+    def fault_at(self, x: Tensor, covariates: Tensor | None) -> str | None:
+        """For a message: why these states are outside the domain of a user's function, if that can be told."""
+        return None
+
+    def pinned(self, readings: Readings) -> Tensor:
+        """The cells that are exact observations of real numbers."""
+        return torch.zeros_like(readings.seen)
+
+    def snap(self, x: Tensor, readings: Readings) -> Tensor:
+        """Put exactly observed coordinates at their values, where arithmetic left them a rounding error away."""
+        return x

@@ -1,0 +1,100 @@
+"""A Gaussian message for an observation whose log-density has kinks, cliffs or heavy tails.
+
+The curvature at a point is zero for a Laplace density, undefined for a uniform one, and of the wrong sign in the
+tail of a Student. Moments have no such trouble. The message gives a normal window about the guided paths the same
+mean and covariance as the density itself gives it, as in expectation propagation (Minka, 2001).
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchbffg.errors import NumericalError
+from torchbffg.kernels.functions.derivatives import with_two_derivatives
+from torchbffg.messages.tilt import Quadratic
+from torchbffg.support import _modes, _private
+from torchbffg.support._decisions import holds
+from torchbffg.support._linalg import diagonal, eigh, eye, mv, psd_root, solve_lower
+
+LogDensity = Callable[[Tensor], Tensor]  # of states [rows, points, *batch, d]
+_POINTS = 64  # for each dimension up to four: enough for moments good to a tenth
+_WINDOW = 2.0  # times the spread of the guided paths, so that the fit errs on the side of heavy tails
+_MOVES = 6  # of a window that is too wide, or that misses the support; each changes its width threefold
+_PROBES = (-10.0, -3.1, -1.03, -0.29, -0.053, 0.047, 0.31, 0.97, 2.9, 9.0)
+
+
+def is_regular(by_column: LogDensity, typical: Tensor) -> bool:
+    """Whether each column of a log-density is finite and strictly concave on a line through `typical` [rows, 1, ...].
+
+    A column that ignores the state is regular. So is one whose function refuses the line, as nothing is then known.
+    """
+    direction = torch.arange(1, typical.shape[-1] + 1, device=typical.device).mul(2.4).sin() * (1 + typical.abs())
+    along = typical.new_tensor(_PROBES).reshape(1, -1, *[1] * (typical.dim() - 2))
+    along = along.expand(len(typical), -1, *typical.shape[2:-1], 1).clone()
+
+    def derivatives() -> tuple[Tensor, Tensor, Tensor]:
+        values, slopes, bends = with_two_derivatives(lambda s: by_column(typical + s * direction), along, False)
+        return values.detach(), slopes.detach(), bends.squeeze(-1)
+
+    try:
+        values, slopes, bends = _modes.with_autograd(derivatives)
+    except NumericalError:
+        return True
+    convex = bends > 1e-4 * bends.nan_to_num(0, 0, 0).abs().amin(1, keepdim=True) + 1e-6 * slopes.abs()
+    straight = ((bends == 0) | (values == -math.inf)).sum(1) > len(_PROBES) / 2
+    constant = (values.amax(1) == values.amin(1)) & values[:, 0].isfinite()
+    return holds("regular", ~(convex.any() | (straight & ~constant).any()))
+
+
+def concave_part(H: Tensor) -> Tensor:
+    """H with any convex direction flattened."""
+    if H.shape[-1] == 1:
+        return H.clamp_min(0)
+    values, vectors = eigh(H.detach().nan_to_num(0, 0, 0))
+    flattened: Tensor = H - (vectors * values.clamp_max(0).unsqueeze(-2)) @ vectors.mT
+    return flattened
+
+
+@functools.lru_cache(maxsize=16)
+def _normal_points(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Evenly spread points whose mean and covariance are exactly those of the standard normal law."""
+    count = _POINTS * min(size, 4) // 2
+    with torch.inference_mode(False), _private.outside_functorch(), torch.device("cpu"):
+        uniform = torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(max(count, 4 * size)).double()
+        half = torch.special.ndtri(
+            0.5 + (torch.arange(count).double()[:, None] + 0.5) / (2 * count) if size == 1 else uniform
+        )
+        points = torch.cat([half, -half])
+        return solve_lower(psd_root(points.T @ points / len(points)), points.T).T.to(dtype).to(device)
+
+
+def _covariance(away: Tensor, shares: Tensor | float) -> Tensor:
+    return torch.einsum("rn...i,rn...j->r...ij", away * shares, away).unsqueeze(1)
+
+
+def match_moments(log_density: LogDensity, x: Tensor, centre: Tensor) -> Quadratic:
+    """The message about the `centre` of the paths x. With a single path, the window starts at unit width."""
+    size, eps = x.shape[-1], torch.finfo(x.dtype).eps
+    points, identity = _normal_points(size, x.dtype, x.device), eye(size, x)
+    z, middle = points.reshape(1, -1, *[1] * (x.dim() - 3), size), centre
+    spread = _WINDOW**2 * _covariance(x - centre, 1 / x.shape[1]) + (x.shape[1] == 1) * identity
+    scale = psd_root(spread + torch.diag_embed(1e-3 * diagonal(spread) + eps * (1 + centre.square())), strict=False)
+    for move in range(_MOVES + 1):
+        values = log_density(middle + mv(scale, z)).nan_to_num(-1e30, -1e30, -1e30)
+        shares, missed = values.softmax(1).unsqueeze(-1), (values.amax(1, keepdim=True) <= -1e30).unsqueeze(-1)
+        mean, sparse = (shares * z).sum(1, keepdim=True), shares.square().sum(1, keepdim=True) > 1 / (2 + 3 * size)
+        if move == _MOVES or holds("windows placed", ~(missed | sparse), shortcut=True):
+            break
+        middle = torch.where(sparse, middle + mv(scale, mean), middle)
+        near = mean.norm(dim=-1, keepdim=True) < 2  # or else the window is travelling toward the mass
+        scale = scale * torch.where(missed, 3.0, torch.where(sparse & near, 1 / 3, 1.0)).unsqueeze(-1)
+    precision = torch.linalg.inv_ex(_covariance(z - mean, shares) + identity / len(points)).inverse
+    H = concave_part(precision - identity / (1 + 1 / len(points)))
+    white = Quadratic(torch.zeros_like(mean[..., 0]), mv(identity + H, mean), H)
+    level = values.logsumexp(1, keepdim=True) - white.at(z).logsumexp(1, keepdim=True)
+    whitener = solve_lower(scale, identity)
+    fitted = white._replace(c=level.masked_fill(missed[..., 0], math.nan))
+    return fitted.after(whitener, mv(whitener, centre - middle))

@@ -1,0 +1,1 @@
+"""`ReactionNetwork`: counts that jump at rates that depend on them."""

@@ -1,0 +1,96 @@
+"""One turn of a guided reaction network: a jump, or else the crossing of a point of the grid.
+
+The guided rate is λ(x)·φ, where φ follows g(x + jump)/g(x) for a Gaussian g that is held constant over each step of
+the grid. Between turns the rates are constant, so the simulation is exact, and the weight is the exact likelihood
+ratio: the grid changes the variance and never the answer. φ is the ratio itself to first order, with polynomial tails
+in place of Gaussian ones, which would make the weights heavy.
+
+Where an exact observation fixes how often each reaction must fire, the Poisson guide takes over: a reaction with n
+firings left has the rate n/(time left), and the path always arrives.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbffg.kernels.chains.steps import as_uniform, invert
+from torchbffg.kernels.gaussians.steps import Function
+from torchbffg.messages.tilt import Pins, Quadratic
+from torchbffg.support._linalg import mv, safe_log
+from torchbffg.support._records import concatenate_last
+
+
+class Firings(NamedTuple):
+    """How often each reaction must still fire, for the path to reach the `pins`."""
+
+    pins: Pins
+    fixed: Tensor  # [..., 1]: 1 if the pins determine that, and 0 if not
+    matrix: Tensor  # from the gap to the pins, to those numbers
+
+
+class ReactionStep(NamedTuple):
+    rates: Function
+    covariates: Tensor | None
+    jumps: Tensor  # [..., reactions, d]
+    grid: Tensor  # [..., steps, 1 + terms]: the time at which each step ends, and the packed g at its start
+    centre: Tensor  # of g
+    firings: Firings | None
+    z: Tensor | None = None  # [..., 2]: standard normal noise, for the waiting time and for the reaction
+
+
+class Hazard(NamedTuple):
+    """In one state, the true `rates`. The guided ones are `steady + owed/(time left)`, and one of those two is zero."""
+
+    rates: Tensor
+    steady: Tensor
+    owed: Tensor
+    end: Tensor  # of the current step of the grid
+
+
+def hazard(x: Tensor, steps_left: Tensor, s: ReactionStep) -> Hazard:
+    numbers = torch.arange(s.grid.shape[-2], 0, -1, dtype=x.dtype, device=x.device)
+    row = mv(s.grid.mT, (numbers == steps_left.clamp_min(1)).to(x.dtype))
+    g, rates = Quadratic.unpack(row[..., 1:]), s.rates(None, x, s.covariates)
+    slope, fixed_rates = mv(s.jumps, g.slope(x - s.centre)), rates.detach().clamp_min(0)
+    gain = slope - 0.5 * ((s.jumps @ g.H) * s.jumps).sum(-1)
+    steady = fixed_rates * torch.where(gain > 0, 1 + slope, 1 / (1 - gain))
+    if s.firings is None:
+        return Hazard(rates, steady, torch.zeros_like(steady), row[..., :1])
+    owed = (mv(s.firings.matrix, s.firings.pins.gap(x)) + 0.5).floor().clamp_min(0) * (rates > 0)
+    return Hazard(rates, steady * (1 - s.firings.fixed), owed * s.firings.fixed, row[..., :1])
+
+
+def log_densities(now: Hazard, start: Tensor, stop: Tensor, change: Tensor, s: ReactionStep) -> tuple[Tensor, Tensor]:
+    """Of a turn between these times that changes the state so: under the true rates, and under the guided ones."""
+    fired = (change.unsqueeze(-2) == s.jumps).all(-1)
+
+    def log_density(at_jump: Tensor, integral: Tensor) -> Tensor:
+        return safe_log((at_jump * fired).sum(-1).masked_fill(~fired.any(-1), 1)) - integral.sum(-1)
+
+    guided, integral = now.steady, now.steady * (stop - start)
+    if s.firings is not None:
+        before, after = ((s.grid[..., -1, :1] - t).clamp_min(torch.finfo(t.dtype).tiny) for t in (start, stop))
+        guided, integral = guided + now.owed / after, integral + now.owed * (before.log() - after.log())
+    return log_density(now.rates, now.rates * (stop - start)), log_density(guided, integral)
+
+
+def reaction_step(carry: Tensor, s: ReactionStep) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """The carry is the state, the time, and how many steps of the grid are left.
+
+    The outputs are the log of the true density over the guided one, and how many rates are negative or NaN.
+    """
+    assert s.z is not None
+    x, t, steps_left = carry.detach().split([carry.shape[-1] - 2, 1, 1], -1)
+    now, (waiting, choosing) = hazard(x, steps_left, s), as_uniform(s.z).split(1, -1)
+    wait = -waiting.log()
+    arrival = t + wait / now.steady.sum(-1, keepdim=True)
+    if s.firings is not None:
+        due, length = now.owed.sum(-1, keepdim=True), s.grid[..., -1, :1]
+        arrival = torch.where(due > 0, length - (length - t) * (-wait / due).exp(), arrival)
+    jumps, reactions = (arrival < now.end) & (steps_left > 0), torch.arange(s.jumps.shape[-2], device=x.device)
+    change = mv(s.jumps.mT, (jumps & (invert(now.steady + now.owed, choosing) == reactions)).to(x.dtype))
+    later = torch.where(jumps, arrival, now.end)
+    true, guided = log_densities(now, t, later, change, s)
+    after = concatenate_last([x + change, later, torch.where(jumps, steps_left, (steps_left - 1).clamp_min(0))])
+    return after, (true - guided, (~(now.rates >= 0)).to(x.dtype).sum(-1))

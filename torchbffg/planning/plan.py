@@ -1,0 +1,173 @@
+"""Stage one: all that depends only on the graph and on the model's structure. It is made once, and kept on the graph.
+
+No value of a parameter enters a plan, so a model that is rebuilt for each θ finds the plan that the last one used.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbffg.engines.choice import ChosenEngine
+from torchbffg.graph.index import GraphIndex
+from torchbffg.graph.readings import Readings
+from torchbffg.kernels.functions.callables import Identity
+from torchbffg.kernels.interface import Edges, ObservationTraits, Rule, Traits
+from torchbffg.kernels.pairing import Pairing
+from torchbffg.kernels.parameters import batch_of
+from torchbffg.messages.space import Space
+from torchbffg.planning.layout import Layout
+from torchbffg.planning.strategy import Strategy, choose_strategy
+
+Terms = list[tuple[Tensor, Tensor]]  # vertices, each time with terms [rows, particles, *batch] that belong to them
+_KEPT_PLANS = 8  # for one graph: a model, its guide, and a few variants of each
+
+
+class Structure(NamedTuple):
+    """What a plan must know of a model. Models with equal structures share their plan."""
+
+    space: Space
+    dtype: torch.dtype
+    declared_batch_shape: tuple[int, ...]
+    pairing: Pairing | None
+    engine: str
+    root: Traits
+    edges: tuple[Traits, ...]  # for each group of the layout
+    functions: tuple[Identity, ...]
+    observations: tuple[tuple[int | None, ObservationTraits], ...]  # each with the type of vertex that it observes
+    note: str  # on the structure of the messages, if the kernels have one
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The `traits`, `edges` and `engines` have an entry for each group of the layout."""
+
+    index: GraphIndex
+    layout: Layout
+    space: Space
+    like: Tensor  # empty, with the working dtype and device
+    batch_shape: tuple[int, ...]
+    ones: tuple[int, ...]  # a 1 for the particles and for each batch axis
+    noise_size: int  # standard normal numbers for one of the user's vertices
+    noise_columns: tuple[slice, ...]  # those of them that drive each group
+    exact: bool
+    linearises: bool
+    smooth: bool
+    takes_noisy_pins: bool
+    strategy: Strategy
+    traits: tuple[Traits, ...]
+    edges: tuple[Edges, ...]
+    root_edges: Edges
+    engines: tuple[ChosenEngine, ...]
+    readings: tuple[Readings, ...]  # for each observation kernel
+    representatives: np.ndarray | None  # for each vertex, the highest that edges of length zero join it to
+    note: str
+
+    @property
+    def steps(self) -> int:
+        """Along all edges."""
+        return sum(len(group.vertices) * traits.points for group, traits in zip(self.layout.groups, self.traits))
+
+    def noise_of(self, noise: Tensor) -> list[Tensor]:
+        """The columns of the noise that each group takes."""
+        return [noise if own == slice(0, self.noise_size) else noise[..., own] for own in self.noise_columns]
+
+    def shaped(self, rows: Tensor) -> Tensor:
+        return rows.reshape(len(rows), *self.ones, -1)
+
+    def per_graph(self, pieces: Terms, lanes: tuple[int, ...]) -> Tensor:
+        """Sum the terms to [graphs, *lanes]."""
+        if self.index.graph_of is None:
+            sums = [terms if terms.shape[0] == 1 else terms.sum(0, keepdim=True) for _, terms in pieces] or [
+                self.like.new_zeros(())
+            ]
+            total = sum(sums[1:], sums[0])
+            return total if total.shape == (1, *lanes) else total.expand(1, *lanes)
+        total = self.like.new_zeros(self.index.graphs, *lanes)
+        for rows, terms in pieces:
+            total = total.index_add(0, self.layout.graph_rows[rows], terms.expand(len(rows), *lanes))
+        return total
+
+    def by_graph_last(self, values: Tensor, lead: tuple[int, ...]) -> Tensor:
+        """[graphs, ...] as the user sees it: [*lead], with a last axis for the graphs of a batch."""
+        return values.reshape(lead) if self.index.graph_of is None else values.movedim(0, -1).reshape(*lead, -1)
+
+
+def plan_of(layout: Layout, structure: Structure, rules: Sequence[Rule], observers: Mapping[int | None, str]) -> Plan:
+    """The plan for this structure. The `rules` and the names of the `observers` are read only if it is new."""
+    plans = layout.index.keep(("plans", layout), dict[Structure, Plan])
+    plan = plans.get(structure)
+    if plan is None:
+        plan = plans[structure] = _new_plan(layout, structure, rules, observers)
+        for old in list(plans)[:-_KEPT_PLANS]:
+            plans.pop(old, None)
+    return plan
+
+
+def _new_plan(layout: Layout, structure: Structure, rules: Sequence[Rule], observers: Mapping[int | None, str]) -> Plan:
+    index, root, dtype, pairing = layout.index, structure.root, structure.dtype, structure.pairing
+    like = torch.empty(0, dtype=dtype, device=index.device)
+    merged = [traits._replace(exact=False, continuous=False, work=None) for traits in structure.edges]
+    edges = [
+        traits if group.arity == 1 else other for group, traits, other in zip(layout.groups, structure.edges, merged)
+    ]
+    members: list[Traits | ObservationTraits] = [root, *edges, *(traits for _, traits in structure.observations)]
+    batch_shape = batch_of(structure.declared_batch_shape, *(member.batch_shape for member in members))
+    batch_shape = pairing.without(batch_shape) if pairing else batch_shape
+    ones = (1,) * (1 + len(batch_shape))
+
+    def column(values: Tensor) -> Tensor:
+        return values.to(like).reshape(-1, *ones, 1)
+
+    def readings(kind: int | None, width: int) -> Readings:
+        key = "readings", kind, dtype, ones
+        found = index.keep(key, lambda: Readings(index, index.vertices_of_type(kind), dtype, len(batch_shape)))
+        return found.sized(width, observers[kind])
+
+    lengths = index.fields.get("edge_length", like.new_ones(len(index.schedule.parents)))
+    joined = [
+        group.vertices[index.schedule.length_into[group.owners] == 0]
+        for group, traits in zip(layout.groups, edges)
+        if traits.continuous
+    ]
+    columns: list[slice] = []
+    for stretch in layout.stretches:
+        bounds = np.cumsum([0, *(edges[number].noise_size for number in stretch)]).tolist()
+        columns += map(slice, bounds[:-1], bounds[1:])
+    starts = [index.schedule.parents[group.edges[:, 0]] for group in layout.groups]
+    engines = tuple(
+        ChosenEngine(structure.engine, t.work, rule.functions, like, bool(structure.space.blocks))
+        for t, rule in zip(edges, rules)
+    )
+    blank = column(like.new_zeros(1))
+    return Plan(
+        index,
+        layout,
+        structure.space,
+        like,
+        batch_shape,
+        ones,
+        noise_size=max(1, root.noise_size, *(own.stop for own in columns)),
+        noise_columns=tuple(columns),
+        exact=all(member.exact for member in members),
+        linearises=any(member.linearises for member in members),
+        smooth=all(traits.smooth for traits in (root, *edges)),
+        takes_noisy_pins=not structure.space.parts and all(traits.takes_noisy_pins for traits in (root, *edges)),
+        strategy=choose_strategy(
+            layout, structure.space, edges, engines, structure.engine == "portable" or not like.is_cpu
+        ),
+        traits=tuple(edges),
+        edges=tuple(
+            Edges(column(lengths[g.edges[:, 0]]), column(index.clock[own])) for g, own in zip(layout.groups, starts)
+        ),
+        root_edges=Edges(
+            blank, blank, column(index.tensor(index.graph_ids[index.schedule.roots])) if pairing else None
+        ),
+        engines=engines,
+        readings=tuple(readings(kind, traits.width) for kind, traits in structure.observations),
+        representatives=layout.schedule.highest(np.concatenate(joined)) if any(map(len, joined)) else None,
+        note=structure.note,
+    )

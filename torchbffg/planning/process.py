@@ -1,0 +1,336 @@
+"""Apply a model to a graph: each kernel checks its parameters and gives a rule, and the rules find their plan."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchbffg.errors import InputError, require
+from torchbffg.graph.index import GraphIndex, index_of
+from torchbffg.graph.readings import Readings
+from torchbffg.kernels.base import Kernel
+from torchbffg.kernels.compositions.kernel import observation_rule
+from torchbffg.kernels.functions.callables import Identity, identity_of
+from torchbffg.kernels.gaussians.blocks import BlockObservation, BlockRule
+from torchbffg.kernels.gaussians.observations import LinearObservation
+from torchbffg.kernels.interface import Edges, ObservationRule, Reference, Rule, Setting
+from torchbffg.kernels.pairing import Pairing
+from torchbffg.kernels.roots.rule import ObservedRoots, root_rule, root_sizes, root_tensors, typical_state
+from torchbffg.messages.space import Space
+from torchbffg.planning.layout import EdgeSet, Group, Layout, edge_sets
+from torchbffg.planning.plan import Plan, Structure, plan_of
+from torchbffg.planning.structure import block_obstacle, described
+from torchbffg.support._decisions import holds
+from torchbffg.support._private import inside_functorch
+from torchbffg.support._snapshot import Snapshot
+
+
+class ModelParts(NamedTuple):
+    """What a Model holds. Kernels are by type; a single kernel has the key None."""
+
+    root: object
+    transitions: Mapping[int | None, Kernel]
+    observations: Mapping[int | None, Kernel | None]
+    tensors: list[Tensor]
+    batch_shape: tuple[int, ...]
+    engine: str
+    guide: str
+    snapshot: Snapshot  # of the model, at the moment when it was applied
+    verdicts: dict[Hashable, bool] | None = None  # see `Setting`
+    components: bool = False  # see `Setting`
+    dense: str = ""  # why the messages must be dense, whatever the kernels
+
+
+class Paths(NamedTuple):
+    """Paths as the sweeps hold them: states [vertices, particles, *batch, d], and the points of each group."""
+
+    states: Tensor
+    points: list[Tensor | None]
+
+    def along(self, layout: Layout, number: int) -> Reference:
+        """Their part on the edges of one group."""
+        group = layout.groups[number]
+        return Reference(group.starts(self.states), self.states[group.rows], self.points[number])
+
+
+def on_grids(paths: Paths, plan: Plan) -> Paths:
+    """Without the times and states of single jumps, which no auxiliary is fitted to."""
+    cut = (
+        p[:, : own.grid_points] if p is not None and own.grid_points else p for p, own in zip(paths.points, plan.traits)
+    )
+    return Paths(paths.states, list(cut))
+
+
+def in_segments(paths: Paths, plan: Plan) -> Paths:
+    """Paths that version 0.2 or earlier stored have no hidden vertices, and join the points of a `Sequential`."""
+    layout, hidden, points = plan.layout, [], []
+    if layout.size == plan.index.size or len(paths.states) != plan.index.size:
+        return paths
+    for stretch, whole in zip(layout.stretches, paths.points):
+        counts, owners = [plan.traits[number].points for number in stretch], layout.groups[stretch[0]].owner_rows
+        fits = whole is not None and whole.shape[1] == sum(counts)
+        pieces = whole.split(counts, 1) if whole is not None and fits else [None] * len(counts)
+        hidden += [paths.states[owners] if own is None else own[:, 0] for own in pieces[1:]]
+        points += [
+            own if plan.traits[n].continuous or own is None or own.shape[1] > 1 else None
+            for n, own in zip(stretch, pieces)
+        ]
+    rows = [layout.groups[number].rows for stretch in layout.stretches for number in stretch[:-1]]
+    return Paths(paths.states[layout.owner_rows].index_copy(0, torch.cat(rows), torch.cat(hidden)), points)
+
+
+class Observations(NamedTuple):
+    """An observation rule, with the rows of data that it reads."""
+
+    rule: ObservationRule
+    readings: Readings
+    covariates: Tensor | None
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """The true model on a graph, at one θ. The `rules` and `edges` have an entry for each group of the layout."""
+
+    parts: ModelParts
+    plan: Plan
+    covariates: list[Tensor | None]  # copies of the graph's, at its edges and at its vertices
+    typical: Tensor  # a state [d]
+    root: Rule
+    rules: list[Rule]
+    edges: list[Edges]  # the plan's, with their covariates
+    observations: list[Observations]
+
+
+def kind_of_process(process: Process) -> Identity:
+    """What stands for every model that is made of such functions and observations, on any graph."""
+    functions = [function.identity for rule in process.rules for function in rule.functions]
+    observers = [getattr(own.rule, "kind", None) for own in process.observations]
+    return identity_of((*functions, *observers, "process"))
+
+
+def bind(model: ModelParts, graph: Data, pairing: Pairing | None = None) -> Process:
+    index = index_of(graph)
+    process = _bind(model, index, _covariates(graph, index, _working_dtype(model, index)), pairing)
+    model.snapshot.excuse_changes()
+    return process
+
+
+def rebind(process: Process, parts: ModelParts, index: GraphIndex | None = None) -> Process:
+    """Bind again with other options or observations. All else is as it was, whatever has become of model and graph."""
+    parts.snapshot.require_unchanged()
+    return parts.snapshot.call(_bind, parts, index or process.plan.index, process.covariates, None)
+
+
+def _bind(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None], pairing: Pairing | None) -> Process:
+    if inside_functorch():
+        require(model.engine != "fused", 'engine="fused" cannot run inside torch.func. Leave the engine at "auto".')
+        model = model._replace(engine="portable")
+    typed = None not in model.transitions
+    if typed and "edge_type" not in index.fields:
+        raise InputError("Several transitions need graph.edge_type, an integer for each edge, to choose between them.")
+    sets = index.keep(("edge sets", typed), lambda: edge_sets(index, typed))
+    segments = [_kernel_of(model, own, index)._segments(own.arity > 1) for own in sets]
+    counts, kernels = tuple(map(len, segments)), [kernel for own in segments for kernel in own]
+    layout = index.keep(("layout", typed, counts), lambda: Layout(index, sets, counts))
+    like = _working_dtype(model, index)
+    at_edges, at_vertices = covariates
+    root = ObservedRoots(model.root, index, like) if isinstance(model.root, str) else model.root
+    setting = _setting(model, root, index, like, pairing, at_edges, at_vertices)
+    start = root_rule(root, setting)
+    settings = [
+        _reading(setting, at_edges, group.edges)._replace(parents=group.arity, longest_edge=group.longest_edge)
+        for group in layout.groups
+    ]
+    rules = [kernel._structured_rule(own) for kernel, own in zip(kernels, settings)]
+    for edge_set, stretch in zip(sets, layout.stretches):
+        continuous = all(rules[number].traits.continuous for number in stretch)
+        _check_edges(type(_kernel_of(model, edge_set, index)).__name__, continuous, layout.groups[stretch[0]], index)
+    observers, observing = _observers(model, index), []
+    for kind, kernel in observers.items():
+        own = setting if len(observers) == 1 else setting._replace(observes_all=False)
+        if at_vertices is not None:
+            rows = index.vertices_of_type(kind)
+            own = _reading(own, at_vertices, rows[index.seen[rows], None])
+        observing.append(observation_rule(kernel, own))
+    space, note = setting.space, ""
+    if structured := next((rule.space for rule in rules if isinstance(rule, BlockRule)), None):
+        mixed = "a mixture guides the paths" if model.guide == "mixture" or model.components else ""
+        if reason := model.dense or mixed or block_obstacle(rules, observers, observing, index):
+            rules = [kernel._edge_rule(own) for kernel, own in zip(kernels, settings)]
+            note = f"H is dense, because {reason}"
+        else:
+            space, note, linear = structured, described(structured), cast(list[LinearObservation], observing)
+            observing = [BlockObservation(rule.setting._replace(space=space), rule.affine) for rule in linear]
+    structure = Structure(
+        space,
+        like.dtype,
+        model.batch_shape,
+        pairing,
+        model.engine,
+        start.traits,
+        tuple(rule.traits for rule in rules),
+        tuple(function.identity for rule in rules for function in rule.functions),
+        tuple(zip(observers, (rule.traits for rule in observing))),
+        note,
+    )
+    names = {kind: "the state" if k is None else f"the observation {type(k).__name__}" for kind, k in observers.items()}
+    plan = plan_of(layout, structure, rules, names)
+    if pairing:  # the number of each row's graph is one more covariate
+        at_edges, at_vertices = (
+            _with_graphs(at_edges, index.schedule.children, plan),
+            _with_graphs(at_vertices, slice(None), plan),
+        )
+    edges = list(plan.edges)
+    if at_edges is not None:
+        edges = [
+            dataclasses.replace(e, covariates=plan.shaped(at_edges[g.edges[:, 0]]))
+            for e, g in zip(edges, layout.groups)
+        ]
+    observations = [
+        Observations(
+            rule, readings, None if at_vertices is None else plan.shaped(at_vertices[readings.rows].nan_to_num(0))
+        )
+        for rule, readings in zip(observing, plan.readings)
+    ]
+    return Process(model, plan, covariates, setting.typical, start, rules, edges, observations)
+
+
+def observers_of(process: Process) -> list[Kernel | None]:
+    """The kernel of each of its `observations`."""
+    return list(_observers(process.parts, process.plan.index).values())
+
+
+def with_dense_messages(process: Process, reason: str) -> Process:
+    return rebind(process, process.parts._replace(dense=reason))
+
+
+def _working_dtype(model: ModelParts, index: GraphIndex) -> Tensor:
+    """An empty tensor on the graph's device, with the widest dtype of the model and the graph."""
+    dtypes = {x.dtype for x in model.tensors + root_tensors(model.root) if x.is_floating_point()}.union(index.dtypes)
+    dtype = functools.reduce(torch.promote_types, dtypes or [torch.float64])
+    if dtype not in (torch.float32, torch.float64):
+        raise InputError(f"Use float32 or float64, not {dtype}.")
+    return torch.empty(0, dtype=dtype, device=index.device)
+
+
+def _setting(
+    model: ModelParts,
+    root: object,
+    index: GraphIndex,
+    like: Tensor,
+    pairing: Pairing | None,
+    at_edges: Tensor | None,
+    covariates: Tensor | None,
+) -> Setting:
+    row = like if at_edges is None else like.new_zeros(at_edges.shape[-1])
+    space = next(iter(model.transitions.values()))._state_space(root_sizes(root, like), row)
+    times = index.keep("span", lambda: (float(index.times.min()), float(index.times.max())))
+    width = 0 if covariates is None else covariates.shape[-1]
+    setting = Setting(
+        space,
+        typical_state(root, space, like),
+        1,
+        width,
+        "",
+        index.columns,
+        model.batch_shape,
+        times=times,
+        pairing=pairing,
+        components=model.components,
+        vertex_covariates=None if covariates is None else _filled(covariates),
+        snapshot=model.snapshot,
+        verdicts=model.verdicts,
+    )
+    if not space.states:
+        return setting
+    observer = next(iter(model.observations.values()))
+    sites = (index.columns if observer is None else observer._site_count(setting)) or 1
+    return setting._replace(space=Space(sites, space.states), typical=like.new_zeros(sites))
+
+
+def _kernel_of(model: ModelParts, edges: EdgeSet, index: GraphIndex) -> Kernel:
+    kernel = model.transitions.get(None, model.transitions.get(edges.kind))
+    if kernel is None:
+        raise InputError(
+            f"The edge into {index.name(edges.vertices[0])} has edge_type {edges.kind}, but there are "
+            f"transitions only for {list(model.transitions)}."
+        )
+    return kernel
+
+
+def _check_edges(kernel: str, continuous: bool, group: Group, index: GraphIndex) -> None:
+    if continuous and not group.has_lengths:
+        raise InputError(
+            f"{kernel} runs in continuous time, but the graph has no branch lengths. Add them to the "
+            "tree, or give every edge the same one with read_tree(..., default_length=1) (--default-length 1)."
+        )
+    if not continuous and "edge_is_split" in index.fields and index.host["edge_is_split"][group.edges].any():
+        raise InputError(
+            f"{kernel} takes one step on each edge, so a vertex inside an edge would add a step. "
+            "Add times or tips only below existing vertices."
+        )
+
+
+def _observers(model: ModelParts, index: GraphIndex) -> Mapping[int | None, Kernel | None]:
+    """The observation kernels of the types of vertex that the graph has."""
+    if None in model.observations:
+        return model.observations
+    if "vertex_type" not in index.fields:
+        raise InputError(
+            "Several observations need graph.vertex_type, an integer for each vertex, to choose between them."
+        )
+    kinds = index.keep("vertex types", lambda: np.unique(index.array("vertex_type")).tolist())
+    if unknown := [kind for kind in kinds if kind not in model.observations]:
+        raise InputError(f"There is no observation for vertex_type {unknown}. Give a kernel, or None for exact values.")
+    return {kind: model.observations[kind] for kind in kinds}
+
+
+def _covariates(graph: Data, index: GraphIndex, like: Tensor) -> list[Tensor | None]:
+    """The graph's `edge_attr` and its `x`, each followed by its `graph_attr`."""
+    shared = graph.get("graph_attr")
+    both: list[Tensor | None] = []
+    for name, owners in (("edge_attr", index.schedule.children), ("x", index.vertices_of_type(None))):
+        own, found = graph.get(name), []
+        if isinstance(own, Tensor):
+            require(
+                own.shape[:1] == (len(owners),), f"{name} must have {len(owners)} rows, not shape {list(own.shape)}."
+            )
+            found.append(own.reshape(len(owners), own.shape[1:].numel()))
+        if isinstance(shared, Tensor):
+            require(
+                shared.numel() % index.graphs == 0, f"graph_attr must have a row for each of {index.graphs} graphs."
+            )
+            found.append(shared.reshape(index.graphs, -1)[index.tensor(index.graph_ids[owners])])
+        both.append(torch.cat([x.to(like) for x in found], -1) if found else None)
+    return both
+
+
+def _filled(covariates: Tensor) -> Tensor:
+    """A vertex that is not seen may lack its covariates. It gets some at which a function of them is defined."""
+    gaps = covariates.isnan().any(1, keepdim=True)
+    return torch.where(gaps, covariates.index_select(0, gaps.to(torch.uint8).argmin(0)).nan_to_num(0), covariates)
+
+
+def _with_graphs(covariates: Tensor | None, vertices: np.ndarray | slice, plan: Plan) -> Tensor:
+    graphs = plan.index.tensor(plan.index.graph_ids[vertices, None], plan.like.dtype)
+    return graphs if covariates is None else torch.cat([covariates, graphs], -1)
+
+
+def _reading(setting: Setting, covariates: Tensor | None, rows: np.ndarray) -> Setting:
+    """The setting of a kernel that may read the covariates at `rows` [rows, parents]."""
+    if covariates is None:
+        return setting._replace(covariates=0) if setting.covariates else setting
+    fault = ""
+    if covariates.is_cpu:
+        own = covariates[rows]
+        if not holds("covariates given", own == own):
+            fault = "A covariate is NaN, or some graphs of the batch lack it. Give this kernel's every row its values."
+        elif rows.shape[1] > 1 and not holds("covariates alike", own == own[:, :1]):
+            fault = "The edges into one vertex differ in their covariates, but one kernel takes all its parents."
+    return setting._replace(covariates=covariates.shape[-1], covariate_fault=fault)

@@ -1,0 +1,1 @@
+"""What all the layers use: records of tensors, small linear algebra, and torch's modes."""

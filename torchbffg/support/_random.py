@@ -1,0 +1,68 @@
+"""Seed torch's default generators for a while, and leave them as they were.
+
+The library draws from generators of its own wherever torch allows that. A distribution's `sample` and a dropout layer
+take none, so for those the default generators are borrowed. `torch.manual_seed` is never called: it would reseed every
+GPU, in use or not.
+"""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from torchbffg.support import _private
+
+States = dict[torch.device, Tensor]
+_CPU = torch.device("cpu")
+
+
+def _devices_in_use() -> Iterator[torch.device]:
+    """The accelerators that torch has started. Asking starts none."""
+    for kind in ("cuda", "xpu", "mps", _private.custom_device_type()):
+        module = getattr(torch, kind, None)
+        if module is not None and getattr(module, "is_initialized", module.is_available)():
+            yield from (torch.device(kind, index) for index in range(module.device_count()))
+
+
+def generator_states(devices: Iterable[torch.device] | None = None) -> States:
+    """Of the CPU and of these devices; by default, of all that are in use."""
+    states = {_CPU: torch.get_rng_state()}
+    for device in _devices_in_use() if devices is None else devices:
+        if device.type != "cpu" and (get_state := getattr(getattr(torch, device.type, None), "get_rng_state", None)):
+            states[device] = get_state(device)
+    return states
+
+
+def restore(states: States) -> None:
+    for device, state in states.items():
+        if device.type == "cpu":
+            torch.set_rng_state(state)
+        else:
+            getattr(torch, device.type).set_rng_state(state, device)
+
+
+def has_drawn_since(states: States) -> bool:
+    return not all(map(torch.equal, states.values(), generator_states(states).values()))
+
+
+def reseed(seed: int, devices: Iterable[torch.device] | None = None) -> None:
+    """Call this only within `preserved`."""
+    restore({device: torch.Generator(device).manual_seed(seed).get_state() for device in generator_states(devices)})
+
+
+@contextlib.contextmanager
+def preserved(devices: Iterable[torch.device] | None = None) -> Iterator[States]:
+    """Whatever is drawn within this, the generators are afterwards as they were. It yields those states."""
+    states = generator_states(devices)
+    try:
+        yield states
+    finally:
+        restore(states)
+
+
+@contextlib.contextmanager
+def seeded(seed: int, devices: Iterable[torch.device] | None = None) -> Iterator[None]:
+    with preserved(devices) as states:
+        reseed(seed, states)
+        yield
