@@ -132,6 +132,23 @@ def test_real_compositions_against_a_dense_gaussian(seed):
         close(checks.log_density[0], truth - rest.log_prob(y[kept]), 1e-7)
 
 
+@pytest.mark.parametrize("structure", ["dense", "diagonal"])
+def test_a_large_composed_state_runs_as_array_loops(structure):
+    rng, found = np.random.default_rng(0), []
+    graph, mixing = random_graph(rng, 9, 2, 12, lambda shape: rng.normal(size=shape)), T(rng.normal(size=(12, 12)))
+    for engine in ("auto", "portable"):
+        rate, scale = T(0.7, requires_grad=True), torch.eye(12) + 0.1 * mixing if structure == "dense" else 1.0
+        given = bffg.LinearDiffusion(-0.3, diffusion=scale)
+        flow = bffg.Diffusion(lambda t, x, rate=rate: -rate * x.roll(1, -1).tanh(), scale, steps=3, auxiliary=given)
+        kernels = [flow, bffg.Sequential(bffg.LinearGaussian(rate, covariance=0.1), flow, given)]
+        guided = bffg.Model(torch.zeros(12), kernels, bffg.LinearGaussian(covariance=0.2), engine=engine)(graph)
+        draw = guided.draw(2, generator=torch.Generator().manual_seed(0))
+        found.append((draw.log_weight, draw.paths, *torch.autograd.grad(draw.log_weight.sum(), rate)))
+        assert ("array loops" in guided.engine.reason) == (engine == "auto")
+    for ours, theirs in zip(*found):
+        close(ours, theirs, 1e-6)
+
+
 def finite_primitive(rng, states):
     matrix, rates = rng.dirichlet(np.ones(states), states), rng.uniform(0.2, 1, (states, states)) * (1 - np.eye(states))
     generator = rates - np.diag(rates.sum(1))

@@ -101,9 +101,9 @@ def run_together(
     loops, start, first = [call.loop for call in calls], calls[0].start, engines[0]
     start = start.expand(itinerary.size, *start.shape[1:]) if start.shape[0] == 1 else start
     try:
-        if len(calls) == 1 and _prefers_arrays(first, loops[0]):
-            result, first.used_arrays = sweep_large(loops[0], start, itinerary.routes[0]), True
-            return [calls[0].finish(result)]
+        if any(map(_prefers_arrays, engines, loops)) and all(map(suits_arrays, loops)):
+            arrays, first.used_arrays = sweep_large(loops, start, itinerary), True
+            return [call.finish(result) for call, result in zip(calls, arrays)]
         if any(engine.obstacle for engine in engines):
             return None
         results = sweep(loops, start, itinerary)
@@ -117,7 +117,7 @@ def run_together(
 
 def _prefers_arrays(engine: ChosenEngine, loop: Loop[Inputs]) -> bool:
     coupled = loop.blocks and isinstance(loop.inputs, GuidedStep) and loop.inputs.true is not None
-    return engine.takes_arrays and bool(engine.obstacle or coupled or loop.work > _QUICK_WORK) and suits_arrays(loop)
+    return engine.takes_arrays and bool(engine.obstacle or coupled or loop.work > _QUICK_WORK)
 
 
 def _obstacle(work: int | None, like: Tensor) -> str | None:

@@ -57,7 +57,7 @@ def choose_strategy(
         return Obstacle(reason, cure) if condition else None
 
     families = {family for own in traits for family in own.families}
-    as_arrays = layout.is_simple and engines[0].takes_arrays
+    as_arrays = any(engine.takes_arrays for engine in engines)
     no_engine = next((engine.obstacle for engine in engines if engine.obstacle), None)
     no_function = next((engine.fallback for engine in engines if engine.fallback), None)
     not_forest = when(not layout.is_forest, "a vertex has several parents" if traits else "the graph has no edges")

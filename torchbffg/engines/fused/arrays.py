@@ -22,13 +22,15 @@ from torchbffg.compiler.matrices import MatrixLoops
 from torchbffg.compiler.scalar import Unsupported
 from torchbffg.compiler.tape import Tape, agree, run_natively
 from torchbffg.engines.fused import eager
+from torchbffg.engines.fused.driver import dealt, runner
 from torchbffg.engines.fused.program import CACHE_SIZE, Signature
 from torchbffg.engines.fused.sweep import flattened, with_records
 from torchbffg.engines.route import ROWS, Itinerary, Route
-from torchbffg.kernels.interface import Inputs, Loop, LoopResult
+from torchbffg.kernels.interface import Loop, LoopResult
 from torchbffg.support import _modes
 from torchbffg.support._records import common_shape
 
+_running = threading.Lock()  # a tape has one memory, so one sweep runs at a time
 _LOAD, _STORE, _ADD = range(3)
 _ARGUMENTS = dict.fromkeys(("lanes", "steps", "upward"), "i64") | dict.fromkeys((*ROWS, "tape", "addresses"), "*i64")
 _ARGUMENTS |= dict.fromkeys(("opening", "before", "after", "closing"), "*i64")
@@ -86,15 +88,15 @@ class _Step:
         def apart(*inputs: Tensor) -> list[Tensor]:
             return [x.clone(memory_format=torch.contiguous_format) for x in function(*inputs)]
 
-        self.tape, self._lock = Tape(apart, example, MatrixLoops), threading.Lock()
+        self.tape = Tape(apart, example, MatrixLoops)
         if self.tape.left_to_torch:
             raise Unsupported(f"{self.tape.left_to_torch[0]} has no native loop")
         if not self.tape.repeat(example) or not agree(self.tape.results, [x.detach() for x in apart(*example)]):
             raise Unsupported("its tape gave another result")
 
-    def sweep(
+    def launch(
         self, job: "Job", up: bool, values: Tensor, read: list[_Buffer], written: list[_Buffer], carries: Tensor | None
-    ) -> None:
+    ) -> "_Launch":
         """The outputs are added to what is `written`, and each edge's last carry to the `values` at its far end."""
         (carry, *inputs), (result, *outputs) = self.tape.inputs, self.tape.results
         source, target = (_Buffer(values, row) for row in (("child", "parent") if up else ("parent", "child")))
@@ -109,13 +111,28 @@ class _Step:
         ]
         tables = [np.array([len(own), *itertools.chain(*own)], np.int64) for own in lists]
         header = [job.lanes, job.steps, up, *job.route.addresses, *self.tape.loops.entry()]
-
-        def run(held: object = (job, tables)) -> None:
-            with self._lock:
-                _driver()(header + [table.ctypes.data for table in tables], 0, job.route.rows["edge"])
-
         changed = [values, *(own.tensor for own in written), *([] if carries is None else [carries])]
-        run_natively(run, [own.tensor for own in read], changed)
+        return _Launch(
+            header + [table.ctypes.data for table in tables], [own.tensor for own in read], changed, (self, tables)
+        )
+
+
+class _Launch(NamedTuple):
+    arguments: list[int]  # of the driver
+    read: list[Tensor]
+    written: list[Tensor]
+    held: object  # whatever else those point to
+
+
+def _run(itinerary: Itinerary, up: bool, launches: Sequence[_Launch]) -> None:
+    arguments, read, written, held = zip(*launches)
+    sweep = runner(itinerary, (1,) * len(launches), up, [_driver()] * len(launches), [list(arguments)])
+
+    def run(held: object = held) -> None:
+        with _running:
+            sweep()
+
+    run_natively(run, read, written)
 
 
 class _OnBlocks(NamedTuple):
@@ -185,6 +202,10 @@ class Job:
     lanes: int
     reductions: list[str | None]
 
+    @property
+    def input_count(self) -> int:
+        return len(self.signature.tables + self.signature.closures)
+
     def buffers(self, flat: Sequence[Tensor]) -> list[_Buffer]:
         found = []
         for x, event, row in itertools.zip_longest(flat, self.signature.tables, self.rows):
@@ -201,61 +222,95 @@ def _as_values(rows: Tensor) -> Tensor:
 
 class _Sweep(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, job: Job, step: _Step, start: Tensor, *flat: Tensor) -> tuple[Tensor, ...]:
-        edges, values = job.route.rows["edge"], _as_values(start)
-        outputs = [start.new_zeros(edges, 1, job.lanes, x.numel()) for x in step.tape.results[1:]]
-        carries = start.new_empty(edges, job.steps, job.lanes, start.shape[-1])
-        step.sweep(job, job.up, values, job.buffers(flat), list(map(_Buffer, outputs)), carries)
-        ctx.job = job
-        ctx.save_for_backward(carries.detach(), start, *flat)
+    def forward(ctx: Any, jobs: list[Job], itinerary: Itinerary, start: Tensor, *inputs: Tensor) -> tuple[Tensor, ...]:
+        values, launches, results, saved = _as_values(start), [], [], []
+        for job, flat in zip(jobs, dealt(inputs, [job.input_count for job in jobs])):
+            step, edges = _program(job.signature).forward([]), job.route.rows["edge"]
+            outputs = [start.new_zeros(edges, 1, job.lanes, x.numel()) for x in step.tape.results[1:]]
+            carries = start.new_empty(edges, job.steps, job.lanes, start.shape[-1])
+            launches.append(step.launch(job, job.up, values, job.buffers(flat), list(map(_Buffer, outputs)), carries))
+            results += [*outputs, carries]
+            saved += [carries.detach(), *flat]
+        _run(itinerary, jobs[0].up, launches)
+        ctx.jobs, ctx.itinerary = jobs, itinerary
+        ctx.save_for_backward(start, *saved)
         ctx.set_materialize_grads(False)
-        return values.squeeze(1), *outputs, carries
+        return values.squeeze(1), *results
 
     @staticmethod
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
-        job, (carries, start, *flat), needed = ctx.job, ctx.saved_tensors, ctx.needs_input_grad[2:]
-        wanted, read = tuple(i for i, need in enumerate(needed[1:]) if need), job.buffers(flat)
-        program, values = _program(job.signature), _as_values(torch.zeros_like(start) if given[0] is None else given[0])
-        sizes = [x.numel() for x in program.forward([]).tape.results[1:]] + [start.shape[-1]]
-        seeds = [start.new_zeros(1, 1, 1, n) if g is None else g.contiguous() for g, n in zip(given[1:], sizes)]
-        read = [_Buffer(carries), *read, *map(_Buffer, seeds)]
+        jobs, (start, *rest), needed, launches, gradients = (
+            ctx.jobs,
+            ctx.saved_tensors,
+            ctx.needs_input_grad[2:],
+            [],
+            [],
+        )
+        saved, values = (
+            dealt(rest, [1 + job.input_count for job in jobs]),
+            _as_values(torch.zeros_like(start) if given[0] is None else given[0]),
+        )
+        by_job = (
+            dealt(given[1:], [len(job.reductions) for job in jobs]),
+            dealt(needed[1:], [job.input_count for job in jobs]),
+        )
         try:
             if torch.is_grad_enabled():
                 raise Unsupported("a second derivative is wanted")
-            step = program.adjoint(wanted, [values, *(own.tensor for own in read)])
+            for job, (carries, *flat), own, needs in zip(jobs, saved, *by_job):
+                program, wanted = _program(job.signature), tuple(i for i, need in enumerate(needs) if need)
+                sizes = [x.numel() for x in program.forward([]).tape.results[1:]] + [start.shape[-1]]
+                seeds = [start.new_zeros(1, 1, 1, n) if g is None else g.contiguous() for g, n in zip(own, sizes)]
+                read = [_Buffer(carries), *job.buffers(flat), *map(_Buffer, seeds)]
+                step = program.adjoint(wanted, [values, *(buffer.tensor for buffer in read)])
+                sums = {i: _Buffer(start.new_zeros(read[1 + i].tensor.shape), read[1 + i].row) for i in wanted}
+                launches.append(step.launch(job, not job.up, values, read, list(sums.values()), None))
+                gradients += [sums[i].tensor.view(x.shape) if i in sums else None for i, x in enumerate(flat)]
         except Unsupported:
             with torch.enable_grad():
-                return None, None, *eager.gradients([job], Itinerary([job.route]), start, [flat], given, needed)
-        sums = {i: _Buffer(start.new_zeros(read[1 + i].tensor.shape), read[1 + i].row) for i in wanted}
-        step.sweep(job, not job.up, values, read, list(sums.values()), None)
-        gradients = (sums[i].tensor.view(x.shape) if i in sums else None for i, x in enumerate(flat))
+                return (
+                    None,
+                    None,
+                    *eager.gradients(jobs, ctx.itinerary, start, [own[1:] for own in saved], given, needed),
+                )
+        _run(ctx.itinerary, not jobs[0].up, launches)
         return None, None, values.squeeze(1), *gradients
 
 
-def sweep_arrays(loop: Loop[Inputs], start: Tensor, route: Route, pays: Callable[[int, int], bool]) -> LoopResult:
-    """As `sweep`, if that `pays` for so many lanes, and so many nanoseconds for a step of one."""
-    if loop.reduce != "steps" or len(start) < route.size:
+def sweep_arrays(
+    loops: Sequence[Loop[Any]], start: Tensor, itinerary: Itinerary, pays: Callable[[int, Sequence[int]], bool]
+) -> list[LoopResult]:
+    """As `sweep`, if that `pays` for so many lanes, and so many nanoseconds for a step of one in each loop."""
+    if any(loop.reduce != "steps" for loop in loops) or len(start) < itinerary.size:
         raise Unsupported("it is not a plain sweep")
-    lead = start.dim() - bool(loop.blocks)  # the axes of a table that are not its event's
-    structure, tables, closures, rows = flattened(loop, lead - 3, whole=True)
-    lanes = common_shape(start.shape[1 : lead - 1], *(x.shape[2:lead] for x in tables))
-    if not pays(math.prod(lanes), 0):
+    blocks, jobs, inputs, tapes = loops[0].blocks, [], [], []
+    lead = start.dim() - bool(blocks)  # the axes of a table that are not its event's
+    found = [flattened(loop, lead - 3, whole=True) for loop in loops]
+    lanes = common_shape(start.shape[1 : lead - 1], *(x.shape[2:lead] for _, tables, _, _ in found for x in tables))
+    if not pays(math.prod(lanes), [0] * len(loops)):
         raise Unsupported("torch is faster for so many paths")
-    event = (loop.blocks, start.shape[-1]) if loop.blocks else start.shape[-1:]
+    event = (blocks, start.shape[-1]) if blocks else start.shape[-1:]
     own = start.double().expand(-1, *lanes, *event).reshape(len(start), math.prod(lanes), math.prod(event))
-    tables = [x if x.shape[2:lead].numel() == 1 else x.expand(-1, -1, *lanes, *x.shape[lead:]) for x in tables]
-    step: Any = _OnBlocks(loop.step, loop.blocks) if loop.blocks else loop.step
-    shapes = tuple(x.shape[lead:] for x in tables), tuple(x.shape for x in closures)
-    signature, flat = (
-        Signature(step, with_records(structure), own.shape[-1], *shapes),
-        [x.double() for x in tables + closures],
-    )
-    job = Job(signature, route, tuple(rows), loop.steps, loop.upward, math.prod(lanes), [])
-    compiled = _program(signature).forward([own.unsqueeze(1), *(buffer.tensor for buffer in job.buffers(flat))])
-    if not pays(job.lanes, compiled.tape.loops.cost):
+    for loop, route, (structure, tables, closures, rows) in zip(loops, itinerary.routes, found):
+        tables = [x if x.shape[2:lead].numel() == 1 else x.expand(-1, -1, *lanes, *x.shape[lead:]) for x in tables]
+        step: Any = _OnBlocks(loop.step, blocks) if blocks else loop.step
+        shapes = tuple(x.shape[lead:] for x in tables), tuple(x.shape for x in closures)
+        signature, flat = (
+            Signature(step, with_records(structure), own.shape[-1], *shapes),
+            [x.double() for x in tables + closures],
+        )
+        jobs.append(job := Job(signature, route, tuple(rows), loop.steps, loop.upward, math.prod(lanes), []))
+        tapes.append(_program(signature).forward([own.unsqueeze(1), *(x.tensor for x in job.buffers(flat))]).tape)
+        job.reductions.extend(["steps"] * (len(tapes[-1].results) - 1) + ["nothing"])
+        inputs += flat
+    if not pays(math.prod(lanes), [tape.loops.cost for tape in tapes]):
         raise Unsupported("torch is faster for so many paths")
-    job.reductions.extend(["steps"] * (len(compiled.tape.results) - 1) + ["nothing"])
-    values, *outputs, carries = (x.to(start.dtype) for x in _Sweep.apply(job, compiled, own, *flat))  # type: ignore[no-untyped-call]  # torch's own
-    shaped = (x.reshape(len(x), 1, *lanes, *y.shape) for x, y in zip(outputs, compiled.tape.results[1:]))
-    kept = carries.reshape(*carries.shape[:2], *lanes, *event) if loop.keep_carries else None
-    return LoopResult(values.reshape(len(values), *lanes, *event), tuple(shaped), kept)
+    values, *rest = (x.to(start.dtype) for x in _Sweep.apply(jobs, itinerary, own, *inputs))  # type: ignore[no-untyped-call]  # torch's own
+    return [
+        LoopResult(
+            values.reshape(len(values), *lanes, *event),
+            tuple(x.reshape(len(x), 1, *lanes, *y.shape) for x, y in zip(outputs, tape.results[1:])),
+            carries.reshape(*carries.shape[:2], *lanes, *event) if loop.keep_carries else None,
+        )
+        for loop, tape, (*outputs, carries) in zip(loops, tapes, dealt(rest, [len(job.reductions) for job in jobs]))
+    ]

@@ -8,17 +8,17 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchbffg.compiler import native
-from torchbffg.compiler.loops import Routine
 from torchbffg.compiler.scalar import Unsupported
 from torchbffg.compiler.tape import run_natively
 from torchbffg.engines.fused import eager
 from torchbffg.engines.fused.codegen import Access, Width
+from torchbffg.engines.fused.driver import dealt, runner
 from torchbffg.engines.fused.lanes import as_table
 from torchbffg.engines.fused.program import CACHE_SIZE, TABLE, Program, Recorded, Signature, traced
 from torchbffg.engines.fused.verify import replayable, verified
@@ -29,7 +29,6 @@ from torchbffg.kernels.interface import Loop, LoopResult
 from torchbffg.support._records import common_shape
 
 COUPLED = "its functions read all blocks of the state at once"
-Item = TypeVar("Item")
 _THREAD_WORK = 4_000_000  # scalar operations that repay waking a thread
 _FLOAT64 = torch.empty(0, dtype=torch.float64, device="cpu")
 _FEW_STEPS = 4  # with fewer on an edge, gathering the edges of a level into vectors costs more than it saves
@@ -230,7 +229,7 @@ def sweep(loops: Sequence[Loop[Any]], start: Tensor, itinerary: Itinerary) -> li
         values, written = _forward(jobs, itinerary, start, flats, save_carries=False)
         results = values, *itertools.chain(*written)
     values, *rest = results if start.dtype == torch.float64 else (result.to(start.dtype) for result in results)
-    by_job = _dealt(rest, [job.output_count for job in jobs])
+    by_job = dealt(rest, [job.output_count for job in jobs])
     return [
         (
             LoopResult(values, tuple(own[:-1]), own[-1])
@@ -240,12 +239,6 @@ def sweep(loops: Sequence[Loop[Any]], start: Tensor, itinerary: Itinerary) -> li
         )
         for job, own in zip(jobs, by_job)
     ]
-
-
-def _dealt(items: Sequence[Item], counts: Sequence[int]) -> list[list[Item]]:
-    """Consecutive runs of the items, with so many in each."""
-    remaining = iter(items)
-    return [list(itertools.islice(remaining, count)) for count in counts]
 
 
 def _as_buffer(tensor: Tensor, event: Sequence[int] | None) -> Tensor:
@@ -303,34 +296,10 @@ def header(job: Job, up: bool, lanes: tuple[int, int]) -> list[int]:
     return [job.steps, up, *lanes, *job.route.addresses, batches]
 
 
-@functools.cache
-def _driver() -> native.Compiled:
-    """The routine that walks the runs of an itinerary, and calls the compiled loop of each."""
-    routine = Routine()
-    backwards, runs, loops = routine.arguments.read(0), routine.arguments.read(1).to("*i64"), routine.arguments + 2
-    for run in routine.range(routine.first, routine.stop, backwards=backwards.differs(0)):
-        number, first, stop = (runs[run * 3 + column] for column in range(3))
-        routine.call(loops[number * 2].to("*i8"), loops[number * 2 + 1].to("*i64"), first, stop)
-    return native.Compiled(routine)
-
-
 def _runner(
     jobs: Sequence[Job], itinerary: Itinerary, up: bool, loops: Sequence[native.Compiled], shares: list[list[list[int]]]
 ) -> Callable[[], None]:
-    """The call that runs a sweep. `shares` holds the arguments of each loop, for each thread."""
-    runs = itinerary.runs(tuple(job.width.size if job.width.over_edges else 1 for job in jobs))
-    tables, calls = [list(map(native.packed, share)) for share in shares], []
-    for own in tables:
-        if len(jobs) == 1:
-            calls.append(functools.partial(loops[0].function, own[0], 0, int(runs[0, 2])))
-        else:
-            entries = [x for loop, table in zip(loops, own) for x in (loop.address, native.address_of(table))]
-            calls.append(functools.partial(_driver(), [up, runs.ctypes.data, *entries], 0, len(runs)))
-
-    def run(held: object = (itinerary, loops, tables)) -> None:  # a tape must keep the memory that the loops read
-        native.side_by_side(*calls)
-
-    return run
+    return runner(itinerary, tuple(job.width.size if job.width.over_edges else 1 for job in jobs), up, loops, shares)
 
 
 def _working_copy(job: Job, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -440,7 +409,7 @@ class _Adjoint:
 class _Sweep(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, jobs: list[Job], itinerary: Itinerary, start: Tensor, *inputs: Tensor) -> tuple[Tensor, ...]:
-        flats = _dealt(inputs, [job.input_count for job in jobs])
+        flats = dealt(inputs, [job.input_count for job in jobs])
         values, written = _forward(jobs, itinerary, start, flats, save_carries=True)
         ctx.jobs, ctx.itinerary = jobs, itinerary
         ctx.save_for_backward(start, *(x for flat, own in zip(flats, written) for x in (*flat, own[-1].detach())))
@@ -450,13 +419,13 @@ class _Sweep(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         jobs, (start, *rest), needed = ctx.jobs, ctx.saved_tensors, ctx.needs_input_grad[2:]
-        saved = _dealt(rest, [job.input_count + 1 for job in jobs])
+        saved = dealt(rest, [job.input_count + 1 for job in jobs])
         if torch.is_grad_enabled():  # a second derivative is wanted
             flats = [own[:-1] for own in saved]
             return None, None, *eager.gradients(jobs, ctx.itinerary, start, flats, gradients, needed)
         working = _working_copy(jobs[0], torch.zeros_like(start) if gradients[0] is None else gradients[0])
-        seeds = _dealt(gradients[1:], [job.output_count for job in jobs])
-        wanted, ranges = _dealt(needed[1:], [job.input_count for job in jobs]), _lane_ranges(jobs, divisible=True)
+        seeds = dealt(gradients[1:], [job.output_count for job in jobs])
+        wanted, ranges = dealt(needed[1:], [job.input_count for job in jobs]), _lane_ranges(jobs, divisible=True)
         adjoints = [_Adjoint(working, ranges, *own) for own in zip(jobs, saved, seeds, wanted)]
         shares = [[adjoint.shares[thread] for adjoint in adjoints] for thread in range(len(ranges))]
         run = _runner(jobs, ctx.itinerary, not jobs[0].up, [adjoint.loop for adjoint in adjoints], shares)
