@@ -38,6 +38,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/large_states.py
 	$(if $(CASES),$(BIN)/python benchmarks/wings.py $(CASES))
+	$(BIN)/python benchmarks/compositions.py $(CASES)
 	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/latent_sde.py
 

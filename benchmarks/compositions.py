@@ -1,4 +1,4 @@
-"""Two composed models on real data: python benchmarks/compositions.py FOLDER
+"""What composing kernels costs, and SMC beside NumPy: python benchmarks/compositions.py [FOLDER]
 
 The folder holds `lineage.csv` (the example of RealTrace, by the van Nimwegen lab) and `theoph.csv` (from R's datasets).
 """
@@ -18,6 +18,69 @@ from common import agree, seconds
 import torchbffg as bffg
 
 torch.set_default_dtype(torch.float64)
+
+
+SEEN, EVENT = bffg.LinearGaussian(covariance=0.1), bffg.LinearGaussian(1.0, covariance=0.0)
+
+
+def series(count, kinds=1):
+    graph = bffg.Graph.chain(0.3 * torch.arange(count + 1.0), y=(0.3 * torch.randn(count + 1, 2)).cumsum(0).sin())
+    graph.edge_type = torch.arange(count) % kinds
+    return graph
+
+
+def two_ways():
+    """Each model is written with one kernel, and then composed. Both are timed with the gradient of eight paths."""
+
+    def flow(a):
+        return bffg.Diffusion(lambda t, x: -a * x.tanh(), 0.7, steps=20)
+
+    def exact(a):
+        return bffg.LinearDiffusion(-a, diffusion=0.7)
+
+    def gradient(kernels, graph):
+        a = torch.tensor(0.8, requires_grad=True)
+        parts = isinstance(transition := kernels(a), bffg.Parallel)
+        guided = bffg.Model(
+            (0.0, 0.0) if parts else torch.zeros(2), transition, bffg.Parallel(SEEN, SEEN) if parts else SEEN
+        )(graph)
+        guided.elbo(8).backward()
+        return guided.log_normalizer.item()
+
+    for name, single, composed, graph in (
+        ("two kernels by edge_type", flow, lambda a: [flow(a), flow(a)], series(300, 2)),
+        ("five kernels by edge_type", flow, lambda a: [flow(a) for _ in range(5)], series(300, 5)),
+        ("an event before each edge", flow, lambda a: bffg.Sequential(EVENT, flow(a)), series(300)),
+        ("two parts side by side", flow, lambda a: bffg.Parallel(flow(a), flow(a)), series(300)),
+        ("an event in one part", flow, lambda a: bffg.Parallel(bffg.Sequential(EVENT, flow(a)), flow(a)), series(300)),
+        ("exact, with events", exact, lambda a: [exact(a), bffg.Sequential(exact(a), EVENT)], series(5000, 2)),
+    ):
+        first, second = seconds(lambda: gradient(single, graph), lambda: gradient(composed, graph))
+        same = agree(gradient(composed, graph), gradient(single, graph), 0.01 * graph.num_edges)
+        print(f"| {name} | {1e3 * first:.0f} ms | {second / first:.2f}× | log g {same} |", flush=True)
+
+
+def bootstrap_filter(count=1000):
+    graph = series(300)
+    graph = graph.observe(graph.y[:, :1])
+
+    def in_numpy():
+        rng, x, total = np.random.default_rng(0), np.zeros(count), 0.0
+        for value in graph.y[:, 0].numpy():
+            w = np.exp(-5 * (x - value) ** 2).cumsum() / math.sqrt(0.2 * math.pi)
+            total += math.log(w[-1] / count)
+            x = x[np.searchsorted(w, w[-1] * (rng.random() + np.arange(count)) / count).clip(max=count - 1)]
+            for z in rng.standard_normal((20, count)):
+                x = x + 0.015 * (x - x * x * x) + 0.7 * 0.015**0.5 * z
+        return total
+
+    def ours():
+        wells = bffg.Diffusion(lambda t, x: x - x**3, 0.7, steps=20)
+        return bffg.Model(0.0, wells, SEEN, guide="bootstrap")(graph).log_likelihood(count)
+
+    theirs, own = seconds(in_numpy, ours)
+    same = agree(ours(), in_numpy(), 4)
+    print(f"bootstrap filter: {1e3 * own:.0f} ms, {theirs / own:.1f} times faster than NumPy; they {same}")
 
 
 def lineage(folder):
@@ -82,5 +145,9 @@ def theophylline(folder):
 
 
 if __name__ == "__main__":
-    lineage(Path(sys.argv[1]))
-    theophylline(Path(sys.argv[1]))
+    torch.manual_seed(0)
+    two_ways()
+    bootstrap_filter()
+    for cases in map(Path, sys.argv[1:]):
+        lineage(cases)
+        theophylline(cases)

@@ -148,6 +148,14 @@ def tanh_rows(cases):
                 6,
                 same,
             )
+            fast = bffg.compile(sweep)
+            for work, peer, (given, own), goal in (
+                ("one path", one, (their_z, z), 16),
+                ("256 paths", many, (their_noise, noise), 8),
+            ):
+                same = agree(fast(theta, own), sweep(theta, own), 1e-9)
+                times = seconds(lambda: peer(their_theta, given).block_until_ready(), lambda: fast(theta, own))
+                row(f"{work}, under `compile`", "hyperiax", *times, goal, same + " from the plain call")
 
 
 def first_row(cases):

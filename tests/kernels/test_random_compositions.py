@@ -203,3 +203,20 @@ def test_other_guides_follow_a_composed_model(guide):
     x, estimate = np.linspace(-8, 8, 16001), guided.smc(2000)
     truth = np.log((stats.norm.pdf(x, 0.2, 1.1**0.5) * stats.norm.pdf(3, x**2, 0.1**0.5)).sum() * 1e-3)
     assert estimate.guide == guide and abs(estimate.log_likelihood - truth) < 4 * estimate.standard_error < 0.15
+
+
+def test_each_part_that_needs_one_gets_a_lattice():
+    """The likelihood is the product of the parts' own. Two of them see a square, and so have two modes."""
+    graph = bffg.Graph.from_parents([-1, 0, 0], [0, 1.0, 0.5], y=[[np.nan] * 4, [3, 1, 0.4, 1.5], [1, 0, -0.2, np.nan]])
+    walk, square = bffg.LinearDiffusion(diffusion=1.0), bffg.Gaussian(torch.square, 0.1)
+    stepped, chain = bffg.Diffusion(lambda t, x: 0 * x, 1.0, steps=3), bffg.JumpChain(T([[0, 1.0], [0.5, 0]]))
+    roots = (0.1, (Categorical(T([0.3, 0.7])), torch.distributions.Normal(T(0.0), 1.0)), -0.2)
+    kernel = bffg.Parallel(stepped, bffg.Parallel(chain, walk), walk)
+    model = bffg.Model(roots, kernel, bffg.Parallel(square, None, square), guide="lattice")
+    exact = bffg.Model(roots[1], bffg.Parallel(chain, walk))(graph.observe(graph.y[:, 1:3])).log_likelihood()
+    x, estimate = np.linspace(-8, 8, 16001), model(graph).smc(2000)
+    truth = exact + sum(
+        np.log((stats.norm.pdf(x, start, length**0.5) * stats.norm.pdf(y, x**2, 0.1**0.5)).sum() * 1e-3)
+        for start, length, y in ((0.1, 1.0, 3), (0.1, 0.5, 1), (-0.2, 1.0, 1.5))
+    )
+    assert estimate.guide == "lattice" and abs(estimate.log_likelihood - truth) < 4 * estimate.standard_error < 0.15

@@ -32,6 +32,7 @@ from torchbffg.sweeps import cavity
 from torchbffg.sweeps.backward import Filtered, Steering
 from torchbffg.sweeps.cavity import Predicted, observed_rows, observed_vertices
 from torchbffg.sweeps.draw import WeightedPaths, weighted_paths
+from torchbffg.sweeps.parts import independent_parts
 
 _MOST_K, _FEWEST_DRAWS = 0.7, 30  # of importance weights that can be trusted (Vehtari, Gelman and Gabry, 2017)
 _MOST_ERROR = 0.3  # nats, of a density that is a ratio of two estimated likelihoods
@@ -217,7 +218,7 @@ def _side_by_side(parts: Sequence[Predicted]) -> Predicted:
 
 def exactly(processes: Iterable[Filtered], only_earlier: bool = False) -> Predicted:
     """For each of several θ."""
-    by_part = zip(*([(own.plan, cavity.tables_of(own)) for own in cavity.independent_parts(one)] for one in processes))
+    by_part = zip(*([(own.plan, cavity.tables_of(own)) for own in independent_parts(one)] for one in processes))
     found, *others = (cavity.cavities(part[0][0], [tables for _, tables in part], only_earlier) for part in by_part)
     found = _side_by_side([found, *others]) if others else found
     if found.log_density.isnan().any():

@@ -91,9 +91,9 @@ def guided_cloud(filtered: Filtered, count: int = 64) -> Paths:
 
 
 @torch.no_grad()
-def prior_cloud(linearised: Filtered) -> Paths:
+def prior_cloud(linearised: Filtered, count: int = 64) -> Paths:
     """States that the process visits when it sees no data."""
-    return guided_cloud(unconditioned(linearised.process))
+    return guided_cloud(unconditioned(linearised.process), count)
 
 
 def without_diffuse_states(linearised: Filtered, cloud: Paths) -> Paths:

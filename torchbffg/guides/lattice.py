@@ -7,12 +7,14 @@ The lattices are laid over a cloud of states that the process may visit. The wei
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from torchbffg.engines.portable import PORTABLE
 from torchbffg.guides.lattice_edges import Ending, LatticeGuide, Resolution, Seen, Steps, pull_on_lattice
+from torchbffg.kernels.compositions.product import ProductGuide, ProductRule, column_slices
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.interface import EdgeGuide
 from torchbffg.kernels.roots.rule import FixedRoot, Reweighted, ReweightedGuide
@@ -24,6 +26,7 @@ from torchbffg.support import _private, _records
 from torchbffg.sweeps.backward import Filtered, Steering, pass_upward
 from torchbffg.sweeps.evidence import exact_evidence
 from torchbffg.sweeps.forward import observation_terms
+from torchbffg.sweeps.parts import parts_of
 
 _MOST_VALUES = 2**25  # in all the tables: a few hundred megabytes, and up to half a minute to fill them
 _BORDER = 0.85  # of the way from the centre: four standard deviations, if the cloud was normal
@@ -39,8 +42,10 @@ def _resolution(plan: Plan, fineness: int) -> Resolution:
 def lattice_obstacle(filtered: Filtered, fineness: int = 1) -> str | None:
     """Why this process cannot be filtered on lattices, or None."""
     plan, auxiliary = filtered.plan, filtered.auxiliary
+    if parts := parts_of(filtered):
+        return next(filter(None, (lattice_obstacle(own, fineness) for own in parts if not own.plan.exact)), None)
     if plan.space.states or plan.space.parts or plan.space.size > 2:
-        return "the state is not one or two real numbers"
+        return "the state is not one or two real numbers, or parts like that which are observed apart"
     if not plan.index.schedule.is_forest:
         return "a vertex has several parents"
     if not auxiliary.edges or not all(isinstance(edges, GaussianAuxiliary) for edges in auxiliary.edges):
@@ -54,11 +59,47 @@ def _step_frames(at_parents: Frame, points: Tensor | None, count: int) -> Frame:
     first = _records.apply(lambda x: x.unsqueeze(1), at_parents)
     if count == 1 or points is None:
         return first
-    return _records.apply(lambda *both: torch.cat(both, 1), first, frame_around(points[:, 1:], axis=2))
+    return _records.apply(lambda *both: torch.cat(both, 1), first, frame_around(points[:, 1:count], axis=2))
+
+
+class _Guides(NamedTuple):
+    at_roots: Tensor  # log g, averaged over each root's law
+    root: EdgeGuide
+    blocks: dict[int, EdgeGuide]
 
 
 def filter_on_lattice(linearised: Filtered, cloud: Paths, fineness: int) -> Filtered:
     """The same process, guided by lattices over the `cloud`."""
+    return linearised.steered(Steering("lattice", cloud, fineness), *_guides(linearised, cloud, fineness))
+
+
+def _of_parts(cloud: Paths, plan: Plan) -> list[Paths]:
+    return [_records.apply(lambda x, own=own: x[..., own], cloud) for own in column_slices(plan.space.sizes)]
+
+
+def _guides(linearised: Filtered, cloud: Paths, fineness: int) -> _Guides:
+    """Each independent part has lattices of its own, unless its guide is exact already."""
+    plan, layout, (root, edges) = (
+        linearised.plan,
+        linearised.plan.layout,
+        (linearised.auxiliary.root, linearised.auxiliary.edges),
+    )
+    if parts := parts_of(linearised):
+        at_roots, roots, blocks = zip(*(_guides(*own, fineness) for own in zip(parts, _of_parts(cloud, plan))))
+        start, *rules = cast(list[ProductRule], [linearised.process.root, *linearised.process.rules])
+        joined = {
+            n: ProductGuide(rules[layout.levels.blocks[n].group], tuple(own[n] for own in blocks)) for n in blocks[0]
+        }
+        return _Guides(sum(at_roots[1:], at_roots[0]), ProductGuide(start, roots), dict(joined))
+    if not plan.exact:
+        return _lattices(linearised, cloud, fineness)
+    pulled, root_guide = root.pull(_records.take(linearised.centred, layout.roots), PORTABLE)
+    guides = [own.pull(_records.take(linearised.centred, g.rows), PORTABLE)[1] for own, g in zip(edges, layout.groups)]
+    nothing = plan.like.new_zeros(len(layout.roots), 1, *plan.batch_shape, plan.space.size)
+    return _Guides(pulled.evaluate(nothing), root_guide, layout.levels.by_block(guides))
+
+
+def _lattices(linearised: Filtered, cloud: Paths, fineness: int) -> _Guides:
     plan, auxiliary, process = linearised.plan, linearised.auxiliary, linearised.process
     layout, levels, how, size = plan.layout, plan.layout.levels, _resolution(plan, fineness), plan.space.size
     frames, evidence = (
@@ -101,8 +142,7 @@ def filter_on_lattice(linearised: Filtered, cloud: Paths, fineness: int) -> Filt
         return guide.pulled
 
     tables = pass_upward(levels, [ending.ahead.table for ending in endings], pull_block)
-    at_roots, root_guide = _roots(linearised, ending_with(0, tables[0]), pull)
-    return linearised.steered(Steering("lattice", cloud, fineness), at_roots, root_guide, guides)
+    return _Guides(*_roots(linearised, ending_with(0, tables[0]), pull), guides)
 
 
 def _roots(
@@ -126,11 +166,14 @@ def _with_prior(root: Reweighted, seen: Seen | None, vertices: Tensor, y: Tensor
     return _records.total(root.log_ratio(y), seen and seen(vertices, y))
 
 
-def share_at_border(laid_over: Paths, visited: Paths) -> float:
+def share_at_border(linearised: Filtered, laid_over: Paths, visited: Paths) -> float:
     """The largest share of the states visited, at any vertex or step, that is near the border of its lattice.
 
     Beyond the border g falls away. So paths that press on it have even weights, but miss what lies outside.
     """
+    if parts := parts_of(linearised):
+        each = zip(parts, _of_parts(laid_over, linearised.plan), _of_parts(visited, linearised.plan))
+        return max((share_at_border(*own) for own in each if not own[0].plan.exact), default=0.0)
     pairs = [(laid_over.states, visited.states)]
     pairs += [
         (a.flatten(0, 1), b.flatten(0, 1))

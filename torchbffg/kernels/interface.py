@@ -309,6 +309,10 @@ class ObservationRule:
         """The true log-likelihood of each row, exact observations apart."""
         raise NotImplementedError
 
+    def exact_factors(self, message: Message) -> Message | None:
+        """Of the `message` of a rule that is not exact: the factors that are likelihoods themselves, if it has any."""
+        return None
+
     def weight_loops(
         self, readings: Readings, covariates: Tensor | None, counted: Message | None
     ) -> list[tuple[Loop[Any], slice]]:

@@ -26,7 +26,7 @@ Autocast = tuple[tuple[str, torch.dtype], ...]  # each device type that has it o
 _DEVICES = ("cpu", "cuda", "mps", "xpu")
 _suspended: contextvars.ContextVar[Autocast] = contextvars.ContextVar("suspended autocast", default=())
 _seen_through = contextvars.ContextVar("seeing through torch.func", default=False)
-tape: contextvars.ContextVar[Any] = contextvars.ContextVar("tape", default=None)  # see engines/fused/tape.py
+tape: contextvars.ContextVar[Any] = contextvars.ContextVar("tape", default=None)  # see compiler/tape.py
 _READS = {"numpy", "tolist", "item", "__bool__", "__float__", "__int__", "__index__", "__format__"}
 
 

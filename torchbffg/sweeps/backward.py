@@ -100,6 +100,9 @@ class Filtered:
         kind, everything = self.steering.kind, self.process.observations
         if kind == "linearised":
             return [(own, g) for own, g in zip(everything, self.auxiliary.likelihoods) if not own.rule.traits.exact]
+        if kind == "lattice":
+            inexact = ((own, g) for own, g in zip(everything, self.auxiliary.likelihoods) if not own.rule.traits.exact)
+            return [(own, own.rule.exact_factors(g)) for own, g in inexact]
         return [(own, None) for own in everything if kind == "bootstrap" or not own.rule.traits.exact]
 
     def steered(

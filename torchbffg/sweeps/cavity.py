@@ -7,7 +7,6 @@ length zero join are taken as one. The axis that elsewhere holds particles holds
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -17,18 +16,18 @@ from torch import Tensor
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.graph.schedule import places
 from torchbffg.kernels.chains.steps import FiniteAuxiliary
-from torchbffg.kernels.compositions.product import ProductAuxiliary, ProductObservation
 from torchbffg.kernels.diffusions.linear_sde import Transition
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.gaussians.observations import LinearObservation
 from torchbffg.kernels.roots.rule import FixedRoot
-from torchbffg.messages import FiniteMessage, GaussianMessage, ProductMessage
+from torchbffg.messages import FiniteMessage, GaussianMessage
 from torchbffg.messages.finite import log_sum_exp
 from torchbffg.messages.tilt import Quadratic
 from torchbffg.planning.plan import Plan
 from torchbffg.support import _records
 from torchbffg.support._linalg import diagonal, eye, mv, normal_log_density, psd_root, safe_log, solve_lower
 from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.parts import independent_parts
 
 _DETERMINED = 1e-13  # of the variance that an edge adds: what is left below this is rounding
 
@@ -173,25 +172,6 @@ class _Finite:
     def predict(law: Tensor, row: Tensor) -> Predicted:
         by_site = log_sum_exp(law.log_softmax(-1) + row)
         return Predicted(by_site.sum(-1), by_column=by_site)
-
-
-def independent_parts(filtered: Filtered) -> list[Filtered]:
-    """For a Parallel whose parts are observed apart, each part's own filter; or else just this one."""
-    auxiliary, process, (observed, *others) = filtered.auxiliary, filtered.process, filtered.process.observations
-    products = _records.all_are(ProductAuxiliary, [auxiliary.root, *auxiliary.edges])
-    if others or not products or not isinstance(observed.rule, ProductObservation):
-        return [filtered]
-    found, typical = [], process.typical.split(filtered.plan.space.sizes)
-    for i, (rule, readings) in enumerate(zip(observed.rule.rules, observed.rule.columns(observed.readings))):
-        plan = replace(filtered.plan, space=filtered.plan.space.parts[i])
-        own = replace(
-            process, plan=plan, typical=typical[i], observations=[observed._replace(rule=rule, readings=readings)]
-        )
-        root, *edges = (product.auxiliaries[i] for product in products)
-        centred, likelihood = (cast(ProductMessage, g).parts[i] for g in (filtered.centred, *auxiliary.likelihoods))
-        part = replace(auxiliary, process=own, root=root, edges=edges, likelihoods=[likelihood])
-        found += independent_parts(replace(filtered, auxiliary=part, centred=centred))
-    return found
 
 
 def has_cavities(filtered: Filtered) -> bool:

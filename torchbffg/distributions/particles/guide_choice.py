@@ -7,7 +7,7 @@ another proposal can: being unbiased, that exceeds the truth by k nats with a ch
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -26,6 +26,7 @@ from torchbffg.sweeps.backward import Filtered, Steering
 from torchbffg.sweeps.failures import first_fault
 from torchbffg.sweeps.forward import guide_forward
 
+WATCHERS = 1024  # particles of a bootstrap filter that checks another guide
 _PILOT_WORK, _MOST_PILOTS = 2**20, 2048  # steps of bootstrap particles that cost little beside torch's overhead
 _GOOD_ERROR = 0.1  # a standard error, scaled to the default particles, that no other guide is tried for
 _GOOD_EDGE = 0.1  # the same for a large graph: the relative variance that one edge adds to a weight
@@ -54,10 +55,13 @@ def _steps(filtered: Filtered) -> int:
     return max(filtered.plan.steps, 1) * filtered.plan.space.bulk * math.prod(filtered.plan.batch_shape)
 
 
+def _largest_error(run: Particles) -> float:
+    return float(run.standard_error.nan_to_num(math.inf, math.inf).max())
+
+
 def _error(run: Particles) -> float:
     """The largest standard error in the batch, as it would be with the default particles."""
-    error = float(run.standard_error.nan_to_num(math.inf, math.inf).max())
-    return error * math.sqrt(run.count / DEFAULT_PARTICLES)
+    return _largest_error(run) * math.sqrt(run.count / DEFAULT_PARTICLES)
 
 
 def excess_over(other: Particles, run: Particles) -> float:
@@ -79,7 +83,7 @@ def _by_edge(run: Particles) -> float:
 
 
 def _poor(run: Particles) -> bool:
-    if float(run.standard_error.nan_to_num(math.inf, math.inf).max()) < _SMALL_ERROR:
+    if _largest_error(run) < _SMALL_ERROR:
         return False
     allowed = _GOOD_ERROR * (1 if run.guide == "linearised" else 2)  # the next step is dearer, and the error is surer
     return _collapsed(run) or bool(run.blown) or (_error(run) > allowed and _by_edge(run) > _GOOD_EDGE)
@@ -87,7 +91,7 @@ def _poor(run: Particles) -> bool:
 
 def _at_border(run: Particles) -> float:
     laid_over = run.filtered.steering.cloud if run.guide == "lattice" else None
-    return share_at_border(laid_over, run.cloud) if laid_over and run.cloud else 0.0
+    return share_at_border(run.filtered.linearised, laid_over, run.cloud) if laid_over and run.cloud else 0.0
 
 
 class _Search:
@@ -176,8 +180,11 @@ class _Search:
                 return guided
             return kinds.pooled(guided, run.cloud) if _collapsed(run) else run.cloud  # a few states span nothing
 
-        if self.pilot and self.pilot.cloud:
-            yield Steering("lattice", kinds.pooled(guided, kinds.without_diffuse_states(linearised, self.pilot.cloud)))
+        wide = self.pilot and self.pilot.cloud
+        if not wide and linearised.plan.space.parts:  # one part that is seen exactly rules out the bootstrap filter
+            wide = kinds.prior_cloud(linearised, _TRIAL)
+        if wide:
+            yield Steering("lattice", kinds.pooled(guided, kinds.without_diffuse_states(linearised, wide)))
         yield Steering("lattice", states_of(found()))
         for attempt in range(_FINE_TRIES if lattice_obstacle(linearised, fineness=2) is None else 0):
             if attempt and found() is not self.runs[-1]:
@@ -266,6 +273,35 @@ def best_particles(
     if need.prefers_linearised and not search.shows_fault(first, run, doubt, need):
         run = first
     return run.because(f"{doubt}, but no other guide did better" if run is first else doubt), search.excess(run)
+
+
+def cheap_particles(
+    linearised: Filtered, count: int, generator: Callable[[], torch.Generator], blind_factor: float, tolerated: float
+) -> tuple[Particles, bool]:
+    """For hundreds of estimates, where many particles under a cheap guide do better than a few under a dear one.
+
+    The bootstrap filter is taken if its error is below `blind_factor` times that of the linearised guide. Other guides
+    are tried only if more error is left than is `tolerated`. The second result says whether a bootstrap filter is
+    accurate enough to watch for missed modes beside each estimate.
+    """
+
+    def run(kind: str, particles: int = count) -> Particles:
+        return Particles(kinds.steer(linearised, Steering(kind)), particles, generator())
+
+    best, watched, automatic = run("linearised"), False, linearised.process.parts.guide == "auto"
+    if automatic and kinds.obstacle(linearised, "bootstrap") is None:
+        other = run("bootstrap", min(count, WATCHERS))
+        watched = _largest_error(other) < 1
+        seems_higher = bool((other.estimate - best.estimate > 2 * (other.variance + best.variance).sqrt()).any())
+        if watched and (seems_higher or _largest_error(other) < 4 * blind_factor * _largest_error(best)):
+            other = run("bootstrap")
+        if excess_over(other, best) or _largest_error(other) < blind_factor * _largest_error(best):
+            best, watched = other, False
+    if not automatic or _largest_error(best) > tolerated:
+        other = best_particles(linearised, DEFAULT_PARTICLES, generator())[0]
+        if not automatic or excess_over(other, best) or _largest_error(other) < _largest_error(best):
+            best, watched = other, False
+    return best, watched
 
 
 def fixed_generator(filtered: Filtered) -> torch.Generator:

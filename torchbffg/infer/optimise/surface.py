@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg.distributions.particles.guide_choice import best_particles, excess_over
+from torchbffg.distributions.particles.guide_choice import WATCHERS, cheap_particles, excess_over
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.errors import ReliabilityWarning
-from torchbffg.guides.kinds import obstacle, steer
+from torchbffg.guides.kinds import steer
 from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
 from torchbffg.infer.optimise.ascent import Objective, with_gradient
 from torchbffg.support._modes import with_autograd
@@ -23,7 +23,6 @@ from torchbffg.sweeps.backward import Filtered, Steering
 _USUAL_WORK = 2**20  # particles times steps in one estimate, which then costs about as much as torch's overhead
 _MOST_WORK = 2**22  # the same where more precision is needed: a gradient then takes about a second
 _DEARER = 16  # a lattice or a mixture gets this many times fewer particles
-_WATCHERS = 1024  # particles of the bootstrap filter that checks a guide
 _GOOD_ERROR = 0.3  # nats. Below this no dearer guide is tried
 _FAVOUR = 2.0  # of the two cheap guides, that with the steadier score is kept unless its error is so many times larger
 _TRIALS = 5  # estimates of the score under each, to find out which that is
@@ -138,23 +137,8 @@ class EstimatedSurface(Surface):
         return Particles(steer(linearised, how), count or self._count(how), self._generator(name))
 
     def _choose(self, name: str, linearised: Filtered, tolerated: float) -> _Choice:
-        def error(run: Particles) -> float:
-            return float(run.standard_error.nan_to_num(math.inf, math.inf).max())
-
-        best, blind, watched = self._run(name, linearised, Steering()), Steering("bootstrap"), False
-        automatic = linearised.process.parts.guide == "auto"
-        if automatic and obstacle(linearised, "bootstrap") is None:
-            other = self._run(name, linearised, blind, min(self.particles, _WATCHERS))
-            watched = error(other) < 1
-            hints = bool((other.estimate - best.estimate > 2 * (other.variance + best.variance).sqrt()).any())
-            if watched and (hints or error(other) < 4 * self._blind_factor * error(best)):
-                other = self._run(name, linearised, blind)
-            if excess_over(other, best) or error(other) < self._blind_factor * error(best):
-                best, watched = other, False
-        if not automatic or error(best) > tolerated:
-            other = best_particles(linearised, DEFAULT_PARTICLES, self._generator(name))[0]
-            if not automatic or excess_over(other, best) or error(other) < error(best):
-                best, watched = other, False
+        generator = partial(self._generator, name)
+        best, watched = cheap_particles(linearised, self.particles, generator, self._blind_factor, tolerated)
         return _Choice(best.filtered.steering, watched, float(best.variance.clamp_min(0).sum()) * best.count)
 
     @torch.no_grad()
@@ -217,7 +201,7 @@ class EstimatedSurface(Surface):
             ):
                 raise _Worn
             with torch.no_grad():
-                watcher = careful and choice.watched and self._run(name, filtered, Steering("bootstrap"), _WATCHERS)
+                watcher = careful and choice.watched and self._run(name, filtered, Steering("bootstrap"), WATCHERS)
             if watcher and excess_over(watcher, run):
                 raise _Worn
         return [total_estimate(point, own) for own in runs]

@@ -158,7 +158,7 @@ class ProductObservation(ObservationRule):
             all(traits.exact for traits in each),
             any(traits.linearises for traits in each),
         )
-        self.varies = any(rule.varies for rule in rules)
+        self.varies, self.spaces = any(rule.varies for rule in rules), setting.space.parts
 
     def pinned(self, readings: Readings) -> Tensor:
         return concatenate_last([rule.pinned(own) for rule, own in zip(self.rules, self.columns(readings))])
@@ -179,6 +179,15 @@ class ProductObservation(ObservationRule):
     def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         first, *rest = (rule.log_prob(part, own, covariates) for rule, part, own in self._parts(x, readings))
         return sum(rest, first)
+
+    def exact_factors(self, message: Message) -> Message:
+        assert isinstance(message, ProductMessage)
+        parts = zip(self.rules, message.parts, self.spaces)
+        return message._replace(
+            parts=tuple(
+                g if rule.traits.exact else rule.exact_factors(g) or space.flat(g.guess()) for rule, g, space in parts
+            )
+        )
 
     def weight_loops(
         self, readings: Readings, covariates: Tensor | None, counted: Message | None

@@ -1,4 +1,4 @@
-"""An edge as a run of the steps of `gaussian_steps`: the auxiliary and the guide that all Gaussian kernels share."""
+"""An edge as a run of the steps of `steps.py`: the auxiliary and the guide that all Gaussian kernels share."""
 
 import dataclasses
 import functools

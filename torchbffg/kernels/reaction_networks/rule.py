@@ -1,4 +1,4 @@
-"""Counting processes and reaction networks, simulated jump by jump. `reaction_steps.py` has the guided rates."""
+"""Counting processes and reaction networks, simulated jump by jump. `steps.py` has the guided rates."""
 
 import math
 from typing import NamedTuple
