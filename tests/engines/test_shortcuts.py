@@ -100,6 +100,11 @@ PARTICLE_MODELS = {
     "linear sensor": (torch.distributions.Normal(T(0.0), 3.0), WAVES, SENSOR),
     "any density": (0.0, bffg.Sequential(bffg.LinearGaussian(0.9, covariance=0.1), WAVES), HEAVY),
     "batch": (0.0, bffg.Diffusion(lambda t, x: -2 * (2 * x).sin(), SCALES, steps=3), BENT),
+    "reactions": (
+        1.0,
+        bffg.ReactionNetwork([[1], [-1]], lambda x: torch.cat([4 + 0 * x, 3 * x], -1), events=2, steps=3),
+        HEAVY,
+    ),
     "parts": ((0.0, 0.0), bffg.Parallel(WAVES, bffg.LinearDiffusion(diffusion=1.0)), bffg.Parallel(HEAVY, SENSOR)),
 }
 

@@ -29,7 +29,7 @@ def series(columns=1):
         (bffg.Model((0.0, 0.0), BOTH, bffg.Parallel(SENSOR, SENSOR)), "one native sweep", "one native sweep"),
         (bffg.Model((0.0, 0.0), BOTH, bffg.Parallel(SENSOR, SENSOR), engine="portable"), "tree", "multiple shooting"),
         (bffg.Model(0.0, DETACHED, SENSOR), "one native sweep", "level by level, because the drift cannot be compiled"),
-        (bffg.Model(1.0, bffg.ReactionNetwork([[1]], 0.5), SENSOR), "one native sweep", "level by level"),
+        (bffg.Model(1.0, bffg.ReactionNetwork([[1]], 0.5), SENSOR), "one native sweep", "one native sweep"),
     ],
 )
 def test_the_explanation_names_the_algorithms_that_run(model, backward, forward, monkeypatch):

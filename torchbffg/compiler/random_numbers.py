@@ -6,7 +6,7 @@ SplitMix64 (Steele, Lea and Flood, 2014), and the method of Box and Muller turns
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -37,6 +37,10 @@ def _normal_pair(seed: Any, counter: Any, real: Callable[[Any], Any], log: Calla
     return radius * (cosine * cosine - sine * sine), radius * 2.0 * sine * cosine
 
 
+def _recorded_pair(seed: Value, counter: Value) -> tuple[Value, Value]:
+    return _normal_pair(seed, counter, lambda bits: bits.to("i32").to("f64"), mathlib.log)
+
+
 def _counter(row: Any, pair: Any, lane: Any, lanes: Any) -> Any:
     return (row * _PAIRS_IN_A_ROW + pair) * lanes + lane
 
@@ -51,8 +55,7 @@ def record_row(
         for start, stop, width in ((low, whole, WIDTH), (whole, high, 1)):
             for i in routine.range(start, stop, width):
                 counter = _counter(row, pair, chosen.load(i, width), lanes)
-                both = _normal_pair(seed, counter, lambda bits: bits.to("i32").to("f64"), mathlib.log)
-                out[pair * 2 * stride + i], out[(pair * 2 + 1) * stride + i] = both
+                out[pair * 2 * stride + i], out[(pair * 2 + 1) * stride + i] = _recorded_pair(seed, counter)
 
 
 @functools.cache
@@ -89,3 +92,9 @@ def derived_normals(z: Tensor, first: int, count: int) -> Tensor:
     counter = torch.arange(first, first + count, device=z.device).reshape(-1, *[1] * (z.dim() - 2))
     seed = (halves[..., 0] * 2**32 + halves[..., 1]).unsqueeze(1)
     return torch.stack(_normal_pair(seed, counter, lambda bits: bits.to(z.dtype), torch.log), -1)
+
+
+def record_derived_pair(z: Sequence[Value], number: Value) -> tuple[Value, Value]:
+    """The same in a routine."""
+    high, low = (x.to("f32").reinterpret("i32").to("i64") for x in z)
+    return _recorded_pair(high * 2**32 + low, number)

@@ -37,10 +37,11 @@ def point_owners(plan: Plan) -> np.ndarray:
 
 def as_value(weighted: WeightedPaths, lead: tuple[int, ...]) -> Tensor:
     process = weighted.filtered.process
-    for rule, points, edges in zip(process.rules, weighted.paths.points, process.edges):
+    whole = [weighted.points_with_jumps(number, 1) for number in range(len(process.rules))]
+    for rule, points, edges in zip(process.rules, whole, process.edges):
         if isinstance(rule, ReactionRule) and points is not None and not rule.is_whole(points, edges):
             raise NumericalError(CUT_SHORT.format(rule.network.events))
-    inner = [points[:, 1:].flatten(0, 1) for points in weighted.paths.points if points is not None]
+    inner = [points[:, 1:].flatten(0, 1) for points in whole if points is not None]
     return weighted.shown(torch.cat([weighted.states, weighted.paths.states[len(weighted.states) :], *inner]), lead)
 
 

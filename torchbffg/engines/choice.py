@@ -99,6 +99,7 @@ def run_together(
     if not calls:
         return None
     loops, start, first = [call.loop for call in calls], calls[0].start, engines[0]
+    optional = optional or any(loop.scratch for loop in loops)  # level by level, such a loop is still native
     start = start.expand(itinerary.size, *start.shape[1:]) if start.shape[0] == 1 else start
     try:
         if any(map(_prefers_arrays, engines, loops)) and all(map(suits_arrays, loops)):

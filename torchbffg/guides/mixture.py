@@ -54,10 +54,11 @@ def mixture_obstacle(filtered: Filtered) -> str | None:
     try:
         with torch.no_grad():
             noise = plan.like.new_zeros(plan.index.size, 1, *plan.batch_shape, plan.noise_size)
-            paths = guide_forward(filtered, noise).paths
-            for number, guide in enumerate(filtered.guiding().group_guides):
-                start, end, points = paths.along(plan.layout, number)
-                guide.score(start, Move(end, None, points))
+            states = guide_forward(filtered, noise).paths.states
+            for group, guide, z, engine in zip(
+                plan.layout.groups, filtered.guiding().group_guides, plan.noise_of(noise), plan.engines
+            ):
+                guide.score(start := group.starts(states), guide.draw(start, z[group.owner_rows], engine))
     except (InputError, NotImplementedError):
         return "its paths have no density"
     return None

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 Inputs = TypeVar("Inputs")
 Result = TypeVar("Result")
 Between: TypeAlias = Any  # the packed g between the steps of each edge, or None; a tuple of those for a Parallel
+MOST_STEPS = 2**20  # of a loop that goes on until it ends. Its outputs are then NaN
 _NO_MARGINALS = "This kernel cannot carry a whole measure forward. Use weighted particles instead."
 
 
@@ -88,7 +89,8 @@ class Family(Enum):
 
     GAUSSIAN = "Gaussian steps"
     FINITE = "a matrix over finite states"
-    LINEAR_FILTER = "Gaussian steps backward, and a simulation of its own forward"
+    REACTIONS = "Gaussian steps backward, and any number of jumps forward"
+    SOLVER = "Gaussian steps backward, and a solver of torchsde forward"
     OWN = "rules that only the kernel knows"
 
 
@@ -136,9 +138,11 @@ class Loop(NamedTuple, Generic[Inputs]):
     checkpoint: bool = False  # spend time to save memory in the backward pass
     blocks: int = 0  # if there are any, the last batch axis holds the blocks of one state
     at_noise: tuple[str, ...] = ()  # the fields that have the rows of the noise
-    ends_early: bool = (
-        False  # once the last entry of the carry is zero, steps change nothing and their outputs are zero
-    )
+    # Once the last entry of the carry is not zero, steps change nothing and their outputs are zero.
+    ends_early: bool = False
+    # With a `scratch`, the carry has so many more entries inside an edge, which start at zero, and the loop goes on
+    # until it ends. Only the noise may vary with the step: it is two numbers, which `derived_normals` continues.
+    scratch: int = 0
 
 
 class LoopResult(NamedTuple):
@@ -194,6 +198,10 @@ class EdgeGuide(Record):
     def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
         raise NotImplementedError
 
+    def draw_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
+        """`draw` as one loop, which a sweep can run together with those of other kernels."""
+        raise Unsupported("a kernel's guided step is not one loop")
+
     def advance(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
         """As `draw`, for a caller that does not need the points."""
         return self.draw(x, noise, engine)._replace(points=None)
@@ -245,9 +253,6 @@ class SteppedAuxiliary(EdgeAuxiliary):
 class SteppedGuide(EdgeGuide):
     message: Message  # at the children
     between: Tensor | None  # the packed message at the end of each step, where there are several
-
-    def draw_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
-        raise NotImplementedError
 
     def marginal_call(self, measure: Tensor) -> LoopCall[Tensor]:
         raise InputError(_NO_MARGINALS)

@@ -19,6 +19,7 @@ _MOST_SHOOTING_SIZE = 8  # real dimensions: every point of every path needs a Ja
 GUARDS = (
     "if rounding would spoil H, the model is filtered again with its sharp observations kept apart",
     "if multiple shooting does not converge, or a step is too large to compile, the sweep goes level by level",
+    "a reaction network goes level by level where it is seen exactly, or where a gradient is wanted",
     "if an observation cannot be compiled, the particle loop runs in torch",
 )
 
@@ -62,7 +63,10 @@ def choose_strategy(
     no_function = next((engine.fallback for engine in engines if engine.fallback), None)
     not_forest = when(not layout.is_forest, "a vertex has several parents" if traits else "the graph has no edges")
     own_kernel = when(Family.OWN in families, "a kernel has rules of its own", "Write it with the built-in kernels.")
-    own_draws = when(Family.LINEAR_FILTER in families, "a reaction network or a torchsde solver draws edge by edge")
+    solver = when(Family.SOLVER in families, "a solver of torchsde draws edge by edge", 'Use solver="tilted".')
+    own_draws = solver or when(
+        Family.REACTIONS in families and space.parts, "a part of the state is a reaction network"
+    )
     portable = when(
         no_engine, no_engine or "", 'On a CPU, engine="auto" is faster.' * (parallel and layout.roots.is_cpu)
     )

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchbffg.errors import InputError
 from torchbffg.kernels.interface import JumpRule, Move
-from torchbffg.kernels.reaction_networks.rule import ReactionGuide, ReactionRule
+from torchbffg.kernels.reaction_networks.rule import ReactionGuide
 from torchbffg.planning.layout import rows_last
 from torchbffg.planning.plan import Terms
 from torchbffg.planning.process import Paths
@@ -66,6 +65,23 @@ class WeightedPaths:
             if (snapped := rule.snap(own, readings)) is not own:
                 states = states.index_copy(0, readings.rows[: readings.own], snapped)
         return states
+
+    def points_with_jumps(self, number: int, turns_kept: float) -> Tensor | None:
+        """Those of one group. If they lack jumps of a reaction network, its edges are drawn again from their noise."""
+        plan, process, (start, _, points) = (
+            self.filtered.plan,
+            self.filtered.process,
+            self.paths.along(self.filtered.plan.layout, number),
+        )
+        guide = self.filtered.group_guides[number] if plan.traits[number].grid_points else None
+        if (
+            not isinstance(guide, ReactionGuide)
+            or self.noise is None
+            or guide.rule.is_whole(points, process.edges[number])
+        ):
+            return points
+        noise = plan.noise_of(self.noise)[number][plan.layout.groups[number].owner_rows]
+        return guide.draw(start, noise, plan.engines[number], turns_kept).points
 
     def shown(self, record: Nested, lead: tuple[int, ...]) -> Nested:
         return rows_last(record, lead, len(self.lanes) - 1)
@@ -163,12 +179,10 @@ class Draw:
         for number, (group, rule, edges) in enumerate(zip(self._plan.layout.groups, process.rules, process.edges)):
             if not isinstance(rule, JumpRule) or self._plan.layout.size > self._plan.index.size:
                 raise InputError("Jump histories need a JumpChain or a ReactionNetwork on every edge.")
-            start, end, points = weighted.paths.along(self._plan.layout, number)
-            if isinstance(rule, ReactionRule) and weighted.noise is not None and not rule.is_whole(points, edges):
-                guide, noise = cast(ReactionGuide, weighted.filtered.group_guides[number]), weighted.noise[group.rows]
-                points = guide.draw(
-                    start, self._plan.noise_of(noise)[number], self._plan.engines[number], math.inf
-                ).points
+            (start, end, _), points = (
+                weighted.paths.along(self._plan.layout, number),
+                weighted.points_with_jumps(number, math.inf),
+            )
             for rows, *jumps in rule.history(start, Move(end, None, points), edges):
                 times, visited = weighted.shown(jumps, self._lead)
                 blocks.append(Jumps(group.edges[rows, 0], times, visited.long()))

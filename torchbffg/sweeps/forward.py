@@ -1,5 +1,6 @@
 """Forward guiding: states pass from the roots to the leaves."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
+from torchbffg.compiler.scalar import Unsupported
 from torchbffg.engines.choice import run_together
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import InputError
@@ -153,28 +155,26 @@ class _WholeSweep:
         self.filtered, self.plan, self.layer, self.linear = filtered, filtered.plan, layer, of_the_auxiliary
 
     def moves(self, start: Tensor, noise: Tensor) -> list[Move] | None:
-        allows = self.plan.strategy.allows
-        whole = (
-            self.filtered.whole_guides()
-            if allows(Algorithm.NATIVE_FILTER if self.linear else Algorithm.NATIVE_DRAW)
-            else None
-        )
-        self._native, self._shoots = (
-            whole is not None,
-            allows(Algorithm.AUXILIARY_DRAW if self.linear else Algorithm.SHOOTING),
-        )
-        if not (self._native or self._shoots):
+        allows, whole = self.plan.strategy.allows, self.filtered.whole_guides()
+        self._native = allows(Algorithm.NATIVE_FILTER if self.linear else Algorithm.NATIVE_DRAW)
+        self._shoots = allows(Algorithm.AUXILIARY_DRAW if self.linear else Algorithm.SHOOTING)
+        if self.filtered.steering.kind in ("lattice", "mixture") or not (self._native or self._shoots):
             return None
-        return self._draw(whole or self.filtered.group_guides, start, self.plan.noise_of(noise))
+        self._by_vertex = self._native and whole is not None  # the guides hold g at every vertex, not for each edge
+        return self._draw(
+            whole if self._by_vertex and whole else self.filtered.group_guides, start, self.plan.noise_of(noise)
+        )
 
     def _draw(self, guides: Sequence[EdgeGuide], start: Tensor, noises: Sequence[Tensor]) -> list[Move] | None:
         if products := all_are(ProductGuide, guides):
             return self._draw_parts(products, start, noises)
         plan, gaussian = self.plan, all_are(GaussianGuide, guides)
-        stepped = [own.of_the_auxiliary() for own in gaussian] if self.linear else all_are(SteppedGuide, guides)
-        if stepped and self._native:
-            at_roots = _at_roots(plan, start)
-            calls = [guide.draw_call(at_roots, noise) for guide, noise in zip(stepped, noises)]
+        taken = [own.of_the_auxiliary() for own in gaussian] if self.linear else guides
+        with contextlib.suppress(Unsupported):
+            at_roots = _at_roots(plan, start) if self._native else start
+            calls = [guide.draw_call(at_roots, noise) for guide, noise in zip(taken if self._native else [], noises)]
+            if not self._by_vertex:
+                calls = [call._replace(loop=call.loop._replace(at_child=())) for call in calls]
             if moves := run_together(plan.engines, plan.layout.itinerary, calls):
                 return moves
         return self._shoot(gaussian, start, noises) if gaussian and self._shoots else None
@@ -199,7 +199,7 @@ class _WholeSweep:
         plan, layout = self.plan, self.plan.layout
         if self.filtered.auxiliary.form.slack is not None:
             return None
-        if self._native:  # these guides hold g at every vertex
+        if self._by_vertex:
             messages = (_records.take(own.message, group.rows) for own, group in zip(guides, layout.groups))
             guides = [own.auxiliary.guide(message, own.between) for own, message in zip(guides, messages)]
         noises = [noise[group.owner_rows] for noise, group in zip(noises, layout.groups)]

@@ -11,7 +11,8 @@ from torchbffg.distributions.particles.turns import Turns
 from torchbffg.engines.fused.particles import NativeParticles, Swarm, Visits
 from torchbffg.engines.route import Route
 from torchbffg.kernels.compositions.product import ProductGuide, column_slices
-from torchbffg.kernels.interface import EdgeGuide, Loop, SteppedGuide
+from torchbffg.kernels.interface import EdgeGuide, Loop
+from torchbffg.kernels.reaction_networks.steps import ReactionStep
 from torchbffg.sweeps.backward import Filtered
 
 
@@ -22,9 +23,10 @@ def _edge_loops(guide: EdgeGuide, x: Tensor, noise: Tensor, start: int = 0) -> I
         for part, columns, own in zip(guide.guides, column_slices(guide.rule.space.sizes), noises):
             yield from _edge_loops(part, x[..., columns], own, start + columns.start)
         return
-    call = guide.draw_call(x, noise) if isinstance(guide, SteppedGuide) else None
-    if call is None or call.start.shape != x.shape:
-        raise Unsupported("a kernel's guided step is not one loop over the particles")
+    if (call := guide.draw_call(x, noise)).start.shape != x.shape:
+        raise Unsupported("the state has several sites")
+    if isinstance(call.loop.inputs, ReactionStep):
+        call = call._replace(loop=call.loop._replace(inputs=call.loop.inputs._replace(keeps_grid=False)))
     yield call.loop, slice(start, start + x.shape[-1])
 
 

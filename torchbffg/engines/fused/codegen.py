@@ -13,13 +13,16 @@ The table of arguments holds `HEADER`, and then for each buffer its address and 
 and elements. Buffer 0 is `values`, and buffer 1 is the carry.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from torchbffg.compiler.loops import Routine, Value
+from torchbffg.compiler.loops import Routine, Value, Variable
 from torchbffg.compiler.mathlib import evaluate
+from torchbffg.compiler.random_numbers import record_derived_pair
 from torchbffg.compiler.scalar import ZERO, Expressions
 from torchbffg.engines.route import ROWS
+from torchbffg.kernels.interface import MOST_STEPS
 
 HEADER = dict.fromkeys(("steps", "backwards", "low", "high"), "i64") | dict.fromkeys((*ROWS, "batches"), "*i64")
 VALUES, CARRY = 0, 1
@@ -46,12 +49,14 @@ class Width(NamedTuple):
     size: int
     over_edges: bool
     full: bool  # the lanes fill whole vectors, which then need no masks. Masked stores are slow on many processors
-    ends_early: bool  # see `Loop`
+    ends_early: bool  # see `Loop`, for this and the next
+    scratch: int
 
     def generate(
         self, step: Expressions, accesses: Sequence[Access], carry: Sequence[int], writes: Sequence[Write]
     ) -> Routine:
-        kind = OverEdges if self.over_edges else UntilDone if self.ends_early else OverLanes
+        kind = OverEdges if self.over_edges else SkipsEnded if self.ends_early else OverLanes
+        kind = UntilEnded if self.scratch else kind
         return kind(step, accesses, self, carry, writes).routine
 
 
@@ -62,7 +67,7 @@ class Sweep:
         self, step: Expressions, accesses: Sequence[Access], width: Width, carry: Sequence[int], writes: Sequence[Write]
     ) -> None:
         self.routine, self.step, self.accesses, self.width = Routine(), step, accesses, width.size
-        self.masked = width.size > 1 and not width.full
+        self.scratch, self.masked = width.scratch, width.size > 1 and not width.full
         self.header, self.carried = self.routine.named_arguments(**HEADER), range(len(carry))
         self.upward, self.places = self.header["backwards"].differs(0), self.routine.vector(range(width.size))
         self.writes = [write for write in writes if not (write.accumulate and write.expression == ZERO)]
@@ -119,6 +124,9 @@ class OverLanes(Sweep):
     def over_lanes(self, value: Value) -> Value:
         return (self.mask.choose(value, 0.0) if self.mask else value).total()
 
+    def goes_on(self, ended: Value) -> Value:
+        return self.over_lanes(ended.equals(0.0).choose(1.0, 0.0)) > 0.0
+
     def write(self, buffer: int, element: int, start: Value, value: Value, add: bool) -> None:
         mask, value = self.mask, value.spread(self.width)
         if not self.accesses[buffer].lanes:
@@ -151,8 +159,8 @@ class OverLanes(Sweep):
                 self.write(buffer, element, starts[buffer], value, accumulate)
 
 
-class UntilDone(OverLanes):
-    """A vector skips a step if the last entry of the carry is zero in all its lanes. The step would change nothing."""
+class SkipsEnded(OverLanes):
+    """A vector skips a step if all its lanes have ended, as the last entry of the carry shows."""
 
     def record_step(self, starts: Sequence[Value]) -> None:
         for _ in self.lanes():
@@ -160,10 +168,54 @@ class UntilDone(OverLanes):
             for buffer, element, _, accumulate in self.writes:
                 if not accumulate and buffer != CARRY:  # these are the carries before each step
                     self.write(buffer, element, starts[buffer], carry[element], False)
-            with self.routine.only_if(self.over_lanes(carry[-1]).differs(0.0)):
+            with self.routine.only_if(self.goes_on(carry[-1])):
                 values = evaluate(self.routine, self.step, self.results, lambda n, i: self.read(n, i, starts[n], True))
                 for (buffer, element, _, accumulate), value in zip(self.writes, values):
                     self.write(buffer, element, starts[buffer], value, accumulate)
+
+
+class UntilEnded(OverLanes):
+    """Each vector takes steps until all its lanes have ended. Its carry and its sums stay in registers meanwhile."""
+
+    def record(self) -> None:
+        routine, zeros = self.routine, self.routine.constant(0.0).spread(self.width)
+        for edge in routine.range(routine.first, routine.stop):
+            rows, visible = self.rows_of(edge), self.carried[: -self.scratch]
+            source, target = (self.start_of(VALUES, rows[end]) for end in ("source", "target"))
+            for _ in self.lanes():
+                held = {write[:2]: routine.variable(zeros) for write in self.writes}
+                for element in visible:
+                    held[CARRY, element].value = self.read(VALUES, element, source, True)
+                failed = self.record_steps(rows, held).equals(0.0).choose(math.nan, 0.0)
+                for (buffer, element), total in held.items():
+                    if buffer != CARRY:
+                        start = self.start_of(buffer, rows.get(self.accesses[buffer].row or ""))
+                        self.write(buffer, element, start, total.value + failed, True)
+                    elif element in visible:
+                        self.write(VALUES, element, target, total.value, True)
+
+    def record_steps(self, rows: dict[str, Value], held: dict[tuple[int, int], Variable]) -> Value:
+        """It returns the last entry of the last carry."""
+        routine, ended, last = self.routine, held[CARRY, self.carried[-1]], self.header["steps"] - 1
+        (noise,) = (n for n, access in enumerate(self.accesses) if access.by_step)
+        step, going = routine.variable(0), routine.variable(self.goes_on(ended.value))
+
+        def read(buffer: int, element: int, at: Value | None = None) -> Value:
+            return self.read(
+                buffer, element, self.start_of(buffer, rows.get(self.accesses[buffer].row or ""), at), False
+            )
+
+        with routine.repeat_while(going):
+            pair = [routine.variable(read(noise, i, (step.value < last).choose(step.value, last))) for i in (0, 1)]
+            with routine.only_if(step.value > last):
+                pair[0].value, pair[1].value = record_derived_pair([read(noise, i) for i in (0, 1)], step.value)
+            inputs = {key: own.value for key, own in (held | {(noise, i): own for i, own in enumerate(pair)}).items()}
+            values = evaluate(routine, self.step, self.results, lambda n, i: inputs.get((n, i)) or read(n, i))
+            for (buffer, element, _, accumulate), value in zip(self.writes, values):
+                held[buffer, element].value = inputs[buffer, element] + value if accumulate else value
+            step.value += 1
+            going.value = self.goes_on(ended.value) & (step.value < MOST_STEPS)
+        return ended.value
 
 
 class OverEdges(Sweep):

@@ -90,7 +90,11 @@ class Job:
         long = self.steps >= _FEW_STEPS and not options.ends_early
         over_edges = self.lanes == 1 and long and 2 * len(route.batches(size)[0]) <= edges
         self.width = Width(
-            size if over_edges or self.lanes > 1 else 1, over_edges, not self.lanes % size, options.ends_early
+            size if over_edges or self.lanes > 1 else 1,
+            over_edges,
+            not self.lanes % size,
+            options.ends_early,
+            options.scratch,
         )
 
 
@@ -100,6 +104,7 @@ class _Options(NamedTuple):
     reduce: str
     keep_carries: bool
     ends_early: bool
+    scratch: int
     vector_width: int
 
 
@@ -137,7 +142,11 @@ def _job(
 ) -> Job:
     start, tables, closures = shapes[0], shapes[1 : 1 + len(rows)], shapes[1 + len(rows) :]
     signature = Signature(
-        step, with_records(structure), start[-1], tuple(shape[len(start) :] for shape in tables), closures
+        step,
+        with_records(structure),
+        start[-1] + options.scratch,
+        tuple(shape[len(start) :] for shape in tables),
+        closures,
     )
     return Job(signature, route, rows, (start, *tables), options)
 
@@ -200,7 +209,10 @@ def prepared(
     jobs, flats = [], []
     for loop, route in zip(loops, routes):
         structure, tables, closures, rows = flattened(loop, len(shape) - 3, whole=False)
-        flat, options = tables + closures, (loop.steps, loop.upward, loop.reduce, loop.keep_carries, loop.ends_early)
+        flat, options = (
+            tables + closures,
+            (loop.steps, loop.upward, loop.reduce, loop.keep_carries, loop.ends_early, loop.scratch),
+        )
         shapes = torch.Size(shape), *[tensor.shape for tensor in flat]
         job = _job(loop.step, structure, route, tuple(rows), shapes, _Options(*options, native.vector_width()))
         for i in job.partial:
@@ -224,6 +236,8 @@ def sweep(loops: Sequence[Loop[Any]], start: Tensor, itinerary: Itinerary) -> li
         start = start.expand(-1, *jobs[0].lane_shape, -1)
     inputs = [start, *itertools.chain(*flats)]
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+        if any(loop.scratch for loop in loops):
+            raise Unsupported("a loop with no fixed number of steps has no native gradient")
         results = _Sweep.apply(jobs, itinerary, *inputs)  # type: ignore[no-untyped-call]  # torch's own
     else:
         values, written = _forward(jobs, itinerary, start, flats, save_carries=False)

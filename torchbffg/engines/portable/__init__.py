@@ -23,7 +23,7 @@ class PortableEngine:
         carry, carries, sums = start, [], None
         for step in _records.by_step(inputs, loop.steps):
             carries.append(carry)
-            if loop.ends_early and sums is not None and carry.is_cpu and not carry[..., -1].any():
+            if loop.ends_early and sums is not None and carry.is_cpu and carry[..., -1].all():
                 continue
             carry, outputs = loop.step(carry, step)
             sums = outputs if sums is None else _records.apply(torch.add, sums, outputs)

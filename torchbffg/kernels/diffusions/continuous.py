@@ -46,7 +46,7 @@ class ContinuousRule(EulerRule):
         self.solver, self.adjoint, self.knots = solver, adjoint, 4 if solver == "srk" else 1
         noise_size = self.traits.noise_size * (2 if solver == "srk" else 1)  # srk also takes space-time Lévy areas
         self.traits = self.traits._replace(
-            noise_size=noise_size, takes_noisy_pins=False, work=None, families=frozenset([Family.LINEAR_FILTER])
+            noise_size=noise_size, takes_noisy_pins=False, work=None, families=frozenset([Family.SOLVER])
         )
         if not isinstance(sde.diffusion, UserFunction) or not sde.diffusion.reads_state:
             noise_type = "additive"

@@ -1,13 +1,14 @@
 """Counting processes and reaction networks, simulated jump by jump. `steps.py` has the guided rates."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbffg.compiler.random_numbers import derived_normals
+from torchbffg.compiler.scalar import Unsupported
 from torchbffg.errors import NumericalError
 from torchbffg.kernels.chains.uniformisation import real_jumps
 from torchbffg.kernels.diffusions.linear_sde import Coefficients, LinearSde, exact_transition
@@ -15,6 +16,7 @@ from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
 from torchbffg.kernels.grid import Grid
 from torchbffg.kernels.interface import (
+    MOST_STEPS,
     EdgeAuxiliary,
     EdgeGuide,
     Edges,
@@ -23,6 +25,8 @@ from torchbffg.kernels.interface import (
     Fit,
     JumpRule,
     Loop,
+    LoopCall,
+    LoopResult,
     Move,
     Setting,
     Traits,
@@ -34,7 +38,6 @@ from torchbffg.messages.tilt import Pins, Quadratic
 from torchbffg.support import _records
 from torchbffg.support._linalg import dot, mv
 
-_MOST_TURNS = 2**20  # on one edge: a process with more is taken to explode
 CUT_SHORT = (
     "A path has more than {} jumps on one edge, and a value of a distribution has a fixed size. Use draw(), which has "
     "no such limit, or raise ReactionNetwork(events=...)."
@@ -57,6 +60,7 @@ class ReactionRule(JumpRule):
 
     A turn is a jump, or the crossing of a grid point. The noise and the points have room for so many `turns`. A path
     that needs more goes on with noise that is derived from its own, and its later turns are left out of the points.
+    A sweep of the whole graph leaves out all turns. They are drawn again from the noise if they are wanted.
     """
 
     def __init__(self, network: Network, setting: Setting) -> None:
@@ -72,7 +76,7 @@ class ReactionRule(JumpRule):
             linearises=given is None,
             smooth=False,
             work=setting.space.size**3,
-            families=frozenset([Family.LINEAR_FILTER]),
+            families=frozenset([Family.REACTIONS]),
             grid_points=self.steps,
         )
 
@@ -109,7 +113,11 @@ class ReactionRule(JumpRule):
 
     def is_whole(self, points: Tensor | None, edges: Edges) -> bool:
         """Whether the points hold every turn."""
-        return points is not None and bool((self.events(points)[0][:, -1] >= edges.length).all())
+        return (
+            points is not None
+            and points.shape[1] > self.steps
+            and bool((self.events(points)[0][:, -1] >= edges.length).all())
+        )
 
     def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
         return points[:, : self.steps], self.network.grid.times(edges, self.steps).marks[:, :-1].flatten(1)
@@ -158,34 +166,42 @@ class ReactionGuide(EdgeGuide):
         grid = _records.concatenate_last([self.ends, self.starts]).detach().movedim(1, -2).unsqueeze(1)
         return ReactionStep(rates, self.covariates, jumps[(None,) * (grid.dim() - 2)], grid, centre, firings)
 
+    def _loop(self, z: Tensor, **options: Any) -> Loop[ReactionStep]:
+        inputs = self._inputs()._replace(z=z, **options)
+        return Loop(reaction_step, inputs, z.shape[1], inputs.jumps.shape[-1] ** 3, at_noise=("z",), ends_early=True)
+
+    def draw_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
+        if self.message.pins is not None:
+            raise Unsupported("a reaction network is seen exactly")
+        ending = _records.apply(lambda table: table.unsqueeze(1), self.message)
+        loop = self._loop(_in_pairs(noise), ending=ending, keeps_grid=True)._replace(scratch=3)
+
+        def as_move(ran: LoopResult) -> Move:
+            _require_rates(ran.outputs[0] == ran.outputs[0])
+            return Move(ran.carry, ran.outputs[0].squeeze(1), ran.outputs[1].squeeze(1).movedim(-2, 1))
+
+        return LoopCall(loop, x, as_move)
+
     def _simulate(self, x: Tensor, noise: Tensor, engine: Engine, turns_kept: float) -> Move:
-        """Run until every path has arrived. The points hold the turns of those rounds that begin below `turns_kept`."""
-        inputs, z, size = self._inputs(), torch.unflatten(noise, -1, (-1, 2)).movedim(-2, 1), x.shape[-1]
-        carry = _records.concatenate_last([x, x.new_tensor([0, self.rule.steps])])
-        log_ratio, kept, done, own = x.new_zeros(()), [], 0, z
-        at_grid = x.detach().unsqueeze(1).expand(-1, self.rule.steps + 1, *noise.shape[1:-1], -1)
-        while True:
-            loop = Loop(reaction_step, inputs._replace(z=own), own.shape[1], size**3, ends_early=True)
-            carry, (gained, invalid), before = engine.run(loop._replace(keep_carries=turns_kept > 0), carry)
-            _require_rates(invalid == 0)
-            if before is not None:
-                after = torch.cat([before[:, 1:], carry.unsqueeze(1)], 1).detach()
-                place = torch.where(
-                    after[..., -1:] < before[..., -1:], self.rule.steps - after[..., -1:], self.rule.steps
-                )
-                at_grid = at_grid.scatter(1, place.long().expand_as(after[..., :size]), after[..., :size])
-                kept += [after] if done < turns_kept else []
-            log_ratio, done = log_ratio + gained.squeeze(1), done + own.shape[1]
-            if not carry[..., -1].any():
-                break
-            if done > _MOST_TURNS:
+        """In rounds, until every path has arrived. The points hold the turns of those that begin below `turns_kept`."""
+        z, size, carry = _in_pairs(noise), x.shape[-1], torch.nn.functional.pad(x, (0, 3))
+        sums, kept, done, own = list[Tensor](), list[Tensor](), 0, z
+        while not (done and carry[..., -1].all()):
+            if done > MOST_STEPS:
                 raise NumericalError(f"A path has made {done:,} jumps on one edge. The process may be exploding.")
-            own = derived_normals(z[:, 0], done, max(min(done, _MOST_NOISE // carry.numel()), z.shape[1]))
+            own = (
+                derived_normals(z[:, 0], done, max(min(done, _MOST_NOISE // carry.numel()), z.shape[1])) if done else z
+            )
+            loop = self._loop(own, keeps_grid=turns_kept > 0)._replace(keep_carries=done < turns_kept)
+            carry, outputs, before = engine.run(loop, carry)
+            _require_rates(outputs[0] == outputs[0])
+            sums, done = [a + b for a, b in zip(sums, outputs)] if done else list(outputs), done + own.shape[1]
+            kept += [] if before is None else [before[:, 1:], carry.unsqueeze(1)]
         end, points = carry[..., :size].detach(), None
         if kept:
-            states, times, _ = torch.cat(kept, 1).split([size, 1, 1], -1)
-            points = torch.cat([at_grid[:, :-1], times.expand_as(states), states], 1)
-        return Move(end, self._weight(x, end, log_ratio), points)
+            states, times, _ = torch.cat(kept, 1).split([size, 1, 2], -1)
+            points = torch.cat([sums[1].squeeze(1).movedim(-2, 1), times.expand_as(states), states], 1).detach()
+        return Move(end, self._weight(x, end, sums[0].squeeze(1)), points)
 
     def _weight(self, x: Tensor, end: Tensor, log_ratio: Tensor) -> Tensor:
         g = self.message
@@ -201,7 +217,7 @@ class ReactionGuide(EdgeGuide):
             raise NumericalError(CUT_SHORT.format(self.rule.network.events))
         change = states.diff(dim=1)
         crossed = (change == 0).all(-1, keepdim=True).long()
-        now = hazard(states[:, :-1], self.rule.steps - (crossed.cumsum(1) - crossed), inputs)
+        now = hazard(states[:, :-1], (crossed.cumsum(1) - crossed).to(states), inputs)
         _require_rates(now.rates >= 0)
         true, guided = (terms.sum(1) for terms in log_densities(now, times[:, :-1], times[:, 1:], change, inputs))
         return true, self._weight(x, states[:, -1], true - guided)
@@ -219,6 +235,11 @@ class ReactionGuide(EdgeGuide):
         return self.draw(x, noise, engine, turns_kept=0)
 
 
+def _in_pairs(noise: Tensor) -> Tensor:
+    """[rows, turns, ..., 2]."""
+    return torch.unflatten(noise, -1, (-1, 2)).movedim(-2, 1)
+
+
 def _require_rates(valid: Tensor) -> None:
     if not valid.all():
-        raise NumericalError("A reaction rate is negative or NaN at a state that the process reaches.")
+        raise NumericalError("A reaction rate is negative or NaN at a state that the process reaches, or it explodes.")

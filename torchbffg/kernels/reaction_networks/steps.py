@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchbffg.kernels.chains.steps import as_uniform, invert
 from torchbffg.kernels.gaussians.steps import Function
+from torchbffg.messages import GaussianMessage
 from torchbffg.messages.tilt import Pins, Quadratic
 from torchbffg.support._linalg import mv, safe_log
 from torchbffg.support._records import concatenate_last
@@ -37,6 +38,8 @@ class ReactionStep(NamedTuple):
     centre: Tensor  # of g
     firings: Firings | None
     z: Tensor | None = None  # [..., 2]: standard normal noise, for the waiting time and for the reaction
+    ending: GaussianMessage | None = None  # g at the child, if the weight is to include it and g at the parent
+    keeps_grid: bool = False
 
 
 class Hazard(NamedTuple):
@@ -46,19 +49,23 @@ class Hazard(NamedTuple):
     steady: Tensor
     owed: Tensor
     end: Tensor  # of the current step of the grid
+    log_g: Tensor  # at the start of that step
 
 
-def hazard(x: Tensor, steps_left: Tensor, s: ReactionStep) -> Hazard:
-    numbers = torch.arange(s.grid.shape[-2], 0, -1, dtype=x.dtype, device=x.device)
-    row = mv(s.grid.mT, (numbers == steps_left.clamp_min(1)).to(x.dtype))
+def _one_hot(number: Tensor, count: int) -> Tensor:
+    return (number == torch.arange(count, dtype=number.dtype, device=number.device)).to(number.dtype)
+
+
+def hazard(x: Tensor, step: Tensor, s: ReactionStep) -> Hazard:
+    row = mv(s.grid.mT, _one_hot(step.clamp_max(s.grid.shape[-2] - 1), s.grid.shape[-2]))
     g, rates = Quadratic.unpack(row[..., 1:]), s.rates(None, x, s.covariates)
     slope, fixed_rates = mv(s.jumps, g.slope(x - s.centre)), rates.detach().clamp_min(0)
     gain = slope - 0.5 * ((s.jumps @ g.H) * s.jumps).sum(-1)
     steady = fixed_rates * torch.where(gain > 0, 1 + slope, 1 / (1 - gain))
     if s.firings is None:
-        return Hazard(rates, steady, torch.zeros_like(steady), row[..., :1])
+        return Hazard(rates, steady, torch.zeros_like(steady), row[..., :1], g.at(x - s.centre))
     owed = (mv(s.firings.matrix, s.firings.pins.gap(x)) + 0.5).floor().clamp_min(0) * (rates > 0)
-    return Hazard(rates, steady * (1 - s.firings.fixed), owed * s.firings.fixed, row[..., :1])
+    return Hazard(rates, steady * (1 - s.firings.fixed), owed * s.firings.fixed, row[..., :1], g.at(x - s.centre))
 
 
 def log_densities(now: Hazard, start: Tensor, stop: Tensor, change: Tensor, s: ReactionStep) -> tuple[Tensor, Tensor]:
@@ -76,21 +83,28 @@ def log_densities(now: Hazard, start: Tensor, stop: Tensor, change: Tensor, s: R
 
 
 def reaction_step(carry: Tensor, s: ReactionStep) -> tuple[Tensor, tuple[Tensor, ...]]:
-    """The carry is the state, the time, and how many steps of the grid are left.
+    """The carry is the state, the time, the step of the grid, and whether the path has arrived.
 
-    The outputs are the log of the true density over the guided one, and how many rates are negative or NaN.
+    The output is the log of the true density over the guided one, or NaN if a rate is negative. With `keeps_grid`
+    there is a second, whose sum is the state at the start of each step of the grid.
     """
     assert s.z is not None
-    x, t, steps_left = carry.detach().split([carry.shape[-1] - 2, 1, 1], -1)
-    now, (waiting, choosing) = hazard(x, steps_left, s), as_uniform(s.z).split(1, -1)
+    x, t, step, arrived = carry.detach().split([carry.shape[-1] - 3, 1, 1, 1], -1)
+    now, (waiting, choosing), steps = hazard(x, step, s), as_uniform(s.z).split(1, -1), s.grid.shape[-2]
     wait = -waiting.log()
     arrival = t + wait / now.steady.sum(-1, keepdim=True)
     if s.firings is not None:
         due, length = now.owed.sum(-1, keepdim=True), s.grid[..., -1, :1]
         arrival = torch.where(due > 0, length - (length - t) * (-wait / due).exp(), arrival)
-    jumps, reactions = (arrival < now.end) & (steps_left > 0), torch.arange(s.jumps.shape[-2], device=x.device)
-    change = mv(s.jumps.mT, (jumps & (invert(now.steady + now.owed, choosing) == reactions)).to(x.dtype))
-    later = torch.where(jumps, arrival, now.end)
+    jumps = (arrival < now.end) & (arrived == 0)
+    change = mv(s.jumps.mT, _one_hot(invert(now.steady + now.owed, choosing), s.jumps.shape[-2]) * jumps)
+    later, crosses = torch.where(jumps, arrival, now.end), (~jumps & (arrived == 0)).to(x.dtype)
     true, guided = log_densities(now, t, later, change, s)
-    after = concatenate_last([x + change, later, torch.where(jumps, steps_left, (steps_left - 1).clamp_min(0))])
-    return after, (true - guided, (~(now.rates >= 0)).to(x.dtype).sum(-1))
+    arrives, begins = crosses * (step == steps - 1), ((t == 0) & (step == 0)).to(x.dtype)
+    log_ratio = torch.where((now.rates >= 0).all(-1), true - guided, torch.nan)
+    if s.ending is not None:
+        log_ratio = log_ratio + torch.where(arrives[..., 0] > 0, s.ending.evaluate(x), 0.0)
+        log_ratio = log_ratio - torch.where(begins[..., 0] > 0, now.log_g, 0.0)
+    at_grid = _one_hot(step + 1, steps) * crosses + _one_hot(step, steps) * begins
+    after = concatenate_last([x + change, later, step + crosses, arrived + arrives])
+    return after, (log_ratio, *([at_grid.unsqueeze(-1) * x.unsqueeze(-2)] if s.keeps_grid else []))
