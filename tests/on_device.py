@@ -16,7 +16,7 @@ from truth import NAN, T, close, small_tree
 
 import torchbffg as bffg
 from torchbffg.cli import main
-from torchbffg.infer.mcmc import hamiltonian
+from torchbffg.infer.mcmc import dynamics
 from torchbffg.infer.optimise import peaks
 from torchbffg.kernels.functions.callables import identity_of
 from torchbffg.kernels.likelihoods.moment_matching import concave_part
@@ -142,8 +142,8 @@ def gappy_series(length):
 
 
 def test_hamiltonian_chains_are_one_batch(short_search, monkeypatch):
-    sizes, original = [], hamiltonian.all_at_once
-    monkeypatch.setattr(hamiltonian, "all_at_once", lambda *args: sizes.append(len(found := original(*args))) or found)
+    sizes, original = [], dynamics.all_at_once
+    monkeypatch.setattr(dynamics, "all_at_once", lambda *args: sizes.append(len(found := original(*args))) or found)
     graph = bffg.Graph.chain([0, 1], y=[NAN, 0.3]).to(DEVICE)
     posterior = bffg.sample_posterior(pyro_model, graph, chains=2, warmup=0, samples=5, progress=False)
     assert posterior.parameters["pull"].unique().numel() > 2 and posterior.states["x"].isfinite().all()

@@ -17,7 +17,7 @@ from truth import NAN, T, close, euler, normal, on_grid, small_tree
 import torchbffg as bffg
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.laws import filtered_of
-from torchbffg.infer.mcmc import chains, hamiltonian, workers
+from torchbffg.infer.mcmc import chains, dynamics, workers
 from torchbffg.infer.optimise import optimum
 from torchbffg.infer.results import convergence
 from torchbffg.infer.results.posterior import arviz
@@ -145,7 +145,7 @@ def test_a_stored_chain_goes_on_with_its_kernel(kernel, tmp_path):
 
 
 def test_chains_as_a_batch_are_the_chains_apart(monkeypatch):
-    model, sizes, original = with_drift(lambda pull, x: -pull * x.tanh()), [], hamiltonian.all_at_once
+    model, sizes, original = with_drift(lambda pull, x: -pull * x.tanh()), [], dynamics.all_at_once
     apart = short_run(model, chains=3, warmup=0, samples=4)
 
     def counted(*args):
@@ -153,7 +153,7 @@ def test_chains_as_a_batch_are_the_chains_apart(monkeypatch):
         sizes.append(len(places))
         return places
 
-    monkeypatch.setattr(hamiltonian, "all_at_once", counted)
+    monkeypatch.setattr(dynamics, "all_at_once", counted)
     monkeypatch.setattr(chains._Job, "is_on_device", lambda _: True)
     close(short_run(model, chains=3, warmup=0, samples=4).states["x"], apart.states["x"], 1e-7)
     assert sizes.count(3) >= 4

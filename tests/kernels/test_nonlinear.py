@@ -35,7 +35,10 @@ def linear(x, y, t, h):
 
 @pytest.mark.parametrize("auxiliary", [None, bffg.LinearGaussian(-0.3, 0.5, covariance=1.5)])
 @pytest.mark.parametrize(("slope", "wave"), [(0.5, 0.2), (0.0, 1.0)], ids=["monotone", "folded"])
-def test_nonlinear_steps(engine, auxiliary, slope, wave):
+def test_nonlinear_steps(engine, auxiliary, slope, wave, request):
+    if engine == "fused" and auxiliary is None and slope == 0:
+        reason = "this model needs a lattice, which runs in torch, so the fused engine warns"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=bffg.ReliabilityWarning, strict=True))
     kernel = bffg.Gaussian(
         lambda x: slope * x + wave * torch.sin(2 * x), lambda x: 0.2 + 0.1 * x**2, auxiliary=auxiliary
     )

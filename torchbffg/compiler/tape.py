@@ -74,7 +74,7 @@ class _Recorder(_private.DispatchMode):
         if any(type(x) not in (Tensor, torch.nn.Parameter) or not x.is_cpu for x in _records.tensors_in(result)):
             self.obstacle = "a tensor is not a plain one on the CPU"
         elif torch.Tag.nondeterministic_seeded in tags or name in ("resize_", "set_") or "out" in kwargs:
-            self.obstacle = f"it draws random numbers or resizes a tensor, with {name}"
+            self.obstacle = f"{name} cannot be repeated, as it draws random numbers or resizes a tensor"
         elif self.bytes > _MOST_BYTES or len(self.entries) > _MOST_CALLS:
             self.obstacle = "it is too large"
         elif torch.Tag.inplace_view not in tags:

@@ -48,6 +48,9 @@ _MANY_VERTICES = 500
 _TRIAL = 512  # the most particles that a guide is tried with
 _OTHERS = ("lattice", "mixture", "bootstrap")
 _QUICK_STEPS = 2048  # in a graph that a plain draw will wait for a better guide on
+_LATTICE_BARRED = (
+    'The weights may be unreliable: {}, and engine="fused" rules out a lattice. Leave the engine at "auto".'
+)
 _CLEARED = "its weights were even, and no other mode was found"
 
 
@@ -272,6 +275,9 @@ def best_particles(
     run = search.improve(_OTHERS)
     if need.prefers_linearised and not search.shows_fault(first, run, doubt, need):
         run = first
+    barred = linearised.process.parts.engine == "fused" and lattice_obstacle(linearised) is None
+    if barred and run is first and (_poor(first) or doubt == _RIVAL or search.excess(first)):
+        warnings.warn(_LATTICE_BARRED.format(doubt), ReliabilityWarning, stacklevel=2)
     return run.because(f"{doubt}, but no other guide did better" if run is first else doubt), search.excess(run)
 
 
