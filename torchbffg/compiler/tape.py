@@ -225,7 +225,7 @@ class Taped:
     after that, and by `check`. Where there can be none, the function runs as it is.
 
     Args:
-        patience: how many calls in a row may find no tape before one is made.
+        patience: how many calls in a row may find no tape before one is made. Each tape makes it eight times as many.
 
     Attributes:
         obstacle: why that is, or None.
@@ -304,7 +304,7 @@ class Taped:
 
     def _record(self, inputs: Sequence[Tensor]) -> Tape:
         """It is repeated at once, so that the last digits of a result never depend on what was recorded before."""
-        self._recordings += 1
+        self._recordings, self._patience = self._recordings + 1, 8 * self._patience
         if self._recordings > 2 * _KEPT + self._calls // 100:
             raise Unsupported("it takes other branches too often")
         tape = Tape(self.function, inputs)

@@ -12,7 +12,7 @@ from torchbffg.graph.readings import Readings
 from torchbffg.kernels.interface import Edges, Setting
 from torchbffg.support import _private
 from torchbffg.support._decisions import holds
-from torchbffg.support._linalg import diagonal, eye, negligible, psd_root
+from torchbffg.support._linalg import cholesky, diagonal, eye, negligible, psd_root
 from torchbffg.support._records import common_shape, tensors_in
 
 Numbers: TypeAlias = "Tensor | np.ndarray | float | Sequence[Numbers]"
@@ -81,10 +81,9 @@ def as_covariance(value: object, size: int, like: Tensor) -> Tensor:
 
 def covariance_root(covariance: Tensor) -> Tensor:
     """S with SSᵀ = covariance, which may be singular."""
-    root: Tensor
-    root, failed = torch.linalg.cholesky_ex(covariance)
+    root, factored = cholesky(covariance)
     singular = diagonal(root).square() <= negligible(root) * diagonal(covariance)  # what is left there is rounding
-    if not holds("of full rank", ~singular.any(-1) & (failed == 0)):
+    if not holds("of full rank", ~singular.any(-1) & factored):
         root, size = psd_root(covariance), covariance.detach().nan_to_num().abs().amax()
         if not holds("semi-definite", (root @ root.mT - covariance).abs() <= 1e-6 * size + 1e-3 * covariance.abs()):
             raise NumericalError("A covariance is not positive semi-definite, or holds NaN.")

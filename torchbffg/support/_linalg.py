@@ -60,7 +60,17 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
+def cholesky(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower factor, and whether each matrix has one. A call of LAPACK would cost ten times a square root."""
+    if covariance.shape[-1] == 1:
+        return covariance.sqrt(), covariance[..., 0, 0] > 0
+    lower, failed = torch.linalg.cholesky_ex(covariance)
+    return lower, failed == 0
+
+
 def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
+    if lower.shape[-1] == 1:
+        return right / lower
     return cast(Tensor, torch.linalg.solve_triangular(lower, right, upper=False))
 
 

@@ -140,8 +140,8 @@ class Hamiltonian(PseudoMarginal):
         return super()._cheapened(guides, u) if self.obstacle else thinned(self.target, u, guides)
 
     def _density(self) -> LogDensity:
-        mode = self.mode
-        if mode not in self._densities or self._densities[mode].guides is not mode.guides:
+        mode, own = self.mode, self._densities.get(self.mode)
+        if own is None or (own.guides is not mode.guides and any((*own.guides, *mode.guides))):
             self._densities[mode] = LogDensity(self.target, mode.guides, self._shown)
         return self._densities[mode]
 

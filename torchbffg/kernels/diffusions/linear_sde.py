@@ -14,6 +14,7 @@ from torchbffg.kernels.gaussians.steps import LinearStep
 from torchbffg.kernels.interface import Edges, Setting
 from torchbffg.kernels.parameters import Numbers, as_matrix, as_tensor, as_vector, batch_of, by_edge
 from torchbffg.kernels.varying import Varying, varies
+from torchbffg.support import _modes
 from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import eye, mm, mv, psd_root
 from torchbffg.support._records import common_shape
@@ -124,7 +125,7 @@ def exact_transition(nodes: Sequence[LinearSde], h: Tensor) -> Transition:
         )
     norms = [torch.stack([x.detach().abs().sum((-2, -1), keepdim=True) for x in same]).amax(0) for same in zip(*blocks)]
     unit_a, unit_b = (norm.masked_fill(norm == 0, 1) for norm in norms[1:])  # a and β enter linearly: give them norm 1
-    halvings = (norms[0] * h.detach()).nan_to_num(0, 0).clamp_min(1).log2().ceil()
+    halvings = (norms[0] * h.detach()).nan_to_num(0, 0, 0).clamp_min(1).log2().ceil()
     short, exponents = h / 2**halvings, []
     for B, a, b in blocks:
         lead = common_shape(short.shape[:-2], B.shape[:-2], a.shape[:-2], b.shape[:-2])
@@ -139,7 +140,9 @@ def exact_transition(nodes: Sequence[LinearSde], h: Tensor) -> Transition:
     Φ, m = E[..., :size, :size], (E[..., :size, -1:] * short * unit_b).squeeze(-1)
     result = Transition(Φ, m, E[..., :size, size:-1] @ Φ.mT * short * unit_a)
     for done in itertools.count():
-        if holds("doubled back", ~(more := halvings > done), shortcut=True):
+        # A tape must be recorded anew for each number of doublings, so it may stop at only a few of them.
+        more, may_stop = halvings > done, done == 4 or done % 12 == 0 or _modes.tape.get() is None
+        if may_stop and holds("doubled back", ~more, shortcut=True):
             break
         result = Transition(*map(torch.where, (more, more[..., 0], more), result.then(result), result))
     return result

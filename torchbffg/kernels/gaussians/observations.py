@@ -19,7 +19,7 @@ from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic
 from torchbffg.support import _private, _records
 from torchbffg.support._decisions import holds
-from torchbffg.support._linalg import LOG_2PI, diagonal, dot, eye, mv, negligible, psd_root, solve_lower
+from torchbffg.support._linalg import LOG_2PI, cholesky, diagonal, dot, eye, mv, negligible, psd_root, solve_lower
 from torchbffg.support._modes import is_taping
 from torchbffg.support._records import Nested
 
@@ -35,12 +35,12 @@ def _with_errors(covariance: Tensor, readings: Readings) -> Tensor:
 
 
 def _whitened(covariance: Tensor, seen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """W and c such that the seen part of a residual r has log-density c − ½|Wr|²; and where that fails."""
+    """W and c such that the seen part of a residual r has log-density c − ½|Wr|²; and where that succeeds."""
     identity = eye(seen.shape[-1], covariance)
-    lower, failed = torch.linalg.cholesky_ex(torch.where(seen.unsqueeze(-1) & seen.unsqueeze(-2), covariance, identity))
+    lower, factored = cholesky(torch.where(seen.unsqueeze(-1) & seen.unsqueeze(-2), covariance, identity))
     seen = seen.to(covariance.dtype)
     constant = torch.add(diagonal(lower).log(), seen, alpha=0.5 * LOG_2PI).sum(-1).neg()
-    return solve_lower(lower, identity * seen.unsqueeze(-1)), constant, failed
+    return solve_lower(lower, identity * seen.unsqueeze(-1)), constant, factored
 
 
 def _regression(white: Tensor, constant: Tensor, matrix: Tensor | None, residual: Tensor) -> Quadratic:
@@ -115,8 +115,8 @@ class LinearObservation(ObservationRule):
         """W and c of `_whitened` for the noisy coordinates, for each pattern of gaps; and each row's pattern."""
         seen, which = readings.patterns if readings.se is None and not self._by_row else (readings.seen, None)
         covariance = _with_errors(self._own(readings).covariance, readings)
-        white, constant, failed = _whitened(covariance, seen & (diagonal(covariance) != 0))
-        if not holds("the noise has a density", failed == 0):
+        white, constant, factored = _whitened(covariance, seen & (diagonal(covariance) != 0))
+        if not holds("the noise has a density", factored):
             raise NumericalError(
                 "The covariance of the observation must be positive definite, apart from variances of zero."
             )
@@ -311,11 +311,11 @@ class NonlinearObservation(GuidedObservation):
         return any(part.can_jump() for part in self.functions)
 
     def _seen_terms(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
-        white, constant, failed = _whitened(self._covariance(x, readings, covariates), readings.seen)
+        white, constant, factored = _whitened(self._covariance(x, readings, covariates), readings.seen)
         residual = mv(
             white, torch.where(readings.seen, readings.y - self.mean(self._times(readings), x, covariates), 0)
         )
-        return (constant.masked_fill(failed > 0, torch.nan) - 0.5 * dot(residual, residual)).unsqueeze(-1)
+        return (constant.masked_fill(~factored, torch.nan) - 0.5 * dot(residual, residual)).unsqueeze(-1)
 
     def weight_loops(
         self, readings: Readings, covariates: Tensor | None, counted: Message | None
