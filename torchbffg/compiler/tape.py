@@ -7,6 +7,7 @@ fails, the function is recorded anew.
 
 import contextlib
 import contextvars
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -229,13 +230,14 @@ class Taped:
 
     Attributes:
         obstacle: why that is, or None.
+        floor: a call whose first result is below this is not worth recording.
         sizes: how many numbers each result had, when the function itself last ran.
     """
 
     def __init__(self, function: Function, patience: int = 0) -> None:
         self._patience, self._misses, self._unchecked = patience, 0, 0
         self._last_inputs: Sequence[Tensor] = ()
-        self.sizes: list[int] = []
+        self.sizes, self.floor = list[int](), -math.inf
         self.function, self._tapes, self._calls, self._recordings = function, list[Tape](), 0, 0
         self.obstacle = native.compiler_obstacle() if _private.CAN_TRACE else "torch cannot be traced here"
         self.obstacle = self.obstacle or (None if _allowed.get() else "an earlier tape was wrong")
@@ -260,7 +262,8 @@ class Taped:
             self._last_inputs = inputs
             return tape.results
         results = self._plainly(inputs)
-        if self.obstacle or 0 < self._misses <= self._patience or not all(x.isfinite().all() for x in results[:1]):
+        matters = all((x.isfinite() & (x > self.floor)).all() for x in results[:1])
+        if self.obstacle or 0 < self._misses <= self._patience or not matters:
             return tape.results if tape else results
         if tape is None:
             try:

@@ -14,7 +14,7 @@ from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
 from torchbffg.infer.optimise.ascent import Objective, value_and_slopes
 from torchbffg.support import _records
 
-_DIVERGED = 1000.0  # nats of error in the energy, as in Stan
+DIVERGED = 1000.0  # nats of error in the energy, as in Stan
 
 Result = TypeVar("Result")
 Request = tuple[Tensor, Sequence[Tensor]]  # u and the noise
@@ -155,8 +155,8 @@ def follow(
         for z, v in zip(here.noise, velocities):
             v.mul_(cosine).sub_(z, alpha=sine)
         here = yield torch.addmv(here.u, root, momentum, alpha=step), noise
-        if here.log_density == -math.inf:
+        if not here.log_density > before - DIVERGED:
             return start, -math.inf
     kick(step / 2)
     gain = here.log_density - _squares(momentum, *velocities, *here.noise) / 2 - before
-    return (here, gain) if gain > -_DIVERGED else (start, -math.inf)
+    return (here, gain) if gain > -DIVERGED else (start, -math.inf)

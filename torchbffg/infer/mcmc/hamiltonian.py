@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.infer.conditioning.target import Guides, Point
 from torchbffg.infer.mcmc.chain_state import Acceptance, Mode, within
-from torchbffg.infer.mcmc.dynamics import HMCState, LogDensity, Request, drive, follow
+from torchbffg.infer.mcmc.dynamics import DIVERGED, HMCState, LogDensity, Request, drive, follow
 from torchbffg.infer.mcmc.pseudo_marginal import PseudoMarginal
 from torchbffg.infer.mcmc.references import POOL, thinned
 from torchbffg.infer.mcmc.sampler import WINDOWS, Sampler
@@ -161,7 +161,7 @@ class Hamiltonian(PseudoMarginal):
 
     def _travel(self) -> Generator[Request, HMCState, None]:
         tuning, mode, own, here = self._tuning, self.mode, self._density(), self._here()
-        self._travelled = True
+        self._travelled, own.gradient.floor = True, here.log_density - 2 * DIVERGED
         duration, careful = tuning.duration * (0.6 + 0.8 * self._uniform()), self._uniform() < _CAREFUL
         longest = math.exp(tuning.log_step) / (4 if careful else 1)
         leaps = min(math.ceil(duration / longest), _MOST_LEAPS)
