@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -28,6 +29,7 @@ Function = Callable[..., Sequence[Tensor]]
 Step = Callable[[], object]  # it returns True if a guard has failed
 _MOST_BYTES = 2**30  # that the tapes of a function hold. With so much arithmetic, Python costs nothing anyway
 _MOST_CALLS = 200_000
+_FEW_ENTRIES = 2**15  # torch copies so many on one thread
 _KEPT = 8  # tapes of one function, each with other branches
 _FIRST_CHECKS, _CHECK_EVERY = (2, 16, 128), 512  # calls
 _HOST_READS = frozenset({"numpy", "tolist", "__array__", "__dlpack__", "tensor", "as_tensor", "new_tensor"})
@@ -147,6 +149,14 @@ def _needed(recorder: _Recorder, inputs: set[int], results: set[int]) -> tuple[l
     return kept[::-1], varying
 
 
+def _copy(own: Tensor, given: Tensor) -> None:
+    """On one thread. After a large copy torch's threads spin for milliseconds, on the cores that native sweeps need."""
+    if own.numel() > _FEW_ENTRIES and own.dtype in (torch.float64, torch.float32):
+        np.copyto(own.numpy(), given.numpy(force=True))
+    else:
+        own.copy_(given)
+
+
 class Tape:
     """One call, as `steps`. Those that are `left_to_torch` are named."""
 
@@ -175,7 +185,7 @@ class Tape:
     def repeat(self, inputs: Sequence[Tensor]) -> bool:
         """Whether every guard held."""
         for own, given in zip(self.inputs, inputs):
-            own.copy_(given)
+            _copy(own, given)
         try:
             return not any(step() for step in self.steps)
         except (RuntimeError, IndexError):  # the function itself will say what is wrong

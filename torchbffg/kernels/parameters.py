@@ -84,6 +84,8 @@ def covariance_root(covariance: Tensor) -> Tensor:
     root, factored = cholesky(covariance)
     singular = diagonal(root).square() <= negligible(root) * diagonal(covariance)  # what is left there is rounding
     if not holds("of full rank", ~singular.any(-1) & factored):
+        if not covariance.requires_grad and holds("without noise", covariance == 0, shortcut=True):
+            return covariance
         root, size = psd_root(covariance), covariance.detach().nan_to_num().abs().amax()
         if not holds("semi-definite", (root @ root.mT - covariance).abs() <= 1e-6 * size + 1e-3 * covariance.abs()):
             raise NumericalError("A covariance is not positive semi-definite, or holds NaN.")
