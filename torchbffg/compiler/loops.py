@@ -232,7 +232,7 @@ class Routine:
     def range(
         self, start: Operand, stop: Operand, increment: int = 1, backwards: Value | None = None
     ) -> Iterator[Value]:
-        """For use in a `for` statement. Where `backwards` is true, the numbers come in falling order."""
+        """Record a loop, in a `for` statement. Where `backwards` is true, it counts down."""
         counter = self.begin_loop(start, stop, increment)
         yield backwards.choose(self.integer(start) + stop - 1 - counter, counter) if backwards else counter
         self.leave()

@@ -21,7 +21,7 @@ _PAIRS_IN_A_ROW = 2**20  # at most, so that the counters of different rows never
 
 
 def _normal_pair(seed: Any, counter: Any, real: Callable[[Any], Any], log: Callable[[Any], Any]) -> tuple[Any, Any]:
-    """On tensors of integers, or on the values of a routine. `real` converts an integer below 2³¹."""
+    """Two standard normal numbers, from integer tensors or a routine's values. `real` converts an integer below 2³¹."""
 
     def folded(bits: Any, shift: int) -> Any:
         return bits ^ ((bits >> shift) & (2 ** (64 - shift) - 1))
@@ -95,6 +95,6 @@ def derived_normals(z: Tensor, first: int, count: int) -> Tensor:
 
 
 def record_derived_pair(z: Sequence[Value], number: Value) -> tuple[Value, Value]:
-    """The same in a routine."""
+    """Record in a routine what `derived_normals` computes in torch."""
     high, low = (x.to("f32").reinterpret("i32").to("i64") for x in z)
     return _recorded_pair(high * 2**32 + low, number)

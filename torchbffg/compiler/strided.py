@@ -216,7 +216,7 @@ class Loops:
         return self._routine.arguments[len(self._tensors) - 1].to("*" + kind)
 
     def _entry(self, e: Expressions, result: int, pointers: list[Value], strides: Sequence[int] | None) -> None:
-        """One entry of the result; or, with the `strides` from one vector to the next, a vector of entries."""
+        """Record one entry of the result, or a vector of entries if the `strides` between vectors are given."""
 
         def load(operand: int, _: int) -> Value:
             pointer, stride = pointers[operand], strides[operand] // _VECTOR if strides else 0

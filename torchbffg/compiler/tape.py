@@ -104,7 +104,7 @@ class _Recorder(_private.DispatchMode):
 
 
 class _HostReads(TorchFunctionMode):
-    """These take numbers out of a tensor unseen by the dispatcher."""
+    """Notices calls such as `tolist`, which take numbers out of a tensor without passing the dispatcher."""
 
     def __init__(self, recorder: _Recorder) -> None:
         super().__init__()
@@ -150,7 +150,7 @@ def _needed(recorder: _Recorder, inputs: set[int], results: set[int]) -> tuple[l
 
 
 def _copy(own: Tensor, given: Tensor) -> None:
-    """On one thread. After a large copy torch's threads spin for milliseconds, on the cores that native sweeps need."""
+    """Copy on one thread. After a parallel copy, torch's threads spin on the cores that native sweeps need."""
     if own.numel() > _FEW_ENTRIES and own.dtype in (torch.float64, torch.float32):
         np.copyto(own.numpy(), given.numpy(force=True))
     else:
@@ -158,7 +158,7 @@ def _copy(own: Tensor, given: Tensor) -> None:
 
 
 class Tape:
-    """One call, as `steps`. Those that are `left_to_torch` are named."""
+    """One recorded call, as `steps` that repeat it. `left_to_torch` names the operations that were not compiled."""
 
     def __init__(self, function: Function, inputs: Sequence[Tensor], kind: type[Loops] = Loops) -> None:
         self.inputs, recorder = [x.detach().clone() for x in inputs], _Recorder()
@@ -316,7 +316,7 @@ class Taped:
             self._holds(tape, inputs, self._plainly(inputs))
 
     def _record(self, inputs: Sequence[Tensor]) -> Tape:
-        """It is repeated at once, so that the last digits of a result never depend on what was recorded before."""
+        """Make a tape and replay it at once, so that a result's last digits never depend on earlier recordings."""
         self._recordings, self._patience = self._recordings + 1, 8 * self._patience
         if self._recordings > 2 * _KEPT + self._calls // 100:
             raise Unsupported("it takes other branches too often")

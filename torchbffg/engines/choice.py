@@ -61,7 +61,7 @@ class ChosenEngine:
         self.fallback = self.fallback or reason
 
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
-        """On edges that do not touch."""
+        """Run a loop on edges that share no vertex, such as those of one level."""
         if self.obstacle is not None and not (self.takes_arrays and suits_arrays(loop)):
             return PORTABLE.run(loop, start)
         if result := self._apart(loop, start, optional=loop.reduce == "particles"):
@@ -78,7 +78,7 @@ class ChosenEngine:
         return results[0]._replace(carry=results[0].carry[edges:] if loop.upward else results[0].carry[:edges])
 
     def _tilted(self, loop: Loop[GuidedStep], start: Tensor) -> Tilt | None:
-        """For a drift that cannot be compiled, the small matrices around it. Torch is slow at those."""
+        """Compute the guide's small matrices natively, for a drift that cannot be compiled. Torch is slow at them."""
         if self.obstacle or len(start) * loop.steps < _FEWEST_TILTS:
             return None
         tables = loop._replace(step=tilt_step, inputs=loop.inputs._replace(true=None, z=None))

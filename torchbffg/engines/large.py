@@ -51,7 +51,7 @@ def _as_array_loop(loop: Loop[Any], route: Route) -> tuple[Loop[Any], Callable[[
 
 
 def sweep_large(loops: Sequence[Loop[Any]], start: Tensor, itinerary: Itinerary) -> list[LoopResult]:
-    """It raises `Unsupported` if the portable engine is faster, or if a function cannot be taped."""
+    """Sweep in array loops. Raises `Unsupported` if the portable engine is faster, or a function cannot be taped."""
     cheaper, completions = zip(*map(_as_array_loop, loops, itinerary.routes))
 
     def pays(lanes: int, nanoseconds: Sequence[int]) -> bool:
@@ -61,7 +61,7 @@ def sweep_large(loops: Sequence[Loop[Any]], start: Tensor, itinerary: Itinerary)
 
 
 def _saving(lanes: int, loop: Loop[Any], route: Route, nanoseconds: int) -> float:
-    """In nanoseconds. Torch pays its overhead once for each level and step, and tilts a constant noise only once."""
+    """The nanoseconds that array loops would save. Torch pays its overhead once for each level and step."""
     s, edges = loop.inputs, route.rows["edge"]
     own_tilts = not isinstance(s, GuidedStep) or (s.true is not None and s.true.noise is not None)
     each = max(nanoseconds, loop.work // 4, 500)

@@ -168,7 +168,7 @@ class Layout:
 
     @cached_property
     def itinerary(self) -> Itinerary:
-        """For a forest."""
+        """The order in which a native sweep visits the edges. The graph must be a forest."""
         return Itinerary([group.route for group in self.groups])
 
     def visible(self, record: _records.Nested) -> _records.Nested:
@@ -177,7 +177,7 @@ class Layout:
 
     @cached_property
     def contraction(self) -> list[Contracting]:
-        """For a forest."""
+        """The rounds of tree contraction. The graph must be a forest."""
         rounds, size = [], self.size
         for gone, above, below, kept in self.schedule.contraction:
             renewed = np.arange(size)

@@ -60,7 +60,7 @@ class Paths(NamedTuple):
 
 
 def on_grids(paths: Paths, plan: Plan) -> Paths:
-    """Without the times and states of single jumps, which no auxiliary is fitted to."""
+    """These paths without the times and states of single jumps, which no auxiliary is fitted to."""
     cut = (
         p[:, : own.grid_points] if p is not None and own.grid_points else p for p, own in zip(paths.points, plan.traits)
     )

@@ -308,5 +308,5 @@ def pass_upward(levels: Levels, own: Sequence[Tensor], pull: Callable[[int, Tens
 
 
 def unconditioned(process: Process) -> Filtered:
-    """With g = 1 everywhere, so that the forward sweep simulates the process itself."""
+    """The filter with g = 1 everywhere, under which the forward sweep simulates the process itself."""
     return filter_backward(AuxiliaryFamily(process, Form(guided=False)).about(None))

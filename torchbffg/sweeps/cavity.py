@@ -33,7 +33,7 @@ _DETERMINED = 1e-13  # of the variance that an edge adds: what is left below thi
 
 
 class Predicted(NamedTuple):
-    """For each observed row and each draw. Finite states have no moments, and a log-density for each column."""
+    """A prediction for each observed row and draw. Finite states have a log-density by column, and no moments."""
 
     log_density: Tensor  # [rows, draws]
     mean: Tensor | None = None  # [rows, draws, columns]

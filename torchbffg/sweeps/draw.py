@@ -58,7 +58,7 @@ class WeightedPaths:
 
     @lazy
     def states(self) -> Tensor:
-        """Those of the user's vertices, with exact observations at their very values."""
+        """The states at the user's vertices. Exactly observed coordinates equal the data to the last digit."""
         states = self.filtered.plan.layout.visible(self.paths.states)
         for rule, readings, _ in self.filtered.process.observations if self.filtered.auxiliary.form.guided else ():
             own = states if readings.own == len(states) else states[readings.rows[: readings.own]]
@@ -67,7 +67,7 @@ class WeightedPaths:
         return states
 
     def points_with_jumps(self, number: int, turns_kept: float) -> Tensor | None:
-        """Those of one group. If they lack jumps of a reaction network, its edges are drawn again from their noise."""
+        """One group's points. If the jumps of a reaction network were not kept, they are drawn again from the noise."""
         plan, process, (start, _, points) = (
             self.filtered.plan,
             self.filtered.process,

@@ -64,7 +64,7 @@ def _with_hidden_vertices(message: Message, layout: Layout) -> Message:
 
 
 def exact_evidence(likelihoods: Sequence[Message], process: Process) -> Message | None:
-    """As `collect`, of the observations whose message is their very likelihood; None if there are none."""
+    """As `collect`, for only those observations whose message is their exact likelihood; None if there are none."""
     exact = [own.rule.traits.exact for own in process.observations]
     if not any(exact):
         return None

@@ -105,7 +105,7 @@ def checked_noise(plan: Plan, noise: Tensor) -> tuple[Tensor, tuple[int, ...]]:
 
 @isolated
 def guide_forward(filtered: Filtered, noise: Tensor, layer: ForwardGuide | None = None) -> WeightedPaths:
-    """On noise in the sweeps' own layout, [vertices, particles, *batch, noise_size]."""
+    """Draw guided paths from noise in the sweeps' layout, [vertices, particles, *batch, noise_size]."""
     plan, layout, guiding = filtered.plan, filtered.plan.layout, filtered.guiding()
     shape = (layout.size + plan.steps, *noise.shape[1:-1], plan.space.size)
     require_room(f"{noise.shape[1]:,} paths", shape, plan.like, "Draw fewer at a time.")
@@ -140,7 +140,7 @@ def without_dead_paths(drawn: WeightedPaths, noise: Tensor, dead: Tensor) -> Wei
 
 
 def living_stand_ins(dead: Tensor) -> Tensor:
-    """For each path of [graphs, paths, *batch] its own number, or if it is dead that of one that is not."""
+    """An index [graphs, paths, *batch] that keeps each path, but replaces one of weight zero by another."""
     numbers = torch.arange(dead.shape[1], device=dead.device).reshape(-1, *[1] * (dead.dim() - 2))
     return torch.where(dead, dead.to(torch.uint8).argmin(1, keepdim=True), numbers)
 

@@ -10,7 +10,7 @@ from torchbffg.sweeps.backward import Filtered
 
 
 def parts_of(filtered: Filtered) -> list[Filtered]:
-    """Each part with its own rules, auxiliaries and messages, but not its own guides; or nothing."""
+    """The filter of each independent part of the state, without its guides. Empty if the state does not split."""
     auxiliary, process, (observed, *others) = filtered.auxiliary, filtered.process, filtered.process.observations
     products = _records.all_are(ProductAuxiliary, [auxiliary.root, *auxiliary.edges])
     if others or not products or not isinstance(observed.rule, ProductObservation):

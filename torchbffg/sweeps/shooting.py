@@ -146,7 +146,7 @@ class Shooting:
         return None
 
     def solve(self, functions: Sequence[UserFunction]) -> list[Move] | None:
-        """With the state at every vertex. None if it did not converge: such paths are not draws from the guide."""
+        """The moves along all edges. None if Newton's method did not converge, as such paths are not guided draws."""
         if not any(own.inputs.true for own in self.steps):
             return self.of_the_auxiliary()
         near = torch.finfo(self.start.dtype).eps ** 0.2

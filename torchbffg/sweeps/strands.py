@@ -212,7 +212,7 @@ class Strands:
         return Path(states, self._all.cells(states))
 
     def renew(self, path: Path, table: Tensor, uniform: Tensor) -> Path:
-        """Each colour in turn, given the flat table and numbers [vertices, sites] that are uniform on (0, 1]."""
+        """Draw each colour's states anew in turn, given the flat table and uniform numbers [vertices, sites]."""
         laws, seen = table[: self._first_observation], table[self._first_observation :].view(-1, self._states)
         chances = torch.cat([laws, (seen - peak(seen)).flatten()]).exp()
         if self._renewal and (renewed := self._renewal(*path, chances, uniform)):

@@ -171,7 +171,7 @@ class _Search:
         return is_too_low or misses_states or (is_uneven and not _collapsed(other) and _error(other) < _error(first))
 
     def _lattices(self) -> Iterator[Steering]:
-        """A wide one first, to find every mode. The others lie over fewer states, or have more nodes."""
+        """The lattices to try: a wide one to find every mode, and then narrower or finer ones."""
         linearised, before = self.linearised, len(self.runs)
         guided = kinds.guided_cloud(linearised)
 
@@ -195,7 +195,7 @@ class _Search:
             yield Steering("lattice", states_of(found()), 2)
 
     def _proposals(self, allowed: tuple[str, ...]) -> Iterator[Steering]:
-        """Each is asked for only if those before it were not good enough."""
+        """The guides to try, in order. Each is built only if those before it were not good enough."""
         linearised = self.linearised
         if "lattice" in allowed and kinds.obstacle(linearised, "lattice") is None:
             yield from self._lattices()
@@ -210,7 +210,7 @@ class _Search:
         return self.pilot is not None and self._rank(self.pilot) < self._rank(self.best())
 
     def _rank(self, run: Particles) -> tuple[bool, float, float]:
-        """Lower is better. A guide with one mode knows too little of its own error, so that counts for more."""
+        """A key that sorts the best run first. The linearised guide understates its error, so that counts double."""
         error = _error(run) * (2 if _collapsed(run) else 1)
         error = 2 * error + _GOOD_ERROR if run.guide == "linearised" else error
         return bool((run.rounding > _MOST_ROUNDING).any()), self.excess(run), error
@@ -311,7 +311,7 @@ def cheap_particles(
 
 
 def fixed_generator(filtered: Filtered) -> torch.Generator:
-    """With this, a choice of guide is a function of the parameters and the data alone."""
+    """A generator with a fixed seed, so that the choice of guide depends only on the parameters and the data."""
     return torch.Generator(filtered.plan.like.device).manual_seed(0)
 
 

@@ -330,7 +330,7 @@ class Particles:
         return Draw(dataclasses.replace(self._replayed, resampled=self.log_weight.detach()), self._lanes)
 
     def _differentiable(self) -> bool:
-        """One path tells whether any parameter wants a gradient, wherever it hides."""
+        """Whether any parameter wants a gradient. One path is drawn to see, as a closure may hide a parameter."""
         plan = self._plan
         self.filtered.process.parts.snapshot.require_unchanged()
         if self.filtered.totals.requires_grad:

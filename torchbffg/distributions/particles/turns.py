@@ -59,7 +59,7 @@ class Turns:
         self._parts, self._routes = dict[int, list[Part]](), dict[object, Route]()
 
     def vertices(self, first: int, stop: int) -> np.ndarray:
-        """Of these turns."""
+        """The vertices that these turns visit."""
         return self.order[self.bounds[first] : self.bounds[stop]]
 
     def parts(self, turn: int) -> list[Part]:

@@ -173,7 +173,7 @@ class _Program:
         return self._kept((), self._results, buffers)
 
     def adjoint(self, wanted: tuple[int, ...], buffers: Sequence[Tensor]) -> _Step:
-        """It carries the gradient. It reads the saved carry, the inputs, and the gradients of what was written."""
+        """The reverse step. It maps the saved carry, the inputs and the outputs' gradients to the inputs' gradients."""
         count = 1 + len(self.signature.tables + self.signature.closures)
 
         def gradients(carried: Tensor, *rest: Tensor) -> Sequence[Tensor]:

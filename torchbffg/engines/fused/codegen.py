@@ -195,7 +195,7 @@ class UntilEnded(OverLanes):
                         self.write(VALUES, element, target, total.value, True)
 
     def record_steps(self, rows: dict[str, Value], held: dict[tuple[int, int], Variable]) -> Value:
-        """It returns the last entry of the last carry."""
+        """Record the loop over steps, and return the flag that says which lanes have ended."""
         routine, ended, last = self.routine, held[CARRY, self.carried[-1]], self.header["steps"] - 1
         (noise,) = (n for n, access in enumerate(self.accesses) if access.by_step)
         step, going = routine.variable(0), routine.variable(self.goes_on(ended.value))
@@ -226,7 +226,7 @@ class OverEdges(Sweep):
     """
 
     def addresses(self, buffer: int, element: int, row: str | None, step: Value | None) -> list[Value]:
-        """One for each edge of the batch, or one for all if the buffer has no rows."""
+        """The address for each edge of the batch, or a single address if the buffer has no rows."""
         return [self.start_of(buffer, rows.get(row or ""), step) + element for rows in self.rows[: None if row else 1]]
 
     def record(self) -> None:

@@ -45,7 +45,7 @@ _ARGUMENTS |= {"logs": "i64", "starts": "*f64", "weights": "*f64"}
 
 
 class Visits(NamedTuple):
-    """For each vertex, in the order in which they are visited. All are integers."""
+    """Integer tables with an entry for each vertex, in the order in which the particle loop visits them."""
 
     vertex: np.ndarray
     graph: np.ndarray

@@ -77,7 +77,7 @@ def _loop(states: int, width: int) -> native.Compiled:
 
 
 def in_vectors(likelihoods: Tensor) -> Tensor:
-    """From [rows, sites, states] to the table that `prune` reads: [rows, vectors, states, width]."""
+    """Rearrange [rows, sites, states] into the table that `prune` reads: [rows, vectors, states, width]."""
     width = native.vector_width() if likelihoods.shape[1] > 1 else 1
     padded = torch.nn.functional.pad(likelihoods.double(), (0, 0, 0, -likelihoods.shape[1] % width), value=1)
     return torch.unflatten(padded, 1, (-1, width)).mT.contiguous()

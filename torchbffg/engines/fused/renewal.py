@@ -21,7 +21,7 @@ _ARGUMENTS |= dict.fromkeys(("chances", "uniform", "g"), "*f64")
 
 
 class Rows(NamedTuple):
-    """For each vertex, colour by colour and in the order of depth. All are integers."""
+    """Integer tables with an entry for each vertex, sorted by colour and then by depth."""
 
     vertex: np.ndarray
     above: np.ndarray  # the row of its link; or its own, if that has another colour
@@ -61,7 +61,7 @@ class _Colour:
         self.set_message(row, [product * scale for product in products])
 
     def running_sums(self, cell: Value, g: list[Value]) -> list[Value]:
-        """Of g times the row of the table that begins at this cell."""
+        """The cumulative sums over states of g times the row of the table that begins at this cell."""
         return list(itertools.accumulate(self.chances[cell + k] * g[k] for k in self.states))
 
     def filter(self, row: Value) -> None:

@@ -339,7 +339,7 @@ def ready(
     save_carries: bool = False,
     sums: Tensor | None = None,
 ) -> Ready:
-    """With `sums` [1, 1, *lanes], the outputs of all edges are added to that."""
+    """Compile a job and allocate its outputs. With `sums` [1, 1, *lanes], all edges add their outputs to that."""
     reductions, written, events = [*job.reductions[:-1], "nothing"] if save_carries else job.reductions, [], []
     for event, reduce in zip(job.program.outputs, reductions):
         if reduce is not None:

@@ -140,7 +140,7 @@ def _agrees(function: UserFunction, other: Callable[..., Tensor], points: Sequen
 
 
 def verified(function: UserFunction) -> LaneRecord | str:
-    """Its record, or why it cannot be compiled. Functions that are recorded alike are judged once."""
+    """The function's record, or why it cannot be compiled. Functions with equal records are checked once."""
     if function.identity not in _verdicts:
         _verdicts[function.identity] = _judge(function)
     verdict = _verdicts[function.identity]
@@ -151,7 +151,7 @@ _array_verdicts: weakref.WeakKeyDictionary[Identity, bool] = weakref.WeakKeyDict
 
 
 def replayable(function: UserFunction) -> LaneRecord | str:
-    """As `verified`, for a record that is to run as array operations. Those are then held against its own replay."""
+    """As `verified`, for a record that will run as array operations. Those are checked against its replay."""
     recording = function.recording
     if recording.obstacle or function.batch_shape:
         return recording.obstacle or "it has parameters with batch dimensions"

@@ -65,7 +65,7 @@ def pull_all_steps(s: PullStep, composed: LinearStep, terms: Tensor, count: int)
 
 
 def _suffixes(items: Stretch, count: int, combine: Callable[[Stretch, Stretch], Stretch]) -> Stretch:
-    """For each i, items i, i + 1, … combined: pair neighbours, solve that shorter chain, and fill in the rest."""
+    """A parallel scan that combines items i, i + 1, … for each i. It pairs neighbours, recurses, and fills in."""
 
     def rows(record: Stretch, *bounds: int | None) -> Stretch:
         return _records.apply(lambda tensor: tensor[slice(*bounds)], record)
@@ -103,7 +103,7 @@ def _combine_finite(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor])
 
 
 def filter_chain(messages: FiniteMessage, matrix: Tensor) -> FiniteMessage:
-    """From the own messages of the vertices of a chain, root first, to the filtered ones."""
+    """The filtered messages of a chain, given the likelihood of each vertex's own observation, root first."""
     below = _records.take(messages, slice(1, None))
     count = len(messages.log_values) - 1
     joint = safe_log(matrix) + below.log_values.unsqueeze(-2)

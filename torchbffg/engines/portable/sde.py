@@ -77,7 +77,7 @@ def path_of(steps: GuidedStep, auxiliary: Tilt, x: Tensor) -> Tensor:
 
 
 def simulate(loop: Loop[GuidedStep], x: Tensor, auxiliary: Tilt | None = None) -> LoopResult:
-    """With checkpoints the path is solved in √steps pieces, and the backward pass solves each again."""
+    """Solve the guided SDE with torchsde. With checkpoints, the backward pass solves each of √steps pieces again."""
     steps, count = loop.inputs, loop.steps
     tables = steps, auxiliary or steps.tilted(steps.linear.scale)
     if not (loop.checkpoint and torch.is_grad_enabled()):

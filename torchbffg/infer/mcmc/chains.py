@@ -77,7 +77,7 @@ class _Job:
         return self.together([number], report)[number]
 
     def together(self, chains: Sequence[int], report: Report) -> dict[int, _Chain]:
-        """These chains, an iteration of each in turn. Their gradients are taken as one batch."""
+        """Run these chains in turn, an iteration at a time. Their gradients are taken as one batch."""
         kernels = {chain: copy.copy(self.kernel) if chains[1:] else self.kernel for chain in chains}
         draws: dict[int, Draws] = {chain: {} for chain in chains}
         running = {chain: self._iterations(kernels[chain], chain, draws[chain], report) for chain in chains}
@@ -188,7 +188,7 @@ def _stuck(states: Mapping[str, Tensor]) -> list[str]:
 
 
 def _missed_modes(results: Mapping[int, _Chain]) -> list[str]:
-    """Each chain searches on its own. R-hat hardly notices if one of them lacks a small mode."""
+    """A warning if one chain found a mode that another never reached. R-hat hardly notices a small one."""
     for (finder, found), (other, chain) in itertools.permutations(results.items(), 2):
         for centre in found.modes:
             if any(

@@ -100,7 +100,7 @@ class Hamiltonian(PseudoMarginal):
         return None
 
     def _lost_gradient(self) -> str | None:
-        """Held against differences, along a few directions of θ."""
+        """Why the gradient cannot be trusted, or None. It is compared with finite differences in a few directions."""
         own, here = self._density(), self._here()
         single = any(x.dtype == torch.float32 for x in (*self.target.sites.values(), *here.noise))
         reach = 0.05 if single or any(p.like.dtype == torch.float32 for p in self.target.plans.values()) else 1e-4
@@ -113,7 +113,7 @@ class Hamiltonian(PseudoMarginal):
         return None if here.log_density > -math.inf else "the gradient is not finite"
 
     def _add_paths(self) -> None:
-        """Fresh ones beside the chain's own. Under the pseudo-marginal target, that is their law."""
+        """Add fresh paths beside the chain's own. Under the pseudo-marginal target, their noise is standard normal."""
         kept = self.noise
         self.noise = fresh_noise(self.target, 1 if self.target.reads_draws else self.particles, self.generator)
         for name, z in kept.items():
@@ -125,7 +125,7 @@ class Hamiltonian(PseudoMarginal):
         self.noise = {name: self._chosen_noise(name, chosen).clone() for name in self.noise}
 
     def _cross_modes(self) -> None:
-        """A trajectory stays with its mode. These moves weigh several paths, as one may suit its own mode only."""
+        """Try to jump to another mode of θ. Several paths are averaged, as one path may suit only its own mode."""
         self._add_paths()
         self._jump()
         self._walk()
@@ -155,7 +155,7 @@ class Hamiltonian(PseudoMarginal):
         return own.at(self.chain.u, list(self.noise.values()))
 
     def _visit_modes(self) -> None:
-        """With gradients that comes after the trajectory, which may have been followed already."""
+        """Move between modes, unless HMC is in use: it does so after its trajectory, in `_cross_modes`."""
         if self.obstacle:
             super()._visit_modes()
 

@@ -30,7 +30,7 @@ def few_paths(paths: Paths) -> Paths:
 
 
 def thinned(target: Target, u: Tensor, guides: Guides) -> Guides:
-    """With few paths, and with only every few points of a diffusion's path if the weights at u are none the worse."""
+    """Cheaper guides, linearised about fewer paths, and about fewer points if the weights at u are no worse."""
     guides = guides._replace(references={name: few_paths(paths) for name, paths in guides.references.items()})
     for name, paths in guides.references.items():
         plan, points = target.plans[name], paths.points[0] if paths.points else None

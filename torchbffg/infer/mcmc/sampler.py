@@ -126,7 +126,7 @@ class Sampler(MCMCKernel):
         return 1 - float(torch.rand((), dtype=torch.float64, device="cpu", generator=self.generator))
 
     def _any_mode(self, modes: Sequence[Mode]) -> Mode:
-        """With a chance in proportion to the root of its share, so that a slight one is tried often but not always."""
+        """Pick a mode in proportion to the square root of its mass, so that a small one is still tried often."""
         marks = list(itertools.accumulate(math.sqrt(mode.share) for mode in modes))
         return modes[bisect.bisect_left(marks, self._uniform() * marks[-1])]
 
@@ -216,7 +216,7 @@ class Sampler(MCMCKernel):
         return chosen
 
     def _exact_noise(self) -> dict[str, Tensor]:
-        """For the states of the processes that the chain holds no noise of."""
+        """Fresh noise with which to draw the states of the exact processes, whose noise the chain does not hold."""
         return {
             name: torch.randn(self.target.shapes[name], dtype=plan.like.dtype, device="cpu", generator=self.generator)
             .to(plan.like.device)
@@ -298,7 +298,7 @@ class Sampler(MCMCKernel):
 
     @torch.no_grad()
     def weighty_modes(self) -> list[tuple[dict[str, Tensor], Mode]]:
-        """Those that matter, by their draws or by their normal approximations, with the parameters at their centres."""
+        """The modes with much mass, by their draws or by Laplace's approximation, each with its central parameters."""
         total = max(1, sum(mode.visits for mode in self.chain.modes))
         modes = [mode for mode in self.chain.modes if max(mode.share, mode.visits / total) > _WEIGHTY]
         return [
@@ -341,7 +341,7 @@ class Sampler(MCMCKernel):
     @torch.no_grad()
     @isolated
     def resume(self, saved: Mapping[str, Tensor], warmup_steps: int, *args: object, **kwargs: object) -> None:
-        """In place of `setup`."""
+        """Restore the chain from a checkpoint. Call this in place of `setup`."""
         self._attach(warmup_steps, args, kwargs)
         self.target.prior_draws(1)
         self._restore(saved)

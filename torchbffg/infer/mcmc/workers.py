@@ -139,7 +139,7 @@ def _packed(work: Work) -> bytes | None:
 
 
 def spawned(work: Work, numbers: Sequence[int], workers: int, report: Report) -> dict[int, Any]:
-    """This process works too, so nothing waits for imports. A helper that cannot repeat the work is left unused."""
+    """Share the work with new processes, which this one does not wait for. One that cannot do it is left unused."""
     waiting, results = collections.deque(numbers), dict[int, Any]()
     packed = _packed(work) if workers > 1 and not getattr(sys, "frozen", False) else None
     expected, busy, turn = packed and work.fingerprint(), list[threading.Thread](), threading.Lock()

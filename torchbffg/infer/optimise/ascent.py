@@ -17,7 +17,7 @@ Objective = Callable[[Tensor], Sequence[Tensor]]  # its value and its gradient
 
 
 def fresh_noise(target: Target, particles: int, generator: torch.Generator | None = None) -> dict[str, Tensor]:
-    """In the sweeps' layout, with the particles adjacent in memory."""
+    """Standard normal noise for each process, in the sweeps' layout, with the particles adjacent in memory."""
     noise = {}
     for name in target.noisy:
         (vertices, *batch, width), like = target.shapes[name], target.plans[name].like

@@ -29,7 +29,7 @@ class Solution(NamedTuple):
 
 
 class _Replicate(NamedTuple):
-    """In units of the standard errors that the gaps were set by."""
+    """One estimate by finite differences, in units of the standard errors that set the step sizes."""
 
     score: Tensor
     information: Tensor
@@ -45,7 +45,7 @@ def bounded_root(information: Tensor, spread: Tensor, widest: float) -> Tensor:
 
 
 def _replicate(surface: EstimatedSurface, u: Tensor) -> _Replicate | None:
-    """None if the model fails at one of the points."""
+    """Take one set of finite differences. None means that the model fails at one of the points."""
     root, middle, bends, shortfalls = surface.root, surface.replicated().as_guided(u), [], []
     for column in _GAP * root.T:
         above, below = surface.as_guided(u + column), surface.as_guided(u - column)
@@ -103,7 +103,7 @@ class _Quadratic:
 
 
 def _measure(surface: EstimatedSurface, u: Tensor, spread: Tensor) -> _Quadratic | None:
-    """With as many replicates as are worth making here. None if the model fails however narrow the gaps are."""
+    """Repeat the finite differences while that helps. None means that the model fails however small the steps."""
     replicates = list[_Replicate]()
     for _ in range(_MOST_REPLICATES):
         if (one := _replicate(surface, u)) is None:

@@ -71,7 +71,7 @@ class Estimate:
         return vars(self) | {"_fit": None, "guided": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """One that an earlier release stored lacks the later fields."""
+        """Unpickle a result, with defaults for the fields that an earlier release did not store."""
         vars(self).update({"rivals": [], "intervals": {}, "_subjects": {}} | state)
 
     def __copy__(self) -> "Estimate":

@@ -57,7 +57,7 @@ class Optimum:
         return slope / slope.abs().max() if slope.any() else self._read[name].to(slope)
 
     def _standard_error(self, name: str) -> float:
-        """By the delta method."""
+        """The standard error of one named number, by the delta method."""
         if not self._read[name].any():
             return 0.0
         unit = self._unit_slope(name)
@@ -179,7 +179,7 @@ class _Search:
             self.by_score = self.surface.value(top.u)[1] > _TOO_NOISY / 5
 
     def _steered(self, peak: Peak, in_tail: bool) -> Peak:
-        """With its height by SMC, if the bound that was climbed had too poor a guide."""
+        """The peak, with its log-likelihood estimated by SMC if the guide of the maximised bound was poor."""
         if not isinstance(self.surface, EstimatedSurface):
             return peak
         self.surface.choose_guides(peak.u, peak.guides, tolerated=math.inf)

@@ -51,7 +51,7 @@ class Peak(NamedTuple):
 
     @property
     def log_mass(self) -> float:
-        """By Laplace's approximation, up to a constant."""
+        """The log posterior mass of this peak, by Laplace's approximation, up to a constant."""
         return self.log_density + float(self.root.diagonal().log().sum())
 
 
@@ -99,20 +99,24 @@ class Landscape:
                 point = self.target.at(u, self._noise, guides, rounds, hasty)
         except FAILURES:
             return -math.inf
-        height = float(point.log_likelihood() + self.with_prior * point.log_prior)
-        if not self.target.smooth and height == -math.inf:  # all paths may miss, and yet the guide knows the way
-            height = sum(float(filtered.totals.sum()) for filtered in point.filtered.values()) - 1e6
-        return height if math.isfinite(height) else -math.inf
+        log_density = float(point.log_likelihood() + self.with_prior * point.log_prior)
+        if not self.target.smooth and log_density == -math.inf:  # all paths may miss, and yet the guide knows the way
+            log_density = sum(float(filtered.totals.sum()) for filtered in point.filtered.values()) - 1e6
+        return log_density if math.isfinite(log_density) else -math.inf
 
     def _ranked(self, starts: list[Tensor]) -> list[Tensor]:
-        heights = [self._log_density(u, hasty=self._large) for u in starts]
-        if self._large and max(heights) == -math.inf:
-            heights = [self._log_density(u) for u in starts]
-        if max(heights) == -math.inf:  # no path of a linearised guide may survive, as under a bounded observation
-            heights = [self._steered_log_density(u) for u in starts]
-        if max(heights) == -math.inf:
+        log_densities = [self._log_density(u, hasty=self._large) for u in starts]
+        if self._large and max(log_densities) == -math.inf:
+            log_densities = [self._log_density(u) for u in starts]
+        if max(log_densities) == -math.inf:  # no path of a linearised guide may survive, as under a bounded observation
+            log_densities = [self._steered_log_density(u) for u in starts]
+        if max(log_densities) == -math.inf:
             raise self.target.no_start(self.middle)
-        return [u for height, u in sorted(zip(heights, starts), key=lambda pair: -pair[0]) if height > -math.inf]
+        return [
+            u
+            for log_density, u in sorted(zip(log_densities, starts), key=lambda pair: -pair[0])
+            if log_density > -math.inf
+        ]
 
     def _steered_log_density(self, u: Tensor) -> float:
         with contextlib.suppress(*FAILURES):
@@ -126,19 +130,19 @@ class Landscape:
         """
         noise, references = self._climbing_noise, tensors_in(guides.references)
 
-        def height(u: Tensor, own: Sequence[Tensor]) -> Tensor:
+        def log_density(u: Tensor, own: Sequence[Tensor]) -> Tensor:
             point = self.target.at(u, noise, guides.about(own))
             return point.log_likelihood(mean_log=True) + (point.log_prior if self.with_prior else 0)
 
         key = (*guides.references, *((x.shape, x.stride()) for x in references))
         if key not in self._tapes:
             self._tapes[key] = self.target.taped(
-                lambda u, *own: value_and_slopes(lambda u: height(u, own), u), _PATIENCE
+                lambda u, *own: value_and_slopes(lambda u: log_density(u, own), u), _PATIENCE
             )
         return lambda u: self._tapes[key](u, *references)
 
     def _climb(self, u: Tensor, first: bool = False) -> tuple[Tensor, Guides]:
-        """In passes, each within a trust region about the θ that its guide was fitted at."""
+        """Maximise from u in passes, each within a trust region about the θ that its guide was fitted at."""
         hasty = not first or (self._large and self.target.smooth and self.target.size > 0)
         guides = self.target.freeze(u, hasty)
         if hasty and first and self._log_density(u, guides) == -math.inf:
@@ -154,8 +158,10 @@ class Landscape:
             if ((u - before).abs() < 0.1 * self.spread).all() or self._near(u) is not None:
                 break
             if number and self.peaks:
-                height = self._log_density(u, guides)
-                if any(peak.log_density > height and self._joined(peak, u, height, guides) for peak in self.peaks):
+                log_density = self._log_density(u, guides)
+                if any(
+                    peak.log_density > log_density and self._joined(peak, u, log_density, guides) for peak in self.peaks
+                ):
                     break
         return u, self.target.freeze(u) if first and hasty else guides
 
@@ -163,25 +169,25 @@ class Landscape:
         """A peak that u is so close to that no valley could lie between them."""
         return next((peak for peak in self.peaks if chdtr(len(u), distance(u, peak.u, peak.root)) < 0.9), None)
 
-    def _joined(self, peak: Peak, u: Tensor, height: float, guides: Guides) -> bool:
+    def _joined(self, peak: Peak, u: Tensor, log_density: float, guides: Guides) -> bool:
         """Whether no valley lies on the line from u to the peak."""
-        floor, both = min(height, peak.log_density) - _VALLEY, (peak.guides, guides)[: 1 + bool(guides.references)]
+        floor, both = min(log_density, peak.log_density) - _VALLEY, (peak.guides, guides)[: 1 + bool(guides.references)]
         between = (torch.lerp(peak.u, u, share) for share in (0.5, 0.25, 0.75))
         return all(any(self._log_density(v, own, rounds=1) > floor for own in both) for v in between)
 
     def _add(self, u: Tensor, guides: Guides) -> None:
-        """As a new peak, in place of a lower one on the same hill, or not at all."""
-        height = self._log_density(u, guides)
+        """Keep u as a new peak, or in place of a lower one that no valley separates from it; or else drop it."""
+        log_density = self._log_density(u, guides)
         if self.peaks:
-            if not height > self.peaks[0].log_density - _DEPTH:
+            if not log_density > self.peaks[0].log_density - _DEPTH:
                 return
             near = self._near(u)
-            same = near or next((peak for peak in self.peaks if self._joined(peak, u, height, guides)), None)
-            if same and height < same.log_density + (1e-6 if self._to_the_top else 1):
+            same = near or next((peak for peak in self.peaks if self._joined(peak, u, log_density, guides)), None)
+            if same and log_density < same.log_density + (1e-6 if self._to_the_top else 1):
                 return
             self.peaks = [peak for peak in self.peaks if peak is not same]
         peaks = sorted(
-            [*self.peaks, Peak(u, height, self._root(u, guides), guides)], key=lambda peak: -peak.log_density
+            [*self.peaks, Peak(u, log_density, self._root(u, guides), guides)], key=lambda peak: -peak.log_density
         )
         self.peaks = peaks[:1] + [peak for peak in peaks[1:] if peak.log_density > peaks[0].log_density - _DEPTH]
 
@@ -200,7 +206,7 @@ class Landscape:
             gaps = gaps.minimum((away - chosen).norm(dim=1))
 
     def _mirrored(self, u: Tensor) -> Iterator[Tensor]:
-        """With the sign changed of some sites, or of one number, wherever the priors allow that."""
+        """Mirror images of u: the signs of some sites or of one number are changed, where the priors allow that."""
         with torch.no_grad():
             values = {name: value for name, value in self.target.values(u).items() if name in self.target.sites}
 
@@ -235,7 +241,7 @@ class Landscape:
                 self._add(*end)
 
     def _climb_elsewhere(self) -> None:
-        """Without gradients there is no climbing, so then only mirror images are found."""
+        """Look for other peaks, from dispersed starts and mirror images. Without gradients, only the latter."""
         for start in [*self._central[1 : 3 * self._to_the_top], *self._dispersed()] if self.target.smooth else ():
             if self._passes < _ALL_PASSES:
                 self._try(start)
@@ -268,16 +274,16 @@ class Landscape:
             with contextlib.suppress(InputError, *FAILURES):
                 if (
                     self._near(u) is None
-                    and (height := self._log_density(u, hasty=True)) > top.log_density - 3 * _DEPTH
+                    and (log_density := self._log_density(u, hasty=True)) > top.log_density - 3 * _DEPTH
                 ):
                     peak = steered(Peak(u, -math.inf, top.root, self.target.freeze(u, hasty=True)), True)
-                    if peak.log_density > max(top.log_density - _DEPTH / 2, height + 1):
+                    if peak.log_density > max(top.log_density - _DEPTH / 2, log_density + 1):
                         yield peak
 
     def explore(self, far: bool = True, steered: Steer | None = None) -> list[Peak]:
         """The peaks, each with the guides that it needs. They are the first one alone unless the search goes `far`.
 
-        `steered` may give a peak a better guide, and its height under that. By default it does so as a chain needs.
+        `steered` may give a peak a better guide, and its log-density under that. By default it does so as a chain needs.
         """
         far, steered = far and self.target.size > 0, steered or self._steered
         if far:

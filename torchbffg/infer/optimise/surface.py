@@ -188,7 +188,7 @@ class EstimatedSurface(Surface):
         return self
 
     def _estimate(self, u: Tensor, careful: bool = False, parts: int = 1) -> list[tuple[Tensor, float]]:
-        """From so many independent `parts` of the particles. If `careful`, it raises `_Worn` where the guides fail."""
+        """Estimate from independent `parts` of the particles. If `careful`, raise `_Worn` where the guides fail."""
         point, runs = self.target.at(u, guides=self._guides), [dict[str, Particles]() for _ in range(parts)]
         for name in self.target.noisy:
             filtered, choice = point.filtered[name], self._choices.get(name, _Choice(Steering(), False, 0))
