@@ -136,7 +136,7 @@ def theophylline(folder):
             )
 
     start = time.perf_counter()
-    rows = bffg.sample_posterior(population, progress=False).summary().values()
+    rows = bffg.sample_posterior(population, samples=1400, progress=False).summary().values()
     print(
         f"theophylline: {time.perf_counter() - start:.0f} s for a worst ESS of {min(r['ess_bulk'] for r in rows):.0f} "
         f"and R-hat of {max(r['r_hat'] for r in rows):.3f}; at fixed parameters, the log-likelihoods "

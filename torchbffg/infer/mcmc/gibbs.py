@@ -124,14 +124,14 @@ class Gibbs(Sampler):
             path = self._paths[number] = strands.renew(path, _softened(table, penalty), uniform.to(table.device))
             counts = path.cells.flatten().bincount()
             self._counts.append((cells := counts.nonzero()[:, 0], counts[cells].double()))
-        height = float(self._log_density(tables, penalty))
+        here = float(self._log_density(tables, penalty))
         for _ in range(min(2 * len(s.u), 16)):
             u, there = torch.addmv(s.u, self.mode.root, self._normal(len(s.u)), alpha=math.exp(s.log_walk)), -math.inf
             with contextlib.suppress(*FAILURES):
                 there = float(self._log_density(self._taped(u), penalty))
-            chance = math.exp(min(there - height, 0)) if math.isfinite(there) else 0.0
+            chance = math.exp(min(there - here, 0)) if math.isfinite(there) else 0.0
             if self._uniform() <= chance:
-                s.u, height = u, there
+                s.u, here = u, there
             s.moves["walk"].count(chance)
             s.log_walk = self._tuned(s.log_walk, (chance - WALK_ACCEPTANCE) / self._sweeps, 2)
 

@@ -185,10 +185,10 @@ class _Search:
         self.surface.choose_guides(peak.u, peak.guides, tolerated=math.inf)
         if not (steerings := self.surface.steerings):
             return peak
-        height = self.surface.value(peak.u)[0]
-        if in_tail and height < self.landscape.peaks[0].log_density - _RIVALRY:
+        log_density = self.surface.value(peak.u)[0]
+        if in_tail and log_density < self.landscape.peaks[0].log_density - _RIVALRY:
             return peak
-        return peak._replace(guides=peak.guides._replace(steerings=steerings), log_density=height)
+        return peak._replace(guides=peak.guides._replace(steerings=steerings), log_density=log_density)
 
     @torch.no_grad()
     def _has_score(self, peak: Peak) -> bool:
@@ -277,9 +277,9 @@ def find_optimum(target: Target, start: Mapping[str, Any] | None, particles: int
             optimum = Optimum(landscape, better, search.surface, taped)
         moves = moves - 1 if converged else 0
     whitener = torch.linalg.inv(bounded_root(optimum.solution.information, landscape.spread, 1.0))
-    for u, height in others:
+    for u, log_density in others:
         known = [optimum.u, *(rival for rival, _ in optimum.rivals)]
         apart = all((whitener @ (u - other)).square().sum() > len(u) for other in known)
         if apart and search.has_valley(optimum.u, u):
-            optimum.rivals.append((u, height))
+            optimum.rivals.append((u, log_density))
     return optimum

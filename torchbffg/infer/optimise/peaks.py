@@ -283,7 +283,7 @@ class Landscape:
     def explore(self, far: bool = True, steered: Steer | None = None) -> list[Peak]:
         """The peaks, each with the guides that it needs. They are the first one alone unless the search goes `far`.
 
-        `steered` may give a peak a better guide, and its log-density under that. By default it does so as a chain needs.
+        `steered` may give a peak a better guide, and its log-density under that. The default suits a sampler.
         """
         far, steered = far and self.target.size > 0, steered or self._steered
         if far:

@@ -291,7 +291,7 @@ def climb(
         covariance: a first guess at the inverse of the information.
         reach: the longest step in each coordinate.
         tolerance, most: it stops once a step promises less than this gain, or after so many evaluations.
-        floor: it also stops once it has no hope of reaching this height.
+        floor: it also stops once it has no hope of reaching this log-likelihood.
     """
     here, shrink = evaluate(u), 1.0
     for _ in range(most - 1):

@@ -49,13 +49,13 @@ class Fitted:
     def plausible(self, u: Tensor, root: Tensor, z: Tensor) -> list[Tensor]:
         """The points u + root·z, but for those that the likelihood rules out, as it may on a logarithmic scale."""
 
-        def height(at: Tensor) -> float:
+        def log_density(at: Tensor) -> float:
             with self.on({}), contextlib.suppress(*FAILURES):
                 return float(self.target.at(at).log_likelihood())
             return -math.inf
 
-        top = height(u) - _IMPLAUSIBLE
-        kept = [at for own in z if height(at := u + root @ own) > top - float(own.square().sum()) / 2]
+        top = log_density(u) - _IMPLAUSIBLE
+        kept = [at for own in z if log_density(at := u + root @ own) > top - float(own.square().sum()) / 2]
         if len(kept) < 0.9 * len(z):
             warnings.warn(
                 "The likelihood is far from normal about the estimate, so these intervals are rough. Use MCMC.",
