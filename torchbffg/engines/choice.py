@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchbffg.compiler import native
 from torchbffg.compiler.scalar import Unsupported
+from torchbffg.engines.fused.jobs import COUPLED
 from torchbffg.engines.fused.program import Program
-from torchbffg.engines.fused.sweep import COUPLED, sweep
+from torchbffg.engines.fused.sweep import sweep
 from torchbffg.engines.fused.verify import function_obstacle
 from torchbffg.engines.large import suits_arrays, sweep_large
 from torchbffg.engines.portable import PORTABLE

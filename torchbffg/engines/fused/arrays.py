@@ -23,8 +23,8 @@ from torchbffg.compiler.scalar import Unsupported
 from torchbffg.compiler.tape import Tape, agree, run_natively
 from torchbffg.engines.fused import eager
 from torchbffg.engines.fused.driver import dealt, runner
+from torchbffg.engines.fused.jobs import flattened, with_records
 from torchbffg.engines.fused.program import CACHE_SIZE, Signature
-from torchbffg.engines.fused.sweep import flattened, with_records
 from torchbffg.engines.route import ROWS, Itinerary, Route
 from torchbffg.kernels.interface import Loop, LoopResult
 from torchbffg.support import _modes

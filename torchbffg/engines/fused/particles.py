@@ -20,6 +20,7 @@ from torchbffg.compiler import mathlib, native, random_numbers
 from torchbffg.compiler.loops import Routine, Value
 from torchbffg.compiler.random_numbers import WIDTH
 from torchbffg.engines.fused import sweep
+from torchbffg.engines.fused.jobs import Job, prepared
 from torchbffg.engines.route import Route
 from torchbffg.kernels.interface import Loop
 
@@ -221,7 +222,7 @@ class NativeParticles:
         self.noise = sweep.allocate(1, (), lanes, [noise_size + 1], zero=True)
         self._gain, self._loops = (
             sweep.allocate(1, [1], lanes, (), zero=True),
-            list[tuple[sweep.Job, sweep.Ready, Tensor]](),
+            list[tuple[Job, sweep.Ready, Tensor]](),
         )
         self.swarm = Swarm(
             swarm.states,
@@ -231,7 +232,7 @@ class NativeParticles:
     def add(self, loop: Loop[Any], columns: slice, route: Route) -> int:
         """A loop on these columns of the state, whose tables have a row for each edge. It returns its number."""
         loop, values = loop._replace(at_child=(), at_noise=(), keep_carries=False), self.values[..., columns]
-        (job,), (flat,) = sweep.prepared([loop], values.shape, [route])
+        (job,), (flat,) = prepared([loop], values.shape, [route])
         carry = sweep.allocate(1, (), job.lane_shape, values.shape[-1:], zero=False)
         ready = sweep.ready(job, values, carry, flat, sums=self._gain)
         self._loops.append((job, ready, carry))

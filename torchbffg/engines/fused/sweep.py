@@ -1,14 +1,9 @@
-"""A whole sweep as one differentiable torch operation. Everything is checked here, before native code runs.
+"""A whole sweep as one differentiable torch operation. Everything is checked here, before native code runs."""
 
-A `Job` holds what follows from the shapes of a loop's tensors, and a `_Launch` what follows from their strides. Both
-are made once, so a repeated sweep only fills in addresses.
-"""
-
-import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,211 +12,15 @@ from torchbffg.compiler import native
 from torchbffg.compiler.scalar import Unsupported
 from torchbffg.compiler.tape import run_natively
 from torchbffg.engines.fused import eager
-from torchbffg.engines.fused.codegen import Access, Width
+from torchbffg.engines.fused.codegen import Access
 from torchbffg.engines.fused.driver import dealt, runner
-from torchbffg.engines.fused.lanes import as_table
-from torchbffg.engines.fused.program import CACHE_SIZE, TABLE, Program, Recorded, Signature, traced
-from torchbffg.engines.fused.verify import replayable, verified
-from torchbffg.engines.route import ROWS, Itinerary, Route
-from torchbffg.kernels.functions.in_blocks import InBlocks
-from torchbffg.kernels.functions.user_function import UserFunction
+from torchbffg.engines.fused.jobs import Job, Launch, prepared
+from torchbffg.engines.fused.program import Program
+from torchbffg.engines.route import Itinerary
 from torchbffg.kernels.interface import Loop, LoopResult
-from torchbffg.support._records import common_shape
 
-COUPLED = "its functions read all blocks of the state at once"
 _THREAD_WORK = 4_000_000  # scalar operations that repay waking a thread
 _FLOAT64 = torch.empty(0, dtype=torch.float64, device="cpu")
-_FEW_STEPS = 4  # with fewer on an edge, gathering the edges of a level into vectors costs more than it saves
-
-
-class _Launch(NamedTuple):
-    """The compiled forward loop, and its arguments but for the buffers' addresses."""
-
-    loop: native.Compiled
-    arguments: list[int]
-    copied: list[int]  # the inputs that native code cannot read as they lie
-
-
-class Job:
-    """A traced step, on tensors of given shapes.
-
-    Attributes:
-        rows: for each table, whether its rows belong to each edge, or are one of `ROWS`.
-        reductions: for each output and last for the carries, what it is summed over; None if it is not kept.
-    """
-
-    def __init__(
-        self,
-        signature: Signature,
-        route: Route,
-        rows: tuple[str, ...],
-        shapes: Sequence[torch.Size],
-        options: "_Options",
-    ) -> None:
-        program, (start, *tables), self.steps, self.up = traced(signature), shapes, options.steps, options.up
-        if isinstance(program, str):
-            raise Unsupported(program)
-        self.signature, self.program, self.route, self.rows = signature, program, route, rows
-        self.lane_shape = common_shape(start[1:-1], *(shape[2 : len(start)] for shape in tables))
-        self.lanes, self.launches = math.prod(self.lane_shape), dict[Hashable, _Launch]()
-        if self.lanes == 0 or self.steps < 1 or len(self.lane_shape) != len(start) - 2:
-            raise ValueError("a sweep needs at least one step and one lane")
-        if start[-1] and start[0] < route.size:
-            raise ValueError("the route names more rows than there are")
-        if options.reduce == "particles" and len(self.lane_shape) > 1:
-            raise Unsupported("sums over the particles are not kept apart for each entry of a batch")
-        for shape, row in zip(tables, rows):
-            if (
-                len(shape) < len(start)
-                or shape[1] not in (1, self.steps)
-                or 1 != shape[0] < route.rows[row]
-                or 0 in shape
-            ):
-                raise ValueError(f"an input of shape {tuple(shape)} does not fit the sweep")
-            if row == "parent" and shape[1] > 1:
-                raise ValueError("an input that belongs to parents cannot vary with the step")
-        self.partial = [i for i, shape in enumerate(tables) if shape[2 : len(start)].numel() not in (1, self.lanes)]
-        self.reductions = [*[options.reduce] * (len(program.outputs) - 1), "nothing" if options.keep_carries else None]
-        self.input_count = len(signature.tables + signature.closures)
-        self.output_count = sum(map(bool, self.reductions))
-        self.work = route.rows["edge"] * self.steps * self.lanes * program.size
-        # A single lane leaves the vectors free for the edges of a level, if there are enough and they are long.
-        size, edges = options.vector_width, route.rows["edge"]
-        long = self.steps >= _FEW_STEPS and not options.ends_early
-        over_edges = self.lanes == 1 and long and 2 * len(route.batches(size)[0]) <= edges
-        self.width = Width(
-            size if over_edges or self.lanes > 1 else 1,
-            over_edges,
-            not self.lanes % size,
-            options.ends_early,
-            options.scratch,
-        )
-
-
-class _Options(NamedTuple):
-    steps: int
-    up: bool
-    reduce: str
-    keep_carries: bool
-    ends_early: bool
-    scratch: int
-    vector_width: int
-
-
-class _Function:
-    """A user's function in a cache key. It is hashed by its identity, which is far cheaper than by its record."""
-
-    def __init__(self, function: UserFunction, recorded: Recorded) -> None:
-        self.identity, self.recorded = function.identity, recorded
-
-    def __hash__(self) -> int:
-        return id(self.identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Function) and self.identity is other.identity
-
-
-def with_records(item: Any) -> Hashable:
-    return (
-        item.recorded
-        if isinstance(item, _Function)
-        else tuple(map(with_records, item))
-        if isinstance(item, tuple)
-        else item
-    )
-
-
-@functools.lru_cache(maxsize=4 * CACHE_SIZE)
-def _job(
-    step: Any,
-    structure: Hashable,
-    route: Route,
-    rows: tuple[str, ...],
-    shapes: tuple[torch.Size, ...],
-    options: _Options,
-) -> Job:
-    start, tables, closures = shapes[0], shapes[1 : 1 + len(rows)], shapes[1 + len(rows) :]
-    signature = Signature(
-        step,
-        with_records(structure),
-        start[-1] + options.scratch,
-        tuple(shape[len(start) :] for shape in tables),
-        closures,
-    )
-    return Job(signature, route, rows, (start, *tables), options)
-
-
-class _Found(NamedTuple):
-    """The tensors among a loop's inputs. A recursive closure would keep them until the next garbage collection."""
-
-    tables: list[Tensor]
-    closures: list[Tensor]
-    rows: list[str]
-    rank: int  # of the batch
-    whole: bool  # functions are to run as array operations, on whole states
-
-    def visit(self, item: object, row: str, holder: object = None) -> object:
-        """Note the item's tensors, and return its structure. A function's `holder` has its time and covariates."""
-        if isinstance(item, InBlocks) and not self.whole:
-            raise Unsupported(COUPLED)
-        if isinstance(item, tuple):
-            return type(item), *[None if field is None else self.visit(field, row, item) for field in item]
-        if isinstance(item, UserFunction):
-            return self.visit_function(item, row, getattr(holder, "t", None), getattr(holder, "covariates", None))
-        if isinstance(item, Tensor):
-            self.tables.append(item)
-            self.rows.append(row)
-            return TABLE
-        return item
-
-    def visit_function(
-        self, function: UserFunction, row: str, t: Tensor | None, covariates: Tensor | None
-    ) -> _Function:
-        if isinstance(record := replayable(function) if self.whole else verified(function), str):
-            raise Unsupported(record)
-        recording, split, tabled = function.recording, record.tabulation, []
-        inputs = split.inputs(recording, split.tables(recording, t, covariates)) if split else recording.inputs
-        for place, (x, lead) in enumerate(zip(inputs, record.leads)):
-            by_step = split is not None and place in split.places
-            tabled.append(by_step or lead > 0)
-            if tabled[-1]:
-                self.visit(as_table(x if by_step else x[None, None], lead, self.rank, function, covariates), row)
-            else:
-                self.closures.append(x)
-        return _Function(function, Recorded(record.key, tuple(tabled)))
-
-
-def flattened(loop: Loop[Any], rank: int, whole: bool) -> tuple[Hashable, list[Tensor], list[Tensor], list[str]]:
-    """The structure of a loop's inputs, their tables, what their functions read, and whose rows each table has."""
-    found, inputs = _Found([], [], [], rank, whole), cast(Any, loop.inputs)
-    rows = {name: row for row in ROWS for name in getattr(loop, f"at_{row}")}
-    owners = (rows.get(name, "edge") for name in inputs._fields)
-    structure = type(inputs), *(found.visit(item, row, inputs) for item, row in zip(inputs, owners))
-    if not all(tensor.is_cpu for tensor in found.tables + found.closures):
-        raise Unsupported("not all tensors are on the CPU")
-    return structure, found.tables, found.closures, found.rows
-
-
-def prepared(
-    loops: Sequence[Loop[Any]], shape: Sequence[int], routes: Sequence[Route]
-) -> tuple[list[Job], list[list[Tensor]]]:
-    """The job of each loop, for carries of this shape, and the tensors that it reads. All jobs have the same lanes."""
-    jobs, flats = [], []
-    for loop, route in zip(loops, routes):
-        structure, tables, closures, rows = flattened(loop, len(shape) - 3, whole=False)
-        flat, options = (
-            tables + closures,
-            (loop.steps, loop.upward, loop.reduce, loop.keep_carries, loop.ends_early, loop.scratch),
-        )
-        shapes = torch.Size(shape), *[tensor.shape for tensor in flat]
-        job = _job(loop.step, structure, route, tuple(rows), shapes, _Options(*options, native.vector_width()))
-        for i in job.partial:
-            flat[i] = flat[i].expand(-1, -1, *job.lane_shape, *job.signature.tables[i])
-        jobs.append(job)
-        flats.append(flat)
-    if len(lanes := {job.lane_shape for job in jobs}) > 1:
-        return prepared(loops, (shape[0], *common_shape(*lanes), shape[-1]), routes)
-    return jobs, flats
 
 
 def sweep(loops: Sequence[Loop[Any]], start: Tensor, itinerary: Itinerary) -> list[tuple[LoopResult, Program]]:
@@ -361,7 +160,7 @@ def ready(
         accesses, arguments = _describe(job, values, carry, buffers + list(map(_as_buffer, written, events)), rows)
         adds = tuple(None if reduce is None else reduce != "nothing" for reduce in reductions)
         copied = [i for i, buffer in enumerate(buffers) if buffer.data_ptr() != flat[i].data_ptr()]
-        launch = _Launch(job.program.forward(accesses, adds, job.width), arguments, copied)
+        launch = Launch(job.program.forward(accesses, adds, job.width), arguments, copied)
         job.launches = {**dict(list(job.launches.items())[-7:]), key: launch}
     for i in launch.copied:
         inputs[i] = _input_buffer(job, flat, i)
