@@ -55,7 +55,8 @@ def test_imports_point_one_way():
                 ]:
                     assert LAYERS.index(layer) <= LAYERS.index(own), f"{file} imports {layer}"
                     if "fused" in file.parts:
-                        assert not re.search(r"messages|kernels\.(?!interface|functions)", node.module), "no statistics"
+                        statistics = r"messages|kernels(?!\.interface|\.functions)|gaussian|finite"
+                        assert not re.search(statistics, node.module), "it knows no statistics"
 
 
 def test_every_public_name_is_typed_and_in_the_reference():
