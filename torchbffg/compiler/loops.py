@@ -110,11 +110,11 @@ class Value:
         return self.apply("eq", other, kind="i1")
 
     def differs(self, other: Operand) -> "Value":
-        """True also where either is NaN."""
+        """Whether the two values are unequal. That is also so where either is NaN."""
         return self.apply("ne", other, kind="i1")
 
     def choose(self, if_true: Operand, if_false: Operand) -> "Value":
-        """As `torch.where`, with this as the condition."""
+        """Select between two values as `torch.where` does, with this value as the condition."""
         typed = next((x for x in (if_true, if_false) if isinstance(x, Value)), self.routine.constant(0.0))
         return self.apply("select", typed.like(if_true), typed.like(if_false), kind=typed.kind)
 
@@ -134,11 +134,11 @@ class Value:
         return self if self.width == 1 else self.routine.pure("total", self.kind, 1, (self,))
 
     def read(self, index: Operand = 0, width: int = 1, mask: "Value | None" = None) -> "Value":
-        """As `load`, from memory that the routine never writes, so that it may move out of loops."""
+        """Load from memory that the routine never writes. Such a load may be moved out of a loop."""
         return self.routine.pure("load", self.kind[1:], width, (self + index, *([mask] if mask else [])))
 
     def load(self, index: Operand = 0, width: int = 1, mask: "Value | None" = None) -> "Value":
-        """`width` adjacent elements. Where the `mask` is false, no memory is touched and the result is 1."""
+        """Load `width` adjacent elements. Where the `mask` is false, no memory is touched and the result is 1."""
         return self.routine.effect("load", self.kind[1:], width, (self + index, *([mask] if mask else [])))
 
     def store(self, index: Operand, value: Operand, mask: "Value | None" = None) -> None:

@@ -69,7 +69,7 @@ def _each(out: Tensor, *others: Tensor) -> Iterator[list[Tensor]]:
 
 
 class MatrixLoops(Loops):
-    """`Loops` that leave nothing to torch if they can help it. A Cholesky factor that fails is NaN, with no `info`."""
+    """`Loops` that also compile matrix operations. A failed Cholesky factor is NaN, and has no `info`."""
 
     few = 2**30
 

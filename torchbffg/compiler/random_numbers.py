@@ -72,7 +72,7 @@ def _compiled() -> native.Compiled:
 
 
 def normals(seed: int, rows: Tensor, columns: int, chosen: Tensor, lanes: int, like: Tensor, compiled: bool) -> Tensor:
-    """[rows, columns, count]: the noise of each row, in the lanes `chosen` [rows or 1, count] of so many `lanes`."""
+    """Standard normal noise [rows, columns, count], for the lanes `chosen` [rows or 1, count] out of `lanes`."""
     pairs, count = -(-columns // 2), chosen.shape[1]
     if compiled:
         out = like.new_empty(len(rows), 2 * pairs, count, dtype=torch.float64)
@@ -87,7 +87,7 @@ def normals(seed: int, rows: Tensor, columns: int, chosen: Tensor, lanes: int, l
 
 
 def derived_normals(z: Tensor, first: int, count: int) -> Tensor:
-    """[rows, count, ..., 2]: the pairs from `first` on of an endless sequence, whose seed is z [rows, ..., 2]."""
+    """Continue the noise z [rows, ..., 2] with more pairs [rows, count, ..., 2], using z as their seed."""
     halves = z.detach().float().contiguous().view(torch.int32).long()
     counter = torch.arange(first, first + count, device=z.device).reshape(-1, *[1] * (z.dim() - 2))
     seed = (halves[..., 0] * 2**32 + halves[..., 1]).unsqueeze(1)

@@ -130,7 +130,7 @@ class Loops:
         return self._nest(call.result, _records.tensors_in((call.args, call.kwargs)), formula)
 
     def _accumulate(self, spread: Tensor, out: Tensor, operands: list[Tensor], formula: Formula, start: float) -> bool:
-        """`spread` is `out` with a stride of zero along the axes that are reduced."""
+        """Record a reduction. `spread` is `out` with a stride of zero along the axes that are reduced."""
         return self._nest(out, [], lambda e: e.constant(start)) and self._nest(spread, [spread, *operands], formula)
 
     def _reduce(self, call: Call, op: str, start: float) -> bool:

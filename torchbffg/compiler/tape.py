@@ -49,7 +49,7 @@ def _storages(record: object) -> set[int]:
 
 
 def _as_it_is(record: _records.Nested) -> _records.Nested:
-    """Aliases, which later changes of shape do not reach."""
+    """Make aliases of these tensors, which keep their shapes if the originals are later reshaped in place."""
     return _records.apply(Tensor.detach, record)
 
 
@@ -183,7 +183,7 @@ class Tape:
         loops.compile()
 
     def repeat(self, inputs: Sequence[Tensor]) -> bool:
-        """Whether every guard held."""
+        """Run the tape on these inputs, and return whether the function would have taken the same branches."""
         for own, given in zip(self.inputs, inputs):
             _copy(own, given)
         try:
@@ -221,7 +221,7 @@ def tapes_allowed(allowed: bool) -> Iterator[None]:
 
 
 def again_if_a_tape_is_wrong(work: Callable[[bool], Result]) -> Result:
-    """`work(True)`. If a tape turns out to be wrong, all that is thrown away for `work(False)`, which must use none."""
+    """Call `work(True)`, which may use tapes. If one turns out to be wrong, start again with `work(False)`."""
     try:
         return work(True)
     except WrongTape as error:
@@ -230,7 +230,7 @@ def again_if_a_tape_is_wrong(work: Callable[[bool], Result]) -> Result:
 
 
 class Taped:
-    """`function(*inputs)`, for inputs of fixed shapes. It must be pure, and may take gradients inside.
+    """A pure function of tensors with fixed shapes, run from a tape. It may take gradients inside.
 
     The results are overwritten by the next call. A tape is held against the function when it is made, now and then
     after that, and by `check`. Where there can be none, the function runs as it is.

@@ -82,8 +82,7 @@ class Tracer(DispatchMode):
         full_name = func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Unsupported(f"{full_name} is random")
-        tensors: list[Tensor] = []
-        _records.apply(tensors.append, (args, kwargs))
+        tensors = _records.tensors_in((args, kwargs))
         if full_name == "detach" and self._known(args[0]):
             return self.symbolic(RULES["detach"](self.expressions, self.read(args[0])))
         free = func.is_view or full_name in FACTORIES or full_name in ("_unsafe_view", "squeeze_", "unsqueeze_")
@@ -106,9 +105,7 @@ class Tracer(DispatchMode):
         if name == "zero":
             return np.array(ZERO)
         if name in MOVES:
-            selectors: list[Tensor] = []
-            _records.apply(selectors.append, args[1:] if name != "block_diag" else ())
-            if any(map(self._known, selectors)):
+            if name != "block_diag" and any(map(self._known, _records.tensors_in(args[1:]))):
                 raise Unsupported("an index depends on the state")
             return np.array(func(_records.apply(self._as_indices, args[0]), *args[1:], **kwargs).tolist())
         if name not in RULES or "out" in kwargs:

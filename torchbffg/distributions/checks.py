@@ -66,7 +66,7 @@ class Checks:
 
 
 def sampled_observations(process: Process, states: Tensor) -> list[Tensor]:
-    """For each observation kernel, new values of all its rows."""
+    """Draw new observations at the given states: one tensor for each observation kernel."""
     return [rule.sample(states[readings.rows], readings, u) for rule, readings, u in process.observations]
 
 
@@ -80,7 +80,7 @@ def observed_values(plan: Plan) -> Tensor:
 
 
 def as_checks(filtered: Filtered, found: Predicted, k: Tensor | None = None, reliable: Tensor | None = None) -> Checks:
-    """From one draw."""
+    """Turn the predictions under one value of θ into the table that a user sees."""
     plan, (log_density, mean, variance, by_column) = filtered.plan, _records.apply(lambda x: x[:, 0], found)
     y = observed_values(plan)
     if mean is None or variance is None or plan.space.states:
@@ -97,14 +97,14 @@ def as_checks(filtered: Filtered, found: Predicted, k: Tensor | None = None, rel
 
 
 def _moments(weights: Tensor, mean: Tensor, variance: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Of a mixture, with weights [rows, draws]."""
+    """The mean and the variance of a mixture whose weights are [rows, draws]."""
     weights, mean = weights.unsqueeze(-1), mean.masked_fill(weights.unsqueeze(-1) == 0, 0)
     centre = (weights * mean).sum(1, keepdim=True)
     return centre, (weights * ((mean - centre).square() + (0 if variance is None else variance))).sum(1, keepdim=True)
 
 
 def left_out(found: Predicted, log_weight: Tensor) -> tuple[Predicted, Tensor, Tensor]:
-    """Mix draws given all the data, so that each row's own is taken out again. With Pareto k, and what is reliable."""
+    """Reweight posterior draws to leave each row out. Also returns Pareto k, and which rows are reliable."""
     ratios = alive(log_weight.log_softmax(-1) - found.log_density)
     k, enough = torch.full_like(ratios[:, 0], torch.nan), []
     for row, own in enumerate(ratios):
@@ -128,7 +128,7 @@ def warn_of_unreliable(checks: Checks, filtered: Filtered, cure: str) -> None:
 
 
 def _pinned(filtered: Filtered) -> Tensor:
-    """[rows]: whether a row is seen exactly. No path then has a density for it."""
+    """Whether each observed row is seen without noise, so that no path gives it a density."""
     pins = [rule.pinned(readings).any(-1, keepdim=True).long() for rule, readings, _ in filtered.process.observations]
     return observed_rows(filtered.plan, pins).flatten() > 0
 
@@ -154,10 +154,8 @@ def _by_paths(drawn: WeightedPaths) -> tuple[Predicted, Tensor]:
             noise = standard_normal((*x.shape[:-1], traits.noise_size), x)
             states[group.rows[leaves]] = free.draw(x, noise, engine).state[leaves]
         leaves = plan.index.tensor(lone[vertices])
-        log_density, valid = (
-            torch.where(leaves[:, None], whole[plan.index.tensor(vertices)], log_density),
-            valid | leaves,
-        )
+        log_density = torch.where(leaves[:, None], whole[plan.index.tensor(vertices)], log_density)
+        valid = valid | leaves
     return Predicted(log_density, observed_rows(plan, sampled_observations(process, states), torch.nan)), valid
 
 
@@ -187,7 +185,7 @@ def _refitted(whole: Particles, row: int, graph: int) -> tuple[Predicted, bool]:
 
 
 def estimated(run: Particles, refits: int) -> tuple[Predicted, Tensor, Tensor]:
-    """As `left_out`, for one θ. The worst rows are refitted, as far as that is allowed."""
+    """Estimate the leave-one-out predictions from one SMC run, and refit up to `refits` unreliable rows."""
     plan, vertices = run.filtered.plan, observed_vertices(run.filtered.plan)
     graphs, (given, valid) = plan.index.graph_ids[vertices], _by_paths(weighted_paths(run.draw))
     found, k, reliable = left_out(given, run.log_weight[plan.index.tensor(graphs)])
@@ -217,7 +215,7 @@ def _side_by_side(parts: Sequence[Predicted]) -> Predicted:
 
 
 def exactly(processes: Iterable[Filtered], only_earlier: bool = False) -> Predicted:
-    """For each of several θ."""
+    """The exact predictions under each of several values of θ."""
     by_part = zip(*([(own.plan, cavity.tables_of(own)) for own in independent_parts(one)] for one in processes))
     found, *others = (cavity.cavities(part[0][0], [tables for _, tables in part], only_earlier) for part in by_part)
     found = _side_by_side([found, *others]) if others else found

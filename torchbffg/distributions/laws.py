@@ -65,12 +65,12 @@ class PathLaw(TorchDistribution):
 
     @property
     def _stored(self) -> Filtered:
-        """For what is only read off the filter, and so stays true whatever becomes of the parameters."""
+        """The backward filter. Its tensors stay valid even if the model's parameters have changed since."""
         return self._source.careful if isinstance(self._source, Deferred) else self._source
 
     @property
     def _filtered(self) -> Filtered:
-        """For what calls the model again."""
+        """The backward filter, for a caller that runs the model again. It raises if the model has changed."""
         self._source.process.parts.snapshot.require_unchanged()
         return self._stored
 
@@ -108,7 +108,7 @@ class PathLaw(TorchDistribution):
     def _checked_draw(
         self, noise: Tensor, under: Filtered | None = None, mend: bool = False
     ) -> tuple[WeightedPaths, tuple[int, ...]]:
-        """It warns of NaN weights. With `mend`, no path of weight zero can spoil a weighted mean or its gradient."""
+        """Draw paths, and warn of NaN weights. With `mend`, dead paths are replaced so that gradients stay finite."""
         noise, lead = checked_noise(self._plan, noise)
         drawn = guide_forward(under or self._proposal, noise)
         if self._plan.exact:
@@ -190,7 +190,7 @@ class GuidedPath(PathLaw):
 
     @property
     def engine(self) -> EngineReport:
-        """As that of `PathLaw`. Once a lattice or a mixture has been chosen to guide the draws, it is "portable"."""
+        """The engine, as in `PathLaw`. It is "portable" once a lattice or a mixture has been chosen as the guide."""
         kind = vars(self)["_chosen"][1] if "_chosen" in vars(self) else self._source.process.parts.guide
         steered = f"a {kind} guides the paths, in torch" if kind in ("lattice", "mixture") else None
         return EngineReport.of(self._plan.engines, self._plan.note, steered)
@@ -235,10 +235,8 @@ class GuidedPath(PathLaw):
         if not isinstance(edges, GaussianAuxiliary):
             raise InputError("auxiliary is shown for one Gaussian or diffusion kernel on a tree.")
         (matrix, offset, scale), order = edges.linear, plan.index.tensor(plan.layout.groups[0].edges[:, 0].argsort())
-        lead, tables = (
-            (len(order), edges.count, 1, *plan.batch_shape),
-            (eye(plan.space.size, plan.like) if matrix is None else matrix, offset, scale),
-        )
+        lead = (len(order), edges.count, 1, *plan.batch_shape)
+        tables = (eye(plan.space.size, plan.like) if matrix is None else matrix, offset, scale)
         full = [
             x.expand(*lead, *x.shape[-event:])[order].movedim(1, len(lead) - 1) for x, event in zip(tables, (2, 1, 2))
         ]
@@ -356,10 +354,10 @@ class GuidedPath(PathLaw):
 
 
 def filtered_of(law: PathLaw) -> Filtered:
-    """The record behind a distribution."""
+    """The backward filter behind a distribution."""
     return law._filtered
 
 
 def proposal_of(law: PathLaw) -> Filtered:
-    """The same, under the guide that its draws follow."""
+    """The backward filter behind a distribution, under the guide that its draws follow."""
     return law._proposal

@@ -39,14 +39,14 @@ class Predictive(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """Of the hidden `states`, and of a new observation `y` of each. That is NaN where a vertex lacks its covariates."""
+    """Predicted hidden `states`, and a new observation `y` of each. y is NaN where a vertex lacks covariates."""
 
     states: Predictive
     y: Predictive
 
 
 def by_vertex(process: Process, values: list[Tensor]) -> Tensor:
-    """[vertices, draws, ..., columns], from the rows of each observation kernel."""
+    """Gather the rows of each observation kernel into one tensor [vertices, draws, ..., columns]."""
     width = max(own.shape[-1] for own in values)
     lanes = common_shape(*(own.shape[1:-1] for own in values))
     y = values[0].new_full((process.plan.index.size, *lanes, width), torch.nan)
@@ -72,7 +72,7 @@ def _moments(filtered: Filtered) -> list[Tensor] | None:
 
 
 def _lacking(process: Process) -> Tensor | None:
-    """[vertices, 1, 1]: where an observation would read covariates that are not there."""
+    """A mask [vertices, 1, 1] of the vertices whose observation would read covariates that are missing."""
     x, kernels = process.covariates[1], [kernel for kernel in process.parts.observations.values() if kernel]
     reads = any(getattr(part, "covariates", False) for kernel in kernels for part in kernel.modules())
     if x is None or not (reads or any(rule.varies for rule, _, _ in process.observations)):
@@ -83,7 +83,7 @@ def _lacking(process: Process) -> Tensor | None:
 @isolated
 @torch.no_grad()
 def predict(processes: Iterable[Filtered], each: int) -> Prediction:
-    """With so many draws for `each` θ. The guide is chosen and checked at the first."""
+    """Predict from several values of θ, with `each` draws for each. The guide is chosen at the first value."""
     draws, moments, how = list[tuple[Tensor, Tensor]](), [], Steering()
     for filtered in processes:
         plan = filtered.plan

@@ -103,7 +103,7 @@ def observation_log_probs(filtered: Filtered, value: Tensor) -> Tensor:
 
 @isolated
 def log_probs(filtered: Filtered, value: Tensor) -> Tensor:
-    """For a guided process, the weight is the joint density of path and data over this one, so this is their ratio."""
+    """The log-density of paths. For a guided process it is the joint density of path and data, over the weight."""
     plan, (weighted, lead, terms) = filtered.plan, score(filtered, value)
     if not filtered.auxiliary.form.guided:
         return plan.by_graph_last(plan.per_graph(terms, weighted.lanes), lead)

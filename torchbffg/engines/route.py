@@ -75,7 +75,7 @@ class Itinerary:
         return table[np.argsort(table[:, 0], kind="stable"), 1:]
 
     def runs(self, widths: tuple[int, ...]) -> np.ndarray:
-        """As `levels`, with consecutive rows of one route joined."""
+        """The rows of `levels`, with consecutive rows of one route joined."""
         if widths not in self._runs:
             table = self.levels(widths)
             bounds = np.flatnonzero(np.diff(table[:, 0], prepend=-1, append=-1))

@@ -96,11 +96,9 @@ def with_times(graph: AnyGraph, times_for: Callable[[np.ndarray], np.ndarray], x
         rows += sorted(found, key=lambda row: row[2])
     like, number, clock, split = map(np.array, zip(*rows))
     parents = np.where((number < 0) & np.isin(like, schedule.roots), -1, np.arange(len(like)) - 1)
-    other, new, edge_of = (
-        _rebuilt(graph, like, number >= 0, parents, clock, split),
-        number >= 0,
-        np.cumsum(parents >= 0) - 1,
-    )
+    other = _rebuilt(graph, like, number >= 0, parents, clock, split)
+    new = number >= 0
+    edge_of = np.cumsum(parents >= 0) - 1
     shown = dates.as_text(graph.start_date, clock) if graph.get("start_date") else [f"{time:.10g}" for time in clock]
     for vertex, root in zip(np.flatnonzero(new), series[like[new]]):
         subject = index.name(root).rpartition(" ")[0] if index.names and len(schedule.roots) > 1 else ""

@@ -72,7 +72,7 @@ class Deferred:
             return checked_filter(self.process, self._how)
 
     def for_training(self, work: Callable[[Filtered], Result]) -> Result:
-        """`work` under the cheap guide. On a GPU the host waits for the device once, at the end."""
+        """Run `work` under the training guide. On a GPU the host waits for the device once, at the end."""
         if not self.plan.strategy.prefers_parallel_algorithms:
             return work(checked_filter(self.process, None))
         return speculate(lambda: work(checked_filter(self.process, None)), kind_of_process(self.process).outcomes)

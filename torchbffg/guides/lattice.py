@@ -79,11 +79,9 @@ def _of_parts(cloud: Paths, plan: Plan) -> list[Paths]:
 
 def _guides(linearised: Filtered, cloud: Paths, fineness: int) -> _Guides:
     """Each independent part has lattices of its own, unless its guide is exact already."""
-    plan, layout, (root, edges) = (
-        linearised.plan,
-        linearised.plan.layout,
-        (linearised.auxiliary.root, linearised.auxiliary.edges),
-    )
+    plan = linearised.plan
+    layout = linearised.plan.layout
+    (root, edges) = (linearised.auxiliary.root, linearised.auxiliary.edges)
     if parts := parts_of(linearised):
         at_roots, roots, blocks = zip(*(_guides(*own, fineness) for own in zip(parts, _of_parts(cloud, plan))))
         start, *rules = cast(list[ProductRule], [linearised.process.root, *linearised.process.rules])
@@ -102,10 +100,8 @@ def _guides(linearised: Filtered, cloud: Paths, fineness: int) -> _Guides:
 def _lattices(linearised: Filtered, cloud: Paths, fineness: int) -> _Guides:
     plan, auxiliary, process = linearised.plan, linearised.auxiliary, linearised.process
     layout, levels, how, size = plan.layout, plan.layout.levels, _resolution(plan, fineness), plan.space.size
-    frames, evidence = (
-        frame_around(cloud.states),
-        cast(GaussianMessage | None, exact_evidence(auxiliary.likelihoods, process)),
-    )
+    frames = frame_around(cloud.states)
+    evidence = cast(GaussianMessage | None, exact_evidence(auxiliary.likelihoods, process))
     others = [(observations, None) for observations in process.observations if not observations.rule.traits.exact]
 
     def seen(vertices: Tensor, y: Tensor) -> Tensor | None:

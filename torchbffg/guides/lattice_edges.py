@@ -67,7 +67,7 @@ class Ending(NamedTuple):
 
 
 class _LastStep:
-    """From given starts. Each start takes cells if its step is wide, and a nudge if it is not."""
+    """The last step of an edge from given starts. A wide step picks a lattice cell, and a narrow one is shifted."""
 
     def __init__(self, ending: Ending, mean: Tensor, scale: Tensor) -> None:
         self.mean, self.scale, self.log_evidence = ending.tilted(mean, scale)

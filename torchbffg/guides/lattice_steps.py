@@ -181,7 +181,7 @@ class Cells(NamedTuple):
         return narrowest > math.log(2 / side / _WIDEST_CELL)
 
     def log_odds(self, mean: Tensor, scale: Tensor) -> Tensor:
-        """[rows, points, *batch, cells]: the log of each cell's part of κg."""
+        """The logarithm [rows, points, *batch, cells] of each cell's share of κg."""
         own, centre = _times(self.frame.inverse, scale), self.frame.unit(mean)
         whitener, pull = inverse_of(own), self.centroids
         precision = _times(whitener.mT, whitener)
@@ -205,7 +205,7 @@ class Cells(NamedTuple):
         return self.frame.state(centres[chosen] + (2 * within - 1) / (side * cuts))
 
     def log_density(self, log_odds: Tensor, y: Tensor) -> Tensor:
-        """Of `draw`."""
+        """The log-density of a point under the law that `draw` samples."""
         (side, cuts, size), u = self._sides, self.frame.unit(y).nan_to_num(2)
         place = ((u + 1) * (side * cuts / 2)).clamp(0, side * cuts - 1).long()
         cell, subcell = (_flat(digits, base) for digits, base in ((place // cuts, side), (place % cuts, cuts)))
@@ -220,7 +220,7 @@ def _flat(digits: Tensor, base: int) -> Tensor:
 
 @functools.lru_cache(maxsize=8)
 def _by_cell(side: int, cuts: int, size: int, device: torch.device) -> Tensor:
-    """[cells, subcells]: the number of each subcell in the fine grid."""
+    """The index [cells, subcells] of each subcell in the fine grid."""
     numbers = torch.arange((side * cuts) ** size, device=device).reshape([side, cuts] * size)
     return numbers if size == 1 else numbers.transpose(1, 2).reshape(side**2, cuts**2)
 

@@ -58,7 +58,7 @@ class _Suspects(NamedTuple):
 
 
 def _bounds(auxiliary: Auxiliary, paths: Paths | None) -> Iterator[tuple[np.ndarray, EulerSteps, Tensor]]:
-    """For each diffusion: its vertices, its steps, and the edges that a norm of the Jacobian does not clear."""
+    """Yield each diffusion's vertices, its steps, and the edges on which the Jacobian's norm may be too large."""
     plan = auxiliary.process.plan
     for number, (group, edges, engine) in enumerate(zip(plan.layout.groups, auxiliary.edges, plan.engines)):
         for own, _, along in edges.parts(paths.along(plan.layout, number) if paths else None):

@@ -96,7 +96,7 @@ class Kernel(TensorModule):
         raise InputError(f"{name} cannot be an observation. Use LinearGaussian, Gaussian, FiniteChain or Likelihood.")
 
     def _state_space(self, root_sizes: Sizes, covariates: Tensor) -> Space:
-        """`covariates` is a row [k] like those of the edges, to try functions at."""
+        """The space of states. `covariates` is a row [k] like those of the edges, at which functions are tried."""
         if not isinstance(root_sizes, int):
             raise InputError(f"The root is a tuple, which needs a Parallel transition, not {type(self).__name__}.")
         return Space(1, states) if (states := self._state_count(covariates)) else Space(root_sizes)
@@ -105,7 +105,7 @@ class Kernel(TensorModule):
         return self.states
 
     def _site_count(self, setting: Setting) -> int:
-        """As an observation of finite states: how many independent sites the columns of y stand for."""
+        """How many independent sites the columns of y stand for, when this kernel observes finite states."""
         return setting.columns
 
 

@@ -16,7 +16,7 @@ _SHORTFALL = 1 - 1e-6  # so that rounding does not give an edge of exactly n·dt
 
 
 class Grid:
-    """`steps` on every edge, or as many as keep them below `dt`; equal, "refined" toward the end, or at given shares.
+    """The steps of each edge: `steps` of them, or as many as keep them below `dt`. They may be unequal.
 
     With `dt`, a short edge starts with steps of length zero, so that all edges have the same number.
     """

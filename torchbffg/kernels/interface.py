@@ -179,7 +179,7 @@ class Reference(NamedTuple):
 
     @property
     def along(self) -> Tensor:
-        """[edges, points, ...]. With no paths yet, a kernel is linearised at the data below each edge."""
+        """The points [edges, points, ...]. Before there are any paths, these are the data below each edge."""
         return self.end.unsqueeze(1) if self.points is None else self.points
 
 
@@ -199,12 +199,16 @@ class EdgeGuide(Record):
         raise NotImplementedError
 
     def draw_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
-        """`draw` as one loop, which a sweep can run together with those of other kernels."""
+        """Express `draw` as one loop, which a sweep can run together with those of other kernels."""
         raise Unsupported("a kernel's guided step is not one loop")
 
     def advance(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
-        """As `draw`, for a caller that does not need the points."""
+        """Draw the children's states, without keeping the points inside the edges."""
         return self.draw(x, noise, engine)._replace(points=None)
+
+    def advance_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
+        """Express `advance` as one loop, whose only output is the log-weight."""
+        return self.draw_call(x, noise)
 
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
         """The log-density of a given move under the true kernel, and the log-weight that `draw` would give it."""
@@ -227,7 +231,7 @@ class EdgeAuxiliary(Record):
     """The auxiliary kernel κ̃ on each edge."""
 
     def pull(self, message: Message, engine: Engine) -> tuple[Message, EdgeGuide]:
-        """κ̃g, from the children's g."""
+        """Pull the children's g back to κ̃g, and return that with the guided kernel."""
         raise NotImplementedError
 
     def guide(self, message: Message, between: Between) -> EdgeGuide:
@@ -315,7 +319,7 @@ class ObservationRule:
         raise NotImplementedError
 
     def exact_factors(self, message: Message) -> Message | None:
-        """Of the `message` of a rule that is not exact: the factors that are likelihoods themselves, if it has any."""
+        """The factors of an inexact rule's `message` that are exact likelihoods, or None if there are none."""
         return None
 
     def weight_loops(
@@ -336,7 +340,7 @@ class ObservationRule:
         return False
 
     def fault_at(self, x: Tensor, covariates: Tensor | None) -> str | None:
-        """For a message: why these states are outside the domain of a user's function, if that can be told."""
+        """Say why these states are outside the domain of a user's function, if that can be told."""
         return None
 
     def pinned(self, readings: Readings) -> Tensor:

@@ -49,7 +49,7 @@ class Pairing(NamedTuple):
         event: int,
         timed: bool,
     ) -> Tensor:
-        """`function(*rows)` with each row's own parameters. Rows are [rows, ..., *batch, n], the covariates last.
+        """Call `function(*rows)` with each row's own parameters. Rows are [rows, ..., *batch, n], covariates last.
 
         The function holds the parameters of all graphs, so it needs a state of each. The graphs' rows are laid side by
         side, and the shorter lists padded. Rows with their own times cannot share a call, so each meets every graph.

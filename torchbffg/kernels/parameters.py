@@ -32,7 +32,7 @@ class TensorModule(nn.Module):
 
 
 def as_tensor(value: object, like: Tensor, name: str) -> Tensor:
-    """With the dtype and the device of `like`."""
+    """Convert a value to a tensor with the dtype and the device of `like`."""
     if isinstance(value, Tensor) and value.dtype == like.dtype and value.device == like.device:
         return value
     try:
@@ -46,7 +46,7 @@ def as_tensor(value: object, like: Tensor, name: str) -> Tensor:
 
 
 def as_vector(value: object, size: int, like: Tensor, name: str) -> Tensor:
-    """[*batch, size]. A number stands for that number in every coordinate."""
+    """Convert a value to a vector [*batch, size]. A number stands for that number in every coordinate."""
     vector = as_tensor(value, like, name)
     if vector.dim() and vector.shape[-1] != size:
         raise InputError(f"The {name} must have shape [..., {size}], not {list(vector.shape)}.")
@@ -54,7 +54,7 @@ def as_vector(value: object, size: int, like: Tensor, name: str) -> Tensor:
 
 
 def as_matrix(value: object, rows: int | None, columns: int | None, like: Tensor, name: str) -> Tensor:
-    """[*batch, rows, columns]. A number stands for a multiple of the identity, and a vector for a diagonal."""
+    """Convert a value to a matrix [*batch, rows, columns]. A number or a vector gives a diagonal matrix."""
     if isinstance(value, float) and columns in (None, rows):
         return eye(rows or 1, like) * value
     matrix = given = as_tensor(value, like, name)

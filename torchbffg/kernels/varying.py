@@ -35,7 +35,7 @@ def trial(function: Callable[..., object], name: str, t: Tensor, covariates: int
 
 
 class Varying:
-    """For each row the function may give a number, a vector or a matrix, with the meaning that a constant has.
+    """A coefficient that a function gives for each row: a number, a vector or a matrix, read as a constant is.
 
     Args:
         event: 1 for a vector, and 2 for a matrix.
@@ -83,7 +83,7 @@ class Varying:
         return self._check(torch.diag_embed(value) if 0 < self._rank < self.event else value)
 
     def _table(self, times: Tensor, covariates: Tensor | None) -> Tensor:
-        """[rows or 1, *batch, *event]."""
+        """Evaluate the function at these times, as a table [rows or 1, *batch, *event]."""
         table, count, width = self._constant, len(times), self._setting.covariates
         if table is None:
             lead = (count, *[1] * len(self._batch))
@@ -130,10 +130,10 @@ def parameter(
 
 
 def on_edges(given: Parameter, event: int, setting: Setting, edges: Edges) -> Tensor:
-    """As `by_edge`."""
+    """A constant or varying coefficient as a table over the edges, laid out as by `by_edge`."""
     return given.on_edges(edges) if isinstance(given, Varying) else by_edge(given, event, setting, edges)
 
 
 def on_readings(given: Parameter, event: int, setting: Setting, readings: Readings) -> Tensor:
-    """As `by_reading`."""
+    """A constant or varying coefficient as a table over the observations, laid out as by `by_reading`."""
     return given.on_readings(readings) if isinstance(given, Varying) else by_reading(given, event, setting, readings)

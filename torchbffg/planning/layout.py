@@ -189,7 +189,7 @@ class Layout:
 
     @cached_property
     def jumps(self) -> Tensor:
-        """[rounds, 2, vertices]: for a forest, edges to each vertex from 1, 2, 4, … edges above it."""
+        """An edge index [rounds, 2, vertices] to each vertex of a forest from 1, 2, 4, … edges above it."""
         own = np.arange(self.size)
         return self.index.tensor(np.stack([(above, own) for above in self.schedule.ancestors]))
 
@@ -227,12 +227,12 @@ class Layout:
 
 
 def rows_last(record: _records.Nested, lead: tuple[int, ...], rank: int) -> _records.Nested:
-    """From the sweeps' [rows, particles, *batch, ...] to the user's [*lead, rows, ...], for `rank` batch axes."""
+    """Move the sweeps' [rows, particles, *batch, ...] to the user's [*lead, rows, ...], for `rank` batch axes."""
     return _records.apply(lambda x: x.movedim(0, 1 + rank).reshape(*lead, len(x), *x.shape[2 + rank :]), record)
 
 
 def rows_first(values: Tensor, batch_shape: tuple[int, ...]) -> tuple[Tensor, tuple[int, ...]]:
-    """From the user's [*sample, *batch, rows, n] to the sweeps' [rows, particles, *batch, n]; and [*sample, *batch]."""
+    """Move the user's [*sample, *batch, rows, n] to [rows, particles, *batch, n]. Also returns the leading shape."""
     if values.dim() == 2 and not batch_shape:
         return values.unsqueeze(1), ()
     try:

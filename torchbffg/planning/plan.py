@@ -68,7 +68,7 @@ class Plan:
 
     @property
     def steps(self) -> int:
-        """Along all edges."""
+        """The number of steps along all edges together."""
         return sum(len(group.vertices) * traits.points for group, traits in zip(self.layout.groups, self.traits))
 
     def noise_of(self, noise: Tensor) -> list[Tensor]:
@@ -92,7 +92,7 @@ class Plan:
         return total
 
     def by_graph_last(self, values: Tensor, lead: tuple[int, ...]) -> Tensor:
-        """[graphs, ...] as the user sees it: [*lead], with a last axis for the graphs of a batch."""
+        """Reshape [graphs, ...] to the user's [*lead], with a last axis for the graphs of a batch."""
         return values.reshape(lead) if self.index.graph_of is None else values.movedim(0, -1).reshape(*lead, -1)
 
 

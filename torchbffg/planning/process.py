@@ -182,10 +182,8 @@ def _bind(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None],
     names = {kind: "the state" if k is None else f"the observation {type(k).__name__}" for kind, k in observers.items()}
     plan = plan_of(layout, structure, rules, names)
     if pairing:  # the number of each row's graph is one more covariate
-        at_edges, at_vertices = (
-            _with_graphs(at_edges, index.schedule.children, plan),
-            _with_graphs(at_vertices, slice(None), plan),
-        )
+        at_edges = _with_graphs(at_edges, index.schedule.children, plan)
+        at_vertices = _with_graphs(at_vertices, slice(None), plan)
     edges = list(plan.edges)
     if at_edges is not None:
         edges = [

@@ -24,10 +24,8 @@ from torchbffg.sweeps.draw import Draw, weighted_paths
 def _show_data(axis: Any, index: GraphIndex, column: int) -> None:
     times, y = index.times, index.array("y")[:, column]
     if "repeat_index" in index.fields:
-        times, y = (
-            np.append(times, times[index.array("repeat_index")]),
-            np.append(y, index.array("repeat_y")[:, column]),
-        )
+        times = np.append(times, times[index.array("repeat_index")])
+        y = np.append(y, index.array("repeat_y")[:, column])
     axis.plot(times, y, "k.", markersize=4, label="observed")
 
 

@@ -15,9 +15,8 @@ from torch import Tensor
 from torchbffg.support import _private
 
 Result = TypeVar("Result")
-Outcomes = dict[
-    tuple[str, int], int
-]  # for each turn of each named decision: 0 if it holds, or else its `_SUCCESSES_BEFORE_SPECULATING`
+# For each turn of each named decision: 0 if it is guessed to hold, or else how often it must hold before that.
+Outcomes = dict[tuple[str, int], int]
 _SUCCESSES_BEFORE_SPECULATING = 16  # times in a row that a shortcut must have been open before it is guessed to be
 
 

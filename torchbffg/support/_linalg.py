@@ -22,7 +22,7 @@ def _identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def eye(size: int, like: Tensor) -> Tensor:
-    """It is shared, and must not be changed in place."""
+    """An identity matrix. It is cached and shared, so it must not be changed in place."""
     return _identity(size, like.dtype, like.device)
 
 
@@ -125,7 +125,7 @@ def psd_root(covariance: Tensor, strict: bool = True) -> Tensor:
 
 
 def _eliminated(rest: Tensor, strict: bool) -> Tensor:
-    """`psd_root`, a column at a time."""
+    """Compute `psd_root` one column at a time."""
     size, tolerance = rest.shape[-1], negligible(rest)
     variances, lower = diagonal(rest), torch.ones_like(eye(size, rest)).tril()
     columns = []
@@ -142,7 +142,7 @@ def _eliminated(rest: Tensor, strict: bool) -> Tensor:
 
 
 class _Root(torch.autograd.Function):
-    """`_eliminated`, whose derivatives need only its result. Autograd would save a matrix for each column.
+    """A factor whose derivatives need only the factor itself. Autograd would save a matrix for each column.
 
     They are those of the Cholesky factor (Murray, 2016), with a 1 on the diagonal of each column that is zero.
     """

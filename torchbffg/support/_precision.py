@@ -35,7 +35,7 @@ def products_are_rounded() -> bool:
 
 
 def has_float64(device: torch.device) -> bool:
-    """Apple's GPUs have not."""
+    """Whether the device supports float64, which Apple's GPUs do not."""
     if device.type in ("cpu", "cuda"):
         return True
     try:
@@ -46,7 +46,7 @@ def has_float64(device: torch.device) -> bool:
 
 
 def widened(values: Tensor) -> Tensor:
-    """In float64, if the device has that."""
+    """Convert to float64, if the device supports that."""
     return values.double() if has_float64(values.device) else values.float()
 
 

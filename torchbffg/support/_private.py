@@ -21,7 +21,7 @@ inside_functorch: Callable[[], bool] = getattr(torch._C, "_are_functorch_transfo
 
 
 def transforms() -> list[str]:
-    """Those of torch.func that are running, such as "Grad" and "Vmap"."""
+    """The names of the transforms of torch.func that are running, such as "Grad" and "Vmap"."""
     return [layer.key().name for layer in _functorch.get_interpreter_stack()] if inside_functorch() else []
 
 
@@ -82,7 +82,7 @@ def untraced() -> Iterator[None]:
 
 
 def pyro_handlers() -> list[Any]:
-    """Those that are active, outermost first."""
+    """The effect handlers that are active, outermost first."""
     from pyro.poutine import runtime
 
     return list(getattr(runtime, "_PYRO_STACK", ()))
@@ -182,7 +182,7 @@ def has_function_mode(kind: type) -> bool:
 
 
 def add_buffer(module: nn.Module, name: str, tensor: torch.Tensor) -> None:
-    """`register_buffer`, without the checks that make it ten times slower than building a small model needs."""
+    """Register a buffer without torch's checks, which would dominate the cost of building a small model."""
     buffers = vars(module).get("_buffers")
     if isinstance(buffers, dict):
         buffers[name] = tensor

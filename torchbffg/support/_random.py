@@ -26,7 +26,7 @@ def _devices_in_use() -> Iterator[torch.device]:
 
 
 def generator_states(devices: Iterable[torch.device] | None = None) -> States:
-    """Of the CPU and of these devices; by default, of all that are in use."""
+    """The random states of the CPU and of these devices; by default, of all devices that are in use."""
     states = {_CPU: torch.get_rng_state()}
     for device in _devices_in_use() if devices is None else devices:
         if device.type != "cpu" and (get_state := getattr(getattr(torch, device.type, None), "get_rng_state", None)):

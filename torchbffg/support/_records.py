@@ -25,11 +25,16 @@ class Record:
 def apply(function: Callable[..., object], record: Nested, *others: Nested) -> Nested:
     """Call `function` on each tensor of `record`, with the matching tensors of `others`."""
     result: object = record
-    if isinstance(record, Tensor):
-        result = function(record, *others)
-    elif isinstance(record, tuple | list) and not isinstance(record, torch.Size):
-        fields = [apply(function, *group) for group in zip(record, *cast(Sequence[Sequence[object]], others))]
+    if record is None:
+        return record
+    if isinstance(record, tuple | list) and not isinstance(record, torch.Size):
+        if others:
+            fields = [apply(function, *group) for group in zip(record, *cast(Sequence[Sequence[object]], others))]
+        else:
+            fields = [apply(function, field) for field in record]
         result = type(record)(*fields) if hasattr(record, "_fields") else type(record)(fields)
+    elif isinstance(record, Tensor):
+        result = function(record, *others)
     elif isinstance(record, dict):
         mappings = cast(Sequence[dict[object, object]], others)
         result = {key: apply(function, value, *(other[key] for other in mappings)) for key, value in record.items()}
@@ -39,9 +44,12 @@ def apply(function: Callable[..., object], record: Nested, *others: Nested) -> N
 
 
 def tensors_in(record: object) -> list[Tensor]:
-    found: list[Tensor] = []
-    apply(found.append, record)
-    return found
+    if isinstance(record, tuple | list):
+        return [tensor for field in record if field is not None for tensor in tensors_in(field)]
+    if isinstance(record, Tensor):
+        return [record]
+    fields = vars(record) if isinstance(record, Record) else record
+    return tensors_in(list(fields.values())) if isinstance(fields, dict) else []
 
 
 def all_are(kind: type[Nested], items: Sequence[object]) -> list[Nested]:

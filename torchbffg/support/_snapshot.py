@@ -85,7 +85,7 @@ class _Search:
         self._visited: set[tuple[int, Names | None]] = set()
 
     def visit(self, value: Any, label: str, names: Names | None) -> None:
-        """`names` are those in the code that reads the value. None means that all of it is part of the model."""
+        """Note a value. `names` are those in the code that reads it, and None means that all of it counts."""
         if type(value) in _ATOMS or (id(value), names) in self._visited:
             return
         self._visited.add((id(value), names))

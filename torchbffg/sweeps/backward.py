@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, cast
 
@@ -66,6 +66,7 @@ class Filtered:
     refilter: "Callable[[], Filtered] | None" = None  # where the steps have a slack, this filters with it
     steering: Steering = Steering()  # noqa: RUF009
     replaced: "Filtered | None" = None  # the result under the linearised guide, if this is under another
+    own_guides: list[EdgeGuide] | None = None  # for each group, if some kernel makes its guide in its own way
     settled: bool | None = None  # whether the plain rounds of linearisation sufficed; None if the user fixed the rounds
 
     @property
@@ -124,7 +125,7 @@ class Filtered:
 
     def whole_guides(self) -> list[EdgeGuide] | None:
         """The guide of each group with g at every vertex, which is what an engine needs to sweep the whole graph."""
-        if self.level_guides is not None:
+        if self.level_guides is not None or self.own_guides is not None:
             return None
         return [edge.guide(self.centred, own) for edge, own in zip(self.auxiliary.edges, self._between())]
 
@@ -133,6 +134,8 @@ class Filtered:
 
     @lazy
     def group_guides(self) -> list[EdgeGuide]:
+        if self.own_guides is not None:
+            return self.own_guides
         if self.level_guides is not None:
             return self.plan.layout.levels.by_group(self.level_guides)
         edges = zip(self.auxiliary.edges, self.plan.layout.groups, self._between())
@@ -181,7 +184,7 @@ class BackwardFilter(MessagePassing):
 
     @isolated
     def forward(self, process: Auxiliary) -> Filtered:
-        """`process` is what `Model.bind` returns."""
+        """Filter the auxiliary `process`, which is what `Model.bind` returns."""
         process.process.parts.snapshot.require_unchanged()
         return self._filter(process)
 
@@ -205,7 +208,7 @@ class BackwardFilter(MessagePassing):
             return _finish(auxiliary, *whole)
         groups = zip(auxiliary.edges, layout.groups, plan.engines)  # these make their guides in their own way
         guides = [own.pull(_records.take(whole[0], group.rows), engine)[1] for own, group, engine in groups]
-        return _finish(auxiliary, whole[0], level_guides=layout.levels.by_block(guides))
+        return replace(_finish(auxiliary, whole[0]), own_guides=guides)
 
     def _whole(
         self, auxiliary: Auxiliary, edges: Sequence[EdgeAuxiliary], evidence: Message

@@ -84,10 +84,8 @@ class _Normal:
         plan, found, like = filtered.plan, [], filtered.process.typical
         width = max(readings.width for _, readings, _ in filtered.process.observations)
         for rule, readings, _ in filtered.process.observations:
-            (matrix, offset, covariance), spare = (
-                cast(LinearObservation, rule).on_rows(readings),
-                width - readings.width,
-            )
+            (matrix, offset, covariance) = cast(LinearObservation, rule).on_rows(readings)
+            spare = width - readings.width
             matrix, lead = eye(len(like), like) if matrix is None else matrix, readings.y.shape[:-1]
             matrix = torch.nn.functional.pad(matrix.expand(*lead, -1, -1), (0, 0, 0, spare))
             covariance = torch.nn.functional.pad(covariance.expand(*lead, -1, -1), (0, 0, 0, spare))
@@ -194,15 +192,13 @@ def tables_of(filtered: Filtered) -> tuple[Any, Tensor, Any]:
 
 
 def cavities(plan: Plan, tables: Sequence[tuple[Any, Tensor, Any]], only_earlier: bool) -> Predicted:
-    """From the `tables_of` each draw of θ."""
+    """Predict each observed row, given the result of `tables_of` for each draw of θ."""
     kind: Any = _Finite if plan.space.states else _Normal
     edges, sent, rows = _records.apply(lambda *each: torch.cat(each, 1).double(), *tables)
     size, schedule, tensor = plan.layout.size, plan.layout.schedule, plan.index.tensor
     home = np.arange(size) if plan.representatives is None else plan.representatives
-    above, inner = (
-        home[schedule.first_parent()],
-        np.flatnonzero((home == np.arange(size)) & (schedule.in_degree > 0)),
-    )
+    above = home[schedule.first_parent()]
+    inner = np.flatnonzero((home == np.arange(size)) & (schedule.in_degree > 0))
     sent = torch.zeros_like(sent) if only_earlier else sent
     total = torch.zeros_like(sent).index_add(0, tensor(above[inner]), sent[tensor(inner)])
     owners = home[observed_vertices(plan)]

@@ -30,12 +30,12 @@ class WeightedPaths:
 
     @property
     def lanes(self) -> tuple[int, ...]:
-        """(particles, *batch)."""
+        """The shape (particles, *batch)."""
         return tuple(self.paths.states.shape[1:-1])
 
     @lazy
     def totals(self) -> Tensor:
-        """[graphs, particles, *batch]: log g + log Ψ."""
+        """The log-weights log g + log Ψ, as [graphs, particles, *batch]."""
         plan = self.filtered.plan
         if self.resampled is not None:
             return self.resampled
@@ -43,7 +43,7 @@ class WeightedPaths:
 
     @lazy
     def by_vertex(self) -> Tensor:
-        """[vertices, particles, *batch]: the terms of log Ψ."""
+        """The terms of log Ψ, as [vertices, particles, *batch]."""
         plan = self.filtered.plan
         total = plan.like.new_zeros(plan.layout.size, *self.lanes)
         for rows, terms in [] if plan.exact else self.weights:
@@ -52,7 +52,7 @@ class WeightedPaths:
 
     @lazy
     def by_edge(self) -> Tensor:
-        """The same for the user's vertices alone, each with the terms of all the segments of its edge."""
+        """The terms of log Ψ at the user's vertices, each summed over the segments of its edge."""
         layout = self.filtered.plan.layout
         return layout.visible(torch.zeros_like(self.by_vertex).index_add(0, layout.owner_rows, self.by_vertex))
 
@@ -68,11 +68,9 @@ class WeightedPaths:
 
     def points_with_jumps(self, number: int, turns_kept: float) -> Tensor | None:
         """One group's points. If the jumps of a reaction network were not kept, they are drawn again from the noise."""
-        plan, process, (start, _, points) = (
-            self.filtered.plan,
-            self.filtered.process,
-            self.paths.along(self.filtered.plan.layout, number),
-        )
+        plan = self.filtered.plan
+        process = self.filtered.process
+        (start, _, points) = self.paths.along(self.filtered.plan.layout, number)
         guide = self.filtered.group_guides[number] if plan.traits[number].grid_points else None
         if (
             not isinstance(guide, ReactionGuide)
@@ -179,10 +177,8 @@ class Draw:
         for number, (group, rule, edges) in enumerate(zip(self._plan.layout.groups, process.rules, process.edges)):
             if not isinstance(rule, JumpRule) or self._plan.layout.size > self._plan.index.size:
                 raise InputError("Jump histories need a JumpChain or a ReactionNetwork on every edge.")
-            (start, end, _), points = (
-                weighted.paths.along(self._plan.layout, number),
-                weighted.points_with_jumps(number, math.inf),
-            )
+            (start, end, _) = weighted.paths.along(self._plan.layout, number)
+            points = weighted.points_with_jumps(number, math.inf)
             for rows, *jumps in rule.history(start, Move(end, None, points), edges):
                 times, visited = weighted.shown(jumps, self._lead)
                 blocks.append(Jumps(group.edges[rows, 0], times, visited.long()))

@@ -64,7 +64,7 @@ def _with_hidden_vertices(message: Message, layout: Layout) -> Message:
 
 
 def exact_evidence(likelihoods: Sequence[Message], process: Process) -> Message | None:
-    """As `collect`, for only those observations whose message is their exact likelihood; None if there are none."""
+    """Fuse only the observations whose message is their exact likelihood. None means that there are none."""
     exact = [own.rule.traits.exact for own in process.observations]
     if not any(exact):
         return None
@@ -114,7 +114,7 @@ def _moved_pins(
 
 
 def collect_sharp(messages: Sequence[Message], process: Process, centred: bool) -> Message:
-    """As `collect`, but every linear observation stays out of H, as a row of `NoisyPins` at its vertex."""
+    """Fuse the observations, keeping each linear one out of H as a row of `NoisyPins` at its vertex."""
     messages, stacks, index = list(messages), [], process.plan.index
     for number, (rule, readings, _) in enumerate(process.observations):
         if isinstance(rule, LinearObservation):

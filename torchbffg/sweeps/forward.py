@@ -48,7 +48,7 @@ class ForwardGuide(MessagePassing):
         super().__init__(aggr=None, node_dim=0)
 
     def forward(self, filtered: Filtered, noise: Tensor) -> Draw:
-        """`filtered` is what `BackwardFilter` returns, and `noise` is standard normal, [..., vertices, noise_size]."""
+        """Draw paths under the result of `BackwardFilter`, from standard normal `noise` [..., vertices, noise_size]."""
         filtered.process.parts.snapshot.require_unchanged()
         return Draw(*draw_from(filtered, noise, self))
 
@@ -153,17 +153,15 @@ class _WholeSweep:
 
     def __init__(self, filtered: Filtered, layer: ForwardGuide, of_the_auxiliary: bool = False) -> None:
         self.filtered, self.plan, self.layer, self.linear = filtered, filtered.plan, layer, of_the_auxiliary
+        self._native = self.plan.strategy.allows(Algorithm.NATIVE_FILTER if self.linear else Algorithm.NATIVE_DRAW)
+        self._shoots = self.plan.strategy.allows(Algorithm.AUXILIARY_DRAW if self.linear else Algorithm.SHOOTING)
+        # These guides hold g at every vertex, which saves gathering it for each edge.
+        self._by_vertex = filtered.whole_guides() if self._native else None
 
     def moves(self, start: Tensor, noise: Tensor) -> list[Move] | None:
-        allows, whole = self.plan.strategy.allows, self.filtered.whole_guides()
-        self._native = allows(Algorithm.NATIVE_FILTER if self.linear else Algorithm.NATIVE_DRAW)
-        self._shoots = allows(Algorithm.AUXILIARY_DRAW if self.linear else Algorithm.SHOOTING)
         if self.filtered.steering.kind in ("lattice", "mixture") or not (self._native or self._shoots):
             return None
-        self._by_vertex = self._native and whole is not None  # the guides hold g at every vertex, not for each edge
-        return self._draw(
-            whole if self._by_vertex and whole else self.filtered.group_guides, start, self.plan.noise_of(noise)
-        )
+        return self._draw(self._by_vertex or self.filtered.group_guides, start, self.plan.noise_of(noise))
 
     def _draw(self, guides: Sequence[EdgeGuide], start: Tensor, noises: Sequence[Tensor]) -> list[Move] | None:
         if products := all_are(ProductGuide, guides):
@@ -264,7 +262,7 @@ def observation_weights(filtered: Filtered, states: Tensor) -> Terms:
 
 
 def observation_terms(weighed: Weighed, vertices: np.ndarray, x: Tensor) -> Tensor | None:
-    """The same at these vertices alone, whose states are x. None if nothing is seen at them."""
+    """The observations' log-weights at these vertices, whose states are x. None means that nothing is seen."""
     total = None
     for (rule, readings, covariates), counted in weighed:
         if found := readings.at(vertices):

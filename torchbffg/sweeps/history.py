@@ -80,7 +80,7 @@ class History:
         return self._joined([block.states for block in self._blocks])
 
     def jump_counts(self, states: int) -> Tensor:
-        """[..., edges, sites, from, to]."""
+        """The number of jumps between each pair of states, as [..., edges, sites, from, to]."""
 
         def counts(block: Jumps) -> Tensor:
             before, after = block.states[..., :-1], block.states[..., 1:]
@@ -90,7 +90,7 @@ class History:
         return torch.unflatten(self._joined(list(map(counts, self._blocks))), -1, (states, states))
 
     def dwell_times(self, states: int) -> Tensor:
-        """[..., edges, sites, states]: the time spent in each state."""
+        """The time spent in each state, as [..., edges, sites, states]."""
 
         def dwell(block: Jumps) -> Tensor:
             ends = self._ends(block)

@@ -32,5 +32,5 @@ def parts_of(filtered: Filtered) -> list[Filtered]:
 
 
 def independent_parts(filtered: Filtered) -> list[Filtered]:
-    """The parts that have no parts themselves; or just the whole."""
+    """The filters of the smallest independent parts of the state, or just this filter if it has none."""
     return [inner for part in parts_of(filtered) for inner in independent_parts(part)] or [filtered]

@@ -28,9 +28,8 @@ from torchbffg.support._linalg import eye, mv
 from torchbffg.support._records import apply, concatenate_last, tensors_in
 
 _MOST_ROUNDS = 10
-Descend = Callable[
-    [Tensor], Tensor
-]  # from each vertex's affine map [vertices, ..., d + 1, d + 1], its map from the root
+# Composes each vertex's affine map [vertices, ..., d + 1, d + 1] with those of all its ancestors.
+Descend = Callable[[Tensor], Tensor]
 
 
 class _Guess(NamedTuple):

@@ -84,13 +84,11 @@ class RowSweep:
 
     def __init__(self, auxiliary: Auxiliary, slack: Tensor | None) -> None:
         plan, own = auxiliary.process.plan, cast(GaussianMessage, auxiliary.evidence)
-        index, size, lead, self.plan, self.centre = (
-            plan.index,
-            plan.space.size,
-            (1, *plan.batch_shape),
-            plan,
-            own.centre,
-        )
+        index = plan.index
+        size = plan.space.size
+        lead = (1, *plan.batch_shape)
+        self.plan = plan
+        self.centre = own.centre
         packed = cast(NoisyPins, own.centred_pins).pack().expand(plan.layout.size, *lead, -1, -1)
         packed = torch.nn.functional.pad(packed, (0, 0, 0, -packed.shape[-2] % size))
         blocks = packed.unflatten(-2, (-1, size)).movedim(-3, 1)  # [vertices, blocks, *lead, d rows, d + 2]

@@ -59,7 +59,7 @@ def _observed(plan: Plan) -> np.ndarray:
 
 
 def log_tables(auxiliary: Auxiliary) -> list[Tensor]:
-    """Of the roots, each group of the layout and the observed vertices: [rows or 1, sites or 1, joint parents, K]."""
+    """The log-probabilities [rows or 1, sites or 1, joint parents, K] of the roots, each group and the data."""
     plan, root, evidence = auxiliary.process.plan, auxiliary.root, auxiliary.evidence
     assert isinstance(evidence, FiniteMessage)
     if isinstance(root, FixedRoot):
@@ -132,7 +132,7 @@ class Path(NamedTuple):
 
 
 class Strands:
-    """For a plan, the shapes of its `log_tables`, and the place of the linked parent in each group."""
+    """The Gibbs sampler of a plan, given the shapes of its `log_tables` and each group's linked parent."""
 
     def __init__(self, plan: Plan, shapes: Sequence[Sequence[int]], places: Sequence[int]) -> None:
         self.plan, index, states = plan, plan.index, shapes[0][-1]

@@ -106,7 +106,7 @@ class _Search:
         self.pilot = self._pilot(gives_up=linearised.plan.index.size > _MANY_VERTICES * linearised.plan.index.graphs)
 
     def _pilot(self, gives_up: bool) -> Particles | None:
-        """A bootstrap filter. One that keeps collapsing can show nothing, and on a large graph it is dear."""
+        """Run a bootstrap filter as a second opinion. With `gives_up`, one that keeps collapsing is abandoned."""
         linearised, self.abandoned = self.linearised, False
         if kinds.obstacle(linearised, "bootstrap") is None:
             pilots = min(max(_PILOT_WORK // _steps(linearised), min(self.count, DEFAULT_PARTICLES)), _MOST_PILOTS)
@@ -121,7 +121,7 @@ class _Search:
         return self.add(Particles(guided, min(self.count, _TRIAL), self.generator, cloud))
 
     def add(self, run: Particles) -> Particles:
-        """The spread of a run's weights says nothing of where its guide never goes, so its error is raised for that."""
+        """Keep a run, and raise its standard error for the regions that its guide never visits."""
         if run.guide == "linearised" and self.widening > _HEAVY_TAILS:
             run.variance = run.variance * min(self.widening, 2 * _HEAVY_TAILS) ** 2
             run.misses_tails = self.widening > 2 * _HEAVY_TAILS
@@ -148,7 +148,7 @@ class _Search:
         return (self.pilot and self.pilot.cloud) or kinds.prior_cloud(self.linearised)
 
     def doubt(self, run: Particles, even: bool = True) -> str | None:
-        """Why the linearised guide, which made this run, may not be enough; or may miss a mode, if not `even`."""
+        """A reason to distrust the linearised guide that made this run, or None. Uneven weights count if `even`."""
         linearised = self.linearised
         if self.excess(run):
             return "a bootstrap filter found likelihood that the linearised guide missed"
@@ -243,9 +243,7 @@ class Need(NamedTuple):
 
     even_weights: bool = True  # or else it need only reach every mode
     overrules_hand: bool = False  # a guide that the user made is tested like any other
-    prefers_linearised: bool = (
-        False  # that guide is cheap and smooth, so it gives way only if it is shown to be at fault
-    )
+    prefers_linearised: bool = False  # that guide is cheap and smooth, so it gives way only if shown to be at fault
 
 
 def best_particles(
@@ -254,7 +252,7 @@ def best_particles(
     generator: torch.Generator | None,
     need: Need = Need(),  # noqa: B008
 ) -> tuple[Particles, float]:
-    """The run to believe, and by how much a second opinion shows it to be too low, if at all."""
+    """The most trustworthy run, and by how many nats another run shows its estimate to be too low."""
     asked = linearised.process.parts.guide
     if linearised.plan.exact:
         return Particles(linearised, count, generator).because("the model is exact"), 0.0
@@ -284,7 +282,7 @@ def best_particles(
 def cheap_particles(
     linearised: Filtered, count: int, generator: Callable[[], torch.Generator], blind_factor: float, tolerated: float
 ) -> tuple[Particles, bool]:
-    """For hundreds of estimates, where many particles under a cheap guide do better than a few under a dear one.
+    """Choose a guide for hundreds of estimates, where many cheap particles do better than a few costly ones.
 
     The bootstrap filter is taken if its error is below `blind_factor` times that of the linearised guide. Other guides
     are tried only if more error is left than is `tolerated`. The second result says whether a bootstrap filter is
@@ -343,7 +341,7 @@ def guide_for_draws(linearised: Filtered) -> tuple[Filtered, GuideReport]:
 @isolated
 @torch.no_grad()
 def guide_for_chains(linearised: Filtered, in_tail: bool = False) -> Steering:
-    """Another guide costs on every iteration, and a chain copes with weights that are only uneven.
+    """Choose the guide of an MCMC chain, which keeps the cheap linearised one unless that misses a mode.
 
     But they make it enter a tail of θ seldom and stay long. There, on a small graph, a better guide costs little.
     """
@@ -354,7 +352,7 @@ def guide_for_chains(linearised: Filtered, in_tail: bool = False) -> Steering:
 
 @torch.no_grad()
 def _fault(filtered: Filtered, zeros_too: bool) -> str:
-    """SMC keeps no path that has died, so some are drawn afresh to see what kills them."""
+    """Say what kills the particles. SMC keeps no dead path, so some paths are drawn afresh to find out."""
     count = min(max(_PILOT_WORK // _steps(filtered), 16), _MOST_PILOTS)
     return first_fault(guide_forward(filtered, fixed_noise(filtered.plan, count)), zeros_too)
 

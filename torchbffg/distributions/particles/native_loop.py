@@ -12,7 +12,6 @@ from torchbffg.engines.fused.particles import NativeParticles, Swarm, Visits
 from torchbffg.engines.route import Route
 from torchbffg.kernels.compositions.product import ProductGuide, column_slices
 from torchbffg.kernels.interface import EdgeGuide, Loop
-from torchbffg.kernels.reaction_networks.steps import ReactionStep
 from torchbffg.sweeps.backward import Filtered
 
 
@@ -23,15 +22,13 @@ def _edge_loops(guide: EdgeGuide, x: Tensor, noise: Tensor, start: int = 0) -> I
         for part, columns, own in zip(guide.guides, column_slices(guide.rule.space.sizes), noises):
             yield from _edge_loops(part, x[..., columns], own, start + columns.start)
         return
-    if (call := guide.draw_call(x, noise)).start.shape != x.shape:
+    if (call := guide.advance_call(x, noise)).start.shape != x.shape:
         raise Unsupported("the state has several sites")
-    if isinstance(call.loop.inputs, ReactionStep):
-        call = call._replace(loop=call.loop._replace(inputs=call.loop.inputs._replace(keeps_grid=False)))
     yield call.loop, slice(start, start + x.shape[-1])
 
 
 class NativeRun:
-    """The `particles` with every loop added, and the tables that say which of them to call at each vertex.
+    """The native particle loop of one guided process, with a table of the compiled steps to call at each vertex.
 
     It raises `Unsupported` if some kernel or observation cannot be compiled.
     """

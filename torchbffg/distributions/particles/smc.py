@@ -51,7 +51,7 @@ def standard_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Gener
 
 
 def _systematic(log_weight: Tensor, count: int, offset: Tensor | float) -> Tensor:
-    """[rows, count, *batch]: the particles at evenly spaced quantiles of the weights (Kitagawa, 1996)."""
+    """Systematic resampling (Kitagawa, 1996): the indices [rows, count, *batch] at even quantiles of the weights."""
     cumulative = log_weight.movedim(1, -1).softmax(-1).nan_to_num(1).cumsum(-1)
     marks = (torch.arange(1, count + 1, device=cumulative.device) - offset) / count * cumulative[..., -1:]
     return torch.searchsorted(cumulative, marks.contiguous()).clamp_max(log_weight.shape[1] - 1).movedim(-1, 1)
@@ -96,7 +96,7 @@ class Particles:
         cloud: float | None = None,
         gives_up: bool = False,
     ) -> None:
-        """With a `cloud`, that share of it is chosen among the particles blindly, and the rest by weight."""
+        """Run the particles. To keep visited states, give `cloud`: the share of them that ignores the weights."""
         self.filtered, self.count, self._plan = filtered, count, filtered.plan
         self._with_gradients = torch.is_grad_enabled()
         self.guide, self._blind = GuideReport.of(filtered.steering.kind, ""), cloud or 0.0
@@ -111,10 +111,8 @@ class Particles:
         kept = min(
             _CLOUD, _CLOUD_BUDGET // ((plan.layout.size + plan.steps) * math.prod(self._lanes[1:]) * plan.space.size)
         )
-        self._kept, self._visited = (
-            kept if cloud is not None and kept >= 8 else 0,
-            list[tuple[np.ndarray, Tensor, Tensor]](),
-        )
+        self._kept = kept if cloud is not None and kept >= 8 else 0
+        self._visited = list[tuple[np.ndarray, Tensor, Tensor]]()
         obstacle = plan.strategy.obstacles[Algorithm.NATIVE_PARTICLES]
         self.obstacle = obstacle.reason if obstacle else None
         self._compiled = not plan.strategy.prefers_parallel_algorithms and compiler_obstacle() is None
@@ -130,7 +128,7 @@ class Particles:
         return self
 
     def _noise(self, vertices: Tensor, size: int, chosen: Tensor) -> Tensor:
-        """[vertices, n, *batch, size]: the noise of the particles `chosen` [vertices or 1, n, *batch or ones]."""
+        """The noise [vertices, n, *batch, size] of the particles `chosen` [vertices or 1, n, *batch or ones]."""
         members = math.prod(batch := self._lanes[1:])
         lanes = (chosen * members + torch.arange(members, device=chosen.device).reshape(batch)).flatten(1)
         numbers = normals(self._seed, vertices, size, lanes, self.count * members, self._plan.like, self._compiled)
@@ -189,7 +187,7 @@ class Particles:
         return ancestors
 
     def _reports(self, swarm: Swarm) -> Iterator[Report]:
-        """Take all the turns."""
+        """Visit every vertex, natively if possible, and yield what happened in each stretch of turns."""
         plan, turns, native = self._plan, self._turns, None
         generator = torch.Generator(plan.like.device).manual_seed(self._seed)
         uniform = torch.rand(
@@ -218,14 +216,12 @@ class Particles:
         _records.apply(Tensor.copy_, swarm[1:], native.particles.swarm[1:])
 
     def _run(self, gives_up: bool) -> bool:
-        """Whether it went to the end."""
+        """Run the filter, and return False if it was abandoned."""
         filtered, plan, like, graphs = self.filtered, self._plan, self._plan.like, self._turns.graphs
         states = like.new_zeros(graphs, self._turns.slots, *self._lanes, plan.space.size)
         log_weight, variance = like.new_zeros(graphs, *self._lanes), like.new_zeros(graphs, 1, *plan.batch_shape)
-        family, self.blown = (
-            self._ladder.expand_as(log_weight).clone(memory_format=torch.contiguous_format),
-            self._ladder.new_zeros(()),
-        )
+        family = self._ladder.expand_as(log_weight).clone(memory_format=torch.contiguous_format)
+        self.blown = self._ladder.new_zeros(())
         totals = filtered.totals if graphs == len(filtered.totals) else torch.zeros_like(variance)
         collapses, largest = 0, totals.abs().nan_to_num(0, 0, 0)
         for ess, top, ancestors, _, _ in self._reports(Swarm(states, log_weight, family, variance, self.blown)):
@@ -262,10 +258,8 @@ class Particles:
         for group, guide, traits, engine in zip(
             layout.groups, self.filtered.guiding().group_guides, plan.traits, plan.engines
         ):
-            x, noise = (
-                before[group.rows, ..., : group.arity * plan.space.size],
-                self._noise(group.rows, traits.noise_size, numbers[group.rows]),
-            )
+            x = before[group.rows, ..., : group.arity * plan.space.size]
+            noise = self._noise(group.rows, traits.noise_size, numbers[group.rows])
             state, _, own = guide.draw(x, noise, engine)
             states.append(state)
             points.append(own)
@@ -340,7 +334,7 @@ class Particles:
 
     @lazy
     def differentiable_estimate(self) -> Tensor:
-        """[graphs, 1, *batch]. Its gradient is the weighted mean gradient of the log-weights (Fisher's identity)."""
+        """The estimate [graphs, 1, *batch]. Its gradient is the weighted mean gradient of the log-weights."""
         if not (self._with_gradients and torch.is_grad_enabled() and self._differentiable()):
             return self.estimate
         drawn, jumps = self._replayed, weights_jump(self.filtered)

@@ -79,7 +79,7 @@ class Turns:
         return np.asarray(self.graph_ids * self.slots + self.slot)
 
     def route(self, owner: object, sources: np.ndarray, targets: np.ndarray) -> Route:
-        """Between `state_rows`. It is kept for its `owner`, as compiled loops are found by their routes."""
+        """A route between `state_rows`. It is kept for its `owner`, because compiled loops are cached by route."""
         if owner not in self._routes:
             self._routes[owner] = Route(sources, targets)
         return self._routes[owner]

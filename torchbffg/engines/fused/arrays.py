@@ -239,17 +239,13 @@ class _Sweep(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
-        jobs, (start, *rest), needed, launches, gradients = (
-            ctx.jobs,
-            ctx.saved_tensors,
-            ctx.needs_input_grad[2:],
-            [],
-            [],
-        )
-        saved, values = (
-            dealt(rest, [1 + job.input_count for job in jobs]),
-            _as_values(torch.zeros_like(start) if given[0] is None else given[0]),
-        )
+        jobs = ctx.jobs
+        (start, *rest) = ctx.saved_tensors
+        needed = ctx.needs_input_grad[2:]
+        launches = []
+        gradients = []
+        saved = dealt(rest, [1 + job.input_count for job in jobs])
+        values = _as_values(torch.zeros_like(start) if given[0] is None else given[0])
         by_job = (
             dealt(given[1:], [len(job.reductions) for job in jobs]),
             dealt(needed[1:], [job.input_count for job in jobs]),
@@ -280,7 +276,7 @@ class _Sweep(torch.autograd.Function):
 def sweep_arrays(
     loops: Sequence[Loop[Any]], start: Tensor, itinerary: Itinerary, pays: Callable[[int, Sequence[int]], bool]
 ) -> list[LoopResult]:
-    """As `sweep`, if that `pays` for so many lanes, and so many nanoseconds for a step of one in each loop."""
+    """Run `sweep` in array loops, if `pays(lanes, nanoseconds for one step of each loop)` says that is faster."""
     if any(loop.reduce != "steps" for loop in loops) or len(start) < itinerary.size:
         raise Unsupported("it is not a plain sweep")
     blocks, jobs, inputs, tapes = loops[0].blocks, [], [], []
@@ -295,10 +291,8 @@ def sweep_arrays(
         tables = [x if x.shape[2:lead].numel() == 1 else x.expand(-1, -1, *lanes, *x.shape[lead:]) for x in tables]
         step: Any = _OnBlocks(loop.step, blocks) if blocks else loop.step
         shapes = tuple(x.shape[lead:] for x in tables), tuple(x.shape for x in closures)
-        signature, flat = (
-            Signature(step, with_records(structure), own.shape[-1], *shapes),
-            [x.double() for x in tables + closures],
-        )
+        signature = Signature(step, with_records(structure), own.shape[-1], *shapes)
+        flat = [x.double() for x in tables + closures]
         jobs.append(job := Job(signature, route, tuple(rows), loop.steps, loop.upward, math.prod(lanes), []))
         tapes.append(_program(signature).forward([own.unsqueeze(1), *(x.tensor for x in job.buffers(flat))]).tape)
         job.reductions.extend(["steps"] * (len(tapes[-1].results) - 1) + ["nothing"])

@@ -79,7 +79,7 @@ class Sweep:
         raise NotImplementedError
 
     def stride(self, buffer: int, axis: int) -> Value:
-        """Between rows (1), steps (2), lanes (3) or elements (4). Axis 0 gives the address."""
+        """A buffer's stride between rows (axis 1), steps (2), lanes (3) or elements (4). Axis 0 gives its address."""
         return self.routine.arguments.read(len(HEADER) + 5 * buffer + axis)
 
     def rows_of(self, edge: Value) -> dict[str, Value]:
@@ -257,11 +257,9 @@ class OverEdges(Sweep):
             return routine.vector([x.read() for x in self.addresses(buffer, element, self.accesses[buffer].row, step)])
 
         for (buffer, element, _, add), value in zip(self.writes, evaluate(routine, self.step, self.results, load)):
-            (row, by_step, _), total, value = (
-                self.accesses[buffer],
-                self.sums[buffer, element],
-                value.spread(self.width),
-            )
+            (row, by_step, _) = self.accesses[buffer]
+            total = self.sums[buffer, element]
+            value = value.spread(self.width)
             if not by_step:
                 total.value = total.value + value if add else value
                 continue

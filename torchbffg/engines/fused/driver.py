@@ -22,6 +22,11 @@ def _driver() -> native.Compiled:
     return native.Compiled(routine)
 
 
+def addresses_of(loops: Sequence[native.Compiled], tables: Sequence[bytes]) -> list[int]:
+    """The address of each loop, followed by that of its table of arguments."""
+    return [x for loop, table in zip(loops, tables) for x in (loop.address, native.address_of(table))]
+
+
 def runner(
     itinerary: Itinerary,
     widths: tuple[int, ...],
@@ -35,8 +40,7 @@ def runner(
         if len(loops) == 1:
             calls.append(functools.partial(loops[0].function, own[0], 0, int(runs[0, 2])))
         else:
-            entries = [x for loop, table in zip(loops, own) for x in (loop.address, native.address_of(table))]
-            calls.append(functools.partial(_driver(), [up, runs.ctypes.data, *entries], 0, len(runs)))
+            calls.append(functools.partial(_driver(), [up, runs.ctypes.data, *addresses_of(loops, own)], 0, len(runs)))
 
     def run(held: object = (itinerary, loops, tables)) -> None:  # a tape must keep the memory that the loops read
         native.side_by_side(*calls)

@@ -116,13 +116,10 @@ class _Function:
 
 
 def with_records(item: Any) -> Hashable:
-    return (
-        item.recorded
-        if isinstance(item, _Function)
-        else tuple(map(with_records, item))
-        if isinstance(item, tuple)
-        else item
-    )
+    """The structure of a loop's inputs, with each function replaced by its record."""
+    if isinstance(item, _Function):
+        return item.recorded
+    return tuple(map(with_records, item)) if isinstance(item, tuple) else item
 
 
 @functools.lru_cache(maxsize=4 * CACHE_SIZE)
@@ -203,10 +200,8 @@ def prepared(
     jobs, flats = [], []
     for loop, route in zip(loops, routes):
         structure, tables, closures, rows = flattened(loop, len(shape) - 3, whole=False)
-        flat, options = (
-            tables + closures,
-            (loop.steps, loop.upward, loop.reduce, loop.keep_carries, loop.ends_early, loop.scratch),
-        )
+        flat = tables + closures
+        options = (loop.steps, loop.upward, loop.reduce, loop.keep_carries, loop.ends_early, loop.scratch)
         shapes = torch.Size(shape), *[tensor.shape for tensor in flat]
         job = _job(loop.step, structure, route, tuple(rows), shapes, _Options(*options, native.vector_width()))
         for i in job.partial:

@@ -34,7 +34,7 @@ class LaneRecord(NamedTuple):
 
 
 def _leads(shape: Sequence[int], batch_shape: Sequence[int]) -> list[int]:
-    """The likeliest first."""
+    """How many leading axes of this shape could be batch axes, with the likeliest number first."""
     counts = range(min(len(shape), len(batch_shape)), 0, -1)
     fitting = [k for k in counts if all(n in (1, size) for n, size in zip(shape, batch_shape[-k:]))]
     return [k for k in fitting if max(shape[:k]) > 1] + [0]
@@ -59,7 +59,7 @@ def _for_one_lane(function: UserFunction, recorded: Any, leads: tuple[int, ...])
 
 @torch.no_grad()
 def lane_record(function: UserFunction, recorded: Any) -> LaneRecord | None:
-    """From the key of the function's record, or of a part of that. None if no reading fits."""
+    """Find the record of one lane from that of the whole batch. None means that no choice of batch axes fits."""
     if not function.batch_shape:
         return LaneRecord(recorded, (0,) * len(recorded[-1]))
     batch_shape, generator = function.batch_shape, torch.Generator().manual_seed(0)

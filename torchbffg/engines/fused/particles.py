@@ -20,29 +20,18 @@ from torchbffg.compiler import mathlib, native, random_numbers
 from torchbffg.compiler.loops import Routine, Value
 from torchbffg.compiler.random_numbers import WIDTH
 from torchbffg.engines.fused import sweep
+from torchbffg.engines.fused.driver import addresses_of
 from torchbffg.engines.fused.jobs import Job, prepared
 from torchbffg.engines.route import Route
 from torchbffg.kernels.interface import Loop
 
 _THREAD_WORK = 50_000  # scalar operations at one vertex that repay a thread's waiting for the others
-_NUMBERS = (
-    "thread",
-    "threads",
-    "low",
-    "high",
-    "count",
-    "members",
-    "graphs",
-    "slots",
-    "size",
-    "seed",
-    "revives",
-    "turn",
-)
+_NUMBERS = ("thread", "threads", "low", "high", "count", "members", "graphs", "slots", "size")
+_OPTIONS = ("seed", "revives", "turn", "logs")
 _INTEGERS = ("loops", "visits", "calls", "arrivals", "family", "blown", "ancestors", "spare", "ladder")
 _REALS = ("values", "noise", "gain", "log_weight", "variance", "uniform", "figures", "scratch", "shares")
-_ARGUMENTS = dict.fromkeys(_NUMBERS, "i64") | dict.fromkeys(_INTEGERS, "*i64") | dict.fromkeys(_REALS, "*f64")
-_ARGUMENTS |= {"logs": "i64", "starts": "*f64", "weights": "*f64"}
+_ARGUMENTS = dict.fromkeys(_NUMBERS + _OPTIONS, "i64") | dict.fromkeys(_INTEGERS, "*i64")
+_ARGUMENTS |= dict.fromkeys((*_REALS, "starts", "weights"), "*f64")
 
 
 class Visits(NamedTuple):
@@ -79,7 +68,7 @@ class _ParticleRoutine:
                 self.wait()
 
     def wait(self) -> None:
-        """Until every thread has come as far."""
+        """Record a barrier, at which each thread waits for all the others."""
         if self.threaded:
             routine, arrivals, waiting = self.routine, self.given["arrivals"], self.routine.variable(self.lanes < 0)
             self.expected.value += self.given["threads"]
@@ -100,10 +89,8 @@ class _ParticleRoutine:
             cleared = (element < 0).choose(given["gain"], self.row(visit["target"], element))
             for lane in routine.range(given["low"], given["high"]):
                 cleared[lane] = 0.0
-        noise, bounds = (
-            (visit["vertex"], visit["noise_pairs"], given["ladder"]),
-            (given["low"], given["high"], self.lanes),
-        )
+        noise = (visit["vertex"], visit["noise_pairs"], given["ladder"])
+        bounds = (given["low"], given["high"], self.lanes)
         random_numbers.record_row(given["noise"], given["seed"], *noise, bounds, self.lanes)
         for call in routine.range(visit["first_call"], visit["stop_call"]):
             loop, edge = given["loops"] + given["calls"][call * 2] * 2, given["calls"][call * 2 + 1]
@@ -220,10 +207,8 @@ class NativeParticles:
         self.values[:-1] = swarm.states.flatten(0, 1)
         self.spare_row = len(self.values) - 1  # where an observation's loop may leave its carry
         self.noise = sweep.allocate(1, (), lanes, [noise_size + 1], zero=True)
-        self._gain, self._loops = (
-            sweep.allocate(1, [1], lanes, (), zero=True),
-            list[tuple[Job, sweep.Ready, Tensor]](),
-        )
+        self._gain = sweep.allocate(1, [1], lanes, (), zero=True)
+        self._loops = list[tuple[Job, sweep.Ready, Tensor]]()
         self.swarm = Swarm(
             swarm.states,
             *(x.to(torch.float64 if x.is_floating_point() else torch.int64).contiguous() for x in swarm[1:]),
@@ -272,31 +257,17 @@ class NativeParticles:
         """The threads wait for each other, so each must really run: they do not come from a pool."""
         jobs = [job for job, _, _ in self._loops]
         work = max(job.work // job.route.rows["edge"] for job in jobs) // _THREAD_WORK
-        ranges, held, calls = (
-            sweep.split_lanes(jobs[0], work if hasattr(os, "sched_yield") else 1),
-            list[Sequence[bytes]](),
-            [],
-        )
+        ranges = sweep.split_lanes(jobs[0], work if hasattr(os, "sched_yield") else 1)
+        held = list[Sequence[bytes]]()
+        calls = []
         routine = _compiled(shared["fewest_families"], len(ranges) > 1)
         for thread, (low, high) in enumerate(ranges):
-            tables = [
-                native.packed(sweep.header(job, False, (low, high)) + own.arguments) for job, own, _ in self._loops
-            ]
-            loops = native.packed(
-                [
-                    x
-                    for (_, own, _), table in zip(self._loops, tables)
-                    for x in (own.loop.address, native.address_of(table))
-                ]
-            )
+            ready = [(job, own) for job, own, _ in self._loops]
+            tables = [native.packed(sweep.header(job, False, (low, high)) + own.arguments) for job, own in ready]
+            loops = native.packed(addresses_of([own.loop for _, own in ready], tables))
             held.append([*tables, loops])
-            own = shared | {
-                "thread": thread,
-                "threads": len(ranges),
-                "low": low,
-                "high": high,
-                "loops": native.address_of(loops),
-            }
+            own = shared | {"thread": thread, "threads": len(ranges), "low": low, "high": high}
+            own["loops"] = native.address_of(loops)
             calls.append(functools.partial(routine, [own[name] for name in _ARGUMENTS], 0, count))
         others = [threading.Thread(target=call, daemon=True) for call in calls[1:]]
         for other in others:

@@ -40,7 +40,7 @@ class Signature(NamedTuple):
     closures: tuple[tuple[int, ...], ...] = ()  # the shapes of what the functions read
 
     def __call__(self, carry: Tensor, *flat: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-        """The step on one lane."""
+        """Run the step on a single lane."""
         return self.step(carry, _rebuilt(self.structure, iter(flat), iter(flat[len(self.tables) :])))
 
 
@@ -102,7 +102,7 @@ class Program:
         return "\n".join(lines + [f"{key} = [{', '.join(map(name, result))}]" for key, result in results.items()])
 
     def forward(self, accesses: tuple[Access, ...], adds: tuple[bool | None, ...], width: Width) -> native.Compiled:
-        """`adds` says for each output, and last for the carry before each step, whether it is summed or left out."""
+        """Compile the loop. `adds` says whether each output, and the carry, is summed, stored or (None) dropped."""
 
         def build() -> Routine:
             kept = [(output, add) for output, add in zip(self._outputs, adds) if add is not None]

@@ -96,7 +96,7 @@ def _compiled(states: int) -> native.Compiled:
 
 
 class Renewal:
-    """`ties` has a factor and a stride in each row, and `cuts` lie between the colours."""
+    """The compiled sweep. Each row of `ties` is a factor and a stride, and `cuts` are the bounds of the colours."""
 
     def __init__(self, rows: Rows, ties: np.ndarray, cuts: list[int], states: int) -> None:
         self._arrays = [np.ascontiguousarray(x, np.int64) for x in (np.column_stack(rows), ties)]

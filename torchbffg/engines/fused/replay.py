@@ -11,7 +11,7 @@ from torchbffg.kernels.functions.recording import replay
 
 
 class Replay:
-    """`key` is that of a `Recording`, and `inputs` take the place of the tensors that the function read."""
+    """A callable made from the `key` of a `Recording`. `inputs` replace the tensors that the function read."""
 
     def __init__(self, key: Any, inputs: Sequence[Tensor]) -> None:
         self._key, self._shapes, self._inputs = key, key[2], inputs

@@ -55,7 +55,7 @@ def sweep(loops: Sequence[Loop[Any]], start: Tensor, itinerary: Itinerary) -> li
 
 
 def _as_buffer(tensor: Tensor, event: Sequence[int] | None) -> Tensor:
-    """[rows, steps, lanes, elements] in float64. What a function reads (no `event`) has one of each but elements."""
+    """Reshape a table to [rows, steps, lanes, elements] in float64. With no `event`, it is one flat row."""
     if tensor.dtype != torch.float64 or tensor.is_neg():
         tensor = tensor.resolve_neg().double()
     lanes = 1 if event is None else tensor.shape[2 : tensor.dim() - len(event)].numel()
@@ -70,7 +70,7 @@ def _input_buffer(job: Job, flat: Sequence[Tensor], number: int) -> Tensor:
 
 
 def allocate(rows: int, steps: Sequence[int], lanes: Sequence[int], event: Sequence[int], zero: bool) -> Tensor:
-    """[rows, *steps, *lanes, *event], with the lanes adjacent in memory."""
+    """Allocate a tensor [rows, *steps, *lanes, *event] whose lanes are adjacent in memory."""
     make, count = _FLOAT64.new_zeros if zero else _FLOAT64.new_empty, math.prod(lanes)
     if count == 1:
         return make((rows, *steps, *lanes, *event))

@@ -151,7 +151,7 @@ _array_verdicts: weakref.WeakKeyDictionary[Identity, bool] = weakref.WeakKeyDict
 
 
 def replayable(function: UserFunction) -> LaneRecord | str:
-    """As `verified`, for a record that will run as array operations. Those are checked against its replay."""
+    """The function's record if replaying it as array operations agrees with the function, or else why not."""
     recording = function.recording
     if recording.obstacle or function.batch_shape:
         return recording.obstacle or "it has parameters with batch dimensions"

@@ -32,7 +32,7 @@ def is_driftless(linear: LinearStep) -> bool:
 
 
 def to_the_end(linear: LinearStep, count: int, pins: object = None) -> LinearStep:
-    """[edges, steps, ...]: the steps from each one to the end of its edge, composed.
+    """Compose the steps from each one to the end of its edge, as tables [edges, steps, ...].
 
     If they are driftless, only the whole edge is given.
     """

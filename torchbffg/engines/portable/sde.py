@@ -50,7 +50,7 @@ class _GuidedChain:
 
 
 def _integrated(chain: _GuidedChain, x: Tensor) -> Tensor:
-    """[edges, steps + 1, ...]."""
+    """Integrate with torchsde, and return the states [edges, steps + 1, ...]."""
     path: Tensor = torchsde.sdeint(
         chain, x.reshape(-1, x.shape[-1]), chain.brownian.clock(), bm=chain.brownian, method="euler", dt=1.0
     )

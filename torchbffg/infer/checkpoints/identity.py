@@ -61,7 +61,7 @@ def _noise(plan: Plan, count: int) -> Tensor:
 
 
 def _probe_states(target: Target, name: str) -> Tensor:
-    """[vertices, 2, *batch, d]: states that the process itself visits, and states near the data."""
+    """Trial states [vertices, 2, *batch, d]: one that the process itself visits, and one near the data."""
     (model, placement), plan = target.models[name], target.plans[name]
     process = process_of(model, placement.graph, placement.pairing)
     states = process.typical.expand(plan.layout.size, 2, *plan.batch_shape, -1).clone()
@@ -137,7 +137,7 @@ def identity_of_target(target: Target) -> Identity:
 @isolated
 @torch.no_grad()
 def difference_from(stored: Identity, target: Target) -> str | None:
-    """In what the target differs from the one that this identity was made of; None if in nothing."""
+    """Say how the target differs from the one that this identity describes, or return None."""
     with seeded(0):
         ours = _figures(target, within(stored, "probe/"))
     single = any(x.dtype == torch.float32 for x in (*target.sites.values(), *(p.like for p in target.plans.values())))

@@ -71,7 +71,7 @@ class _Opaque(torch.autograd.Function):
 
 
 def opaque(work: Work) -> tuple[Tensor, ...]:
-    """`work()`, which must draw no random numbers. In a trace it is done again on every run."""
+    """Call `work`, which must draw no random numbers. Inside a jit trace it is called again on every run."""
     if not _private.is_tracing():
         return work()
     with _private.untraced(), torch.no_grad():

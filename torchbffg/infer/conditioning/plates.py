@@ -62,7 +62,7 @@ class Placement(NamedTuple):
         return terms if self.graph.get("batch") is None else terms.sum(-1)
 
     def padded(self, rows: Tensor, owners: np.ndarray, size: int) -> Tensor:
-        """From [*batch, rows, n] to `size` rows for each graph, along the plate."""
+        """Split [*batch, rows, n] by graph along the plate's axis, and pad each graph to `size` rows."""
         assert self.pairing is not None
         padded = rows.new_zeros(*rows.shape[:-2], self.pairing.graphs, size, rows.shape[-1])
         padded[..., owners, places(owners), :] = rows

@@ -46,7 +46,7 @@ _GROSS = 2.0  # times the limit on a step's error: so much is reported at the fi
 
 @dataclass
 class _Calls:
-    """They decide when a check is made, and never what it finds."""
+    """Counts of calls, which decide when a check is made and never what it finds."""
 
     total: int = 0
     coarse_in_a_row: int = 0

@@ -12,13 +12,9 @@ from typing import Any, NamedTuple, cast
 
 import pyro
 import torch
-from pyro.distributions import Unit
-from pyro.distributions.util import scale_and_mask
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.mask_messenger import MaskMessenger
-from pyro.poutine.messenger import Messenger
 from pyro.poutine.scale_messenger import ScaleMessenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
 
@@ -33,13 +29,14 @@ from torchbffg.guides.linearised import chosen_paths, fixed_noise
 from torchbffg.guides.precision import HARMLESS, is_precise, rounding_error, warn_of_rounding
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.infer.conditioning.plates import Placement
+from torchbffg.infer.conditioning.reader import SiteReader
 from torchbffg.infer.conditioning.sites import taken_over
 from torchbffg.infer.results.names import SubjectAxes
 from torchbffg.model import Model, filter_model, process_of
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths
 from torchbffg.support import _private
-from torchbffg.support._records import apply, common_shape
+from torchbffg.support._records import apply
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily
 from torchbffg.sweeps.backward import Filtered, Steering
 from torchbffg.sweeps.draw import Draw, WeightedPaths
@@ -55,7 +52,7 @@ class Guides(NamedTuple):
     steerings: dict[str, Steering]  # for the processes that the linearised guide is not enough for
 
     def about(self, tensors: Sequence[Tensor]) -> "Guides":
-        """With these in place of the tensors of its references."""
+        """These guides, with the given tensors in place of those of the reference paths."""
         remaining = iter(tensors)
         return self._replace(references=apply(lambda _: next(remaining), self.references))
 
@@ -108,75 +105,6 @@ def log_mean(log_weight: Tensor) -> Tensor:
     return log_weight.logsumexp(1, keepdim=True) - math.log(log_weight.shape[1])
 
 
-class _Reader(Messenger):
-    """Gives each latent site its value, or lets it sample its prior, and adds up the densities."""
-
-    def __init__(self, free: Mapping[str, Tensor] | None) -> None:
-        super().__init__()
-        self.free = free
-        self.values: dict[str, Tensor] = {}
-        self.priors: dict[str, Any] = {}
-        self.power: Tensor | None = None
-        self.parameters: list[str] = []
-        self.plates: dict[str, dict[str, int]] = {}  # for each site, the axis of each plate, from the right
-        self.log_prior = self.log_rest = torch.zeros((), dtype=torch.float64, device="cpu")
-
-    def _pyro_sample(self, msg: Any) -> None:
-        if site_is_subsample(msg):
-            require(
-                msg["value"] is not None or msg["fn"].subsample_size in (None, msg["fn"].size),
-                f"The plate {msg['name']!r} draws a new subsample on every call, which MCMC and maximum likelihood "
-                "cannot follow. Leave out subsample_size, or use SVI.",
-            )
-        if msg["is_observed"] or site_is_subsample(msg):
-            return
-        name, prior = msg["name"], msg["fn"]
-        require(not prior.support.is_discrete, f"The site {name!r} is discrete. Parameters must be continuous.")
-        self.priors[name] = prior
-        if self.free is not None:
-            require(
-                name in self.free,
-                f"The site {name!r} is sampled for some parameters only. The set of sites must be fixed.",
-            )
-            transform = biject_to(prior.support)
-            msg["value"] = transform(self.free[name])
-            self.log_prior = self.log_prior + transform.log_abs_det_jacobian(self.free[name], msg["value"]).sum().cpu()
-
-    def _pyro_param(self, msg: Any) -> None:
-        self.parameters.append(msg["name"])
-
-    def _pyro_post_sample(self, msg: Any) -> None:
-        if site_is_subsample(msg):
-            return
-        if msg["infer"].get("stands_for_process"):
-            self.power = scale_and_mask(msg["fn"].log_prob(msg["value"]), msg["scale"], msg["mask"])
-            return
-        name, deterministic = msg["name"], _private.is_deterministic(msg)
-        if deterministic or not msg["is_observed"]:
-            self.values[name] = msg["value"]
-            event = 0 if deterministic else len(msg["fn"].event_shape)
-            self.plates[name] = {f.name: f.dim - event for f in msg["cond_indep_stack"] if f.vectorized}
-        if not deterministic:
-            term = scale_and_mask(msg["fn"].log_prob(msg["value"]), msg["scale"], msg["mask"]).sum().cpu()
-            if msg["is_observed"]:
-                self.log_rest = self.log_rest + term
-            else:
-                self.log_prior = self.log_prior + term
-
-    def power_of(self, name: str, filtered: Filtered, placement: Placement) -> Tensor | None:
-        """Send a factor of 1 through the handlers around `condition`, and see what arrives."""
-        if _private.pyro_handlers()[-1:] == [self]:
-            return None
-        ones = placement.total(torch.zeros_like(filtered.log_normalizer)) + 1
-        self.power = torch.zeros_like(ones)  # if the site is blocked
-        unit = Unit(ones, has_rsample=False)
-        marks: Any = {"stands_for_process": True}
-        pyro.sample(f"{name}_weight", unit, obs=unit.sample(), infer=marks)
-        power = self.power.expand(common_shape(self.power.shape, ones.shape)).sum_to_size(ones.shape)
-        power = placement.by_graph(power).movedim(-1, 0) if placement.pairing else power
-        return None if (power == 1).all() else power.reshape(-1, 1, *filtered.plan.batch_shape)
-
-
 class _Spy:
     """Stands in for a Draw, to learn whether the model function reads it."""
 
@@ -189,10 +117,12 @@ class _Spy:
 
 
 class Target:
-    """Attributes:
-    size: the length of the flat vector u.
-    shapes: the shape of each process's noise for one particle, for those that need noise.
-    reads_draws: the model function uses what `condition` returns, so it must be run again for new noise.
+    """A Pyro model function that can be evaluated at any flat, unconstrained vector u.
+
+    Attributes:
+        size: the length of the flat vector u.
+        shapes: the shape of each process's noise for one particle, for those that need noise.
+        reads_draws: the model function uses what `condition` returns, so it must be run again for new noise.
     """
 
     def __init__(self, function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
@@ -226,11 +156,11 @@ class Target:
                 taped.check()
 
     def _run(
-        self, free: Mapping[str, Tensor] | None, handler: Callable[[_Reader, str, Model, Placement], Draw | None]
-    ) -> _Reader:
+        self, free: Mapping[str, Tensor] | None, handler: Callable[[SiteReader, str, Model, Placement], Draw | None]
+    ) -> SiteReader:
         token = taken_over.set(lambda *site: handler(reader, *site))
         try:
-            with pyro.poutine.block(), _Reader(free) as reader, pyro.validation_enabled(False):
+            with pyro.poutine.block(), SiteReader(free) as reader, pyro.validation_enabled(False):
                 functools.reduce(lambda inner, outer: outer(inner), self._handlers, self.function)(
                     *self.args, **self.kwargs
                 )
@@ -238,7 +168,7 @@ class Target:
             taken_over.reset(token)
         return reader
 
-    def _unfiltered(self, reader: _Reader, name: str, model: Model, placement: Placement) -> Draw:
+    def _unfiltered(self, reader: SiteReader, name: str, model: Model, placement: Placement) -> Draw:
         self.models[name] = model, placement
         return cast(
             Draw,
@@ -252,7 +182,7 @@ class Target:
 
     @torch.no_grad()
     def prior_draws(self, count: int) -> Tensor:
-        """[count, size]. The first call also learns the sites."""
+        """Draw vectors u [count, size] from the prior. This also finds out which sites the model has."""
         draws = []
         for _ in range(count):
             reader = self._run(None, self._unfiltered)
@@ -269,7 +199,7 @@ class Target:
         self.subject_axes = self._subject_axes(reader)
         return torch.stack(draws)
 
-    def _subject_axes(self, reader: _Reader) -> SubjectAxes:
+    def _subject_axes(self, reader: SiteReader) -> SubjectAxes:
         """The sites that have an entry for each subject, as they stand in the plate that runs over the subjects."""
         found: SubjectAxes = {}
         for name, (_, placement) in self.models.items():
@@ -317,7 +247,7 @@ class Target:
     def unfiltered(self, u: Tensor) -> Unfiltered:
         found: dict[str, Auxiliary] = {}
 
-        def handle(reader: _Reader, name: str, model: Model, placement: Placement) -> None:
+        def handle(reader: SiteReader, name: str, model: Model, placement: Placement) -> None:
             require(name not in found, f"condition was called twice with the name {name!r}")
             require(_private.pyro_handlers()[-1:] == [reader], "condition is inside a plate, a scale or a mask")
             found[name] = AuxiliaryFamily(process_of(model, placement.graph)).about(None)
@@ -342,7 +272,7 @@ class Target:
         draws: dict[str, WeightedPaths] = {}
         powers: dict[str, Tensor] = {}
 
-        def handle(reader: _Reader, name: str, model: Model, placement: Placement) -> Draw | None:
+        def handle(reader: SiteReader, name: str, model: Model, placement: Placement) -> Draw | None:
             require(name not in filtered, f"condition was called twice with the name {name!r}.")
             how = model.linearisation
             if name in references and how.reference is None:

@@ -86,7 +86,7 @@ class LogDensity:
 
 
 def all_at_once(densities: Sequence[LogDensity], requests: Sequence[Request]) -> list[HMCState]:
-    """`LogDensity.at` for several chains of one model, as a batch dimension of `torch.vmap`."""
+    """Evaluate `LogDensity.at` for several chains of one model, as a batch dimension of `torch.vmap`."""
     first = densities[0]
     rows = [(u, *noise, *_records.tensors_in(own.guides.references)) for own, (u, noise) in zip(densities, requests)]
     moving = 1 + len(first.target.noisy)

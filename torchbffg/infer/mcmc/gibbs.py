@@ -172,7 +172,7 @@ class Gibbs(Sampler):
         return all(bool(table[path.cells].isfinite().all()) for table, path in zip(tables, self._paths))
 
     def _evaluate(self) -> None:
-        """Nothing is filtered."""
+        """Evaluate the model at the chain's θ, without running the backward filter."""
 
 
 def _softened(table: Tensor, penalty: float) -> Tensor:

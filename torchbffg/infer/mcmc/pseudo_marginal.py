@@ -115,7 +115,7 @@ class PseudoMarginal(Sampler):
                 ring.narrow(1 + x.dim() - states.dim(), s.pooled % POOL, 1).copy_(x)
 
     def _cheapened(self, guides: Guides, u: Tensor) -> Guides:
-        """A copy, to serve about u."""
+        """A copy of the guides with fewer reference paths, for use near u."""
         return guides._replace(references={name: few_paths(paths) for name, paths in guides.references.items()})
 
     def _end_window(self) -> None:

@@ -111,10 +111,8 @@ class Sampler(MCMCKernel):
         self._accept(self._at(self.chain.u, self.noise))
 
     def _accept(self, point: Point, log_density: float | None = None) -> None:
-        self.point, self.log_density = (
-            point,
-            float(point.log_prior + point.log_likelihood()) if log_density is None else log_density,
-        )
+        self.point = point
+        self.log_density = float(point.log_prior + point.log_likelihood()) if log_density is None else log_density
 
     def _with_noise(self, noise: dict[str, Tensor]) -> Point:
         return self._at(self.chain.u, noise) if self.target.reads_draws else self.point.with_noise(noise)

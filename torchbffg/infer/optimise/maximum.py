@@ -89,7 +89,7 @@ class Estimate:
     def predict(
         self, graph: Data | None = None, *, name: str | None = None, draws: int = 2000, seed: int = 0
     ) -> Prediction:
-        """As `Posterior.predict`, with θ from the normal approximation. A parameter with no error is held fixed."""
+        """Predict as `Posterior.predict` does, with θ from the normal approximation. Flat parameters stay fixed."""
         require(isinstance(draws, int) and draws > 0, f"draws must be a positive integer, not {draws!r}.")
         fitted, optimum = self._about()
         u, root = optimum.u, optimum.root
@@ -126,7 +126,7 @@ class Estimate:
 
 
 def variance_of_states(estimate: Estimate, name: str) -> Tensor:
-    """[vertices, d]: what the errors of the estimate add to the variance of the smoothed states."""
+    """The variance [vertices, d] that the estimate's errors add to that of the smoothed states."""
     fitted, optimum = estimate._about()
     return fitted.variance_from(optimum.u, optimum.root, name)
 

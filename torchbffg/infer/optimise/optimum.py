@@ -29,13 +29,15 @@ _BUDGET = {True: 5000, False: 300}  # evaluations of an exact and of an estimate
 
 
 class Optimum:
-    """Attributes:
-    u, solution: the maximum, and how it was found.
-    root: a factor of the covariance of u, with a column for each direction in which the likelihood bends.
-    intervals: by the positional name of each number that is shown.
-    unprofiled: the numbers whose Wald intervals are in doubt, but were not replaced.
-    rivals: the other maxima, best first, each with its log-likelihood.
-    taped: whether the model function may be recorded.
+    """The maximum of a likelihood, with its standard errors and intervals.
+
+    Attributes:
+        u, solution: the maximum, and how it was found.
+        root: a factor of the covariance of u, with a column for each direction in which the likelihood bends.
+        intervals: by the positional name of each number that is shown.
+        unprofiled: the numbers whose Wald intervals are in doubt, but were not replaced.
+        rivals: the other maxima, best first, each with its log-likelihood.
+        taped: whether the model function may be recorded.
     """
 
     def __init__(self, landscape: Landscape, solution: Solution, surface: Surface, taped: bool) -> None:
@@ -90,7 +92,7 @@ class Optimum:
         return Profiler(surface, self.u, self.solution.information, self.middle, self.spread)
 
     def find_intervals(self, surface: Surface, checked: bool, may_move: bool) -> Tensor | None:
-        """Unless `checked`, they are Wald's. If it `may_move`, it stops at any higher point, and returns that."""
+        """Fill in the intervals, which are Wald's unless `checked`. If it `may_move`, return any higher point met."""
         exact, profiler = self._estimated is None, self._profiler(surface) if checked and len(self.u) else None
         self.unprofiled, budget = [], surface.evaluations + _BUDGET[exact] + 8 * len(self.u)
         with torch.no_grad():

@@ -98,9 +98,11 @@ class _Side(NamedTuple):
 
 
 class Profiler:
-    """Attributes:
-    top: the maximum.
-    highest: the best point that any profile has met.
+    """Traces profile likelihoods outward from a maximum.
+
+    Attributes:
+        top: the maximum.
+        highest: the best point that any profile has met.
     """
 
     def __init__(self, surface: Surface, u: Tensor, information: Tensor, middle: Tensor, spread: Tensor) -> None:
@@ -270,7 +272,7 @@ class Profiler:
         return min(values), max(values)
 
     def interval(self, quantity: Quantity, wald_ends: list[Tensor] | None) -> tuple[Interval, bool]:
-        """Also says whether the likelihood is flat to one side. The `wald_ends` are the u at the ends of Wald's."""
+        """The interval, and whether the likelihood is flat to one side. `wald_ends` are u at the ends of Wald's."""
         key = quantity.name if quantity.coordinate is None else quantity.coordinate
         firsts: list[Evaluation | None] = [None, None]
         if wald_ends and (key, 1) not in self._sides:

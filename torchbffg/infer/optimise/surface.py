@@ -45,10 +45,12 @@ class Evaluation(NamedTuple):
 
 
 class Surface:
-    """Attributes:
-    tolerance: a gain in log-likelihood that is too small to climb for.
-    evaluations: how many have been made.
-    floor: a log-likelihood below this need not be known well.
+    """A log-likelihood with its score, as a function of u.
+
+    Attributes:
+        tolerance: a gain in log-likelihood that is too small to climb for.
+        evaluations: how many have been made.
+        floor: a log-likelihood below this need not be known well.
     """
 
     tolerance: float
@@ -150,10 +152,8 @@ class EstimatedSurface(Surface):
         with contextlib.suppress(*FAILURES), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
             guides = self.target.freeze(u) if guides is None else guides._replace(steerings={})
             found, self._unsteady = self.target.at(u, guides=guides).filtered, 0
-            self._guides, self._choices = (
-                guides,
-                {name: self._choose(name, found[name], tolerated) for name in self.target.noisy},
-            )
+            self._guides = guides
+            self._choices = {name: self._choose(name, found[name], tolerated) for name in self.target.noisy}
 
     def compare_cheap_guides(self, u: Tensor) -> None:
         """Favour the bootstrap filter from now on if its score is the steadier.
@@ -244,7 +244,7 @@ class EstimatedSurface(Surface):
         return Evaluation(u, middle, torch.linalg.solve(self.root.T, rises), error)
 
     def as_guided(self, u: Tensor, careful: bool = False) -> Evaluation:
-        """`at`, under the present guides.
+        """Evaluate at u under the present guides, without choosing them again.
 
         Where the dynamics are chaotic the gradient along a path explodes, though the likelihood is smooth and well
         known. The two halves then disagree, and differences of values take the place of the gradient.

@@ -138,7 +138,7 @@ class Fitted:
 
     @isolated
     def variance_from(self, u: Tensor, root: Tensor, name: str) -> Tensor:
-        """[vertices, d]: what the errors of an estimate, with the factor `root`, add to the variance of real states."""
+        """The variance [vertices, d] that an estimate with the covariance factor `root` adds to real states."""
 
         def mean(at: Tensor) -> Tensor:
             filtered = self.filtered(at, name)

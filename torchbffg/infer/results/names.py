@@ -49,6 +49,6 @@ def scalars(values: Mapping[str, Tensor], lead: int = 0, subjects: SubjectAxes |
 
 
 def described(values: Mapping[str, Tensor], most: int = 4) -> str:
-    """A point, for a message."""
+    """Format the values of the parameters for a warning or an error."""
     parts = [f"{name} = {float(value):.3g}" for name, value in scalars(values).items()]
     return ", ".join(parts[:most] + ["…"] * (len(parts) > most))

@@ -94,7 +94,7 @@ class ProductRule(Rule):
         return ProductAuxiliary(self, tuple(rule.auxiliary(edges, fit._replace(reference=own)) for rule, own in parts))
 
     def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
-        """On the finest part's grid, with each other part held at its latest state."""
+        """The path on the finest part's grid, with each other part held at its latest state."""
         paths = [rule.path(piece, edges) for rule, piece in zip(self.rules, self._pieces(points))]
         finest = max((shares for _, shares in paths), key=lambda shares: shares.shape[1])
         rows = torch.arange(len(points), device=points.device).unsqueeze(1)

@@ -39,7 +39,7 @@ class Knots(NamedTuple):
 
 
 class ContinuousRule(EulerRule):
-    """`srk` reads its coefficients at quarters of a step, so for it the filter runs on four knots a step."""
+    """A diffusion drawn by a solver of torchsde. For `srk`, the filter runs on four knots a step."""
 
     def __init__(self, sde: Sde, setting: Setting, solver: str, noise_type: str, adjoint: bool) -> None:
         super().__init__(sde, setting)

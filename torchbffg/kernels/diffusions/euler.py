@@ -77,7 +77,7 @@ class EulerRule(Rule):
         return by_edge(self.sde.diffusion, 2, self.setting, edges)
 
     def fitted(self, true: TrueStep, fit: Fit, edges: Edges) -> Linearised:
-        """With checkpoints the fit gets no gradient, as that would keep what they are there to drop.
+        """Linearise the drift. With checkpoints the fit gets no gradient, which would keep every step in memory.
 
         A reference with fewer points than there are steps gives each run of steps one fit, from its middle.
         """

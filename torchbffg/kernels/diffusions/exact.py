@@ -64,7 +64,7 @@ class ExactDiffusionRule(Rule):
 
 
 def exact_auxiliaries(rules: Sequence[ExactDiffusionRule], edges: Sequence[Edges]) -> list[GaussianAuxiliary]:
-    """Of rules that need an exponential, all in one batch: the cost of that is mostly the number of its calls."""
+    """The auxiliaries of several rules, from one batched matrix exponential, whose cost is mostly per call."""
     lengths, which = zip(*map(ExactDiffusionRule.distinct_lengths, rules, edges))
     rank, sizes = max(rule.coefficients.rank for rule in rules), list(map(len, lengths))
     sdes = [rule.coefficients.at(None, own) for rule, own in zip(rules, edges)]

@@ -112,7 +112,7 @@ class Diffusion(Kernel):
 
     @classmethod
     def from_sde(cls, sde: Any, **options: Any) -> "Diffusion":
-        """From a torchsde module: any noise type, Itô or Stratonovich, with `f` and `g` or `f_and_g`.
+        """Wrap a torchsde module: any noise type, Itô or Stratonovich, with `f` and `g` or `f_and_g`.
 
         Args:
             sde: the module. Its parameters become the kernel's.

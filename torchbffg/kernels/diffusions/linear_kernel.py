@@ -85,7 +85,7 @@ def coefficients_of(kernel: LinearDiffusion, setting: Setting) -> Coefficients:
 
 
 def block_coefficients(kernel: LinearDiffusion, setting: Setting, space: Space) -> Coefficients | None:
-    """Those of the blocks, if the kernel has this structure and does not depend on time."""
+    """The coefficients of each block, if the kernel has this structure and does not depend on time."""
     matrix, offset, diffusion, like = kernel.matrix, kernel.offset, kernel.diffusion, setting.typical
     numbers = max(blocks.axes(matrix), blocks.axes(diffusion))
     if kernel.points:

@@ -59,7 +59,7 @@ class InBlocks(NamedTuple):
         return in_blocks(value, self.blocks) if self.gives == "states" else value[..., None, None]
 
     def with_jacobian(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor]:
-        """For blocks of one coordinate. The Jacobian's diagonal may be rough, but any auxiliary is valid."""
+        """The value and an estimate of the Jacobian's diagonal. A rough estimate still gives a valid guide."""
         count, place = 1 if self.elementwise else _PROBES, torch.arange(self.blocks, device=x.device)
         signs = torch.where((place // count).square().mul(0.618).frac() < 0.5, 1, -1).to(x.dtype)
         probes = signs * (place % count == place[:count, None])
@@ -82,7 +82,7 @@ def is_elementwise(function: "UserFunction") -> bool:
 
 @functools.lru_cache(maxsize=64)
 def _has_diagonal_jacobian(key: Any, patterns: tuple[bytes | None, ...]) -> bool:
-    """Of a record, at a few arbitrary values of its arguments and inputs. So no earlier model can sway the answer."""
+    """Test a record at arbitrary arguments and inputs, so that the answer depends on no model's values."""
     generator = torch.Generator().manual_seed(0)
 
     def arbitrary(shape: Sequence[int], pattern: bytes | None = None) -> Tensor:

@@ -36,7 +36,7 @@ class Slot(NamedTuple):
 
 
 def name_of(func: Any) -> str:
-    """Of a torch function, or of the attribute of a tensor that it reads."""
+    """The name of a torch function, or of the attribute of a tensor that it reads."""
     name: str = getattr(func, "__name__", "")
     return getattr(func.__self__, "__name__", "") if name == "__get__" else name
 
@@ -107,7 +107,7 @@ def _drops_nothing(args: Any, kwargs: dict[str, Any]) -> bool:
 
 
 class Recording(TorchFunctionMode):
-    """`function(*arguments)`, recorded. Gradients must be enabled, or a part that turns them off goes unnoticed.
+    """The record of one call `function(*arguments)`. Gradients must be enabled while it is made.
 
     Attributes:
         result: what the function returned.
@@ -149,7 +149,7 @@ class Recording(TorchFunctionMode):
 
     @property
     def coarsest_dtype(self) -> torch.dtype:
-        """That of the least precise value that the function computed."""
+        """The dtype of the least precise value that the function computed."""
         dtypes = {value.dtype for value in self.values if value.is_floating_point()}
         return max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
 
@@ -158,11 +158,9 @@ class Recording(TorchFunctionMode):
         read: list[Tensor] = [self.result]
         made: set[int] = set()
         for arguments, result in self._touched:
-            _records.apply(read.append, arguments)
+            read += _records.tensors_in(arguments)
             known = {id(tensor) for tensor in read[1:]}  # such as x.to(x.dtype), which returns x itself
-            results: list[Tensor] = []
-            _records.apply(results.append, result)
-            made |= {id(tensor) for tensor in results} - known
+            made |= {id(tensor) for tensor in _records.tensors_in(result)} - known
         return [tensor for tensor in read if tensor.requires_grad and id(tensor) not in made]
 
     def follows_arguments(self, tensor: Tensor) -> bool:

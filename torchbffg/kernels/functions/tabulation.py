@@ -65,7 +65,7 @@ class Tabulation:
         self.key = state_calls, result, shapes, tuple(x.shape for x in inputs)
 
     def inputs(self, recording: Recording, tables: list[Tensor]) -> list[Tensor]:
-        """Those of `key`. A tensor that only the tables need is replaced by a zero."""
+        """The inputs of the record `key`. A tensor that only the tables need is replaced by a zero."""
         kept = [x if used else x.new_zeros(()) for x, used in zip(recording.inputs, self._used)]
         return [*kept, *(table.double() for table in tables), *recording.inputs[self._count :]]
 
@@ -76,7 +76,7 @@ class Tabulation:
         return list(replay(self._table_key, inputs, given, widen=False))
 
     def tables(self, recording: Recording, t: Tensor | None, covariates: Tensor | None) -> list[Tensor]:
-        """[edges or 1, steps or 1, ...], from the tables [edges, steps, 1, *ones, n] of the times and covariates."""
+        """Evaluate the tables [edges or 1, steps or 1, ...] at times and covariates [edges, steps, 1, *ones, n]."""
         given = [recording.values[0].reshape(1, 1) if t is None else t.reshape(t.shape[:2])]
         if covariates is not None and len(recording.shapes) > 2:
             given.append(covariates.flatten(2)[..., : recording.shapes[2][-1]])

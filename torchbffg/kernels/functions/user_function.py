@@ -32,7 +32,7 @@ _TRIAL_SHARES = (0.37, 0.999, 0.08, 0.71)  # of the graph's span of time: one fo
 
 
 def over_times(function: Callable[..., Tensor], times: Tensor, *rows: Tensor) -> Tensor:
-    """`function(t, *row)` for each row, vectorised if the function allows."""
+    """Call `function(t, *row)` for each row, vectorised if the function allows that."""
     try:
         return torch.vmap(function, randomness="different")(times, *rows)
     except FAILURES:  # control flow on t, math.sin(t) and the like
@@ -40,7 +40,7 @@ def over_times(function: Callable[..., Tensor], times: Tensor, *rows: Tensor) ->
 
 
 class UserFunction:
-    """`function(t, x, *covariates)`, which returns a vector or (`matrix`) a matrix for each state.
+    """A checked `function(t, x, *covariates)` that returns a vector, or a `matrix`, for each state.
 
     A matrix-valued function may return the diagonal instead. `covariates` is how many it takes; or a row of them, if
     it is to be tried at no others.
@@ -197,7 +197,7 @@ class UserFunction:
     def with_jacobian(
         self, t: Tensor | None, x: Tensor, covariates: Tensor | None, probes: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """With `probes` [k, m], which make it cheaper, the second result is their product with the Jacobian."""
+        """The value and its Jacobian; or, more cheaply, the value and the product of `probes` [k, m] with that."""
         differentiable = torch.is_grad_enabled() and (x.requires_grad or self.recording.result.requires_grad)
         moving = differentiable and x.requires_grad
 

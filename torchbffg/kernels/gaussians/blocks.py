@@ -66,12 +66,12 @@ def require_points(points: object) -> None:
 
 
 def block_setting(setting: Setting, space: Space) -> Setting:
-    """That of one block."""
+    """The setting of a single block."""
     return setting._replace(space=Space(space.size // space.blocks), typical=in_blocks(setting.typical, space.blocks))
 
 
 def block_matrix(value: object, space: Space, like: Tensor, name: str, square: bool = True) -> Tensor:
-    """[*batch, blocks or 1, n, m], from the matrix that the points share, or else from a diagonal."""
+    """One matrix for each block, [*batch, blocks or 1, n, m], from a shared matrix or from a diagonal."""
     if not space.shared:
         return as_vector(value, space.size, like, name)[..., None, None]
     points = space.size // space.blocks

@@ -48,7 +48,7 @@ def _with_step_axis(record: _records.Nested) -> _records.Nested:
 
 
 class GaussianAuxiliary(SteppedAuxiliary):
-    """`count` linear steps on each edge. The tensors are tables [edges, steps, 1, *batch, ...]."""
+    """An auxiliary of `count` linear steps on each edge. Its tensors are tables [edges, steps, 1, *batch, ...]."""
 
     linear: LinearStep
     true: TrueStep | None = None

@@ -24,6 +24,8 @@ from torchbffg.support._modes import is_taping
 from torchbffg.support._records import Nested
 
 _SEARCH_STEPS = 12  # enough to bring the damping from 1 to 1e-8, and few enough to cost less than one round
+_STEP_LENGTHS = [4.0**power for power in range(-2, 6)]
+_SEARCH_TOLERANCE = 0.1  # nats: a step that changes a row by less ends its search
 
 
 def check_use(readings: Readings) -> None:
@@ -50,7 +52,7 @@ def _regression(white: Tensor, constant: Tensor, matrix: Tensor | None, residual
 
 
 def _pseudo_inverse(matrix: Tensor) -> Tensor:
-    """On a GPU an SVD waits for the device. There a slight ridge will do, as a centre need not be exact."""
+    """A pseudo-inverse. On a GPU an SVD would wait for the device, so a slight ridge is used there."""
     if matrix.is_cpu:
         return cast(Tensor, torch.linalg.pinv(matrix, rtol=1e-6))
     gram = matrix @ matrix.mT
@@ -189,7 +191,7 @@ def on_seen_rows(
     readings: Readings,
     covariates: Tensor | None,
 ) -> Nested:
-    """`function(x, readings, covariates)` on the rows in which something is seen, and zero on the others.
+    """Call `function(x, readings, covariates)` on the rows in which something is seen. The others get zeros.
 
     A user's function need not be defined at the others. There must be at least one row that is seen.
     """
@@ -219,7 +221,7 @@ class GuidedObservation(ObservationRule):
         raise NotImplementedError
 
     def fit_message(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
-        """The same for the message itself, which may take more care than the search for a start needs."""
+        """Fit the final message. That may take more care than `fit`, which also serves the search for a start."""
         return self.fit(x, centre, readings, covariates)
 
     def _seen_terms(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
@@ -263,17 +265,26 @@ class GuidedObservation(ObservationRule):
 
     @torch.no_grad()
     def _search(self, readings: Readings, covariates: Tensor | None) -> Tensor:
-        """A state that explains each row well, by Levenberg–Marquardt from the typical."""
+        """A state that explains each row well, by Levenberg–Marquardt from the typical.
+
+        A concave log-density has one maximum, so there each step is tried at several lengths, and few are needed.
+        """
         typical, x = self.setting.typical, self._typical(readings)
         best, damping = self.log_prob(x, readings, covariates).nan_to_num(-torch.inf), torch.ones_like(x[..., 0])
+        lengths = x.new_tensor(_STEP_LENGTHS if self.regular(readings, covariates) else [1.0])
+        lengths, searching = lengths.reshape(-1, *[1] * (x.dim() - 2)), torch.ones_like(best, dtype=torch.bool)
         for _ in range(_SEARCH_STEPS):
             g = self.fit(x, x, readings, covariates)
             stiffness = g.H + damping[..., None, None] * eye(len(typical), typical)
-            trial = x + torch.linalg.solve_ex(stiffness, g.F.unsqueeze(-1)).result.squeeze(-1)
-            reached = self.log_prob(trial, readings, covariates)
-            better = reached > best
-            x, best = torch.where(better.unsqueeze(-1), trial, x), torch.where(better, reached, best)
-            damping = torch.where(better, damping / 5, damping * 10)
+            trials = x + lengths * torch.linalg.solve_ex(stiffness, g.F.unsqueeze(-1)).result.squeeze(-1)
+            reached, chosen = self.log_prob(trials, readings, covariates).nan_to_num(-torch.inf).max(1, keepdim=True)
+            better = searching & (reached > best)
+            if len(lengths) > 1:
+                searching = searching & ~((reached - best).abs() < _SEARCH_TOLERANCE)
+            x = torch.where(better.unsqueeze(-1), trials.take_along_dim(chosen.unsqueeze(-1), 1), x)
+            best, damping = torch.where(better, reached, best), torch.where(better, damping / 5, damping * 10)
+            if holds("every row has a start", ~searching, shortcut=True):
+                break
         return x
 
 

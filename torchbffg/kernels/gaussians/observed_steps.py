@@ -30,5 +30,5 @@ def observed_step(x: Tensor, s: ObservedStep) -> tuple[Tensor, tuple[Tensor, ...
 
 
 def weight_loop(step: ObservedStep, size: int) -> list[tuple[Loop[ObservedStep], slice]]:
-    """From tensors with a row for each reading, on a state of this size."""
+    """Make the loop for a state of this size, from a step whose tensors have a row for each observation."""
     return [(Loop(observed_step, _records.apply(lambda rows: rows.unsqueeze(1), step), 1, size**2), slice(0, size))]

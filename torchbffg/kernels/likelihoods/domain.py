@@ -63,7 +63,7 @@ def made_valid(law: Distribution) -> Distribution:
 
 
 def where_defined(score: Callable[..., Tensor], width: int, x: Tensor, *others: Tensor | None) -> Tensor:
-    """`score(x, *others)` [rows, particles, ..., width], and −inf at each state for which it raises.
+    """Evaluate `score(x, *others)` [rows, particles, ..., width], with −inf at each state for which it raises.
 
     Those states are found by halving the batch, so this is slow only if there are many.
     """

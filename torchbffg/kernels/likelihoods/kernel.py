@@ -91,10 +91,8 @@ class _LikelihoodObservation(GuidedObservation):
         real = not setting.space.states and not setting.space.parts
         given = as_affine(kernel.auxiliary, setting, None) if real and kernel.auxiliary else None
         super().__init__(setting, given)
-        self.function, self.covariates = (
-            adapt(kernel.fn, False, setting.snapshot)[0],
-            covariate_count(setting, kernel.covariates),
-        )
+        self.function = adapt(kernel.fn, False, setting.snapshot)[0]
+        self.covariates = covariate_count(setting, kernel.covariates)
         x, law, self.recording = self._probe()
         shape = law.batch_shape + law.event_shape
         self.scalar = not law.event_shape and len(shape) < x.dim()

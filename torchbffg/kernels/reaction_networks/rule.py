@@ -82,10 +82,8 @@ class ReactionRule(JumpRule):
 
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
         (jumps, function, given, grid, _), length = self.network, edges.length.unsqueeze(1)
-        (h, _, marks), covariates = (
-            grid.times(edges, self.steps),
-            None if edges.covariates is None else edges.covariates.unsqueeze(1),
-        )
+        (h, _, marks) = grid.times(edges, self.steps)
+        covariates = None if edges.covariates is None else edges.covariates.unsqueeze(1)
         if given is not None:
             transitions = given.transitions(grid.starts(edges, self.steps), h, edges)
         else:
@@ -102,9 +100,8 @@ class ReactionRule(JumpRule):
                 transitions = exact_transition(
                     [LinearSde(B, rates @ jumps - mv(B, x), jumps.T * spread.unsqueeze(-2))], h
                 )
-        return _ReactionAuxiliary(
-            GaussianAuxiliary(transitions.as_step(), count=self.steps), self, length * marks[:, 1:], covariates
-        )
+        linear = GaussianAuxiliary(transitions.as_step(), count=self.steps)
+        return _ReactionAuxiliary(linear, self, length * marks[:, 1:], covariates, fit.guided)
 
     def events(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Times and states, the start included."""
@@ -134,6 +131,7 @@ class _ReactionAuxiliary(HasLinearFilter):
     rule: ReactionRule
     ends: Tensor  # the time since the start of the edge at which each step ends
     covariates: Tensor | None
+    guided: bool
 
     def pull(self, message: Message, engine: Engine) -> tuple[Message, EdgeGuide]:
         assert isinstance(message, GaussianMessage)
@@ -145,7 +143,7 @@ class _ReactionAuxiliary(HasLinearFilter):
                 c - 0.5 * math.log(2 * math.pi * _PIN_VARIANCE) * pins.active.sum(-1), F, H, message.centre
             )
         pulled, starts = self.filter.pull_to_starts(soft, engine)
-        return pulled, ReactionGuide(self.rule, self.ends, self.covariates, message, starts)
+        return pulled, ReactionGuide(self.rule, self.ends, self.covariates, message, starts, self.guided)
 
 
 class ReactionGuide(EdgeGuide):
@@ -154,36 +152,43 @@ class ReactionGuide(EdgeGuide):
     covariates: Tensor | None
     message: GaussianMessage
     starts: Tensor  # the packed message at the start of each step
+    guided: bool
 
     def _inputs(self) -> ReactionStep:
-        """As tables with one step. No path depends smoothly on the guide, so they have no gradient."""
+        """The inputs of `reaction_step`. No path depends smoothly on the guide, so they have no gradient."""
         (jumps, rates, *_), firings = self.rule.network, None
         centre, pins = _records.apply(lambda x: x.detach().unsqueeze(1), (self.message.centre, self.message.pins))
         if isinstance(pins, Pins):
             effect = pins.matrix @ jumps.T
             fixed = (torch.linalg.matrix_rank(effect) == len(jumps)).unsqueeze(-1).to(effect)
             firings = Firings(pins, fixed, torch.linalg.pinv(effect))
-        grid = _records.concatenate_last([self.ends, self.starts]).detach().movedim(1, -2).unsqueeze(1)
-        return ReactionStep(rates, self.covariates, jumps[(None,) * (grid.dim() - 2)], grid, centre, firings)
+        grid = _records.concatenate_last([self.ends, self.starts]) if self.guided else self.ends
+        grid, weighs = grid.detach().movedim(1, -2).unsqueeze(1), self.guided or torch.is_grad_enabled()
+        jumps = jumps[(None,) * (grid.dim() - 2)]
+        return ReactionStep(rates, self.covariates, jumps, grid, centre, firings, weighs=weighs)
 
     def _loop(self, z: Tensor, **options: Any) -> Loop[ReactionStep]:
         inputs = self._inputs()._replace(z=z, **options)
         return Loop(reaction_step, inputs, z.shape[1], inputs.jumps.shape[-1] ** 3, at_noise=("z",), ends_early=True)
 
-    def draw_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
+    def advance_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
+        return self.draw_call(x, noise, keeps_grid=False)
+
+    def draw_call(self, x: Tensor, noise: Tensor, keeps_grid: bool = True) -> LoopCall[Move]:
         if self.message.pins is not None:
             raise Unsupported("a reaction network is seen exactly")
-        ending = _records.apply(lambda table: table.unsqueeze(1), self.message)
-        loop = self._loop(_in_pairs(noise), ending=ending, keeps_grid=True)._replace(scratch=3)
+        ending = _records.apply(lambda table: table.unsqueeze(1), self.message) if self.guided else None
+        loop = self._loop(_in_pairs(noise), ending=ending, keeps_grid=keeps_grid)._replace(scratch=3)
 
         def as_move(ran: LoopResult) -> Move:
             _require_rates(ran.outputs[0] == ran.outputs[0])
-            return Move(ran.carry, ran.outputs[0].squeeze(1), ran.outputs[1].squeeze(1).movedim(-2, 1))
+            points = ran.outputs[1].squeeze(1).movedim(-2, 1) if keeps_grid else None
+            return Move(ran.carry, ran.outputs[0].squeeze(1), points)
 
         return LoopCall(loop, x, as_move)
 
     def _simulate(self, x: Tensor, noise: Tensor, engine: Engine, turns_kept: float) -> Move:
-        """In rounds, until every path has arrived. The points hold the turns of those that begin below `turns_kept`."""
+        """Simulate in rounds until every path has arrived. Rounds that begin below `turns_kept` keep their jumps."""
         z, size, carry = _in_pairs(noise), x.shape[-1], torch.nn.functional.pad(x, (0, 3))
         sums, kept, done, own = list[Tensor](), list[Tensor](), 0, z
         while not (done and carry[..., -1].all()):
@@ -236,7 +241,7 @@ class ReactionGuide(EdgeGuide):
 
 
 def _in_pairs(noise: Tensor) -> Tensor:
-    """[rows, turns, ..., 2]."""
+    """Reshape noise to [rows, turns, ..., 2]: one pair for each jump or crossing of the grid."""
     return torch.unflatten(noise, -1, (-1, 2)).movedim(-2, 1)
 
 

@@ -34,16 +34,17 @@ class ReactionStep(NamedTuple):
     rates: Function
     covariates: Tensor | None
     jumps: Tensor  # [..., reactions, d]
-    grid: Tensor  # [..., steps, 1 + terms]: the time at which each step ends, and the packed g at its start
+    grid: Tensor  # [..., steps, 1 + terms]: the time at which each step ends, and the packed g at its start, if any
     centre: Tensor  # of g
     firings: Firings | None
     z: Tensor | None = None  # [..., 2]: standard normal noise, for the waiting time and for the reaction
     ending: GaussianMessage | None = None  # g at the child, if the weight is to include it and g at the parent
     keeps_grid: bool = False
+    weighs: bool = True  # or else the path is not guided, and no gradient is wanted
 
 
 class Hazard(NamedTuple):
-    """In one state, the true `rates`. The guided ones are `steady + owed/(time left)`, and one of those two is zero."""
+    """The true `rates` in one state. The guided rates are `steady + owed/(time left)`, where one term is zero."""
 
     rates: Tensor
     steady: Tensor
@@ -58,8 +59,12 @@ def _one_hot(number: Tensor, count: int) -> Tensor:
 
 def hazard(x: Tensor, step: Tensor, s: ReactionStep) -> Hazard:
     row = mv(s.grid.mT, _one_hot(step.clamp_max(s.grid.shape[-2] - 1), s.grid.shape[-2]))
-    g, rates = Quadratic.unpack(row[..., 1:]), s.rates(None, x, s.covariates)
-    slope, fixed_rates = mv(s.jumps, g.slope(x - s.centre)), rates.detach().clamp_min(0)
+    rates = s.rates(None, x, s.covariates)
+    fixed_rates = rates.detach().clamp_min(0)
+    if row.shape[-1] == 1:
+        return Hazard(rates, fixed_rates, torch.zeros_like(rates), row, torch.zeros_like(row[..., 0]))
+    g = Quadratic.unpack(row[..., 1:])
+    slope = mv(s.jumps, g.slope(x - s.centre))
     gain = slope - 0.5 * ((s.jumps @ g.H) * s.jumps).sum(-1)
     steady = fixed_rates * torch.where(gain > 0, 1 + slope, 1 / (1 - gain))
     if s.firings is None:
@@ -69,7 +74,7 @@ def hazard(x: Tensor, step: Tensor, s: ReactionStep) -> Hazard:
 
 
 def log_densities(now: Hazard, start: Tensor, stop: Tensor, change: Tensor, s: ReactionStep) -> tuple[Tensor, Tensor]:
-    """Of a turn between these times that changes the state so: under the true rates, and under the guided ones."""
+    """The log-density of waiting from `start` to `stop` and then making this `change`: true, and guided."""
     fired = (change.unsqueeze(-2) == s.jumps).all(-1)
 
     def log_density(at_jump: Tensor, integral: Tensor) -> Tensor:
@@ -99,7 +104,7 @@ def reaction_step(carry: Tensor, s: ReactionStep) -> tuple[Tensor, tuple[Tensor,
     jumps = (arrival < now.end) & (arrived == 0)
     change = mv(s.jumps.mT, _one_hot(invert(now.steady + now.owed, choosing), s.jumps.shape[-2]) * jumps)
     later, crosses = torch.where(jumps, arrival, now.end), (~jumps & (arrived == 0)).to(x.dtype)
-    true, guided = log_densities(now, t, later, change, s)
+    true, guided = log_densities(now, t, later, change, s) if s.weighs else (now.log_g, now.log_g)
     arrives, begins = crosses * (step == steps - 1), ((t == 0) & (step == 0)).to(x.dtype)
     log_ratio = torch.where((now.rates >= 0).all(-1), true - guided, torch.nan)
     if s.ending is not None:

@@ -21,7 +21,7 @@ Held = TypeVar("Held")
 
 
 def distribution_tensors(law: Distribution) -> list[Tensor]:
-    """Those of the distribution, and of the distributions inside it."""
+    """The tensors of a distribution, and of the distributions inside it."""
     values = list(vars(law).values())
     inner = [x for value in values if isinstance(value, Distribution) for x in distribution_tensors(value)]
     return tensors_in(values) + inner
@@ -42,7 +42,7 @@ def parameters_behind(tensors: list[Tensor]) -> list[nn.Parameter]:
 
 
 def _arguments(law: Distribution) -> dict[str, Any]:
-    """Of alternatives such as `probs` and `logits`, the one that was given is the first that the law stored."""
+    """The arguments that build this law. Of alternatives such as `probs` and `logits`, the first stored is taken."""
     if isinstance(law, Independent):
         return {"base_distribution": law.base_dist, "reinterpreted_batch_ndims": law.reinterpreted_batch_ndims}
     parameters = inspect.signature(type(law)).parameters

@@ -43,7 +43,7 @@ class ObservedRoots:
 
 
 def _mean(root: object, like: Tensor) -> Tensor:
-    """[*batch, d]."""
+    """The root's mean [*batch, d], or its value if it is fixed."""
     if isinstance(root, Categorical):
         return like.new_zeros(1)
     if isinstance(root, Distribution):
@@ -60,14 +60,14 @@ def root_sizes(root: object, like: Tensor) -> Sizes:
 
 
 def root_tensors(root: object) -> list[Tensor]:
-    """Those that say which dtype the root has."""
+    """The tensors that decide the root's dtype."""
     if isinstance(root, tuple):
         return [tensor for part in root for tensor in root_tensors(part)]
     return distribution_tensors(root) if isinstance(root, Distribution) else tensors_in(root)
 
 
 def typical_state(root: object, space: Space, like: Tensor) -> Tensor:
-    """[d]: the root's mean, averaged over any batch."""
+    """A typical state [d]: the root's mean, averaged over any batch."""
     if isinstance(root, tuple):
         return torch.cat([typical_state(part, own, like) for part, own in zip(root, space.parts)])
     if space.states:
@@ -215,7 +215,7 @@ class Reweighted(HasLinearFilter):
     guided: bool
 
     def log_ratio(self, y: Tensor) -> Tensor:
-        """Of the prior's density over that of its normal stand-in."""
+        """The log of the prior's density over that of its normal stand-in."""
         _, mean, scale = self.filter.linear
         return self.rule.log_prior(y, self.covariates) - normal_log_density(y - mean[:, 0], scale[:, 0])
 
