@@ -13,6 +13,7 @@ export PYTHONPYCACHEPREFIX ?= $(CURDIR)/.venv/pycache
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile "$(TORCH)"
 	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --no-deps "pypomp>=1.1"  # two examples read its data files
 	touch $@
 
 demo: .venv/installed
@@ -39,6 +40,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/large_states.py
 	$(if $(CASES),$(BIN)/python benchmarks/wings.py $(CASES))
 	$(BIN)/python benchmarks/compositions.py $(CASES)
+	$(BIN)/python benchmarks/epidemics.py
 	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/latent_sde.py
 

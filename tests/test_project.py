@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import importlib.util
 import re
 import runpy
 import shlex
@@ -86,6 +87,8 @@ EXAMPLES = {
         lambda found: all(row["low"] < found["TRUTH"][name] < row["high"] for name, row in found["rows"].items()),
     ),
     "reaction_network": ((), lambda found: found["error"] < 1.5),
+    "cholera": (("--months=12",), lambda found: abs(found["particles"].log_likelihood + 73.26) < 0.3),
+    "measles": (("--weeks=20",), lambda found: abs(found["particles"].log_likelihood - found["checks"].total) < 0.8),
     "growth_model": ((), lambda found: found["in_doubt"] > 2 and found["estimate"].standard_error < 0.1),
     "neural_drift": (("--iterations=12", "--trees=32"), lambda found: -29 < found["ours"] < found["high"]),
     "neural_guide": (
@@ -98,7 +101,10 @@ EXAMPLES = {
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_examples(name, monkeypatch, tmp_path):
     options, check = EXAMPLES[name]
-    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "common", "distributed_training"}
+    others = {"common", "published_epidemics", "distributed_training"}
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, *others}
+    if name in ("cholera", "measles") and not importlib.util.find_spec("pypomp"):
+        pytest.skip("The data come with pypomp.")
     assert check(example(name, monkeypatch, tmp_path, *options)) and (tmp_path / f"{name}.png").exists()
 
 

@@ -42,10 +42,13 @@ if TYPE_CHECKING:
     from torchbffg.kernels.diffusions.kernel import Diffusion as Diffusion
     from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion as LinearDiffusion
     from torchbffg.kernels.diffusions.neural_guide import NeuralGuide as NeuralGuide
+    from torchbffg.kernels.functions.interpolated import Interpolated as Interpolated
     from torchbffg.kernels.gaussians.kernel import Gaussian as Gaussian
     from torchbffg.kernels.gaussians.kernel import LinearGaussian as LinearGaussian
     from torchbffg.kernels.likelihoods.kernel import Likelihood as Likelihood
     from torchbffg.kernels.reaction_networks.kernel import ReactionNetwork as ReactionNetwork
+    from torchbffg.kernels.simulators.kernel import Simulator as Simulator
+    from torchbffg.kernels.simulators.multinomial import EulerMultinomial as EulerMultinomial
     from torchbffg.model import Model as Model
     from torchbffg.sweeps.backward import BackwardFilter as BackwardFilter
     from torchbffg.sweeps.draw import Draw as Draw
@@ -69,6 +72,9 @@ _HOMES = {
     "kernels.diffusions.linear_kernel": "LinearDiffusion",
     "kernels.diffusions.neural_guide": "NeuralGuide",
     "kernels.reaction_networks.kernel": "ReactionNetwork",
+    "kernels.simulators.kernel": "Simulator",
+    "kernels.simulators.multinomial": "EulerMultinomial",
+    "kernels.functions.interpolated": "Interpolated",
     "model": "Model",
     "compiled": "compile",
     "distributions.laws": "GuidedPath PathLaw",

@@ -13,11 +13,12 @@ from torch_geometric.data import Data
 from torchbffg.distributions.checks import sampled_observations
 from torchbffg.distributions.laws import Count, GuidedPath, PathLaw
 from torchbffg.distributions.particles.guide_choice import checked_smc
+from torchbffg.distributions.particles.smoothing import first_filter
 from torchbffg.distributions.predictions import by_vertex
 from torchbffg.engines.choice import ENGINES
 from torchbffg.errors import require
-from torchbffg.guides.filtering import Deferred, checked_filter
-from torchbffg.guides.kinds import GUIDES
+from torchbffg.guides.filtering import Deferred
+from torchbffg.guides.kinds import GUIDES, first_guide
 from torchbffg.guides.linearised import Linearisation
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.guides.training import is_trained
@@ -67,8 +68,9 @@ class Model(TensorModule):
         transition: a kernel, or several in a list or dict, chosen by `graph.edge_type`.
         observation: a kernel, or several chosen by `graph.vertex_type`. None means that y is the exact state.
         engine: "auto"; "fused", which raises where "auto" would fall back; or "portable".
-        guide: "auto" starts from one linearised guide, and moves to a "lattice", a "mixture" or a "bootstrap" filter
-            where that is not enough. Any of those four names fixes the choice.
+        guide: "auto" starts from the "linearised" guide, or for a Simulator or accumulators from the "discounted" one.
+            Where that is not enough it moves to the other, a "lattice", a "mixture" or a "bootstrap" filter. Any of
+            those five names fixes the choice.
         linearisation: how auxiliaries that were not given are made.
         batch_shape: the batch dimensions of parameters inside functions, if they cannot be found by broadcasting.
 
@@ -109,13 +111,12 @@ class Model(TensorModule):
     @isolated
     def forward(self, graph: Data) -> GuidedPath:
         process = process_of(self, graph)
-        if self.linearisation == _DEFAULT and self.guide == "auto" and is_trained(process, self):
+        automatic = self.linearisation == _DEFAULT and self.guide == "auto"
+        if automatic and is_trained(process, self) and first_guide(process) == "linearised":
             return GuidedPath(Deferred(process, self.linearisation))
-        if self.linearisation == _DEFAULT and self.guide == "bootstrap":  # which follows no auxiliary
-            return GuidedPath(checked_filter(process, Linearisation(rounds=0, patience=0)))
         if (totals := pruned_totals(process)) is not None:
             return GuidedPath(Deferred(process, self.linearisation, totals))
-        return GuidedPath(checked_filter(process, self.linearisation))
+        return GuidedPath(first_filter(process, self.linearisation))
 
     def bind(self, graph: Data) -> Auxiliary:
         """The model on this graph, with its auxiliaries chosen: the input of `BackwardFilter`."""
@@ -188,7 +189,7 @@ def filter_model(
     verdicts: dict[Hashable, bool] | None = None,
 ) -> Filtered:
     process = process_of(model, graph, pairing, verdicts)
-    return checked_filter(process, linearisation or model.linearisation, check_step=check_step)
+    return first_filter(process, linearisation or model.linearisation, check_step)
 
 
 def _halved(module: Module) -> Module:

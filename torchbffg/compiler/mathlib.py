@@ -1,6 +1,6 @@
 """Scalar expressions as the values of a routine.
 
-exp, log, tanh and erf are written out without branches, so that they run on vectors. Each is good to a few ulp.
+exp, log, tanh, erf and their kin are written out without branches, to run on vectors. Each is good to a few ulp.
 """
 
 import functools
@@ -13,8 +13,9 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 from torch import Tensor
 
+from torchbffg.compiler.iteration import traced_body
 from torchbffg.compiler.loops import Routine, Value
-from torchbffg.compiler.scalar import Expressions
+from torchbffg.compiler.scalar import Expressions, Iteration
 
 Number = TypeVar("Number", Value, Tensor)
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # k·high is exact for every exponent k
@@ -55,6 +56,12 @@ def exp(x: Value) -> Value:
     return vanishes.choose(0.0, (small * first + first) * power_of_two(k - half))
 
 
+def expm1(x: Value) -> Value:
+    k, small = _range_reduction((x < -40.0).choose(-40.0, (x > 709.0).choose(709.0, x)))
+    scale = power_of_two(k)
+    return (x > 709.0).choose(math.inf, small * scale + (scale - 1.0))
+
+
 def tanh(x: Value) -> Value:
     doubled = x.apply("abs") * 2.0
     k, small = _range_reduction((doubled > 40.0).choose(40.0, doubled))
@@ -72,6 +79,12 @@ def log(x: Value) -> Value:
     s = (m - 1.0) / (m + 1.0)
     result = s * polynomial(s * s, [2 / (2 * n + 1) for n in range(10)]) + exponent * math.log(2)
     return (x > 0.0).choose((x < math.inf).choose(result, x), x.equals(0.0).choose(-math.inf, math.nan))
+
+
+def log1p(x: Value) -> Value:
+    """log(1 + x), with a correction for what rounding took from x in that sum."""
+    total = x + 1.0
+    return log(total) + (x.apply("abs") < 0.5).choose((x - (total - 1.0)) * (2.0 - total), 0.0)
 
 
 @functools.cache
@@ -92,6 +105,8 @@ def erf(x: Value) -> Value:
 _FORMULAS: dict[str, Callable[..., Value]] = {
     "exp": exp,
     "log": log,
+    "expm1": expm1,
+    "log1p": log1p,
     "tanh": tanh,
     "erf": erf,
     "detach": lambda x: x,
@@ -100,17 +115,36 @@ _FORMULAS: dict[str, Callable[..., Value]] = {
 }
 
 
+def _iterated(routine: Routine, body: Callable[..., Any], going: Value, *start: Value) -> list[Value]:
+    """Record a loop that goes on while any place of a vector does. The places that have stopped keep their state."""
+    width = max(x.width for x in (going, *start))
+    active, state = routine.variable(going.spread(width)), [routine.variable(x.spread(width)) for x in start]
+    again = routine.variable(active.value.total() > 0.0)
+    with routine.only_if(again.value), routine.repeat_while(again):
+        before, running = [part.value for part in state], active.value.differs(0.0)
+        goes_on, *after = evaluate(routine, *traced_body(body, len(start)), lambda _, part: before[part])
+        for part, old, new in zip(state, before, after):
+            part.value = running.choose(new, old)
+        active.value = running.choose(goes_on, 0.0)
+        again.value = active.value.total() > 0.0
+    return [part.value for part in state]
+
+
 def evaluate(
     routine: Routine, expressions: Expressions, results: Sequence[int], load: Callable[[int, int], Value]
 ) -> list[Value]:
     """Record these expressions in the routine. `load(buffer, element)` gives their inputs."""
-    values: dict[int, Value] = {}
+    values, loops = dict[int, Value](), dict[tuple[object, ...], list[Value]]()
     for index in expressions.needed(results):
         op, *args = expressions.nodes[index]
         if op == "const":
             values[index] = routine.constant(float.fromhex(args[0]))
         elif op == "load":
             values[index] = load(*args)
+        elif isinstance(op, Iteration):
+            if (key := (op.body, *args)) not in loops:
+                loops[key] = _iterated(routine, op.body, *(values[arg] for arg in args))
+            values[index] = loops[key][op.part]
         elif op in ("lt", "le", "eq", "ne"):
             values[index] = values[args[0]].apply(op, values[args[1]], kind="i1").choose(1.0, 0.0)
         else:

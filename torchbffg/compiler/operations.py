@@ -104,8 +104,6 @@ RULES["rsub"] = lambda e, a, b, alpha=1: _subtract(e, b, a, alpha)
 def _divide(e: Expressions, a: Array, b: Any, rounding_mode: str | None = None) -> Array:
     if rounding_mode is not None:
         raise Unsupported("integer division has no rule")
-    if isinstance(b, int | float) and abs(math.frexp(b)[0]) == 0.5:
-        return cast(np.ndarray, RULES["mul"](e, a, 1 / b))
     return _each(e, lambda x, y: e("div", x, y), a, b)
 
 

@@ -6,7 +6,7 @@ An expression is an index into `Expressions.nodes`. Truth values are the numbers
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 ZERO, ONE = 0, 1
 _COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "max"})
@@ -18,6 +18,13 @@ _FLAT = frozenset({"lt", "le", "eq", "ne", "floor", "detach"})
 
 class Unsupported(Exception):
     """The fused engine cannot run this. The message says why."""
+
+
+class Iteration(NamedTuple):
+    """The operation whose value is one `part` of the state that a loop ends in. See `iteration.py`."""
+
+    body: Callable[..., Any]
+    part: int
 
 
 class Expressions:
@@ -56,7 +63,7 @@ class Expressions:
         node = self.nodes[index]
         return () if node[0] in ("const", "load") else node[1:]
 
-    def __call__(self, op: str, *args: int) -> int:
+    def __call__(self, op: str | Iteration, *args: int) -> int:
         """The expression `op(*args)`, with structural zeros and ones folded away."""
         if op in _COMMUTATIVE and args[0] > args[1]:
             args = (args[1], args[0])
@@ -67,9 +74,11 @@ class Expressions:
             return a
         if op == "detach" and self.nodes[a][0] == "const":
             return a
+        if op == "div" and (number := self.value(b)) and abs(math.frexp(number)[0]) == 0.5:
+            return self("mul", a, self.constant(1 / number))
         if op == "where" and (a in (ZERO, ONE) or args[1] == b):
             return b if a == ZERO else args[1]
-        if op in _FOLD and self.nodes[a][0] == "const" and self.nodes[b][0] == "const":
+        if isinstance(op, str) and op in _FOLD and self.nodes[a][0] == "const" and self.nodes[b][0] == "const":
             return self.constant(_FOLD[op](*map(self.value, args)))
         return self._intern((op, *args))
 
@@ -95,7 +104,8 @@ class Expressions:
         order = self.needed(result for result, _ in seeds)
         leaves, active = set(inputs), set(inputs)
         for index in order:
-            if self.nodes[index][0] not in _FLAT and not active.isdisjoint(self.arguments(index)):
+            op = self.nodes[index][0]
+            if isinstance(op, str) and op not in _FLAT and not active.isdisjoint(self.arguments(index)):
                 active.add(index)
         incoming: dict[int, list[int]] = {}
         for result, seed in seeds:

@@ -9,20 +9,22 @@ import math
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch_geometric.data import Data
 
 from torchbffg.distributions.particles.guide_choice import best_particles, checked_smc
 from torchbffg.distributions.particles.smc import Particles, SeriesFilter, standard_normal
+from torchbffg.distributions.particles.smoothing import first_filter
 from torchbffg.distributions.particles.weights import alive, effective_sample_size, pareto_k
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import NumericalError, ReliabilityWarning, listing, require
-from torchbffg.graph.index import index_of
+from torchbffg.graph.index import GraphIndex, index_of
 from torchbffg.guides import kinds
-from torchbffg.guides.filtering import checked_filter, densely
+from torchbffg.guides.filtering import densely
 from torchbffg.guides.linearised import Linearisation
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Process, rebind
@@ -35,6 +37,7 @@ from torchbffg.sweeps.draw import WeightedPaths, weighted_paths
 from torchbffg.sweeps.parts import independent_parts
 
 _MOST_K, _FEWEST_DRAWS = 0.7, 30  # of importance weights that can be trusted (Vehtari, Gelman and Gabry, 2017)
+_MOST_COLUMNS = 100  # of the data, that a table shows one by one
 _MOST_ERROR = 0.3  # nats, of a density that is a ratio of two estimated likelihoods
 
 
@@ -46,7 +49,8 @@ class Checks:
         vertices: [rows], the vertex of each. A repeated measurement is a row of its own.
         observed, mean, sd: [rows, columns]. Finite states have no mean or sd. A value that the model fixes has sd 0.
         residual: (observed − mean)/sd. For finite states, the deviance residual √(−2 log p).
-        log_density: [rows]. Its sum, `total`, compares models of the same data: higher is better.
+        log_density: [rows]. Its sum, `total`, compares models of the same data: higher is better. From
+            `one_step_ahead`, these are the conditional log-likelihoods, and their sum is the log-likelihood.
         pareto_k: [rows], of the importance weights; NaN where there were none, or they were even.
         reliable: [rows]. Exact figures are.
     """
@@ -64,10 +68,42 @@ class Checks:
     def total(self) -> float:
         return float(self.log_density.sum())
 
+    def table(self, graph: Data) -> dict[str, list[Any]]:
+        """These figures as named columns, with the name and time of each row's vertex. `pandas.DataFrame` takes it."""
+        index, vertices, count = index_of(graph), self.vertices.numpy(force=True), self.residual.shape[1]
+        parts = {"observed": self.observed, "mean": self.mean, "sd": self.sd, "residual": self.residual}
+        columns = {
+            f"{name}_{part}": values[:, i]
+            for i, name in enumerate(column_titles(graph, count) if count <= _MOST_COLUMNS else ())
+            for part, values in parts.items()
+            if values is not None
+        }
+        columns |= {"log_density": self.log_density, "reliable": self.reliable.long()}
+        return about_vertices(index, vertices) | {name: values.tolist() for name, values in columns.items()}
+
+
+def column_titles(graph: Data, count: int) -> list[str]:
+    names = graph.get("columns") or []
+    return list(names) if len(names) == count else [f"site{i + 1}" for i in range(count)]
+
+
+def about_vertices(index: GraphIndex, vertices: np.ndarray) -> dict[str, list[Any]]:
+    """The first columns of a table with a row for each of these vertices."""
+    names = [index.names[v] if index.names else "" for v in vertices]
+    return {"vertex": vertices.tolist(), "name": names, "time": index.times[vertices].tolist()}
+
 
 def sampled_observations(process: Process, states: Tensor) -> list[Tensor]:
     """Draw new observations at the given states: one tensor for each observation kernel."""
     return [rule.sample(states[readings.rows], readings, u) for rule, readings, u in process.observations]
+
+
+def _sampled_rows(process: Process, states: Tensor) -> Tensor:
+    """New observations at the rows that have data. At other vertices, such as a root, there may be none to draw."""
+    plan = process.plan
+    seen = observed_vertices(plan)
+    stand_ins = plan.index.tensor(np.where(np.isin(every := np.arange(len(states)), seen), every, seen[0]))
+    return observed_rows(plan, sampled_observations(process, states[stand_ins]), torch.nan)
 
 
 def require_checkable(filtered: Filtered) -> None:
@@ -142,7 +178,7 @@ def _by_paths(drawn: WeightedPaths) -> tuple[Predicted, Tensor]:
     plan, process, schedule = filtered.plan, filtered.process, filtered.plan.index.schedule
     terms = [rule.log_prob(states[own.rows], own, u).unsqueeze(-1) for rule, own, u in process.observations]
     log_density, valid, vertices = observed_rows(plan, terms)[..., 0], ~_pinned(filtered), observed_vertices(plan)
-    if filtered.steering.kind == "linearised" and schedule.is_forest and not filtered.auxiliary.form.sharp:
+    if filtered.kind == "linearised" and schedule.is_forest and not filtered.auxiliary.form.sharp:
         lone = (np.bincount(vertices, minlength=plan.layout.size) == 1) & (schedule.length_into[plan.layout.owners] > 0)
         lone[schedule.parents] = False
         whole, states = drawn.by_vertex.clone(), states.clone()
@@ -156,7 +192,7 @@ def _by_paths(drawn: WeightedPaths) -> tuple[Predicted, Tensor]:
         leaves = plan.index.tensor(lone[vertices])
         log_density = torch.where(leaves[:, None], whole[plan.index.tensor(vertices)], log_density)
         valid = valid | leaves
-    return Predicted(log_density, observed_rows(plan, sampled_observations(process, states), torch.nan)), valid
+    return Predicted(log_density, _sampled_rows(process, states)), valid
 
 
 def _without_row(filtered: Filtered, row: int) -> Filtered:
@@ -169,14 +205,13 @@ def _without_row(filtered: Filtered, row: int) -> Filtered:
         if name in index.fields
     }
     without = rebind(process, process.parts, index_of(index.as_data(**blanked)))
-    return checked_filter(without, Linearisation(), check_step=False)
+    return first_filter(without, Linearisation(), check_step=False)
 
 
 def _refitted(whole: Particles, row: int, graph: int) -> tuple[Predicted, bool]:
     filtered = whole.filtered
     other, excess = best_particles(_without_row(filtered, row), whole.count, None)
-    y = sampled_observations(filtered.process, weighted_paths(other.draw).paths.states)
-    y_row = observed_rows(filtered.plan, y, torch.nan)[row : row + 1]
+    y_row = _sampled_rows(filtered.process, weighted_paths(other.draw).paths.states)[row : row + 1]
     mean, variance = _moments(other.log_weight[graph : graph + 1].softmax(1), y_row, None)
     error = (whole.variance[graph].clamp_min(0) + other.variance[graph].clamp_min(0)).sqrt()
     return Predicted((whole.estimate - other.estimate)[[graph]], mean, variance), not excess and bool(
@@ -256,8 +291,6 @@ def _filtered_ahead(free: Filtered, count: int) -> Checks:
     before = run.prior_log_weight[plan.index.tensor(owners)]
     for row in np.flatnonzero(np.bincount(owners)[owners] > 1):  # a repeated measurement comes after the earlier ones
         before[row] += terms[:row][plan.index.tensor(owners[:row] == owners[row])].sum(0)
-    mean, variance = _moments(
-        before.softmax(1), observed_rows(plan, sampled_observations(process, ahead), torch.nan), None
-    )
+    mean, variance = _moments(before.softmax(1), _sampled_rows(process, ahead), None)
     found = Predicted((before.log_softmax(1) + terms).logsumexp(1, keepdim=True), mean, variance)
     return as_checks(free, found, None, effective_sample_size(before + terms, 1) > _FEWEST_DRAWS)

@@ -5,21 +5,27 @@ identity) is not, as long as the jumps themselves stay where they are and every 
 """
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchbffg.distributions import scores
 from torchbffg.distributions.particles.weights import alive
 from torchbffg.errors import InputError, ReliabilityWarning
+from torchbffg.guides.kinds import bootstrap
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
+from torchbffg.kernels.roots.law import leaves_behind
 from torchbffg.kernels.roots.rule import FixedRoot
 from torchbffg.support import _private, _records
 from torchbffg.support._linalg import diagonal, psd_root
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import WeightedPaths
+from torchbffg.sweeps.forward import guide_forward
 
+_MOST_NOISE = 0.3  # the Monte Carlo error of a gradient's noisier entries, as a share of them
 _ODD = 53  # paths: a prime, so that the size of a tensor tells whether it has an entry for each
 _SWITCHES = {"gt", "ge", "lt", "le", "greater", "less", "sign", "sgn", "heaviside", "bucketize", "searchsorted"}
 _SWITCHES |= {"floor", "ceil", "round", "trunc", "frac", "remainder", "mod", "fmod", "floordiv", "argmax", "argmin"}
@@ -82,4 +88,37 @@ def warning_of_jumps(result: Tensor, advice: str) -> Tensor:
     elif result.requires_grad:
         result = result.clone()
         result.register_hook(warn)
+    return result
+
+
+def _parameters(filtered: Filtered) -> list[Tensor]:
+    """The leaves of autograd that the model itself reads. Fitting a guide makes others, which are no parameters."""
+    plan = filtered.plan
+    noise = plan.like.new_zeros(plan.index.size, 1, *plan.batch_shape, plan.noise_size)
+    return leaves_behind([guide_forward(bootstrap(filtered.process), noise).totals])
+
+
+def warning_of_noise(estimate: Tensor, another: Callable[[], Tensor], filtered: Filtered) -> Tensor:
+    """The estimate. If its gradient is taken, that is compared with the gradient of `another`, independent one."""
+
+    def compare(upstream: Tensor) -> None:
+        with torch.enable_grad():
+            leaves = [leaf for leaf in _parameters(filtered) if leaf.requires_grad] or leaves_behind([estimate])
+            ours, theirs = (
+                torch.cat([g.flatten() for g in torch.autograd.grad(x, leaves, upstream, True, materialize_grads=True)])
+                for x in (estimate, another())
+            )
+        shares = ((ours - theirs).abs() * 2**0.5 / (ours + theirs).abs())[(ours != 0) | (theirs != 0)]
+        if len(shares) and (share := float(shares.nan_to_num(1e3, 1e3).quantile(0.75))) > _MOST_NOISE:
+            warnings.warn(
+                "This gradient is too noisy to use alone: a second run of the particles puts its Monte Carlo error at "
+                f"{share:.0%} of its size. Average several, use more particles, or use maximum_likelihood.",
+                ReliabilityWarning,
+                stacklevel=2,
+            )
+
+    if _private.inside_functorch() or not estimate.requires_grad:
+        return estimate
+    result = estimate.clone()
+    result.register_hook(compare)
     return result

@@ -172,7 +172,7 @@ class GuidedPath(PathLaw):
     @cached_property
     def _chosen(self) -> tuple[Filtered, GuideReport]:
         if not self._chooses and self._stored.process.parts.guide == "auto":
-            return self._stored, GuideReport.of(self._stored.steering.kind, "it was fixed")
+            return self._stored, GuideReport.of(self._stored.kind, "it was fixed")
         with torch.inference_mode(False), torch.set_grad_enabled(self._with_gradients):
             return guide_for_draws(self._stored)
 
@@ -276,8 +276,12 @@ class GuidedPath(PathLaw):
         """Predict each observation of a series from the earlier ones: exactly, or else by a bootstrap filter."""
         return one_step_ahead(self._filtered, particles)
 
-    def smc(self, particles: int = DEFAULT_PARTICLES, *, generator: torch.Generator | None = None) -> Particles:
-        """Sequential Monte Carlo: a likelihood estimate and weighted smoothing draws. Warns if it is unreliable."""
+    def smc(self, particles: int | None = DEFAULT_PARTICLES, *, generator: torch.Generator | None = None) -> Particles:
+        """Sequential Monte Carlo: a likelihood estimate and weighted smoothing draws. Warns if it is unreliable.
+
+        With `particles=None` it takes 256. Where the guide is discounted, or was chosen to be a bootstrap filter, it
+        then adds particles until the standard error is 0.2 or they draw 10⁸ random numbers in all.
+        """
         self._check_step_size()
         return checked_smc(self._filtered, particles, generator)
 
@@ -285,7 +289,7 @@ class GuidedPath(PathLaw):
         if coarse := coarse_step_along_paths(self._filtered):
             coarse.warn()
 
-    def log_likelihood(self, particles: int = DEFAULT_PARTICLES, *, generator: torch.Generator | None = None) -> Tensor:
+    def log_likelihood(self, particles: int | None = None, *, generator: torch.Generator | None = None) -> Tensor:
         """Exact if the model is. Otherwise the log of an unbiased estimate, by `smc`. Differentiable either way."""
         return self.log_normalizer if self.exact else self.smc(particles, generator=generator).log_likelihood
 

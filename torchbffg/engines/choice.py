@@ -102,15 +102,17 @@ def run_together(
     loops, start, first = [call.loop for call in calls], calls[0].start, engines[0]
     optional = optional or any(loop.scratch for loop in loops)  # level by level, such a loop is still native
     start = start.expand(itinerary.size, *start.shape[1:]) if start.shape[0] == 1 else start
+    # A Simulator's own step compiles for a state that is too large for its backward step to be unrolled.
+    large = any(loop.work > _MOST_WORK and not engine.obstacle for engine, loop in zip(engines, loops))
     try:
-        if any(map(_prefers_arrays, engines, loops)) and all(map(suits_arrays, loops)):
+        if (large or any(map(_prefers_arrays, engines, loops))) and all(map(suits_arrays, loops)):
             arrays, first.used_arrays = sweep_large(loops, start, itinerary), True
             return [call.finish(result) for call, result in zip(calls, arrays)]
-        if any(engine.obstacle for engine in engines):
+        if large or any(engine.obstacle for engine in engines):
             return None
         results = sweep(loops, start, itinerary)
     except Unsupported as reason:
-        first.note_fallback(None if optional else str(reason))
+        first.note_fallback(None if optional or large else str(reason))
         return None
     for engine, loop, (_, program) in zip(engines, loops, results):
         engine.programs[loop.step.__name__] = program

@@ -4,6 +4,7 @@ import math
 import os
 import tomllib
 from collections.abc import Mapping
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,7 @@ _SECTIONS: dict[str, dict[str, Any]] = {
         "tree_index": int,
         "default_length": _NUMBER,
     }
-    | {"drop_unmatched": bool, "clip_lengths": bool},
+    | {"drop_unmatched": bool, "clip_lengths": bool, "start": (*_NUMBER, str, date), "calendar": bool},
     "model": {"name": str, "options": dict},
     "method": {"name": str, "checkpoint_seconds": _NUMBER, "check_step": bool, "leave_one_out": bool}
     | dict.fromkeys(("chains", "samples", "warmup", "particles", "seed", "forecast"), int),
@@ -67,6 +68,7 @@ _WORDS = {
     bool: "true or false",
     list: "a list",
     dict: "a table",
+    date: "a date",
 }
 
 
@@ -159,9 +161,9 @@ def checked(config: Config) -> Config:
                 _typed(name, str, f"each entry of {key} in [data]")
     if "name" not in config["model"]:
         raise InputError('[model] needs a name: a built-in model, or "file.py:function".')
-    if ("tree" in data) == ("time" in data) or ("subject" in data and "tree" in data):
+    if ("tree" in data) == ("time" in data) or ("tree" in data and data.keys() & {"subject", "start", "calendar"}):
         raise InputError(
-            "[data] needs either a tree, or a time column (with a subject column, if there are several series)."
+            "[data] needs either a tree, or a time column. Only a time column takes a subject, a start or a calendar."
         )
     method = config["method"].get("name", "ml")
     if method not in METHODS:

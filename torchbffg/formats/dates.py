@@ -1,10 +1,12 @@
 """The dates of a series whose times are days since its `start`, which is an ISO date."""
 
 import calendar
+import math
 from collections.abc import Iterable
-from datetime import datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 
-from torchbffg.errors import InputError
+from torchbffg.errors import InputError, require
+from torchbffg.formats.table import Table
 
 
 def _dates(start: str, days: Iterable[float]) -> list[datetime]:
@@ -22,6 +24,45 @@ def as_text(start: str, days: Iterable[float]) -> list[str]:
     if all(date.time() == datetime.min.time() for date in dates):
         return [date.date().isoformat() for date in dates]
     return [date.isoformat(" ", "milliseconds" if date.microsecond else "seconds") for date in dates]
+
+
+def decimal_years(start: str, days: Iterable[float]) -> list[float]:
+    """Each date as its year, plus the share of that year that has passed."""
+    shares = ((date, (date - datetime(date.year, 1, 1)) / timedelta(days=1)) for date in _dates(start, days))
+    return [date.year + passed / (365 + calendar.isleap(date.year)) for date, passed in shares]
+
+
+def series_clock(
+    table: Table, column: int, date_format: str | None, start: float | str | date | None, in_years: bool
+) -> tuple[list[float], str | None, float | None]:
+    """The time of each row, the ISO date at time zero if the times count days, and the time of the `start`."""
+    times, origin = table.clock(column, date_format)
+    first = None if start is None else _time_of(start, origin, table.source)
+    if first is not None and min(times) < first:
+        table.fail(times.index(min(times)), column, f"is before the start, {start}. Drop the row, or start earlier.")
+    if origin is None:
+        return times, None, first
+    if first is not None:
+        times, origin, first = [days - first for days in times], origin + timedelta(days=first), 0.0
+    if in_years:
+        zero, *times = decimal_years(origin.isoformat(), [0, *times])
+        return times, None, None if first is None else zero
+    return times, origin.isoformat(), first
+
+
+def _time_of(start: float | str | date, origin: datetime | None, source: str) -> float:
+    """A number, or if the table has dates, the days from its earliest to this one."""
+    try:
+        if origin is None:
+            time = float(start)  # type: ignore[arg-type]
+        else:
+            when = datetime.fromisoformat(str(start))
+            time = (when.replace(tzinfo=when.tzinfo or UTC) - origin) / timedelta(days=1)
+    except (TypeError, ValueError):
+        time = math.nan
+    kind = "a finite number" if origin is None else "an ISO date (2024-01-31)"
+    require(math.isfinite(time), f"start must be {kind}, like the times of {source}; not {start!r}.")
+    return time
 
 
 def _last_day(year: int, month: int) -> int:

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch_geometric.data import Batch, Data
 from torchbffg.errors import DataWarning, InputError, listing
 from torchbffg.formats import newick
 from torchbffg.formats.alignments import Alignment
+from torchbffg.formats.dates import series_clock
 from torchbffg.formats.names import Matcher
 from torchbffg.formats.subjects import read_subjects
 from torchbffg.formats.table import Table
@@ -192,6 +194,8 @@ class Graph(Data):
         date_format: str | None = None,
         covariates: Sequence[str] = (),
         subjects: Sequence[str] | None = None,
+        start: float | str | date | None = None,
+        calendar: bool = False,
     ) -> "Graph":
         """A chain from a table with a column of times, in any order; one chain for each subject, if there are several.
 
@@ -200,24 +204,31 @@ class Graph(Data):
 
         The chains are in the order of `graph.subjects`: numbers by their value, and then text by its characters. That
         is the order of a Pyro plate over them. `subjects` lists them all in another order.
+
+        With `start`, a time or an ISO date, each chain begins there, at a root that is not seen and has the covariates
+        of its first row. With `calendar`, dates become years such as 1978.06, and a model's functions see those as t.
         """
         table = table if isinstance(table, Table) else Table.from_frame(table)
         table = table.fitting(lambda reading: reading.has(time, subject))
         keys = [table.find(name) for name in (time, subject) if name is not None]
         table.refuse_totals_and_units(keys)
         owners, order = ([0] * len(table.rows), [""]) if subject is None else read_subjects(table, keys[1], subjects)
-        times, start_date = table.clock(keys[0], date_format)
+        times, origin, first = series_clock(table, keys[0], date_format, start, calendar)
         shown = dict(zip(points := list(zip(owners, times)), table.cells(keys[0])))
+        added = [] if first is None else [(owner, first) for owner in set(owners) if (owner, first) not in shown]
+        shown |= dict.fromkeys(added, str(start))
         number = {point: i for i, point in enumerate(sorted(shown))}
         who, when = (np.array(part) for part in zip(*number))
         parents = np.where(np.append(False, who[1:] == who[:-1]), np.arange(len(when)) - 1, -1)
         names = [f"{order[point[0]]} {shown[point]}".strip() for point in number]
         graph = cls.from_parents(parents, np.diff(when, prepend=when[0]), names=names, time=when)
-        graph.subjects, graph.start_date = order if subject else None, start_date and start_date.isoformat()
+        graph.subjects, graph.start_date = order if subject else None, origin
         vertices, given = [number[point] for point in points], list(map(table.find, covariates))
         values = observe.from_table(table, keys + given, columns, states, se)
         fields = observe.as_fields(values, vertices, len(when))
         fields |= observe.covariates_of(table, given, vertices, len(when), values.measured)
+        for root in map(number.__getitem__, added if given else ()):
+            fields["x"][root] = fields["x"][root + 1]
         return graph._with(fields | ({"edge_attr": fields["x"][parents[parents >= 0]]} if given else {}))
 
     def _with(self, fields: dict[str, Any]) -> "Graph":

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbffg.errors import NumericalError
+from torchbffg.guides.discounted import discount_obstacle, filter_discounted
 from torchbffg.guides.lattice import filter_on_lattice, lattice_obstacle
 from torchbffg.guides.linearised import Linearisation, fixed_noise, refine
 from torchbffg.guides.mixture import mix_guides, mixture_obstacle
@@ -22,7 +23,7 @@ from torchbffg.sweeps.auxiliary import AuxiliaryFamily
 from torchbffg.sweeps.backward import Filtered, Steering, filter_backward, unconditioned
 from torchbffg.sweeps.forward import guide_forward
 
-GUIDES = ("auto", "linearised", "lattice", "mixture", "bootstrap")
+GUIDES = ("auto", "linearised", "lattice", "mixture", "bootstrap", "discounted")  # checkpoints store their places
 _RIVAL_ROUNDS = 5
 _DISPERSAL = 3.0  # a start well beyond a mode descends to it, where one nearby is drawn to its neighbours
 _TAIL = 2.0  # standard deviations of the guided paths, at which the tails of the posterior are looked at
@@ -31,7 +32,7 @@ _APART = 4.0  # standard deviations of the guided paths: a mode further away tha
 
 
 class GuideReport(str):
-    """The string "linearised", "lattice", "mixture" or "bootstrap", with the `reason` for it."""
+    """The string "linearised", "discounted", "lattice", "mixture" or "bootstrap", with the `reason` for it."""
 
     reason: str
 
@@ -51,17 +52,44 @@ def obstacle(linearised: Filtered, kind: str) -> str | None:
         parts = [part for part, _ in simple_parts(linearised.auxiliary.evidence) if isinstance(part, GaussianMessage)]
         pinned = any(part.exact_pins is not None and part.exact_pins.active.any() for part in parts)
         return "an unguided path cannot hit an exact observation" if pinned else None
+    if kind == "discounted":
+        return discount_obstacle(linearised.process)
+    if kind in ("lattice", "mixture") and linearised.kind in ("discounted", "bootstrap"):
+        return "it builds on the linearised guide. Ask for it by name"
     if kind in ("lattice", "mixture") and linearised.process.parts.engine == "fused":
         return 'it runs in torch, and engine="fused" was asked for'
     return {"lattice": lattice_obstacle, "mixture": mixture_obstacle}.get(kind, lambda _: None)(linearised)
 
 
+def first_guide(process: Process) -> str:
+    """The kind of guide that a model starts from: "linearised", unless another was asked for or suits its kernels."""
+    asked, traits = process.parts.guide, process.plan.traits
+    if asked != "auto" or process.plan.exact:
+        return asked if asked in ("bootstrap", "discounted") and not process.plan.exact else "linearised"
+    if any(own.blind for own in traits):
+        return "bootstrap"
+    return "discounted" if suits_discount(process) and discount_obstacle(process) is None else "linearised"
+
+
+def suits_discount(process: Process) -> bool:
+    """Whether the model has a Simulator or accumulators, as epidemic models do, and no guide of the user's own."""
+    return any(own.guide == "discounted" for own in process.plan.traits) and not guided_by_hand(process)
+
+
+def bootstrap(process: Process) -> Filtered:
+    """The process with no guide, so that the observations alone weigh its paths."""
+    return dataclasses.replace(unconditioned(process), steering=Steering("bootstrap"))
+
+
 def steer(linearised: Filtered, how: Steering) -> Filtered:
     """The same process under another kind of guide."""
     if how.kind == "bootstrap":
-        return dataclasses.replace(unconditioned(linearised.process), steering=how, replaced=linearised)
+        return dataclasses.replace(bootstrap(linearised.process), replaced=linearised)
     if how.cloud is None:
         return linearised
+    if how.kind == "discounted":
+        guided = filter_discounted(linearised.process, how.cloud, how.discount, linearised.auxiliary.form.logarithms)
+        return dataclasses.replace(guided, steering=how, replaced=linearised)
     if how.kind == "lattice":
         return filter_on_lattice(linearised, how.cloud, how.fineness)
     return mix_guides(linearised, how.cloud)

@@ -6,7 +6,7 @@ of a batch, and each set of parameters, is judged and damped on its own.
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,6 +43,9 @@ class Linearisation:
         patience: the most damped rounds to add where the plain ones have not settled. One is kept only if it helps.
         detach: let no gradient flow through the rounds. That is much cheaper, and is what training wants.
         reference: a Draw to start from, in place of the data. See `Model.freeze`.
+        discount: for the discounted guide, the power that the message from later observations is raised to at each
+            observation. By default it is chosen by pilot runs.
+        logarithms: the coordinates that the discounted guide takes logarithms of; by default, the positive ones.
 
     Example:
         >>> for_training = Linearisation(rounds=1, patience=0, detach=True)
@@ -53,6 +56,8 @@ class Linearisation:
     patience: int = 40
     detach: bool = False
     reference: Draw | Paths | None = None
+    discount: float | None = None
+    logarithms: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -60,6 +65,7 @@ class Linearisation:
             "Linearisation needs rounds ≥ 0, patience ≥ 0 and paths ≥ 2.",
         )
         require(isinstance(self.reference, Draw | Paths | None), "The reference of Linearisation must be a Draw.")
+        require(self.discount is None or 0 <= self.discount <= 1, "The discount of Linearisation must be from 0 to 1.")
 
 
 class _Round(NamedTuple):
@@ -190,7 +196,7 @@ def _sizes(plan: Plan) -> Tensor:
     return index.keep("sizes", lambda: index.tensor(np.bincount(index.graph_ids))).reshape(-1, *plan.ones)
 
 
-def _given(plan: Plan, given: Draw | Paths) -> Paths:
+def given_reference(plan: Plan, given: Draw | Paths) -> Paths:
     paths = _records.apply(
         lambda x: x.detach().to(plan.like), weighted_paths(given).paths if isinstance(given, Draw) else given
     )
@@ -227,7 +233,7 @@ def refine(process: Process, how: Linearisation, form: Form = Form()) -> Filtere
         draws = guide_forward(unconditioned(process), fixed_noise(plan, _SPLIT_DRAWS))
         form = form._replace(splits=draws.paths.states.nan_to_num(0, 0, 0))
     family = AuxiliaryFamily(process, form)
-    reference = _given(plan, how.reference) if plan.linearises and how.reference is not None else None
+    reference = given_reference(plan, how.reference) if plan.linearises and how.reference is not None else None
     filtered, settled = None, True
     if plan.linearises and (how.rounds or how.patience):
         with torch.set_grad_enabled(torch.is_grad_enabled() and not how.detach):

@@ -90,6 +90,7 @@ class Family(Enum):
     GAUSSIAN = "Gaussian steps"
     FINITE = "a matrix over finite states"
     REACTIONS = "Gaussian steps backward, and any number of jumps forward"
+    PROGRAM = "Gaussian steps backward, and a program of tilted draws forward"
     SOLVER = "Gaussian steps backward, and a solver of torchsde forward"
     OWN = "rules that only the kernel knows"
 
@@ -109,6 +110,8 @@ class Traits(NamedTuple):
     families: frozenset[Family] = frozenset([Family.OWN])  # of its independent parts
     checkpoint: bool = False  # see `Loop`
     grid_points: int | None = None  # if only the first so many of the points lie on a grid, and the others are jumps
+    guide: str = ""  # the kind of guide to start from, if that is not the linearised one
+    blind: str = ""  # if a draw is not a function of its own noise, why not
 
 
 class Move(NamedTuple):
@@ -209,6 +212,10 @@ class EdgeGuide(Record):
     def advance_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
         """Express `advance` as one loop, whose only output is the log-weight."""
         return self.draw_call(x, noise)
+
+    def end_loops(self, size: int) -> list[Loop[Any]]:
+        """If `advance_call` leaves out terms of the weight: a loop on the child's state, and one on the parent's."""
+        return []
 
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
         """The log-density of a given move under the true kernel, and the log-weight that `draw` would give it."""

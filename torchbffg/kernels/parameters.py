@@ -40,6 +40,7 @@ def as_tensor(value: object, like: Tensor, name: str) -> Tensor:
             return torch.stack([as_tensor(item, like, name) for item in value])
         if like.is_cuda and not isinstance(value, Tensor):  # a plain copy would wait for the device
             return torch.as_tensor(value, dtype=like.dtype, device="cpu").to(like.device, non_blocking=True)
+        value = value.copy() if isinstance(value, np.ndarray) and not value.flags.writeable else value
         return torch.as_tensor(value, dtype=like.dtype, device=like.device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"The {name} must be a tensor or numbers, not a {type(value).__name__}.") from error

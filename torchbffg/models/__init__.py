@@ -8,6 +8,7 @@ from torchbffg.models.dynamics import (
     stochastic_volatility,
     tanh_tree,
 )
+from torchbffg.models.epidemics import sir
 from torchbffg.models.shapes import landmarks
 from torchbffg.models.traits import brownian, mk, ou
 
@@ -20,6 +21,7 @@ __all__ = [
     "lotka_volterra",
     "mk",
     "ou",
+    "sir",
     "stochastic_volatility",
     "tanh_tree",
 ]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -14,6 +14,7 @@ from torch_geometric.data import Data
 from torchbffg.errors import InputError, require
 from torchbffg.graph.index import GraphIndex, index_of
 from torchbffg.graph.readings import Readings
+from torchbffg.kernels.accumulators import ResetRule
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.compositions.kernel import observation_rule
 from torchbffg.kernels.functions.callables import Identity, identity_of
@@ -149,8 +150,8 @@ def _bind(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None],
     ]
     rules = [kernel._structured_rule(own) for kernel, own in zip(kernels, settings)]
     for edge_set, stretch in zip(sets, layout.stretches):
-        continuous = all(rules[number].traits.continuous for number in stretch)
-        _check_edges(type(_kernel_of(model, edge_set, index)).__name__, continuous, layout.groups[stretch[0]], index)
+        name = type(_kernel_of(model, edge_set, index)).__name__
+        _check_edges(name, [rules[number] for number in stretch], layout.groups[stretch[0]], index)
     observers, observing = _observers(model, index), []
     for kind, kernel in observers.items():
         own = setting if len(observers) == 1 else setting._replace(observes_all=False)
@@ -262,16 +263,22 @@ def _kernel_of(model: ModelParts, edges: EdgeSet, index: GraphIndex) -> Kernel:
     return kernel
 
 
-def _check_edges(kernel: str, continuous: bool, group: Group, index: GraphIndex) -> None:
+def _check_edges(kernel: str, segments: Sequence[Rule], group: Group, index: GraphIndex) -> None:
+    moving = [rule for rule in segments if not isinstance(rule, ResetRule)]
+    continuous = all(rule.traits.continuous for rule in moving)
     if continuous and not group.has_lengths:
         raise InputError(
             f"{kernel} runs in continuous time, but the graph has no branch lengths. Add them to the "
             "tree, or give every edge the same one with read_tree(..., default_length=1) (--default-length 1)."
         )
-    if not continuous and "edge_is_split" in index.fields and index.host["edge_is_split"][group.edges].any():
-        raise InputError(
-            f"{kernel} takes one step on each edge, so a vertex inside an edge would add a step. "
-            "Add times or tips only below existing vertices."
+    if "edge_is_split" in index.fields and index.host["edge_is_split"][group.edges].any():
+        advice = "Add times or tips only below existing vertices."
+        require(
+            continuous, f"{kernel} takes one step on each edge, so a vertex inside an edge would add a step. {advice}"
+        )
+        require(
+            len(moving) == len(segments),
+            f"A vertex inside an edge would set the accumulators of {kernel} to zero once more. {advice}",
         )
 
 

@@ -17,6 +17,7 @@ from torchbffg.plot.common import (
     MOST_PANELS,
     as_array,
     label_time,
+    new_panels,
     panel_titles,
     plain_style,
 )
@@ -57,6 +58,44 @@ def residuals(graph: Data, checks: Checks, *, title: str = "residuals") -> Figur
             quantiles.axline((0, 0), slope=1, color="0.7", linewidth=0.7, zorder=0)
             quantiles.scatter(ndtri((np.arange(len(ordered)) + 0.5) / max(len(ordered), 1)), ordered, s=size)
             quantiles.set_xlabel("normal quantile")
+    figure.suptitle(title + " (crosses are unreliable)" * (not reliable.all()))
+    return figure
+
+
+@plain_style
+def log_densities(graph: Data, checks: Checks, *, title: str = "One-step log-likelihood of each observation") -> Figure:
+    """The `log_density` of `one_step_ahead` against time, with the lowest named: what the model did not foresee.
+
+    For one series of numbers, a panel above shows the first column of the data beside its predictions.
+    """
+    index, vertices, reliable, values = (
+        index_of(graph),
+        *map(as_array, (checks.vertices, checks.reliable, checks.log_density)),
+    )
+    require(index.schedule.is_series, "log_densities needs series. On a tree, use plot.residuals.")
+    with_data, times = checks.mean is not None and len(index.schedule.roots) == 1, index.times[vertices]
+    figure, (*above, axis) = new_panels(1 + with_data)
+    size, finite = 14 if len(vertices) < 300 else 4, np.isfinite(values)
+    for panel in above:
+        order = np.argsort(times, kind="stable")
+        observed, mean = (as_array(columns)[order, 0] for columns in (checks.observed, checks.mean))
+        panel.plot(times[order], mean, color="C1", linewidth=0.8, label="predicted from the earlier data")
+        panel.scatter(times[order], observed, s=size, color="k", linewidths=0, zorder=3, label="observed")
+        panel.set_ylabel(panel_titles(index, checks.observed.shape[1], True)[0] if index.column_names else "y")
+        panel.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
+    values = np.where(finite, values, values[finite].min(initial=0) - 1)  # an impossible one is drawn below the rest
+    axis.scatter(times[reliable], values[reliable], s=size)
+    axis.scatter(times[~reliable], values[~reliable], s=2 * size, marker="x", color="C3", linewidths=0.8)
+    named: list[int] = []
+    for row in np.argsort(values)[:5]:
+        if all(abs(times[row] - times[other]) > np.ptp(times) / 6 for other in named):
+            named.append(row)
+            label = (
+                printable(index.name(vertices[row]))[:24] if index.start_date or index.subjects else f"{times[row]:.6g}"
+            )
+            axis.annotate(label, (times[row], values[row]), (4, 0), textcoords="offset points", va="center", size=7)
+    axis.set_ylabel("log-likelihood")
+    label_time(axis, index)
     figure.suptitle(title + " (crosses are unreliable)" * (not reliable.all()))
     return figure
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchbffg.distributions.checks import Checks
+from torchbffg.distributions.checks import Checks, about_vertices, column_titles
 from torchbffg.distributions.laws import GuidedPath
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, require
 from torchbffg.formats.config import Config
@@ -50,20 +50,6 @@ def forecast_graph(graph: Graph, config: Config) -> Graph:
     return graph.with_forecast(steps)
 
 
-def _columns(graph: Graph, count: int) -> list[str]:
-    names = graph.get("columns") or []
-    return list(names) if len(names) == count else [f"site{i + 1}" for i in range(count)]
-
-
-def _about(graph: Graph, vertices: np.ndarray) -> dict[str, Any]:
-    index = index_of(graph)
-    return {
-        "vertex": vertices,
-        "name": [index.names[v] if index.names else "" for v in vertices],
-        "time": index.times[vertices],
-    }
-
-
 def _write(path: Path, table: dict[str, Any]) -> None:
     columns = (x.tolist() if isinstance(x, torch.Tensor | np.ndarray) else x for x in table.values())
     write_csv(path, list(table), zip(*columns))
@@ -88,7 +74,7 @@ def write_predictions(
     except InputError as error:  # the fit itself is still worth reporting
         warnings.warn(f"There are no predictions. {error}", DataWarning, stacklevel=2)
         return
-    table, names = _about(graph, vertices), _columns(graph, index.columns)
+    table, names = dict[str, Any](about_vertices(index, vertices)), column_titles(graph, index.columns)
     for i, name in enumerate(names):
         if labels:
             table |= {f"{name}_p_{s}": (y.draws[:, vertices, i] == k).double().mean(0) for k, s in enumerate(labels)}
@@ -129,14 +115,12 @@ def write_residuals(
         warnings.warn(f"There are no residuals. {error}", DataWarning, stacklevel=2)
         return {}
     vertices, kind = shown.vertices.numpy(force=True), "leave-one-out" if shown is loo else "one-step-ahead"
-    table, residual = _about(graph, vertices), shown.residual
-    for i, name in enumerate(_columns(graph, residual.shape[1]) if residual.shape[1] <= 100 else ()):
-        parts = {"observed": shown.observed, "mean": shown.mean, "sd": shown.sd, "residual": residual}
-        table |= {f"{name}_{part}": values[:, i] for part, values in parts.items() if values is not None}
-    table |= {"log_density": shown.log_density, "reliable": shown.reliable.long()}
-    table |= {} if loo is None else {"loo_log_density": loo.log_density}
+    table, residual = shown.table(graph), shown.residual
+    table |= {} if loo is None else {"loo_log_density": loo.log_density.tolist()}
     _write(folder / "residuals.csv", table | subjects_and_dates(graph, vertices))
     plot.residuals(graph, shown, title=f"{kind} residuals").savefig(folder / "residuals.png", dpi=130)
+    if shown is not loo:
+        plot.log_densities(graph, shown).savefig(folder / "log_densities.png", dpi=130)
     sizes, doubtful = residual.abs().nan_to_num(0).amax(1) * shown.reliable, int((~shown.reliable).sum())
     where = index_of(graph).name(vertices[sizes.argmax()])
     text = f"Residuals, {kind}" + (f": the largest is {float(sizes.max()):.2f}, at {where}." if sizes.any() else ".")

@@ -46,7 +46,11 @@ def load_graph(data: dict[str, Any], finite: bool | None, subjects: list[str] | 
         graph = load_tree(data).observe(table, **options, **_given(data, "key", "drop_unmatched"))
     else:
         graph = Graph.from_series(
-            table, data["time"], **options, **_given(data, "subject", "date_format"), subjects=subjects
+            table,
+            data["time"],
+            **options,
+            **_given(data, "subject", "date_format", "start", "calendar"),
+            subjects=subjects,
         )
     if options["covariates"]:
         _check_predictors(graph, data)

@@ -29,6 +29,7 @@ _WRITTEN = (
     "paths.png",
     "shapes.png",
     *(f"{name}.{kind}" for name in ("residuals", "predictions") for kind in ("csv", "png")),
+    "log_densities.png",
     "traces.png",
 )
 _PACKAGES = ("torch", "torch_geometric", "torchsde", "pyro-ppl", "llvmlite", "numpy", "scipy", "arviz")

@@ -203,6 +203,8 @@ def to_text(summary: dict[str, Any]) -> str:
         lines += ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows] + [""]
     if profiled := summary.get("profiled"):
         lines.append(f"The intervals of {listing(profiled)} are from the profile likelihood.")
+    if widened := summary.get("widened"):
+        lines.append(f"The intervals of {listing(widened)} were widened until the likelihood bore them out.")
     if "log_likelihood" in summary:
         error = f" ± {summary['monte_carlo_error']:.2f}" if summary["monte_carlo_error"] else ""
         lines.append(f"log-likelihood {summary['log_likelihood']:.6f}{error}    AIC {summary['aic']:.3f}")

@@ -119,6 +119,8 @@ def _maximum(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[di
         "parameters": estimate.summary(),
         "profiled": [name for name, interval in estimate.intervals.items() if interval.method == "profile"],
     }
+    if widened := [name for name, interval in estimate.intervals.items() if interval.method == "widened"]:
+        summary["widened"] = widened
     model = problem.model_at({name: estimate.values[problem.site(name)] for name in problem.priors})
     states = States.of_guided(estimate.guided[STATES], particles)
     if states.probabilities is None:

@@ -1,6 +1,7 @@
 """Stage two: the auxiliary process, the tractable stand-in that backward filtering runs on."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ class Form(NamedTuple):
     splits: Tensor | None = None  # draws of the unconditioned process, which shape the splits between parents
     sharp: bool = False  # linear observations are kept out of H
     slack: Tensor | None = None  # [1, 1, *ones, d], for the square-root filter: see `GuidedStep.tilted`
+    discount: float | None = None  # with the next, for the discounted guide: see `guides/discounted.py`
+    logarithms: Sequence[int] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +81,12 @@ class AuxiliaryFamily:
         return self.process.typical.expand(self.plan.layout.size, *self.plan.ones, -1)
 
     def _edge(self, number: int, reference: Paths | None = None, detach: bool = False) -> EdgeAuxiliary:
-        (guided, splits, _, slack), layout = self.form, self.plan.layout
+        (guided, splits, _, slack, *_), layout = self.form, self.plan.layout
         fit = Fit(self.plan.engines[number], reference.along(layout, number) if reference else None, guided, detach)
         edge = self._exact.get(number) or self.process.rules[number].auxiliary(self.process.edges[number], fit)
         group = layout.groups[number]
+        if not guided and isinstance(edge, GaussianAuxiliary):
+            edge = dataclasses.replace(edge, flat=True)
         if group.arity > 1:
             draws = group.starts(self._typical() if splits is None else splits)
             return MergeAuxiliary(edge, group.arity, draws, flat=not guided)

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -40,9 +40,10 @@ Weighed = Sequence[tuple[Observations, Message | None]]
 class Steering(NamedTuple):
     """Which kind of guide steers the forward sweep. With θ and the data, this is all that it depends on."""
 
-    kind: str = "linearised"  # or "lattice", "mixture" or "bootstrap"
-    cloud: Paths | None = None  # the states that lattices were laid over, or that a mixture started from
+    kind: str = "linearised"  # or "lattice", "mixture", "bootstrap" or "discounted"
+    cloud: Paths | None = None  # the states that the guide was laid over, or linearised about
     fineness: int = 1  # times the usual nodes along each axis of a lattice
+    discount: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,13 @@ class Filtered:
     replaced: "Filtered | None" = None  # the result under the linearised guide, if this is under another
     own_guides: list[EdgeGuide] | None = None  # for each group, if some kernel makes its guide in its own way
     settled: bool | None = None  # whether the plain rounds of linearisation sufficed; None if the user fixed the rounds
+    pilot: Any = None  # the bootstrap filter that a discounted guide took its reference from
+    tuned: bool = True  # the discount and the reference of such a guide were not given, so better ones may be sought
+
+    @property
+    def kind(self) -> str:
+        """The kind of guide."""
+        return self.steering.kind if self.auxiliary.form.discount is None else "discounted"
 
     @property
     def process(self) -> Process:
@@ -98,7 +106,9 @@ class Filtered:
     @property
     def weighed(self) -> Weighed:
         """The observations that weigh a path, each with the part of it that the guide has already counted."""
-        kind, everything = self.steering.kind, self.process.observations
+        kind, everything = self.kind, self.process.observations
+        if kind == "discounted":
+            return list(zip(everything, self.auxiliary.likelihoods))
         if kind == "linearised":
             return [(own, g) for own, g in zip(everything, self.auxiliary.likelihoods) if not own.rule.traits.exact]
         if kind == "lattice":
@@ -233,7 +243,7 @@ class BackwardFilter(MessagePassing):
             if isinstance(evidence, GaussianMessage) and isinstance(pulled, GaussianMessage):
                 pulled = pulled._replace(pins=evidence.pins)
             return pulled, [between for _, between in swept]
-        if not plan.strategy.allows(Algorithm.PARALLEL_FILTER):
+        if not plan.strategy.allows(Algorithm.PARALLEL_FILTER) or auxiliary.form.discount is not None:
             return None
         if (gaussian := all_are(GaussianAuxiliary, edges)) and not auxiliary.form.sharp:
             return filter_forest(plan, gaussian, cast(GaussianMessage, evidence), self._send)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbffg.errors import InputError
+from torchbffg.kernels.accumulators import ResetRule
 from torchbffg.kernels.interface import JumpRule, Move
 from torchbffg.kernels.reaction_networks.rule import ReactionGuide
 from torchbffg.planning.layout import rows_last
@@ -174,8 +175,10 @@ class Draw:
         """
         weighted, process, blocks = self._weighted, self._weighted.filtered.process, []
         process.parts.snapshot.require_unchanged()
-        for number, (group, rule, edges) in enumerate(zip(self._plan.layout.groups, process.rules, process.edges)):
-            if not isinstance(rule, JumpRule) or self._plan.layout.size > self._plan.index.size:
+        for stretch in self._plan.layout.stretches:
+            number, *others = (own for own in stretch if not isinstance(process.rules[own], ResetRule))
+            group, rule, edges = self._plan.layout.groups[number], process.rules[number], process.edges[number]
+            if others or not isinstance(rule, JumpRule):
                 raise InputError("Jump histories need a JumpChain or a ReactionNetwork on every edge.")
             (start, end, _) = weighted.paths.along(self._plan.layout, number)
             points = weighted.points_with_jumps(number, math.inf)

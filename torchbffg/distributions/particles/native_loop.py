@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchbffg.compiler.scalar import Unsupported
@@ -15,16 +16,16 @@ from torchbffg.kernels.interface import EdgeGuide, Loop
 from torchbffg.sweeps.backward import Filtered
 
 
-def _edge_loops(guide: EdgeGuide, x: Tensor, noise: Tensor, start: int = 0) -> Iterator[tuple[Loop[Any], slice]]:
-    """The loop of each independent part of a guide, with the columns of the state that it moves."""
-    if isinstance(guide, ProductGuide):
-        noises = noise.split(guide.rule.noise_sizes, -1)
-        for part, columns, own in zip(guide.guides, column_slices(guide.rule.space.sizes), noises):
-            yield from _edge_loops(part, x[..., columns], own, start + columns.start)
+def _simple_guides(
+    guide: EdgeGuide, size: int, noise: Tensor, start: int = 0
+) -> Iterator[tuple[EdgeGuide, slice, Tensor]]:
+    """Each independent part of a guide, with the columns of the state that it moves, and its noise."""
+    if not isinstance(guide, ProductGuide):
+        yield guide, slice(start, start + size), noise
         return
-    if (call := guide.advance_call(x, noise)).start.shape != x.shape:
-        raise Unsupported("the state has several sites")
-    yield call.loop, slice(start, start + x.shape[-1])
+    noises = torch.split(noise, guide.rule.noise_sizes, -1)
+    for part, columns, own in zip(guide.guides, column_slices(guide.rule.space.sizes), noises):
+        yield from _simple_guides(part, columns.stop - columns.start, own, start + columns.start)
 
 
 class NativeRun:
@@ -43,10 +44,16 @@ class NativeRun:
             calls.append(np.column_stack(np.broadcast_arrays(vertices, number, edges)))
 
         for group, guide, traits in zip(layout.groups, filtered.guiding().group_guides, plan.traits):
-            route = turns.route(group, rows[group.parents[:, 0]], rows[group.vertices])
+            parents, children, edges = rows[group.parents[:, 0]], rows[group.vertices], np.arange(len(group.vertices))
             pairs[group.vertices], weighs[group.vertices] = -(-traits.noise_size // 2), not traits.exact
-            for loop, columns in _edge_loops(guide, particles.values, particles.noise[..., : traits.noise_size]):
-                add(loop, columns, route, np.arange(len(group.vertices)), group.vertices)
+            noise, spare = particles.noise[..., : traits.noise_size], np.full(len(edges), particles.spare_row)
+            for part, columns, own in _simple_guides(guide, plan.space.size, noise):
+                if (call := part.advance_call(x := particles.values[..., columns], own)).start.shape != x.shape:
+                    raise Unsupported("the state has several sites")
+                add(call.loop, columns, turns.route(group, parents, children), edges, group.vertices)
+                for end, (loop, sources) in enumerate(zip(part.end_loops(x.shape[-1]), (children, parents))):
+                    add(loop, columns, turns.route((group, end), sources, spare), edges, group.vertices)
+                    weighs[group.vertices] = 1
         for (rule, readings, covariates), counted in filtered.weighed:
             if len(seen := readings.informative):
                 route = turns.route(readings, rows[readings.vertex], np.full(len(readings.vertex), particles.spare_row))
@@ -54,11 +61,11 @@ class NativeRun:
                 for loop, columns in rule.weight_loops(readings, covariates, counted):
                     add(loop, columns, route, seen, readings.vertex[seen])
         table = np.concatenate(calls)
-        table, own = table[np.argsort(table[:, 0], kind="stable")], np.arange(layout.size)
-        first, stop = (table[:, 0].searchsorted(own, side) for side in ("left", "right"))
+        table, every = table[np.argsort(table[:, 0], kind="stable")], np.arange(layout.size)
+        first, stop = (table[:, 0].searchsorted(every, side) for side in ("left", "right"))
         self.calls, weighs = np.ascontiguousarray(table[:, 1:]), weighs * (1 + (turns.turn < turns.count - 1))
         source = rows if logs_ends else rows[layout.schedule.first_parent()]
-        self._visits = Visits(own, turns.graph_ids, turns.turn, source, rows, pairs, first, stop, weighs)
+        self._visits = Visits(every, turns.graph_ids, turns.turn, source, rows, pairs, first, stop, weighs)
 
     def visits(self, vertices: np.ndarray) -> Visits:
         return Visits(*(column[vertices] for column in self._visits))

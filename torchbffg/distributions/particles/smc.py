@@ -19,7 +19,7 @@ from torch import Tensor
 from torchbffg.compiler.native import compiler_obstacle
 from torchbffg.compiler.random_numbers import normals
 from torchbffg.compiler.scalar import Unsupported
-from torchbffg.distributions.gradients import on_fixed_paths, warning_of_jumps
+from torchbffg.distributions.gradients import on_fixed_paths, warning_of_jumps, warning_of_noise
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.particles.native_loop import NativeRun
 from torchbffg.distributions.particles.turns import Part, Turns
@@ -42,6 +42,8 @@ _FEWEST_FAMILIES = 16  # effective ones: with fewer, the spread between them say
 _CLOUD, _CLOUD_BUDGET = 256, 2**23  # the states kept at each vertex and step, and numbers in all
 _CHUNK = 2**21  # numbers of noise at a time: 16 MB, which stays in the cache
 _NATIVE_TURNS = 256  # at a time, between which a run can be interrupted or abandoned
+_GRADIENT_BUDGET = 2**24  # numbers in the paths that a gradient is taken along, if there are over 256 of those
+_MANY_RESAMPLINGS = 20
 _HOPELESS = 8  # times that one particle has carried all the weight
 
 
@@ -50,7 +52,7 @@ def standard_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Gener
     return torch.randn(shape, dtype=torch.float32, device=like.device, generator=generator).to(like.dtype)
 
 
-def _systematic(log_weight: Tensor, count: int, offset: Tensor | float) -> Tensor:
+def systematic(log_weight: Tensor, count: int, offset: Tensor | float) -> Tensor:
     """Systematic resampling (Kitagawa, 1996): the indices [rows, count, *batch] at even quantiles of the weights."""
     cumulative = log_weight.movedim(1, -1).softmax(-1).nan_to_num(1).cumsum(-1)
     marks = (torch.arange(1, count + 1, device=cumulative.device) - offset) / count * cumulative[..., -1:]
@@ -86,6 +88,7 @@ class Particles:
     """
 
     misses_tails = False
+    leader: "Particles | None" = None  # see `Follower`
     _LOGS_ENDS = False  # `_remember` is given the states at the vertices, and not those at their parents
 
     def __init__(
@@ -99,25 +102,31 @@ class Particles:
         """Run the particles. To keep visited states, give `cloud`: the share of them that ignores the weights."""
         self.filtered, self.count, self._plan = filtered, count, filtered.plan
         self._with_gradients = torch.is_grad_enabled()
-        self.guide, self._blind = GuideReport.of(filtered.steering.kind, ""), cloud or 0.0
+        self.guide, self._blind = GuideReport.of(filtered.kind, ""), cloud or 0.0
         plan, self._lanes = self._plan, (count, *self._plan.batch_shape)
         self._turns = self._order()
         shape = (self._turns.graphs, self._turns.slots * plan.space.size, *self._lanes)
         require_room(f"{count:,} particles", shape, plan.like, "Use fewer particles.")
-        self._seed = int(torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu"))
+        device = generator.device if generator else "cpu"
+        self._seed: int = (
+            self.leader._seed if self.leader else int(torch.randint(2**62, (), generator=generator, device=device))
+        )
         self._ladder = torch.arange(count, device=plan.like.device).reshape(1, count, *plan.ones[1:])
         self._ancestry: dict[int, Tensor] = {}  # for each turn that resampled
         self._smallest = plan.like.new_full((self._turns.graphs, 1, *plan.batch_shape), count)
-        kept = min(
-            _CLOUD, _CLOUD_BUDGET // ((plan.layout.size + plan.steps) * math.prod(self._lanes[1:]) * plan.space.size)
-        )
-        self._kept = kept if cloud is not None and kept >= 8 else 0
+        self._kept = 0 if cloud is None else self._cloud_size()
+        self._moves = list[tuple[np.ndarray, Tensor]]() if any(traits.blind for traits in plan.traits) else None
         self._visited = list[tuple[np.ndarray, Tensor, Tensor]]()
         obstacle = plan.strategy.obstacles[Algorithm.NATIVE_PARTICLES]
         self.obstacle = obstacle.reason if obstacle else None
         self._compiled = not plan.strategy.prefers_parallel_algorithms and compiler_obstacle() is None
         with torch.no_grad():
             self.abandoned = not self._run(gives_up)
+
+    def _cloud_size(self) -> int:
+        plan = self._plan
+        numbers = (plan.layout.size + plan.steps) * math.prod(plan.batch_shape) * plan.space.size
+        return min(_CLOUD, _CLOUD_BUDGET // numbers) if 8 * numbers <= _CLOUD_BUDGET else 0
 
     def _order(self) -> Turns:
         layout = self._plan.layout
@@ -160,9 +169,15 @@ class Particles:
                 log_weight.index_add_(0, part.graphs, alive(terms).expand(len(x), *self._lanes))
             self._remember(part.vertices, move.state if self._LOGS_ENDS else x, log_weight[part.graphs])
             weighed |= terms is not None
+            if self._moves is not None:
+                self._moves.append((part.vertices, move.state))
         last, top = number == self._turns.count - 1, log_weight.amax(1, keepdim=True)
+        if self.leader:
+            log_weight.zero_()
+            if (chosen := self.leader._ancestry.get(number)) is not None:
+                states.copy_(states.gather(2, chosen[:, None, ..., None].expand_as(states)))
         # A few roots are drawn far outside a lattice, and seem heavy until they take a step.
-        if not weighed or (number == 0 and self.guide == "lattice" and not last):
+        if self.leader or not weighed or (number == 0 and self.guide == "lattice" and not last):
             return Report(torch.full_like(top, self.count)[None], top[None], {}, None, None)
         ess = effective_sample_size(log_weight, 1).unsqueeze(1)
         if self._blind:  # a run that explores goes on where all its particles have died, though its estimate is 0
@@ -177,7 +192,7 @@ class Particles:
     def _resample(self, swarm: Swarm, poor: Tensor, offset: Tensor) -> Tensor:
         """Resample the graphs and members whose weights are `poor`, in place, and return the ancestors."""
         states, log_weight, family, variance, _ = swarm
-        ancestors = torch.where(poor, _systematic(log_weight, self.count, offset), self._ladder)
+        ancestors = torch.where(poor, systematic(log_weight, self.count, offset), self._ladder)
         states.copy_(states.gather(2, ancestors[:, None, ..., None].expand_as(states)))
         spread = _between_families(log_weight, family)
         renewed = poor & (spread > 1 / _FEWEST_FAMILIES - 1 / self.count)
@@ -206,9 +221,8 @@ class Particles:
         stride = min(max(_CHUNK // (swarm.log_weight.numel() * plan.space.size), 1), _NATIVE_TURNS)
         for first in range(1, turns.count, stride):
             vertices = turns.vertices(first, min(first + stride, turns.count))
-            report = native.particles.run(
-                native.visits(vertices), native.calls, uniform, options, self._kept > 0 or self._LOGS_ENDS
-            )
+            logs, given = self._kept > 0 or self._LOGS_ENDS, self.leader._ancestry if self.leader else None
+            report = native.particles.run(native.visits(vertices), native.calls, uniform, options, logs, given)
             report.ancestors.pop(turns.count - 1, None)
             if report.starts is not None and report.log_weight is not None:
                 self._remember(vertices, report.starts.to(plan.like), report.log_weight)
@@ -240,7 +254,7 @@ class Particles:
         """Choose particles for the cloud at these vertices, and keep the states that they came from."""
         if self._kept:
             shares = log_weight.softmax(1).nan_to_num(0) * (1 - self._blind) + self._blind / self.count
-            chosen = _systematic(shares.log(), self._kept, 0.5)
+            chosen = systematic(shares.log(), self._kept, 0.5)
             self._visited.append((vertices, chosen, starts.take_along_dim(chosen.unsqueeze(-1), 1)))
 
     @cached_property
@@ -294,30 +308,36 @@ class Particles:
     def smallest_ess(self) -> Tensor:
         return self._shown(self._smallest)
 
-    @lazy
-    def _replayed(self) -> WeightedPaths:
-        """A particle of weight zero may hold NaN, which would spoil every mean, so a living one takes its place."""
-        plan = self._plan
+    def _rebuilt(self, last: Tensor) -> WeightedPaths:
+        """The whole paths of the particles `last` [graphs, n, *batch], from the noise of their ancestors."""
+        plan, layout, resampled, lineages = self._plan, self._plan.layout, sorted(self._ancestry), [last]
         self.filtered.process.parts.snapshot.require_unchanged()
-        shape = (plan.index.size, plan.noise_size, *self._lanes)
-        require_room(
-            f"Whole paths or gradients of {self._lanes[0]:,} particles",
-            (3, *shape),
-            plan.like,
-            "Use fewer, or torch.no_grad().",
-        )
-        layout, resampled = plan.layout, sorted(self._ancestry)
-        lineages = [living_stand_ins(self.log_weight == -math.inf)]
+        shape, cure = (plan.index.size, plan.noise_size, *last.shape[1:]), "Use fewer, or torch.no_grad()."
+        require_room(f"Whole paths or gradients of {last.shape[1]:,} particles", (3, *shape), plan.like, cure)
         for turn in reversed(resampled):
             lineages.append(self._ancestry[turn].gather(1, lineages[-1]))
         later = len(resampled) - np.searchsorted(resampled, self._turns.turn)  # resamplings at or after each vertex
         chosen = torch.stack(lineages)[plan.index.tensor(later), layout.graph_rows]
+        if self._moves is not None:  # the noise would not give the same paths again, so their states were kept
+            vertices, states = zip(*self._moves)
+            every = torch.cat(states)[plan.index.tensor(np.argsort(np.concatenate(vertices)))]
+            paths = Paths(every.take_along_dim(chosen.unsqueeze(-1), 1), [None] * len(plan.traits))
+            return WeightedPaths(self.filtered, paths, [])
         noise, root_size = plan.like.new_zeros(shape).movedim(1, -1), self.filtered.process.root.traits.noise_size
         noise[layout.roots, ..., :root_size] = self._noise(layout.roots, root_size, chosen[layout.roots])
         for group, columns, traits in zip(layout.groups, plan.noise_columns, plan.traits):
             noise[group.owner_rows, ..., columns] = self._noise(group.rows, traits.noise_size, chosen[group.rows])
         with torch.set_grad_enabled(self._with_gradients and torch.is_grad_enabled()):
             return guide_forward(self.filtered, noise)
+
+    def equally_weighted(self, count: int, offset: float = 0.5) -> WeightedPaths:
+        """The paths of so many particles, chosen by systematic resampling with this offset."""
+        return self._rebuilt(systematic(self.log_weight, count, offset))
+
+    @lazy
+    def _replayed(self) -> WeightedPaths:
+        """A particle of weight zero may hold NaN, which would spoil every mean, so a living one takes its place."""
+        return self._rebuilt(living_stand_ins(self.log_weight == -math.inf))
 
     @lazy
     def draw(self) -> Draw:
@@ -327,6 +347,8 @@ class Particles:
         """Whether any parameter wants a gradient. One path is drawn to see, as a closure may hide a parameter."""
         plan = self._plan
         self.filtered.process.parts.snapshot.require_unchanged()
+        if self._moves is not None:
+            return False
         if self.filtered.totals.requires_grad:
             return True
         noise = plan.like.new_zeros(plan.index.size, 1, *plan.batch_shape, plan.noise_size)
@@ -337,16 +359,30 @@ class Particles:
         """The estimate [graphs, 1, *batch]. Its gradient is the weighted mean gradient of the log-weights."""
         if not (self._with_gradients and torch.is_grad_enabled() and self._differentiable()):
             return self.estimate
-        drawn, jumps = self._replayed, weights_jump(self.filtered)
+        plan, jumps = self._plan, weights_jump(self.filtered)
+        most = max(
+            DEFAULT_PARTICLES, _GRADIENT_BUDGET // max(plan.steps * plan.space.size * math.prod(plan.batch_shape), 1)
+        )
+        drawn = self._replayed if self.count <= most else self.equally_weighted(most)
+        shares = self.log_weight.detach().softmax(1).nan_to_num(0) if self.count <= most else 1 / most
         joint = on_fixed_paths(drawn) if jumps else None
         totals = drawn.totals if joint is None else joint
         change = torch.where(totals.isfinite(), totals - totals.detach(), 0)
-        estimate = self.estimate + (self.log_weight.detach().softmax(1).nan_to_num(0) * change).sum(1, keepdim=True)
+        estimate = self.estimate + (shares * change).sum(1, keepdim=True)
         return warning_of_jumps(estimate, "Smooth the function, or use MCMC.") if jumps and joint is None else estimate
 
     @lazy
     def log_likelihood(self) -> Tensor:
-        return self._shown(self.differentiable_estimate)
+        """Where many resamplings or counts can make its gradient noisy, that is checked when it is taken."""
+        estimate, has_counts = self._shown(self.differentiable_estimate), not self._plan.smooth
+        if self.guide not in ("discounted", "bootstrap") or not (has_counts or len(self._ancestry) > _MANY_RESAMPLINGS):
+            return estimate
+
+        def another() -> Tensor:
+            generator = torch.Generator().manual_seed(self._seed)
+            return self._shown(Particles(self.filtered, self.count, generator).differentiable_estimate)
+
+        return warning_of_noise(estimate, another, self.filtered)
 
 
 class SeriesFilter(Particles):

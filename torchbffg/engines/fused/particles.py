@@ -27,7 +27,7 @@ from torchbffg.kernels.interface import Loop
 
 _THREAD_WORK = 50_000  # scalar operations at one vertex that repay a thread's waiting for the others
 _NUMBERS = ("thread", "threads", "low", "high", "count", "members", "graphs", "slots", "size")
-_OPTIONS = ("seed", "revives", "turn", "logs")
+_OPTIONS = ("seed", "revives", "turn", "logs", "follows")
 _INTEGERS = ("loops", "visits", "calls", "arrivals", "family", "blown", "ancestors", "spare", "ladder")
 _REALS = ("values", "noise", "gain", "log_weight", "variance", "uniform", "figures", "scratch", "shares")
 _ARGUMENTS = dict.fromkeys(_NUMBERS + _OPTIONS, "i64") | dict.fromkeys(_INTEGERS, "*i64")
@@ -111,7 +111,12 @@ class _ParticleRoutine:
                 for element in routine.range(0, given["size"]):
                     start = given["starts"] + (place * given["size"] + element) * self.lanes
                     start[i * members + member] = self.row(visit["source"], element)[i * members + member]
-        with routine.only_if(visit["weighs"].differs(0)):
+        row = (visit["turn"] - given["turn"]) * given["graphs"] + visit["graph"]
+        ancestors = given["ancestors"] + row * self.lanes + member
+        with routine.only_if(given["follows"].differs(0)):
+            self.reset(log_weight, routine.constant(0.0))
+            self.select_states(ancestors, member)
+        with routine.only_if(visit["weighs"].differs(0) & given["follows"].equals(0)):
             sums = [routine.variable(routine.constant(0.0).spread(WIDTH)) for _ in range(2)]
             for i in routine.range(0, count, WIDTH):
                 weight = mathlib.exp(given["scratch"].load(i, WIDTH) - top.value)
@@ -119,13 +124,12 @@ class _ParticleRoutine:
                 sums[0].value, sums[1].value = sums[0].value + weight, sums[1].value + weight * weight
             total, any_alive = sums[0].value.total(), top.value > -math.inf
             ess = any_alive.choose(total * total / sums[1].value.total(), 0.0)
-            row = (visit["turn"] - given["turn"]) * given["graphs"] + visit["graph"]
             figures = given["figures"] + (row * members + member) * 2
             figures[0], figures[1] = ess, top.value
             with routine.only_if(ess.equals(0.0) & given["revives"].differs(0)):
                 self.reset(log_weight, routine.constant(0.0))
             with routine.only_if(visit["weighs"].equals(2) & any_alive & (ess < count.to("f64") * 0.5)):
-                self.resample(given["ancestors"] + row * self.lanes + member, member, total)
+                self.resample(ancestors, member, total)
                 self.reset(log_weight, top.value + mathlib.log(total / count.to("f64")))
 
     @property
@@ -162,7 +166,11 @@ class _ParticleRoutine:
         with routine.only_if(renewed):
             for i in routine.range(0, count):
                 family[i * members] = i
-        for element in routine.range(0, given["slots"] * given["size"]):
+        self.select_states(ancestors, member)
+
+    def select_states(self, ancestors: Value, member: Value) -> None:
+        given, visit = self.given, self.visit
+        for element in self.routine.range(0, given["slots"] * given["size"]):
             self.select(self.row(visit["graph"] * given["slots"], element) + member, ancestors, given["scratch"])
 
     def select(self, values: Value, ancestors: Value, room: Value) -> None:
@@ -223,8 +231,19 @@ class NativeParticles:
         self._loops.append((job, ready, carry))
         return len(self._loops) - 1
 
-    def run(self, visits: Visits, calls: np.ndarray, uniform: Tensor, options: dict[str, int], logs: bool) -> Report:
-        """Make these visits. The `options` are the seed, `fewest_families`, and whether dead particles revive."""
+    def run(
+        self,
+        visits: Visits,
+        calls: np.ndarray,
+        uniform: Tensor,
+        options: dict[str, int],
+        logs: bool,
+        given: dict[int, Tensor] | None,
+    ) -> Report:
+        """Make these visits. The `options` are the seed, `fewest_families`, and whether dead particles revive.
+
+        If the ancestors of some turns are `given`, it follows those, and the weights restart from 1 at each vertex.
+        """
         (_, count, *batch), size, first_turn = self.swarm.log_weight.shape, self.values.shape[-1], int(visits.turn[0])
         lead, ladder = (int(visits.turn[-1]) + 1 - first_turn, self.graphs), torch.arange(self.lanes, device="cpu")
         logged = len(visits.vertex) * logs
@@ -245,7 +264,10 @@ class NativeParticles:
             "scratch": self.values.new_zeros(count + WIDTH),
             "shares": self.values.new_empty(count),
         }
-        shared = {name: buffer.data_ptr() for name, buffer in buffers.items()} | options | {"logs": logs}
+        if turns := [turn for turn in given or () if 0 <= turn - first_turn < lead[0]]:
+            buffers["ancestors"][np.array(turns) - first_turn] = torch.stack([(given or {})[turn] for turn in turns])
+        shared = {name: buffer.data_ptr() for name, buffer in buffers.items()} | options
+        shared |= {"logs": logs, "follows": given is not None}
         shared |= {"count": count, "members": math.prod(batch), "graphs": self.graphs, "slots": self.slots}
         self._on_threads(shared | {"size": size, "turn": first_turn}, len(visits.vertex))
         ess, top = buffers["figures"].unbind(-1)

@@ -98,7 +98,8 @@ class Program:
         results = {"carry": self._after} | {f"output{i}": output for i, output in enumerate(self._outputs[:-1])}
         for index in e.needed(index for result in results.values() for index in result):
             if e.arguments(index):
-                lines.append(f"v{index} = {e.nodes[index][0]}({', '.join(map(name, e.arguments(index)))})")
+                op = op if isinstance(op := e.nodes[index][0], str) else f"iterate{op.body.__name__}[{op.part}]"
+                lines.append(f"v{index} = {op}({', '.join(map(name, e.arguments(index)))})")
         return "\n".join(lines + [f"{key} = [{', '.join(map(name, result))}]" for key, result in results.items()])
 
     def forward(self, accesses: tuple[Access, ...], adds: tuple[bool | None, ...], width: Width) -> native.Compiled:

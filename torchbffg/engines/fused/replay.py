@@ -1,6 +1,6 @@
 """Run the record of a user's function in place of the function, on single states and in float64."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -20,6 +20,9 @@ class Replay:
         given = [x.new_zeros(()) if t is None else t, x, x if covariates is None else covariates]
         values = [argument.flatten()[: shape.numel()].reshape(shape) for argument, shape in zip(given, self._shapes)]
         return replay(self._key, self._inputs, values)[0]
+
+    def through(self, wrapper: Callable[..., Tensor], t: Tensor | None, x: Tensor, covariates: Tensor | None) -> Tensor:
+        return wrapper(lambda state: self(t, state, covariates), x)
 
     def with_jacobian(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor]:
         result, tracer = self(t, x, covariates), trace.current.get()

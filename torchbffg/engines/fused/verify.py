@@ -84,7 +84,7 @@ def _judge(function: UserFunction) -> LaneRecord | str:
     with torch.no_grad():
         inputs, covariates = inputs_at(*example), example[2].flatten(0, -2)[None, :1] if example[2:] else None
         try:
-            split.tables(recording, example[0].expand(2, 1), covariates)
+            split.tables(recording, example[0].expand(2, 1, *example[0].shape), covariates)
         except RuntimeError as error:
             return f"what it computes from the time and the covariates cannot be vectorised ({error})"
     verdict = _judge_record(
@@ -240,9 +240,13 @@ def _disagreement(
             if "Inference tensors" in str(error):
                 raise
             continue
-        where = f"at t = {float(point[0]):.3g} and x = {[round(x, 3) for x in point[1].flatten().tolist()]}"
+        where = (
+            f"at t = {float(point[0].flatten()[0]):.3g} and x = {[round(x, 3) for x in point[1].flatten().tolist()]}"
+        )
         if true_value.shape != value.shape or _differ(value, true_value, tolerance):
             return f"its record gives another value {where}"
+        if not true_value.isfinite().any():  # outside the function's domain, where no gradient is used
+            continue
         in_inputs = _by_torch(replayed, [*(x.double() for x in point), *inputs])[1]
         if _differ(gradient[: len(true_gradient)], true_gradient, tolerance) or _differ(gradient, in_inputs, tolerance):
             return f"its record gives another gradient {where}"

@@ -1,11 +1,13 @@
 """The engine that runs on any device: each step is ordinary torch, on all edges of a level at once."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchbffg.engines.portable.scans import pull_all_steps, to_the_end
 from torchbffg.engines.portable.sde import is_diffusion, simulate
-from torchbffg.kernels.gaussians.steps import LineariseStep, PullStep, linearise_step
+from torchbffg.kernels.gaussians.steps import PullStep
 from torchbffg.kernels.interface import Inputs, Loop, LoopResult
 from torchbffg.support import _records
 
@@ -14,11 +16,13 @@ class PortableEngine:
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
         inputs = loop.inputs
         if isinstance(inputs, PullStep) and loop.steps > 1:
-            return pull_all_steps(inputs, to_the_end(inputs.linear, loop.steps, inputs.pins), start, loop.steps)
+            ran = pull_all_steps(inputs, to_the_end(inputs.linear, loop.steps, inputs.pins), start, loop.steps)
+            return ran if inputs.power is None else ran._replace(carry=ran.carry * inputs.power[:, 0])
         if is_diffusion(loop):
             return simulate(loop, start)
-        if isinstance(inputs, LineariseStep):  # nothing is carried, so all steps are taken at once
-            outputs = linearise_step(start, inputs._replace(x=inputs.x.expand(-1, loop.steps, *inputs.x.shape[2:])))[1]
+        if loop.reduce == "particles":  # nothing is carried, so all the steps at the points x are taken at once
+            at: Any = inputs
+            outputs = loop.step(start, at._replace(x=at.x.expand(-1, loop.steps, *at.x.shape[2:])))[1]
             return LoopResult(start, tuple(output.sum(2, keepdim=True) for output in outputs), None)
         carry, carries, sums = start, [], None
         for step in _records.by_step(inputs, loop.steps):

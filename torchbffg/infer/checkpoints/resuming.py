@@ -112,7 +112,7 @@ def _states_misfit(kernel: Sampler, name: str, stored: Tensor) -> bool:
     data = [rule.log_prob(inside[own.rows], own, u) for rule, own, u in filtered.process.observations]
     if plan.space.states:
         return not all(terms.isfinite().all() for terms in data)
-    if plan.space.parts or not plan.smooth or filtered.steering.kind != "linearised":
+    if plan.space.parts or not plan.smooth or filtered.kind != "linearised":
         return False
     noise = torch.randn(
         plan.index.size, 64, *plan.batch_shape, plan.noise_size, dtype=plan.like.dtype, device=plan.like.device

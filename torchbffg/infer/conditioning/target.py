@@ -21,10 +21,11 @@ from torch.distributions import biject_to
 from torchbffg.compiler.tape import Taped
 from torchbffg.distributions.laws import GuidedPath
 from torchbffg.distributions.particles.guide_choice import guide_for_chains
+from torchbffg.distributions.particles.smc import Particles
 from torchbffg.distributions.particles.weights import alive
 from torchbffg.errors import InputError, NumericalError, ReliabilityWarning, require
 from torchbffg.guides.filtering import coarse_step_along_paths
-from torchbffg.guides.kinds import steer
+from torchbffg.guides.kinds import bootstrap, steer
 from torchbffg.guides.linearised import chosen_paths, fixed_noise
 from torchbffg.guides.precision import HARMLESS, is_precise, rounding_error, warn_of_rounding
 from torchbffg.guides.step_size import coarse_step
@@ -66,6 +67,7 @@ class Point(NamedTuple):
     filtered: dict[str, Filtered]
     draws: dict[str, WeightedPaths]
     powers: dict[str, Tensor]  # [graphs, 1, *batch]: what scale, mask and plates multiply a log-likelihood by, if not 1
+    runs: Mapping[str, Particles] = {}  # the particle filters that take the place of draws
 
     def weighted(self, name: str, terms: Tensor) -> Tensor:
         """The sum of a process's log-likelihoods [graphs, 1, *batch], as Pyro's handlers weight them."""
@@ -87,6 +89,7 @@ class Point(NamedTuple):
         total = self.log_rest
         for name, filtered in self.filtered.items():
             terms = alive(self.draws[name].totals) if name in self.draws else filtered.totals
+            terms = self.runs[name].estimate if name in self.runs else terms
             if terms.shape[1] > 1:
                 terms = terms.mean(1, keepdim=True) if mean_log else log_mean(terms)
             total = total + self.weighted(name, terms)
@@ -143,6 +146,7 @@ class Target:
         self.subject_axes: SubjectAxes = {}
         self._tapes = weakref.WeakSet[Taped]()
         self._verdicts: dict[Hashable, bool] = {}
+        self.on_evaluation: Callable[[], object] = lambda: None  # for a progress bar
 
     def taped(self, function: Callable[..., Sequence[Tensor]], patience: int = 0) -> Taped:
         """A function that runs this model, to be repeated without Python."""
@@ -265,12 +269,15 @@ class Target:
     ) -> Point:
         """Filter every process, and draw those that have noise here.
 
-        Given `guides` are refined by `rounds`. Others are found afresh, and with no damped search if `hasty`.
+        Given `guides` are refined by `rounds`. Others are found afresh, and with no damped search if `hasty`. Noise
+        that is a vector holds the number of particles and the seed of a particle filter, to run in place of a draw.
         """
+        self.on_evaluation()
         references, steerings = guides or Guides({}, {})
         filtered: dict[str, Filtered] = {}
         draws: dict[str, WeightedPaths] = {}
         powers: dict[str, Tensor] = {}
+        runs: dict[str, Particles] = {}
 
         def handle(reader: SiteReader, name: str, model: Model, placement: Placement) -> Draw | None:
             require(name not in filtered, f"condition was called twice with the name {name!r}.")
@@ -279,12 +286,19 @@ class Target:
                 how = dataclasses.replace(how, rounds=rounds, paths=8, patience=0, reference=references[name])
             elif hasty:
                 how = dataclasses.replace(how, patience=0)
-            own = filter_model(model, placement.graph, placement.pairing, how, False, self._verdicts)
-            own = filtered[name] = steer(own, steerings[name]) if name in steerings else own
+            resampled = noise is not None and name in noise and noise[name].dim() == 1
+            if resampled and steerings.get(name, Steering()).kind == "bootstrap":  # which needs no other guide
+                own = filtered[name] = bootstrap(process_of(model, placement.graph, placement.pairing, self._verdicts))
+            else:
+                own = filter_model(model, placement.graph, placement.pairing, how, False, self._verdicts)
+                own = filtered[name] = steer(own, steerings[name]) if name in steerings else own
             placement.check(own.plan.batch_shape)
             if (power := reader.power_of(name, own, placement)) is not None:
                 powers[name] = power
-            if noise and name in noise:
+            if noise and resampled:
+                count, seed = map(int, noise[name][:2].abs())
+                runs[name] = Particles(own, count, torch.Generator(own.plan.like.device).manual_seed(seed))
+            elif noise and name in noise:
                 draws[name] = guide_forward(own, noise[name])
             if not self.reads_draws:
                 return None
@@ -299,7 +313,7 @@ class Target:
 
         with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
             reader = self._run(self._free(u), handle)
-        return Point(reader.log_prior, reader.log_rest, reader.values, filtered, draws, powers)
+        return Point(reader.log_prior, reader.log_rest, reader.values, filtered, draws, powers, runs)
 
     @property
     def noisy(self) -> list[str]:

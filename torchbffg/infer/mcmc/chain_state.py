@@ -60,7 +60,7 @@ class Mode:
     def named(self) -> dict[str, Tensor]:
         references, steerings = self.guides
         numbers = {f"state/{name}": getattr(self, name) for name in _MODE_NUMBERS}
-        numbers |= {f"guide/{name}": [GUIDES.index(how.kind), how.fineness] for name, how in steerings.items()}
+        numbers |= {f"guide/{name}": _as_numbers(how) for name, how in steerings.items()}
         return (
             {"state/centre": self.centre, "state/root": self.root}
             | {name: self.centre.new_tensor(number) for name, number in numbers.items()}
@@ -72,10 +72,9 @@ class Mode:
     @staticmethod
     def from_named(saved: Mapping[str, Tensor], plans: Mapping[str, Plan]) -> "Mode":
         pool, references, clouds = (_stored_paths(saved, part, plans) for part in ("state/pool", "reference", "cloud"))
-        kinds = {name: map(int, numbers) for name, numbers in within(saved, "guide/").items()}
-        guides = Guides(
-            references, {n: Steering(GUIDES[kind], clouds.get(n), fine) for n, (kind, fine) in kinds.items()}
-        )
+        kinds = {name: numbers.tolist() for name, numbers in within(saved, "guide/").items()}
+        steerings = {n: Steering(GUIDES[int(own[0])], clouds.get(n), int(own[1]), *own[2:]) for n, own in kinds.items()}
+        guides = Guides(references, steerings)
         pooled, visits, entries = (int(saved.get(f"state/{name}", 0)) for name in _MODE_NUMBERS[:3])
         share = float(saved.get("state/share", 1))
         return Mode(saved["state/centre"], saved["state/root"], guides, share, pooled, visits, entries, pool)
@@ -112,6 +111,10 @@ class ChainState:
         }
         tuned = float(own["log_walk"]), float(own["log_innovation"]), float(own.get("leaps", 0.5))
         return ChainState(own["u"], modes, own["trail"], *tuned, int(own["step"]), moves)
+
+
+def _as_numbers(how: Steering) -> list[float]:
+    return [GUIDES.index(how.kind), how.fineness, *[how.discount] * (how.kind == "discounted")]
 
 
 def _prefix(mode: int) -> str:

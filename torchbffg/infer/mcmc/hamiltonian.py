@@ -89,15 +89,20 @@ class Hamiltonian(PseudoMarginal):
         target, point = self.target, self.point
         if not target.size and not self.noise:
             return "there is nothing to move"
+        if self._resamples:
+            return "the likelihood is estimated by a particle filter"
         if not all(target.plans[name].smooth for name in self.noise):
             return "some draws are discrete"
-        if any(mode.guides.steerings for mode in self.chain.modes):
+        if self._has_rough_guide():
             return "the guide is a lattice, a mixture or a bootstrap filter"
         if any((power * (power - 1)).any() for name, power in point.powers.items() if name in self.noise):
             return "a likelihood that is only estimated is scaled"
         if any(map(weights_jump, point.filtered.values())):
             return "a function jumps as the state moves"
         return None
+
+    def _has_rough_guide(self) -> bool:
+        return any(how.kind != "discounted" for mode in self.chain.modes for how in mode.guides.steerings.values())
 
     def _lost_gradient(self) -> str | None:
         """Why the gradient cannot be trusted, or None. It is compared with finite differences in a few directions."""
@@ -203,7 +208,9 @@ class Hamiltonian(PseudoMarginal):
             mode.pooled *= mode.pooled < POOL
         tuning.moves = Acceptance()
         stiff = s.step > 0.3 * self.warmup and tuning.log_step < math.log(_STIFF) and self.target.size <= _FEW
-        if any(mode.guides.steerings for mode in s.modes) or (stiff and self.noise):
+        if self._resamples:
+            self.obstacle = self._obstacle()
+        elif self._has_rough_guide() or (stiff and self.noise):
             self.obstacle = self._obstacle() or "the guide is so poor that the steps would be tiny"
             self._add_paths()
 

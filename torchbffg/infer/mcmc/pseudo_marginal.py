@@ -1,7 +1,9 @@
 """The sampler that needs no gradients: pseudo-marginal, with particles that are correlated."""
 
+import contextlib
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,13 +11,15 @@ from torch import Tensor
 from torchbffg.distributions.particles.weights import alive
 from torchbffg.errors import require
 from torchbffg.guides.linearised import chosen_paths
-from torchbffg.infer.conditioning.target import Guides, Point, log_mean
-from torchbffg.infer.mcmc.chain_state import DEGREES, WIDER, Acceptance
+from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, log_mean
+from torchbffg.infer.mcmc.chain_state import DEGREES, WIDER, Acceptance, Mode
+from torchbffg.infer.mcmc.particle_filters import filter_noise, filters_for, needs_filters
 from torchbffg.infer.mcmc.references import POOL, few_paths
 from torchbffg.infer.mcmc.sampler import Sampler
 from torchbffg.infer.optimise.ascent import fresh_noise
 from torchbffg.planning.process import Paths
 from torchbffg.support import _records
+from torchbffg.support._modes import isolated
 
 _RENEWAL = 0.6  # the chance of leaving the current path that the noise step is tuned to
 
@@ -42,6 +46,9 @@ class PseudoMarginal(Sampler):
     In the tails of θ it is refined by one round. Where that guide misses a mode of the paths, a lattice or a
     mixture takes its place.
 
+    Where whole paths have uneven weights, as on a long series, or where a bootstrap filter is faster than a lattice,
+    each θ gets a particle filter instead. Warm-up chooses its guide and its number of particles.
+
     Args:
         model: a Pyro model function that calls `condition(name, ...)`. The draws hold its states under `name`.
         particles: paths for each θ. A model function that uses the Draw of `condition` gets one.
@@ -51,12 +58,60 @@ class PseudoMarginal(Sampler):
         >>> mcmc = pyro.infer.MCMC(PseudoMarginal(pyro_model), num_samples=500, warmup_steps=500)
     """
 
+    _shown_at: tuple[Point, dict[str, Tensor]] | None = None  # the last draw under a particle filter, with its point
+
     def __init__(self, model: Callable[..., object], *, particles: int = 16, paths: bool = False) -> None:
         require(
             isinstance(particles, int) and particles > 1,
             "particles must be at least 2. For one path, use CrankNicolson.",
         )
         super().__init__(model, particles, paths)
+
+    @torch.no_grad()
+    @isolated
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        super().setup(warmup_steps, *args, **kwargs)
+        self._choose_filters()
+
+    @property
+    def _resamples(self) -> bool:
+        """Whether the chain holds the seeds of particle filters, in place of noise."""
+        return any(z.dim() == 1 for z in self.noise.values())
+
+    def _choose_filters(self) -> None:
+        """Move to particle filters if they are needed, and fit them to each mode as it is now known."""
+        if not (self._resamples or needs_filters(self.target, self.point)):
+            return
+        with contextlib.suppress(*FAILURES):
+            found = []
+            for mode in self.chain.modes:
+                guides = mode.guides
+                if self._resamples and not any(how.kind == "bootstrap" for how in guides.steerings.values()):
+                    guides = self.target.freeze(mode.centre)._replace(steerings=guides.steerings)
+                around = (mode.centre + mode.root @ self._normal(self.target.size) for _ in range(2))
+                found.append(filters_for(self.target, [mode.centre, *around], guides))
+            if all(found) and (chosen := [own for own in found if own]):
+                for mode, (guides, _) in zip(self.chain.modes, chosen):
+                    mode.guides = guides
+                counts = {name: max(own[name] for _, own in chosen) for name in self.target.noisy}
+                self.noise = {name: filter_noise(count, self.generator) for name, count in counts.items()}
+                self._evaluate()
+
+    def _refines_in_tails(self) -> bool:
+        return not self._resamples
+
+    def _move_to(self, move: str, u: Tensor, correction: float = 0.0) -> float:
+        """A particle filter gets a new seed with each proposal."""
+        kept, point = self.noise, self.point
+        if self._resamples:
+            self.noise = {name: filter_noise(int(z[0].abs()), self.generator) for name, z in kept.items()}
+        chance = super()._move_to(move, u, correction)
+        self.noise = kept if self.point is point else self.noise
+        return chance
+
+    def _choose_guides_again(self, mode: Mode) -> None:
+        if not self._resamples:
+            super()._choose_guides_again(mode)
 
     def _leap(self) -> None:
         s, here = self.chain, self.mode
@@ -89,9 +144,19 @@ class PseudoMarginal(Sampler):
         if self.target.reads_draws:
             return self._advance_one_path()
         s, step = self.chain, self.chain.step
+        if step < self.warmup and self.target.size:
+            s.leaps = min(0.9 if step > 0.8 * self.warmup else 0.7, max(0.15, 5 * s.moves["leap"].rate))
+        if self._resamples:
+            (self._leap if self._uniform() < s.leaps else self._walk)()
+            if (
+                self._shown_at is None
+                or self._shown_at[0] is not self.point
+                or len(self.noise) < len(self.target.plans)
+            ):
+                self._shown_at = self.point, self._output({})
+            return self._shown_at[1]
+        self._require_replayable()
         if self.target.size:
-            if step < self.warmup:
-                s.leaps = min(0.9 if step > 0.8 * self.warmup else 0.7, max(0.15, 5 * s.moves["leap"].rate))
             for _ in range(2 if s.log_innovation > -0.1 else 1):  # where the noise moves freely, θ is the slow part
                 (self._leap if self._uniform() < s.leaps else self._walk)()
         chosen = self._choose()
@@ -122,10 +187,11 @@ class PseudoMarginal(Sampler):
         super()._end_window()
         self.chain.moves["leap"] = Acceptance()
         for mode in self.chain.modes:
-            if mode.pooled >= POOL and mode.pool:
+            if mode.pooled >= POOL and mode.pool and not self._resamples:
                 before, log_density = mode.guides, self.log_density
                 mode.guides = self._cheapened(before._replace(references=mode.pool), mode.centre)
                 self._evaluate()
                 if not self.log_density > log_density - 20:  # the new guide sends this noise somewhere far worse
                     mode.guides = before
                     self._evaluate()
+        self._choose_filters()

@@ -181,8 +181,16 @@ class Sampler(MCMCKernel):
         if self.chain.modes[1:]:
             self._jump()
 
+    def _require_replayable(self) -> None:
+        for reason in (traits.blind for plan in self.target.plans.values() for traits in plan.traits if traits.blind):
+            raise InputError(
+                f"This chain would move the noise of the paths, but {reason}. Use the default sampler, outside any "
+                "scale or mask, and do not read the Draw of condition."
+            )
+
     def _advance_one_path(self) -> dict[str, Tensor]:
         """The paper's iteration: a random-walk step of θ, then a Crank–Nicolson step of the noise."""
+        self._require_replayable()
         if self.target.size:
             self._walk()
         if self.noise:
@@ -226,7 +234,10 @@ class Sampler(MCMCKernel):
     def _draw_at(self, point: Point, chosen: dict[str, Tensor], exact_noise: Mapping[str, Tensor]) -> dict[str, Tensor]:
         output = dict(point.values)
         for name, filtered in point.filtered.items():
-            drawn = point.draws.get(name) or guide_forward(filtered, exact_noise[name])
+            if name in point.runs:
+                drawn = point.runs[name].equally_weighted(1, abs(float(self.noise[name][2])))
+            else:
+                drawn = point.draws.get(name) or guide_forward(filtered, exact_noise[name])
             if drawn.lanes[0] > 1:
                 drawn = WeightedPaths(filtered, point.path(name, chosen[name]), [])
             draw = Draw(drawn, filtered.plan.batch_shape)
@@ -292,7 +303,8 @@ class Sampler(MCMCKernel):
         """Check the model at the centre of the warm-up draws, which is the same wherever a chain was interrupted."""
         with contextlib.suppress(*FAILURES), torch.no_grad():
             centre = max(self.chain.modes, key=lambda mode: mode.share).centre
-            self.target.review(self._at(centre, {}), next(iter(self.noise.values()), torch.ones(1, 1)).shape[1])
+            paths = next((z.shape[1] for z in self.noise.values() if z.dim() > 1), 1)
+            self.target.review(self._at(centre, {}), paths)
 
     @torch.no_grad()
     def weighty_modes(self) -> list[tuple[dict[str, Tensor], Mode]]:

@@ -1,6 +1,8 @@
 """Maximum likelihood, with standard errors."""
 
+import inspect
 import math
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -9,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
+from tqdm import tqdm
 
 from torchbffg.compiler.tape import again_if_a_tape_is_wrong, tapes_allowed
 from torchbffg.distributions.checks import Checks
@@ -18,6 +21,7 @@ from torchbffg.distributions.particles.weights import ADVICE
 from torchbffg.distributions.predictions import Z_95, Prediction
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, listing, require, suggest
 from torchbffg.infer.conditioning.target import Target
+from torchbffg.infer.optimise.long_series import is_long_series
 from torchbffg.infer.optimise.optimum import Optimum, find_optimum
 from torchbffg.infer.optimise.profiles import Interval, Profile
 from torchbffg.infer.optimise.surface import total_estimate
@@ -52,7 +56,8 @@ class Estimate:
         size: the number of free parameters.
         guided: each conditioned process at the estimate, for its smoothed states.
         rivals: the other local maxima that were found, best first, each with its `values` and `log_likelihood`.
-        intervals: for each number, its 95% interval from `low` to `high`, and the `method`: "Wald" or "profile".
+        intervals: for each number, its 95% interval from `low` to `high`, and the `method`: "Wald", "profile", or
+            on a long series "widened", which is Wald's with an end moved out until the likelihood is low enough there.
     """
 
     values: dict[str, Tensor]
@@ -138,6 +143,7 @@ def maximum_likelihood(
     particles: int = 256,
     start: Mapping[str, Any] | None = None,
     seed: int = 0,
+    progress: bool | None = None,
     **kwargs: Any,
 ) -> Estimate:
     """Maximise the likelihood of a Pyro model function that calls `condition`; `args` and `kwargs` are passed to it.
@@ -147,23 +153,34 @@ def maximum_likelihood(
     a large graph it follows the score that MCMC on the paths gives. Standard errors come from the observed
     information. Each interval is Wald's if the likelihood bears that out, and otherwise that of the profile.
 
+    On a long series under the discounted guide it makes one climb, and takes the information from the scores of the
+    observations.
+
     Args:
         particles: the fewest for an estimate of a likelihood that is not exact. More are used as they are needed.
         start: values of some sites to start from, in place of draws from the priors.
         seed: of those draws and of the noise.
+        progress: whether to count the evaluations on the screen; by default, once a fit has taken five seconds. If the
+            model function has an argument of this name, it gets the value.
 
     Example:
         >>> sigma = maximum_likelihood(pyro_model).values["sigma"]
     """
 
     def fit(taped: bool) -> Estimate:
-        with seeded(seed), tapes_allowed(taped):
+        options: dict[str, Any] = {"disable": progress is False, "delay": 0 if progress else 5, "leave": False}
+        bar = tqdm(desc="Fitting", unit=" evaluations", mininterval=0.3 if sys.stderr.isatty() else 10, **options)
+        with seeded(seed), tapes_allowed(taped), bar:
             target = Target(model, args, kwargs)
+            target.on_evaluation = bar.update
             optimum = find_optimum(target, start, particles, taped)
             target.check_tapes()
+            target.on_evaluation = lambda: None
             with torch.no_grad():
                 return _reported(target, optimum, particles)
 
+    if progress is not None and "progress" in inspect.signature(model).parameters:
+        kwargs, progress = kwargs | {"progress": progress}, None
     return again_if_a_tape_is_wrong(fit)
 
 
@@ -178,7 +195,11 @@ def _reported(target: Target, optimum: Optimum, particles: int) -> Estimate:
         )
     point = target.at(optimum.u)
     target.review(point)
-    runs = {name: checked_smc(one, 4 * particles) for name, one in point.filtered.items() if not one.plan.exact}
+    runs = {
+        name: checked_smc(one, None if is_long_series(target) else 4 * particles)
+        for name, one in point.filtered.items()
+        if not one.plan.exact
+    }
     top, noise = total_estimate(point, runs)
     values, subjects = {name: value.detach() for name, value in point.values.items()}, target.subject_axes
     names = dict(zip(scalars(values), scalars(values, subjects=subjects)))

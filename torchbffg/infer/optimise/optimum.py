@@ -1,7 +1,7 @@
 """Find the maximum of a likelihood, with the standard error and the interval of every number of every site."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,8 +11,9 @@ from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.predictions import Z_95
 from torchbffg.errors import require
 from torchbffg.infer.conditioning.target import Target
-from torchbffg.infer.optimise.ascent import Objective, ascend, curvature, value_and_slopes, with_gradient
+from torchbffg.infer.optimise.ascent import Objective, ascend, curvature, prior_spread, value_and_slopes, with_gradient
 from torchbffg.infer.optimise.information import Solution, bounded_root, solve_afresh
+from torchbffg.infer.optimise.long_series import SeriesProfiler, SeriesSurface, is_long_series
 from torchbffg.infer.optimise.peaks import Landscape, Peak
 from torchbffg.infer.optimise.profiles import Interval, Profile, Profiler, Quantity, wald_interval
 from torchbffg.infer.optimise.score import needs_score, solve_score
@@ -40,10 +41,13 @@ class Optimum:
         taped: whether the model function may be recorded.
     """
 
-    def __init__(self, landscape: Landscape, solution: Solution, surface: Surface, taped: bool) -> None:
-        self.target, self.middle, self.spread = landscape.target, landscape.middle, landscape.spread
+    def __init__(
+        self, target: Target, prior: tuple[Tensor, Tensor], solution: Solution, surface: Surface, taped: bool
+    ) -> None:
+        """`prior` holds its middle and its spread in each coordinate of u."""
+        self.target, (self.middle, self.spread) = target, prior
         self.solution, self.u, self.taped = solution, solution.u.detach(), taped
-        self._estimated = surface if isinstance(surface, EstimatedSurface) else None
+        self._estimated = surface if isinstance(surface, EstimatedSurface | SeriesSurface) else None
         self.root, self._flat = _factor(solution.information, self.spread)
         self._slopes, elsewhere = (_slopes(self.target, u) for u in (self.u, self.middle + 0.3 * self.spread))
         self._read = {
@@ -89,7 +93,8 @@ class Optimum:
         return [self.u + side * self.root @ white / white.norm() for side in (-Z_95, Z_95)]
 
     def _profiler(self, surface: Surface) -> Profiler:
-        return Profiler(surface, self.u, self.solution.information, self.middle, self.spread)
+        kind = SeriesProfiler if isinstance(surface, SeriesSurface) else Profiler
+        return kind(surface, self.u, self.solution.information, self.middle, self.spread)
 
     def find_intervals(self, surface: Surface, checked: bool, may_move: bool) -> Tensor | None:
         """Fill in the intervals, which are Wald's unless `checked`. If it `may_move`, return any higher point met."""
@@ -112,6 +117,7 @@ class Optimum:
                 self.intervals[name] = wald_interval(quantity, ends) if ends else Interval(-math.inf, math.inf, "Wald")
                 if not ends or ((ends[1] - self.u).abs() > self.spread).any():
                     self.unprofiled.append(name)
+        self.unprofiled += profiler.doubtful if profiler else []
         return None
 
     def profile(self, name: str, seed: int) -> Profile:
@@ -121,7 +127,7 @@ class Optimum:
             log_likelihood = lambda u: self.target.at(u).log_likelihood()  # noqa: E731
             surface = ExactSurface(self.target.taped(lambda u: value_and_slopes(log_likelihood, u), patience=6))
         else:
-            surface = self._estimated.restarted(seed)
+            surface = self._estimated if isinstance(self._estimated, SeriesSurface) else self._estimated.restarted(seed)
         found = self._profiler(surface).profile(self._quantity(name), self._errors[name])
         self.target.check_tapes()
         return found
@@ -254,8 +260,26 @@ class _Search:
         )
 
 
+def _on_long_series(
+    target: Target, prior: tuple[Tensor, Tensor], starts: Sequence[Tensor] | Tensor, particles: int, taped: bool
+) -> Optimum:
+    """There is one climb: from the given start, or else from the best of a few central draws of the prior."""
+    surface = SeriesSurface(target, particles, prior[1])
+    central = [prior[0], *torch.lerp(prior[0], starts[:7], 0.5)] if isinstance(starts, Tensor) else starts
+    u = max(central, key=surface.rough_value) if central[1:] else central[0]
+    optimum = Optimum(target, prior, surface.maximise(u), surface, taped)
+    optimum.find_intervals(surface, surface.at(optimum.u).error < 2 * _TOO_NOISY, may_move=False)
+    return optimum
+
+
 def find_optimum(target: Target, start: Mapping[str, Any] | None, particles: int, taped: bool) -> Optimum:
-    landscape = Landscape(target, start, with_prior=False)
+    draws = target.prior_draws(64)
+    prior = prior_spread(draws)
+    if is_long_series(target):
+        return _on_long_series(
+            target, prior, [target.unconstrained(start, prior[0])] if start else draws, particles, taped
+        )
+    landscape = Landscape(target, start, with_prior=False, draws=draws)
     require(
         not target.reads_draws, "maximum_likelihood cannot integrate a model function that uses the Draw of condition."
     )
@@ -265,7 +289,7 @@ def find_optimum(target: Target, start: Mapping[str, Any] | None, particles: int
     found = [(*search.near_maximum(peak, len(contenders) == 1), peak.root) for peak in contenders]
     found.sort(key=lambda one: (len(found) > 1 and search.is_unstable(one[0]), -one[1]))
     u, _, solution, root = found[0]
-    optimum = Optimum(landscape, solution or search.solve(u, root), search.surface, taped)
+    optimum = Optimum(target, prior, solution or search.solve(u, root), search.surface, taped)
     others = [one[:2] for one in found[1:]] + [(peak.u, peak.log_density) for peak in peaks[len(found) :]]
     moves = 0 if search.by_score else _MOST_MOVES  # a profile is also a search, and may lead to a higher point
     while (higher := optimum.find_intervals(search.surface, search.can_check(optimum.u), moves > 0)) is not None:
@@ -276,7 +300,7 @@ def find_optimum(target: Target, start: Mapping[str, Any] | None, particles: int
         converged = better.slack < 0.1  # or else the likelihood may rise without bound, as a variance vanishes
         if converged:
             others.insert(0, (optimum.u, search.surface.at(optimum.u).log_likelihood))
-            optimum = Optimum(landscape, better, search.surface, taped)
+            optimum = Optimum(target, prior, better, search.surface, taped)
         moves = moves - 1 if converged else 0
     whitener = torch.linalg.inv(bounded_root(optimum.solution.information, landscape.spread, 1.0))
     for u, log_density in others:

@@ -77,9 +77,10 @@ class Landscape:
         start: Mapping[str, Any] | None,
         with_prior: bool,
         generator: torch.Generator | None = None,
+        draws: Tensor | None = None,
     ) -> None:
         self.target, self.with_prior, self.peaks = target, with_prior, list[Peak]()
-        self._draws = draws = target.prior_draws(64)
+        self._draws = draws = target.prior_draws(64) if draws is None else draws
         self.middle, self.spread = prior_spread(draws)
         self._noise = fresh_noise(target, 1 if target.reads_draws else 16, generator)
         self._climbing_noise = {

@@ -30,7 +30,8 @@ class Interval(NamedTuple):
     """A 95% interval. An end is the limit of the parameter's range, perhaps infinite, if the data set no bound there.
 
     Attributes:
-        method: "Wald", taken on the scale on which the parameter is unconstrained; or "profile".
+        method: "Wald", taken on the scale on which the parameter is unconstrained; "profile"; or "widened", which is
+            Wald's with an end moved outward until the likelihood has fallen enough.
     """
 
     low: float
@@ -103,13 +104,14 @@ class Profiler:
     Attributes:
         top: the maximum.
         highest: the best point that any profile has met.
+        doubtful: the numbers whose intervals the likelihood did not bear out, and that were not profiled.
     """
 
     def __init__(self, surface: Surface, u: Tensor, information: Tensor, middle: Tensor, spread: Tensor) -> None:
         self.surface, self._middle, self.spread = surface, middle, spread
         root = bounded_root(information, spread, _WIDEST)
         self.covariance, self.top = root @ root.T, surface.at(u)
-        self._noisy = self.top.error > 0
+        self._noisy, self.doubtful = self.top.error > 0, list[str]()
         self._back_to_top, surface.floor = surface.mark(), self.top.log_likelihood - _FAR_BELOW
         self.highest, self._sides = self.top, dict[tuple[int | str, int], _Side]()
         # The error of a difference of two estimates moves the end of the interval, so the interval is widened for it

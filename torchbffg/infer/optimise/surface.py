@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg.distributions.particles.guide_choice import WATCHERS, cheap_particles, excess_over
+from torchbffg.distributions.particles.guide_choice import WATCHERS, cheap_particles
+from torchbffg.distributions.particles.guide_search import excess_over
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.errors import ReliabilityWarning
 from torchbffg.guides.kinds import steer

@@ -62,6 +62,7 @@ class ProductRule(Rule):
             work=None if None in works else max(work or 0 for work in works),
             families=frozenset().union(*(traits.families for traits in each)),
             checkpoint=any(traits.checkpoint for traits in each),
+            blind=max(traits.blind for traits in each),
         )
 
     def can_jump(self) -> bool:

@@ -1,12 +1,13 @@
 """Any SDE along an edge."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor, nn
 
 from torchbffg.errors import require
+from torchbffg.kernels.accumulators import after_reset, checked_accumulators
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.diffusions.continuous import ContinuousRule
 from torchbffg.kernels.diffusions.euler import EulerRule, Sde
@@ -49,6 +50,7 @@ class Diffusion(Kernel):
         covariates: pass the graph's covariates to the functions, as a last argument.
         points: the state is n points laid end to end. The diffusion is then [..., n, m], and acts alike on each
             coordinate of the points, with noise of its own for each.
+        accumulators: coordinates that start from zero on each edge, such as the deaths since the last report.
 
     Example:
         >>> double_well = Diffusion(lambda t, x: x - x**3, 0.5, dt=0.02)
@@ -66,6 +68,7 @@ class Diffusion(Kernel):
     covariates: bool
     points: int | None = None
     diagonal_guide: bool = False
+    accumulators: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -83,6 +86,7 @@ class Diffusion(Kernel):
         correction: Callable[..., Tensor] | None = None,
         covariates: bool = False,
         points: int | None = None,
+        accumulators: Sequence[int] = (),
     ) -> None:
         super().__init__()
         tilted = solver == "tilted"
@@ -108,7 +112,7 @@ class Diffusion(Kernel):
         times = Grid(steps, dt, ("uniform" if tilted else "refined") if grid is None else grid)
         self.hold(drift=drift, diffusion=diffusion, auxiliary=auxiliary, correction=correction, grid=times)
         self.hold(solver=solver, noise_type=noise_type, adjoint=adjoint, checkpoint=checkpoint, covariates=covariates)
-        self.hold(points=points, diagonal_guide=diagonal_guide)
+        self.hold(points=points, diagonal_guide=diagonal_guide, accumulators=checked_accumulators(accumulators))
 
     @classmethod
     def from_sde(cls, sde: Any, **options: Any) -> "Diffusion":
@@ -130,6 +134,9 @@ class Diffusion(Kernel):
             "A torchsde module needs the methods f and g, or f_and_g.",
         )
         return cls(_Part(sde, "f"), _Part(sde, "g"), noise_type=sde.noise_type, **options)
+
+    def _segments(self, several_parents: bool) -> list[Kernel]:
+        return after_reset(self, self.accumulators)
 
     def _drift(self, setting: Setting) -> UserFunction:
         covariates = covariate_count(setting, self.covariates)

@@ -206,6 +206,8 @@ class Recording(TorchFunctionMode):
         if name in METADATA or ("dropout" in name and _drops_nothing(args, kwargs)):
             return result
         self._touched.append(((args, kwargs), result))
+        if name in ("to", "type_as") and not self._depends(args[:1]):  # it takes only the state's dtype and device
+            return result
         dependent = self._depends((args, tuple(kwargs.values())))
         writes = name in _WRITES or (name.endswith("_") and not name.endswith("__")) or "out" in kwargs
         if _private.inside_functorch() and _private.transforms() != self._transforms:

@@ -77,7 +77,7 @@ class Tabulation:
 
     def tables(self, recording: Recording, t: Tensor | None, covariates: Tensor | None) -> list[Tensor]:
         """Evaluate the tables [edges or 1, steps or 1, ...] at times and covariates [edges, steps, 1, *ones, n]."""
-        given = [recording.values[0].reshape(1, 1) if t is None else t.reshape(t.shape[:2])]
+        given = [recording.values[0][None, None] if t is None else t.reshape(*t.shape[:2], *recording.shapes[0])]
         if covariates is not None and len(recording.shapes) > 2:
             given.append(covariates.flatten(2)[..., : recording.shapes[2][-1]])
         lead = torch.broadcast_shapes(*(x.shape[:2] for x in given))

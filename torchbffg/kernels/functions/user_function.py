@@ -43,7 +43,7 @@ class UserFunction:
     """A checked `function(t, x, *covariates)` that returns a vector, or a `matrix`, for each state.
 
     A matrix-valued function may return the diagonal instead. `covariates` is how many it takes; or a row of them, if
-    it is to be tried at no others.
+    it is to be tried at no others. Given a typical `step`, its t is a pair: the time, and the length of a step.
 
     Attributes:
         shape, batch_shape: of the result for one state, and of the parameters inside the function.
@@ -63,6 +63,7 @@ class UserFunction:
         matrix: bool = False,
         diagonal: bool = False,
         reads_guide: bool = False,
+        step: float | None = None,
     ) -> None:
         if not callable(function):
             raise InputError(f"The {name} must be a function or an nn.Module, not a {type(function).__name__}.")
@@ -74,7 +75,7 @@ class UserFunction:
         self._fixed_row = isinstance(covariates, Tensor)
         row = covariates if isinstance(covariates, Tensor) else x.new_zeros(covariates)
         self._typical, self._times = [x, row] if len(row) else [x], setting.times
-        self._lead = (1, *setting.batch_shape)
+        self._lead, self._step = (1, *setting.batch_shape), step
         self.recording = recording = self._probe()
         lead, self.shape = recording.result.shape[: -self._event], recording.result.shape[-self._event :]
         self.batch_shape = common_shape(
@@ -89,16 +90,18 @@ class UserFunction:
             recording.obstacle, recording.whole = "it calls TorchScript or other code that cannot be recorded", False
         self.timed, self.diagonal = timed and (0 in recording.used or not recording.whole), bool(self._diagonal)
         self.reads_state = 1 in recording.used or not recording.whole
-        if not (self.identity.row_wise and recording.whole):
+        is_random_step = step is not None and (recording.random or not recording.whole)  # no two calls can be compared
+        if not (self.identity.row_wise and recording.whole) and not is_random_step:
             dtype = recording.coarsest_dtype
             found = [require_row_wise(name, partial(self._expanded, t), *x, dtype=dtype) for t, *x in self._trials()]
             self.identity.row_wise = all(found)
 
+    def _clock(self, time: float) -> Tensor:
+        like = self._typical[0]
+        return like.new_full((), time) if self._step is None else like.new_tensor([time, self._step])
+
     def _arguments(self) -> list[Tensor]:
-        return [
-            self._typical[0].new_full((), self._times[0]),
-            *[row.expand(*self._lead, -1).clone() for row in self._typical],
-        ]
+        return [self._clock(self._times[0]), *[row.expand(*self._lead, -1).clone() for row in self._typical]]
 
     def _probe(self) -> Recording:
         try:
@@ -135,8 +138,8 @@ class UserFunction:
 
     def _trials(self) -> Iterator[tuple[Tensor, ...]]:
         """A time with several unequal rows of arguments, for each of a few times."""
-        (first, last), like = self._times, self._typical[0]
-        times = [like.new_full((), first + share * (last - first or 1)) for share in _TRIAL_SHARES]
+        first, last = self._times
+        times = [self._clock(first + share * (last - first or 1)) for share in _TRIAL_SHARES]
         trials = zip(times, *(trial_rows(row, self.batch_shape) for row in self._typical))
         return ((t, x, self._typical[1].expand_as(u)) for t, x, u in trials) if self._fixed_row else trials
 
@@ -161,25 +164,41 @@ class UserFunction:
 
     def __call__(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> Tensor:
         """t [..., 1] and the covariates broadcast against x."""
-        if self.pairing is None or covariates is None:
-            return self._on_rows(t, x, covariates)
-        if self.timed and t is not None:
-            return self.pairing.call(self._on_rows, (t, x, covariates), self.batch_shape, self._event, timed=True)
-        return self.pairing.call(partial(self._on_rows, None), (x, covariates), self.batch_shape, self._event, False)
+        return self._paired(self._expanded, t, x, covariates)
 
-    def _on_rows(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> Tensor:
+    def through(self, wrapper: Callable[..., Tensor], t: Tensor | None, x: Tensor, covariates: Tensor | None) -> Tensor:
+        """Call `wrapper(function, rows)` on rows of x [..., n], with the function at their time and covariates."""
+
+        def evaluate(t: Tensor, rows: Tensor, *rest: Tensor) -> Tensor:
+            return wrapper(lambda state: self.plain(t, state, *rest), rows)
+
+        return self._paired(evaluate, t, x, covariates)
+
+    def _paired(
+        self, evaluate: Callable[..., Tensor], t: Tensor | None, x: Tensor, covariates: Tensor | None
+    ) -> Tensor:
+        on_rows = partial(self._on_rows, evaluate)
+        if self.pairing is None or covariates is None:
+            return on_rows(t, x, covariates)
+        if self.timed and t is not None:
+            return self.pairing.call(on_rows, (t, x, covariates), self.batch_shape, self._event, timed=True)
+        return self.pairing.call(partial(on_rows, None), (x, covariates), self.batch_shape, self._event, False)
+
+    def _on_rows(
+        self, evaluate: Callable[..., Tensor], t: Tensor | None, x: Tensor, covariates: Tensor | None
+    ) -> Tensor:
         lead = common_shape(x.shape[:-1], self.batch_shape, t.shape[:-1] if self.timed and t is not None else ())
-        batch = lead[len(lead) - len(self.batch_shape) :]
-        wanted = self.recording.shapes[2:]
+        batch, (clock, _, *wanted) = lead[len(lead) - len(self.batch_shape) :], self.recording.shapes
         given = [x] if not wanted or covariates is None else [x, covariates[..., : wanted[0][-1]]]
         rows = [item.expand(*lead, -1).reshape(-1, *batch, item.shape[-1]) for item in given]
-        if not self.timed or t is None or t.numel() == 1:
-            result = self._expanded(x.new_zeros(()) if t is None or t.numel() > 1 else t.reshape(()), *rows)
+        single = t is not None and t.numel() == clock.numel()
+        if not self.timed or t is None or single:
+            result = evaluate(t.reshape(clock) if t is not None and single else x.new_zeros(clock), *rows)
         else:  # time varies along the leading axes only, so runs of rows share it
-            varying = max(axis for axis, size in enumerate(t.shape) if size > 1) + 1
-            times = t.reshape(t.shape[:varying]).expand(lead[:varying]).flatten()
-            result = over_times(self._expanded, times, *(item.unflatten(0, (len(times), -1)) for item in rows))
-        return result.reshape(*lead, *self.shape)
+            varying = max(axis for axis, size in enumerate(t.shape[:-1]) if size > 1) + 1
+            times = t.reshape(*t.shape[:varying], *clock).expand(*lead[:varying], *clock).flatten(0, varying - 1)
+            result = over_times(evaluate, times, *(item.unflatten(0, (len(times), -1)) for item in rows))
+        return result.reshape(*lead, *result.shape[-self._event :])
 
     def _expanded(self, t: Tensor, *rows: Tensor) -> Tensor:
         if len(rows[0]) > _CACHED_ROWS and rows[0].is_cpu and not torch.is_grad_enabled():

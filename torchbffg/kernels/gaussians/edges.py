@@ -57,6 +57,8 @@ class GaussianAuxiliary(SteppedAuxiliary):
     slack: Tensor | None = None
     blocks: int = 0  # with `shared`, as in `Space`. They are the last batch axis
     shared: bool = False
+    power: Tensor | None = None  # see `PullStep`
+    flat: bool = False  # g is 1, as it is for the unconditioned process
 
     @property
     def work(self) -> int:
@@ -73,7 +75,7 @@ class GaussianAuxiliary(SteppedAuxiliary):
         above = message.centre if parents == 1 else message.centre.tile(parents)  # each parent about the same centre
         first, last = self.ends()
         inputs = steps.PullStep(
-            self.linear, centre, above.unsqueeze(1), _with_step_axis(message.pins), first, last, self.shared
+            self.linear, centre, above.unsqueeze(1), _with_step_axis(message.pins), first, last, self.shared, self.power
         )
         rows = ("centre", "pins"), ("parent_centre",)
         loop = Loop(
@@ -133,6 +135,10 @@ class GaussianGuide(SteppedGuide):
 
     def draw_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
         return LoopCall(self.on_noise(noise), x, _as_move)
+
+    def advance_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
+        loop = self.on_noise(noise)
+        return LoopCall(loop._replace(step=steps.unguided_step) if self.auxiliary.flat else loop, x, _as_move)
 
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
         starts, end = x.unsqueeze(1) if move.points is None else move.points, move.state.unsqueeze(1)

@@ -88,12 +88,16 @@ class PullStep(NamedTuple):
     first: Tensor | None
     last: Tensor | None
     shared: bool = False
+    power: Tensor | None = None  # [..., 1]: the message that the edge sends is raised to this
 
 
 def pull_step(terms: Tensor, s: PullStep) -> tuple[Tensor, Outputs]:
     """Pull the packed g back through one step of the auxiliary. The first step moves it to the parent's centre."""
     centre = s.parent_centre if s.first is None else torch.where(s.first > 0, s.parent_centre, s.centre)
-    return message_of(terms, s.centre, s.pins, s.last, s.shared).pull(*s.linear, centre).pack(), ()
+    pulled = message_of(terms, s.centre, s.pins, s.last, s.shared).pull(*s.linear, centre).pack()
+    if s.power is not None:
+        pulled = pulled * (s.power if s.first is None else torch.where(s.first > 0, s.power, 1.0))
+    return pulled, ()
 
 
 class GuidedStep(NamedTuple):
@@ -196,6 +200,16 @@ def guide_step(x: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:
         return s.guided_mean(auxiliary, s.linear.mean(x)) + mv(auxiliary.scale, s.z), ()
     proposal = propose(x, *s.true.moments(x), s, auxiliary)
     return proposal.nudged_mean + mv(proposal.scale, s.z), (proposal.weight(s.z),)
+
+
+def unguided_step(x: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:
+    """`guide_step` where g is flat. The output is zero, or NaN if the step has failed."""
+    assert s.z is not None
+    mean, scale = (s.linear.mean(x), None) if s.true is None else s.true.moments(x)
+    y = mean + mv(s.linear.scale if scale is None else scale, s.z)
+    return y, () if s.true is None else (
+        torch.where(y.sum(-1).abs() < torch.inf, torch.zeros_like(y[..., 0]), torch.nan),
+    )
 
 
 def lone_step(x: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:

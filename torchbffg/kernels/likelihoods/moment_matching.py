@@ -23,6 +23,7 @@ LogDensity = Callable[[Tensor], Tensor]  # of states [rows, points, *batch, d]
 _POINTS = 64  # for each dimension up to four: enough for moments good to a tenth
 _WINDOW = 2.0  # times the spread of the guided paths, so that the fit errs on the side of heavy tails
 _MOVES = 6  # of a window that is too wide, or that misses the support; each changes its width threefold
+_CLIFF = 4.0  # nats below its peak: what a density of zero counts as, in a fit by least squares
 _PROBES = (-10.0, -3.1, -1.03, -0.29, -0.053, 0.047, 0.31, 0.97, 2.9, 9.0)
 
 
@@ -98,3 +99,22 @@ def match_moments(log_density: LogDensity, x: Tensor, centre: Tensor) -> Quadrat
     whitener = solve_lower(scale, identity)
     fitted = white._replace(c=level.masked_fill(missed[..., 0], math.nan))
     return fitted.after(whitener, mv(whitener, centre - middle))
+
+
+def fit_in_window(log_density: LogDensity, origin: Tensor) -> Quadratic:
+    """The concave quadratic that is nearest to the log-density, by least squares over a standard normal law.
+
+    The law is centred on `origin` [rows, 1, ..., d], which is zero. This needs no derivatives, so it also serves a
+    density of counts.
+    """
+    size = origin.shape[-1]
+    z = _normal_points(size, origin.dtype, origin.device).reshape(1, -1, *[1] * (origin.dim() - 3), size)
+    values = log_density(origin + z).nan_to_num(-math.inf, -math.inf, -math.inf)
+    top, least = values.amax(1, keepdim=True), values.nan_to_num(neginf=math.inf).amin(1, keepdim=True)
+    values = torch.where(values > -math.inf, values, torch.minimum(least, top - _CLIFF)) - top
+    features = torch.cat([torch.ones_like(z[..., :1]), z, -0.5 * (z.unsqueeze(-1) * z.unsqueeze(-2)).flatten(-2)], -1)
+    design = features.reshape(z.shape[1], -1)
+    solution = torch.linalg.solve_ex(design.T @ design + 1e-3 * eye(design.shape[1], z), design.T).result
+    _, F, H = Quadratic.unpack((values.movedim(1, -1) @ solution.T).unsqueeze(1))
+    g = Quadratic(torch.zeros_like(top), F, concave_part(H))
+    return g._replace(c=top + (values - g.at(z)).logsumexp(1, keepdim=True) - math.log(z.shape[1]))

@@ -1,11 +1,12 @@
 """Counting processes and reaction networks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchbffg.errors import require
+from torchbffg.kernels.accumulators import after_reset, checked_accumulators
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion, coefficients_of
 from torchbffg.kernels.functions.user_function import UserFunction
@@ -27,6 +28,7 @@ class ReactionNetwork(Kernel):
         steps: how often the guide is updated along an edge.
         events: how many jumps on one edge have noise of their own; a path may make any number. It matters to samplers
             that move the noise a little at a time, and it is the room in a value of `sample` and `log_prob`.
+        accumulators: counts that start from zero on each edge, such as the cases since the last report.
 
     Example:
         >>> birth_and_death = ReactionNetwork([[1], [-1]], lambda x: torch.cat([0.8 * x, 0.5 * x], -1))
@@ -37,6 +39,7 @@ class ReactionNetwork(Kernel):
     auxiliary: LinearDiffusion | None
     grid: Grid
     events: int
+    accumulators: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -46,6 +49,7 @@ class ReactionNetwork(Kernel):
         auxiliary: LinearDiffusion | None = None,
         steps: int = 16,
         events: int = 128,
+        accumulators: Sequence[int] = (),
     ) -> None:
         super().__init__()
         require(
@@ -53,6 +57,10 @@ class ReactionNetwork(Kernel):
         )
         require(isinstance(events, int) and events > 0, f"events must be a positive integer, not {events!r}.")
         self.hold(jumps=jumps, rates=rates, auxiliary=auxiliary, grid=Grid(steps, None, "refined"), events=events)
+        self.hold(accumulators=checked_accumulators(accumulators))
+
+    def _segments(self, several_parents: bool) -> list[Kernel]:
+        return after_reset(self, self.accumulators)
 
     def _edge_rule(self, setting: Setting) -> Rule:
         require_real(setting, "ReactionNetwork")

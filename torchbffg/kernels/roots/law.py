@@ -29,14 +29,19 @@ def distribution_tensors(law: Distribution) -> list[Tensor]:
 
 def parameters_behind(tensors: list[Tensor]) -> list[nn.Parameter]:
     """The parameters that these tensors are, or were computed from."""
-    found = {id(x): x for x in tensors if isinstance(x, nn.Parameter)}
+    return [x for x in leaves_behind(tensors) if isinstance(x, nn.Parameter)]
+
+
+def leaves_behind(tensors: list[Tensor]) -> list[Tensor]:
+    """The leaves of autograd's graph that these tensors are, or were computed from."""
+    found = {id(x): x for x in tensors if x.grad_fn is None}
     waiting, seen = [x.grad_fn for x in tensors], {None}
     while waiting:
         node: Any = waiting.pop()
         if node not in seen:
             seen.add(node)
             waiting += [before for before, _ in node.next_functions]
-            if isinstance(getattr(node, "variable", None), nn.Parameter):
+            if hasattr(node, "variable"):
                 found[id(node.variable)] = node.variable
     return list(found.values())
 

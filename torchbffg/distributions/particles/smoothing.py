@@ -1,0 +1,104 @@
+"""Reference paths from a fixed-lag particle smoother, and the first filter of a model that needs them."""
+
+import dataclasses
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles, systematic
+from torchbffg.errors import InputError, NumericalError
+from torchbffg.guides.discounted import DEFAULT_DISCOUNT, discount_obstacle, filter_discounted, seen_exactly
+from torchbffg.guides.filtering import checked_filter
+from torchbffg.guides.kinds import bootstrap, first_guide, guided_cloud, suits_discount
+from torchbffg.guides.linearised import Linearisation, given_reference
+from torchbffg.guides.step_size import coarse_step
+from torchbffg.planning.process import Paths, Process
+from torchbffg.support import _records
+from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.failures import check_filter
+
+_LAG = 5  # edges. A longer lag sees more of the data, through fewer distinct particles
+_PATHS = 16
+_MOST_NUMBERS = 2**24  # of the states that are kept of all particles
+
+
+class Smoother(Particles):
+    """Particles whose `cloud` on each edge is weighted by the data up to a few edges later."""
+
+    def __init__(self, filtered: Filtered, count: int, generator: torch.Generator | None) -> None:
+        plan = filtered.plan
+        count = min(count, max(32, _MOST_NUMBERS // (plan.layout.size * plan.space.size * math.prod(plan.batch_shape))))
+        self._starts = plan.like.new_empty(plan.layout.size, count, *plan.batch_shape, plan.space.size)
+        self._weights = torch.empty_like(self._starts[..., 0])
+        super().__init__(filtered, count, generator, cloud=1e-3)
+        chosen = self._lagged()
+        self._visited = [(np.arange(plan.layout.size), chosen, self._starts.take_along_dim(chosen.unsqueeze(-1), 1))]
+        del self._starts, self._weights
+
+    def _cloud_size(self) -> int:
+        return _PATHS
+
+    def _remember(self, vertices: np.ndarray, starts: Tensor, log_weight: Tensor) -> None:
+        rows = self._plan.index.tensor(vertices)
+        self._starts[rows], self._weights[rows] = starts, log_weight.to(starts)
+
+    def _lagged(self) -> Tensor:
+        """For each vertex, the ancestors [vertices, paths, *batch] of particles that were chosen some turns later."""
+        turns, layout, tensor = self._turns, self._plan.layout, self._plan.index.tensor
+        visited = np.full((turns.count, turns.graphs), -1)
+        visited[turns.turn, turns.graph_ids] = np.arange(layout.size)
+        lag = _LAG * max(map(len, layout.stretches))
+        later = np.minimum(turns.turn + lag, (visited >= 0).sum(0)[turns.graph_ids] - 1)
+        chosen = systematic(self._weights[tensor(visited[later, turns.graph_ids])], _PATHS, 0.5)
+        unmoved = self._ladder.expand(turns.graphs, *self._lanes)
+        table = torch.stack([unmoved, *self._ancestry.values()])
+        place = np.zeros(turns.count, np.int64)
+        place[list(self._ancestry)] = 1 + np.arange(len(self._ancestry))
+        for back in range(1, lag + 1):
+            resampling = (
+                np.where(later - back >= turns.turn, place[later - back], 0) if turns.count > back else 0 * later
+            )
+            chosen = table[tensor(resampling), tensor(turns.graph_ids)].gather(1, chosen)
+        return chosen
+
+
+def bootstrap_smoother(process: Process, generator: torch.Generator | None) -> Smoother:
+    with torch.no_grad():
+        return Smoother(bootstrap(process), DEFAULT_PARTICLES, generator)
+
+
+def first_filter(process: Process, how: Linearisation, check_step: bool = True) -> Filtered:
+    """Filter under the guide that every use of this model starts from. It depends only on the parameters and data."""
+    kind = first_guide(process)
+    if kind == "discounted":
+        if reason := discount_obstacle(process):
+            raise InputError(f"guide='discounted' cannot run this model: {reason}. Leave the guide at \"auto\".")
+        try:
+            return _first_discounted(process, how, check_step)
+        except NumericalError:
+            if process.parts.guide != "auto" or how != Linearisation():
+                raise
+    elif kind != "bootstrap" or how != Linearisation():
+        return checked_filter(process, how, check_step=check_step)
+    elif seen_exactly(process) or not suits_discount(process):  # the filter is wanted for its checks alone
+        return checked_filter(process, Linearisation(rounds=0, patience=0), check_step=check_step)
+    unguided = bootstrap(process)
+    if check_step and (coarse := coarse_step(unguided.auxiliary, guided_cloud(unguided, 4))):
+        coarse.warn()
+    return unguided
+
+
+def _first_discounted(process: Process, how: Linearisation, check_step: bool) -> Filtered:
+    pilot = None
+    if how.reference is None:
+        pilot = bootstrap_smoother(process, torch.Generator(process.plan.like.device).manual_seed(0))
+    reference = given_reference(process.plan, (pilot.cloud if pilot else how.reference) or Paths(process.typical, []))
+    discount = DEFAULT_DISCOUNT if how.discount is None else how.discount
+    filtered = filter_discounted(process, reference, discount, how.logarithms, how.detach)
+    check_filter(filtered)
+    one_path = _records.apply(lambda x: x.narrow(1 + x.dim() - reference.states.dim(), 0, 1), reference)
+    if check_step and (coarse := coarse_step(filtered.auxiliary, one_path) or coarse_step(filtered.auxiliary)):
+        coarse.warn()
+    return dataclasses.replace(filtered, pilot=pilot, tuned=how.discount is None and how.reference is None)

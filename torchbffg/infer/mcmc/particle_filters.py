@@ -1,0 +1,85 @@
+"""When a chain should estimate its likelihood by a particle filter, and with which guide and how many particles.
+
+Whole paths without resampling are cheapest, and serve wherever their weights are even. On a long series they are not,
+and a lattice is too slow to be laid for every θ. A chain then holds the seed of a particle filter in place of the
+noise of its paths, which is the particle marginal method of Andrieu, Doucet and Holenstein (2010).
+"""
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchbffg.distributions.particles.guide_choice import random_numbers
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
+from torchbffg.distributions.particles.weights import alive
+from torchbffg.guides import kinds
+from torchbffg.guides.linearised import fixed_noise
+from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
+from torchbffg.planning.strategy import Algorithm
+from torchbffg.sweeps.backward import Filtered, Steering
+from torchbffg.sweeps.forward import guide_forward
+
+_UNEVEN = 2.0  # the standard deviation of the log-weights of whole paths, above which they mix poorly
+_AIMED_VARIANCE = 0.3  # of the estimated log-likelihood
+_FEWEST_PARTICLES = 64
+# Random numbers in one run: so few that they cost less than fitting a guide; that replace a lattice; and at most.
+_CHEAP, _FASTER_THAN_A_LATTICE, _MOST = 2**20, 2**22, 2**24
+_MOST_PARAMETERS = 10  # with more, a random walk is so slow that Hamiltonian moves do better where they are possible
+
+
+def _is_at_fault(filtered: Filtered, size: int) -> bool:
+    plan = filtered.plan
+    if any(traits.blind for traits in plan.traits) or filtered.kind == "bootstrap":
+        return True
+    if not plan.strategy.allows(Algorithm.NATIVE_PARTICLES):
+        return False
+    if filtered.kind in ("lattice", "mixture"):
+        return filtered.process.parts.guide == "auto"
+    if plan.smooth and (filtered.kind == "linearised" or size > _MOST_PARAMETERS):
+        return False
+    return not bool((alive(guide_forward(filtered, fixed_noise(plan, 32)).totals).std(1) < _UNEVEN).all())
+
+
+def needs_filters(target: Target, point: Point) -> bool:
+    """Whether some process is poorly served by whole paths under its present guide."""
+    if target.reads_draws or point.powers.keys() & set(target.noisy):
+        return False
+    return any(_is_at_fault(point.filtered[name], target.size) for name in target.noisy)
+
+
+def _particles_needed(target: Target, name: str, points: Sequence[Tensor], guides: Guides) -> float:
+    """For the aimed variance, on average over these values of u."""
+    variances = []
+    for u in points:
+        with contextlib.suppress(*FAILURES):
+            run = Particles(target.at(u, guides=guides).filtered[name], DEFAULT_PARTICLES, None)
+            variances.append(float(run.variance.nan_to_num(math.inf).clamp(0, 1e3).sum()))
+    return DEFAULT_PARTICLES * sum(variances) / len(variances) / _AIMED_VARIANCE if variances else math.inf
+
+
+def filters_for(target: Target, points: Sequence[Tensor], guides: Guides) -> tuple[Guides, dict[str, int]] | None:
+    """The guides and the numbers of particles that suit these values of u. None means that a lattice is faster."""
+    found, steerings, counts = target.at(points[0], guides=guides).filtered, dict(guides.steerings), {}
+    for name in target.noisy:
+        filtered, blind = found[name], Guides(guides.references, steerings | {name: Steering("bootstrap")})
+        numbers, is_costly = random_numbers(filtered.plan), filtered.kind in ("lattice", "mixture")
+        is_free = filtered.process.parts.guide in ("auto", "bootstrap") and not kinds.obstacle(filtered, "bootstrap")
+        needed = _particles_needed(target, name, points, blind) if is_free else math.inf
+        if is_costly and needed * numbers > _FASTER_THAN_A_LATTICE:
+            return None
+        guided = math.inf if is_costly or needed * numbers < _CHEAP else _particles_needed(target, name, points, guides)
+        if is_free and needed <= 1.5 * guided:
+            steerings[name] = Steering("bootstrap")
+        else:
+            needed = guided
+        counts[name] = max(int(min(needed, _MOST / numbers)) // 8 * 8, _FEWEST_PARTICLES)
+    return guides._replace(steerings=steerings), counts
+
+
+def filter_noise(count: int, generator: torch.Generator) -> Tensor:
+    """What a chain holds in place of noise: the number of particles, a seed, and the quantile of the path to show."""
+    seed, quantile = torch.rand(2, dtype=torch.float32, device="cpu", generator=generator).tolist()
+    return torch.tensor([count, seed * 2**24, quantile], dtype=torch.float64, device="cpu")

@@ -1,0 +1,236 @@
+"""Maximum likelihood on a long series under the discounted guide, where the likelihood and its score are both noisy.
+
+Each iteration estimates the score of every observation (see `particles/coupled.py`). Their sum is the score, and their
+variance stands for the information, as in the method of Berndt, Hall, Hall and Hausman (1974). Newton steps are
+shortened once the score is mostly noise, so that the iterates average it away.
+"""
+
+import contextlib
+import math
+import warnings
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbffg.distributions.particles.coupled import Follower, differences_by_edge
+from torchbffg.distributions.particles.smc import Particles
+from torchbffg.distributions.particles.smoothing import Smoother
+from torchbffg.errors import InputError, ReliabilityWarning
+from torchbffg.guides.kinds import first_guide
+from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
+from torchbffg.infer.optimise.ascent import curvature, differentiated
+from torchbffg.infer.optimise.information import Solution, bounded_root
+from torchbffg.infer.optimise.profiles import Interval, Profiler, Quantity, wald_interval
+from torchbffg.infer.optimise.surface import Evaluation, Surface, total_estimate
+from torchbffg.model import process_of
+
+_FEWEST_OBSERVATIONS, _FOR_EACH_PARAMETER = 100, 8  # on fewer, the variance of their scores says too little
+_WINDOW = 8  # edges over which the scores are correlated, because the guide looks ahead
+_GAPS = {True: 0.02, False: 0.3}  # standard errors between the filters: where all draws are smooth, and where not
+_REACH = 0.5  # spreads of the prior: the longest step in any coordinate
+_MOST_ITERATIONS, _FEWEST_AVERAGED, _MOST_AVERAGED = 100, 14, 40
+_TOO_NARROW, _TOO_WIDE = (
+    0.35,
+    3.0,
+)  # for √(2·fall) at the end of an interval: how far below 1.96, and how high, it may be
+_MOST_PROFILED = 3  # parameters
+_AIMED_SLACK = 0.1  # nats that the Monte Carlo error of the estimate may cost
+_VALUE_ERROR, _VALUE_BUDGET = (
+    0.25,
+    2**25,
+)  # of a log-likelihood that an interval is held against; and its particle steps
+
+
+def is_long_series(target: Target) -> bool:
+    """Whether this method suits the model: every process that is not exact is a series under the discounted guide."""
+    plans = [target.plans[name] for name in target.noisy]
+    seen = sum(len(readings.informative) for plan in plans for readings in plan.readings)
+    if target.reads_draws or not target.size or seen < max(_FEWEST_OBSERVATIONS, _FOR_EACH_PARAMETER * target.size):
+        return False
+    processes = (process_of(model, at.graph, at.pairing) for model, at in map(target.models.__getitem__, target.noisy))
+    return all(own.plan.index.schedule.is_series and first_guide(own) == "discounted" for own in processes)
+
+
+class _Scores(NamedTuple):
+    log_likelihood: float
+    error: float
+    score: Tensor
+    blocks: (
+        Tensor  # [blocks, parameters]: centred sums of the scores, scaled so that their Gram matrix is the information
+    )
+
+
+def _in_blocks(scores: Tensor, width: int) -> Tensor:
+    """From [turns, series, parameters]. Overlapping sums give Bartlett's estimate of the long-run variance."""
+    taken = scores.any(-1, keepdim=True)
+    centred = scores - taken * scores.sum((0, 1)) / taken.sum().clamp_min(1)
+    sums = torch.nn.functional.pad(centred, (0, 0, 0, 0, width, width)).cumsum(0)
+    return ((sums[width:] - sums[:-width]) / math.sqrt(width)).flatten(0, 1)
+
+
+class SeriesSurface(Surface):
+    """The log-likelihood of a long series. Each guide is linearised about the paths that the last run found."""
+
+    tolerance = 0.1
+
+    def __init__(self, target: Target, particles: int, spread: Tensor) -> None:
+        self.target, self.particles, self.spread = target, particles, spread
+        self._guides: Guides | None = None
+        self._exact_information: Tensor | float = 0.0
+        steps = sum(target.plans[name].steps for name in target.noisy)
+        self._most_particles = max(particles, _VALUE_BUDGET // steps)
+        self._variance = math.inf  # of the log-likelihood, times the particles
+
+    def mark(self) -> "partial[None]":
+        return partial(setattr, self, "_guides", self._guides)
+
+    @torch.no_grad()
+    def rough_value(self, u: Tensor) -> float:
+        """The log-likelihood from the bootstrap filters that guides are fitted to. That is enough to rank starts."""
+        with contextlib.suppress(*FAILURES):
+            point = self.target.at(u)
+            runs = {
+                name: point.filtered[name].pilot or Particles(point.filtered[name], self.particles, None)
+                for name in self.target.noisy
+            }
+            return float(total_estimate(point, runs)[0].nan_to_num(-math.inf))
+        return -math.inf
+
+    def _lead(self, u: Tensor) -> tuple[Point, dict[str, Smoother]]:
+        """Run the filters at u, and keep their paths for the next guides."""
+        point = self.target.at(u, guides=self._guides)
+        runs = {name: Smoother(point.filtered[name], self.particles, None) for name in self.target.noisy}
+        if all(run.estimate.isfinite().all() for run in runs.values()):
+            self._guides = Guides({name: run.cloud for name, run in runs.items() if run.cloud}, {})
+        return point, runs
+
+    @torch.no_grad()
+    def scores(self, u: Tensor, root: Tensor) -> _Scores | None:
+        """By differences along the columns of `root`, each to a random side. None means that the model fails."""
+        self.evaluations += 1
+        gaps = _GAPS[self.target.smooth] * (torch.randn(len(u), device="cpu").sign().to(u))
+        with contextlib.suppress(*FAILURES), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            point, runs = self._lead(u)
+            value, error = total_estimate(point, dict(runs))
+            if not value.isfinite():
+                return None
+            guides = Guides({name: point.filtered[name].auxiliary.reference for name in runs}, {})  # type: ignore[misc]
+            gains, exact = {name: list[Tensor]() for name in runs}, []
+            for column in (root * gaps).T:
+                other = self.target.at(u + column, guides=guides)
+                exact.append(other.exact_part() - point.exact_part())
+                for name, run in runs.items():
+                    gains[name].append(Follower(other.filtered[name], run).gains)
+            score, blocks = torch.stack(exact).to(u) / gaps, []
+            for name, run in runs.items():
+                each = differences_by_edge(run, Follower(run.filtered, run).gains, gains[name]).to(u) / gaps
+                each = each * point.powers[name].to(u).reshape(1, -1, 1) if name in point.powers else each
+                score = score + each.sum((0, 1))
+                blocks.append(_in_blocks(each, _WINDOW * max(map(len, run.filtered.plan.layout.stretches))))
+            white, inverse, self._variance = torch.cat(blocks), torch.linalg.inv(root), error**2 * self.particles
+            score = score + gaps / 2 * white.square().sum(0).clamp_max(2)  # a one-sided difference is too low by that
+            if any(exact):
+                self._exact_information = self._exact_curvature(u, guides)
+            return _Scores(float(value), error, score @ inverse, white @ inverse) if score.isfinite().all() else None
+        return None
+
+    def _exact_curvature(self, u: Tensor, guides: Guides) -> Tensor:
+        """The information in the model's exact processes and in Pyro's own observed sites."""
+        if isinstance(self._exact_information, Tensor) and self.evaluations % 10:
+            return self._exact_information
+        return curvature(differentiated(lambda v: self.target.at(v, guides=guides).exact_part()), u, 1e-4 * self.spread)
+
+    def information(self, replicates: list[Tensor]) -> Tensor:
+        """From the `blocks` of several runs near one point. Their differences show how much of it is noise."""
+        mean, count = torch.stack(replicates).mean(0), len(replicates)
+        noise = sum((own - mean).T @ (own - mean) for own in replicates) / max(count * (count - 1), 1)
+        return mean.T @ mean - noise + self._exact_information
+
+    @torch.no_grad()
+    def at(self, u: Tensor) -> Evaluation:
+        """The log-likelihood alone, from enough particles to judge an interval by. Its score is left at zero."""
+        self.evaluations += 1
+        count = int(min(max(self._variance / _VALUE_ERROR**2, self.particles), self._most_particles))
+        with contextlib.suppress(*FAILURES), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            point = self.target.at(u, guides=self._guides)
+            runs = {name: Particles(point.filtered[name], count, None) for name in self.target.noisy}
+            value, error = total_estimate(point, runs)
+            if value.isfinite():
+                return Evaluation(u, float(value), torch.zeros_like(u), error)
+        return Evaluation(u, -math.inf, torch.zeros_like(u), math.inf)
+
+    def maximise(self, u: Tensor, information: Tensor | None = None, fixed: Tensor | None = None) -> Solution:
+        """Climb from u; with `fixed`, only in the directions that are orthogonal to that vector.
+
+        It takes nearly full steps while the score stands out from its noise, which successive scores measure. From then
+        on the steps shrink as 1/n, so that the estimate is a mean of what the runs say.
+        """
+        spread, size, most = self.spread, len(u), _MOST_AVERAGED if fixed is None else 2
+        root = torch.diag(spread / 100) if information is None else bounded_root(information, spread, _REACH)
+        best, shrink, averaged, kept, slack = None, 1.0, 0, list[_Scores](), math.inf
+        ends: list[Tensor] = []  # where each of the latest full Newton steps would have led
+        for _ in range(_MOST_ITERATIONS):
+            found = self.scores(u, root)
+            if best and not (found and found.log_likelihood > best[1].log_likelihood - 2 - 4 * best[1].error):
+                u, shrink, averaged, ends = (u + best[0]) / 2, shrink / 2, 0, []
+                best = best[0], best[1]._replace(log_likelihood=best[1].log_likelihood - best[1].error)
+                continue
+            if found is None:
+                raise self.target.no_start(u)
+            best, kept, own = (u, found), [*kept[-_MOST_AVERAGED:], found], found.blocks.T @ found.blocks
+            information = own if information is None else torch.lerp(information, own, 1 / min(3 + averaged, 8))
+            root = bounded_root(information + self._exact_information, spread, _REACH)
+            covariance = root @ root.T
+            if fixed is not None:
+                covariance = covariance - (along := covariance @ fixed).outer(along) / (fixed @ along)
+            step = covariance @ found.score
+            ends.append(u + step)
+            white = torch.linalg.solve(root, torch.stack(ends[-max(averaged, 4) :]).T)
+            noise = float(white.diff(dim=1).square().sum(0).mean()) / 2 if len(ends) > 1 else 0.0
+            drift = float((white.mean(1) - torch.linalg.solve(root, u)).square().sum())
+            is_far = len(ends) < 4 or drift > 1 + noise / 2
+            averaged = averaged // 2 if is_far else averaged + 1
+            step = shrink * step / (1.25 + averaged / 4)
+            u, shrink = u + step / (step / (_REACH * spread)).abs().max().clamp_min(1), min(1.0, 1.5 * shrink)
+            slack = noise / averaged if averaged else drift / 2
+            if averaged >= most or (averaged >= min(_FEWEST_AVERAGED, most) and slack < _AIMED_SLACK):
+                break
+        replicates = [own.blocks for own in kept[-max(min(averaged, 16), 2) :]]
+        return Solution(u, self.information(replicates), slack, math.sqrt(size * _WINDOW / len(replicates[0])) / 4)
+
+
+class SeriesProfiler(Profiler):
+    """A profile needs a climb at every point, so with many parameters the intervals are checked more cheaply."""
+
+    surface: SeriesSurface
+
+    def _best_at(self, quantity: Quantity, u: Tensor, gently: bool = False) -> Evaluation:
+        if len(u) > 1:
+            with contextlib.suppress(InputError):  # the model fails there
+                u = self.surface.maximise(u, torch.linalg.inv(self.covariance), fixed=quantity.level(u)[1]).u
+        return self.surface.at(u)
+
+    def interval(self, quantity: Quantity, wald_ends: list[Tensor] | None) -> tuple[Interval, bool]:
+        """Hold each end of Wald's interval against the likelihood there, and move it outward if that is too high.
+
+        A likelihood that is far too low there says nothing, as the profile may bend away from this straight line.
+        """
+        ends, top = list(wald_ends or ()), self.top.u
+        roots = [self.signed_root(self.surface.at(end)) for end in ends]
+        if ends and all(self.goal - _TOO_NARROW < root < _TOO_WIDE for root in roots):
+            return wald_interval(quantity, ends), False
+        if len(top) <= _MOST_PROFILED:
+            return super().interval(quantity, None)
+        for side in range(len(ends)):
+            for _ in range(4):
+                if roots[side] < self.goal - _TOO_NARROW:
+                    ends[side] = torch.lerp(top, ends[side], min(self.goal / max(roots[side], 0.1), 2.0))
+                    roots[side] = self.signed_root(self.surface.at(ends[side]))
+        if not ends or max(roots) > _TOO_WIDE or min(roots) < self.goal - _TOO_NARROW:
+            self.doubtful.append(quantity.name)
+        found = wald_interval(quantity, ends) if ends else Interval(-math.inf, math.inf, "Wald")
+        return found._replace(method="widened") if ends and not all(
+            map(torch.equal, ends, wald_ends or ())
+        ) else found, False
