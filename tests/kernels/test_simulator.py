@@ -12,6 +12,7 @@ from torch_geometric.data import Batch
 from truth import NAN, T, close, unbiased
 
 import torchbffg as bffg
+from torchbffg.infer.checkpoints.files import load_checkpoint
 from torchbffg.kernels.simulators import families, quantiles
 
 COUNTS = np.arange(120)
@@ -296,8 +297,8 @@ def test_a_posterior_by_particle_filters_that_resumes(tmp_path):
     rates = bffg.sample_posterior(pyro_model, graph, samples=500, **options).parameters["rate"]
     close(rates[:, :50], first)
     assert abs(rates.mean() - mean) < 0.5 * sd and 0.7 < rates.std() / sd < 1.4
-    with np.load(tmp_path / "chain0.npz") as stored:  # a count, a seed and a quantile, in place of the paths' noise
-        assert [stored[name].shape for name in stored if name.endswith("noise/x")] == [(3,)]
+    held = load_checkpoint(tmp_path / "chain0.npz", {})["noise/x"]
+    assert held.shape == (3,)  # a count, a seed and a quantile, in place of the noise of paths
 
 
 def test_subjects_in_a_plate():

@@ -18,6 +18,7 @@ from torchbffg.kernels.base import Kernel
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.product import simple_parts
 from torchbffg.planning.process import Paths, Process
+from torchbffg.planning.strategy import Algorithm
 from torchbffg.support import _records
 from torchbffg.sweeps.auxiliary import AuxiliaryFamily
 from torchbffg.sweeps.backward import Filtered, Steering, filter_backward, unconditioned
@@ -59,6 +60,12 @@ def obstacle(linearised: Filtered, kind: str) -> str | None:
     if kind in ("lattice", "mixture") and linearised.process.parts.engine == "fused":
         return 'it runs in torch, and engine="fused" was asked for'
     return {"lattice": lattice_obstacle, "mixture": mixture_obstacle}.get(kind, lambda _: None)(linearised)
+
+
+def is_free_to_filter(filtered: Filtered) -> bool:
+    """Whether a bootstrap filter may take the place of this guide, and would run as native code."""
+    allowed = filtered.process.parts.guide == "auto" and not obstacle(filtered, "bootstrap")
+    return allowed and filtered.plan.strategy.allows(Algorithm.NATIVE_PARTICLES)
 
 
 def first_guide(process: Process) -> str:

@@ -24,7 +24,8 @@ from torchbffg.sweeps.forward import guide_forward
 
 _UNEVEN = 2.0  # the standard deviation of the log-weights of whole paths, above which they mix poorly
 _AIMED_VARIANCE = 0.3  # of the estimated log-likelihood
-_FEWEST_PARTICLES = 64
+_FEWEST_PARTICLES, _MOST_FREE = 64, 2048
+_FREE = 2**16  # random numbers in one run that cost little beside Python's work for each θ
 # Random numbers in one run: so few that they cost less than fitting a guide; that replace a lattice; and at most.
 _CHEAP, _FASTER_THAN_A_LATTICE, _MOST = 2**20, 2**22, 2**24
 _MOST_PARAMETERS = 10  # with more, a random walk is so slow that Hamiltonian moves do better where they are possible
@@ -75,6 +76,8 @@ def filters_for(target: Target, points: Sequence[Tensor], guides: Guides) -> tup
             steerings[name] = Steering("bootstrap")
         else:
             needed = guided
+        if filtered.plan.strategy.allows(Algorithm.NATIVE_PARTICLES):
+            needed = max(needed, min(_FREE / numbers, _MOST_FREE))
         counts[name] = max(int(min(needed, _MOST / numbers)) // 8 * 8, _FEWEST_PARTICLES)
     return guides._replace(steerings=steerings), counts
 

@@ -58,7 +58,7 @@ class PseudoMarginal(Sampler):
         >>> mcmc = pyro.infer.MCMC(PseudoMarginal(pyro_model), num_samples=500, warmup_steps=500)
     """
 
-    _shown_at: tuple[Point, dict[str, Tensor]] | None = None  # the last draw under a particle filter, with its point
+    _MAY_FILTER = True
 
     def __init__(self, model: Callable[..., object], *, particles: int = 16, paths: bool = False) -> None:
         require(
@@ -148,13 +148,9 @@ class PseudoMarginal(Sampler):
             s.leaps = min(0.9 if step > 0.8 * self.warmup else 0.7, max(0.15, 5 * s.moves["leap"].rate))
         if self._resamples:
             (self._leap if self._uniform() < s.leaps else self._walk)()
-            if (
-                self._shown_at is None
-                or self._shown_at[0] is not self.point
-                or len(self.noise) < len(self.target.plans)
-            ):
-                self._shown_at = self.point, self._output({})
-            return self._shown_at[1]
+            for z in self.noise.values():  # given the particles, the path to show is drawn afresh
+                z[2] = self._uniform()
+            return self._current if step + 1 < self.warmup else self._output({})
         self._require_replayable()
         if self.target.size:
             for _ in range(2 if s.log_innovation > -0.1 else 1):  # where the noise moves freely, θ is the slow part

@@ -39,6 +39,8 @@ class Sampler(MCMCKernel):
     All that changes is in `chain`, `noise` and the generator, so that a checkpoint can hold it whole.
     """
 
+    _MAY_FILTER = False  # whether it can run a particle filter for each θ
+
     def __init__(self, model: Callable[..., Any], particles: int, paths: bool) -> None:
         self.model, self.particles, self.paths = model, particles, paths
         self.transforms: dict[str, Any] = {}
@@ -74,7 +76,9 @@ class Sampler(MCMCKernel):
         """Find the modes, with the curvature at each as its first proposal, and start near one of them."""
         self._attach(warmup_steps, args, kwargs)
         target = self.target
-        landscape = Landscape(target, self._given, with_prior=True, generator=self.generator)
+        landscape = Landscape(
+            target, self._given, with_prior=True, generator=self.generator, may_filter=self._MAY_FILTER
+        )
         peaks = landscape.explore()
         shares = landscape.spread.new_tensor([peak.log_mass for peak in peaks]).nan_to_num().softmax(0).tolist()
         modes = [

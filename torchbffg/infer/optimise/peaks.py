@@ -15,7 +15,9 @@ from scipy.special import chdtr
 from torch import Tensor
 
 from torchbffg.compiler.tape import Taped
+from torchbffg.distributions.particles.weights import alive
 from torchbffg.errors import InputError
+from torchbffg.guides.kinds import is_free_to_filter
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.infer.conditioning.target import FAILURES, Guides, Target
 from torchbffg.infer.optimise.ascent import (
@@ -29,6 +31,7 @@ from torchbffg.infer.optimise.ascent import (
     with_gradient,
 )
 from torchbffg.support._records import tensors_in
+from torchbffg.sweeps.backward import Steering
 
 MOST_PEAKS = 16
 _CENTRAL, _DISPERSED = 6, 6  # starts
@@ -39,6 +42,9 @@ _VALLEY = 0.3  # nats: a shallower dip stops no random walk
 _TAIL = 3.5  # standard deviations from the highest peak, at which its guide is tested again
 _TESTED_STEPS, _VERTEX = 2048, 4  # in all such tests; and what SMC spends on a vertex, in steps
 _MOST_MIRRORS = 48
+_ROUGH = 2.0  # the standard deviation of the log-weights, above which their mean has peaks of its own
+_JUDGES = 1024  # particles
+_FEW = 4  # parameters: with more, a chain on particle filters is slower than one with gradients and a poor guide
 _CLIMBING = 8  # paths, which cost no more than one in the vectors of the fused engine
 _PATIENCE = 6  # evaluations in a row on other branches, before those are given a tape
 
@@ -78,6 +84,7 @@ class Landscape:
         with_prior: bool,
         generator: torch.Generator | None = None,
         draws: Tensor | None = None,
+        may_filter: bool = True,
     ) -> None:
         self.target, self.with_prior, self.peaks = target, with_prior, list[Peak]()
         self._draws = draws = target.prior_draws(64) if draws is None else draws
@@ -86,18 +93,44 @@ class Landscape:
         self._climbing_noise = {
             n: z[:, : max(2, _CLIMBING // target.plans[n].space.bulk)] for n, z in self._noise.items()
         }
+        self._filters: dict[str, Tensor] = {}
         self._tapes: dict[Hashable, Taped] = {}
         self._large = sum(target.plans[name].steps for name in target.noisy) > _TESTED_STEPS  # damped rounds are dear
         self._to_the_top = not with_prior and not target.noisy
         central = [self.middle, *torch.lerp(self.middle, draws[: _CENTRAL * (2 - with_prior) - 1], 0.5)]
         self._central = self._ranked([target.unconstrained(start, self.middle)] if start else central)
         self.start, self._passes = self._central[0], 0
-        self._add(*self._climb(self.start, first=True))
+        u, guides = self._climb(self.start, first=True)
+        self._filters = self._filters_if_rough(u, guides) if may_filter else {}
+        self._add(u, guides)
+
+    @torch.no_grad()
+    def _filters_if_rough(self, u: Tensor, guides: Guides) -> dict[str, Tensor]:
+        """The noise of bootstrap filters that are to judge heights and valleys, or else nothing.
+
+        Very uneven weights make a landscape with peaks that the likelihood does not have. On a small graph a
+        bootstrap filter is then both cheaper and more accurate.
+        """
+        target, filters = self.target, {name: self.spread.new_tensor([_JUDGES, 0, 0]) for name in self.target.noisy}
+        if self._large or not (target.smooth and 0 < target.size <= _FEW and filters) or target.reads_draws:
+            return {}
+        with contextlib.suppress(*FAILURES):
+            point = target.at(u, self._noise, guides)
+            if point.powers or all(alive(drawn.totals).std(1).max() < _ROUGH for drawn in point.draws.values()):
+                return {}
+            if all(is_free_to_filter(point.filtered[name]) for name in filters):
+                runs = target.at(u, filters, self._unguided()).runs.values()
+                return filters if all(run.variance.sum() < _VALLEY**2 / 2 for run in runs) else {}
+        return {}
+
+    def _unguided(self) -> Guides:
+        return Guides({}, dict.fromkeys(self.target.noisy, Steering("bootstrap")))
 
     def _log_density(self, u: Tensor, guides: Guides | None = None, rounds: int = 0, hasty: bool = False) -> float:
         try:
             with torch.no_grad():
-                point = self.target.at(u, self._noise, guides, rounds, hasty)
+                guides = self._unguided() if self._filters else guides
+                point = self.target.at(u, self._filters or self._noise, guides, rounds, hasty)
         except FAILURES:
             return -math.inf
         log_density = float(point.log_likelihood() + self.with_prior * point.log_prior)
@@ -241,10 +274,15 @@ class Landscape:
             if not self.is_artefact(*(end := self._climb(start))):
                 self._add(*end)
 
+    def _rises_to_the_top(self, start: Tensor) -> bool:
+        """Whether the density never falls on the line from here to the highest peak."""
+        heights = [self._log_density(torch.lerp(start, self.peaks[0].u, share / 6)) for share in range(7)]
+        return all(later >= earlier - _VALLEY for earlier, later in itertools.pairwise(heights))
+
     def _climb_elsewhere(self) -> None:
         """Look for other peaks, from dispersed starts and mirror images. Without gradients, only the latter."""
         for start in [*self._central[1 : 3 * self._to_the_top], *self._dispersed()] if self.target.smooth else ():
-            if self._passes < _ALL_PASSES:
+            if self._passes < _ALL_PASSES and not (self._filters and self._rises_to_the_top(start)):
                 self._try(start)
         done: list[Peak] = []
         while waiting := [peak for peak in self.peaks if not any(peak is other for other in done)]:
@@ -257,6 +295,8 @@ class Landscape:
                     self._try(image)
 
     def _steered(self, peak: Peak, in_tail: bool) -> Peak:
+        if self._filters:
+            return peak._replace(guides=peak.guides._replace(steerings=self._unguided().steerings))
         guides = self.target.steered(peak.u, peak.guides, in_tail)
         return peak._replace(guides=guides, log_density=self._log_density(peak.u, guides)) if guides.steerings else peak
 
@@ -267,7 +307,7 @@ class Landscape:
         """
         plans = [self.target.plans[name] for name in self.target.noisy]
         top, steps = peaks[0], sum(plan.steps + _VERTEX * plan.index.size for plan in plans)
-        if not self.target.noisy or not self.target.smooth or top.guides.steerings:
+        if not self.target.noisy or not self.target.smooth or top.guides.steerings or self._filters:
             return
         axes, lengths, _ = torch.linalg.svd(top.root / self.spread[:, None])
         tails = [top.u + side * self.spread * axis for axis in (axes * lengths).T for side in (_TAIL, -_TAIL)]
