@@ -3,7 +3,6 @@
 The folder holds `lineage.csv` (the example of RealTrace, by the van Nimwegen lab) and `theoph.csv` (from R's datasets).
 """
 
-import csv
 import math
 import sys
 import time
@@ -85,25 +84,31 @@ def bootstrap_filter(count=1000):
 
 def lineage(folder):
     """A cell's log-length grows at a rate that is Ornstein–Uhlenbeck, and falls by log 2 when it divides."""
-    rows = list(csv.DictReader((folder / "lineage.csv").open()))
-    times, last = np.array([float(row["time_min"]) for row in rows]), {row["cell_id"]: i for i, row in enumerate(rows)}
-    born = np.array([i == 0 or rows[i - 1]["cell_id"] != row["cell_id"] for i, row in enumerate(rows)])
-    parents = np.array([last.get(row["parent_id"], -1) if born[i] else i - 1 for i, row in enumerate(rows)])
-    graph = bffg.Graph.from_parents(parents, times - times[parents], y=[float(row["log_length"]) for row in rows])
-    graph.edge_type = torch.tensor(born)[graph.edge_index[1]].long()
+    table = bffg.read_table(folder / "lineage.csv")
+    graph = bffg.Graph.from_series(table, "time_min", subject="cell_id", parent="parent_id")
+    given = {"rate": 0.0436, "level": 0.00231, "variance": 9.75e-8, "division": 1.63e-4, "noise": 3.35e-4}
+
+    def build(rate, level, variance, division, noise, divides=True):
+        grow = bffg.LinearDiffusion([[0, 1], [0, -rate]], [0, level * rate], diffusion=[0, variance**0.5])
+        divide = bffg.LinearGaussian(offset=[-math.log(2), 0], covariance=[division, 0])
+        root = dist.Normal(torch.tensor([0.7, 0.002]), torch.tensor([0.1, 1e-5]).sqrt())
+        seen = bffg.LinearGaussian([[1.0, 0]], covariance=noise)
+        return bffg.Model(root, [grow, bffg.Sequential(grow, divide)] if divides else grow, seen)
 
     def with_gradient(divides):
-        rate = torch.tensor(0.0436, requires_grad=True)
-        grow = bffg.LinearDiffusion([[0, 1], [0, -rate]], [0, 0.00231 * rate], diffusion=[0, math.sqrt(9.75e-8)])
-        divide = bffg.LinearGaussian(offset=[-math.log(2), 0], covariance=[1.63e-4, 0])
-        root = dist.Normal(torch.tensor([0.7, 0.002]), torch.tensor([0.1, 1e-5]).sqrt())
-        seen = bffg.LinearGaussian([[1.0, 0]], covariance=3.35e-4)
-        value = bffg.Model(root, [grow, bffg.Sequential(grow, divide)] if divides else grow, seen)(
+        value = build(**given | {"rate": torch.tensor(0.0436, requires_grad=True)}, divides=divides)(
             graph
         ).log_likelihood()
         value.backward()
         return value.item()
 
+    def model():
+        values = {name: pyro.sample(name, dist.LogNormal(math.log(x), 1.0)) for name, x in given.items()}
+        bffg.condition("x", build(**values), graph)
+
+    start = time.perf_counter()
+    fit = bffg.maximum_likelihood(model, progress=False)
+    print(f"lineage: its five parameters take {time.perf_counter() - start:.0f} s, to {fit.log_likelihood:.2f}")
     plain, composed = seconds(lambda: with_gradient(False), lambda: with_gradient(True))
     print(
         f"lineage: a gradient takes {1e3 * composed:.1f} ms, {composed / plain:.2f} times that of one kernel; "

@@ -52,7 +52,8 @@ def estimate(build, graph, particles=None):
 def filters():
     import jax
     import pypomp
-    from pypomp.models import UKMeasles, dacca
+    from pypomp.models import UKMeasles
+    from pypomp.models.dacca import dhaka as their_cholera
 
     def pfilter(model, particles):
         def work(seed):
@@ -65,13 +66,13 @@ def filters():
     names = pypomp.models.measles.model_001.param_names
     theta = pypomp.PompParameters({name: float(published[name]) for name in names})
     cases = {
-        "cholera": (pfilter(dacca.dhaka(), 5000), estimate(lambda: cholera(seasons, **CHOLERA), dhaka)),
+        "cholera": (pfilter(their_cholera(), 5000), estimate(lambda: cholera(seasons, **CHOLERA), dhaka)),
         "measles": (
-            pfilter(UKMeasles.pomp("London", theta, model="001", clean=True), 5000),
+            pfilter(UKMeasles.pomp("London", theta, model="001", clean=True), 2500),
             estimate(lambda: measles(london, census, published), london),
         ),
     }
-    print("| Model | pypomp, 5,000 particles | Ours, by default | Variance × seconds |\n|---|---|---|---|")
+    print("| Model | pypomp | Ours, by default | Variance × seconds |\n|---|---|---|---|")
     for name, works in cases.items():
         results = timed_runs(*works)
         cells = [f"{np.mean(own):.1f}, sd {np.std(own, ddof=1):.2f}, {seconds:.1f} s" for own, seconds in results]

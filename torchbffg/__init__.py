@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from torchbffg.kernels.reaction_networks.kernel import ReactionNetwork as ReactionNetwork
     from torchbffg.kernels.simulators.kernel import Simulator as Simulator
     from torchbffg.kernels.simulators.multinomial import EulerMultinomial as EulerMultinomial
+    from torchbffg.kernels.switching.kernel import Switching as Switching
     from torchbffg.model import Model as Model
     from torchbffg.sweeps.backward import BackwardFilter as BackwardFilter
     from torchbffg.sweeps.draw import Draw as Draw
@@ -73,6 +74,7 @@ _HOMES = {
     "kernels.diffusions.neural_guide": "NeuralGuide",
     "kernels.reaction_networks.kernel": "ReactionNetwork",
     "kernels.simulators.kernel": "Simulator",
+    "kernels.switching.kernel": "Switching",
     "kernels.simulators.multinomial": "EulerMultinomial",
     "kernels.functions.interpolated": "Interpolated",
     "model": "Model",

@@ -15,15 +15,19 @@ _DATA_FLAGS = (
     "tree",
     "time",
     "subject",
+    "parent",
     "columns",
     "predictors",
     "key",
     "se",
     "tree_index",
+    "burn_in",
+    "thin",
     "default_length",
     "clip_lengths",
     "drop_unmatched",
 )
+_MODEL_FLAGS = ("noise", "subject_levels", "transitions", "exact_entry")
 _FILE_FLAGS = ("encoding", "decimal", "sheet", "date_format")
 
 
@@ -31,6 +35,10 @@ def _natural(text: str) -> int:
     if not text.isdecimal() or len(text) > 18:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 10^18")
     return int(text)
+
+
+def _tree_index(text: str) -> int | str:
+    return text if text == "all" else _natural(text)
 
 
 def _names(text: str) -> list[str]:
@@ -70,15 +78,26 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="fit a built-in model to a table", allow_abbrev=False)
     fit.add_argument("table", metavar="TABLE", help="CSV, TSV or xlsx; or a FASTA alignment")
     shape = fit.add_mutually_exclusive_group(required=True)
-    shape.add_argument("--tree", metavar="FILE", help="Newick or NEXUS")
+    shape.add_argument("--tree", metavar="FILE", help="a tree or a network, in Newick or NEXUS")
     shape.add_argument("--time", metavar="COLUMN", help="the column of times or dates of a series")
     fit.add_argument("--subject", metavar="COLUMN", help="with --time: the column that tells several series apart")
-    fit.add_argument("--model", required=True, metavar="NAME", help="brownian, ou, mk-er, mk-sym or mk-ard")
+    fit.add_argument("--parent", metavar="COLUMN", help="with --subject: the column of parents, for a lineage")
+    fit.add_argument(
+        "--model",
+        required=True,
+        metavar="NAME",
+        help="brownian, lambda, ou, mk-er, mk-sym, mk-ard, threshold or switching-ou",
+    )
     fit.add_argument("--columns", type=_names, metavar="a,b", help="the traits (default: all)")
     fit.add_argument(
-        "--predictors", type=_names, metavar="a,b", help="columns that act on a trait's mean, or on its log-rates"
+        "--predictors", type=_names, metavar="a,b", help="numbers or categories that act on a trait's mean or log-rates"
     )
     fit.add_argument("--noise", action="store_true", help="add Gaussian measurement error of unknown variance")
+    fit.add_argument("--subject-levels", action="store_true", help="give each subject a starting level of its own")
+    fit.add_argument("--transitions", metavar='"1>2,2>3"', help="the only moves between states that are possible")
+    fit.add_argument(
+        "--exact-entry", type=_names, metavar="STATE", help="states, such as death, entered exactly at their row's time"
+    )
     fit.add_argument(
         "--method", choices=["ml", "mcmc"], default="ml", help="maximum likelihood (default) or a posterior"
     )
@@ -88,7 +107,9 @@ def _parser() -> argparse.ArgumentParser:
         "--se", type=_pairs, metavar="TRAIT=COLUMN", help="columns of standard errors (default: TRAIT_se)"
     )
     reading.add_argument("--drop-unmatched", action="store_true", default=None, help="drop rows that name no tip")
-    reading.add_argument("--tree-index", type=_natural, metavar="N", help="which tree of several, from 0")
+    reading.add_argument("--tree-index", type=_tree_index, metavar="N", help="which tree of several, from 0; or all")
+    reading.add_argument("--burn-in", type=float, metavar="N", help="with all trees: how many to skip, or what share")
+    reading.add_argument("--thin", type=_natural, metavar="N", help="with all trees: take every Nth")
     reading.add_argument("--default-length", type=float, metavar="X", help="the length of branches that have none")
     reading.add_argument(
         "--clip-lengths", action="store_true", default=None, help="set negative branch lengths to zero"
@@ -129,10 +150,11 @@ def _config(args: argparse.Namespace) -> dict[str, Any]:
     data = {"table": args.table} | {
         key: getattr(args, key) for key in _DATA_FLAGS + _FILE_FLAGS if getattr(args, key) is not None
     }
+    options = {key: getattr(args, key) for key in _MODEL_FLAGS if getattr(args, key) not in (None, False)}
     return checked(
         {
             "data": data,
-            "model": {"name": args.model} | ({"options": {"noise": True}} if args.noise else {}),
+            "model": {"name": args.model} | ({"options": options} if options else {}),
             "method": {"name": args.method},
         }
     )

@@ -279,8 +279,9 @@ class GuidedPath(PathLaw):
     def smc(self, particles: int | None = DEFAULT_PARTICLES, *, generator: torch.Generator | None = None) -> Particles:
         """Sequential Monte Carlo: a likelihood estimate and weighted smoothing draws. Warns if it is unreliable.
 
-        With `particles=None` it takes 256. Where the guide is discounted, or was chosen to be a bootstrap filter, it
-        then adds particles until the standard error is 0.2 or they draw 10⁸ random numbers in all.
+        With `particles=None` it takes 256. For `Switching`, the discounted guide or an automatic bootstrap filter, it
+        then adds particles until the standard error is 0.2 or they draw 10⁸ random numbers in all. If that
+        leaves an error above 0.45, it draws up to four times as many.
         """
         self._check_step_size()
         return checked_smc(self._filtered, particles, generator)

@@ -10,7 +10,7 @@ from typing import Any
 
 import tomli_w
 
-from torchbffg.errors import InputError, suggest
+from torchbffg.errors import InputError, require, suggest
 from torchbffg.formats.text import Source, naming, read_text
 
 FORMAT = 1
@@ -32,14 +32,16 @@ METHODS = ("ml", "mcmc", "paper")
 _NUMBER = (int, float)
 _SECTIONS: dict[str, dict[str, Any]] = {
     "data": dict.fromkeys(
-        ("table", "tree", "time", "subject", "key", "encoding", "decimal", "sheet", "date_format"), str
+        ("table", "tree", "time", "subject", "parent", "key", "encoding", "decimal", "sheet", "date_format"), str
     )
     | {
         "columns": list,
         "predictors": list,
         "states": (bool, list),
         "se": dict,
-        "tree_index": int,
+        "tree_index": (int, str),
+        "burn_in": _NUMBER,
+        "thin": int,
         "default_length": _NUMBER,
     }
     | {"drop_unmatched": bool, "clip_lengths": bool, "start": (*_NUMBER, str, date), "calendar": bool},
@@ -57,6 +59,8 @@ _LEAST = {
     "forecast": 0,
     "checkpoint_seconds": 0,
     "tree_index": 0,
+    "burn_in": 0,
+    "thin": 1,
     "default_length": 0,
     "stop": 1e-300,
     "step": 1e-300,
@@ -149,7 +153,9 @@ def checked(config: Config) -> Config:
         _known(entries, _SECTIONS.get(section, entries), f"[{section}]")
         for key, value in entries.items() if section in _SECTIONS else ():
             _typed(value, _SECTIONS[section][key], f"{key} in [{section}]")
-            if key in _LEAST and not _LEAST[key] <= value < 2**63:
+            if key == "tree_index" and isinstance(value, str):
+                require(value == "all", f'tree_index in [data] must be a number or "all", not {value!r:.40}.')
+            elif key in _LEAST and not _LEAST[key] <= value < 2**63:
                 raise InputError(
                     f"{key} in [{section}] must be finite and "
                     f"{'positive' if 0 < _LEAST[key] < 1 else f'at least {_LEAST[key]}'}, not {value}."
@@ -161,11 +167,18 @@ def checked(config: Config) -> Config:
                 _typed(name, str, f"each entry of {key} in [data]")
     if "name" not in config["model"]:
         raise InputError('[model] needs a name: a built-in model, or "file.py:function".')
-    if ("tree" in data) == ("time" in data) or ("tree" in data and data.keys() & {"subject", "start", "calendar"}):
+    if ("tree" in data) == ("time" in data) or (
+        "tree" in data and data.keys() & {"subject", "parent", "start", "calendar"}
+    ):
         raise InputError(
-            "[data] needs either a tree, or a time column. Only a time column takes a subject, a start or a calendar."
+            "[data] needs either a tree, or a time column. Only a time column takes a subject, a parent, "
+            "a start or a calendar."
         )
-    method = config["method"].get("name", "ml")
+    method, is_sample = config["method"].get("name", "ml"), data.get("tree_index") == "all"
+    require(is_sample or not data.keys() & {"burn_in", "thin"}, "A burn-in and thinning need --tree-index all.")
+    require(
+        not is_sample or (method == "ml" and "tree" in data), "--tree-index all needs a tree file and the method ml."
+    )
     if method not in METHODS:
         raise InputError(f"there is no method {method!r}. {suggest(method, METHODS)}")
     for name, value in config["parameters"].items():

@@ -1,7 +1,8 @@
 """Newick and extended Newick, read and written without recursion."""
 
+import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -13,16 +14,18 @@ _BRACKET = re.compile(r"[\[\]]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _SUPPORT = re.compile(r"[\d.eE+-]*\d(/[\d.eE+-]+)*", re.ASCII)
 _HYBRID = re.compile(r"(.*)#((?:H|R|LGT)?\d+)", re.DOTALL)
+_FIELDS = ("a branch length", "a support value", "an inheritance weight")
 _BARE = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]*")
 
 
 @dataclass
 class Parsed:
-    """Vertices in preorder. An edge with no length has None."""
+    """Vertices in preorder. An edge with no length has None. Only a network has `inheritance`, with NaN for gaps."""
 
     names: list[str] = field(default_factory=list)
     edges: list[tuple[int, int]] = field(default_factory=list)
     lengths: list[float | None] = field(default_factory=list)
+    inheritance: list[float] | None = None
 
 
 def place(text: str, position: int) -> str:
@@ -62,6 +65,7 @@ def parse(text: str, position: int = 0, translate: Mapping[str, str] | None = No
     parents, names, tags = [-1], [""], [""]
     lengths: list[float | None] = [None]
     open_clades: list[int] = []
+    weights: dict[int, float] = {}
     current, stage, fields, inner, end = 0, "fresh", 0, set(), len(text)  # a vertex is fresh, closed, named or measured
     for kind, value, at in tokens(text, position):
         if kind == ";":
@@ -85,7 +89,8 @@ def parse(text: str, position: int = 0, translate: Mapping[str, str] | None = No
         elif kind == "word" and stage == "colon":
             number = re.sub(r"[\r\n]", "", value).replace("−", "-")
             if not _NUMBER.fullmatch(number):
-                raise InputError(f"{place(text, at)}: {value[:30]!r} is not a branch length.")
+                raise InputError(f"{place(text, at)}: {value[:30]!r} is not {_FIELDS[fields - 1]}.")
+            weights |= {current: float(number)} if fields == 3 else {}
             lengths[current], stage = float(number) if fields == 1 else lengths[current], "measured"
         elif kind in ("word", "quoted") and stage in ("fresh", "closed"):
             if kind == "word":
@@ -108,7 +113,19 @@ def parse(text: str, position: int = 0, translate: Mapping[str, str] | None = No
         )
     if not inner and not names[0]:
         raise InputError("there is no tree here.")
-    return _assemble(parents, names, tags, lengths), end
+    tree = _assemble(parents, names, tags, lengths)
+    if len(tree.edges) >= len(tree.names):
+        tree.inheritance = completed_weights(tree.edges, [weights.get(v, math.nan) for v in range(1, len(parents))])
+    return tree, end
+
+
+def completed_weights(edges: Sequence[tuple[int, int]], given: Sequence[float]) -> list[float]:
+    """The weight γ of each edge. One that is left out is what the others into its vertex leave of 1."""
+    known, unknown = defaultdict[int, float](float), Counter[int]()
+    for (_, child), weight in zip(edges, given):
+        known[child] += 0 if math.isnan(weight) else weight
+        unknown[child] += math.isnan(weight)
+    return [1 - known[c] if math.isnan(weight) and unknown[c] == 1 else weight for (_, c), weight in zip(edges, given)]
 
 
 def _assemble(parents: list[int], names: list[str], tags: list[str], lengths: list[float | None]) -> Parsed:
@@ -144,21 +161,27 @@ def write(tree: Parsed, comments: Sequence[str] | None = None) -> str:
     for edge, (parent, _) in enumerate(tree.edges):
         below[parent].append(edge)
     arrivals = Counter(child for _, child in tree.edges)
+
+    def fields_of(edge: int) -> str:
+        length = "" if tree.lengths[edge] is None else repr(tree.lengths[edge])
+        weight = tree.inheritance[edge] if tree.inheritance and arrivals[tree.edges[edge][1]] > 1 else math.nan
+        return f":{length}" * bool(length) if math.isnan(weight) else f":{length}::{weight!r}"
+
     out, written = [], set()
-    stack: list[str | tuple[int, float | None]] = []
+    stack: list[str | tuple[int, str]] = []
     for root in reversed([v for v in range(len(tree.names)) if v not in arrivals]):
-        stack += [";\n", (root, None)]
+        stack += [";\n", (root, "")]
     while stack:
         item = stack.pop()
         if isinstance(item, str):
             out.append(item)
             continue
-        vertex, length = item
+        vertex, fields = item
         label = quote(tree.names[vertex]) + (f"#H{vertex}" if arrivals[vertex] > 1 else "")
-        stack.append(label + (comments[vertex] if comments else "") + ("" if length is None else f":{length!r}"))
+        stack.append(label + (comments[vertex] if comments else "") + fields)
         if below[vertex] and vertex not in written:
             written.add(vertex)
             out.append("(")
             for i, edge in enumerate(reversed(below[vertex])):
-                stack += ["," if i else ")", (tree.edges[edge][1], tree.lengths[edge])]
+                stack += ["," if i else ")", (tree.edges[edge][1], fields_of(edge))]
     return "".join(out)

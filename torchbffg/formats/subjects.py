@@ -1,4 +1,4 @@
-"""The column of a table that tells several series apart."""
+"""The columns of a table that tell several series apart, and that join them into a lineage."""
 
 import re
 import unicodedata
@@ -6,9 +6,11 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 
-from torchbffg.errors import DataWarning, listing, require
+import numpy as np
+
+from torchbffg.errors import DataWarning, InputError, listing, require
 from torchbffg.formats.names import plain
-from torchbffg.formats.table import Table
+from torchbffg.formats.table import Table, is_missing
 
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?", re.ASCII)
 
@@ -42,10 +44,69 @@ def read_subjects(table: Table, column: int, order: Sequence[str] | None) -> tup
     return [number[_composed(cell)] for cell in cells], subjects
 
 
+def read_parents(
+    table: Table, column: int, owners: Sequence[int], subjects: Sequence[str], times: Sequence[float]
+) -> np.ndarray:
+    """The number of each subject's parent, or −1. It may be named on all the subject's rows, or on only some."""
+    named: dict[int, str] = {}
+    for row, (owner, cell) in enumerate(zip(owners, table.cells(column))):
+        is_given = not is_missing(cell) or cell in subjects
+        if is_given and _likeness(named.setdefault(owner, cell)) != _likeness(cell):
+            table.fail(row, column, f"is a second parent of {subjects[owner]!r}, after {named[owner]!r}.")
+    alike = defaultdict[object, list[int]](list)
+    for number, name in enumerate(subjects):
+        alike[_likeness(name)].append(number)
+    parents, absent = np.full(len(subjects), -1), list[str]()
+    for owner, name in named.items():
+        found = alike.get(_likeness(name), [])
+        found = [own for own in found if _composed(subjects[own]) == _composed(name)] or found
+        require(
+            len(found) < 2, f"{table.source}: the parent {name!r} could be {listing(subjects[own] for own in found)}."
+        )
+        parents[owner], absent = (found[0], absent) if found else (-1, [*absent, name])
+    if absent := [name for name in dict.fromkeys(absent) if name not in ("0", "-1")]:
+        message = f"{table.source}: the parent(s) {listing(absent)} have no rows, so their children are roots."
+        warnings.warn(message, DataWarning, stacklevel=3)
+    _refuse_cycles(parents, subjects, table.source)
+    first, last = np.full(len(subjects), np.inf), np.full(len(subjects), -np.inf)
+    np.minimum.at(first, owners, times)
+    np.maximum.at(last, owners, times)
+    for child in np.flatnonzero((parents >= 0) & (first < last[parents]))[:1]:
+        raise InputError(
+            f"{table.source}: {subjects[child]!r} is born at {first[child]:.10g}, before the last row of its parent "
+            f"{subjects[parents[child]]!r} at {last[parents[child]]:.10g}. All subjects must share one clock, and a "
+            "parent that lives on must go on as a new subject."
+        )
+    return parents
+
+
+def _refuse_cycles(parents: np.ndarray, subjects: Sequence[str], source: str) -> None:
+    above = parents
+    for _ in range(len(parents).bit_length()):
+        above = np.where(above < 0, -1, above[above])
+    for first in above[above >= 0][:1]:  # it is so far above some subject that it lies on a cycle
+        cycle = [first]
+        while parents[cycle[-1]] != first:
+            cycle.append(parents[cycle[-1]])
+        raise InputError(
+            f"{source}: the parents form a cycle, in which each of {listing(subjects[own] for own in cycle)} is its "
+            "own ancestor. Leave the parent of a founder blank."
+        )
+
+
+def _likeness(name: str) -> object:
+    """Equal for names that differ only in letter case, spacing or zeros, as 7 and 7.0 do."""
+    return (
+        _sort_key(name.replace(",", "."))[1]
+        if re.fullmatch(r"\d+([.,]0+)?", name, re.ASCII)
+        else plain(_composed(name))
+    )
+
+
 def _warn_of_lookalikes(subjects: Sequence[str], source: str) -> None:
     groups = defaultdict[object, list[str]](list)
     for name in subjects:
-        groups[_sort_key(name)[1] if re.fullmatch(r"\d+(\.0+)?", name, re.ASCII) else plain(name)].append(name)
+        groups[_likeness(name)].append(name)
     if alike := [" and ".join(map(repr, group)) for group in groups.values() if group[1:]]:
         warnings.warn(
             f"{source}: {'; '.join(alike[:6])}{'; and others' * bool(alike[6:])} differ only in letter case, spacing "

@@ -61,6 +61,10 @@ def _number(cell: str, mark: str) -> float | None:
     return float(cell)
 
 
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _NO_NUMBER
+
+
 def _is_number(cell: str) -> bool:
     return any(_number(cell, mark) is not None for mark in ".,")
 

@@ -36,6 +36,7 @@ _FIELDS: dict[str, tuple[str, float]] = {
     "edge_length": ("edges", 1),
     "edge_has_length": ("edges", True),
     "edge_is_split": ("edges", False),
+    "edge_inheritance": ("edges", math.nan),
     "edge_type": ("edges", -1),
     "vertex_type": ("vertices", -1),
     "x": ("vertices", math.nan),

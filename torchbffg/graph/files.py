@@ -44,7 +44,8 @@ def read_tree(
         for count, tree in enumerate(trees, 1):
             if index is None and next(trees, None):
                 raise InputError(
-                    "the file holds several trees. Choose one with index (--tree-index, from 0), or use read_trees."
+                    "the file holds several trees. Choose one with index (--tree-index, from 0), or take them all with "
+                    "read_trees (--tree-index all)."
                 )
             if index in (None, count - 1):
                 return Graph._from_parsed(tree, default_length, clip_lengths)
@@ -119,7 +120,10 @@ def _edge_list(text: str, path: Source) -> newick.Parsed:
         raise InputError("an edge is listed twice.")
     number = {name: i for i, name in enumerate(dict.fromkeys(name for pair in pairs for name in pair))}
     lengths = [None] * len(pairs) if length is None else [None if x != x else x for x in table.numbers(length)]
-    return newick.Parsed(list(number), [(number[p], number[c]) for p, c in pairs], lengths)  # type: ignore[arg-type]  # no gaps
+    tree = newick.Parsed(list(number), [(number[p], number[c]) for p, c in pairs], lengths)  # type: ignore[arg-type]  # no gaps
+    if weights := [header.index(name) for name in ("gamma", "γ", "inheritance") if name in header]:
+        tree.inheritance = newick.completed_weights(tree.edges, table.numbers(weights[0]))
+    return tree
 
 
 def _nexus(text: str) -> Iterator[newick.Parsed]:

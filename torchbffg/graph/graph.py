@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data
 
-from torchbffg.errors import DataWarning, InputError, listing
+from torchbffg.errors import DataWarning, InputError, listing, require
 from torchbffg.formats import newick
 from torchbffg.formats.alignments import Alignment
 from torchbffg.formats.dates import series_clock
 from torchbffg.formats.names import Matcher
-from torchbffg.formats.subjects import read_subjects
+from torchbffg.formats.subjects import read_parents, read_subjects
 from torchbffg.formats.table import Table
 from torchbffg.graph import collate, extend, observe
 from torchbffg.graph.index import index_of, note_move
@@ -52,6 +52,7 @@ class Graph(Data):
             and its finite states.
         y_se [vertices, columns]: known standard errors. allowed [vertices, columns, states]: observed sets of states.
         repeat_index, repeat_y, repeat_se, repeat_allowed: further measurements of the vertices `repeat_index`.
+        edge_inheritance [edges]: in a network, the weight γ of each edge into a hybrid.
         edge_type [edges], vertex_type [vertices]: choose among several transitions and observations.
         edge_attr [edges, c], x [vertices, c], graph_attr [1, c]: covariates.
         time [vertices]: read at the roots, as their start times; zero if absent.
@@ -155,9 +156,8 @@ class Graph(Data):
                 f"{(lengths < 0).sum()} negative branch length(s) were set to zero.", DataWarning, stacklevel=2
             )
             lengths = lengths.clip(0)
-        return cls.from_edges(
-            torch.from_numpy(np.array(tree.edges, np.int64).reshape(-1, 2).T.copy()), lengths, names=tree.names
-        )
+        edges = torch.from_numpy(np.array(tree.edges, np.int64).reshape(-1, 2).T.copy())
+        return cls.from_edges(edges, lengths, names=tree.names, edge_inheritance=tree.inheritance)
 
     @classmethod
     def from_dendropy(cls, tree: Any, **options: Any) -> "Graph":
@@ -196,6 +196,7 @@ class Graph(Data):
         subjects: Sequence[str] | None = None,
         start: float | str | date | None = None,
         calendar: bool = False,
+        parent: str | None = None,
     ) -> "Graph":
         """A chain from a table with a column of times, in any order; one chain for each subject, if there are several.
 
@@ -207,21 +208,30 @@ class Graph(Data):
 
         With `start`, a time or an ISO date, each chain begins there, at a root that is not seen and has the covariates
         of its first row. With `calendar`, dates become years such as 1978.06, and a model's functions see those as t.
+
+        `parent` makes a lineage, from a column that names each subject's parent. A subject's first row is then joined
+        to its parent's last, by an edge of `edge_type` 1. One whose parent is blank, or has no rows, is a root.
         """
         table = table if isinstance(table, Table) else Table.from_frame(table)
-        table = table.fitting(lambda reading: reading.has(time, subject))
-        keys = [table.find(name) for name in (time, subject) if name is not None]
+        require(parent is None or subject is not None, "parent needs subject, the column of those who have parents.")
+        table = table.fitting(lambda reading: reading.has(time, subject, parent))
+        keys = [table.find(name) for name in (time, subject, parent) if name is not None]
         table.refuse_totals_and_units(keys)
         owners, order = ([0] * len(table.rows), [""]) if subject is None else read_subjects(table, keys[1], subjects)
         times, origin, first = series_clock(table, keys[0], date_format, start, calendar)
         shown = dict(zip(points := list(zip(owners, times)), table.cells(keys[0])))
-        added = [] if first is None else [(owner, first) for owner in set(owners) if (owner, first) not in shown]
+        mothers = np.full(len(order), -1) if parent is None else read_parents(table, keys[2], owners, order, times)
+        founders = [] if first is None else [(int(owner), first) for owner in np.flatnonzero(mothers < 0)]
+        added = [point for point in founders if point not in shown]
         shown |= dict.fromkeys(added, str(start))
         number = {point: i for i, point in enumerate(sorted(shown))}
         who, when = (np.array(part) for part in zip(*number))
         parents = np.where(np.append(False, who[1:] == who[:-1]), np.arange(len(when)) - 1, -1)
         names = [f"{order[point[0]]} {shown[point]}".strip() for point in number]
-        graph = cls.from_parents(parents, np.diff(when, prepend=when[0]), names=names, time=when)
+        born = (parents < 0) & (mothers[who] >= 0)
+        parents[born] = np.searchsorted(who, mothers[who[born]], "right") - 1
+        types = None if parent is None else born[parents >= 0]
+        graph = cls.from_parents(parents, when - when[parents], names=names, time=when, edge_type=types)
         graph.subjects, graph.start_date = order if subject else None, origin
         vertices, given = [number[point] for point in points], list(map(table.find, covariates))
         values = observe.from_table(table, keys + given, columns, states, se)
@@ -398,7 +408,8 @@ class Graph(Data):
         schedule = index.schedule
         lengths = [None] * len(schedule.parents) if schedule.lengths is None else schedule.lengths.tolist()
         edges = list(zip(schedule.parents.tolist(), schedule.children.tolist()))
-        return newick.write(newick.Parsed(index.names or [""] * index.size, edges, lengths), comments)
+        weights = index.array("edge_inheritance").tolist() if "edge_inheritance" in index.fields else None
+        return newick.write(newick.Parsed(index.names or [""] * index.size, edges, lengths, weights), comments)
 
     def to(self, *args: Any, **kwargs: Any) -> "Graph":
         """Takes what `Tensor.to` takes, and the names of fields as `Data.to` does. Only floating fields are cast.

@@ -18,7 +18,7 @@ from torchbffg.support._precision import has_float64, widened
 
 _FIELDS = (
     *("edge_index", "edge_length", "edge_has_length", "edge_is_split", "edge_type", "vertex_type", "time", "batch"),
-    *("y", "y_se", "allowed", "repeat_index", "repeat_y", "repeat_se", "repeat_allowed"),
+    *("y", "y_se", "allowed", "repeat_index", "repeat_y", "repeat_se", "repeat_allowed", "edge_inheritance"),
 )
 _DESCRIPTIONS = ("num_nodes", "names", "labels", "columns", "subjects", "start_date")
 SCHEDULE = "_schedule"  # under this name a graph may bring a schedule that was made elsewhere
@@ -51,7 +51,7 @@ class GraphIndex:
         self.labels = max(labels, key=len) if labels and isinstance(labels[0], list) else list(labels)
         shape, given = (self.size, self.array("edge_index"), self.optional("edge_length")), graph.__dict__.get(SCHEDULE)
         self.schedule: Schedule = given if given and given.fits(*shape) else Schedule(*shape, self.name)
-        self.subjects = self.subjects if len(self.subjects) == len(self.schedule.roots) else []
+        self.subjects = self.subjects if self.subjects and len(self.subjects) == len(self.first_rows) else []
         self.graph_of = self.optional("batch")
         self.graphs = 1 if self.graph_of is None else int(self.graph_of.max()) + 1
         floats = [fields[name].dtype for name in ("edge_length", "y") if name in fields]
@@ -126,11 +126,19 @@ class GraphIndex:
         return np.zeros(self.size, np.int64) if self.graph_of is None else self.graph_of
 
     @property
+    def first_rows(self) -> np.ndarray:
+        """The first vertex of each subject: the roots, and in a lineage the ends of the edges of type 1."""
+        roots, types = self.schedule.roots, self.optional("edge_type")
+        is_lineage = types is not None and len(self.subjects) > len(roots) and len(types) == len(self.schedule.children)
+        return np.union1d(roots, self.schedule.children[types == 1]) if is_lineage else roots
+
+    @property
     def subject_of(self) -> list[str]:
         """The subject of each vertex, where there are `subjects`."""
 
         def find() -> list[str]:
-            series = np.searchsorted(self.schedule.roots, self.schedule.highest(self.schedule.children))
+            first = self.first_rows
+            series = np.searchsorted(first, self.schedule.highest(np.setdiff1d(self.schedule.children, first)))
             return [self.subjects[number] for number in series]
 
         return self.keep("subjects", find)
@@ -149,6 +157,7 @@ class GraphIndex:
         repeats = len(fields.get("repeat_index", ()))
         expected: dict[str, tuple[int, ...]] = {
             "edge_type": (len(self.schedule.parents),),
+            "edge_inheritance": (len(self.schedule.parents),),
             "vertex_type": (vertices,),
             "time": (vertices,),
         }

@@ -106,7 +106,8 @@ class Readings:
                 warnings.warn(
                     f"{message} Only Gaussian observations add them to their noise.", DataWarning, stacklevel=2
                 )
-            if not labels and self.index.labels and self.seen_on_host.any():
+            is_whole = self.y.shape[-1] == self.index.columns  # or else the labels may be those of another column
+            if not labels and self.index.labels and is_whole and self.seen_on_host.any():
                 message = f"{kernel} reads the labels {listing(self.index.labels)} as the numbers 0, 1, …."
                 warnings.warn(f"{message} For a discrete trait, use a JumpChain.", DataWarning, stacklevel=2)
 

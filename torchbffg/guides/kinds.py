@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbffg.errors import NumericalError
-from torchbffg.guides.discounted import discount_obstacle, filter_discounted
+from torchbffg.guides.discounted import discount_obstacle, filter_discounted, seen_exactly
 from torchbffg.guides.lattice import filter_on_lattice, lattice_obstacle
 from torchbffg.guides.linearised import Linearisation, fixed_noise, refine
 from torchbffg.guides.mixture import mix_guides, mixture_obstacle
@@ -52,6 +52,8 @@ def obstacle(linearised: Filtered, kind: str) -> str | None:
     if kind == "bootstrap":
         parts = [part for part, _ in simple_parts(linearised.auxiliary.evidence) if isinstance(part, GaussianMessage)]
         pinned = any(part.exact_pins is not None and part.exact_pins.active.any() for part in parts)
+        pinned |= linearised.plan.space.has_regimes and seen_exactly(linearised.process)
+        pinned |= any(traits.exact_events for traits in linearised.plan.traits)
         return "an unguided path cannot hit an exact observation" if pinned else None
     if kind == "discounted":
         return discount_obstacle(linearised.process)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchbffg.errors import NumericalError, require
+from torchbffg.guides.regimes import with_local_windows
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths, Process, in_segments, on_grids
 from torchbffg.support import _records
@@ -231,7 +232,8 @@ def refine(process: Process, how: Linearisation, form: Form = Form()) -> Filtere
     plan = process.plan
     if not plan.index.schedule.is_forest:  # guided draws would count the data twice, and make the split too narrow
         draws = guide_forward(unconditioned(process), fixed_noise(plan, _SPLIT_DRAWS))
-        form = form._replace(splits=draws.paths.states.nan_to_num(0, 0, 0))
+        splits = draws.paths.states.nan_to_num(0, 0, 0)
+        form = form._replace(splits=splits.detach() if plan.exact else splits)
     family = AuxiliaryFamily(process, form)
     reference = given_reference(plan, how.reference) if plan.linearises and how.reference is not None else None
     filtered, settled = None, True
@@ -240,6 +242,7 @@ def refine(process: Process, how: Linearisation, form: Form = Form()) -> Filtere
             filtered, reference, settled = _settle(family, reference, how)
     if filtered is None or how.detach:
         filtered = filter_backward(family.about(reference, how.detach))
+    filtered = with_local_windows(filtered) if plan.space.switching else filtered
     searched = plan.linearises and how.patience and not how.detach and how.reference is None
     return dataclasses.replace(filtered, settled=settled) if searched else filtered
 

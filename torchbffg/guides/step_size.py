@@ -44,6 +44,7 @@ class _Suspects(NamedTuple):
     h: np.ndarray
     rates: np.ndarray
     chosen: bool
+    kernel: str
 
     def errors(self, dt: float | None = None) -> np.ndarray:
         """The relative error of each edge, with its own steps or with steps of `dt`."""
@@ -77,7 +78,9 @@ def _suspects(auxiliary: Auxiliary, paths: Paths | None) -> Iterator[_Suspects]:
         if len(rows := np.flatnonzero(_modes.members(doubtful).any(0))):
             tables = (x.expand(len(vertices), found.steps, *x.shape[2:])[rows] for x in (found.h, found.jacobian))
             steps, matrices = (np.moveaxis(_modes.members(x), 0, 2) for x in tables)
-            yield _Suspects(vertices[rows], steps.astype(float), np.linalg.eigvals(matrices), found.chosen)
+            yield _Suspects(
+                vertices[rows], steps.astype(float), np.linalg.eigvals(matrices), found.chosen, found.kernel
+            )
 
 
 @torch.no_grad()
@@ -117,7 +120,7 @@ def coarse_step(auxiliary: Auxiliary, paths: Paths | None = None) -> CoarseStep 
                 f"The time step is too coarse for the drift on the edge into {name}"
                 f": it is {suspects.h[worst].max():.3g}, and the drift has a rate of "
                 f"{np.abs(suspects.rates[worst]).max():.3g}. Results are those of a poor Euler approximation. "
-                f"Diffusion(..., dt={dt:.1g}) would do.",
+                f"{suspects.kernel}(..., dt={dt:.1g}) would do.",
                 errors.max() / _LIMIT,
             )
     return _coarse_in_time(auxiliary) if paths is None or not auxiliary.form.guided else None

@@ -17,6 +17,7 @@ class EulerSteps(NamedTuple):
     jacobian: Tensor
     steps: int
     chosen: bool  # the user set the steps
+    kernel: str = "Diffusion"  # whose argument they are
 
 
 class Discretised(EdgeAuxiliary):

@@ -56,6 +56,8 @@ class Setting(NamedTuple):
     components: bool = False  # the first batch axis holds those of a mixture, so each guide need see only one mode
     vertex_covariates: Tensor | None = None  # [vertices, covariates], with their gaps filled
     snapshot: Snapshot = Snapshot()  # noqa: RUF009  # the user's functions are called through this
+    newly_seen: Callable[[], Tensor] | None = None  # see `planning/events.py`
+    first_coordinate: int = 0  # of this part of the state, in the whole
     verdicts: dict[Hashable, bool] | None = None  # where a sampler keeps the choices that must not change with θ
 
     def swept(self, batch_shape: Sequence[int]) -> tuple[int, ...]:
@@ -91,6 +93,7 @@ class Family(Enum):
     FINITE = "a matrix over finite states"
     REACTIONS = "Gaussian steps backward, and any number of jumps forward"
     PROGRAM = "Gaussian steps backward, and a program of tilted draws forward"
+    SWITCHING = "a Gaussian step for each regime"
     SOLVER = "Gaussian steps backward, and a solver of torchsde forward"
     OWN = "rules that only the kernel knows"
 
@@ -111,6 +114,7 @@ class Traits(NamedTuple):
     checkpoint: bool = False  # see `Loop`
     grid_points: int | None = None  # if only the first so many of the points lie on a grid, and the others are jumps
     guide: str = ""  # the kind of guide to start from, if that is not the linearised one
+    exact_events: bool = False  # some edges have the density of a jump at their end, which no unguided path makes
     blind: str = ""  # if a draw is not a function of its own noise, why not
 
 
@@ -296,6 +300,10 @@ class Rule:
 
 class JumpRule(Rule):
     """A rule whose paths jump at random times."""
+
+    def without_data(self) -> "JumpRule":
+        """The rule of the unconditioned process."""
+        return self
 
     def history(self, x: Tensor, move: Move, edges: Edges) -> list[tuple[np.ndarray, Tensor, Tensor]]:
         """Sets of rows, each with its jump times [rows, ..., jumps] and its states [rows, ..., jumps + 1]."""

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Engine, Move, Part, Reference
-from torchbffg.messages import Message
+from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.finite import log_ratio
+from torchbffg.messages.tilt import Quadratic
 from torchbffg.support import _records
+from torchbffg.support._linalg import eye
 
 
 class MergeAuxiliary(EdgeAuxiliary):
@@ -26,13 +28,13 @@ class MergeAuxiliary(EdgeAuxiliary):
             shape = _records.common_shape(*(tensor.shape[1:] for tensor in tensors))
             return torch.stack([tensor.expand(len(self.draws), *shape) for tensor in tensors], 1).flatten(0, 1)
 
-        return _records.apply(interleave, *factors), _MergeGuide(guide, joint, tuple(factors))
+        return _records.apply(interleave, *factors), MergeGuide(guide, joint, tuple(factors))
 
     def parts(self, reference: Reference | None = None) -> Iterator[Part]:
         return self.inner.parts(reference)
 
 
-class _MergeGuide(EdgeGuide):
+class MergeGuide(EdgeGuide):
     inner: EdgeGuide
     joint: Message
     factors: tuple[Message, ...]
@@ -40,6 +42,15 @@ class _MergeGuide(EdgeGuide):
     def _split_weight(self, x: Tensor) -> Tensor:
         first, *rest = (factor.evaluate(part) for factor, part in zip(self.factors, x.chunk(len(self.factors), -1)))
         return log_ratio(self.joint.evaluate(x), sum(rest, first))
+
+    def split_weight_about(self, x: Tensor) -> Quadratic:
+        """For Gaussian messages, the logarithm of G/∏gᵤ as a quadratic in the distance from the parents' states x."""
+        assert isinstance(joint := self.joint, GaussianMessage)
+        count, whole = len(self.factors), joint.quadratic.after(None, x - joint.centre)
+        for factor, part, select in zip(self.factors, x.chunk(count, -1), eye(x.shape[-1], x).chunk(count)):
+            assert isinstance(factor, GaussianMessage)
+            whole = Quadratic(*map(torch.sub, whole, factor.quadratic.after(select, part - factor.centre)))
+        return Quadratic(*(term.expand(len(x), *term.shape[1:]) for term in whole))
 
     def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
         move = self.inner.draw(x, noise, engine)

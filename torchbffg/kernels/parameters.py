@@ -134,6 +134,7 @@ def require_real(setting: Setting, kernel: str, several_parents: bool = False) -
         raise InputError(f"{kernel} needs a state that is a real vector.")
     if setting.parents > 1 and not several_parents:
         raise InputError(
-            f"{kernel} runs along one edge, but a vertex has {setting.parents} parents. Give the edges into such "
+            f"{kernel} runs along one edge, but a vertex has {setting.parents} parents. For the weighted mean of "
+            "what they bring, give their weights γ in graph.edge_inheritance. Or else give the edges into such "
             "vertices an edge_type of their own, with a LinearGaussian or Gaussian kernel."
         )

@@ -48,6 +48,11 @@ class Space:
     parts: tuple["Space", ...] = ()
     blocks: int = 0
     shared: bool = False
+    switching: bool = False  # its parts are a regime and a real vector, which a `RegimeMessage` joins
+
+    @property
+    def has_regimes(self) -> bool:
+        return self.switching or any(part.has_regimes for part in self.parts)
 
     @property
     def sizes(self) -> tuple[int, ...]:

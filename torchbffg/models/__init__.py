@@ -10,7 +10,7 @@ from torchbffg.models.dynamics import (
 )
 from torchbffg.models.epidemics import sir
 from torchbffg.models.shapes import landmarks
-from torchbffg.models.traits import brownian, mk, ou
+from torchbffg.models.traits import brownian, mk, ou, switching_ou
 
 __all__ = [
     "brownian",
@@ -23,5 +23,6 @@ __all__ = [
     "ou",
     "sir",
     "stochastic_volatility",
+    "switching_ou",
     "tanh_tree",
 ]

@@ -1,14 +1,16 @@
-"""The classical models of a trait on a phylogeny. All are exact."""
+"""The classical models of a trait on a phylogeny. All but `switching_ou` are exact."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Categorical
+from torch.distributions import Categorical, Normal
 
 from torchbffg.kernels.chains.jump_chain import JumpChain
+from torchbffg.kernels.compositions.kernel import Parallel
 from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion
 from torchbffg.kernels.gaussians.kernel import LinearGaussian
+from torchbffg.kernels.switching.kernel import Switching
 from torchbffg.model import Model
 from torchbffg.models.dynamics import tensors
 
@@ -54,3 +56,25 @@ def mk(rates: Any) -> Model:
     """A jump chain with rates [..., K, K], whose root is equally likely to be in any state."""
     (rates,) = tensors(rates)
     return Model(Categorical(rates.new_ones(rates.shape[-1])), JumpChain(rates))
+
+
+def switching_ou(switching: Any, optimum: Any, alpha: Any, rate: Any, noise_variance: Any = None) -> Model:
+    """A regime that jumps as in `mk`, and a trait that is pulled toward the optimum of the regime of the moment.
+
+    The state and the columns of the data are the regime and then the trait. At the root the trait is normal about the
+    mean of the optima, with their variance plus rate/2α.
+
+    Args:
+        switching: [..., K, K], the rates of the regime.
+        optimum: [..., K].
+        alpha, rate, noise_variance: [...], as in `ou`.
+    """
+    switching, optimum, alpha, rate = tensors(switching, optimum, alpha, rate)
+    alpha, rate = alpha.unsqueeze(-1), rate.unsqueeze(-1)
+    kernels = [
+        LinearDiffusion(-alpha.unsqueeze(-1), alpha * own, diffusion=diffusion_of(rate)) for own in optimum.split(1, -1)
+    ]
+    spread = (optimum.var(-1, correction=0, keepdim=True) + rate / (2 * alpha)).sqrt()
+    root = Categorical(switching.new_ones(len(kernels))), Normal(optimum.mean(-1, keepdim=True), spread)
+    noise = None if noise_variance is None else _noise(tensors(rate, noise_variance)[1].unsqueeze(-1))
+    return Model(root, Switching(JumpChain(switching), kernels), Parallel(None, noise))

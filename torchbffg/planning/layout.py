@@ -24,6 +24,7 @@ class EdgeSet(NamedTuple):
     kind: int  # their edge_type
     arity: int
     vertices: np.ndarray
+    averaged: bool = False  # the kernel runs along each parent edge, and one more segment takes the mean of the ends
 
 
 def edge_sets(index: GraphIndex, typed: bool) -> list[EdgeSet]:
@@ -47,17 +48,20 @@ class Group:
     Attributes:
         vertices: [rows], where they end; parents: [rows, number of parents], where they begin. `rows` and
             `parent_rows` are the same as tensors.
-        owners, edges: the user's vertex below each segment, and the user's edges [rows, any] into that.
+        owners, edges: the user's vertex below each segment, and the user's edges [rows, any] into that. Above a hybrid
+            they are only those in the place `slot` among its parents.
     """
 
-    def __init__(self, layout: "Layout", kind: int, vertices: np.ndarray) -> None:
+    def __init__(self, layout: "Layout", kind: int, vertices: np.ndarray, slot: int | None = None) -> None:
         index, schedule, given = layout.index, layout.schedule, layout.index.schedule
         self.kind, self.vertices = kind, vertices[np.argsort(schedule.depth[vertices], kind="stable")]
         self._depths, self._size = schedule.depth[self.vertices], layout.size
         self.arity, self.owners = int(schedule.in_degree[vertices[0]]), layout.owners[self.vertices]
         self.parents = schedule.parents[schedule.incoming[schedule.first[self.vertices, None] + np.arange(self.arity)]]
         self.edges = given.incoming[given.first[self.owners, None] + np.arange(given.in_degree[self.owners[0]])]
-        self.longest_edge = float(given.length_into[self.owners].max())
+        self.edges = self.edges if slot is None else self.edges[:, slot, None]
+        self.lengths = given.length_into[self.owners] if given.lengths is None else given.lengths[self.edges[:, 0]]
+        self.longest_edge = float(self.lengths.max())
         measured = index.optional("edge_has_length")
         self.has_lengths = given.lengths is not None and (measured is None or bool(measured[self.edges].all()))
         self.rows, self.parent_rows = index.tensor(self.vertices), index.tensor(self.parents)
@@ -127,26 +131,35 @@ class Layout:
         size, schedule, graph_ids: as those of the index, with the hidden vertices.
         owners: for each vertex, the user's vertex at the end of its edge.
         stretches: for each of the sets, the numbers of its groups in the order in which they act.
+        runs: the same, but with one for each parent edge of a set that is `averaged`, and without the mean.
         is_simple: the graph is a forest with one kernel on every edge.
+        is_network: some vertices have several parents, and each of those takes the mean of its parent edges.
     """
 
     def __init__(self, index: GraphIndex, sets: Sequence[EdgeSet], segments: Sequence[int]) -> None:
         self.index, given = index, index.schedule
         self.roots, lone = index.tensor(given.roots), int(given.roots[0])
         self.root_rows = slice(lone, lone + 1) if len(given.roots) == 1 else self.roots  # a slice copies nothing
-        self.owners, entry, links, members = np.arange(index.size), np.arange(index.size), [], []
-        for (kind, _, vertices), count in zip(sets, segments):
-            hidden = len(self.owners) + np.arange((count - 1) * len(vertices)).reshape(-1, len(vertices))
-            ends, self.owners = np.vstack([hidden, vertices]), np.append(self.owners, np.tile(vertices, count - 1))
-            entry[vertices] = ends[0]
-            links.append(np.stack([ends[:-1].ravel(), ends[1:].ravel()]))
-            members += [(kind, own) for own in ends]
+        self.owners, entry, links = np.arange(index.size), given.children.copy(), list[np.ndarray]()
+        self.stretches, self.runs, members = list[range](), list[range](), list[tuple[int, np.ndarray, int | None]]()
+        for (kind, arity, vertices, averaged), count in zip(sets, segments):
+            first = len(members)
+            edges = given.incoming[given.first[vertices, None] + np.arange(arity)]
+            for slot in range(arity) if averaged else [None]:
+                added = count - (not averaged)
+                hidden = len(self.owners) + np.arange(added * len(vertices)).reshape(-1, len(vertices))
+                ends, self.owners = np.vstack([hidden, vertices]), np.append(self.owners, np.tile(vertices, added))
+                entry[edges if slot is None else edges[:, slot, None]] = ends[0, :, None]
+                links.append(np.stack([ends[:-1].ravel(), ends[1:].ravel()]))
+                self.runs.append(range(len(members), len(members) + count))
+                members += [(kind, own, slot) for own in ends[:count]]
+            members += [(kind, vertices, None)] * averaged
+            self.stretches.append(range(first, len(members)))
         self.size, self.schedule, self.graph_ids = len(self.owners), given, index.graph_ids[self.owners]
         if self.size > index.size:
-            edge_index = np.hstack([np.stack([given.parents, entry[given.children]]), *links])
-            self.schedule = Schedule(self.size, edge_index, None, self.name)
+            self.schedule = Schedule(self.size, np.hstack([np.stack([given.parents, entry]), *links]), None, self.name)
         self.groups = [Group(self, *member) for member in members]
-        self.stretches = [range(stop - count, stop) for count, stop in zip(segments, np.cumsum(segments))]
+        self.is_network = not given.is_forest and all(own.averaged or own.arity == 1 for own in sets)
         self.is_forest = given.is_forest and bool(self.groups)
         self.is_simple, self.depth = self.is_forest and len(self.groups) == 1, int(self.schedule.depth.max())
         self.is_chain = self.is_forest and self.depth == self.size - 1

@@ -114,7 +114,8 @@ def _new_plan(layout: Layout, structure: Structure, rules: Sequence[Rule], obser
     edges = [
         traits if group.arity == 1 else other for group, traits, other in zip(layout.groups, structure.edges, merged)
     ]
-    members: list[Traits | ObservationTraits] = [root, *edges, *(traits for _, traits in structure.observations)]
+    members: list[Traits | ObservationTraits] = [root, *(traits for _, traits in structure.observations)]
+    members += structure.edges if layout.is_network else edges  # a linear model stays exact: see `sweeps/networks.py`
     batch_shape = batch_of(structure.declared_batch_shape, *(member.batch_shape for member in members))
     batch_shape = pairing.without(batch_shape) if pairing else batch_shape
     ones = (1,) * (1 + len(batch_shape))
@@ -128,11 +129,7 @@ def _new_plan(layout: Layout, structure: Structure, rules: Sequence[Rule], obser
         return found.sized(width, observers[kind])
 
     lengths = index.fields.get("edge_length", like.new_ones(len(index.schedule.parents)))
-    joined = [
-        group.vertices[index.schedule.length_into[group.owners] == 0]
-        for group, traits in zip(layout.groups, edges)
-        if traits.continuous
-    ]
+    joined = [group.vertices[group.lengths == 0] for group, traits in zip(layout.groups, edges) if traits.continuous]
     columns: list[slice] = []
     for stretch in layout.stretches:
         bounds = np.cumsum([0, *(edges[number].noise_size for number in stretch)]).tolist()

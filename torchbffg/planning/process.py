@@ -16,15 +16,18 @@ from torchbffg.graph.index import GraphIndex, index_of
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.accumulators import ResetRule
 from torchbffg.kernels.base import Kernel
-from torchbffg.kernels.compositions.kernel import observation_rule
+from torchbffg.kernels.compositions.kernel import observation_rule, shared_space
 from torchbffg.kernels.functions.callables import Identity, identity_of
 from torchbffg.kernels.gaussians.blocks import BlockObservation, BlockRule
 from torchbffg.kernels.gaussians.observations import LinearObservation
+from torchbffg.kernels.hybrids import WeightedMean
 from torchbffg.kernels.interface import Edges, ObservationRule, Reference, Rule, Setting
 from torchbffg.kernels.pairing import Pairing
 from torchbffg.kernels.roots.rule import ObservedRoots, root_rule, root_sizes, root_tensors, typical_state
 from torchbffg.messages.space import Space
+from torchbffg.planning.events import newly_seen
 from torchbffg.planning.layout import EdgeSet, Group, Layout, edge_sets
+from torchbffg.planning.networks import inheritance_of, takes_the_mean
 from torchbffg.planning.plan import Plan, Structure, plan_of
 from torchbffg.planning.structure import block_obstacle, described
 from torchbffg.support._decisions import holds
@@ -135,23 +138,25 @@ def _bind(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None],
     typed = None not in model.transitions
     if typed and "edge_type" not in index.fields:
         raise InputError("Several transitions need graph.edge_type, an integer for each edge, to choose between them.")
-    sets = index.keep(("edge sets", typed), lambda: edge_sets(index, typed))
-    segments = [_kernel_of(model, own, index)._segments(own.arity > 1) for own in sets]
-    counts, kernels = tuple(map(len, segments)), [kernel for own in segments for kernel in own]
-    layout = index.keep(("layout", typed, counts), lambda: Layout(index, sets, counts))
     like = _working_dtype(model, index)
     at_edges, at_vertices = covariates
     root = ObservedRoots(model.root, index, like) if isinstance(model.root, str) else model.root
     setting = _setting(model, root, index, like, pairing, at_edges, at_vertices)
+    layout, kernels = _segments(model, index, setting, at_edges)
     start = root_rule(root, setting)
     settings = [
-        _reading(setting, at_edges, group.edges)._replace(parents=group.arity, longest_edge=group.longest_edge)
+        _reading(setting, at_edges, group.edges)._replace(
+            parents=group.arity,
+            longest_edge=group.longest_edge,
+            newly_seen=functools.partial(newly_seen, layout, group, setting.space.size),
+        )
         for group in layout.groups
     ]
     rules = [kernel._structured_rule(own) for kernel, own in zip(kernels, settings)]
-    for edge_set, stretch in zip(sets, layout.stretches):
-        name = type(_kernel_of(model, edge_set, index)).__name__
-        _check_edges(name, [rules[number] for number in stretch], layout.groups[stretch[0]], index)
+    for run in layout.runs:
+        group = layout.groups[run[0]]
+        name = type(model.transitions.get(None, model.transitions.get(group.kind))).__name__
+        _check_edges(name, [rules[number] for number in run], group, index)
     observers, observing = _observers(model, index), []
     for kind, kernel in observers.items():
         own = setting if len(observers) == 1 else setting._replace(observes_all=False)
@@ -200,6 +205,26 @@ def _bind(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None],
     return Process(model, plan, covariates, setting.typical, start, rules, edges, observations)
 
 
+def _segments(
+    model: ModelParts, index: GraphIndex, setting: Setting, at_edges: Tensor | None
+) -> tuple[Layout, list[Kernel]]:
+    """The graph cut into segments, and the kernel of each group of them."""
+    typed, sets, segments = None not in model.transitions, [], []
+    found = index.keep(("edge sets", typed), lambda: edge_sets(index, typed))
+    on_edges = setting._replace(covariates=0 if at_edges is None else at_edges.shape[-1])
+    for own in found:
+        kernel = _kernel_of(model, own, index)
+        sets.append(own._replace(averaged=takes_the_mean(kernel, own, found, on_edges, index)))
+        segments.append(kernel._segments(own.arity > 1 and not sets[-1].averaged))
+    counts, kernels = tuple(map(len, segments)), list[Kernel]()
+    layout = index.keep(("layout", typed, counts, *(own.averaged for own in sets)), lambda: Layout(index, sets, counts))
+    for own, run, stretch in zip(sets, segments, layout.stretches):
+        kernels += (
+            run * own.arity + [WeightedMean(inheritance_of(layout.groups[stretch[-1]], index))] if own.averaged else run
+        )
+    return layout, kernels
+
+
 def observers_of(process: Process) -> list[Kernel | None]:
     """The kernel of each of its `observations`."""
     return list(_observers(process.parts, process.plan.index).values())
@@ -228,7 +253,7 @@ def _setting(
     covariates: Tensor | None,
 ) -> Setting:
     row = like if at_edges is None else like.new_zeros(at_edges.shape[-1])
-    space = next(iter(model.transitions.values()))._state_space(root_sizes(root, like), row)
+    space = shared_space(model.transitions.values(), root_sizes(root, like), row)
     times = index.keep("span", lambda: (float(index.times.min()), float(index.times.max())))
     width = 0 if covariates is None else covariates.shape[-1]
     setting = Setting(

@@ -13,20 +13,34 @@ from torch_geometric.data import Data
 
 from torchbffg.errors import printable, require
 from torchbffg.graph.index import GraphIndex, index_of
+from torchbffg.graph.schedule import Schedule
 from torchbffg.plot.common import CHI2_95, MOST_NAMES, as_array, panel_titles, plain_style
 from torchbffg.sweeps.history import History
 
 
+def _is_minor(index: GraphIndex) -> np.ndarray:
+    """Whether each edge leads into a hybrid, and is not the one that it inherits most by."""
+    children, minor = index.schedule.children, np.ones(len(index.schedule.children), bool)
+    weights = index.optional("edge_inheritance")
+    order = np.arange(len(children)) if weights is None else np.argsort(-np.nan_to_num(weights), kind="stable")
+    minor[order[np.unique(children[order], return_index=True)[1]]] = False
+    return minor
+
+
 def _heights(index: GraphIndex) -> tuple[np.ndarray, np.ndarray]:
-    """The tips from top to bottom, and the height of each vertex."""
-    schedule = index.schedule
-    order = schedule.depth_first
-    tips = order[~np.isin(order, schedule.parents)]
-    total, children = np.zeros(index.size), np.bincount(schedule.parents, minlength=index.size).clip(1)
-    total[tips] = -np.arange(len(tips))
-    for edge in np.argsort(-schedule.depth[schedule.children], kind="stable").tolist():
-        total[schedule.parents[edge]] += total[schedule.children[edge]] / children[schedule.children[edge]]
-    return tips, total / children
+    """The tips from top to bottom, and the height of each vertex. A network is laid out as its major tree."""
+    schedule, major = index.schedule, ~_is_minor(index)
+    tree = (
+        schedule
+        if major.all()
+        else Schedule(index.size, np.stack([schedule.parents, schedule.children])[:, major], None, index.name)
+    )
+    ends = tree.depth_first[~np.isin(tree.depth_first, tree.parents)]
+    total, children = np.zeros(index.size), np.bincount(tree.parents, minlength=index.size).clip(1)
+    total[ends] = -np.arange(len(ends))
+    for edge in np.argsort(-tree.depth[tree.children], kind="stable").tolist():
+        total[tree.parents[edge]] += total[tree.children[edge]] / children[tree.children[edge]]
+    return ends[~np.isin(ends, schedule.parents)], total / children
 
 
 def name_tips(axis: Any, index: GraphIndex, tips: np.ndarray, heights: np.ndarray, gap: float = 7) -> None:
@@ -52,7 +66,15 @@ def tree_skeleton(index: GraphIndex, count: int, below: bool = False) -> tuple[F
 
 def _elbows(index: GraphIndex, heights: np.ndarray) -> np.ndarray:
     parents, children = index.schedule.parents, index.schedule.children
-    return np.stack([index.times[[parents, parents, children]].T, heights[[parents, children, children]].T], -1)
+    corners = np.where(_is_minor(index), parents, children)  # a minor edge goes straight to its hybrid
+    return np.stack([index.times[[parents, parents, children]].T, heights[[parents, corners, children]].T], -1)
+
+
+def _branches(index: GraphIndex, heights: np.ndarray, **style: Any) -> LineCollection:
+    """The edges, with the minor ones of a network dotted."""
+    minor = _is_minor(index)
+    dashes: Any = np.where(minor, ":", "-").tolist() if minor.any() else "-"
+    return LineCollection(list(_elbows(index, heights)), linestyles=dashes, **style)
 
 
 def _legend(axis: Any, labels: Sequence[str]) -> None:
@@ -68,10 +90,11 @@ def _legend(axis: Any, labels: Sequence[str]) -> None:
 
 
 @plain_style
-def tree(graph: Data, values: Any, low: Any = None, high: Any = None) -> Figure:
+def tree(graph: Data, values: Any, low: Any = None, high: Any = None, *, names: Sequence[str] | None = None) -> Figure:
     """States on the tree: means [vertices, d] as colours, or probabilities [vertices, sites, states] as pies.
 
     Given the ends of intervals, `low` and `high`, a panel below each tree draws the states against time, with those.
+    `names` are those of the coordinates. In a network, the edge that a hybrid inherits less by is dotted.
     """
     index, values = index_of(graph), as_array(values)
     require(
@@ -79,14 +102,14 @@ def tree(graph: Data, values: Any, low: Any = None, high: Any = None) -> Figure:
         f"Expected values for {index.size} vertices, not shape {list(values.shape)}.",
     )
     figure, axes, heights = tree_skeleton(index, values.shape[1], below=low is not None and values.ndim == 2)
-    for i, (axis, title) in enumerate(zip(axes[: min(values.shape[1], 3)], panel_titles(index, values.shape[1], True))):
+    for i, (axis, title) in enumerate(
+        zip(axes[: min(values.shape[1], 3)], names or panel_titles(index, values.shape[1], True))
+    ):
         if values.ndim == 2:
             dots = axis.scatter(index.times, heights, c=values[:, i], s=18 if index.size < 500 else 2, zorder=3)
             width = 1.5 if index.size < 500 else 0.6
             along = (values[index.schedule.parents, i] + values[index.schedule.children, i]) / 2
-            axis.add_collection(
-                LineCollection(list(_elbows(index, heights)), array=along, norm=dots.norm, linewidths=width)
-            )
+            axis.add_collection(_branches(index, heights, array=along, norm=dots.norm, linewidths=width))
             figure.colorbar(
                 dots, ax=axis, label=title, location="top", shrink=0.6, fraction=0.5 / figure.get_figheight(), pad=0.01
             )
@@ -95,11 +118,7 @@ def tree(graph: Data, values: Any, low: Any = None, high: Any = None) -> Figure:
                     axes[len(axes) // 2 + i], index, values[:, i], as_array(low)[:, i], as_array(high)[:, i], title
                 )
         else:
-            axis.add_collection(
-                LineCollection(
-                    list(_elbows(index, heights)), colors="0.4", linewidths=0.8 if index.size < 500 else 0.25
-                )
-            )
+            axis.add_collection(_branches(index, heights, colors="0.4", linewidths=0.8 if index.size < 500 else 0.25))
             _pies(axis, index.times, heights, values[:, i])
             _legend(axis, graph.get("labels") or [str(k) for k in range(values.shape[2])])
         axis.autoscale()
@@ -196,12 +215,12 @@ def _clades(below: Sequence[Sequence[int]]) -> list[int]:
 
 
 @plain_style
-def history(graph: Data, jumps: History, *, site: int = 0) -> Figure:
-    """One stochastic character map: each edge coloured by its state. Of several, the first is shown."""
+def history(graph: Data, jumps: History, *, site: int = 0, draw: int = 0) -> Figure:
+    """One stochastic character map: each edge coloured by its state. Of several, that with the number `draw`."""
     index = index_of(graph)
     figure, (axis,), heights = tree_skeleton(index, 1)
-    states = as_array(jumps.states).reshape(-1, *jumps.states.shape[-3:])[0, :, site]
-    times = as_array(jumps.times[(0,) * (jumps.times.dim() - 3)])[:, site]
+    states = as_array(jumps.states).reshape(-1, *jumps.states.shape[-3:])[draw, :, site]
+    times = as_array(jumps.times[np.unravel_index(draw, jumps.times.shape[:-3])])[:, site]
     lines, colours = [], []
     for (top, corner, end), when, visited in zip(_elbows(index, heights), times, states):
         cuts = [corner[0], *(corner[0] + when), end[0]]

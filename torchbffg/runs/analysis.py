@@ -1,7 +1,9 @@
 """What a run adds to its fit: residuals, and predictions of what was not seen."""
 
 import hashlib
+import itertools
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +19,30 @@ from torchbffg.graph.index import index_of
 from torchbffg.infer.optimise.maximum import Estimate
 from torchbffg.infer.results.posterior import Posterior
 from torchbffg.runs.report import subjects_and_dates, write_csv
+from torchbffg.runs.tree_sample import TreeFits
 
 _MOST_VERTICES = 20_000  # on a larger graph the residuals would take far longer than the fit
 _PARTICLE_BUDGET = 2**19  # particles times vertices, for the residuals of a model that is not exact
 _MOST_SITES = 20
+_HISTORIES = 512
+_DIGESTED = (
+    "edge_index",
+    "edge_length",
+    "y",
+    "y_se",
+    "allowed",
+    "repeat_index",
+    "repeat_y",
+    "repeat_se",
+    "edge_inheritance",
+)
 _MOST_FORECAST = 10_000
 
 
-def data_digest(graph: Graph) -> str:
-    """Of the graph and its observations, whatever files they came from."""
-    index, digest = index_of(graph), hashlib.sha256(repr(graph.get("labels")).encode())
-    for name in ("edge_index", "edge_length", "y", "y_se", "allowed", "repeat_index", "repeat_y", "repeat_se"):
+def data_digest(graphs: Sequence[Graph], exact_entry: Sequence[str]) -> str:
+    """Of the graphs and their observations, whatever files they came from. Exact times of entry are data too."""
+    digest = hashlib.sha256((repr(graphs[0].get("labels")) + "".join(sorted(map(str, exact_entry)))).encode())
+    for index, name in itertools.product(map(index_of, graphs), _DIGESTED):
         if name in index.fields:
             digest.update(name.encode() + np.nan_to_num(index.array(name), nan=np.inf).tobytes())
     return digest.hexdigest()
@@ -38,7 +53,8 @@ def forecast_graph(graph: Graph, config: Config) -> Graph:
     if not (steps := config["method"].get("forecast")):
         return graph
     require(
-        "time" in config["data"], "--forecast needs a series. Tips of a tree that have no data are always predicted."
+        "time" in config["data"] and index_of(graph).schedule.is_series,
+        "--forecast needs a series. Tips of a tree that have no data are always predicted.",
     )
     require(
         "predictors" not in config["data"],
@@ -56,7 +72,7 @@ def _write(path: Path, table: dict[str, Any]) -> None:
 
 
 def write_predictions(
-    folder: Path, graph: Graph, fit: Estimate | Posterior, is_tree: bool, seed: int, asked: bool
+    folder: Path, graph: Graph, fit: Estimate | Posterior, is_tree: bool, seed: int, asked: bool, has_regimes: bool
 ) -> None:
     """Of the tips and times at which something is missing. On a large graph, only if a forecast was `asked` for."""
     from torchbffg import plot
@@ -76,21 +92,21 @@ def write_predictions(
         return
     table, names = dict[str, Any](about_vertices(index, vertices)), column_titles(graph, index.columns)
     for i, name in enumerate(names):
-        if labels:
+        if labels and not (has_regimes and i):
             table |= {f"{name}_p_{s}": (y.draws[:, vertices, i] == k).double().mean(0) for k, s in enumerate(labels)}
         else:
             table |= {f"{name}_{part}": getattr(y, part)[vertices, i] for part in ("mean", "sd", "low", "high")}
     _write(folder / "predictions.csv", table | subjects_and_dates(graph, vertices))
-    if not is_tree and not labels:
+    if index.schedule.is_series and not is_tree and not labels:
         plot.bands(graph, y.mean, y.low, y.high, names=names).savefig(folder / "predictions.png", dpi=130)
 
 
 def _checks(
-    guided: GuidedPath, fit: Estimate | Posterior, size: int, config: Config
+    guided: GuidedPath, fit: Estimate | Posterior, size: int, is_series: bool, config: Config
 ) -> tuple[Checks, Checks | None, bool]:
     """What to show; leaving one out, if that was done; and whether that is over the posterior."""
     method, particles = config["method"], min(max(_PARTICLE_BUDGET // size, 64), 1024)
-    thorough, series = guided.exact or method.get("leave_one_out", False), "time" in config["data"]
+    thorough, series = guided.exact or method.get("leave_one_out", False), "time" in config["data"] and is_series
     loo, over_posterior = None, thorough and isinstance(fit, Posterior)
     if over_posterior:
         loo = fit.leave_one_out(seed=method["seed"])
@@ -110,7 +126,9 @@ def write_residuals(
         return {"residuals": f"No residuals: the graph has more than {_MOST_VERTICES:,} vertices."}
     try:
         with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-            shown, loo, over_posterior = _checks(guided, fit, graph.num_nodes, config)
+            shown, loo, over_posterior = _checks(
+                guided, fit, graph.num_nodes, index_of(graph).schedule.is_series, config
+            )
     except InputError as error:
         warnings.warn(f"There are no residuals. {error}", DataWarning, stacklevel=2)
         return {}
@@ -129,3 +147,21 @@ def write_residuals(
         figures = {"total": loo.total, "unreliable": int((~loo.reliable).sum()), "over_posterior": over_posterior}
         summary["leave_one_out"] = figures
     return summary
+
+
+def write_regimes(folder: Path, graph: Graph, guided: GuidedPath) -> None:
+    """For each edge, the mean time in each regime and the mean number of switches; and a picture of one history."""
+    from torchbffg import plot
+
+    draw, index, count = guided.smc(_HISTORIES).draw, index_of(graph), len(graph.labels)
+    history, weights, children = draw.history(), draw.log_weight.softmax(0), index.schedule.children
+    dwell = torch.tensordot(weights, history.dwell_times(count)[:, :, 0], 1)
+    table: dict[str, Any] = about_vertices(index, children) | {"length": history.lengths}
+    table |= {f"time_in_{label}": dwell[:, k] for k, label in enumerate(graph.labels)}
+    table["switches"] = weights @ history.jump_counts(count).sum((2, 3, 4))
+    _write(folder / "regimes.csv", table | subjects_and_dates(graph, children))
+    plot.history(graph, history, draw=int(torch.multinomial(weights, 1))).savefig(folder / "regimes.png", dpi=130)
+
+
+def write_tree_fits(folder: Path, numbers: Sequence[int], fits: TreeFits) -> None:
+    _write(folder / "trees.csv", {"tree": numbers, "log_likelihood": fits.log_likelihood} | fits.estimates)

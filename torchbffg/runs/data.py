@@ -1,99 +1,144 @@
 """The [data] section of a config, as a Graph."""
 
+import copy
 import warnings
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any
 
-import numpy as np
-from torch import Tensor
-from torch.distributions import Normal
+import torch
 
-from torchbffg.errors import DataWarning, InputError, require
+from torchbffg.errors import DataWarning, InputError, listing, require
 from torchbffg.formats.alignments import is_alignment, read_alignment
 from torchbffg.formats.delimited import read_table
-from torchbffg.graph.files import read_tree
+from torchbffg.formats.table import Table
+from torchbffg.graph.files import read_tree, read_trees
 from torchbffg.graph.graph import Graph
-from torchbffg.graph.index import index_of
-from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion
-from torchbffg.kernels.gaussians.kernel import LinearGaussian
-from torchbffg.model import Model
+from torchbffg.runs.predictors import along_edges, check_predictors, with_contrasts, without_gaps
+
+_TREE_OPTIONS = ("default_length", "clip_lengths", "encoding")
+_MOST_REGIMES = 6
 
 
 def _given(data: dict[str, Any], *keys: str) -> dict[str, Any]:
     return {key: data[key] for key in keys if key in data}
 
 
-def load_tree(data: dict[str, Any]) -> Graph:
-    return read_tree(
-        data["tree"], index=data.get("tree_index"), **_given(data, "default_length", "clip_lengths", "encoding")
+def load_trees(data: dict[str, Any]) -> dict[int, Graph]:
+    """The one tree, or those of the sample that the burn-in and the thinning leave; by their numbers in the file."""
+    if data.get("tree_index") != "all":
+        return {0: read_tree(data["tree"], index=data.get("tree_index"), **_given(data, *_TREE_OPTIONS))}
+    trees, burn_in = read_trees(data["tree"], **_given(data, *_TREE_OPTIONS)), data.get("burn_in", 0)
+    kept = range(round(burn_in * len(trees) if burn_in < 1 else burn_in), len(trees), data.get("thin", 1))
+    require(
+        len(kept) > 1,
+        f"{data['tree']} holds {len(trees)} tree(s), of which {len(kept)} are kept. A sample needs at least two.",
     )
+    return {number: trees[number] for number in kept}
 
 
-def load_graph(data: dict[str, Any], finite: bool | None, subjects: list[str] | None = None) -> Graph:
-    """`finite` says whether the model wants labels or numbers, or is None. `subjects` may give their order."""
+def load_tree(data: dict[str, Any]) -> Graph:
+    return next(iter(load_trees(data).values()))
+
+
+def load_graph(data: dict[str, Any], kind: str | None, in_text_order: bool = False) -> Graph:
+    return next(iter(load_graphs(data, kind, in_text_order).values()))
+
+
+def load_graphs(data: dict[str, Any], kind: str | None, in_text_order: bool = False) -> dict[int, Graph]:
+    """The data on each tree of `load_trees`, or on their series. Subjects may be put `in_text_order`.
+
+    `kind` is what the model wants: "numbers", "labels", "labels of a liability", "both", or None for either.
+    """
     if "table" not in data:
         raise InputError("[data] needs a table.")
     if is_alignment(data["table"], data.get("encoding")):
         require("predictors" not in data, f"{data['table']} is an alignment, which has no columns of predictors.")
-        if "tree" not in data or finite is False:
+        if "tree" not in data or kind not in ("labels", None):
             raise InputError(f"{data['table']} is an alignment. It needs a tree, and a model of finite states.")
-        return load_tree(data).observe(
-            read_alignment(data["table"], **_given(data, "encoding")), **_given(data, "drop_unmatched")
-        )
+        alignment, options = read_alignment(data["table"], **_given(data, "encoding")), _given(data, "drop_unmatched")
+        return {number: tree.observe(alignment, **options) for number, tree in load_trees(data).items()}
     table = read_table(data["table"], **_given(data, "encoding", "decimal", "sheet"))
-    options: dict[str, Any] = {"states": finite} | _given(data, "columns", "states", "se")
-    options["covariates"] = data.get("predictors", ())
-    if "tree" in data:
-        graph = load_tree(data).observe(table, **options, **_given(data, "key", "drop_unmatched"))
-    else:
-        graph = Graph.from_series(
-            table,
-            data["time"],
-            **options,
-            **_given(data, "subject", "date_format", "start", "calendar"),
-            subjects=subjects,
+    trees = load_trees(data) if "tree" in data else {0: None}
+    return {number: _observed(data, table, tree, kind, in_text_order) for number, tree in trees.items()}
+
+
+def _observed(data: dict[str, Any], table: Table, tree: Graph | None, kind: str | None, in_text_order: bool) -> Graph:
+    table, predictors = with_contrasts(table, data.get("predictors", ()))
+    options: dict[str, Any] = {"states": kind and kind.startswith("labels")} | _given(data, "columns", "states", "se")
+
+    def read(table: Table, **changed: Any) -> Graph:
+        own = options | {"covariates": predictors} | changed
+        if tree is not None:
+            return tree.observe(table, **own, **_given(data, "key", "drop_unmatched"))
+        layout = _given(data, "subject", "parent", "date_format", "start", "calendar")
+        order = None
+        if in_text_order:
+            order = sorted(Graph.from_series(table, data["time"], **own, **layout).subjects)
+        return Graph.from_series(table, data["time"], **own, **layout, subjects=order)
+
+    if kind == "both":
+        return _regime_and_trait(table, read, data)
+    graph = read(table)
+    if predictors:
+        complete = without_gaps(
+            table, graph, lambda own, name: read(own, columns=[name], states=False, se={}), tree is None
         )
-    if options["covariates"]:
-        _check_predictors(graph, data)
-        if "tree" in data and graph.get("labels"):
-            graph.edge_attr = _along_edges(graph)
+        graph = graph if complete is None else read(complete)
+        graph.predictors = predictors
+        check_predictors(graph, table.source, tree is None)
+        if tree is not None and graph.get("labels") and kind != "labels of a liability":
+            graph.edge_attr = along_edges(graph)
     return graph
 
 
-def with_subjects_as_text(graph: Graph, data: dict[str, Any], finite: bool | None) -> Graph:
+def _regime_and_trait(table: Table, read: Callable[..., Graph], data: dict[str, Any]) -> Graph:
+    """A graph whose first column holds labels, and whose second holds numbers."""
+    names = data.get("columns")
+    if names is None:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            numeric, taken = read(table, states=False).columns, [data.get(key) for key in ("time", "subject", "parent")]
+        words = [n for i, n in enumerate(table.columns) if not table.has_numbers(i) and n not in taken]
+        names = [
+            n for n in words if len(set(table.cells(table.find(n)))) < min(2 * _MOST_REGIMES, len(table.rows))
+        ] + numeric
+    require(
+        len(names) == 2,
+        f"{table.source}: switching-ou takes two columns, a regime and a trait, not {listing(names)}. Name them with "
+        "--columns.",
+    )
+    first, second = sorted(names, key=lambda n: (table.has_numbers(c := table.find(n)), len(set(table.cells(c)))))
+    regime = read(table, columns=[first], states=data.get("states") or True, se={})
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # they have been given once
+        trait = read(table, columns=[second], states=False)
+    require(
+        len(regime.labels) <= _MOST_REGIMES,
+        f"{table.source}: {first!r} has {len(regime.labels)} states, and switching-ou takes up to {_MOST_REGIMES}.",
+    )
+    return _side_by_side(regime, trait)
+
+
+def _side_by_side(regime: Graph, trait: Graph) -> Graph:
+    """One graph with the single column of each of these. Their repeated measurements stay in rows of their own."""
+    both, pad = copy.copy(regime), torch.nn.functional.pad
+    both.y, both.columns = torch.cat([regime.y, trait.y], 1), regime.columns + trait.columns
+    if "allowed" in regime:
+        both.allowed = pad(regime.allowed, (0, 0, 0, 1))
+    if "y_se" in trait:
+        both.y_se = pad(trait.y_se, (1, 0))
+    if "repeat_index" in regime or "repeat_index" in trait:
+        first, second = (own.get("repeat_y", own.y[:0]) for own in (regime, trait))
+        both.repeat_index = torch.cat([own.get("repeat_index", own.leaves[:0]) for own in (regime, trait)])
+        both.repeat_y = torch.cat([pad(first, (0, 1), value=torch.nan), pad(second, (1, 0), value=torch.nan)])
+        if "repeat_allowed" in regime:
+            both.repeat_allowed = pad(regime.repeat_allowed, (0, 0, 0, 1, 0, len(second)))
+        if "repeat_se" in trait:
+            both.repeat_se = pad(trait.repeat_se, (1, 0, len(first), 0))
+    return both
+
+
+def with_subjects_as_text(graph: Graph, data: dict[str, Any], kind: str | None) -> Graph:
     """The graph with its subjects in the order 1, 10, 11, 2, in which releases up to 0.2.0 stored their results."""
     if (subjects := graph.get("subjects", [])) == sorted(subjects):
         return graph
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # they have been given once
-        return load_graph(data, finite, sorted(subjects))
-
-
-def _check_predictors(graph: Graph, data: dict[str, Any]) -> None:
-    index, names, where = index_of(graph), data["predictors"], data["table"]
-    require(not set(names) & set(graph.columns), f"{where}: a column cannot be both a trait and a predictor.")
-    needed = index.seen | (
-        np.isin(np.arange(index.size), index.schedule.parents) & ("time" in data and "labels" in graph)
-    )
-    x = graph.x.numpy()[needed]
-    for row, column in np.argwhere(np.isnan(x))[:1]:
-        vertex = index.name(np.flatnonzero(needed)[row])
-        raise InputError(
-            f"{where}: the predictor {names[column]!r} is missing at {vertex}. Fill it in, or drop the row."
-        )
-    centred = x - x.mean(0)
-    require(
-        np.linalg.matrix_rank(centred / np.maximum(np.abs(centred).max(0), 1e-300)) == len(names),
-        f"{where}: a predictor is constant, or follows from the others. Leave it out of --predictors.",
-    )
-
-
-def _along_edges(graph: Graph) -> Tensor:
-    """The predictors midway along each edge of a tree, by Brownian motion from where they are known."""
-    warnings.warn(
-        "The predictors on inner edges are reconstructed by Brownian motion, and then taken as known.",
-        DataWarning,
-        stacklevel=2,
-    )
-    bare, depth = Graph(edge_index=graph.edge_index, edge_length=graph.get("edge_length")), index_of(graph).times.max()
-    root, noise = Normal(graph.x.nanmean(0), 1e4 * depth**0.5), LinearGaussian(covariance=1e-8 * float(depth))
-    mean = Model(root, LinearDiffusion(diffusion=1.0), noise)(bare.observe(graph.x)).marginals()[0]
-    return cast(Tensor, mean[graph.edge_index].mean(0))
+        return load_graph(data, kind, in_text_order=True)

@@ -30,6 +30,9 @@ _WRITTEN = (
     "shapes.png",
     *(f"{name}.{kind}" for name in ("residuals", "predictions") for kind in ("csv", "png")),
     "log_densities.png",
+    "trees.csv",
+    "regimes.csv",
+    "regimes.png",
     "traces.png",
 )
 _PACKAGES = ("torch", "torch_geometric", "torchsde", "pyro-ppl", "llvmlite", "numpy", "scipy", "arviz")

@@ -21,21 +21,52 @@ from torchbffg.formats.text import read_bytes
 from torchbffg.graph.graph import Graph
 from torchbffg.infer.conditioning.sites import condition
 from torchbffg.model import Model, process_of
-from torchbffg.runs import builtin
-from torchbffg.runs.builtin import CONTINUOUS, FINITE, Family
+from torchbffg.runs.builtin.continuous import continuous, refuse_collinear_traits
+from torchbffg.runs.builtin.family import Family
+from torchbffg.runs.builtin.finite import finite
+from torchbffg.runs.builtin.hidden import switching_ou, threshold
 from torchbffg.sweeps.auxiliary import AuxiliaryFamily
 
 STATES = "states"
-_READY = [name for name in models.__all__ if name not in (*CONTINUOUS, "mk")]
+_OF_TRAITS, _OF_STATES = {"noise": bool, "subject_levels": bool}, {"transitions": str, "exact_entry": list}
+# For each model of `fit`: the kind of data that it reads (see `load_graphs`), and the type of each of its options.
+_BUILT_IN: dict[str, tuple[str, dict[str, Any]]] = {
+    "brownian": ("numbers", _OF_TRAITS),
+    "lambda": ("numbers", {"noise": bool}),
+    "ou": ("numbers", _OF_TRAITS),
+    **dict.fromkeys(("mk-er", "mk-sym", "mk-ard"), ("labels", _OF_STATES)),
+    "threshold": ("labels of a liability", {}),
+    "switching-ou": ("both", {"noise": bool, "transitions": str}),
+}
+_READY = [name for name in models.__all__ if name not in (*_BUILT_IN, "mk", "switching_ou")]
 
 
-def wants_labels(config: Config) -> bool | None:
-    """Also refuses a model that does not exist, before any data are read."""
-    name, known = config["model"]["name"], [*CONTINUOUS, *FINITE, *_READY]
+def kind_of_data(config: Config) -> str | None:
+    """What `load_graphs` is to read. Also refuses a model that does not exist, before any data are read."""
+    name, known = config["model"]["name"], [*_BUILT_IN, *_READY]
     if model_file(config):
         return None
     require(name in known, f'There is no model {name!r}. {suggest(name, known)} Your own is named "file.py:function".')
-    return name in FINITE
+    require(name not in ("lambda", "threshold") or "tree" in config["data"], f"The model {name} needs a tree.")
+    require(name != "switching-ou" or "predictors" not in config["data"], "The model switching-ou takes no predictors.")
+    return _BUILT_IN[name][0] if name in _BUILT_IN else "numbers"
+
+
+def _built_in_family(name: str, graph: Graph, source: str, options: dict[str, Any]) -> Family:
+    (kind, types), predictors = _BUILT_IN[name], graph.get("predictors", ())
+    for key, value in options.items():
+        others = [other for other, (_, own) in _BUILT_IN.items() if key in own]
+        cure = f"It is for {listing(others)}." if others else suggest(key, types)
+        require(key in types, f"The model {name} has no option {key} (--{key.replace('_', '-')}). {cure}")
+        require(type(value) is types[key], f"The option {key} must be a {types[key].__name__}, not {value!r:.40}.")
+    if kind == "numbers":
+        noise, own_levels = (options.get(key, False) for key in _OF_TRAITS)
+        return continuous(name, graph, source, noise, own_levels, predictors)
+    if kind == "labels":
+        return finite(name, graph, source, options, predictors)
+    if kind == "both":
+        return switching_ou(graph, source, options.get("noise", False), options.get("transitions"))
+    return threshold(graph, source, predictors)
 
 
 def _imported(file: str, name: str) -> Callable[..., Any]:
@@ -85,19 +116,8 @@ class Problem:
     def __init__(self, config: Config, graph: Graph) -> None:
         self.graph, name = graph, config["model"]["name"]
         options, source = config["model"].get("options", {}), config["data"].get("table", "the data")
-        predictors = config["data"].get("predictors", ())
-        if name in (*CONTINUOUS, *FINITE):
-            for key, value in options.items():
-                require(
-                    name in CONTINUOUS and key == "noise" and isinstance(value, bool),
-                    f"The model {name} has no option {key} = {value!r}. "
-                    "Only brownian and ou take noise = true (--noise).",
-                )
-            family = (
-                builtin.finite(name, graph, source, predictors)
-                if name in FINITE
-                else builtin.continuous(name, graph, source, options.get("noise", False), predictors)
-            )
+        if name in _BUILT_IN:
+            family = _built_in_family(name, graph, source, options)
             for key in [*config["priors"], *config["parameters"]]:
                 require(
                     key in family.priors,
@@ -105,12 +125,12 @@ class Problem:
                 )
         else:
             family = _function_family(config, graph)
-        self.family = family
+        self.family, self.graph = family, graph if family.graph is None else family.graph
         self.values = {key: self._tensor(value) for key, value in config["parameters"].items()}
         self.priors = {key: prior for key, prior in family.priors.items() if key not in self.values}
         self.priors |= {key: self._prior(key, prior) for key, prior in config["priors"].items()}
-        if name in CONTINUOUS and "rate" in self.priors and "correlation" not in self.values:
-            builtin.refuse_collinear_traits(graph, source, predictors, family.starts_at_data)
+        if name in ("brownian", "lambda", "ou") and "rate" in self.priors and "correlation" not in self.values:
+            refuse_collinear_traits(graph, source, graph.get("predictors", ()), family.starts_at_data)
         self.priors = {key: prior.to_event(len(prior.batch_shape)) for key, prior in self.priors.items()}
 
     def _tensor(self, value: Any) -> Tensor:
@@ -145,11 +165,16 @@ class Problem:
             model = self.model_at({name: prior.sample() for name, prior in self.priors.items()})
             AuxiliaryFamily(process_of(model, self.graph)).about(None)
 
+    def reported(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The estimates to show for these values of the free parameters."""
+        if not self.family.report:
+            return values
+        fixed = self.values.keys() - values.keys()
+        named = self.family.report(**(self.values | values))
+        return {name: value for name, value in named.items() if name.partition("[")[0] not in fixed}
+
     def __call__(self) -> None:
         values = {name: pyro.sample(self.site(name), prior) for name, prior in self.priors.items()}
-        if self.family.report:
-            fixed = tuple(self.values.keys() - values.keys())
-            for name, value in self.family.report(**(self.values | values)).items():
-                if name.partition("[")[0] not in fixed:
-                    pyro.deterministic(name, value)
+        for name, value in self.reported(values).items() if self.family.report else ():
+            pyro.deterministic(name, value)
         condition(STATES, self.model_at(values), self.graph)

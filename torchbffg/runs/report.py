@@ -65,6 +65,8 @@ class States(NamedTuple):
 
 def observed_columns(guided: GuidedPath) -> list[int | None]:
     """For each coordinate of the state, the column of y that measures it directly, if one does."""
+    if filtered_of(guided).plan.space.switching and filtered_of(guided).plan.index.columns == 2:
+        return [0, 1]
     size, ((rule, _, _), *others) = filtered_of(guided).plan.space.size, filtered_of(guided).process.observations
     if (
         others
@@ -128,17 +130,31 @@ def subjects_and_dates(graph: Graph, vertices: np.ndarray) -> dict[str, list[str
     return {title: [cells[vertex] for vertex in vertices] for title, cells in columns.items()}
 
 
-def write_states(folder: Path, graph: Graph, states: States, observed: list[int | None], is_tree: bool) -> None:
+def write_states(
+    folder: Path,
+    graph: Graph,
+    states: States,
+    observed: list[int | None],
+    is_tree: bool,
+    has_regimes: bool,
+    own_names: Sequence[str],
+) -> None:
     from torchbffg import plot
 
     index, columns = index_of(graph), graph.get("columns")
     if states.probabilities is None:
-        names = [f"x[{i}]" if j is None or not columns else columns[j] for i, j in enumerate(observed)]
+        names = list(own_names) or [
+            f"x[{i}]" if j is None or not columns else columns[j] for i, j in enumerate(observed)
+        ]
         table = {
             f"{name}_{part}": getattr(states, part)[:, i]
             for i, name in enumerate(names)
             for part in ("mean", "sd", "low", "high")
         }
+        if has_regimes and graph.get("labels"):  # the first coordinate is a label, so it gets probabilities
+            shares = {f"{names[0]}_p_{s}": (states.draws[..., 0] == k).mean(0) for k, s in enumerate(graph.labels)}
+            table, names, observed = shares | dict(list(table.items())[4:]), names[1:], observed[1:]
+            states = States(None, *(part[:, 1:] for part in states[1:5]))
     else:
         _, sites, count = states.probabilities.shape
         labels = graph.labels if len(graph.get("labels", ())) == count else list(map(str, range(count)))
@@ -154,8 +170,9 @@ def write_states(folder: Path, graph: Graph, states: States, observed: list[int 
     write_csv(folder / "states.csv", list(whole), zip(*whole.values()))
     if is_tree:
         write_tree(folder / "tree.nwk", graph, table if len(table) <= 100 else None)
+    if is_tree or not index.schedule.is_series:  # a lineage is drawn as a tree
         values = states.mean if states.probabilities is None else states.probabilities
-        figure = plot.tree(graph, values, states.low, states.high)
+        figure = plot.tree(graph, values, states.low, states.high, names=names if own_names or has_regimes else None)
     elif states.probabilities is None:
         figure = plot.bands(graph, states.mean, states.low, states.high, observed=observed, names=names)
     else:
@@ -201,6 +218,11 @@ def to_text(summary: dict[str, Any]) -> str:
         rows.insert(0, ["parameter", *(titles.get(key, key) for key in next(iter(summary["parameters"].values())))])
         widths = [max(map(len, column)) for column in zip(*rows)]
         lines += ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows] + [""]
+    if trees := summary.get("trees"):
+        lines.append(
+            f"Pooled over {trees['count']} trees: the intervals include the variation between them, and the "
+            f"log-likelihood is their mean. The states and residuals are those of tree {trees['shown']}."
+        )
     if profiled := summary.get("profiled"):
         lines.append(f"The intervals of {listing(profiled)} are from the profile likelihood.")
     if widened := summary.get("widened"):

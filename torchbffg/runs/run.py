@@ -8,9 +8,10 @@ from typing import Any
 
 import torch
 import torch.distributed as distributed
+from torch import Tensor
 
 from torchbffg.distributions.laws import GuidedPath, filtered_of
-from torchbffg.errors import DataWarning, InputError, ReliabilityWarning
+from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, require
 from torchbffg.formats.config import Config
 from torchbffg.graph.graph import Graph
 from torchbffg.infer.checkpoints.files import replacing
@@ -20,10 +21,10 @@ from torchbffg.infer.optimise.maximum import Estimate, maximum_likelihood, varia
 from torchbffg.infer.results.names import shown
 from torchbffg.infer.results.posterior import Posterior
 from torchbffg.model import Model, process_of
-from torchbffg.runs import FORMAT, analysis, report
-from torchbffg.runs.data import load_graph, with_subjects_as_text
+from torchbffg.runs import FORMAT, analysis, report, tree_sample
+from torchbffg.runs.data import load_graphs, with_subjects_as_text
 from torchbffg.runs.folder import abandon_folder, check_folder, open_folder, stored_record
-from torchbffg.runs.problem import STATES, Problem, wants_labels
+from torchbffg.runs.problem import STATES, Problem, kind_of_data
 from torchbffg.runs.report import States
 from torchbffg.support._random import seeded
 
@@ -57,8 +58,9 @@ def run(
     with warnings.catch_warnings(record=True) as caught, seeded(seed, [target]):
         warnings.simplefilter("always", ReliabilityWarning)
         warnings.simplefilter("always", DataWarning)
-        graph = load_graph(config["data"], wants_labels(config))
-        as_text = with_subjects_as_text(graph, config["data"], wants_labels(config))
+        graphs = load_graphs(config["data"], kind_of_data(config))
+        graph, sample = next(iter(graphs.values())), list(graphs.values())
+        as_text = with_subjects_as_text(graph, config["data"], kind_of_data(config))
         subject_order = earlier.get("subject_order", "text") if earlier else "numbers"
         problem = Problem(config, (as_text if subject_order == "text" else graph).to(target))
         problem.check()
@@ -72,8 +74,13 @@ def run(
         if shared:
             distributed.barrier()
         method = config["method"]
+        fit: Estimate | Posterior
         try:
-            summary, model, states, fit = (_maximum if method["name"] == "ml" else _sample)(problem, method, folder)
+            if len(graphs) > 1:
+                problem, (summary, model, states, fit) = _over_trees(problem, config, graphs, folder)
+                extended = problem.graph
+            else:
+                summary, model, states, fit = (_maximum if method["name"] == "ml" else _sample)(problem, method, folder)
         except InputError:
             abandon_folder(folder)
             raise
@@ -85,10 +92,16 @@ def run(
             _write_draws(fit, folder)
         with torch.no_grad():
             guided = model(problem.graph)
-            summary |= _describe(model, guided, problem.graph, states, folder, config)
+            summary |= _describe(model, guided, problem, states, folder, config)
             summary |= analysis.write_residuals(folder, problem.graph, guided, fit, config)
             analysis.write_predictions(
-                folder, extended, fit, "tree" in config["data"], seed, extended is not problem.graph
+                folder,
+                extended,
+                fit,
+                "tree" in config["data"],
+                seed,
+                extended is not problem.graph,
+                filtered_of(guided).plan.space.switching,
             )
     about = {
         "format": FORMAT,
@@ -96,7 +109,9 @@ def run(
         "method": method["name"],
         "seed": seed,
         "vertices": problem.graph.num_nodes,
-        "data": analysis.data_digest(as_text),
+        "data": analysis.data_digest(
+            sample if sample[1:] else [as_text], config["model"].get("options", {}).get("exact_entry", ())
+        ),
         "starts_at_data": problem.family.starts_at_data or isinstance(model.root, str),
     }
     notes = list(
@@ -109,7 +124,30 @@ def run(
     return summary
 
 
-def _maximum(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[dict[str, Any], Model, States, Estimate]:
+Fit = tuple[dict[str, Any], Model, States, Estimate]
+
+
+def _over_trees(first: Problem, config: Config, graphs: dict[int, Graph], folder: Path) -> tuple[Problem, Fit]:
+    """The problem on the most central tree of the sample, and its fit, with the pooled estimates in the summary."""
+    device, method = first.graph.edge_index.device, config["method"]
+    is_exact = first.model_at({name: prior.sample() for name, prior in first.priors.items()})(first.graph).exact
+    require(is_exact, f"A sample of trees needs an exact model, and {config['model']['name']} is not one.")
+    require(bool(first.priors), "A sample of trees needs a parameter to estimate.")
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):  # it only gives a start
+        values = maximum_likelihood(first, seed=method["seed"]).values
+    trees = [graph.to(device) for graph in graphs.values()]
+    fits = tree_sample.fit_each(first, trees, {name: values[first.site(name)] for name in first.priors})
+    analysis.write_tree_fits(folder, list(graphs), fits)
+    problem = Problem(config, trees[fits.central])
+    summary, model, states, estimate = _maximum(problem, method, folder)
+    mean = float(fits.log_likelihood.mean())
+    summary |= {"log_likelihood": mean, "aic": 2 * estimate.size - 2 * mean, "profiled": []}
+    summary |= {"parameters": tree_sample.pooled(fits, estimate)}
+    summary["trees"] = {"count": len(trees), "shown": list(graphs)[fits.central]}
+    return problem, (summary, model, states, estimate)
+
+
+def _maximum(problem: Problem, method: dict[str, Any], folder: Path) -> Fit:
     particles = method.get("particles", _PARTICLES)
     estimate = maximum_likelihood(problem, particles=particles, seed=method["seed"])
     summary = {
@@ -121,8 +159,11 @@ def _maximum(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[di
     }
     if widened := [name for name, interval in estimate.intervals.items() if interval.method == "widened"]:
         summary["widened"] = widened
-    model = problem.model_at({name: estimate.values[problem.site(name)] for name in problem.priors})
-    states = States.of_guided(estimate.guided[STATES], particles)
+    values = {name: estimate.values[problem.site(name)] for name in problem.priors}
+    model, states = (
+        problem.model_at(values),
+        _completed(problem, States.of_guided(estimate.guided[STATES], particles), values),
+    )
     if states.probabilities is None:
         states = states.widened(variance_of_states(estimate, STATES).numpy(force=True))
     return summary, model, states, estimate
@@ -143,12 +184,18 @@ def _sample(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[dic
         (((x - x.mean(0)) / x.std(0)).nan_to_num(0).square().reshape(len(x), -1).sum(1) for x in draws.values()),
         torch.zeros(1),
     )
-    model = problem.model_at(
-        {name: x[distance.argmin()].to(problem.graph.edge_index.device) for name, x in draws.items()}
-    )  # the most central draw
+    central = {name: x[distance.argmin()].to(problem.graph.edge_index.device) for name, x in draws.items()}
+    model = problem.model_at(central)
     states = States.of_draws(posterior.states[STATES].flatten(0, 1), process_of(model, problem.graph).plan.space.states)
+    states = _completed(problem, states, central)
     summary = {"mixed": not posterior.unmixed, "divergences": sum(posterior.divergences)}
     return summary | {"parameters": posterior.summary()}, model, states, posterior
+
+
+def _completed(problem: Problem, states: States, values: dict[str, Tensor]) -> States:
+    if not (complete := problem.family.complete):
+        return states
+    return States.of_draws(complete(torch.as_tensor(states.draws), problem.values | values, problem.graph.y), None)
 
 
 def _write_draws(posterior: Posterior, folder: Path) -> None:
@@ -161,14 +208,19 @@ def _write_draws(posterior: Posterior, folder: Path) -> None:
 
 
 def _describe(
-    model: Model, guided: GuidedPath, graph: Graph, states: States, folder: Path, config: Config
+    model: Model, guided: GuidedPath, problem: Problem, states: States, folder: Path, config: Config
 ) -> dict[str, Any]:
     """Write the states and their pictures. Say how good the guide and the time step are at these parameters."""
     from torchbffg import plot
 
-    observed = report.observed_columns(guided)
-    report.write_states(folder, graph, states, observed, "tree" in config["data"])
-    if not filtered_of(guided).plan.space.states and graph.num_edges:
+    graph = problem.graph
+    observed, has_regimes = report.observed_columns(guided), filtered_of(guided).plan.space.switching
+    report.write_states(
+        folder, graph, states, observed, "tree" in config["data"], has_regimes, problem.family.state_names
+    )
+    if has_regimes and graph.get("labels") and graph.num_edges:
+        analysis.write_regimes(folder, graph, guided)
+    if not filtered_of(guided).plan.space.states and graph.num_edges and not problem.family.complete:
         plot.paths(guided.draw(1 if guided.exact else 16), observed=observed).savefig(folder / "paths.png", dpi=130)
     points = getattr(model.transition, "points", None)
     if "tree" in config["data"] and points and 2 * points == len(observed):

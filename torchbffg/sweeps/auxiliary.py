@@ -13,6 +13,7 @@ from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
 from torchbffg.kernels.interface import EdgeAuxiliary, Fit
 from torchbffg.kernels.merge import MergeAuxiliary
 from torchbffg.messages import Message
+from torchbffg.messages.regimes import with_regimes
 from torchbffg.planning.process import Paths, Process
 from torchbffg.sweeps.evidence import collect, collect_sharp
 
@@ -94,7 +95,7 @@ class AuxiliaryFamily:
 
     def _evidence(self, reference: Paths | None) -> tuple[list[Message], Message]:
         if not self.form.guided:
-            return [], self.plan.space.flat(self._typical())
+            return [], with_regimes(self.plan.space.flat(self._typical()), self.plan.space)
         likelihoods = [
             rule.message(
                 readings, covariates, reference.states[readings.rows] if reference and rule.traits.linearises else None
@@ -103,7 +104,7 @@ class AuxiliaryFamily:
         ]
         if self.form.sharp:
             return likelihoods, collect_sharp(likelihoods, self.process, centred=self.form.slack is None)
-        return likelihoods, collect(likelihoods, self.plan)
+        return likelihoods, with_regimes(collect(likelihoods, self.plan), self.plan.space)
 
 
 def _with_slack(auxiliary: EdgeAuxiliary, slack: Tensor) -> EdgeAuxiliary:

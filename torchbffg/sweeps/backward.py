@@ -69,6 +69,7 @@ class Filtered:
     replaced: "Filtered | None" = None  # the result under the linearised guide, if this is under another
     own_guides: list[EdgeGuide] | None = None  # for each group, if some kernel makes its guide in its own way
     settled: bool | None = None  # whether the plain rounds of linearisation sufficed; None if the user fixed the rounds
+    posterior_noise: Callable[[Tensor], Tensor] | None = None  # for an exact model on a network: see `networks.py`
     pilot: Any = None  # the bootstrap filter that a discounted guide took its reference from
     tuned: bool = True  # the discount and the reference of such a guide were not given, so better ones may be sought
 
@@ -209,6 +210,10 @@ class BackwardFilter(MessagePassing):
                 lambda: _finish(auxiliary, self._by_rows(auxiliary, slack))
             )
             return _finish(auxiliary, self._by_rows(auxiliary), refilter=refilter)
+        if plan.exact and auxiliary.form.guided and not plan.index.schedule.is_forest:
+            from torchbffg.sweeps.networks import completed  # which runs the forward sweep, and so imports this module
+
+            return completed(self._by_level(auxiliary))
         unpinned = isinstance(evidence, GaussianMessage) and evidence.pins is None
         filters = [own.filter if unpinned and isinstance(own, HasLinearFilter) else own for own in auxiliary.edges]
         at_once = plan.strategy.allows(Algorithm.NATIVE_FILTER) or plan.strategy.allows(Algorithm.PARALLEL_FILTER)

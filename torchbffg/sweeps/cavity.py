@@ -134,7 +134,11 @@ class _Normal:
 
 
 class _Finite:
-    """A law is log-probabilities [..., sites, states]. Terms are logarithms, then counts of zeros, so they subtract."""
+    """A law is log-probabilities [..., sites, states]. Terms are logarithms, then counts of zeros, so they subtract.
+
+    Where a state may be entered exactly, each matrix has a second one beside it, and each law a second half. The first
+    has the density of the entry, and the second has the plain probabilities, by which a prediction is normalised.
+    """
 
     @staticmethod
     def edge(edges: Any, g: Any) -> tuple[Tensor, Tensor]:
@@ -155,20 +159,20 @@ class _Finite:
 
     @staticmethod
     def advance(law: Tensor, edges: Tensor) -> Tensor:
-        return log_sum_exp(safe_log(edges.mT) + law.log_softmax(-1).unsqueeze(-2))
+        return log_sum_exp(safe_log(edges.mT) + law[..., : edges.shape[-2]].log_softmax(-1).unsqueeze(-2))
 
     @staticmethod
     def times(law: Tensor, terms: Tensor) -> Tensor:
-        log_values, zeros = terms.chunk(2, -1)
+        log_values, zeros = (own.tile(law.shape[-1] // own.shape[-1]) for own in terms.chunk(2, -1))
         return torch.where(zeros > 0.5, -math.inf, law + log_values)
 
     @staticmethod
     def observe(law: Tensor, row: Tensor, on: Tensor) -> Tensor:
-        return law + torch.where(on[:, None, None, None], row, 0)
+        return law + torch.where(on[:, None, None, None], row, 0).tile(law.shape[-1] // row.shape[-1])
 
     @staticmethod
     def predict(law: Tensor, row: Tensor) -> Predicted:
-        by_site = log_sum_exp(law.log_softmax(-1) + row)
+        by_site = log_sum_exp(law[..., : row.shape[-1]] + row) - law[..., -row.shape[-1] :].logsumexp(-1)
         return Predicted(by_site.sum(-1), by_column=by_site)
 
 
@@ -183,7 +187,10 @@ def tables_of(filtered: Filtered) -> tuple[Any, Tensor, Any]:
     plan, layout, kind = filtered.plan, filtered.plan.layout, _Finite if filtered.plan.space.states else _Normal
     rows = [layout.roots, *(group.rows for group in layout.groups)]
     kernels = (filtered.auxiliary.root, *filtered.auxiliary.edges)
-    found = [kind.edge(own, _records.take(filtered.centred, chosen)) for own, chosen in zip(kernels, rows)]
+    found: list[Any] = [kind.edge(own, _records.take(filtered.centred, chosen)) for own, chosen in zip(kernels, rows)]
+    if plan.space.states and any(traits.exact_events for traits in plan.traits):
+        plain = [getattr(own, "plain", None) for own in kernels]
+        found = [(_records.concatenate_last([m, m if p is None else p[:, 0]]), s) for (m, s), p in zip(found, plain)]
     joined = _records.apply(
         lambda x: x.expand(plan.layout.size, *x.shape[1:]), _records.join(found, list(map(len, rows)))
     )

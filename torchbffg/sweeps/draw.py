@@ -148,7 +148,7 @@ class Draw:
         index, layout, visited, times, edges = self._plan.index, self._plan.layout, [], [], []
         states = torch.cat([self._weighted.states, self._weighted.paths.states[index.size :]])
         clock = index.tensor(index.times, states.dtype)
-        for numbers in layout.stretches:
+        for numbers in layout.runs:
             first = layout.groups[numbers[0]]
             parents, children = first.parent_rows.flatten(), first.owner_rows.repeat_interleave(first.arity)
             path, shares = self._stretch(numbers if first.arity == 1 else numbers[:1], states)
@@ -171,7 +171,8 @@ class Draw:
     def history(self) -> History:
         """The jumps along every edge.
 
-        For a JumpChain they are drawn now, given the states: stochastic character maps.
+        For a JumpChain, and for the regime of a Switching, they are drawn now, given the states: stochastic character
+        maps.
         """
         weighted, process, blocks = self._weighted, self._weighted.filtered.process, []
         process.parts.snapshot.require_unchanged()
@@ -179,7 +180,8 @@ class Draw:
             number, *others = (own for own in stretch if not isinstance(process.rules[own], ResetRule))
             group, rule, edges = self._plan.layout.groups[number], process.rules[number], process.edges[number]
             if others or not isinstance(rule, JumpRule):
-                raise InputError("Jump histories need a JumpChain or a ReactionNetwork on every edge.")
+                raise InputError("Jump histories need a JumpChain, a Switching or a ReactionNetwork on every edge.")
+            rule = rule if weighted.filtered.auxiliary.form.guided else rule.without_data()
             (start, end, _) = weighted.paths.along(self._plan.layout, number)
             points = weighted.points_with_jumps(number, math.inf)
             for rows, *jumps in rule.history(start, Move(end, None, points), edges):

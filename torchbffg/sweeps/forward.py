@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import InputError
 from torchbffg.kernels.compositions.product import ProductGuide
 from torchbffg.kernels.gaussians.edges import GaussianGuide
-from torchbffg.kernels.interface import EdgeGuide, Move, SteppedGuide
+from torchbffg.kernels.interface import EdgeGuide, Loop, LoopCall, LoopResult, Move, SteppedGuide
 from torchbffg.messages import Message
 from torchbffg.messages.finite import log_ratio
 from torchbffg.messages.space import Moments
@@ -109,6 +110,7 @@ def guide_forward(filtered: Filtered, noise: Tensor, layer: ForwardGuide | None 
     plan, layout, guiding = filtered.plan, filtered.plan.layout, filtered.guiding()
     shape = (layout.size + plan.steps, *noise.shape[1:-1], plan.space.size)
     require_room(f"{noise.shape[1]:,} paths", shape, plan.like, "Draw fewer at a time.")
+    noise = filtered.posterior_noise(noise) if filtered.posterior_noise else noise
     start, layer = draw_roots(filtered, noise[layout.root_rows]), layer or _shared_layer()
     if moves := _WholeSweep(guiding, layer).moves(start.state, noise):
         states = moves[0].state
@@ -226,6 +228,10 @@ def auxiliary_paths(filtered: Filtered, noise: Tensor) -> Paths | None:
 @isolated
 def smoothing_marginals(filtered: Filtered) -> Tensor:
     """The packed smoothing law of each vertex, for an exact model."""
+    if filtered.posterior_noise:
+        from torchbffg.sweeps.networks import network_marginals  # which imports this module
+
+        return network_marginals(filtered)
     plan, layout, size, guiding = filtered.plan, filtered.plan.layout, filtered.plan.space.size, filtered.guiding()
     nothing = plan.space.point_mass(plan.like.new_zeros(len(layout.roots), 1, *plan.batch_shape, size))
     with_factor = filtered.auxiliary.form.slack is not None  # see `marginal_step`
@@ -240,6 +246,23 @@ def smoothing_marginals(filtered: Filtered) -> Tensor:
         return laws
     (mean, rest), factor = Moments.unpack(laws, size), laws[..., -size * size :].unflatten(-1, (size, size))
     return Moments(mean, rest + factor @ factor.mT).pack()
+
+
+def carried_down(plan: Plan, loops: Sequence[Loop[Any]], start: Tensor) -> list[LoopResult]:
+    """Run one loop for each group from the roots to the leaves, with the carries `start` at the roots."""
+    calls = [LoopCall(loop, _at_roots(plan, start), lambda ran: ran) for loop in loops]
+    native = plan.strategy.allows(Algorithm.NATIVE_FILTER)
+    if native and (swept := run_together(plan.engines, plan.layout.itinerary, calls, optional=True)):
+        return swept
+    levels, results = plan.layout.levels, {}
+    inputs = levels.by_block([loop.inputs for loop in loops])
+
+    def advance(number: int, carry: Tensor) -> Tensor:
+        results[number] = PORTABLE.run(loops[levels.blocks[number].group]._replace(inputs=inputs[number]), carry)
+        return results[number].carry
+
+    _shared_layer().by_level(plan, start, advance)
+    return levels.by_group(results)
 
 
 def draw_roots(filtered: Filtered, noise: Tensor) -> Move:

@@ -38,6 +38,8 @@ _SIDES = (0, 1.5, -1.5, 2.5, -2.5, 4, -4)  # see `has_rival`
 _OTHERS = ("lattice", "discounted", "mixture", "bootstrap")
 _AIMED_ERROR = 0.2  # that particles are added for, where their number was left open
 _BUDGET = {True: 10**8, False: 2 * 10**6}  # random numbers for those particles: in native code, and in torch
+_POOR_ERROR, _EXTRA_BUDGET = 0.45, 4  # if the budget leaves more error than this, it is so many times as large
+_UNDERSTATED = 4.0
 _MOST_PARTICLES = 2**15
 _QUICK_STEPS = 2048  # in a graph that a plain draw will wait for a better guide on
 _LATTICE_BARRED = (
@@ -112,10 +114,14 @@ def random_numbers(plan: Plan) -> int:
 def with_enough_particles(run: Particles, generator: torch.Generator | None) -> Particles:
     """Run again with as many particles as give a small error, within a budget, if the guide is cheap."""
     plan, native = run.filtered.plan, run.obstacle is None
-    if run.guide not in ("discounted", "bootstrap") or run.filtered.process.parts.guide == "bootstrap":
+    is_cheap = run.guide in ("discounted", "bootstrap") or plan.space.has_regimes
+    if not is_cheap or run.filtered.process.parts.guide == "bootstrap":
         return run
-    most = min(_BUDGET[native] // random_numbers(plan), _MOST_PARTICLES)
-    count = int(min(run.count * (largest_error(run) / _AIMED_ERROR) ** 2, most)) // 16 * 16
+    variance, most = run.count * largest_error(run) ** 2, _BUDGET[native] // random_numbers(plan)  # of one particle
+    if plan.space.has_regimes:  # rare jumps make a small run understate its error
+        variance *= _UNDERSTATED
+    wanted = max(min(variance / _AIMED_ERROR**2, most), min(variance / _POOR_ERROR**2, _EXTRA_BUDGET * most))
+    count = int(min(wanted, _MOST_PARTICLES)) // 16 * 16
     return Particles(run.filtered, count, generator).because(run.guide.reason) if count > 1.5 * run.count else run
 
 

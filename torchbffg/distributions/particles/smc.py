@@ -238,7 +238,9 @@ class Particles:
         self.blown = self._ladder.new_zeros(())
         totals = filtered.totals if graphs == len(filtered.totals) else torch.zeros_like(variance)
         collapses, largest = 0, totals.abs().nan_to_num(0, 0, 0)
-        for ess, top, ancestors, _, _ in self._reports(Swarm(states, log_weight, family, variance, self.blown)):
+        swarm = Swarm(states, log_weight, family, variance, self.blown)
+        # On a network, exact draws need the noise of all vertices at once. They have no weights, so nothing is run.
+        for ess, top, ancestors, _, _ in () if filtered.posterior_noise else self._reports(swarm):
             self._ancestry |= ancestors
             self._smallest = self._smallest.minimum(ess.amin(0).to(like))
             largest = largest.maximum(top.abs().nan_to_num(0, 0, 0).amax(0).to(like))

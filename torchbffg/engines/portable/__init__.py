@@ -25,13 +25,14 @@ class PortableEngine:
             outputs = loop.step(start, at._replace(x=at.x.expand(-1, loop.steps, *at.x.shape[2:])))[1]
             return LoopResult(start, tuple(output.sum(2, keepdim=True) for output in outputs), None)
         carry, carries, sums = start, [], None
-        for step in _records.by_step(inputs, loop.steps):
+        order = -1 if loop.upward else 1
+        for step in _records.by_step(inputs, loop.steps)[::order]:
             carries.append(carry)
             if loop.ends_early and sums is not None and carry.is_cpu and carry[..., -1].all():
                 continue
             carry, outputs = loop.step(carry, step)
             sums = outputs if sums is None else _records.apply(torch.add, sums, outputs)
-        kept = torch.stack(torch.broadcast_tensors(*carries), 1) if loop.keep_carries else None
+        kept = torch.stack(torch.broadcast_tensors(*carries[::order]), 1) if loop.keep_carries else None
         return LoopResult(carry, tuple(torch.unsqueeze(output, 1) for output in sums or ()), kept)
 
 

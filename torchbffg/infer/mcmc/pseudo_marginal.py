@@ -150,7 +150,7 @@ class PseudoMarginal(Sampler):
             (self._leap if self._uniform() < s.leaps else self._walk)()
             for z in self.noise.values():  # given the particles, the path to show is drawn afresh
                 z[2] = self._uniform()
-            return self._current if step + 1 < self.warmup else self._output({})
+            return self._current if self._current and step + 1 < self.warmup else self._output({})
         self._require_replayable()
         if self.target.size:
             for _ in range(2 if s.log_innovation > -0.1 else 1):  # where the noise moves freely, θ is the slow part

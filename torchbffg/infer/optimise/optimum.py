@@ -23,6 +23,7 @@ from torchbffg.support._modes import with_autograd
 
 _CONTEST = 10.0  # nats: a peak of the bound that is lower by more is reported as it is, and not refined
 _RIVALRY = 2.0  # nats: a point in a tail that is lower by more is not climbed from
+_FEW_NUMBERS = 2**16  # in the messages of an exact model that is fitted on one thread
 _MOST_MOVES = 2  # to a higher point that a profile has met
 _FLAT = 1e-3  # information, in units of the prior's spread: with less, the data say nothing of a direction
 _TOO_NOISY = 0.5  # nats of Monte Carlo error, at which SMC can neither be climbed on nor check an interval
@@ -273,7 +274,18 @@ def _on_long_series(
 
 
 def find_optimum(target: Target, start: Mapping[str, Any] | None, particles: int, taped: bool) -> Optimum:
-    draws = target.prior_draws(64)
+    draws, threads = target.prior_draws(64), torch.get_num_threads()
+    size = sum(plan.steps * plan.space.message_size * math.prod(plan.batch_shape) for plan in target.plans.values())
+    if target.noisy or size > _FEW_NUMBERS:
+        return _optimum(target, draws, start, particles, taped)
+    torch.set_num_threads(1)  # on operations this small, waking a second thread costs more than it saves
+    try:
+        return _optimum(target, draws, start, particles, taped)
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _optimum(target: Target, draws: Tensor, start: Mapping[str, Any] | None, particles: int, taped: bool) -> Optimum:
     prior = prior_spread(draws)
     if is_long_series(target):
         return _on_long_series(

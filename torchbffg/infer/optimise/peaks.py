@@ -183,8 +183,10 @@ class Landscape:
             guides, hasty = self.target.freeze(u), False
         if not self.target.smooth or not self.target.size:
             return u, guides
+        if self._to_the_top and first:
+            return ascend(self.objective(guides), u, self.spread, 500, 1e-13)[0], guides
         if self._to_the_top:
-            return ascend(self.objective(guides), u, self.spread, 500, 1e-13, enough=self._near)[0], guides
+            return self._climb_to_another_top(u, guides), guides
         for number in range(_PASSES):
             objective, before = self.objective(guides), u
             u, _ = ascend(objective, u, self.spread, 12 if first else 6, 1e-3, 1.0, self._near)
@@ -198,6 +200,29 @@ class Landscape:
                 ):
                     break
         return u, self.target.freeze(u) if first and hasty else guides
+
+    def _climb_to_another_top(self, start: Tensor, guides: Guides) -> Tensor:
+        """Climb an exact likelihood, in the units of the highest peak's covariance.
+
+        Along a ridge the last digits are slow to come, so it ends once it is level with a known peak and joined to it.
+        """
+        objective, root, height = self.objective(guides), self.peaks[0].root, -math.inf
+        untested = list(self.peaks)
+
+        def whitened(v: Tensor) -> Sequence[Tensor]:
+            nonlocal height
+            value, gradient = objective(start + root @ v)
+            height = float(value)
+            return value, gradient @ root
+
+        def is_known(v: Tensor) -> bool:
+            nonlocal untested
+            level = [peak for peak in untested if 0 < peak.log_density - height < _VALLEY]
+            untested, u = [peak for peak in untested if not any(peak is own for own in level)], start + root @ v
+            return self._near(u) is not None or any(self._joined(peak, u, height, guides) for peak in level)
+
+        v = ascend(whitened, torch.zeros_like(start), torch.full_like(start, 10), 500, 1e-13, enough=is_known)[0]
+        return start + root @ v
 
     def _near(self, u: Tensor) -> Peak | None:
         """A peak that u is so close to that no valley could lie between them."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torchbffg.guides.linearised import fixed_noise
 from torchbffg.support import _records
 from torchbffg.support._modes import isolated
 from torchbffg.support._snapshot import Snapshot
@@ -145,8 +146,9 @@ class Fitted:
             plan = filtered.plan
             if plan.exact:
                 return smoothing_marginals(densely(filtered))[:, 0, : plan.space.size]
-            return guide_forward(filtered, plan.like.new_zeros(plan.index.size, 1, plan.noise_size)).states[:, 0]
+            return guide_forward(filtered, fixed_noise(plan, 64)).states.nanmean(1)
 
+        step = _STEP if self.target.plans[name].exact else 1.0  # a guide that is fitted afresh is not smooth in θ
         with torch.no_grad():
-            slopes = ((mean(u + _STEP * column) - mean(u - _STEP * column)) / (2 * _STEP) for column in root.T)
+            slopes = ((mean(u + step * column) - mean(u - step * column)) / (2 * step) for column in root.T)
             return sum((slope.square() for slope in slopes), torch.zeros_like(mean(u)))

@@ -1,9 +1,13 @@
 """Continuous-time chains on finitely many states."""
 
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import cast
+
 import torch
 from torch import Tensor
 
-from torchbffg.errors import require
+from torchbffg.errors import InputError, require
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.chains.finite_chain import last_size, require_finite, varying_size
 from torchbffg.kernels.chains.uniformisation import UniformisedRule
@@ -25,6 +29,9 @@ class JumpChain(Kernel):
             start and their covariates [..., k], which is constant along an edge.
         auxiliary: other rates to guide with. Left out, the rule is exact.
         steps: only for a function f(t): on each of so many equal pieces of an edge it is held at the midpoint.
+        exact_entry: states, such as death, that are entered exactly at the time of the row in which they are first
+            seen. That edge then has the density of the jump, Σₖ P(t)[i, k]·rates[k, state], in place of a probability.
+            It needs one column of finite states. Simulations and forecasts are those of the plain chain.
 
     Example:
         >>> gain_and_loss = JumpChain([[0.0, 0.3], [0.1, 0.0]])
@@ -33,12 +40,24 @@ class JumpChain(Kernel):
     rates: Coefficient
     auxiliary: "Coefficient | None"
     steps: int
+    exact_entry: tuple[int, ...] = ()
 
     def __init__(
-        self, rates: Coefficient, *, auxiliary: "Coefficient | JumpChain | None" = None, steps: int = 32
+        self,
+        rates: Coefficient,
+        *,
+        auxiliary: "Coefficient | JumpChain | None" = None,
+        steps: int = 32,
+        exact_entry: int | Sequence[int] = (),
     ) -> None:
         super().__init__()
         require(isinstance(steps, int) and steps > 0, f"steps must be a positive integer, not {steps!r}.")
+        entered = [exact_entry] if isinstance(exact_entry, Integral) else exact_entry
+        require(
+            isinstance(entered, Iterable) and all(isinstance(state, Integral) for state in entered),
+            f"exact_entry must list the numbers of states, counted from 0, not {exact_entry!r}.",
+        )
+        self.hold(exact_entry=tuple(map(int, cast(Sequence[int], entered))))
         self.hold(
             rates=rates, auxiliary=auxiliary.rates if isinstance(auxiliary, JumpChain) else auxiliary, steps=steps
         )
@@ -77,6 +96,19 @@ class JumpChain(Kernel):
             if self.auxiliary is None
             else TimedParameter(self.auxiliary, "auxiliary of JumpChain", 2, checked, setting)
         )
-        return UniformisedRule(
-            setting, TimedParameter(self.rates, "rates of JumpChain", 2, checked, setting), given, self.steps
+        rates = TimedParameter(self.rates, "rates of JumpChain", 2, checked, setting)
+        return UniformisedRule(setting, rates, given, self.steps, self._entered(setting))
+
+    def _entered(self, setting: Setting) -> Tensor | None:
+        """[edges, states]: 1 for any state that the data show to be entered at the end of an edge."""
+        if not self.exact_entry:
+            return None
+        count = setting.space.states or 0
+        require(
+            all(0 <= state < count for state in self.exact_entry),
+            f"exact_entry must list states from 0 to {count - 1}, not {list(self.exact_entry)}.",
         )
+        if setting.space.size > 1 or setting.newly_seen is None:
+            raise InputError("exact_entry needs a graph with one column of finite states.")
+        states = setting.typical.new_tensor([state if state in self.exact_entry else -1 for state in range(count)])
+        return (setting.newly_seen()[:, setting.first_coordinate, None] == states).to(states)

@@ -58,21 +58,21 @@ class GuidedStep(NamedTuple):
 
     def guided(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """The guided probabilities κ(x, y)g(y)/κg(x) from the states x [..., 1], and the log-weight."""
-        probabilities, log_total = _normalised(_log_row(self.matrix, x) + self.log_values)
+        probabilities, log_total = normalised(log_row(self.matrix, x) + self.log_values)
         if self.auxiliary is None:
             return probabilities, None
-        return probabilities, log_ratio(log_total, log_sum_exp(_log_row(self.auxiliary, x) + self.log_values))
+        return probabilities, log_ratio(log_total, log_sum_exp(log_row(self.auxiliary, x) + self.log_values))
 
 
-def _one_hot(x: Tensor, states: int) -> Tensor:
+def one_hot(x: Tensor, states: int) -> Tensor:
     return (x == torch.arange(states, dtype=x.dtype, device=x.device)).to(x.dtype)
 
 
-def _log_row(matrix: Tensor, x: Tensor) -> Tensor:
-    return safe_log(mv(matrix.mT, _one_hot(x, matrix.shape[-2])))
+def log_row(matrix: Tensor, x: Tensor) -> Tensor:
+    return safe_log(mv(matrix.mT, one_hot(x, matrix.shape[-2])))
 
 
-def _normalised(log_terms: Tensor) -> tuple[Tensor, Tensor]:
+def normalised(log_terms: Tensor) -> tuple[Tensor, Tensor]:
     log_total = log_sum_exp(log_terms)
     return log_ratio(log_terms, log_total.unsqueeze(-1)).exp(), log_total
 
@@ -94,13 +94,13 @@ def guide_step(x: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:
     probabilities, log_weight = s.guided(x)
     y, outputs = invert(probabilities, s.uniform), [] if log_weight is None else [log_weight]
     if s.scored:
-        chance = (probabilities * _one_hot(y, probabilities.shape[-1])).sum(-1)
+        chance = (probabilities * one_hot(y, probabilities.shape[-1])).sum(-1)
         outputs.insert(0, chance.masked_fill(chance == 0, 1).log())
     return y, tuple(outputs)
 
 
 def marginal_step(measure: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:
-    return mv(_normalised(safe_log(s.matrix) + s.log_values.unsqueeze(-2))[0].mT, measure), ()
+    return mv(normalised(safe_log(s.matrix) + s.log_values.unsqueeze(-2))[0].mT, measure), ()
 
 
 class FiniteAuxiliary(SteppedAuxiliary):
@@ -157,7 +157,7 @@ class _FiniteGuide(SteppedGuide):
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
         (s,), x = by_step(self._inputs(), 1), self._joint(x, move.state.shape[-1])
         log_weight = s.guided(x)[1]
-        return pick(_log_row(s.matrix, x), move.state).sum(-1), None if log_weight is None else log_weight.sum(-1)
+        return pick(log_row(s.matrix, x), move.state).sum(-1), None if log_weight is None else log_weight.sum(-1)
 
     def marginal_call(self, measure: Tensor) -> LoopCall[Tensor]:
         if self.auxiliary.given is not None:

@@ -4,8 +4,11 @@ With λ at least every exit rate, the chain takes steps of R = I + Q/λ at the t
 Every term of exp(Qt) = Σ Poisson(n; λt)·Rⁿ is nonnegative, so zeros stay exact and tiny entries keep their digits.
 """
 
+import copy
 import functools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,12 +18,16 @@ from torchbffg.errors import InputError, NumericalError
 from torchbffg.kernels.chains.steps import FiniteAuxiliary, finite_traits, invert, is_dense, require_cover
 from torchbffg.kernels.diffusions.linear_sde import TimedParameter
 from torchbffg.kernels.discretisation import EXACTNESS, Discretised, off_grid_count, relative_change
-from torchbffg.kernels.interface import EdgeAuxiliary, Edges, Fit, JumpRule, Move, Setting
+from torchbffg.kernels.interface import EdgeAuxiliary, Edges, Engine, Fit, JumpRule, Loop, Move, Setting
 from torchbffg.messages.finite import peak, pick
 from torchbffg.support import _records
-from torchbffg.support._linalg import diagonal, eye, safe_log
+from torchbffg.support._linalg import diagonal, eye, mm, mv, safe_log
 from torchbffg.support._memory import require_room
 from torchbffg.support._private import untransformed
+from torchbffg.support._records import concatenate_last
+
+_BLOCK = 5  # terms of the series between two products
+_FEW_STATES, _MANY_EDGES = 6, 512  # for which it pays to compile the matrix exponential
 
 
 def _generator(rates: Tensor) -> Tensor:
@@ -36,11 +43,15 @@ def _generator(rates: Tensor) -> Tensor:
     return leaving - torch.diag_embed(total)
 
 
+def _rate(generator: Tensor) -> Tensor:
+    """λ [..., 1]."""
+    rate = (-diagonal(generator.detach())).amax(-1, keepdim=True)
+    return rate.masked_fill(rate == 0, 1)
+
+
 def _uniformised(generator: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """λ [..., 1], and at least the powers R⁰ … R^(count − 1), as [..., powers, K, K]."""
-    rate = (-diagonal(generator.detach())).amax(-1, keepdim=True)
-    rate = rate.masked_fill(rate == 0, 1)
-    identity = eye(generator.shape[-1], generator)
+    rate, identity = _rate(generator), eye(generator.shape[-1], generator)
     power = (identity + generator / rate.unsqueeze(-1)).unsqueeze(-3)
     powers = identity.expand_as(power)
     while powers.shape[-3] < count:
@@ -48,10 +59,58 @@ def _uniformised(generator: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return rate, powers
 
 
-def transition_matrix(generator: Tensor, h: Tensor) -> Tensor:
-    """exp(generator·h), for h [..., 1]. A long time is halved until λh ≤ 1, and the result squared back."""
-    rate, powers = _uniformised(generator, 18 + min(generator.shape[-1], 46))
-    halvings = (rate * h.detach()).clamp_min(1).log2().ceil()
+class _Series(NamedTuple):
+    jumps: Tensor  # λhR, for a time h that is short enough
+    terms: int
+
+
+def _sum_series(carry: Tensor, s: _Series) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """exp(λhR) with its rows scaled to 1, by the scheme of Paterson and Stockmeyer. It becomes the carry."""
+    powers = [eye(s.jumps.shape[-1], s.jumps), s.jumps]
+    while len(powers) <= _BLOCK:
+        powers.append(mm(powers[-1], s.jumps))
+    total = None
+    for first in reversed(range(0, s.terms, _BLOCK)):
+        head, *rest = (power * (1 / math.factorial(first + n)) for n, power in enumerate(powers[:_BLOCK]))
+        total = sum(rest, head if total is None else head + mm(total, powers[_BLOCK]))
+    assert total is not None
+    return (total / total.sum(-1, keepdim=True)).flatten(-2), ()
+
+
+class _Doubling(NamedTuple):
+    halvings: Tensor  # [..., 1]: how often the time was halved
+    done: Tensor  # how many of those have been undone before this step
+
+
+def _double(carry: Tensor, s: _Doubling) -> tuple[Tensor, tuple[Tensor, ...]]:
+    matrix = torch.unflatten(carry, -1, (math.isqrt(carry.shape[-1]), -1))
+    squared = mm(matrix, matrix)
+    return torch.where(s.halvings > s.done, (squared / squared.sum(-1, keepdim=True)).flatten(-2), carry), ()
+
+
+def _by_loops(generator: Tensor, h: Tensor, halvings: Tensor, terms: int, engine: Engine) -> Tensor:
+    """`transition_matrix` for tables with one step, as loops that an engine can compile."""
+    identity, most = eye(generator.shape[-1], generator), halvings.amax().clamp_min(6)
+    doublings = 6 * 2 ** int((most / 6).log2().ceil().long())  # each number of steps needs a tape of its own
+    jumps = (generator + _rate(generator).unsqueeze(-1) * identity) * (h / 2**halvings).unsqueeze(-1)
+    done = torch.arange(doublings, dtype=h.dtype, device=h.device).reshape(1, -1, *[1] * (h.dim() - 2))
+    carry, work = identity.flatten().expand(len(jumps), *jumps.shape[2:-2], -1), len(identity) ** 3
+    carry = engine.run(Loop(_sum_series, _Series(jumps, terms), 1, work), carry).carry
+    carry = engine.run(Loop(_double, _Doubling(halvings, done), doublings, work), carry).carry
+    return torch.unflatten(carry, -1, identity.shape).unsqueeze(1)
+
+
+def transition_matrix(generator: Tensor, h: Tensor, engine: Engine | None = None) -> Tensor:
+    """exp(generator·h), for h [..., 1]. A long time is halved until λh ≤ 1, and the result squared back.
+
+    Torch is slow at many small matrices, so those are left to the `engine`, if that runs native code.
+    """
+    size = generator.shape[-1]
+    terms, halvings = 18 + min(size, 46), (_rate(generator) * h.detach()).clamp_min(1).log2().ceil()
+    is_native = engine is not None and getattr(engine, "obstacle", "portable") is None
+    if engine and is_native and size <= _FEW_STATES and len(h) >= _MANY_EDGES and generator.shape[1] == 1:
+        return _by_loops(generator, h, halvings, terms, engine)
+    rate, powers = _uniformised(generator, terms)
     n = torch.arange(powers.shape[-3], dtype=h.dtype, device=h.device)
     weights = (rate * h / 2**halvings) ** n * (-torch.lgamma(n + 1)).exp()
     matrix = torch.einsum("...n,...nij->...ij", weights, powers)
@@ -104,12 +163,34 @@ def real_jumps(times: Tensor, states: Tensor, changed: Tensor, length: Tensor) -
     )
 
 
-class UniformisedRule(JumpRule):
-    """Rates that depend on time are held constant on each of `steps` equal pieces of an edge."""
+def bridges(generators: Tensor, h: Tensor, states: Sequence[Tensor], length: Tensor) -> tuple[Tensor, Tensor]:
+    """The jumps along edges, given the `states` at the ends of their pieces, each of which has its own generator."""
+    h, times, visited = h[:, 0].unsqueeze(-2), [], [states[0].unsqueeze(-1)]
+    for piece, (generator, start, end) in enumerate(zip(generators.unsqueeze(-3).unbind(1), states, states[1:])):
+        when, after = bridge(generator, h, start, end)
+        times.append(when + piece * h)
+        visited.append(after)
+    path = torch.cat(visited, -1)
+    return real_jumps(torch.cat(times, -1), path, path.diff(dim=-1) != 0, length.unsqueeze(-1))
 
-    def __init__(self, setting: Setting, rates: TimedParameter, given: TimedParameter | None, steps: int) -> None:
-        self.rates, self.given, self.steps = rates, given, steps
-        self.traits = finite_traits(setting, rates.example, given.example if given else None)._replace(continuous=True)
+
+class UniformisedRule(JumpRule):
+    """Rates that depend on time are held constant on each of `steps` equal pieces of an edge.
+
+    `entered` [edges, states] is 1 for a state that is entered exactly at the end of an edge.
+    """
+
+    def __init__(
+        self, setting: Setting, rates: TimedParameter, given: TimedParameter | None, steps: int, entered: Tensor | None
+    ) -> None:
+        self.rates, self.given, self.steps, self.entered = rates, given, steps, entered
+        traits = finite_traits(setting, rates.example, given.example if given else None)
+        self.traits = traits._replace(continuous=True, exact_events=entered is not None)
+
+    def without_data(self) -> "UniformisedRule":
+        plain = copy.copy(self)
+        plain.entered = None
+        return plain
 
     def _pieces(self, rates: TimedParameter, edges: Edges, steps: int) -> tuple[Tensor, Tensor]:
         """The generators [edges, pieces, 1, *batch, K, K], and the length of a piece."""
@@ -119,51 +200,81 @@ class UniformisedRule(JumpRule):
             times = edges.time.flatten(1) + h.flatten(1) * (torch.arange(steps, device=h.device) + 0.5)
         return _generator(rates.table(times, edges)), h
 
-    def matrices(self, rates: TimedParameter, edges: Edges, steps: int) -> Tensor:
+    def in_pieces(self, edges: Edges, pieces: int) -> tuple[Tensor, Tensor]:
+        """As `_pieces`, but with so many pieces even if they all have one generator."""
+        return self._pieces(self.rates, edges, pieces)[0], edges.length.unsqueeze(1) / pieces
+
+    def matrices(self, rates: TimedParameter, edges: Edges, steps: int, engine: Engine | None = None) -> Tensor:
         """The transition matrix of each whole edge, laid out as `FiniteAuxiliary` holds it."""
-        whole = functools.reduce(torch.matmul, transition_matrix(*self._pieces(rates, edges, steps)).unbind(1))
+        whole = functools.reduce(torch.matmul, transition_matrix(*self._pieces(rates, edges, steps), engine).unbind(1))
         return whole.unsqueeze(1).unsqueeze(-3)
 
+    def _into_entered(self, rates: TimedParameter, edges: Edges) -> Tensor:
+        """The rate [edges, 1, *batch, K] from each state into the one that is entered at the end of the edge."""
+        assert self.entered is not None
+        at_end = rates.table((edges.time + edges.length).flatten(1), edges)[:, 0]
+        entered = self.entered.reshape(*edges.length.shape[:-1], -1)
+        return mv(at_end, entered) * (1 - entered)
+
+    def _with_entries(self, matrix: Tensor, rates: TimedParameter, edges: Edges) -> Tensor:
+        """These transition matrices, with the density of an exact entry in place of that state's probability."""
+        assert self.entered is not None
+        density = mv(matrix, self._into_entered(rates, edges)[:, None, ..., None, :]).unsqueeze(-1)
+        return torch.where(self.entered.reshape(-1, *[1] * (matrix.dim() - 2), matrix.shape[-1]) > 0, density, matrix)
+
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
-        matrix, given = self.matrices(self.rates, edges, self.steps), None
+        plain, given = self.matrices(self.rates, edges, self.steps, fit.engine), None
+        has_entries = self.entered is not None and fit.guided
+        matrix = self._with_entries(plain, self.rates, edges) if has_entries else plain
         if self.given:
-            require_cover(matrix, given := self.matrices(self.given, edges, self.steps))
-        return _JumpAuxiliary(matrix, given, is_dense(matrix if given is None else given), self, edges)
+            given = self.matrices(self.given, edges, self.steps)
+            require_cover(matrix, given := self._with_entries(given, self.given, edges) if has_entries else given)
+        return _JumpAuxiliary(matrix, given, is_dense(matrix if given is None else given), self, edges, plain)
 
     def history(self, x: Tensor, move: Move, edges: Edges) -> list[tuple[np.ndarray, Tensor, Tensor]]:
         """Edges that expect about as many jumps are drawn together, so that none is padded to the busiest of all."""
         generators, h = self._pieces(self.rates, edges, self.steps)
         expected = (-diagonal(generators) * h).flatten(1).amax(1).numpy(force=True)
-        classes = np.log2(np.maximum(expected, 1)).round()
+        classes, end = np.log2(np.maximum(expected, 1)).round(), self._before_entry(x, move.state, edges)
         found = []
         for rows in (np.flatnonzero(classes == busy) for busy in np.unique(classes)):
-            own = _records.take((generators, h, x, move.state, edges.length), torch.as_tensor(rows, device=x.device))
-            found.append((rows, *self._bridges(*own)))
+            own = torch.as_tensor(rows, device=x.device)
+            times, visited = self._bridges(*_records.take((generators, h, x, end, edges.length), own))
+            if self.entered is not None:  # one more jump, at the very end
+                length = edges.length[own].unsqueeze(-1)
+                visited = torch.cat([visited, move.state[own].unsqueeze(-1)], -1)
+                times, visited = real_jumps(
+                    concatenate_last([times, length]), visited, visited.diff(dim=-1) != 0, length
+                )
+            found.append((rows, times, visited))
         return found
+
+    def _before_entry(self, x: Tensor, y: Tensor, edges: Edges) -> Tensor:
+        """The state just before the end of each edge. That is y, unless y was entered exactly there."""
+        if self.entered is None:
+            return y
+        reached = pick(self.matrices(self.rates, edges, self.steps)[:, 0].mT, x.unsqueeze(-1))
+        weights = reached * self._into_entered(self.rates, edges).unsqueeze(-2)
+        is_entered = pick(self.entered.reshape(*edges.length.shape, -1), y) * weights.sum(-1) > 0
+        return torch.where(is_entered, _choose(weights), y)
 
     def _bridges(self, generators: Tensor, h: Tensor, x: Tensor, y: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
         matrices = transition_matrix(generators, h).unsqueeze(-3).unbind(1)
-        h = h[:, 0].unsqueeze(-2)
-        ahead = [torch.nn.functional.one_hot(y.long(), generators.shape[-1]).to(h.dtype)]
+        ahead, states = [torch.nn.functional.one_hot(y.long(), generators.shape[-1]).to(h.dtype)], [x]
         for matrix in reversed(matrices[1:]):
             ahead.append((matrix * ahead[-1].unsqueeze(-2)).sum(-1))
-        times, states = [], [x.unsqueeze(-1)]
-        for piece, (generator, matrix) in enumerate(zip(generators.unsqueeze(-3).unbind(1), matrices)):
-            end = _choose(pick(matrix.mT, x.unsqueeze(-1)) * ahead.pop())
-            when, visited = bridge(generator, h, x, end)
-            times.append(when + piece * h)
-            states.append(visited)
-            x = end
-        visited = torch.cat(states, -1)
-        return real_jumps(torch.cat(times, -1), visited, visited.diff(dim=-1) != 0, length.unsqueeze(-1))
+        for matrix in matrices:
+            states.append(_choose(pick(matrix.mT, states[-1].unsqueeze(-1)) * ahead.pop()))
+        return bridges(generators, h, states, length)
 
 
 class _JumpAuxiliary(FiniteAuxiliary, Discretised):
     rule: UniformisedRule
     edges: Edges
+    plain: Tensor  # the transition probabilities, which `matrix` is but for exact entries
 
     def timing_error(self) -> Tensor | None:
         if not self.rule.rates.function:
             return None
         other = self.rule.matrices(self.rule.rates, self.edges, off_grid_count(self.rule.steps))
-        return EXACTNESS * relative_change(self.matrix, other, self.matrix.maximum(other).clamp_min(1e-3))
+        return EXACTNESS * relative_change(self.plain, other, self.plain.maximum(other).clamp_min(1e-3))

@@ -1,6 +1,6 @@
 """The paper's two compositions of kernels."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import cast
 
 from torch import Tensor, nn
@@ -9,12 +9,25 @@ from torchbffg.errors import InputError, require
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.chains.observations import FiniteObservation
 from torchbffg.kernels.chains.steps import MatrixRule
-from torchbffg.kernels.compositions.product import ProductObservation, ProductRule, part_settings
+from torchbffg.kernels.compositions.product import ProductObservation, part_settings
 from torchbffg.kernels.gaussians.edges import GaussianRule, GivenAffine
 from torchbffg.kernels.gaussians.observations import LinearObservation
 from torchbffg.kernels.interface import ObservationRule, Rule, Setting
+from torchbffg.kernels.switching.rule import product_rule
 from torchbffg.messages.space import Sizes, Space
 from torchbffg.support._linalg import eye
+
+_MISSHAPEN = ("failed on states of shape", "must return shape")  # as a function does that expects the whole state
+_INDEPENDENT = (
+    "The parts of a Parallel are independent, so each function gets only its own part of the state. For a regime that "
+    "drives a diffusion, use Switching(chain, kernels)."
+)
+
+
+def shared_space(kernels: Iterable[Kernel], root_sizes: Sizes, covariates: Tensor) -> Space:
+    """The space of kernels that act on one state: that of the first, unless another gives it regimes."""
+    spaces = (kernel._state_space(root_sizes, covariates) for kernel in kernels)
+    return next(spaces) if isinstance(root_sizes, int) else max(spaces, key=lambda space: space.has_regimes)
 
 
 class Sequential(Kernel):
@@ -38,7 +51,7 @@ class Sequential(Kernel):
         self.hold(kernels=nn.ModuleList(kernels))
 
     def _state_space(self, root_sizes: Sizes, covariates: Tensor) -> Space:
-        return self.kernels[0]._state_space(root_sizes, covariates)
+        return shared_space(self.kernels, root_sizes, covariates)
 
     def _segments(self, several_parents: bool) -> list[Kernel]:
         return [own for i, kernel in enumerate(self.kernels) for own in kernel._segments(several_parents and not i)]
@@ -95,7 +108,12 @@ class Parallel(Kernel):
         return zip(self.kernels, part_settings(setting))
 
     def _edge_rule(self, setting: Setting) -> Rule:
-        return ProductRule([kernel._edge_rule(part) for kernel, part in self._parts(setting)], setting)
+        try:
+            return product_rule([kernel._edge_rule(part) for kernel, part in self._parts(setting)], setting)
+        except InputError as error:
+            if any(sign in str(error) for sign in _MISSHAPEN) and _INDEPENDENT not in str(error):
+                raise InputError(f"{error} {_INDEPENDENT}") from error
+            raise
 
     def _observation_rule(self, setting: Setting) -> ObservationRule:
         return ProductObservation([observation_rule(kernel, part) for kernel, part in self._parts(setting)], setting)
@@ -107,7 +125,7 @@ class _Unchanged(Kernel):
     def _edge_rule(self, setting: Setting) -> Rule:
         space, like = setting.space, setting.typical
         if space.parts:
-            return ProductRule([self._edge_rule(part) for part in part_settings(setting)], setting)
+            return product_rule([self._edge_rule(part) for part in part_settings(setting)], setting)
         rule = (
             MatrixRule(setting, eye(space.states, like), None)
             if space.states

@@ -36,8 +36,11 @@ from torchbffg.support._records import concatenate_last, total
 
 def part_settings(setting: Setting) -> list[Setting]:
     """The setting of each part of a Parallel state."""
-    parts = zip(setting.space.parts, setting.typical.split(setting.space.sizes))
-    return [setting._replace(space=space, typical=typical) for space, typical in parts]
+    first, parts = setting.first_coordinate, zip(setting.space.parts, column_slices(setting.space.sizes))
+    return [
+        setting._replace(space=space, typical=setting.typical[own], first_coordinate=first + own.start)
+        for space, own in parts
+    ]
 
 
 def column_slices(sizes: Sequence[int]) -> list[slice]:
@@ -62,6 +65,7 @@ class ProductRule(Rule):
             work=None if None in works else max(work or 0 for work in works),
             families=frozenset().union(*(traits.families for traits in each)),
             checkpoint=any(traits.checkpoint for traits in each),
+            exact_events=any(traits.exact_events for traits in each),
             blind=max(traits.blind for traits in each),
         )
 

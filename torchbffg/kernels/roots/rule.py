@@ -17,6 +17,7 @@ from torchbffg.kernels.gaussians.edges import GaussianRule, GivenAffine, HasLine
 from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Fit, Move, Rule, Setting, Traits
 from torchbffg.kernels.parameters import Numbers, as_tensor, by_edge
 from torchbffg.kernels.roots.law import distribution_tensors, unshared
+from torchbffg.kernels.switching.edges import RegimeRootRule
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
 from torchbffg.messages.blocks import BlockMessage
 from torchbffg.messages.space import Sizes, Space
@@ -79,7 +80,8 @@ def typical_state(root: object, space: Space, like: Tensor) -> Tensor:
 def root_rule(root: object, setting: Setting) -> Rule:
     like, space = setting.typical, setting.space
     if isinstance(root, tuple):
-        return ProductRule([root_rule(part, own) for part, own in zip(root, part_settings(setting))], setting)
+        rules = [root_rule(part, own) for part, own in zip(root, part_settings(setting))]
+        return (RegimeRootRule if space.switching else ProductRule)(rules, setting)
     if not isinstance(root, Distribution):
         return _FixedRule(_mean(root, like), setting, one_each=isinstance(root, ObservedRoots))
     if space.states:

@@ -1,0 +1,173 @@
+"""The models and options of `fit`, on simulated data, against dense Gaussians and matrix exponentials."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from conftest import CONFIGS
+from scipy import linalg, optimize, stats
+from truth import T, close
+
+import torchbffg as bffg
+from torchbffg.cli import main
+from torchbffg.graph.index import index_of
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        code, (out, err) = main([*line.split(), "--json", "--overwrite", "--out", "out"]), capsys.readouterr()
+        assert code == status, err
+        return err if status else json.loads(out)
+
+    return run
+
+
+TREE = bffg.read_tree(CONFIGS / "mammals.nwk")
+TIPS = [TREE.names[tip] for tip in TREE.leaves]
+ON_TREE = f"fit t.csv --tree {CONFIGS}/mammals.nwk --model"
+
+
+def shared_time(tree=TREE):
+    times, tips = index_of(tree).times, tree.leaves.tolist()
+    return np.array([[times[tree.common_ancestor(a, b)] for a in tips] for b in tips])
+
+
+def least_squares(y, design, covariance):
+    """The highest log-likelihood over the coefficients and a scale of the covariance, and where it is reached."""
+    weighted = np.linalg.solve(covariance, design)
+    coefficients = np.linalg.solve(design.T @ weighted, weighted.T @ y)
+    scale = (y - design @ coefficients) @ np.linalg.solve(covariance, y - design @ coefficients) / len(y)
+    return stats.multivariate_normal.logpdf(y, design @ coefficients, scale * covariance), coefficients, scale
+
+
+def covers(summary, **truth):
+    return all(
+        summary["parameters"][name]["low"] < x < summary["parameters"][name]["high"] for name, x in truth.items()
+    )
+
+
+def test_lambda_with_a_category_and_a_missing_predictor(cli):
+    rng, C = np.random.default_rng(0), shared_time()
+    diet, with_lambda = rng.choice(["seed", "fish", "leaf"], len(C)), lambda x: x * C + (1 - x) * np.diag(np.diag(C))
+    y = rng.multivariate_normal(1 + 2.0 * (diet == "seed"), 0.02 * with_lambda(0.7))
+    pd.DataFrame({"species": TIPS, "diet": [None, *diet[1:]], "size": y}).to_csv("t.csv", index=False)
+    summary, design = (
+        cli(f"{ON_TREE} lambda --predictors diet"),
+        np.stack([y * 0 + 1, diet == "leaf", diet == "seed"], 1),
+    )
+    best = optimize.minimize_scalar(
+        lambda x: -least_squares(y[1:], design[1:], with_lambda(x)[1:, 1:])[0], bounds=(0, 1), options={"xatol": 1e-8}
+    )
+    close([summary["log_likelihood"], summary["parameters"]["lambda"]["estimate"]], [-best.fun, best.x], 1e-4)
+    assert covers(summary, **{"lambda": 0.7, "slope[diet=seed]": 2, "slope[diet=leaf]": 0, "rate": 0.02})
+    assert "contrast with 'fish'" in summary["warnings"][0] and "left out 1 row(s)" in summary["warnings"][1]
+
+
+def test_a_network(cli):
+    Path("n.nwk").write_text("((a:1,(b:1)#H1:0.5::0.7):1,((#H1:0.2::0.3,c:1):0.5,d:2):1);")
+    Path("t.csv").write_text("name,x\na,1.2\nb,0.4\nc,-0.5\nd,0.9\n")
+    of_b = 1 + 0.49 * 1.5 + 0.09 * 1.7
+    C = np.array([[2, 0.7, 0, 0], [0.7, of_b, 0.45, 0.3], [0, 0.45, 2.5, 1], [0, 0.3, 1, 3]])
+    truth = least_squares(np.array([1.2, 0.4, -0.5, 0.9]), np.ones((4, 1)), C)[0]
+    close(cli("fit t.csv --tree n.nwk --model brownian")["log_likelihood"], truth, 1e-6)
+    assert "::0.7" in Path("out/tree.nwk").read_text()
+
+
+def test_a_sample_of_trees_pools_the_fit_on_each(cli):
+    rng, trees = np.random.default_rng(1), [TREE.clone() for _ in range(8)]
+    for tree in trees:
+        tree.edge_length = TREE.edge_length * T(np.exp(rng.normal(0, 0.2, TREE.num_edges) + rng.normal(0, 0.4)))
+    Path("many.nwk").write_text("".join(tree.to_newick() for tree in trees))
+    y = rng.multivariate_normal(np.ones(len(TIPS)), 0.1 * shared_time())
+    pd.DataFrame({"species": TIPS, "size": y}).to_csv("t.csv", index=False)
+    row = cli("fit t.csv --tree many.nwk --tree-index all --burn-in 1 --thin 2 --model brownian")["parameters"]["rate"]
+    fits = [least_squares(y, np.ones((len(y), 1)), shared_time(tree)) for tree in trees[1::2]]
+    rates, table = np.array([fit[2] for fit in fits]), pd.read_csv("out/trees.csv")
+    close(table.tree, [1, 3, 5, 7]), close(table.log_likelihood, [fit[0] for fit in fits], 1e-5)
+    se = np.sqrt(np.mean(2 * rates**2 / len(y)) + 1.25 * rates.var(ddof=1))
+    close([row["estimate"] / rates.mean(), row["se"] / se], 1, 0.005)
+    assert row["low"] < rates.min() and rates.max() < row["high"]
+    assert "need --tree-index all" in cli(f"{ON_TREE} brownian --thin 2", 2)
+
+
+def test_transitions_and_an_exact_death(cli):
+    rates, rows, pairs = np.array([[0, 0.4, 0.05], [0.2, 0, 0.5], [0, 0, 0]]), [], []
+    jumps = bffg.Model(0, bffg.JumpChain(rates)).simulate(bffg.Graph.chain(range(6)), 80)
+    for who, (states, dead) in enumerate(zip(jumps.states[..., 0].tolist(), jumps.history().dwell_times(3)[..., 0, 2])):
+        own = [(t, k) for t, k in enumerate(states) if k < 2] + [(5 - float(dead.sum()), 2)] * (states[-1] == 2)
+        rows += [(who, t, ("well", "ill", "dead")[k]) for t, k in own]
+        pairs += [(a[1], b[1], b[0] - a[0]) for a, b in zip(own, own[1:])]
+    pd.DataFrame(rows, columns=["id", "t", "state"]).to_csv("t.csv", index=False)
+    line = "fit t.csv --time t --subject id --model"
+    summary = cli(f"{line} mk-ard --transitions well<>ill,well>dead,ill>dead --exact-entry dead")
+    names = {(0, 1): "well->ill", (1, 0): "ill->well", (0, 2): "well->dead", (1, 2): "ill->dead"}
+    Q = np.zeros((3, 3))
+    for pair, name in names.items():
+        Q[pair] = summary["parameters"][f"rate[{name}]"]["estimate"]
+    ends = np.column_stack([np.eye(3)[:, :2], Q[:, 2]])
+    truth = sum(np.log((linalg.expm((Q - np.diag(Q.sum(1))) * t) @ ends)[a, b]) for a, b, t in pairs)
+    close(summary["log_likelihood"], truth, 1e-8)
+    assert covers(summary, **{f"rate[{name}]": rates[pair] for pair, name in names.items()})
+    assert "is seen to leave the state 'dead'" in cli(f"{line} mk-er")["warnings"][0]
+    assert "Did you mean 'well'" in cli(f"{line} mk-er --transitions wel>ill", 2)
+
+
+def test_subjects_that_start_at_their_own_levels(cli):
+    rng = np.random.default_rng(0)
+    rows = [(who, day, kg + 0.3 * rng.normal()) for who, kg in zip("abc", (62, 71, 80)) for day in range(20)]
+    pd.DataFrame(rows, columns=["who", "day", "kg"]).to_csv("t.csv", index=False)
+    line = "fit t.csv --time day --subject who --model brownian --noise"
+    assert any("--subject-levels" in warning for warning in cli(line)["warnings"])
+    assert covers(cli(f"{line} --subject-levels"), noise_variance=0.09, root=71)
+    close(pd.read_csv("out/states.csv").query("time == 0").kg_mean, [62, 71, 80], 0.005)
+
+
+def test_a_lineage(cli):
+    Path("t.csv").write_text("cell,mother,t,x\n1,,0,0\n1,,1,1\n2,1,2,3\n2,1,3,2\n3,1,3,-1\n")
+    summary = cli("fit t.csv --time t --subject cell --parent mother --model brownian")
+    close(summary["parameters"]["rate"]["estimate"], (1 + 4 + 1 + 4 / 2) / 4, 1e-5)
+    close(pd.read_csv("out/states.csv").subject, [1, 1, 2, 2, 3])
+
+
+def fixed(cli, model, columns, parameters):
+    """Run a model at given parameters. Their estimation is too slow for a test: see benchmarks/regimes.py."""
+    data = f'table = "t.csv"\ntree = "t.nwk"\n{columns}'
+    Path("c.toml").write_text(f'[data]\n{data}\n[model]\nname = "{model}"\n[parameters]\n{parameters}')
+    Path("t.nwk").write_text("((a:1,b:1):1,(c:1.5,d:1.5):0.5);")
+    return cli("run c.toml")
+
+
+def test_the_threshold_model_gives_the_probability_of_an_orthant(cli):
+    Path("t.csv").write_text("name,wings,mass\na,yes,1\nb,no,0\nc,yes,-1\nd,yes,2\n")
+    summary = fixed(cli, "threshold", 'predictors = ["mass"]', "root = 0.2\nslope = 0.5")
+    C, signs = linalg.block_diag([[2, 1], [1, 2]], [[2, 0.5], [0.5, 2]]) / 2, np.array([1, -1, 1, 1])
+    effects = 0.5 * np.array([1, 0, -1, 2])
+    truth = stats.multivariate_normal.logcdf(signs * (0.2 + effects), cov=signs * C * signs[:, None])
+    assert abs(summary["log_likelihood"] - truth) < 0.03
+    tips = pd.read_csv("out/states.csv").dropna(subset="name")
+    assert (signs * (tips.liability_low + effects) > 0).all() and (signs * (tips.liability_high + effects) > 0).all()
+
+
+def test_switching_ou_reads_a_regime_beside_a_trait(cli):
+    Path("t.csv").write_text("name,size,home\na,-1,land\nb,0.8,sea\nc,1.3,land&sea\nd,-0.5,land\n")
+    summary = fixed(cli, "switching-ou", "", "switching = [0.5, 0.3]\noptimum = [-1, 1]\nalpha = 2\nrate = 0.5")
+    graph = bffg.read_tree("t.nwk").observe({"a": [0, -1], "b": [1, 0.8], "c": [None, 1.3], "d": [0, -0.5]})
+    with torch.no_grad():
+        truth = bffg.models.switching_ou([[0, 0.5], [0.3, 0]], [-1.0, 1.0], 2.0, 0.5)(graph).log_likelihood(4000)
+    assert abs(summary["log_likelihood"] - truth) < 0.05 and "unreliable" not in summary["residuals"]
+    regimes, states = pd.read_csv("out/regimes.csv"), pd.read_csv("out/states.csv").set_index("name")
+    close(regimes.time_in_land + regimes.time_in_sea, regimes.length, 1e-6)
+    assert states.home_p_sea["c"] > 0.9 and states.size_mean["c"] == 1.3
+
+
+def test_the_influenza_config(cli):
+    text = (CONFIGS / "influenza.toml").read_text().replace("influenza.csv", str(CONFIGS / "influenza.csv"))
+    Path("flu.toml").write_text(text.replace('"diffusion"', '"binomial"') + "chains = 1\nwarmup = 40\nsamples = 60\n")
+    assert covers(cli("run flu.toml"), beta=1.98, gamma=0.51) and Path("out/log_densities.png").exists()
+    assert pd.read_csv("out/states.csv").date[0] == "1978-01-21"

@@ -1,0 +1,1 @@
+"""A regime that chooses the diffusion of a real state."""

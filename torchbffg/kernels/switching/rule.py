@@ -1,0 +1,153 @@
+"""The rules on a state that has regimes: that of `Switching`, and that of a `Parallel` on another edge or segment."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbffg.errors import require
+from torchbffg.kernels.chains.steps import FiniteAuxiliary
+from torchbffg.kernels.chains.uniformisation import UniformisedRule, bridges, transition_matrix
+from torchbffg.kernels.compositions.product import ProductAuxiliary, ProductRule
+from torchbffg.kernels.diffusions.exact import ExactDiffusionRule
+from torchbffg.kernels.discretisation import EulerSteps
+from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
+from torchbffg.kernels.interface import (
+    EdgeAuxiliary,
+    Edges,
+    Family,
+    Fit,
+    JumpRule,
+    Move,
+    Reference,
+    Rule,
+    Setting,
+    Traits,
+)
+from torchbffg.kernels.parameters import batch_of
+from torchbffg.kernels.switching.edges import StepsToCheck, SwitchingAuxiliary, switching_work
+from torchbffg.support import _records
+from torchbffg.support._linalg import eye
+
+
+def _traits(chain: Rule, moves: Sequence[Rule], steps: int, setting: Setting) -> Traits:
+    rank = max(rule.traits.noise_size // rule.traits.points for rule in moves)
+    regime, real = setting.space.parts
+    return Traits(
+        batch_of(*(rule.traits.batch_shape for rule in (chain, *moves))),
+        steps * (1 + rank),
+        steps,
+        continuous=all(rule.traits.continuous for rule in (chain, *moves)),
+        linearises=any(rule.traits.linearises for rule in moves),
+        smooth=False,
+        work=switching_work(regime.states or 0, real.size),
+        families=frozenset([Family.SWITCHING]),
+    )
+
+
+def _steps_of(matrices: Sequence[tuple[Tensor, int]]) -> Tensor:
+    """A table with each of these matrices for so many steps."""
+    rows = max(len(matrix) for matrix, _ in matrices)
+    shape = _records.common_shape(*(matrix.shape[2:] for matrix, _ in matrices))
+    return torch.cat([matrix.expand(rows, steps, *shape) for matrix, steps in matrices if steps], 1)
+
+
+def _identity_like(matrix: Tensor) -> Tensor:
+    return eye(matrix.shape[-1], matrix).expand(*[1] * (matrix.dim() - 2), -1, -1)
+
+
+class SwitchingRule(JumpRule):
+    """The regime has its exact law at the ends of `pieces` equal pieces of an edge.
+
+    The real state moves under the regime at the nearest of those times. That is Strang's splitting, whose error is of
+    second order in the length of a piece. So there is one more step than there are pieces, and the first and the last
+    are half as long. The `moves` are the rules of the regimes, each for one such step.
+    """
+
+    def __init__(self, chain: UniformisedRule, moves: Sequence[Rule], pieces: int, setting: Setting) -> None:
+        self.chain, self.moves, self.pieces = chain, moves, pieces
+        self.functions = [function for rule in moves for function in rule.functions]
+        self.traits = _traits(chain, moves, pieces + 1, setting)
+
+    def can_jump(self) -> bool:
+        return any(rule.can_jump() for rule in self.moves)
+
+    def _marks(self, like: Tensor) -> Tensor:
+        """The share of the edge behind each boundary between steps."""
+        return ((torch.arange(self.pieces + 2, dtype=like.dtype, device=like.device) - 0.5) / self.pieces).clamp(0, 1)
+
+    def _move(self, rule: Rule, edges: Edges, h: Tensor, fit: Fit) -> GaussianAuxiliary:
+        """The steps of one regime. Its rule sees each of them as an edge."""
+        rows, steps = h.shape[:2]
+        starts = edges.time.unsqueeze(1) + h.cumsum(1) - h
+        if isinstance(rule, ExactDiffusionRule) and not rule.coefficients.timed:  # f(t, c) reads the edge's own start
+            starts = edges.time.unsqueeze(1).expand_as(h)
+        covariates = None if edges.covariates is None else edges.covariates.repeat_interleave(steps, 0)
+        if fit.reference is not None:
+            along = fit.reference.along[..., 1:]
+            x = along.expand(rows, steps, *along.shape[2:]).flatten(0, 1)
+            fit = fit._replace(reference=Reference(x, x))
+        own = rule.auxiliary(Edges(h.flatten(0, 1), starts.flatten(0, 1), covariates), fit)
+        assert isinstance(own, GaussianAuxiliary)
+        linear, true = _records.apply(
+            lambda table: table if len(table) == 1 else table[:, 0].unflatten(0, (rows, steps)), (own.linear, own.true)
+        )
+        return GaussianAuxiliary(linear, true, steps)
+
+    def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
+        length, steps = edges.length.unsqueeze(1), self.pieces + 1
+        h = length * self._marks(length).diff().reshape(1, -1, *[1] * (length.dim() - 2))
+        generators, piece = self.chain.in_pieces(edges, self.pieces)
+        matrix, moves = transition_matrix(generators, piece), [self._move(rule, edges, h, fit) for rule in self.moves]
+        rates = [generators[:, :1]] + [
+            (own.linear.matrix - _identity_like(own.linear.matrix)) / h.clamp_min(1e-30).unsqueeze(-1)
+            for own in moves
+            if own.linear.matrix is not None
+        ]
+        checked = [StepsToCheck(EulerSteps(h.detach(), own.detach(), steps, True, "Switching")) for own in rates]
+        return SwitchingAuxiliary.of(
+            _steps_of([(_identity_like(matrix), 1), (matrix, self.pieces)]), moves, checked, fit.guided
+        )
+
+    def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
+        return points, self._marks(points)[None, :-1]
+
+    def history(self, x: Tensor, move: Move, edges: Edges) -> list[tuple[np.ndarray, Tensor, Tensor]]:
+        """The jumps within each piece are drawn now, given the regimes at its ends."""
+        assert move.points is not None
+        regimes = [*move.points[:, 1:, ..., :1].unbind(1), move.state[..., :1]]
+        generators, h = self.chain.in_pieces(edges, self.pieces)
+        return [
+            (
+                np.arange(len(x)),
+                *bridges(generators.expand(-1, self.pieces, *generators.shape[2:]), h, regimes, edges.length),
+            )
+        ]
+
+
+class _IndependentRule(ProductRule):
+    """A `Parallel` on a state with regimes. Its regime moves first, and every regime has the same real step."""
+
+    def __init__(self, rules: Sequence[Rule], setting: Setting) -> None:
+        super().__init__(rules, setting)
+        chain, move = (rule.traits for rule in rules)
+        require(
+            chain.families == {Family.FINITE} and chain.exact and move.families == {Family.GAUSSIAN},
+            "Beside Switching, a Parallel needs a FiniteChain or a JumpChain with no auxiliary, and a Gaussian kernel "
+            "or a diffusion with the default solver.",
+        )
+        self.traits = _traits(rules[0], rules[1:], move.points, setting)
+
+    def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
+        chain, move = cast(ProductAuxiliary, super().auxiliary(edges, fit)).auxiliaries
+        assert isinstance(chain, FiniteAuxiliary) and isinstance(move, GaussianAuxiliary)
+        matrix = chain.matrix.squeeze(-3)
+        matrices = _steps_of([(matrix, 1), (_identity_like(matrix), move.count - 1)])
+        return SwitchingAuxiliary.of(matrices, [move] * matrix.shape[-1], [move], fit.guided)
+
+
+def product_rule(rules: Sequence[Rule], setting: Setting) -> Rule:
+    """The rule of independent kernels on the parts of the state."""
+    return (_IndependentRule if setting.space.switching else ProductRule)(rules, setting)
