@@ -23,7 +23,7 @@ from torchbffg.sweeps.forward import carried_down, draw_roots
 _ROUNDS = 2
 # The true law has heavy tails, from recent jumps. So each window's covariance is multiplied by the first of these, and
 # gains the second times the variance that a typical edge adds.
-_WIDENING, _ADDED = 2.0, 1.5
+_WIDENING, _ADDED = 1.75, 1.0
 _ROOT_DRAWS = 64
 
 

@@ -17,6 +17,8 @@ from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic, tilt, tilt_at, w
 from torchbffg.support._linalg import dot, eye, mm, mv, psd_root, safe_log
 from torchbffg.support._records import concatenate_last
 
+_MINORITY = 3.0  # how many times its share a rare regime counts in the moments, so that the guide's tails cover it
+
 
 class Regimes(NamedTuple):
     """The step of the real state in one regime, and the `others` after it. A compiled step takes no lists."""
@@ -77,14 +79,16 @@ def _moments_of(shares: Tensor, means: Sequence[Tensor], covariances: Sequence[T
 def _merged(mixed: Sequence[Quadratic], row: Tensor, rounding: float) -> Quadratic:
     """One Gaussian in place of Σⱼ row[j]·exp(mixed[j]).
 
-    Times a standard normal density, the two have the same mass, mean and covariance. If that covariance exceeded the
-    identity, H would be negative, so the spread between the regimes is then cut down.
+    Times a standard normal density, the two have the same mass, and nearly the same mean and covariance. If that
+    covariance exceeded the identity, H would be negative, so the spread between the regimes is then cut down.
     """
     identity, origin = eye(mixed[0].F.shape[-1], row), torch.zeros_like(mixed[0].F)
     tilts = [tilt_at(g.F, g.H, identity, origin) for g in mixed]
     masses = concatenate_last([(g.c + own.height).unsqueeze(-1) for g, own in zip(mixed, tilts)])
     shares, mass = normalised(safe_log(row) + masses)
-    mean, within, between = _moments_of(shares, [t.mean for t in tilts], [mm(t.scale, t.scale.mT) for t in tilts])
+    evened = shares / (1 + (_MINORITY - 1) * shares)
+    evened = evened / evened.sum(-1, keepdim=True)
+    mean, within, between = _moments_of(evened, [t.mean for t in tilts], [mm(t.scale, t.scale.mT) for t in tilts])
     room = whitener((1 + rounding) * identity - within)[0]
     excess = (mm(room, between) * room).sum((-2, -1), keepdim=True).clamp_min(1.0)
     inverse, pivots = whitener(within + between / excess)
