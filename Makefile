@@ -41,6 +41,7 @@ bench: .venv/installed
 	$(if $(CASES),$(BIN)/python benchmarks/wings.py $(CASES))
 	$(BIN)/python benchmarks/compositions.py $(CASES)
 	$(BIN)/python benchmarks/epidemics.py
+	$(BIN)/python benchmarks/regimes.py accuracy
 	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/latent_sde.py
 

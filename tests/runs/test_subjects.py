@@ -110,7 +110,9 @@ def test_two_unicode_forms_are_one_subject():
     assert bffg.Graph.from_series(table(rows), "t", subject="id").subjects == ["B", "Côte"]
 
 
-@pytest.mark.parametrize("pair", [("EWE7", "Ewe7"), ("CÔTE", "côte"), ("07", "7"), ("ewe 7", "ewe_7")])
+@pytest.mark.parametrize(
+    "pair", [("EWE7", "Ewe7"), ("CÔTE", "côte"), ("07", "7"), ("ewe 7", "ewe_7"), ("Ewe", "Ewe."), ("Ewe", "Ｅwe")]
+)
 def test_subjects_that_look_alike_are_named(pair):
     with pytest.warns(bffg.DataWarning, match=f"'{pair[0]}' and '{pair[1]}'"):
         assert series_of(pair).subjects == list(pair)

@@ -95,12 +95,9 @@ def _refuse_cycles(parents: np.ndarray, subjects: Sequence[str], source: str) ->
 
 
 def _likeness(name: str) -> object:
-    """Equal for names that differ only in letter case, spacing or zeros, as 7 and 7.0 do."""
-    return (
-        _sort_key(name.replace(",", "."))[1]
-        if re.fullmatch(r"\d+([.,]0+)?", name, re.ASCII)
-        else plain(_composed(name))
-    )
+    """Equal for names that differ only in letter case, spacing, a final period or zeros, as 7 and 7.0 do."""
+    name = plain(name).removesuffix(".")
+    return _sort_key(name.replace(",", "."))[1] if re.fullmatch(r"\d+([.,]0+)?", name, re.ASCII) else name
 
 
 def _warn_of_lookalikes(subjects: Sequence[str], source: str) -> None:
@@ -109,8 +106,8 @@ def _warn_of_lookalikes(subjects: Sequence[str], source: str) -> None:
         groups[_likeness(name)].append(name)
     if alike := [" and ".join(map(repr, group)) for group in groups.values() if group[1:]]:
         warnings.warn(
-            f"{source}: {'; '.join(alike[:6])}{'; and others' * bool(alike[6:])} differ only in letter case, spacing "
-            "or zeros, and are read as different subjects. If they are the same, spell them alike.",
+            f"{source}: {'; '.join(alike[:6])}{'; and others' * bool(alike[6:])} differ only in letter case, spacing, "
+            "a period or zeros, and are read as different subjects. If they are the same, spell them alike.",
             DataWarning,
             stacklevel=4,
         )
