@@ -66,9 +66,11 @@ def test_a_rate_at_zero_has_the_interval_of_its_profile():
         chain = bffg.JumpChain(T(np.zeros((3, 3))).masked_scatter(~torch.eye(3, dtype=torch.bool), rates))
         bffg.condition("x", bffg.Model(dist.Categorical(T([1 / 3] * 3)), chain), graph)
 
-    with pytest.warns(bffg.ReliabilityWarning, match="flat in"):
+    with pytest.warns(match="another maximum"), pytest.warns(bffg.ReliabilityWarning, match="flat in"):
         estimate = bffg.maximum_likelihood(model)
-    rates = estimate.values["rates"].numpy()
+    rates, rival = estimate.values["rates"].numpy(), estimate.rivals[0]
+    climbed = optimize.minimize(lambda x: -pruned(graph, x), rival.values["rates"].numpy(), bounds=[(0, 99)] * 6)
+    assert abs(climbed.fun + rival.log_likelihood) < 1e-5 < estimate.log_likelihood - rival.log_likelihood
 
     def fall(number, rate):
         start, bounds = np.delete(rates, number) + 0.1, [(0, 99)] * 5

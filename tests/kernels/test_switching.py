@@ -97,7 +97,8 @@ def test_nonlinear_regimes():
 
 def test_a_batch_of_parameters_and_the_gradient():
     pull = T([0.7, 4.0], requires_grad=True)
-    estimate = bffg.Model((0, 0.0), two_optima(pull), NOISY)(HIDDEN).log_likelihood(8000)
+    model = bffg.Model((0, 0.0), two_optima(pull), NOISY)
+    estimate = sum(model(HIDDEN).log_likelihood(8000) for _ in range(6)) / 6  # one run's gradient has an sd of 0.03
     truth = np.array([[on_the_grid(HIDDEN, generator(own + gap)) for gap in (0, 1e-4)] for own in (0.7, 4.0)])
     assert np.abs(estimate.detach().numpy() - truth[:, 0]).max() < 0.05
     assert np.abs(torch.autograd.grad(estimate.sum(), pull)[0].numpy() - np.diff(truth)[:, 0] / 1e-4).max() < 0.04

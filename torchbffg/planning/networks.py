@@ -36,7 +36,8 @@ def inheritance_of(group: Group, index: GraphIndex) -> Tensor:
         found = "are missing" if np.isnan(given[row]).any() else f"are {given[row].tolist()}, and do not add up to 1"
         raise InputError(
             f"The inheritance weights γ into the hybrid {index.name(int(group.owners[row]))} {found}. Write them in "
-            "extended Newick as #H1:length::γ, or set graph.edge_inheritance."
+            "extended Newick as #H1:length::γ, or set graph.edge_inheritance. Without them, where a vertex has "
+            f"{given.shape[1]} parents, its kernel must take all their states at once."
         )
     weights = index.fields["edge_inheritance"][index.tensor(group.edges)]
     return weights / weights.sum(1, keepdim=True)

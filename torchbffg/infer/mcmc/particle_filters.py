@@ -7,7 +7,7 @@ noise of its paths, which is the particle marginal method of Andrieu, Doucet and
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -28,6 +28,7 @@ _FEWEST_PARTICLES, _MOST_FREE = 64, 2048
 _FREE = 2**16  # random numbers in one run that cost little beside Python's work for each θ
 # Random numbers in one run: so few that they cost less than fitting a guide; that replace a lattice; and at most.
 _CHEAP, _FASTER_THAN_A_LATTICE, _MOST = 2**20, 2**22, 2**24
+_MOST_MOVES = 3  # of θ, for each draw
 _MOST_PARAMETERS = 10  # with more, a random walk is so slow that Hamiltonian moves do better where they are possible
 
 
@@ -49,6 +50,12 @@ def needs_filters(target: Target, point: Point) -> bool:
     if target.reads_draws or point.powers.keys() & set(target.noisy):
         return False
     return any(_is_at_fault(point.filtered[name], target.size) for name in target.noisy)
+
+
+def moves_per_draw(point: Point, noise: Mapping[str, Tensor]) -> int:
+    """Filters give more correlated draws than whole paths do. On a very small graph, more moves make up for that."""
+    numbers = sum(abs(float(z[0])) * random_numbers(point.filtered[name].plan) for name, z in noise.items())
+    return int(min(max(_FREE / max(numbers, 1), 1), _MOST_MOVES))
 
 
 def _particles_needed(target: Target, name: str, points: Sequence[Tensor], guides: Guides) -> float:

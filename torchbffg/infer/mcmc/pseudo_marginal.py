@@ -13,7 +13,7 @@ from torchbffg.errors import require
 from torchbffg.guides.linearised import chosen_paths
 from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, log_mean
 from torchbffg.infer.mcmc.chain_state import DEGREES, WIDER, Acceptance, Mode
-from torchbffg.infer.mcmc.particle_filters import filter_noise, filters_for, needs_filters
+from torchbffg.infer.mcmc.particle_filters import filter_noise, filters_for, moves_per_draw, needs_filters
 from torchbffg.infer.mcmc.references import POOL, few_paths
 from torchbffg.infer.mcmc.sampler import Sampler
 from torchbffg.infer.optimise.ascent import fresh_noise
@@ -147,7 +147,8 @@ class PseudoMarginal(Sampler):
         if step < self.warmup and self.target.size:
             s.leaps = min(0.9 if step > 0.8 * self.warmup else 0.7, max(0.15, 5 * s.moves["leap"].rate))
         if self._resamples:
-            (self._leap if self._uniform() < s.leaps else self._walk)()
+            for _ in range(1 if step < self.warmup else moves_per_draw(self.point, self.noise)):
+                (self._leap if self._uniform() < s.leaps else self._walk)()
             for z in self.noise.values():  # given the particles, the path to show is drawn afresh
                 z[2] = self._uniform()
             return self._current if self._current and step + 1 < self.warmup else self._output({})

@@ -205,9 +205,11 @@ class Landscape:
         """Climb an exact likelihood, in the units of the highest peak's covariance.
 
         Along a ridge the last digits are slow to come, so it ends once it is level with a known peak and joined to it.
+        These long steps can also run onto the plateau where a bounded parameter is at its bound to the last digit.
+        Such a point may be no maximum, so the climb is repeated from nearer in, with shorter steps.
         """
         objective, root, height = self.objective(guides), self.peaks[0].root, -math.inf
-        untested = list(self.peaks)
+        untested, has_met_a_peak = list(self.peaks), False
 
         def whitened(v: Tensor) -> Sequence[Tensor]:
             nonlocal height
@@ -216,13 +218,18 @@ class Landscape:
             return value, gradient @ root
 
         def is_known(v: Tensor) -> bool:
-            nonlocal untested
+            nonlocal untested, has_met_a_peak
             level = [peak for peak in untested if 0 < peak.log_density - height < _VALLEY]
             untested, u = [peak for peak in untested if not any(peak is own for own in level)], start + root @ v
-            return self._near(u) is not None or any(self._joined(peak, u, height, guides) for peak in level)
+            has_met_a_peak = self._near(u) is not None or any(self._joined(p, u, height, guides) for p in level)
+            return has_met_a_peak
 
         v = ascend(whitened, torch.zeros_like(start), torch.full_like(start, 10), 500, 1e-13, enough=is_known)[0]
-        return start + root @ v
+        u = start + root @ v
+        inside = u.clamp(self.middle - _FURTHEST * self.spread, self.middle + _FURTHEST * self.spread)
+        if has_met_a_peak or torch.equal(u, inside):
+            return u
+        return ascend(objective, inside, self.spread, 500, 1e-13, enough=self._near)[0]
 
     def _near(self, u: Tensor) -> Peak | None:
         """A peak that u is so close to that no valley could lie between them."""
