@@ -58,6 +58,7 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--seed", type=_natural, metavar="N", help="the same seed gives the same result (default: 0)")
     group.add_argument("--device", default="cpu", metavar="D", help="a torch device (default: cpu)")
     group.add_argument("--forecast", type=_natural, metavar="N", help="also predict N more steps of a series")
+    group.add_argument("--no-pictures", action="store_true", help="write the tables only, which is quicker")
     again = group.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="continue an interrupted run from its checkpoints")
     again.add_argument("--overwrite", action="store_true", help="replace the results of an earlier run in DIR")
@@ -199,7 +200,15 @@ def _execute(args: argparse.Namespace) -> None:
     out = args.out or folder.default_folder(name, args.resume)
     stdout, sys.stdout = sys.stdout, sys.stderr  # whatever a model's own code prints must not spoil the JSON
     try:
-        summary = run.run(config, out, seed=args.seed, device=args.device, resume=args.resume, overwrite=args.overwrite)
+        summary = run.run(
+            config,
+            out,
+            seed=args.seed,
+            device=args.device,
+            resume=args.resume,
+            overwrite=args.overwrite,
+            with_pictures=not args.no_pictures,
+        )
     finally:
         sys.stdout = stdout
     if summary is not None:

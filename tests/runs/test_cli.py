@@ -284,6 +284,16 @@ def test_help_does_not_import_torch():
     )
 
 
+def test_a_fit_without_pictures_imports_only_what_it_needs_and_writes_the_same_tables(cli):
+    line = f"fit {MAMMALS} --model brownian --out"
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], *f"{line} bare --no-pictures".split()]
+    imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr.split()
+    assert "pyro" in imported and not {"matplotlib", "arviz", "h5py", "scipy.stats"} & set(imported)
+    cli(f"{line} full")
+    assert set(os.listdir("full")) - set(os.listdir("bare")) == {"states.png", "paths.png", "residuals.png"}
+    assert all(rows(f"full/{name}") == rows(f"bare/{name}") for name in ("states.csv", "residuals.csv"))
+
+
 def test_a_regression_on_the_tree_and_its_comparison(cli):
     line = f"fit {MAMMALS} --model brownian --columns log_range --json --out"
     plain, summary = cli(f"{line} plain"), cli(f"{line} sloped --predictors log_mass")

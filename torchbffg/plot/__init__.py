@@ -1,10 +1,24 @@
 """Pictures of paths, states and chains. Each function returns a matplotlib Figure; call its `savefig`.
 
-Names are drawn as plain text, never as markup.
+Each takes a `title` in place of its own. Names are drawn as plain text, never as markup.
 """
 
 from torchbffg.plot.diagnostics import log_densities, profile, residuals, traces
+from torchbffg.plot.finite_series import shares, timelines
+from torchbffg.plot.outlines import shapes
 from torchbffg.plot.series import bands, paths
-from torchbffg.plot.trees import history, shapes, tree
+from torchbffg.plot.trees import history, tree
 
-__all__ = ["bands", "history", "log_densities", "paths", "profile", "residuals", "shapes", "traces", "tree"]
+__all__ = [
+    "bands",
+    "history",
+    "log_densities",
+    "paths",
+    "profile",
+    "residuals",
+    "shapes",
+    "shares",
+    "timelines",
+    "traces",
+    "tree",
+]

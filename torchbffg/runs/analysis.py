@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+import torchbffg
 from torchbffg.distributions.checks import Checks, about_vertices, column_titles
 from torchbffg.distributions.laws import GuidedPath
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, require
@@ -18,6 +19,7 @@ from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
 from torchbffg.infer.optimise.maximum import Estimate
 from torchbffg.infer.results.posterior import Posterior
+from torchbffg.runs.pictures import Pictures
 from torchbffg.runs.report import subjects_and_dates, write_csv
 from torchbffg.runs.tree_sample import TreeFits
 
@@ -72,11 +74,16 @@ def _write(path: Path, table: dict[str, Any]) -> None:
 
 
 def write_predictions(
-    folder: Path, graph: Graph, fit: Estimate | Posterior, is_tree: bool, seed: int, asked: bool, has_regimes: bool
+    folder: Path,
+    pictures: Pictures,
+    graph: Graph,
+    fit: Estimate | Posterior,
+    is_tree: bool,
+    seed: int,
+    asked: bool,
+    has_regimes: bool,
 ) -> None:
     """Of the tips and times at which something is missing. On a large graph, only if a forecast was `asked` for."""
-    from torchbffg import plot
-
     index, labels = index_of(graph), graph.get("labels")
     missing = np.isnan(index.array("y"))
     wanted = missing.any(1)
@@ -98,7 +105,10 @@ def write_predictions(
             table |= {f"{name}_{part}": getattr(y, part)[vertices, i] for part in ("mean", "sd", "low", "high")}
     _write(folder / "predictions.csv", table | subjects_and_dates(graph, vertices))
     if index.schedule.is_series and not is_tree and not labels:
-        plot.bands(graph, y.mean, y.low, y.high, names=names).savefig(folder / "predictions.png", dpi=130)
+        title = "Predictions of a new observation at each time"
+        pictures.save(
+            "predictions.png", lambda: torchbffg.plot.bands(graph, y.mean, y.low, y.high, names=names, title=title)
+        )
 
 
 def _checks(
@@ -117,11 +127,9 @@ def _checks(
 
 
 def write_residuals(
-    folder: Path, graph: Graph, guided: GuidedPath, fit: Estimate | Posterior, config: Config
+    folder: Path, pictures: Pictures, graph: Graph, guided: GuidedPath, fit: Estimate | Posterior, config: Config
 ) -> dict[str, Any]:
     """The table marks the rows that are unreliable, and the summary counts them."""
-    from torchbffg import plot
-
     if graph.num_nodes > _MOST_VERTICES:
         return {"residuals": f"No residuals: the graph has more than {_MOST_VERTICES:,} vertices."}
     try:
@@ -136,9 +144,10 @@ def write_residuals(
     table, residual = shown.table(graph), shown.residual
     table |= {} if loo is None else {"loo_log_density": loo.log_density.tolist()}
     _write(folder / "residuals.csv", table | subjects_and_dates(graph, vertices))
-    plot.residuals(graph, shown, title=f"{kind} residuals").savefig(folder / "residuals.png", dpi=130)
+    title = f"Residuals: each observation against its prediction from the {'other' if shown is loo else 'earlier'} ones"
+    pictures.save("residuals.png", lambda: torchbffg.plot.residuals(graph, shown, title=title))
     if shown is not loo:
-        plot.log_densities(graph, shown).savefig(folder / "log_densities.png", dpi=130)
+        pictures.save("log_densities.png", lambda: torchbffg.plot.log_densities(graph, shown))
     sizes, doubtful = residual.abs().nan_to_num(0).amax(1) * shown.reliable, int((~shown.reliable).sum())
     where = index_of(graph).name(vertices[sizes.argmax()])
     text = f"Residuals, {kind}" + (f": the largest is {float(sizes.max()):.2f}, at {where}." if sizes.any() else ".")
@@ -149,10 +158,8 @@ def write_residuals(
     return summary
 
 
-def write_regimes(folder: Path, graph: Graph, guided: GuidedPath) -> None:
+def write_regimes(folder: Path, pictures: Pictures, graph: Graph, guided: GuidedPath) -> None:
     """For each edge, the mean time in each regime and the mean number of switches; and a picture of one history."""
-    from torchbffg import plot
-
     draw, index, count = guided.smc(_HISTORIES).draw, index_of(graph), len(graph.labels)
     history, weights, children = draw.history(), draw.log_weight.softmax(0), index.schedule.children
     dwell = torch.tensordot(weights, history.dwell_times(count)[:, :, 0], 1)
@@ -160,7 +167,7 @@ def write_regimes(folder: Path, graph: Graph, guided: GuidedPath) -> None:
     table |= {f"time_in_{label}": dwell[:, k] for k, label in enumerate(graph.labels)}
     table["switches"] = weights @ history.jump_counts(count).sum((2, 3, 4))
     _write(folder / "regimes.csv", table | subjects_and_dates(graph, children))
-    plot.history(graph, history, draw=int(torch.multinomial(weights, 1))).savefig(folder / "regimes.png", dpi=130)
+    pictures.save("regimes.png", lambda: torchbffg.plot.history(graph, history, draw=int(weights.multinomial(1))))
 
 
 def write_tree_fits(folder: Path, numbers: Sequence[int], fits: TreeFits) -> None:

@@ -67,7 +67,7 @@ def _observed(data: dict[str, Any], table: Table, tree: Graph | None, kind: str 
     options: dict[str, Any] = {"states": kind and kind.startswith("labels")} | _given(data, "columns", "states", "se")
 
     def read(table: Table, **changed: Any) -> Graph:
-        own = options | {"covariates": predictors} | changed
+        own: dict[str, Any] = options | {"covariates": predictors} | changed
         if tree is not None:
             return tree.observe(table, **own, **_given(data, "key", "drop_unmatched"))
         layout = _given(data, "subject", "parent", "date_format", "start", "calendar")

@@ -26,6 +26,7 @@ _WRITTEN = (
     "states.csv",
     "tree.nwk",
     "states.png",
+    "timelines.png",
     "paths.png",
     "shapes.png",
     *(f"{name}.{kind}" for name in ("residuals", "predictions") for kind in ("csv", "png")),

@@ -131,6 +131,8 @@ class Problem:
         self.priors |= {key: self._prior(key, prior) for key, prior in config["priors"].items()}
         if name in ("brownian", "lambda", "ou") and "rate" in self.priors and "correlation" not in self.values:
             refuse_collinear_traits(graph, source, graph.get("predictors", ()), family.starts_at_data)
+        start = {} if config["priors"] or config["parameters"] else family.start or {}
+        self.start = {self.site(key): value for key, value in start.items()} or None
         self.priors = {key: prior.to_event(len(prior.batch_shape)) for key, prior in self.priors.items()}
 
     def _tensor(self, value: Any) -> Tensor:

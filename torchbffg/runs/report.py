@@ -63,6 +63,14 @@ class States(NamedTuple):
         return States.of_draws(draw.states[torch.multinomial(weights, 4 * particles, replacement=True)], space.states)
 
 
+class NamedStates(NamedTuple):
+    """The states as they are shown, with the name of each coordinate and the column of y that measures it, if any."""
+
+    states: States
+    names: list[str]
+    observed: list[int | None]
+
+
 def observed_columns(guided: GuidedPath) -> list[int | None]:
     """For each coordinate of the state, the column of y that measures it directly, if one does."""
     if filtered_of(guided).plan.space.switching and filtered_of(guided).plan.index.columns == 2:
@@ -138,9 +146,8 @@ def write_states(
     is_tree: bool,
     has_regimes: bool,
     own_names: Sequence[str],
-) -> None:
-    from torchbffg import plot
-
+) -> NamedStates:
+    """Write states.csv, and for a tree tree.nwk. The result leaves out a regime, which has a picture of its own."""
     index, columns = index_of(graph), graph.get("columns")
     if states.probabilities is None:
         names = list(own_names) or [
@@ -170,17 +177,7 @@ def write_states(
     write_csv(folder / "states.csv", list(whole), zip(*whole.values()))
     if is_tree:
         write_tree(folder / "tree.nwk", graph, table if len(table) <= 100 else None)
-    if is_tree or not index.schedule.is_series:  # a lineage is drawn as a tree
-        values = states.mean if states.probabilities is None else states.probabilities
-        figure = plot.tree(graph, values, states.low, states.high, names=names if own_names or has_regimes else None)
-    elif states.probabilities is None:
-        figure = plot.bands(graph, states.mean, states.low, states.high, observed=observed, names=names)
-    else:
-        first = states.probabilities[:, 0]
-        figure = plot.bands(
-            graph, first, first, first, observed=[None] * count, names=[f"P({label})" for label in labels]
-        )
-    figure.savefig(folder / "states.png", dpi=130)
+    return NamedStates(states, names, observed)
 
 
 def to_json(summary: Any) -> str:

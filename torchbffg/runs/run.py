@@ -10,13 +10,12 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
+import torchbffg
 from torchbffg.distributions.laws import GuidedPath, filtered_of
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, require
 from torchbffg.formats.config import Config
 from torchbffg.graph.graph import Graph
 from torchbffg.infer.checkpoints.files import replacing
-from torchbffg.infer.mcmc.chains import default_kernel, sample_posterior
-from torchbffg.infer.mcmc.crank_nicolson import CrankNicolson
 from torchbffg.infer.optimise.maximum import Estimate, maximum_likelihood, variance_of_states
 from torchbffg.infer.results.names import shown
 from torchbffg.infer.results.posterior import Posterior
@@ -24,6 +23,7 @@ from torchbffg.model import Model, process_of
 from torchbffg.runs import FORMAT, analysis, report, tree_sample
 from torchbffg.runs.data import load_graphs, with_subjects_as_text
 from torchbffg.runs.folder import abandon_folder, check_folder, open_folder, stored_record
+from torchbffg.runs.pictures import Pictures, draw_states
 from torchbffg.runs.problem import STATES, Problem, kind_of_data
 from torchbffg.runs.report import States
 from torchbffg.support._random import seeded
@@ -46,7 +46,14 @@ def usable_device(device: str) -> torch.device:
 
 
 def run(
-    config: Config, folder: Path, *, seed: int | None, device: str, resume: bool, overwrite: bool
+    config: Config,
+    folder: Path,
+    *,
+    seed: int | None,
+    device: str,
+    resume: bool,
+    overwrite: bool,
+    with_pictures: bool = True,
 ) -> dict[str, Any] | None:
     """The summary; or None on a rank of torchrun other than the first, which writes nothing but its checkpoints."""
     started, first = time.perf_counter(), int(os.environ.get("RANK", 0)) == 0
@@ -88,14 +95,16 @@ def run(
             distributed.destroy_process_group()
         if not first:
             return None
+        pictures = Pictures(folder, seed, with_pictures)
         if isinstance(fit, Posterior):
-            _write_draws(fit, folder)
+            _write_draws(fit, folder, pictures)
         with torch.no_grad():
             guided = model(problem.graph)
-            summary |= _describe(model, guided, problem, states, folder, config)
-            summary |= analysis.write_residuals(folder, problem.graph, guided, fit, config)
+            summary |= _describe(model, guided, problem, states, folder, pictures, config)
+            summary |= analysis.write_residuals(folder, pictures, problem.graph, guided, fit, config)
             analysis.write_predictions(
                 folder,
+                pictures,
                 extended,
                 fit,
                 "tree" in config["data"],
@@ -149,7 +158,7 @@ def _over_trees(first: Problem, config: Config, graphs: dict[int, Graph], folder
 
 def _maximum(problem: Problem, method: dict[str, Any], folder: Path) -> Fit:
     particles = method.get("particles", _PARTICLES)
-    estimate = maximum_likelihood(problem, particles=particles, seed=method["seed"])
+    estimate = maximum_likelihood(problem, particles=particles, start=problem.start, seed=method["seed"])
     summary = {
         "log_likelihood": estimate.log_likelihood,
         "monte_carlo_error": estimate.monte_carlo_error,
@@ -170,6 +179,9 @@ def _maximum(problem: Problem, method: dict[str, Any], folder: Path) -> Fit:
 
 
 def _sample(problem: Problem, method: dict[str, Any], folder: Path) -> tuple[dict[str, Any], Model, States, Posterior]:
+    from torchbffg.infer.mcmc.chains import default_kernel, sample_posterior  # only MCMC needs these
+    from torchbffg.infer.mcmc.crank_nicolson import CrankNicolson
+
     kernel = (
         CrankNicolson(problem)
         if method["name"] == "paper"
@@ -198,34 +210,37 @@ def _completed(problem: Problem, states: States, values: dict[str, Tensor]) -> S
     return States.of_draws(complete(torch.as_tensor(states.draws), problem.values | values, problem.graph.y), None)
 
 
-def _write_draws(posterior: Posterior, folder: Path) -> None:
-    from torchbffg import plot
-
+def _write_draws(posterior: Posterior, folder: Path, pictures: Pictures) -> None:
     with replacing(folder / "draws.nc") as partial:
         report.write_netcdf(partial, shown(posterior.parameters) | posterior.states)
     if posterior.summary():
-        plot.traces(posterior.parameters).savefig(folder / "traces.png", dpi=130)
+        pictures.save("traces.png", lambda: torchbffg.plot.traces(posterior.parameters))
 
 
 def _describe(
-    model: Model, guided: GuidedPath, problem: Problem, states: States, folder: Path, config: Config
+    model: Model, guided: GuidedPath, problem: Problem, states: States, folder: Path, pictures: Pictures, config: Config
 ) -> dict[str, Any]:
     """Write the states and their pictures. Say how good the guide and the time step are at these parameters."""
-    from torchbffg import plot
-
     graph = problem.graph
     observed, has_regimes = report.observed_columns(guided), filtered_of(guided).plan.space.switching
-    report.write_states(
+    named = report.write_states(
         folder, graph, states, observed, "tree" in config["data"], has_regimes, problem.family.state_names
     )
+    draw_states(pictures, graph, model, named, "tree" in config["data"])
     if has_regimes and graph.get("labels") and graph.num_edges:
-        analysis.write_regimes(folder, graph, guided)
+        analysis.write_regimes(folder, pictures, graph, guided)
     if not filtered_of(guided).plan.space.states and graph.num_edges and not problem.family.complete:
-        plot.paths(guided.draw(1 if guided.exact else 16), observed=observed).savefig(folder / "paths.png", dpi=130)
+        pictures.save(
+            "paths.png", lambda: torchbffg.plot.paths(guided.draw(1 if guided.exact else 16), observed=observed)
+        )
     points = getattr(model.transition, "points", None)
     if "tree" in config["data"] and points and 2 * points == len(observed):
-        draws = guided.draw(_PARTICLES).states if states.draws is None else states.draws
-        plot.shapes(graph, draws).savefig(folder / "shapes.png", dpi=130)
+        pictures.save(
+            "shapes.png",
+            lambda: torchbffg.plot.shapes(
+                graph, guided.draw(_PARTICLES).states if states.draws is None else states.draws
+            ),
+        )
     summary: dict[str, Any] = {"engine": str(guided.engine)}
     if not guided.exact:
         diagnostics = guided.diagnose(_PARTICLES)

@@ -109,7 +109,11 @@ def continuous(
         seen = LinearGaussian(offset=offset, covariance=lambda t, c: errors + t[..., None, None] * at_tips)
         return Model(plain.root, plain.transition, seen)  # type: ignore[arg-type]
 
-    return Family(build, priors, report, exact_start)
+    has_gaps = bool((y.isnan().any(1) != y.isnan().all(1)).any())
+    # Brownian motion with exact, complete rows is a linear regression with normal errors, which has one maximum.
+    is_regression = name == "brownian" and not (noise or own_levels or has_gaps or "y_se" in graph)
+    start = {"rate": variance / depth_of(graph)} if is_regression else None
+    return Family(build, priors, report, exact_start, start=start)
 
 
 def _warn_of_unequal_levels(graph: Graph, source: str, predictors: Sequence[str]) -> None:

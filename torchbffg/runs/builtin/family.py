@@ -17,9 +17,10 @@ class Family(NamedTuple):
     starts_at_data: bool = False  # the first value of each series is given, and is no part of the likelihood
     state_names: Sequence[str] = ()  # of the coordinates, if they are not those of the data
     graph: Graph | None = None  # the data with covariates of the model's own, if it needs any
-    complete: Callable[[Tensor, dict[str, Tensor], Tensor], Tensor] | None = (
-        None  # the states to show, from draws, θ, y
-    )
+    # A function that makes the states to show from the draws, the parameters and y, if those are not the draws.
+    complete: Callable[[Tensor, dict[str, Tensor], Tensor], Tensor] | None = None
+    # If the likelihood is known to have a single maximum, where to climb from. No other maxima are then looked for.
+    start: dict[str, Tensor] | None = None
 
 
 def depth_of(graph: Graph) -> float:
