@@ -7,7 +7,7 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 export PYTHONPYCACHEPREFIX ?= $(CURDIR)/.venv/pycache
 
-.PHONY: demo test lint wheel bench gpu
+.PHONY: install demo test lint wheel docs tutorials bench gpu
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -15,6 +15,8 @@ export PYTHONPYCACHEPREFIX ?= $(CURDIR)/.venv/pycache
 	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	$(BIN)/pip install --quiet --no-compile --no-deps "pypomp>=1.1"  # two examples read its data files
 	touch $@
+
+install: .venv/installed
 
 demo: .venv/installed
 	$(BIN)/torchbffg fit configs/mammals.csv --tree configs/mammals.nwk --model brownian
@@ -31,7 +33,14 @@ lint: .venv/installed
 wheel: .venv/installed
 	bash .ci/wheel
 
-# CASES names a folder with the data sets that are too large to ship: see docs/performance.md.
+docs: .venv/installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/tools --doctree-dir build/doctrees . build/site
+
+tutorials: .venv/installed
+	$(BIN)/python docs/tools/outputs.py
+	$(BIN)/python docs/tools/method_figures.py
+
+# CASES names a folder with the data sets that we may not ship: see docs/reference/performance.md.
 bench: .venv/installed
 	$(BIN)/pip install --quiet --no-compile --editable ".[bench]"
 	$(BIN)/python benchmarks/peers.py $(if $(CASES),--cases $(CASES))

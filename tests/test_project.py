@@ -5,7 +5,6 @@ import doctest
 import importlib.util
 import re
 import runpy
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -17,7 +16,6 @@ from conftest import CONFIGS, torchrun
 from truth import close, small_tree
 
 import torchbffg as bffg
-from torchbffg.cli import main
 
 ROOT = CONFIGS.parent
 LAYERS = [
@@ -43,7 +41,8 @@ LAYERS = [
     "cli",
     "__main__",
 ]
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
+with_outputs = runpy.run_path(str(ROOT / "docs" / "tools" / "outputs.py"))["with_outputs"]
 
 
 def test_imports_point_one_way():
@@ -61,7 +60,8 @@ def test_imports_point_one_way():
 
 
 def test_every_public_name_is_typed_and_in_the_reference():
-    reference = (ROOT / "docs" / "api.md").read_text()
+    reference = (ROOT / "docs" / "reference" / "api.md").read_text()
+    site = "".join(page.read_text() for page in (ROOT / "docs" / "reference" / "python").glob("*.rst"))
     typed = {
         name.asname
         for node in ast.walk(ast.parse(Path(bffg.__file__).read_text()))
@@ -70,6 +70,9 @@ def test_every_public_name_is_typed_and_in_the_reference():
     }
     for name in dir(bffg):
         assert getattr(bffg, name).__doc__ and name in typed and re.search(rf"`{name}\b", reference), name
+        assert re.search(rf":: torchbffg\.{name}\b", site), name
+    for module in ("models", "plot"):
+        assert all(f"`{module}.{name}`" in reference for name in getattr(bffg, module).__all__)
 
 
 def example(name, monkeypatch, folder, *options):
@@ -126,20 +129,13 @@ def test_two_ranks_give_the_gradient_of_one_process(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manual(page, monkeypatch, tmp_path):
-    """Python blocks and `torchbffg` commands run. A block whose first line names a file is saved instead."""
+    """Its code runs, and its links lead somewhere. The tutorials take minutes, so `make tutorials` runs those."""
     (tmp_path / "configs").symlink_to(CONFIGS)
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(), {"__name__": "manual"}
-    for language, block in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", text):
-        if file := re.match(r"# (\w+\.(toml|py))\n", block):
-            Path(file[1]).write_text(block)
-        elif language == "python":
-            exec(compile(block, str(page), "exec"), names)
-        else:
-            assert language in ("sh", "text")
-            for line in block.splitlines() if language == "sh" else ():
-                words = shlex.split(line, comments=True)
-                assert words[0] == "make" or main(words[1:]) == 0, line
+    text = page.read_text()
+    if page.parent.name != "tutorials":
+        shown = with_outputs(text)
+        assert shown == text or page.name != "README.md", "the README shows what its example prints"
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
 

@@ -55,7 +55,7 @@ if TYPE_CHECKING:
     from torchbffg.sweeps.draw import Draw as Draw
     from torchbffg.sweeps.forward import ForwardGuide as ForwardGuide
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "errors": "DataWarning InputError ReliabilityWarning",

@@ -1,4 +1,4 @@
-"""Modules under the paths that earlier releases gave them, for the programs and the pickles that name those."""
+"""Keep the module paths of earlier releases importable, because old programs and pickles name them."""
 
 import importlib
 import sys

@@ -143,7 +143,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _config(args: argparse.Namespace) -> dict[str, Any]:
-    """`fit` is a short way to write a config."""
+    """Turn the arguments of `fit` into the config that they stand for."""
     from torchbffg.formats.config import checked, read_config
 
     if args.command != "fit":
@@ -220,7 +220,8 @@ def _execute(args: argparse.Namespace) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     if argv is None and args.command in ("run", "fit"):
-        gc.disable()  # until the imports are done: they make millions of objects that live for ever
+        # The imports make millions of objects that never die, so garbage collection waits until they are done.
+        gc.disable()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

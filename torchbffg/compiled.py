@@ -14,8 +14,8 @@ from torchbffg.errors import InputError
 from torchbffg.support import _modes, _private, _records
 from torchbffg.support._snapshot import Snapshot
 
-_KEPT = 8  # sets of shapes and other arguments, for one function
-_MOST_CHANGES = 16  # in a row, of what a function reads besides its arguments
+_KEPT = 8  # how many recordings a function keeps, each for other shapes or other arguments
+_MOST_CHANGES = 16  # a function is given up if what it reads changes on this many calls in a row
 
 
 class _Recorded:
@@ -29,7 +29,7 @@ class _Recorded:
         self.example: object = None  # a result, for its structure
 
     def flat(self, *inputs: Tensor) -> list[Tensor]:
-        """The function, from a list of tensors to a list of tensors."""
+        """Call the function with a list of tensors, and return its results as a list of tensors."""
         remaining = iter(inputs)
         args, kwargs = _records.apply(lambda _: next(remaining), self.arguments)
         replacements = dict(zip(map(id, self.parameters), remaining))
@@ -42,7 +42,7 @@ class _Recorded:
         return _records.tensors_in(result)
 
     def examine(self, inputs: Sequence[Tensor]) -> None:
-        """Record the values, and note whatever keeps a tape from standing for the function."""
+        """Record the function's values, and note any reason why a tape cannot replace it."""
         with torch.enable_grad():
             results = self.flat(*(x.detach() for x in inputs))
         if not results or not _holds_only_tensors(self.example):
@@ -54,7 +54,10 @@ class _Recorded:
             self.obstacle = self.values.obstacle or ""
 
     def with_gradients(self, inputs: Sequence[Tensor], wanted: Sequence[bool], seeds: Sequence[Tensor]) -> list[Tensor]:
-        """The results, and then the gradient of each wanted input, given those of the results or else of their sum."""
+        """Return the results, followed by the gradient of each input that wants one.
+
+        The gradients of the results are among the arguments. If they are not, the sum of the results is differentiated.
+        """
 
         def both(*tensors: Tensor) -> list[Tensor]:
             leaves = [x.detach().requires_grad_(need) for x, need in zip(tensors, wanted)]
@@ -83,7 +86,11 @@ def _gradients(
 
 
 class _Differentiable(torch.autograd.Function):
-    """The gradient of a single number is found along with it. Any other runs the function again, backward too."""
+    """A tape as an operation that autograd can differentiate.
+
+    If the result is a single number, its gradient is found along with it. Otherwise the backward pass runs the function
+    again.
+    """
 
     @staticmethod
     def forward(ctx: Any, recorded: _Recorded, *inputs: Tensor) -> tuple[Tensor, ...]:
@@ -110,7 +117,7 @@ class _Differentiable(torch.autograd.Function):
 
 
 def _signature(item: object) -> Hashable:
-    """Tensors count by their shapes, plain values by themselves, and any other object by which one it is."""
+    """A key for the arguments: tensors count by their shapes, plain values by value, and other objects by identity."""
     if isinstance(item, Tensor):
         return item.shape, item.dtype, item.device
     if isinstance(item, tuple | list | dict):

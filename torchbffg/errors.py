@@ -28,14 +28,14 @@ def suggest(word: str, options: Iterable[str]) -> str:
 
 
 def listing(names: Iterable[object], most: int = 6) -> str:
-    """Names for a message: quoted, with control characters escaped, and cut short if there are many."""
+    """Format names for a message: quoted, with control characters escaped, and cut short if there are many."""
     names = list(names)
     shown = ", ".join(repr(str(name)[:60]) for name in names[:most])
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def printable(text: str) -> str:
-    """Text that cannot steer a terminal: control characters are written out."""
+    """Write out the control characters of a text, so that printing it cannot steer a terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 

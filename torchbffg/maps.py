@@ -1,9 +1,7 @@
 """The paper's backward map and forward map, for one kernel on one edge.
 
-    step = backward(kernel, g)      # step.pulled is κ̃g
-    forward(step, measure)          # the measure, guided by g
-
-Sweeping a graph is these two maps, composed as the kernels are.
+`step = backward(kernel, g)` pulls a guiding function back, and `forward(step, measure)` guides a measure toward it. A
+sweep of a graph is these two maps, composed as the kernels are.
 """
 
 from typing import NamedTuple
@@ -25,13 +23,13 @@ __all__ = ["Moments", "Step", "Weighted", "backward", "finite", "forward", "gaus
 
 
 def gaussian(c: float | Tensor, F: Tensor, H: Tensor) -> GaussianMessage:
-    """g(x) = exp(c + Fᵀx − ½xᵀHx), for F [d] and H [d, d]."""
+    """Make the guiding function g(x) = exp(c + Fᵀx − ½xᵀHx), from F of shape [d] and H of shape [d, d]."""
     require(F.dim() == 1 and H.shape == (len(F), len(F)), "F must have shape [d] and H shape [d, d].")
     return GaussianMessage(torch.as_tensor(c, dtype=F.dtype, device=F.device), F, H, torch.zeros_like(F))
 
 
 def finite(values: Tensor) -> FiniteMessage:
-    """g(x) = values[x], for values [states] or [sites, states]."""
+    """Make the guiding function g(x) = values[x], from values of shape [states] or [sites, states]."""
     require(
         values.dim() in (1, 2) and bool((values >= 0).all()),
         "The values must be nonnegative, of shape [states] or [sites, states].",
@@ -40,7 +38,7 @@ def finite(values: Tensor) -> FiniteMessage:
 
 
 def product(*parts: Message) -> ProductMessage:
-    """g₁ ⊗ g₂, for a Parallel kernel."""
+    """Join guiding functions of the parts of a state into one, for a `Parallel` kernel."""
     return ProductMessage(parts, tuple(_space(part).size for part in parts))
 
 
@@ -53,24 +51,32 @@ def _space(message: Message) -> Space:
 
 
 class Weighted(NamedTuple):
-    """Particles: `states` [n, d], with `log_weight` [n]."""
+    """Weighted particles, with `states` of shape [n, d] and a `log_weight` of shape [n]."""
 
     states: Tensor
     log_weight: Tensor
 
 
 class Step(NamedTuple):
-    """What the backward map sends to the forward map."""
+    """What the backward map sends to the forward map.
 
-    pulled: Message  # κ̃g. Its `evaluate(x)` is its logarithm
-    noise_size: int  # how many standard normal numbers a particle takes
+    Attributes:
+        pulled: the pulled-back guiding function κ̃g. Its `evaluate(x)` gives its logarithm.
+        noise_size: how many standard normal numbers each particle needs.
+    """
+
+    pulled: Message
+    noise_size: int
     guide: EdgeGuide
     space: Space
 
 
 @isolated
 def backward(kernel: Kernel, message: Message, *, length: float = 1.0, time: float = 0.0) -> Step:
-    """Pull g back along an edge that starts at `time`. A kernel with no auxiliary is linearised at the centre of g."""
+    """Pull a guiding function back along an edge of this `length`, which starts at this `time`.
+
+    A kernel that has no auxiliary is linearised at the centre of the guiding function.
+    """
     space, message = _space(message), _records.apply(lambda x: x[None, None], message)
     guess = message.guess().detach()
     setting = Setting(space, guess[0, 0], times=(time, time + length), longest_edge=length)
@@ -85,7 +91,7 @@ def backward(kernel: Kernel, message: Message, *, length: float = 1.0, time: flo
 
 
 class _InTurn(EdgeGuide):
-    """The guides of the segments of one edge, each with so much noise."""
+    """The guides of the segments of one edge, which run in turn. Each comes with the size of its noise."""
 
     guides: list[EdgeGuide]
     noise_sizes: list[int]

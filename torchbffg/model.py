@@ -44,9 +44,13 @@ _DEFAULT = Linearisation()
 
 
 class StepCheck(NamedTuple):
-    """Log-likelihoods at the model's step and at half of it.
+    """The result of `Model.check_step`.
 
-    Euler's error at the former is about twice `difference`.
+    Attributes:
+        coarse: the log-likelihood at the model's own time step.
+        fine: the log-likelihood at half that step.
+        difference: `fine` less `coarse`. The error of Euler's scheme at the model's own step is about twice this.
+        standard_error: the Monte Carlo error of that difference.
     """
 
     coarse: Tensor
@@ -58,21 +62,25 @@ class StepCheck(NamedTuple):
 class Model(TensorModule):
     """A Markov process that can be applied to any graph. `model(graph)` filters backward and gives a `GuidedPath`.
 
-    Building one is cheap, so a Pyro model builds one for each θ. The working dtype is the widest among the tensors
-    of the model and the graph, and the device is the graph's.
+    Building a model is cheap, so a Pyro model builds one for each value of its parameters. It works in the widest dtype
+    among its own tensors and the graph's, and on the graph's device.
 
     Args:
-        root: a value [..., d]; a torch distribution (a Categorical for finite states); "observed", which fixes each
-            root at its own y; or a tuple of values and distributions, for a Parallel transition. A module
-            or function of no arguments may build any of these on each call.
-        transition: a kernel, or several in a list or dict, chosen by `graph.edge_type`.
-        observation: a kernel, or several chosen by `graph.vertex_type`. None means that y is the exact state.
-        engine: "auto"; "fused", which raises where "auto" would fall back; or "portable".
-        guide: "auto" starts from the "linearised" guide, or for a Simulator or accumulators from the "discounted" one.
-            Where that is not enough it moves to the other, a "lattice", a "mixture" or a "bootstrap" filter. Any of
-            those five names fixes the choice.
-        linearisation: how auxiliaries that were not given are made.
-        batch_shape: the batch dimensions of parameters inside functions, if they cannot be found by broadcasting.
+        root: the state at the root. It is a value [..., d], or a torch distribution such as a Categorical for finite
+            states. The string "observed" fixes each root at its own row of y. A `Parallel` transition takes a tuple,
+            with one root for each part. A module, or a function of no arguments, may build any of these on each call.
+        transition: the kernel that moves the state along an edge. If there are several in a list or a dict,
+            `graph.edge_type` chooses among them.
+        observation: the kernel that observes the state. If there are several, `graph.vertex_type` chooses among them.
+            None means that y is the exact state.
+        engine: "auto" runs native code where it can, and torch elsewhere. "fused" raises an error where native code
+            cannot be used. "portable" always runs torch.
+        guide: "auto" starts from the "linearised" guide, or from the "discounted" one if the model has a `Simulator` or
+            accumulators. If that is not good enough, it tries the other, a "lattice", a "mixture" and a "bootstrap"
+            filter. Any of those five names fixes the choice.
+        linearisation: how to make the auxiliaries that the kernels were not given.
+        batch_shape: the batch dimensions of the parameters inside your functions. Give it only if they cannot be found
+            by broadcasting.
 
     Example:
         >>> model = Model(0.0, Diffusion(lambda t, x: -x.tanh(), 0.5), LinearGaussian(covariance=0.1))
@@ -110,6 +118,7 @@ class Model(TensorModule):
 
     @isolated
     def forward(self, graph: Data) -> GuidedPath:
+        """Condition the model on the graph's observations. Call it as `model(graph)`."""
         process = process_of(self, graph)
         automatic = self.linearisation == _DEFAULT and self.guide == "auto"
         if automatic and is_trained(process, self) and first_guide(process) == "linearised":
@@ -119,19 +128,24 @@ class Model(TensorModule):
         return GuidedPath(first_filter(process, self.linearisation))
 
     def bind(self, graph: Data) -> Auxiliary:
-        """The model on this graph, with its auxiliaries chosen: the input of `BackwardFilter`."""
+        """Choose the model's auxiliaries on this graph, and return the input that `BackwardFilter` takes."""
         return filter_model(self, graph).auxiliary
 
     @isolated
     def law(self, graph: Data) -> PathLaw:
-        """The unconditioned law of the paths."""
+        """Return the distribution of the paths on this graph, without regard to its observations."""
         return PathLaw(unconditioned(process_of(self, graph)))
 
     @isolated
     def simulate(self, graph: Data, count: Count = ()) -> Draw:
-        """Draws of the unconditioned process, with observations `y` at every vertex.
+        """Simulate the process on this graph, without regard to its observations.
 
-        To make data of them, choose what is seen: `graph.observe(draw.y, at=graph.leaves)`.
+        The result has a simulated observation `y` at every vertex. To make data of those, choose which are seen, as in
+        `graph.observe(draw.y, at=graph.leaves)`.
+
+        Args:
+            graph: the tree, series or DAG to simulate on.
+            count: the number of paths, or their sample shape.
         """
         draw = self.law(graph).draw(count)
         drawn = weighted_paths(draw)
@@ -148,10 +162,10 @@ class Model(TensorModule):
 
     @torch.no_grad()
     def freeze(self, graph: Data) -> "Model":
-        """This model, with its automatic auxiliary linearised about fixed paths on this graph from now on.
+        """Return a copy of this model that is always linearised about the same paths on this graph.
 
-        It shares this model's parameters, runs no rounds, and is smooth in them. Pass its `linearisation` to the
-        models that a Pyro model builds, to freeze those too.
+        The copy shares this model's parameters. Its guide needs no rounds of linearising, and is smooth in the
+        parameters. To freeze the models that a Pyro model builds, pass them the copy's `linearisation`.
         """
         reference = self.bind(graph).reference
         if reference is None:
@@ -162,7 +176,7 @@ class Model(TensorModule):
 
     @torch.no_grad()
     def check_step(self, graph: Data, particles: int = 1024) -> StepCheck:
-        """Halve every time step, and see how far the log-likelihood moves."""
+        """Halve every time step, and measure how far the log-likelihood moves, by SMC with so many `particles`."""
         finer = _halved(self)
         finer.linearisation = _DEFAULT if self.linearisation.reference else self.linearisation
         coarse, fine = (checked_smc(filter_model(model, graph, check_step=False), particles) for model in (self, finer))
@@ -193,7 +207,7 @@ def filter_model(
 
 
 def _halved(module: Module) -> Module:
-    """A copy of the kernels with twice the steps, and the same parameters."""
+    """Copy the kernels with twice as many steps, and the same parameters."""
     if not isinstance(module, TensorModule | nn.ModuleList | nn.ModuleDict):
         return module
     other = copy.copy(module)
@@ -223,7 +237,7 @@ def _held_root(root: object) -> object:
 
 
 def _present(root: object) -> object:
-    """The root as it is now. A module or a function builds it."""
+    """Return the root as it is now, calling the module or function that builds it if there is one."""
     return unshared(root() if callable(root) and not isinstance(root, Distribution) else root)
 
 

@@ -14,9 +14,9 @@ from torchbffg.compiler import native
 from torchbffg.compiler.loops import Routine, Value
 from torchbffg.compiler.strided import Call, Loops
 
-_TILE = 10  # vectors of a row that are held in registers at once
-_MOST_MATRICES = 8  # in one operation
-_FLOPS = 8  # products that take as long as one entry of a pointwise operation
+_TILE = 10  # how many vectors of a row are held in registers at once
+_MOST_MATRICES = 8  # the most matrices in one operation
+_FLOPS = 8  # this many products take as long as one entry of a pointwise operation
 
 
 def _pieces(length: int) -> list[tuple[int, int]]:

@@ -15,9 +15,9 @@ from torch import Tensor
 from torchbffg.compiler import mathlib, native
 from torchbffg.compiler.loops import Routine, Value
 
-WIDTH = 4  # of the vectors
+WIDTH = 4  # the number of entries in a vector
 _GOLDEN, _MULTIPLIERS = 0x9E3779B97F4A7C15 - 2**64, (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)
-_PAIRS_IN_A_ROW = 2**20  # at most, so that the counters of different rows never meet
+_PAIRS_IN_A_ROW = 2**20  # a row draws at most this many, so that the counters of different rows never meet
 
 
 def _normal_pair(seed: Any, counter: Any, real: Callable[[Any], Any], log: Callable[[Any], Any]) -> tuple[Any, Any]:

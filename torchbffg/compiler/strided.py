@@ -22,17 +22,17 @@ from torchbffg.compiler.scalar import Expressions, Unsupported
 from torchbffg.compiler.trace import LOGIC, MOVES
 from torchbffg.support import _records
 
-Formula = Callable[..., int]  # of the expressions, and of one entry of each operand
+Formula = Callable[..., int]  # it takes the table of expressions, and one entry of each operand
 _TYPES = {torch.float64: "f64", torch.float32: "f32", torch.bool: "i8"}
 _GATHERS = MOVES | {"select_backward", "slice_backward", "diagonal_backward", "constant_pad_nd"}
 _COPIES = frozenset({"clone", "_to_copy", "copy"})
-_POINTWISE = frozenset({"masked_fill", "fill", "where", "rsub"})  # besides those that torch tags so
+_POINTWISE = frozenset({"masked_fill", "fill", "where", "rsub"})  # pointwise, though torch does not tag them so
 _REDUCTIONS = {"sum": ("add", 0.0), "amax": ("max", -math.inf), "any": ("max", 0.0), "all": ("mul", 1.0)}
 _REDUCTIONS["_is_all_true"] = _REDUCTIONS["all"]
 _CHEAP = frozenset({"const", "load", "add", "sub", "mul", "div", "neg", "lt", "le", "eq", "ne", "where", "max", "abs"})
-_VECTOR = 4  # entries
-_UNROLLED = 4  # entries of the innermost axes
-_MOST_NESTS = 1500  # compiling takes about a millisecond for each
+_VECTOR = 4  # the number of entries in a vector
+_UNROLLED = 4  # innermost axes with up to this many entries are unrolled
+_MOST_NESTS = 1500  # each nest of loops takes about a millisecond to compile
 
 
 class Call(NamedTuple):
@@ -60,7 +60,7 @@ class Call(NamedTuple):
 
 class _Axis(NamedTuple):
     size: int
-    strides: tuple[int, ...]  # of each tensor
+    strides: tuple[int, ...]  # one stride for each tensor
 
 
 def _axes(tensors: Sequence[Tensor]) -> list[_Axis]:
@@ -89,7 +89,7 @@ class Loops:
         cost: of all runs, very roughly in nanoseconds.
     """
 
-    few = 512  # entries: on more, torch's vectorised exp and log, and its matrix products, are faster
+    few = 512  # on more entries than this, torch's own exp, log and matrix products are faster
 
     def __init__(self, varying: set[int]) -> None:
         self._varying, self._routine = varying, Routine()

@@ -26,12 +26,13 @@ from torchbffg.support import _modes, _private, _records
 
 Result = TypeVar("Result")
 Function = Callable[..., Sequence[Tensor]]
-Step = Callable[[], object]  # it returns True if a guard has failed
-_MOST_BYTES = 2**30  # that the tapes of a function hold. With so much arithmetic, Python costs nothing anyway
+Step = Callable[[], object]  # a step returns True if a guard has failed
+# The most memory that the tapes of one function may hold. With so much arithmetic, Python's overhead no longer matters.
+_MOST_BYTES = 2**30
 _MOST_CALLS = 200_000
-_FEW_ENTRIES = 2**15  # torch copies so many on one thread
-_KEPT = 8  # tapes of one function, each with other branches
-_FIRST_CHECKS, _CHECK_EVERY = (2, 16, 128), 512  # calls
+_FEW_ENTRIES = 2**15  # up to this many entries, torch copies a tensor on one thread
+_KEPT = 8  # how many tapes a function keeps, each for other branches
+_FIRST_CHECKS, _CHECK_EVERY = (2, 16, 128), 512  # the calls on which the function itself is run, as a check
 _HOST_READS = frozenset({"numpy", "tolist", "__array__", "__dlpack__", "tensor", "as_tensor", "new_tensor"})
 
 
@@ -58,7 +59,7 @@ class _Recorder(_private.DispatchMode):
         super().__init__()
         self.entries: list[_Entry] = []
         self.made: set[int] = set()
-        self.held: list[object] = []  # so that no address is used twice
+        self.held: list[object] = []  # kept alive, so that no address is used twice
         self.bytes, self.obstacle = 0, ""
 
     def guard_contents(self, tensors: Sequence[Tensor]) -> None:
@@ -95,7 +96,7 @@ class _Recorder(_private.DispatchMode):
             masks = [x for x in _records.tensors_in(call.args[1:]) if x.dtype == torch.bool]
             self.guard_contents(masks if name == "index" else _records.tensors_in(call.args))
         if not call.in_place:
-            if writes <= reads:  # a view by another name
+            if writes <= reads:  # the operation only makes a view of its argument
                 return
             self.made |= writes
             self.bytes += sum(x.nbytes for x in _records.tensors_in(call.result))
@@ -282,7 +283,7 @@ class Taped:
                 self.check()
                 self._give_up(str(reason))
                 return results
-            if not agree(tape.results, results):  # this one has given no result yet
+            if not agree(tape.results, results):  # this tape has given no result yet, so nothing is spoilt
                 self._tapes.remove(tape)
                 self.check()
                 self._give_up("its tape gave another result")

@@ -36,23 +36,29 @@ from torchbffg.sweeps.cavity import Predicted, observed_rows, observed_vertices
 from torchbffg.sweeps.draw import WeightedPaths, weighted_paths
 from torchbffg.sweeps.parts import independent_parts
 
-_MOST_K, _FEWEST_DRAWS = 0.7, 30  # of importance weights that can be trusted (Vehtari, Gelman and Gabry, 2017)
-_MOST_COLUMNS = 100  # of the data, that a table shows one by one
-_MOST_ERROR = 0.3  # nats, of a density that is a ratio of two estimated likelihoods
+# Importance weights can be trusted up to this Pareto k, and from this many effective draws (Vehtari, Gelman and Gabry,
+# 2017).
+_MOST_K, _FEWEST_DRAWS = 0.7, 30
+_MOST_COLUMNS = 100  # a table shows up to this many columns of the data one by one
+_MOST_ERROR = 0.3  # the largest error, in nats, of a density that is a ratio of two estimated likelihoods
 
 
 @dataclass(frozen=True)
 class Checks:
-    """The prediction of each observed row from the rest of the data, with the hidden states integrated out.
+    """The result of `leave_one_out` and `one_step_ahead`: the prediction of each observation from other data.
+
+    The hidden states are integrated out. There is a row for each observed vertex, and for each repeated measurement.
 
     Attributes:
-        vertices: [rows], the vertex of each. A repeated measurement is a row of its own.
-        observed, mean, sd: [rows, columns]. Finite states have no mean or sd. A value that the model fixes has sd 0.
-        residual: (observed − mean)/sd. For finite states, the deviance residual √(−2 log p).
-        log_density: [rows]. Its sum, `total`, compares models of the same data: higher is better. From
-            `one_step_ahead`, these are the conditional log-likelihoods, and their sum is the log-likelihood.
-        pareto_k: [rows], of the importance weights; NaN where there were none, or they were even.
-        reliable: [rows]. Exact figures are.
+        vertices: [rows], the vertex of each row.
+        observed: [rows, columns], the observations.
+        mean: [rows, columns], the mean of the prediction. Finite states have no mean or sd.
+        sd: [rows, columns], its standard deviation. That is 0 for a value that the model fixes.
+        residual: (observed − mean)/sd. For finite states it is the deviance residual √(−2 log p).
+        log_density: [rows], the log-density of each observation under its prediction.
+        pareto_k: [rows], the heaviness of the tail of the importance weights. It is NaN if there were no weights, or if
+            they were even.
+        reliable: [rows], whether each row's figures can be trusted. Exact figures always can.
     """
 
     vertices: Tensor
@@ -66,10 +72,14 @@ class Checks:
 
     @property
     def total(self) -> float:
+        """The sum of `log_density`, which compares models of the same data. Higher is better.
+
+        From `one_step_ahead`, it is the log-likelihood.
+        """
         return float(self.log_density.sum())
 
     def table(self, graph: Data) -> dict[str, list[Any]]:
-        """These figures as named columns, with the name and time of each row's vertex. `pandas.DataFrame` takes it."""
+        """Return these figures as named columns for `pandas.DataFrame`, with the name and time of each row's vertex."""
         index, vertices, count = index_of(graph), self.vertices.numpy(force=True), self.residual.shape[1]
         parts = {"observed": self.observed, "mean": self.mean, "sd": self.sd, "residual": self.residual}
         columns = {

@@ -25,8 +25,8 @@ from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import WeightedPaths
 from torchbffg.sweeps.forward import guide_forward
 
-_MOST_NOISE = 0.3  # the Monte Carlo error of a gradient's noisier entries, as a share of them
-_ODD = 53  # paths: a prime, so that the size of a tensor tells whether it has an entry for each
+_MOST_NOISE = 0.3  # the largest Monte Carlo error of a gradient's noisier entries, as a share of their size
+_ODD = 53  # a prime number of paths, so that a tensor's size tells whether it has an entry for each
 _SWITCHES = {"gt", "ge", "lt", "le", "greater", "less", "sign", "sgn", "heaviside", "bucketize", "searchsorted"}
 _SWITCHES |= {"floor", "ceil", "round", "trunc", "frac", "remainder", "mod", "fmod", "floordiv", "argmax", "argmin"}
 
@@ -83,7 +83,7 @@ def warning_of_jumps(result: Tensor, advice: str) -> Tensor:
         message = "This gradient is biased: a function of the model jumps as the state moves, and it misses the jumps."
         warnings.warn(f"{message} {advice}", ReliabilityWarning, stacklevel=2)
 
-    if _private.inside_functorch():  # which has no hooks
+    if _private.inside_functorch():  # torch.func does not support the hook that checks the gradient
         warn(result)
     elif result.requires_grad:
         result = result.clone()

@@ -18,13 +18,16 @@ from torchbffg.support._modes import isolated
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.forward import draw_roots, guide_forward, observation_terms
 
-_EDGES = 32  # of each kind, however large the graph
-_LINES = 4  # on each edge. The last crosses all the states that were visited, and the others stay near the edge's own
-_REACH = 3.0  # standard deviations to each side
-_FADED = 8.0  # nats below the greatest weight on a line
-_CUTS = 16  # of the stretch of a line that is searched, in each round
+_EDGES = 32  # how many edges of each kind are searched, however large the graph
+# How many lines are searched on each edge. The last crosses all the visited states, and the others stay near the edge's
+# own.
+_LINES = 4
+_REACH = 3.0  # how many standard deviations a line reaches to each side
+_FADED = 8.0  # a weight has faded if it is this many nats below the greatest on its line
+_CUTS = 16  # each round cuts the searched stretch of a line into this many pieces
 
-MoveAt = Callable[[Tensor], Move]  # of positions from −1 to 1 on the lines, as [rows, lines, positions, *ones, 1]
+# It takes positions from −1 to 1 on the lines, as [rows, lines, positions, *ones, 1].
+MoveAt = Callable[[Tensor], Move]
 
 
 def can_jump(process: Process) -> bool:

@@ -39,16 +39,16 @@ from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.failures import warn_of_nan_weights
 from torchbffg.sweeps.forward import checked_noise, guide_forward, smoothing_marginals, without_dead_paths
 
-_CHUNK = 2**22  # numbers of noise at a time, for a bound that keeps no paths
+_CHUNK = 2**22  # how many numbers of noise to draw at a time, for a bound that keeps no paths
 Count = int | Sequence[int]
 
 
 class PathLaw(TorchDistribution):
-    """The law of the unconditioned process on a graph, from `Model.law(graph)`.
+    """The distribution of the unconditioned process on a graph, from `Model.law(graph)`.
 
-    A value is [..., points, d]: first the state of each vertex, then the points inside the edges. `unpack` makes a
-    Draw of it. Where the noise has low rank, `log_prob` is the density of the coordinates that are random, and
-    takes the others on trust.
+    A value has the shape [..., points, d]. It holds the state of each vertex, and then the points inside the edges.
+    `unpack` turns it into a `Draw`. If the noise has low rank, `log_prob` is the density of the coordinates that are
+    random, and does not check the others.
 
     Example:
         >>> law = model.law(graph)
@@ -82,7 +82,10 @@ class PathLaw(TorchDistribution):
 
     @property
     def engine(self) -> EngineReport:
-        """The string "fused" or "portable". Its `reason` says why, and its `code()` is what was compiled."""
+        """The engine that runs the sweeps, as the string "fused" or "portable".
+
+        Its attribute `reason` says why, and its method `code(llvm=False)` shows what was compiled.
+        """
         return EngineReport.of(self._plan.engines, self._plan.note)
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:
@@ -93,7 +96,11 @@ class PathLaw(TorchDistribution):
         return other
 
     def noise(self, count: Count = (), *, generator: torch.Generator | None = None) -> Tensor:
-        """Standard normal noise [*count, *batch, vertices, noise_size]. Row v drives the edges into vertex v."""
+        """Draw the standard normal noise that drives `count` paths, as [*count, *batch, vertices, noise_size].
+
+        Row v drives the edges into vertex v. The noise is drawn in float32 and then cast, which is five times cheaper.
+        For any other noise, pass your own to `draw`.
+        """
         lead, plan = (count,) if isinstance(count, int) else tuple(count), self._plan
         require(all(size > 0 for size in lead), f"The number of draws must be positive, not {count}.")
         shape = (*lead, *self.batch_shape, plan.index.size, plan.noise_size)
@@ -124,11 +131,11 @@ class PathLaw(TorchDistribution):
 
     @isolated
     def draw(self, count: Count = (), *, noise: Tensor | None = None, generator: torch.Generator | None = None) -> Draw:
-        """Paths with their weights. A draw is a pure function of the parameters and the noise.
+        """Draw paths with their weights. The result depends only on the parameters and the noise.
 
         Args:
-            count: how many, or their sample shape.
-            noise: in place of `count`, the noise that drives them, as `noise` gives it.
+            count: the number of paths, or their sample shape.
+            noise: in place of `count`, the noise that drives the paths, as the method `noise` gives it.
             generator: the source of the noise.
         """
         require(not isinstance(count, Tensor), "Pass noise by keyword: draw(noise=...).")
@@ -137,27 +144,31 @@ class PathLaw(TorchDistribution):
         return Draw(*self._checked_draw(noise, mend=True))
 
     def rsample(self, sample_shape: Count = ()) -> Tensor:
+        """Draw values [..., points, d] that are differentiable in the parameters."""
         return scores.as_value(*self._checked_draw(self.noise(sample_shape)))
 
     def sample(self, sample_shape: Count = ()) -> Tensor:
+        """Draw values [..., points, d], without gradients."""
         with torch.no_grad():
             return self.rsample(sample_shape)
 
     def unpack(self, value: Tensor) -> Draw:
-        """A value [..., points, d] as a Draw."""
+        """Turn a value [..., points, d] into a `Draw`, with its states, its paths and its weight."""
         return scores.unpack(self._proposal, value)
 
     def _summed(self, by_graph: Tensor) -> Tensor:
         return by_graph if self._plan.index.graph_of is None else by_graph.sum(-1)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """Return the log-density of values [..., points, d]. For a batch of graphs it is summed over them."""
         return self._summed(scores.log_probs(self._proposal, value))
 
 
 class GuidedPath(PathLaw):
-    """The process guided toward the data, from `model(graph)`. Its values are laid out as those of `PathLaw`.
+    """The process guided toward the data, from `model(graph)`. It has all the methods of `PathLaw` too.
 
-    Weighted by `draw.log_weight`, its paths follow the posterior. If the model is `exact`, they do so unweighted.
+    Its paths follow the posterior once they are weighted by `draw.log_weight`. If the model is `exact`, they do so
+    without weights.
 
     Example:
         >>> guided = model(graph)
@@ -183,7 +194,10 @@ class GuidedPath(PathLaw):
 
     @property
     def guide(self) -> GuideReport:
-        """The kind of guide that draws follow, with its `reason`. `smc` tests it harder, and has a `guide` too."""
+        """The kind of guide that draws follow, as a string whose attribute `reason` says why.
+
+        `smc` tests the guide more strictly, and may choose another. Its result has a `guide` too.
+        """
         if "_chosen" not in vars(self):
             self._source.process.parts.snapshot.require_unchanged()
         return self._chosen[1]
@@ -197,25 +211,29 @@ class GuidedPath(PathLaw):
 
     @isolated
     def explain(self) -> str:
-        """Which algorithm runs each sweep and which guide the draws follow, why, and what would make them faster."""
+        """Say which algorithm runs each sweep and which guide the draws follow, why, and what would be faster."""
         guide = self.guide
         return explanation(self._filtered, self.engine, guide)
 
     @property
     def exact(self) -> bool:
-        """Whether the model is tractable: every auxiliary is its own kernel, and no vertex has several parents."""
+        """Whether the likelihood needs no simulation, as in a linear Gaussian or finite model on a tree."""
         return self._plan.exact
 
     @property
     def log_normalizer(self) -> Tensor:
-        """log g at the root: the log-likelihood under the auxiliary. [*batch], or [*batch, graphs]."""
+        """The log-likelihood under the auxiliary, which is log g at the root. It is [*batch], or [*batch, graphs]."""
         if isinstance(self._source, Deferred) and self._source.totals is not None:
             return self._plan.by_graph_last(self._source.totals, self._plan.batch_shape)
         return self._stored.log_normalizer
 
     @property
     def messages(self) -> Message:
-        """g at each vertex: see `BackwardFilter`."""
+        """The guiding function g at each vertex.
+
+        For real states it has `c`, `F` and `H`, with g(x) = exp(c + Fᵀx − ½xᵀHx), and `pins` for the exact
+        observations. For finite states it has `log_values` and `c`.
+        """
         return self._stored.messages
 
     @lazy
@@ -225,9 +243,10 @@ class GuidedPath(PathLaw):
 
     @property
     def auxiliary(self) -> LinearStep:
-        """The steps x ↦ matrix·x + offset + scale·z that the guide was filtered with, as [*batch, edges, steps, ...].
+        """The linear steps x ↦ matrix·x + offset + scale·z that the backward filter used.
 
-        Only for a model with one Gaussian or diffusion kernel on a tree.
+        Each of the three has the shape [*batch, edges, steps, ...]. They exist only for a model with one Gaussian or
+        diffusion kernel, on a tree.
         """
         plan, edges = self._plan, self._stored.auxiliary.edges[0] if self._plan.layout.is_simple else None
         edges = edges.filter if isinstance(edges, HasLinearFilter) else edges
@@ -243,15 +262,15 @@ class GuidedPath(PathLaw):
         return LinearStep(*rows_last(full, plan.batch_shape, len(plan.batch_shape)))
 
     def observation_log_prob(self, value: Tensor) -> Tensor:
-        """log p(y | path). With `law.log_prob` it makes the joint density of path and data."""
+        """Return log p(y | path). Added to `law.log_prob`, it gives the joint log-density of the path and the data."""
         return self._summed(scores.observation_log_probs(self._filtered, value))
 
     @isolated
     def marginals(self) -> Measure:
-        """The smoothing law of each vertex, without sampling. Only for an exact model.
+        """Return the posterior of each vertex's state, without sampling. The model must be exact.
 
-        Returns `mean` [*batch, vertices, d] and `covariance` for real states, probabilities
-        [*batch, vertices, sites, states] for finite ones, and a tuple for a Parallel.
+        Real states give a `mean` [*batch, vertices, d] and a `covariance`. Finite states give probabilities
+        [*batch, vertices, sites, states]. A `Parallel` gives a tuple, with one of those for each part.
         """
         require(
             self.exact,
@@ -261,27 +280,38 @@ class GuidedPath(PathLaw):
         return self._plan.space.unpack(rows_last(laws, batch_shape, len(batch_shape)))
 
     def predict(self, draws: int = 2000) -> Prediction:
-        """The `states` and a new `y` at every vertex, given the data and these parameters."""
+        """Predict the hidden `states` and a new observation `y` at every vertex, at these fixed parameters."""
         return predict([self._filtered], draws)
 
     def leave_one_out(self, particles: int = 1024, refits: int = 100) -> Checks:
-        """Predict each observation from all the others. Exact, in linear time, for a linear Gaussian or finite tree.
+        """Predict each observation from all the others.
 
-        Otherwise it reweights so many `particles`, and runs them again without each of up to `refits` observations for
-        which that fails. It warns of any that are still not `reliable`.
+        On a linear Gaussian or finite tree this is exact, and takes linear time. Otherwise it reweights the paths of
+        SMC, and warns of any observation whose prediction is not `reliable`.
+
+        Args:
+            particles: the number of particles of SMC.
+            refits: where reweighting fails, SMC is run again without that observation. This is the most such runs.
         """
         return leave_one_out(self._filtered, particles, refits)
 
     def one_step_ahead(self, particles: int = 4096) -> Checks:
-        """Predict each observation of a series from the earlier ones: exactly, or else by a bootstrap filter."""
+        """Predict each observation of a series from the earlier ones.
+
+        This is exact if the model is. Otherwise it runs a bootstrap filter with so many `particles`.
+        """
         return one_step_ahead(self._filtered, particles)
 
     def smc(self, particles: int | None = DEFAULT_PARTICLES, *, generator: torch.Generator | None = None) -> Particles:
-        """Sequential Monte Carlo: a likelihood estimate and weighted smoothing draws. Warns if it is unreliable.
+        """Run sequential Monte Carlo, for an estimate of the likelihood and weighted draws of the paths.
 
-        With `particles=None` it takes 256. For `Switching`, the discounted guide or an automatic bootstrap filter, it
-        then adds particles until the standard error is 0.2 or they draw 10⁸ random numbers in all. If that
-        leaves an error above 0.45, it draws up to four times as many.
+        It warns if the estimate is unreliable.
+
+        Args:
+            particles: the number of particles. None starts with 256. For `Switching`, the discounted guide or an
+                automatic bootstrap filter, it then adds more until the standard error is 0.2, or they draw 10⁸ random
+                numbers in all. If the error is still above 0.45, it draws up to four times as many.
+            generator: the source of the noise.
         """
         self._check_step_size()
         return checked_smc(self._filtered, particles, generator)
@@ -291,19 +321,26 @@ class GuidedPath(PathLaw):
             coarse.warn()
 
     def log_likelihood(self, particles: int | None = None, *, generator: torch.Generator | None = None) -> Tensor:
-        """Exact if the model is. Otherwise the log of an unbiased estimate, by `smc`. Differentiable either way."""
+        """Return the log-likelihood, which is differentiable in the parameters.
+
+        It is exact if the model is. Otherwise it is the logarithm of an unbiased estimate by `smc`, which takes the
+        same arguments.
+        """
         return self.log_normalizer if self.exact else self.smc(particles, generator=generator).log_likelihood
 
     def elbo(
         self, particles: int = 1, *, noise: Tensor | None = None, generator: torch.Generator | None = None
     ) -> Tensor:
-        """The mean log-weight: a lower bound on the log-likelihood, with pathwise gradients."""
+        """Return the mean log-weight of some paths. It is a differentiable lower bound on the log-likelihood."""
         return self._log_weights(particles, noise, generator).mean(0)
 
     def importance_weighted_bound(
         self, particles: int = 16, *, noise: Tensor | None = None, generator: torch.Generator | None = None
     ) -> Tensor:
-        """The log of the mean weight: a tighter lower bound, which reaches the log-likelihood as `particles` grows."""
+        """Return the logarithm of the mean weight of some paths.
+
+        This lower bound is tighter than `elbo`, and approaches the log-likelihood as `particles` grows.
+        """
         log_weight = self._log_weights(particles, noise, generator)
         return log_weight.logsumexp(0) - math.log(len(log_weight))
 
@@ -338,7 +375,7 @@ class GuidedPath(PathLaw):
 
     @torch.no_grad()
     def diagnose(self, particles: int = 1000, *, generator: torch.Generator | None = None) -> Diagnostics:
-        """Effective sample size, Pareto k, and the edges that spoil the weights. Print the result."""
+        """Measure how even the weights are, and find the edges that spoil them. Print the result to read it."""
         self._check_step_size()
         index, weights, variance = self._plan.index, [], self._plan.like.new_zeros(())
         share = max(32, 2**24 // (index.size * self._plan.noise_size * self.batch_shape.numel()))  # to bound memory

@@ -26,9 +26,17 @@ Z_95 = 1.959964
 
 
 class Predictive(NamedTuple):
-    """Equally weighted `draws` [draws, vertices, n], with their mean, sd and 95% interval, each [vertices, n].
+    """The predictive distribution of the states, or of the observations, at every vertex.
 
-    For a linear Gaussian model the mean and sd have no Monte Carlo error at each θ. For finite states, count the draws.
+    For a linear Gaussian model, the mean and sd have no Monte Carlo error at each value of the parameters. For finite
+    states, count the draws.
+
+    Attributes:
+        draws: [draws, vertices, n], equally weighted.
+        mean: [vertices, n], the mean.
+        sd: [vertices, n], the standard deviation.
+        low: [vertices, n], the lower end of the 95% interval.
+        high: [vertices, n], its upper end.
     """
 
     draws: Tensor
@@ -39,7 +47,12 @@ class Predictive(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """Predicted hidden `states`, and a new observation `y` of each. y is NaN where a vertex lacks covariates."""
+    """The result of `predict`.
+
+    Attributes:
+        states: the prediction of the hidden states.
+        y: the prediction of a new observation of each. It is NaN where a vertex lacks covariates.
+    """
 
     states: Predictive
     y: Predictive

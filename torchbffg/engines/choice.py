@@ -26,7 +26,7 @@ from torchbffg.support import _private, _records
 ENGINES = ("auto", "fused", "portable")
 _MOST_WORK = 1200  # ten dimensions, or 24 finite states: past these, BLAS beats unrolled code
 _QUICK_WORK = 64  # a larger step takes seconds to unroll, which is not worth it beside an array loop
-_FEWEST_TILTS = 256  # steps in one level: fewer do not repay compiling
+_FEWEST_TILTS = 256  # with fewer steps in one level, compiling does not pay off
 Result = TypeVar("Result")
 
 

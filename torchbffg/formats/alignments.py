@@ -32,13 +32,16 @@ _LETTERS = re.compile(f"[{re.escape(''.join(_CODES))}.]*", re.IGNORECASE | re.AS
 _SUFFIXES = (".fa", ".fas", ".fasta", ".fna", ".fst", ".phy", ".phylip", ".nex", ".nexus", ".nxs", ".aln", ".clustal")
 _PHYLIP_HEAD = re.compile(r"\s*(\d{1,9})[ \t]+(\d{1,9})([ \t]+[A-Za-z])*[ \t]*\n", re.ASCII)
 _CLUSTAL_HEAD = re.compile(r"\s*(CLUSTAL|MUSCLE|PROBCONS|MSAPROBS|Kalign)\b", re.IGNORECASE)
-_PHYLIP_NAME = 10  # characters, in the strict form
+_PHYLIP_NAME = 10  # how many characters a name has in strict PHYLIP
 
-Sequences = list[tuple[str, str]]  # names and letters
+Sequences = list[tuple[str, str]]  # the name and the letters of each sequence
 
 
 class Alignment(NamedTuple):
-    """From `read_alignment`: `allowed` [sequences, sites, states] says which `labels` each letter may stand for."""
+    """The result of `read_alignment`, which `Graph.observe` takes.
+
+    The mask `allowed` [sequences, sites, states] says which of the `labels` each letter may stand for.
+    """
 
     names: list[str]
     allowed: np.ndarray
@@ -47,13 +50,14 @@ class Alignment(NamedTuple):
 
 
 def read_alignment(path: Source, *, encoding: str | None = None) -> Alignment:
-    """Read aligned DNA or RNA: FASTA, PHYLIP (sequential or interleaved, strict or relaxed), NEXUS or Clustal.
+    """Read aligned DNA or RNA from a file in FASTA, PHYLIP, NEXUS or Clustal.
 
-    The states are a, c, g, t. An IUPAC code is a set of them, and a gap is missing. In PHYLIP and NEXUS, a dot
-    repeats the letter of the first sequence.
+    The states are a, c, g and t. An IUPAC code is a set of them, and a gap is missing. PHYLIP may be sequential or
+    interleaved, and strict or relaxed. In PHYLIP and NEXUS, a dot repeats the letter of the first sequence.
 
     Args:
-        encoding: of the file, if it cannot be told.
+        path: the file.
+        encoding: the file's encoding, if it cannot be found from the file.
 
     Example:
         >>> with open("genes.fasta", "w") as file:
@@ -124,7 +128,7 @@ def _fasta(text: str) -> Sequences:
 
 
 def _clustal(text: str) -> Sequences:
-    """A line is a name, letters and perhaps a count. The line of marks under each block starts with a blank."""
+    """Parse Clustal. A line has a name, letters and perhaps a count, or else starts with a blank and holds marks."""
     found: dict[str, list[str]] = {}
     start = len(text) - len(text.lstrip())
     for number, line in list(enumerate(text.split("\n"), 1))[text.count("\n", 0, start) + 1 :]:
@@ -136,7 +140,7 @@ def _clustal(text: str) -> Sequences:
 
 
 def _phylip(text: str) -> Sequences:
-    """The file does not say which of the four layouts it has, so each is tried against the sizes in its first line."""
+    """Parse PHYLIP. The file does not say which of four layouts it has, so each is tried against its stated sizes."""
     head = _PHYLIP_HEAD.match(text)
     assert head is not None
     count, sites = int(head[1]), int(head[2])
@@ -156,7 +160,10 @@ def _phylip(text: str) -> Sequences:
 
 
 def _phylip_layout(lines: list[str], count: int, sites: int, strict: bool, interleaved: bool) -> Sequences | None:
-    """A strict name fills ten characters, and may hold blanks. A relaxed one ends at the first blank."""
+    """Parse PHYLIP in one given layout.
+
+    A strict name fills ten characters, and may hold blanks. A relaxed name ends at the first blank.
+    """
     names: list[str] = []
     pieces: list[list[str]] = []
     length = sites
@@ -177,7 +184,7 @@ def _phylip_layout(lines: list[str], count: int, sites: int, strict: bool, inter
 
 
 def _nexus(text: str) -> Sequences:
-    """A set such as {AG} becomes its IUPAC code."""
+    """Parse the matrix of a NEXUS file. A set such as {AG} becomes its IUPAC code."""
     code_of = {frozenset(bases): code for code, bases in _CODES.items() if code not in "ux?-"}
 
     def code(cell: str) -> str:

@@ -77,7 +77,7 @@ _WORDS = {
 
 
 def read_config(path: Source) -> Config:
-    """The checked config, with its paths resolved against its own folder."""
+    """Read and check a config, and resolve its paths against its own folder."""
     with naming(path):
         try:
             config = tomllib.loads(read_text(path))
@@ -90,7 +90,7 @@ def read_config(path: Source) -> Config:
 
 
 def write_config(path: Path, config: Config) -> None:
-    """With its paths relative to where it is written."""
+    """Write a config, with its paths made relative to the new file."""
     moved = with_paths(
         config, lambda file: Path(os.path.relpath(Path(file).resolve(), path.parent.resolve())).as_posix()
     )
@@ -100,7 +100,7 @@ def write_config(path: Path, config: Config) -> None:
 
 
 def model_file(config: Config) -> tuple[str, str] | None:
-    """The file and function of a model named "file.py:function"."""
+    """Split a model's name of the form "file.py:function" into the file and the function."""
     file, colon, function = config["model"]["name"].rpartition(":")
     return (file, function) if colon else None
 
@@ -140,7 +140,7 @@ def _numbers(value: Any, where: str) -> None:
 
 
 def checked(config: Config) -> Config:
-    """With every section present."""
+    """Check every key of a config, and return it with all its sections present."""
     version = config.get("format", FORMAT)
     if version != FORMAT:
         raise InputError(

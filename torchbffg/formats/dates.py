@@ -10,7 +10,7 @@ from torchbffg.formats.table import Table
 
 
 def _dates(start: str, days: Iterable[float]) -> list[datetime]:
-    """To the millisecond, beyond which a count of days has only rounding."""
+    """Turn days since the start into dates. They are rounded to the millisecond, as the digits beyond are noise."""
     origin = datetime.fromisoformat(start).replace(tzinfo=None)
     try:
         return [origin + timedelta(milliseconds=round(float(day) * 86_400_000)) for day in days]
@@ -19,7 +19,7 @@ def _dates(start: str, days: Iterable[float]) -> list[datetime]:
 
 
 def as_text(start: str, days: Iterable[float]) -> list[str]:
-    """ISO dates, with the time of day only if some have one."""
+    """Write times as ISO dates. The time of day is shown only if some date has one."""
     dates = _dates(start, days)
     if all(date.time() == datetime.min.time() for date in dates):
         return [date.date().isoformat() for date in dates]
@@ -27,7 +27,7 @@ def as_text(start: str, days: Iterable[float]) -> list[str]:
 
 
 def decimal_years(start: str, days: Iterable[float]) -> list[float]:
-    """Each date as its year, plus the share of that year that has passed."""
+    """Convert each date to its year plus the share of that year that has passed."""
     shares = ((date, (date - datetime(date.year, 1, 1)) / timedelta(days=1)) for date in _dates(start, days))
     return [date.year + passed / (365 + calendar.isleap(date.year)) for date, passed in shares]
 
@@ -35,7 +35,7 @@ def decimal_years(start: str, days: Iterable[float]) -> list[float]:
 def series_clock(
     table: Table, column: int, date_format: str | None, start: float | str | date | None, in_years: bool
 ) -> tuple[list[float], str | None, float | None]:
-    """The time of each row, the ISO date at time zero if the times count days, and the time of the `start`."""
+    """Return the time of each row, the ISO date at time zero if the table has dates, and the time of the `start`."""
     times, origin = table.clock(column, date_format)
     first = None if start is None else _time_of(start, origin, table.source)
     if first is not None and min(times) < first:
@@ -51,7 +51,7 @@ def series_clock(
 
 
 def _time_of(start: float | str | date, origin: datetime | None, source: str) -> float:
-    """A number, or if the table has dates, the days from its earliest to this one."""
+    """Read one time on a table's clock. If the table has dates, that is the number of days since its earliest."""
     try:
         if origin is None:
             time = float(start)  # type: ignore[arg-type]
@@ -70,7 +70,10 @@ def _last_day(year: int, month: int) -> int:
 
 
 def by_months(start: str, days: Iterable[float], steps: int) -> list[float] | None:
-    """So many more times, if these dates all fall on one day of the month, or all on its last; or else None."""
+    """Continue a monthly series by the calendar. Return None unless all its dates fall on the same day of the month.
+
+    The last day of each month counts as the same day.
+    """
     dates = _dates(start, days)
     at_ends = all(date.day == _last_day(date.year, date.month) for date in dates)
     months, last = [12 * date.year + date.month - 1 for date in dates], dates[-1]

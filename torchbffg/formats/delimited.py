@@ -1,4 +1,4 @@
-"""CSV, TSV and xlsx, as people save them."""
+"""Read CSV, TSV and xlsx files in the forms in which people save them."""
 
 import contextlib
 import csv
@@ -23,13 +23,14 @@ def read_table(
 ) -> Table:
     """Read a CSV, TSV or xlsx file, or take a pandas DataFrame.
 
-    The encoding, the separator and the decimal mark are found from the file. Titles above the header and empty rows
-    are skipped. Where a file can be read two ways, this raises and says which argument settles it.
+    The encoding, the separator and the decimal mark are found from the file. Titles above the header, and empty rows,
+    are skipped. If a file can be read in two ways, an error says which argument settles it.
 
     Args:
-        source: a path, or the DataFrame.
-        encoding, decimal: such as "cp1252" and ",", where the file leaves them open.
-        sheet: the name of a workbook's sheet.
+        source: the path of the file, or the DataFrame.
+        encoding: the file's encoding, such as "cp1252", if it cannot be found from the file.
+        decimal: the decimal mark, "." or ",", if it cannot be found from the file.
+        sheet: the name of the sheet to read from a workbook.
 
     Example:
         >>> table = read_table("configs/mammals.csv")
@@ -62,7 +63,7 @@ def parse_table(text: str, source: Source, decimal: str | None = None) -> Table:
 
 
 def _clean(text: str, source: Source, decimal: str | None, delimiter: str) -> Table | None:
-    """The table, if this separator gives one without complaint."""
+    """Parse the table with this separator. Return None if that gives an error or a warning."""
     with contextlib.suppress(InputError, DataWarning), warnings.catch_warnings(action="error", category=DataWarning):
         return _cut(text, source, decimal, delimiter)
     return None
@@ -90,13 +91,13 @@ def _reader(text: str, delimiter: str) -> Any:
 
 
 def _unwrapped(cell: str) -> str:
-    """Without blanks, or the ="…" with which spreadsheets keep a value as text."""
+    """Strip a cell of its blanks, and of the ="…" with which spreadsheets keep a value as text."""
     cell = cell.strip()
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
 def _delimiters(text: str) -> list[str]:
-    """The one that cuts most lines into the same number of cells, then any that do about as well.
+    """List the likely separators: the one that cuts most lines into equally many cells, and any that do about as well.
 
     A comma loses a tie, as it may be a decimal mark.
     """
@@ -182,7 +183,8 @@ def _tabulate(rows: Rows, source: str, decimal: str | None, delimiter: str) -> T
         words = all(not cell[:1].isdigit() for cell in cells)
         if cells[0].startswith("#") and (filled[i] < usual or below[:1] and below[0].startswith("#")):
             return False
-        if filled[i] >= max(2, usual):  # unless it is a title with a comma in it, above a row of names only
+        # A title with a comma in it can look like a header, so the next row is checked too.
+        if filled[i] >= max(2, usual):
             return not (_is_title(cells, below, rows[i + 2 :][:50]))
         return (
             words
@@ -252,7 +254,10 @@ def _tabulate(rows: Rows, source: str, decimal: str | None, delimiter: str) -> T
 
 
 def _is_title(cells: list[str], below: list[str], later: Rows) -> bool:
-    """Whether the next row is the header instead: it has words above every column of numbers, and no number itself."""
+    """Whether this row is a title, and the next row is the header.
+
+    The next row is a header if it has no number itself, and has a word above every column of numbers.
+    """
 
     def numeric(cell: str) -> bool:
         return bool(re.fullmatch(r"[-+−]?[\d.,]*\d([eE][-+]?\d+)?", cell))

@@ -9,7 +9,7 @@ from torchbffg.errors import InputError, listing
 
 
 def plain(name: str) -> str:
-    """A name without its letter case, stray blanks or quotes, and with spaces for underscores."""
+    """Normalise a name: drop its letter case, stray blanks and quotes, and turn its underscores into spaces."""
     name = (
         name
         if name.isascii()
@@ -19,7 +19,7 @@ def plain(name: str) -> str:
 
 
 class Matcher:
-    """An exact match wins. Otherwise a plain match counts, if there is only one."""
+    """Finds a name in a list. An exact match wins. Otherwise a match after normalising counts, if there is only one."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names = names

@@ -20,7 +20,11 @@ _BARE = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]*")
 
 @dataclass
 class Parsed:
-    """Vertices in preorder. An edge with no length has None. Only a network has `inheritance`, with NaN for gaps."""
+    """A parsed tree or network, with its vertices in preorder.
+
+    The length of an edge is None if it was not given. Only a network has `inheritance`, which is NaN where no weight
+    was given.
+    """
 
     names: list[str] = field(default_factory=list)
     edges: list[tuple[int, int]] = field(default_factory=list)
@@ -33,7 +37,7 @@ def place(text: str, position: int) -> str:
 
 
 def comment_end(text: str, start: int) -> int:
-    """Where the comment that opens at `start` ends. Comments nest."""
+    """Find the end of the comment that opens at `start`. Comments may be nested."""
     depth = 0
     for bracket in _BRACKET.finditer(text, start):
         depth += 1 if bracket.group() == "[" else -1
@@ -43,7 +47,7 @@ def comment_end(text: str, start: int) -> int:
 
 
 def tokens(text: str, position: int = 0) -> Iterator[tuple[str, str, int]]:
-    """(kind, value, position), where the kind is a punctuation mark, "quoted" or "word". Comments are skipped."""
+    """Yield each token's kind, value and position, and skip comments. A kind is "quoted", "word" or punctuation."""
     while match := _TOKEN.match(text, position):
         mark, quoted, comment, word, stray = match.groups()
         start, position = match.start(match.lastindex or 0), match.end()
@@ -58,7 +62,7 @@ def tokens(text: str, position: int = 0) -> Iterator[tuple[str, str, int]]:
 
 
 def parse(text: str, position: int = 0, translate: Mapping[str, str] | None = None) -> tuple[Parsed, int]:
-    """The tree that starts at `position`, and where it ends."""
+    """Parse the tree that starts at `position`. Return it, and the position at which it ends."""
     end = text.find(";", position) % (len(text) + 1)
     if text.find("[", position, end) < 0 and sum(text.count(mark, position, end) for mark in "(,") >= MAX_VERTICES:
         raise InputError(f"the tree has more than {MAX_VERTICES:,} vertices, which is the limit.")
@@ -66,7 +70,8 @@ def parse(text: str, position: int = 0, translate: Mapping[str, str] | None = No
     lengths: list[float | None] = [None]
     open_clades: list[int] = []
     weights: dict[int, float] = {}
-    current, stage, fields, inner, end = 0, "fresh", 0, set(), len(text)  # a vertex is fresh, closed, named or measured
+    # The stage says how much of the current vertex has been read: it is fresh, closed, named or measured.
+    current, stage, fields, inner, end = 0, "fresh", 0, set(), len(text)
     for kind, value, at in tokens(text, position):
         if kind == ";":
             end = at + 1
@@ -120,7 +125,7 @@ def parse(text: str, position: int = 0, translate: Mapping[str, str] | None = No
 
 
 def completed_weights(edges: Sequence[tuple[int, int]], given: Sequence[float]) -> list[float]:
-    """The weight γ of each edge. One that is left out is what the others into its vertex leave of 1."""
+    """Return the weight γ of each edge. A weight that is left out is 1 less the others into the same vertex."""
     known, unknown = defaultdict[int, float](float), Counter[int]()
     for (_, child), weight in zip(edges, given):
         known[child] += 0 if math.isnan(weight) else weight
@@ -129,7 +134,7 @@ def completed_weights(edges: Sequence[tuple[int, int]], given: Sequence[float]) 
 
 
 def _assemble(parents: list[int], names: list[str], tags: list[str], lengths: list[float | None]) -> Parsed:
-    """Vertices that share a hybrid tag become one. The root's own edge is dropped."""
+    """Merge the vertices that share a hybrid tag, and drop the edge above the root."""
     tree, number, tagged, counts = Parsed(), list[int](), dict[str, int](), Counter(tags)
     for name, tag in zip(names, tags):
         if tag and counts[tag] == 1:  # a lone # is part of a name
@@ -156,7 +161,7 @@ def quote(name: str) -> str:
 
 
 def write(tree: Parsed, comments: Sequence[str] | None = None) -> str:
-    """One line for each root. A vertex with several parents is written in extended Newick."""
+    """Write Newick, with one line for each root. A vertex with several parents is written in extended Newick."""
     below: list[list[int]] = [[] for _ in tree.names]
     for edge, (parent, _) in enumerate(tree.edges):
         below[parent].append(edge)

@@ -1,4 +1,4 @@
-"""The words of a NEXUS file, and its matrix of nucleotides."""
+"""Split a NEXUS file into its commands, and read its matrix of nucleotides."""
 
 import re
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ def unquoted(word: str) -> str:
 
 
 def _commands(text: str) -> Iterator[list[list[str]]]:
-    """Each command as its lines of words, without comments."""
+    """Split the text into commands, each as its lines of words. Comments are dropped."""
     position = text.index("#") + len("#NEXUS")
     lines: list[list[str]] = [[]]
     while match := WORD.search(text, position):
@@ -32,7 +32,7 @@ def _commands(text: str) -> Iterator[list[list[str]]]:
 
 
 def _settings(words: list[str]) -> dict[str, str]:
-    """`key=value` pairs, and "yes" for a key that stands alone."""
+    """Read the `key=value` pairs of a command. A key that stands alone gets the value "yes"."""
     words, padded = [unquoted(word).lower() for word in words], ["", *words, ""]
     return {
         word: words[i + 2] if padded[i + 2] == "=" and i + 2 < len(words) else "yes"
@@ -42,7 +42,7 @@ def _settings(words: list[str]) -> dict[str, str]:
 
 
 def matrix(text: str) -> dict[str, list[str]]:
-    """The cells of each sequence. A set has several letters, a gap or a missing cell is ?, and a match is a dot."""
+    """Read each sequence's cells. A set has several letters, a gap or a missing cell is ?, and a match is a dot."""
     settings: dict[str, str] = {}
     found = []
     for (head, *first), *rest in _commands(text):

@@ -16,7 +16,7 @@ _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?", re.ASCII)
 
 
 def _composed(name: str) -> str:
-    """An accent may be stored with its letter or after it, as macOS does. Both look alike, and are one name."""
+    """Normalise Unicode, so that a name is the same whether its accents are stored with their letters or after them."""
     return unicodedata.normalize("NFC", name)
 
 
@@ -26,7 +26,10 @@ def _sort_key(name: str) -> tuple[bool, float, str]:
 
 
 def read_subjects(table: Table, column: int, order: Sequence[str] | None) -> tuple[list[int], list[str]]:
-    """The number of each row's subject, and the subjects: numbers by value and then text, or in the given `order`."""
+    """Return the number of each row's subject, and the list of subjects.
+
+    They are in the given `order`. By default numbers come first by value, and then text.
+    """
     cells = table.cells(column)
     if "" in cells:
         table.fail(cells.index(""), column, "names no subject. Fill it in on every row.")
@@ -47,7 +50,7 @@ def read_subjects(table: Table, column: int, order: Sequence[str] | None) -> tup
 def read_parents(
     table: Table, column: int, owners: Sequence[int], subjects: Sequence[str], times: Sequence[float]
 ) -> np.ndarray:
-    """The number of each subject's parent, or −1. It may be named on all the subject's rows, or on only some."""
+    """Return the number of each subject's parent, or −1. Only one of the subject's rows needs to name the parent."""
     named: dict[int, str] = {}
     for row, (owner, cell) in enumerate(zip(owners, table.cells(column))):
         is_given = not is_missing(cell) or cell in subjects
@@ -84,7 +87,7 @@ def _refuse_cycles(parents: np.ndarray, subjects: Sequence[str], source: str) ->
     above = parents
     for _ in range(len(parents).bit_length()):
         above = np.where(above < 0, -1, above[above])
-    for first in above[above >= 0][:1]:  # it is so far above some subject that it lies on a cycle
+    for first in above[above >= 0][:1]:  # a subject that has not reached a root after so many steps has entered a cycle
         cycle = [first]
         while parents[cycle[-1]] != first:
             cycle.append(parents[cycle[-1]])
@@ -95,7 +98,7 @@ def _refuse_cycles(parents: np.ndarray, subjects: Sequence[str], source: str) ->
 
 
 def _likeness(name: str) -> object:
-    """Equal for names that differ only in letter case, spacing, a final period or zeros, as 7 and 7.0 do."""
+    """Return a key that is equal for names that differ only in letter case, spacing, a final period or zeros."""
     name = plain(name).removesuffix(".")
     return _sort_key(name.replace(",", "."))[1] if re.fullmatch(r"\d+([.,]0+)?", name, re.ASCII) else name
 

@@ -35,7 +35,8 @@ _MISSING = frozenset(
         "—",
     }
 )
-_NO_NUMBER = _MISSING | {"-", "none", "nd", "n.d.", "unknown", "nil"}  # among labels, these may be states
+# In a column of numbers these words mean missing too. In a column of labels they may be states.
+_NO_NUMBER = _MISSING | {"-", "none", "nd", "n.d.", "unknown", "nil"}
 _SUMMARY = re.compile(
     r"(?i)((grand|overall|sub|column)[ _-]?)?(total[se]?|sum|summe|somme|suma|gesamt|totaal|mean|average|avg|median)"
     r"( of .*| \(.*\))?[:.]?"
@@ -48,7 +49,7 @@ _DATES += ["%d %b %Y", "%d-%b-%Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d 
 
 
 def _number(cell: str, mark: str) -> float | None:
-    """The cell's value if `mark` is the decimal mark; None if it cannot be read that way."""
+    """Read a cell as a number with this decimal `mark`. Return None if it cannot be read that way."""
     if not cell.isascii():
         cell = re.sub("[\u00a0\u202f\u2009’]", " ", cell.replace("−", "-"))
     if not _PLAIN_NUMBER.fullmatch(cell) or (mark == "," and "." in cell):
@@ -71,7 +72,7 @@ def _is_number(cell: str) -> bool:
 
 @dataclass
 class Table:
-    """From `read_table`. Give it to `Graph.observe` or `Graph.from_series`.
+    """The result of `read_table`. Give it to `Graph.observe` or `Graph.from_series`.
 
     Attributes:
         columns: the header.
@@ -90,7 +91,7 @@ class Table:
     rivals: tuple["Table", ...] = field(default=(), repr=False)
 
     def fitting(self, fit: Callable[["Table"], Any]) -> "Table":
-        """The reading of the file that scores best; this one in a tie."""
+        """Return this table or the one of its `rivals` that scores best. This table wins a tie."""
         return max((self, *self.rivals), key=fit) if self.rivals else self
 
     def has(self, *names: str | None) -> bool:
@@ -98,7 +99,7 @@ class Table:
 
     @staticmethod
     def from_frame(frame: Any) -> "Table":
-        """From a pandas DataFrame. An index that is not just row numbers becomes a column."""
+        """Convert a pandas DataFrame. Its index becomes a column, unless that holds only row numbers."""
         frame = frame.reset_index(
             drop=frame.index.names == [None] and frame.index.dtype.kind in "iu", allow_duplicates=True
         )
@@ -142,7 +143,7 @@ class Table:
         return not cells or any(map(_is_number, cells))
 
     def _telling(self, cells: Sequence[str]) -> list[str]:
-        """The decimal marks that some cell cannot do without."""
+        """Return the decimal marks that the cells prove, because some cell is a number only under that mark."""
         marked = {cell for cell in cells if "." in cell or "," in cell}
         return [
             a
@@ -156,7 +157,11 @@ class Table:
         return marks[0] if len(marks) == 1 else None
 
     def _decimal_mark(self, column: int) -> str:
-        """1,234 and 1.234 can be read two ways. Other cells decide, or else the file's separator, or else the user."""
+        """Choose the decimal mark.
+
+        1,234 and 1.234 can each be read in two ways. The other cells decide if they can, and otherwise the file's
+        separator does. Failing both, an error asks the user.
+        """
         cells = self.cells(column)
         own = self._telling(cells)
         if own or self._mark:
@@ -196,7 +201,7 @@ class Table:
         return values
 
     def label_sets(self, column: int) -> list[list[str]]:
-        """The states that each cell allows: none if it is missing, and several for a&b, a/b, a|b or {a,b}."""
+        """Return the states that each cell allows: none if it is missing, and several for a&b, a/b, a|b or {a,b}."""
         cells = self.cells(column)
         missing = _MISSING if "+" in cells else _MISSING | {"-"}
         sets = []
@@ -213,7 +218,7 @@ class Table:
     def refuse_totals_and_units(
         self, labels: Sequence[int], is_name: Callable[[str], object] = lambda _: False
     ) -> None:
-        """A spreadsheet often has such a row among its data. `labels` are the columns that say what a row is about."""
+        """Raise an error at a row of totals or of units. `labels` are the columns that say what a row is about."""
         for column in dict.fromkeys([*labels, 0]):
             cells = self.cells(column)
             for row, cell in enumerate(cells):
@@ -232,15 +237,15 @@ class Table:
         return 2 * sum(map(_is_number, cells)) > len(cells)
 
     def times(self, column: int, date_format: str | None = None) -> list[float]:
-        """Numbers as they are; dates as days since the earliest."""
+        """Read a column of times. Numbers stay as they are, and dates become days since the earliest."""
         return self.clock(column, date_format)[0]
 
     def clock(self, column: int, date_format: str | None = None) -> tuple[list[float], datetime | None]:
-        """The `times`, and the earliest date if they are dates."""
+        """Return the `times` of a column, and its earliest date if it holds dates."""
         cells = self.cells(column)
         for row, cell in enumerate(cells):
             if cell.casefold() in _NO_NUMBER:
-                self.fail(row, column, "is no time. Every row needs one: fill it in, or delete the row.")
+                self.fail(row, column, "is not a time. Every row needs one: fill it in, or delete the row.")
         if date_format is None and _is_number(cells[0]):
             return self.numbers(column), None
         forms = (
@@ -279,7 +284,7 @@ def _date(cell: str, form: str | None) -> datetime | None:
 
 
 def cell_text(value: Any) -> str:
-    """A spreadsheet's or a DataFrame's value as a cell, with no digit lost."""
+    """Convert a value of a spreadsheet or a DataFrame to the text of a cell, without losing a digit."""
     if isinstance(value, float):
         return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(float(value))
     return "" if value is None else str(value).strip()
@@ -288,7 +293,7 @@ def cell_text(value: Any) -> str:
 def state_labels(
     sets: Sequence[Sequence[str]], given: Sequence[str] | None, source: str
 ) -> tuple[list[str], dict[str, int]]:
-    """The states in order, and the number of each spelling.
+    """Return the states in order, and the number of the state that each spelling stands for.
 
     Words that differ only in case, spacing or a final stop are one state.
     """

@@ -1,4 +1,4 @@
-"""The one place where bytes become text."""
+"""Read files, and decode their bytes. All the readers go through this module."""
 
 import codecs
 import contextlib
@@ -34,7 +34,7 @@ def read_bytes(path: Source) -> bytes:
 
 
 def decode(data: bytes, path: Source, encoding: str | None = None) -> str:
-    """By the byte-order mark, or as UTF-16 or UTF-8 if it is that. Anything else is taken for Windows-1252, aloud."""
+    """Decode by the byte-order mark, or as UTF-16 or UTF-8. Anything else is read as Windows-1252, with a warning."""
     head = data[:2000]
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and max(head[::2].count(0), head[1::2].count(0)) > 0.35 * len(head):

@@ -53,7 +53,7 @@ def _rows(graph: Data, owner: str) -> int:
 
 
 def _check_meanings(graphs: list[Data]) -> None:
-    """A state's number must mean the same in every graph, and so must a column."""
+    """Refuse a batch in which a state's number, or a column of y, means different things in different graphs."""
     labels = max((graph.get("labels", []) for graph in graphs), key=len)
     for own in (graph.get("labels", []) for graph in graphs):
         if own != labels[: len(own)]:
@@ -100,7 +100,7 @@ def _complete(graphs: list[Data], name: str, columns: int) -> None:
 
 
 def with_common_fields(graphs: Iterable[Data]) -> list[Data]:
-    """Copies of the graphs that all have every field that one has, and that each mean what the original does."""
+    """Copy the graphs so that all have the same fields. A field that is added leaves the graph's meaning unchanged."""
     graphs = [copy.copy(graph) for graph in graphs]
     _check_meanings(graphs)
     measured = ["edge_length" in graph for graph in graphs]
@@ -118,7 +118,7 @@ def with_common_fields(graphs: Iterable[Data]) -> list[Data]:
 
 
 def _with_schedule(batch: Data) -> Any:
-    """How a DataLoader's worker sends a batch: with its schedules, so that the training loop need not make them."""
+    """Pickle a batch with its schedules, so that a DataLoader's worker makes them and not the training loop."""
     function, arguments, *rest = batch.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
     state = dict(rest[0] or {}) if rest else {}
     with contextlib.suppress(InputError):  # the model will say what is wrong, where the user can catch it

@@ -8,17 +8,18 @@ import numpy as np
 class Round(NamedTuple):
     """One round of tree contraction (Miller and Reif, 1985). Vertices are numbered among those that are left.
 
-    Every leaf goes, and every second vertex of each run that has one child. Such a child is joined to its grandparent.
+    A round removes every leaf, and every second vertex of each run of vertices that have one child. The child of a
+    removed vertex is joined to its grandparent.
     """
 
-    gone: np.ndarray  # those with a child first
+    gone: np.ndarray  # the vertices that are removed, starting with those that have a child
     above: np.ndarray  # their parents
     below: np.ndarray  # their children, for those that have one
     kept: np.ndarray
 
 
 def sum_upward(values: np.ndarray, parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By pointer jumping: the sum of `values` from each vertex up to the highest one above it, and that one."""
+    """Sum the `values` from each vertex up to the highest one above it, by pointer jumping. Also return that vertex."""
     for _ in range(len(parent).bit_length()):
         above = parent[parent]
         values, settled, parent = values + values[parent], np.array_equal(above, parent), above
@@ -28,7 +29,7 @@ def sum_upward(values: np.ndarray, parent: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def contraction(parent: np.ndarray) -> list[Round]:
-    """The rounds that leave only the roots, which are their own `parent`."""
+    """List the rounds that remove all vertices but the roots. A root is its own `parent`."""
     rounds = []
     while (inner := parent != (own := np.arange(len(parent)))).any():
         children, child = np.bincount(parent[inner], minlength=len(parent)), own.copy()
@@ -47,7 +48,7 @@ def contraction(parent: np.ndarray) -> list[Round]:
 
 
 def ancestors(parent: np.ndarray) -> list[np.ndarray]:
-    """Each vertex's ancestor 1, 2, 4, … edges above it, or its root, until those are the roots of all."""
+    """List each vertex's ancestor 1, 2, 4, … edges above it, or its root, until all have reached their roots."""
     found = [parent]
     while not np.array_equal(further := found[-1][found[-1]], found[-1]):
         found.append(further)

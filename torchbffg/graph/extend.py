@@ -1,4 +1,4 @@
-"""A graph with more vertices, at which nothing is seen: the times or the tips to predict."""
+"""Add unobserved vertices to a graph: the times or the tips that are to be predicted."""
 
 import copy
 from collections.abc import Callable
@@ -28,7 +28,7 @@ def _index_of_forest(graph: Data) -> GraphIndex:
 def _rebuilt(
     graph: AnyGraph, like: np.ndarray, new: np.ndarray, parents: np.ndarray, times: np.ndarray, split: np.ndarray
 ) -> AnyGraph:
-    """Each vertex takes its fields, and those of the edge into it, from the old vertex that it is `like`."""
+    """Build the extended graph. Each vertex, and the edge into it, copies the fields of the old vertex it is `like`."""
     index, other, children = index_of(graph), copy.copy(graph), np.flatnonzero(parents >= 0)
     schedule, renumbered = index.schedule, np.zeros(index.size, np.int64)
     renumbered[like[~new]] = np.flatnonzero(~new)
@@ -52,7 +52,7 @@ def _rebuilt(
 
 
 def _place(graph: Data, name: str, rows: np.ndarray, given: Any, chosen: np.ndarray, count: int) -> None:
-    """Put the `chosen` of `count` given rows into a field of covariates."""
+    """Fill a field of covariates for the new vertices or edges, from the `chosen` ones of `count` given rows."""
     if given is not None:
         require(name in graph, f"The graph has no {name} to add to.")
         field: Tensor = graph[name]
@@ -75,11 +75,12 @@ def with_forecast(graph: AnyGraph, steps: int) -> AnyGraph:
 
 
 def with_times(graph: AnyGraph, times_for: Callable[[np.ndarray], np.ndarray], x: Any, edge_attr: Any) -> AnyGraph:
-    """`times_for` gives the new times of a series from its old ones, and as many for each series."""
+    """Add times to each series. `times_for` maps a series' times to its new ones, and gives as many for each series."""
     index = _index_of_forest(graph)
     schedule, series = index.schedule, index.schedule.highest(index.schedule.children)
-    require(schedule.is_series and len(schedule.parents) > 0, "with_times needs series. A tree takes with_tip.")
-    rows: list[tuple[int, int, float, bool]] = []  # an old vertex, the number of a new time or −1, a time, is it split
+    require(schedule.is_series and len(schedule.parents) > 0, "with_times works on series. For a tree, use with_tip.")
+    # Each row has an old vertex, the number of a new time or −1, a time, and whether it splits an edge.
+    rows: list[tuple[int, int, float, bool]] = []
     for root in schedule.roots:
         own = np.flatnonzero(series == root)
         own = own[np.argsort(schedule.depth[own])]
@@ -87,7 +88,8 @@ def with_times(graph: AnyGraph, times_for: Callable[[np.ndarray], np.ndarray], x
         require(len(times) > 0 and bool(np.isfinite(times).all()), "The new times must be finite numbers.")
         slack = 1e-12 * np.abs(times).max()
         require(
-            times.min() >= old[0] - slack, f"The time {times.min():g} is before {index.name(int(root))}, a first time."
+            times.min() >= old[0] - slack,
+            f"The time {times.min():g} is before {index.name(int(root))}, the time at which a series starts.",
         )
         fresh = [i for i in np.unique(times, return_index=True)[1] if np.abs(old - times[i]).min() > slack]
         after = np.searchsorted(old, times[fresh])

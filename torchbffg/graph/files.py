@@ -1,4 +1,4 @@
-"""Newick, NEXUS and edge lists."""
+"""Read and write trees in Newick and NEXUS, and read them from tables of edges."""
 
 import re
 from collections.abc import Iterator
@@ -28,12 +28,16 @@ def read_tree(
     clip_lengths: bool = False,
     encoding: str | None = None,
 ) -> Graph:
-    """Read a tree or network: Newick, extended Newick, NEXUS, or a table with the columns parent, child and length.
+    """Read a tree or a network from a file.
+
+    The file may be in Newick, extended Newick or NEXUS, or be a table with the columns parent, child and length.
 
     Args:
-        index: which tree to take, from 0, if the file has several.
+        path: the file.
+        index: which tree to take if the file has several, counted from 0.
         default_length: the length of any edge that has none.
-        clip_lengths: set negative lengths, as neighbour joining can give, to zero.
+        clip_lengths: whether to set negative lengths to zero. Neighbour joining can give such lengths.
+        encoding: the file's encoding, if it cannot be found from the file.
 
     Example:
         >>> tree = read_tree("configs/mammals.nwk")
@@ -59,7 +63,7 @@ def read_tree(
 def read_trees(
     path: Source, *, default_length: float | None = None, clip_lengths: bool = False, encoding: str | None = None
 ) -> list[Graph]:
-    """Every tree of a file. The arguments are those of `read_tree`.
+    """Read every tree of a file. The arguments are those of `read_tree`.
 
     Example:
         >>> trees = read_trees("configs/mammals.nwk")
@@ -71,10 +75,13 @@ def read_trees(
 
 
 def write_tree(path: Source, graph: Graph, annotations: dict[str, Any] | None = None) -> None:
-    """Write Newick, with a value for each vertex (such as its inferred state) in [&name=value] comments.
+    """Write a graph to a file in Newick.
 
     Args:
-        annotations: for each name, a value for each vertex.
+        path: the file.
+        graph: the tree or network.
+        annotations: for each name, one value for each vertex, such as its inferred state. They are written as
+            [&name=value] comments, which FigTree reads.
 
     Example:
         >>> write_tree("tree.nwk", graph, {"mean": model(graph).marginals().mean[:, 0]})
@@ -127,7 +134,7 @@ def _edge_list(text: str, path: Source) -> newick.Parsed:
 
 
 def _nexus(text: str) -> Iterator[newick.Parsed]:
-    """The trees of every TREES block. A tip may be a key of TRANSLATE, or the number of a taxon of TAXLABELS."""
+    """Read the trees of every TREES block. A tip may be a key of TRANSLATE, or the number of a taxon in TAXLABELS."""
     position = text.index("#") + len("#NEXUS")
     command: list[str] = []
     taxa: dict[str, str] = {}

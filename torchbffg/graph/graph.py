@@ -26,7 +26,7 @@ _STORED_FORMAT = 1
 
 
 def _floats(values: Any, name: str, device: Any = "cpu") -> Tensor:
-    """A floating tensor stays as it is. Anything else becomes float64."""
+    """Convert values to a float64 tensor, unless they are a floating-point tensor already."""
     if isinstance(values, Tensor):
         return values if values.is_floating_point() else values.double()
     try:
@@ -44,31 +44,49 @@ def _integers(values: Any, name: str) -> Tensor:
 
 
 class Graph(Data):
-    """A `torch_geometric.data.Data` whose edges run from parent to child. Vertices keep the order that you give.
+    """A tree, a series or a DAG, with its observations.
 
-    Fields:
-        edge_index [2, edges], edge_length [edges] (may be absent for discrete-time kernels), names.
-        y [vertices, columns]: the observations, NaN where nothing is seen. `columns` and `labels` name its columns
-            and its finite states.
-        y_se [vertices, columns]: known standard errors. allowed [vertices, columns, states]: observed sets of states.
-        repeat_index, repeat_y, repeat_se, repeat_allowed: further measurements of the vertices `repeat_index`.
-        edge_inheritance [edges]: in a network, the weight γ of each edge into a hybrid.
-        edge_type [edges], vertex_type [vertices]: choose among several transitions and observations.
-        edge_attr [edges, c], x [vertices, c], graph_attr [1, c]: covariates.
-        time [vertices]: read at the roots, as their start times; zero if absent.
-        subjects, start_date: from `from_series`, the name of each chain, and the ISO date at time zero.
+    This is a `torch_geometric.data.Data` whose edges run from parent to child. Vertices keep the order that you give.
+    Every field but `edge_index` is optional.
+
+    Attributes:
+        edge_index: [2, edges], the parent and the child of each edge.
+        edge_length: [edges], the time along each edge. Kernels that take one step do not need it.
+        names: the name of each vertex.
+        y: [vertices, columns], the observations, with NaN where nothing is seen.
+        columns: the names of the columns of y.
+        labels: the names of the finite states.
+        y_se: [vertices, columns], the known standard errors of y.
+        allowed: [vertices, columns, states], a mask for observations that are sets of states.
+        repeat_index: the vertices that have further measurements. Those are in `repeat_y`, `repeat_se` and
+            `repeat_allowed`.
+        edge_inheritance: [edges], the weight γ of each edge into a hybrid of a network.
+        edge_type: [edges], which of several transition kernels each edge takes.
+        vertex_type: [vertices], which of several observation kernels each vertex takes.
+        edge_attr: [edges, c], the covariates of the edges. Those of the vertices are `x` [vertices, c], and those of
+            the whole graph are `graph_attr` [1, c].
+        time: [vertices], which gives each root its starting time. The default is zero.
+        subjects: the name of each series, from `from_series`.
+        start_date: the ISO date at time zero, from `from_series`.
 
     Example:
         >>> graph = Graph.from_newick("((a:1,b:1):1,c:2);").observe({"a": 0.1, "b": 0.3, "c": -1.0})
     """
 
-    __hash__ = object.__hash__  # Pyro's Jit ELBOs keep their traces by keyword argument
+    __hash__ = object.__hash__  # Pyro's Jit ELBOs hash their keyword arguments
 
     @classmethod
     def from_edges(
         cls, edges: Any, lengths: Any = None, *, names: Sequence[str] | None = None, **fields: Any
     ) -> "Graph":
-        """From (parent, child) pairs of numbers or of names, or from an edge_index tensor [2, edges]."""
+        """Make a graph from its edges.
+
+        Args:
+            edges: (parent, child) pairs of numbers or of names, or a tensor [2, edges].
+            lengths: the length of each edge.
+            names: the name of each vertex.
+            fields: other fields of the graph, such as y.
+        """
         if isinstance(edges, Tensor):
             edge_index = _integers(edges.T if edges.dim() == 2 and len(edges) != 2 else edges, "edges")
         else:
@@ -101,7 +119,13 @@ class Graph(Data):
 
     @classmethod
     def from_parents(cls, parents: Any, lengths: Any = None, **fields: Any) -> "Graph":
-        """From each vertex's parent, −1 for a root, and the length of the edge above it (ignored at a root)."""
+        """Make a tree or a forest from the parent of each vertex.
+
+        Args:
+            parents: the number of each vertex's parent, or −1 for a root.
+            lengths: the length of the edge above each vertex. That of a root is ignored.
+            fields: other fields of the graph, such as y.
+        """
         parents = _integers(parents, "parents")
         if parents.dim() != 1 or (parents < -1).any() or (parents >= len(parents)).any():
             raise InputError("parents must list, for each vertex, the number of its parent, or -1 for a root.")
@@ -118,7 +142,7 @@ class Graph(Data):
 
     @classmethod
     def chain(cls, times: Any, **fields: Any) -> "Graph":
-        """A state-space model: one vertex for each of the rising times. The first is the root."""
+        """Make a series with one vertex for each of the rising times. The first vertex is the root."""
         times = _floats(times, "times")
         if times.dim() != 1 or not len(times) or not times.isfinite().all() or (times.diff() < 0).any():
             raise InputError(
@@ -129,7 +153,11 @@ class Graph(Data):
 
     @classmethod
     def from_newick(cls, text: str, *, default_length: float | None = None, clip_lengths: bool = False) -> "Graph":
-        """From Newick or extended Newick. Names are kept as written; support values and the root's edge are dropped."""
+        """Make a tree or a network from a text in Newick or extended Newick.
+
+        Names are kept as they are written. Support values and the edge above the root are dropped. The options are
+        those of `read_tree`.
+        """
         tree, end = newick.parse(text)
         if next(newick.tokens(text, end), None):
             raise InputError(
@@ -161,6 +189,7 @@ class Graph(Data):
 
     @classmethod
     def from_dendropy(cls, tree: Any, **options: Any) -> "Graph":
+        """Make a graph from a DendroPy tree. The options are those of `from_newick`."""
         nodes = list(tree.preorder_node_iter())
         number = {id(node): i for i, node in enumerate(nodes)}
         names = [(node.taxon.label if node.taxon else node.label) or "" for node in nodes]
@@ -169,7 +198,7 @@ class Graph(Data):
 
     @classmethod
     def from_networkx(cls, graph: Any, *, length: str = "length", **options: Any) -> "Graph":
-        """From a DiGraph. `length` names the attribute of its edges that holds their lengths."""
+        """Make a graph from a NetworkX DiGraph. `length` names the attribute of its edges that holds their lengths."""
         if not graph.is_directed():
             raise InputError(
                 "The NetworkX graph must be directed, from parent to child. Root it with networkx.bfs_tree."
@@ -198,22 +227,32 @@ class Graph(Data):
         calendar: bool = False,
         parent: str | None = None,
     ) -> "Graph":
-        """A chain from a table with a column of times, in any order; one chain for each subject, if there are several.
+        """Make a series from a table, or one series for each subject.
 
-        Rows with the same time are repeated measurements. Dates become days since the earliest. See `observe`.
-        The `covariates` of each time are also those of the edge that starts there.
+        The rows may be in any order. Rows with the same time are repeated measurements.
 
-        The chains are in the order of `graph.subjects`: numbers by their value, and then text by its characters. That
-        is the order of a Pyro plate over them. `subjects` lists them all in another order.
-
-        With `start`, a time or an ISO date, each chain begins there, at a root that is not seen and has the covariates
-        of its first row. With `calendar`, dates become years such as 1978.06, and a model's functions see those as t.
-
-        `parent` makes a lineage, from a column that names each subject's parent. A subject's first row is then joined
-        to its parent's last, by an edge of `edge_type` 1. One whose parent is blank, or has no rows, is a root.
+        Args:
+            table: a DataFrame, or the result of `read_table`.
+            time: the column of times or dates. Dates become days since the earliest.
+            subject: the column that tells several series apart.
+            columns: as in `observe`, and so are `states` and `se`.
+            date_format: a format such as "%d/%m/%Y", if the dates can be read in two ways.
+            covariates: columns to put in `x`. Those of each time are also given to the edge that starts there.
+            subjects: all the subjects, in the order that you want. By default numbers come first by value, and then
+                text by its characters. The order is kept in `graph.subjects`, and is that of a Pyro plate over the
+                series.
+            start: a time or an ISO date at which each series begins. The root there is not observed, and has the
+                covariates of the first row.
+            calendar: whether dates become years, such as 1978.06. A model's functions then get those as the time.
+            parent: the column that names each subject's parent, which makes a lineage. A subject's first row is joined
+                to its parent's last, by an edge of `edge_type` 1. A subject is a root if its parent is blank or has no
+                rows.
         """
         table = table if isinstance(table, Table) else Table.from_frame(table)
-        require(parent is None or subject is not None, "parent needs subject, the column of those who have parents.")
+        require(
+            parent is None or subject is not None,
+            "parent needs subject too, because it names the parent of each subject.",
+        )
         table = table.fitting(lambda reading: reading.has(time, subject, parent))
         keys = [table.find(name) for name in (time, subject, parent) if name is not None]
         table.refuse_totals_and_units(keys)
@@ -266,19 +305,20 @@ class Graph(Data):
         drop_unmatched: bool = False,
         covariates: Sequence[str] = (),
     ) -> "Graph":
-        """A copy of this graph with these observations in place of any that it had.
+        """Return a copy of this graph with these observations, in place of any that it had.
 
         Args:
-            data: a table or alignment from a reader, or a DataFrame, matched by name; a dict from names or numbers
-                of vertices to values or sets of states; or an array with a row for each vertex, or for each of `at`.
-            at: for an array, the vertices that are seen: numbers or a mask.
-            columns: the columns to use; by default all but the names and the standard errors.
-            key: the column of names; by default the one that matches best.
-            states: True reads the cells as labels of finite states, and a list also fixes their order. By default
-                they are labels only if none is a number.
-            se: the column of standard errors of each column. By default `x_se` or `se_x` is that of `x`.
-            drop_unmatched: drop rows that name no vertex, instead of refusing them.
-            covariates: columns of a table to put in `x`.
+            data: the observations. A table, an alignment or a DataFrame is matched to the vertices by name. A dict maps
+                the names or numbers of vertices to values or to sets of states. An array has one row for each vertex,
+                or for each vertex in `at`.
+            at: for an array, the vertices that are seen, as numbers or as a mask.
+            columns: the columns to use. The default is all but the names and the standard errors.
+            key: the column of names. The default is the one that matches best.
+            states: True reads the cells as labels of finite states, and a list of labels also fixes their order. By
+                default the cells are labels only if none is a number.
+            se: for each column, the column of its standard errors. By default those of `x` are in `x_se` or `se_x`.
+            drop_unmatched: whether to drop the rows that name no vertex. Otherwise they are an error.
+            covariates: columns of the table to put in `x`.
         """
         index = index_of(self)
         if hasattr(data, "itertuples"):
@@ -334,31 +374,41 @@ class Graph(Data):
         )
 
     def with_times(self, times: Any, *, x: Any = None, edge_attr: Any = None) -> "Graph":
-        """A copy of these series with an unseen vertex at each of the times that one lacks. Vertices stay in order.
+        """Return a copy of these series with an unobserved vertex at each time that a series lacks.
 
-        `x` and `edge_attr` have a row for each time: the covariates of its vertex, and of a new edge into it.
+        The vertices stay in the order of time.
+
+        Args:
+            times: the times to add.
+            x: for each time, a row with the covariates of its vertex.
+            edge_attr: for each time, a row with the covariates of a new edge into it.
         """
         given = _floats(times, "times").flatten().numpy(force=True)
         return extend.with_times(self, lambda _: given, x, edge_attr)
 
     def with_forecast(self, steps: int) -> "Graph":
-        """A copy of these series, each with so many unseen vertices after its own last time, at its median spacing.
+        """Return a copy of these series, each with `steps` unobserved vertices after its own last time.
 
-        A dated series whose gaps are whole months goes on by the calendar.
+        They have the median spacing of that series. If its dates are whole months apart, they follow the calendar.
         """
         return extend.with_forecast(self, steps)
 
     def with_tip(
         self, name: str, sister: str | int, before: float, length: float | None = None, x: Any = None
     ) -> "Graph":
-        """A copy of this tree with an unseen tip, as its last vertex, that branches off so long `before` the `sister`.
+        """Return a copy of this tree with one more tip, which is unobserved and is the last vertex.
 
-        By default it ends at the latest time of the tree. Its edge has the type and covariates of the sister's.
+        Args:
+            name: the name of the new tip.
+            sister: the vertex from whose edge it branches off. The new edge gets the type and covariates of that edge.
+            before: how long before the sister it branches off.
+            length: the length of the new edge. By default the tip is at the latest time of the tree.
+            x: the covariates of the new tip.
         """
         return extend.with_tip(self, name, self.vertex(sister), before, length, x)
 
     def vertex(self, name: str | int) -> int:
-        """The number of the vertex with this name."""
+        """Return the number of the vertex with this name."""
         index = index_of(self)
         if not isinstance(name, str):
             if not 0 <= name < index.size:
@@ -372,11 +422,12 @@ class Graph(Data):
 
     @property
     def leaves(self) -> Tensor:
+        """The numbers of the vertices that have no children."""
         index = index_of(self)
         return index.tensor(np.setdiff1d(np.arange(index.size), index.schedule.parents))
 
     def common_ancestor(self, *vertices: str | int) -> int:
-        """The most recent common ancestor of these vertices, in a tree."""
+        """Return the number of the most recent common ancestor of these vertices of a tree."""
         schedule = index_of(self).schedule
         if not schedule.is_forest or not vertices:
             raise InputError("common_ancestor needs a tree, and at least one vertex.")
@@ -389,13 +440,13 @@ class Graph(Data):
         return lines.pop()
 
     def clade(self, *vertices: str | int) -> Tensor:
-        """1 on each edge below the common ancestor of these vertices, and 0 elsewhere: an `edge_type`."""
+        """Return an `edge_type` that is 1 on each edge below the common ancestor of these vertices, and 0 elsewhere."""
         index, top = index_of(self), self.common_ancestor(*vertices)
         tops = index.schedule.highest(np.setdiff1d(index.schedule.children, [top]))
         return index.tensor(tops[index.schedule.parents] == top, torch.long)
 
     def to_newick(self, annotations: Mapping[str, Any] | None = None) -> str:
-        """Newick, with `annotations` (a value for each vertex, by name) as [&name=value] comments, as FigTree reads."""
+        """Return the graph as a text in Newick. `annotations` is as in `write_tree`."""
         index, comments = index_of(self), None
         if annotations:
             columns = [
@@ -412,9 +463,10 @@ class Graph(Data):
         return newick.write(newick.Parsed(index.names or [""] * index.size, edges, lengths, weights), comments)
 
     def to(self, *args: Any, **kwargs: Any) -> "Graph":
-        """Takes what `Tensor.to` takes, and the names of fields as `Data.to` does. Only floating fields are cast.
+        """Move the graph to a device, or cast its floating-point fields to a dtype.
 
-        With a dtype the result is a copy. Without one the graph is moved in place, as any `Data` is.
+        It takes what `Tensor.to` takes, and the names of fields as `Data.to` does. With a dtype the result is a copy.
+        Without one the graph is moved in place, as any `Data` is.
         """
         names = [name for name in args[1:] if isinstance(name, str)]
         args = (*args[:1], *(item for item in args[1:] if not isinstance(item, str)))
@@ -436,7 +488,7 @@ class Graph(Data):
         return self.to("cuda" if device is None else device, *names, non_blocking=non_blocking)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        """Stored as plain containers of tensors, which `torch.load(weights_only=True)` accepts."""
+        """Pickle the graph as plain containers of tensors, which `torch.load(weights_only=True)` accepts."""
         batched = isinstance(self, Batch)
         if (type(self).__bases__[-1] if batched else type(self)) is not Graph:
             return super().__reduce_ex__(protocol)
@@ -445,7 +497,7 @@ class Graph(Data):
 
 
 def _restored(version: int, batched: bool, fields: dict[str, Any], bookkeeping: dict[str, Any]) -> Graph:
-    """Stored graphs name this function, so it must stay here."""
+    """Rebuild a stored graph. Stored files name this function, so it must keep its name and its module."""
     if version != _STORED_FORMAT:
         raise InputError(f"The stored graph has format {version}, and this release reads {_STORED_FORMAT}. Upgrade.")
     graph = Batch(_base_cls=Graph) if batched else Graph()

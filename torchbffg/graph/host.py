@@ -21,7 +21,10 @@ class _Copy(NamedTuple):
 
 
 class HostCopies(dict[str, _Copy]):
-    """By the name of the field. A copy is good until torch counts a change in place, or the field is assigned."""
+    """The host's copies of a graph's fields, by name.
+
+    A copy is valid until the field is assigned, or torch counts a change of it in place.
+    """
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return HostCopies, ()
@@ -45,7 +48,7 @@ class HostCopies(dict[str, _Copy]):
         }
 
     def agree_with(self, fields: Mapping[str, Tensor]) -> Tensor:
-        """Whether the graph's tensors still hold these `fields`. Torch does not count a change made through `.data`."""
+        """Whether the graph's tensors still hold these `fields`. This also finds a change made through `.data`."""
         same = [next(iter(fields.values())).new_ones((), dtype=torch.bool)]
         for name, copy in self.items():
             source, sent = copy.source(), fields.get(name)

@@ -26,10 +26,12 @@ Value = TypeVar("Value")
 
 
 class GraphIndex:
-    """Attributes:
-    fields: the tensors that the graph has, by name.
-    host: the same on the CPU.
-    graph_of: in a batch, the graph of each vertex; otherwise None.
+    """The validated fields of a graph, with its schedule and whatever else is computed once for it.
+
+    Attributes:
+        fields: the tensors that the graph has, by name.
+        host: the same tensors on the CPU.
+        graph_of: in a batch, the number of each vertex's graph. Otherwise it is None.
     """
 
     @seeing_through
@@ -68,14 +70,14 @@ class GraphIndex:
         return self.array(name) if name in self.fields else None
 
     def tensor(self, array: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
-        """On the graph's device. The copy to a GPU joins its queue, and is not waited for."""
+        """Put an array on the graph's device. The host does not wait for the copy to a GPU."""
         values = torch.as_tensor(array, dtype=dtype, device="cpu")
         if values.dtype == torch.float64 and not has_float64(self.device):
             values = values.float()
         return values if self.device.type == "cpu" else values.to(self.device, non_blocking=self.device.type == "cuda")
 
     def check_unchanged(self) -> None:
-        """On a device, that the graph still holds what the host believes it to."""
+        """Raise an error if a graph on a device no longer holds what the host's copies say."""
 
         def complain() -> None:
             copies.clear()
@@ -85,7 +87,7 @@ class GraphIndex:
             _decisions.unless("graph unchanged", copies.agree_with(self.fields), complain)
 
     def as_data(self, **changed: Tensor) -> Data:
-        """A graph with the fields that this was made from, but for those that are `changed`."""
+        """Return a graph with the same fields as the indexed one, except for those that are `changed`."""
         return Data(num_nodes=self.size, names=self.names, labels=self.labels, **self.fields | changed)
 
     def name(self, vertex: int) -> str:
@@ -107,7 +109,7 @@ class GraphIndex:
 
     @property
     def clock(self) -> Tensor:
-        """`times` as a tensor, with gradients in the edge lengths and the roots' times."""
+        """Return the time of each vertex as a tensor, differentiable in the edge lengths and the times of the roots."""
         if not any(self.fields[name].requires_grad for name in ("edge_length", "time") if name in self.fields):
             return self.tensor(self.times)
         lengths, inner = self.tensor(self.schedule.length_into), np.flatnonzero(self.schedule.in_degree)
@@ -144,7 +146,7 @@ class GraphIndex:
         return self.keep("subjects", find)
 
     def vertices_of_type(self, kind: int | None) -> np.ndarray:
-        """All vertices, if `kind` is None."""
+        """Return the vertices of this `vertex_type`, or all of them if `kind` is None."""
         return np.arange(self.size) if kind is None else np.flatnonzero(self.array("vertex_type") == kind)
 
     def _check_shapes(self) -> None:
@@ -201,7 +203,10 @@ def _same_bytes(snapshot: bytearray, tensor: Tensor) -> bool:
 
 
 def index_of(graph: Data) -> GraphIndex:
-    """Contents are compared, not identities, so an edit in place (even through NumPy) is never missed."""
+    """Return the graph's index, which is made anew if a field has changed.
+
+    The contents of the fields are compared, so an edit in place is never missed, even one through NumPy.
+    """
     if not isinstance(graph, Data):
         raise InputError(f"Expected a Graph or a torch_geometric Data, not a {type(graph).__name__}.")
     stored = graph.to_dict()
@@ -216,7 +221,7 @@ def index_of(graph: Data) -> GraphIndex:
     if wrapped or any(tensor.requires_grad for tensor in fields.values()):
         own = {name: x.clone() for name, x in fields.items()}
         host = {name: own[name] if x.is_cpu else host[name] for name, x in fields.items()}
-        return GraphIndex(graph, own, host, None)  # what it keeps would hold on to this call's gradients
+        return GraphIndex(graph, own, host, None)  # a cached index would keep this call's autograd graph alive
     fingerprint = [*map(stored.get, _DESCRIPTIONS), torch.is_inference_mode_enabled()]
     fingerprint += [(name, x.shape, x.dtype, x.device) for name, x in fields.items()]
     index = graph.__dict__.get("_index")
@@ -229,7 +234,7 @@ def index_of(graph: Data) -> GraphIndex:
 
 
 def note_move(graph: Data, before: dict[str, object]) -> None:
-    """After a graph has left the CPU, keep what its fields held `before`."""
+    """Keep the fields that a graph had `before` it left the CPU, as the host's copies."""
     copies = graph.__dict__["_host_copies"] = HostCopies(HostCopies.of(graph))
     for name in _FIELDS:
         old, new = before.get(name), graph.get(name)

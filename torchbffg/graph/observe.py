@@ -42,7 +42,7 @@ class Values(NamedTuple):
 
 
 def from_sets(allowed: np.ndarray, **described: Any) -> Values:
-    """A set of one state goes into y. A set of none, or of all, is a gap."""
+    """Read sets of states. A set with one state goes into y, and an empty or a full set counts as missing."""
     counts = allowed.sum(-1)
     ambiguous = (counts > 1) & (counts < allowed.shape[-1] if "labels" in described else True)
     y = np.where(counts == 1, allowed.argmax(-1), np.nan)
@@ -50,7 +50,7 @@ def from_sets(allowed: np.ndarray, **described: Any) -> Values:
 
 
 def from_mapping(rows: Sequence[Any]) -> Values:
-    """Each row is a number, a set of states, or a sequence of those; None is a gap."""
+    """Read the values of a dict. Each is a number, a set of states, or a sequence of those. None is missing."""
     cells = [
         list(row)
         if isinstance(row, list | tuple)
@@ -85,7 +85,10 @@ def from_mapping(rows: Sequence[Any]) -> Values:
 
 
 def _error_columns(table: Table, free: list[int], given: Mapping[str, str] | None) -> dict[int, int]:
-    """The column of standard errors of each column: as given, or called x_se or se_x; or se, beside a single trait."""
+    """Find the column of standard errors for each column of data.
+
+    It is the one that was given, or else is called x_se or se_x. Beside a single trait it may be called se.
+    """
     if given is not None:
         return {table.find(trait): table.find(errors) for trait, errors in given.items()}
     names = {column: re.sub(r"[\s.-]+", " ", plain(table.columns[column])).strip() for column in free}
@@ -171,7 +174,7 @@ def from_table(
 def covariates_of(
     table: Table, columns: Sequence[int], vertices: Sequence[int], size: int, measured: np.ndarray
 ) -> dict[str, Any]:
-    """The field x, which is NaN at a vertex with no row; nothing if there are no such columns.
+    """Make the field x, which is NaN at a vertex with no row. There is no such field if no columns are named.
 
     The rows of one vertex may each give some of its covariates, as the row of a dose does beside that of a sample.
     `measured` says which rows hold an observation.
@@ -199,7 +202,7 @@ def covariates_of(
 
 
 def _is_row_numbers(table: Table, column: int) -> bool:
-    """The unnamed first column that R and pandas write."""
+    """Whether this is the unnamed first column of row numbers that R and pandas write."""
     unnamed = plain(table.columns[column]) in ("", "unnamed: 0", "x", "...1", "index", "row", "#") and column == 0
     cells = table.cells(column) if unnamed else []
     counts = cells in ([str(i) for i in range(start, start + len(cells))] for start in (0, 1))
@@ -209,12 +212,12 @@ def _is_row_numbers(table: Table, column: int) -> bool:
 
 
 def matches(table: Table, matcher: Matcher) -> list[int]:
-    """How many vertices each column names."""
+    """Count how many vertices each column names."""
     return [len({cell for cell in table.cells(i) if matcher.candidates(cell)}) for i in range(len(table.columns))]
 
 
 def key_column(table: Table, matcher: Matcher) -> int:
-    """The column whose cells name the most vertices. Row numbers lose a tie."""
+    """Find the column whose cells name the most vertices. A column of row numbers loses a tie."""
     scores = [(count, not _is_row_numbers(table, i)) for i, count in enumerate(matches(table, matcher))]
     best = scores.index(max(scores)) if max(scores)[0] else next((i for i, (_, named) in enumerate(scores) if named), 0)
     if matcher.candidates(table.columns[best]) and table.columns[best] not in table.cells(best):
@@ -228,7 +231,7 @@ def key_column(table: Table, matcher: Matcher) -> int:
 def match_rows(
     names: Sequence[str], matcher: Matcher, source: str, drop_unmatched: bool
 ) -> tuple[list[int], list[int]]:
-    """The rows that name a vertex, and their vertices."""
+    """Return the rows that name a vertex, and those vertices."""
     vertices = [matcher.find(name) for name in names]
     strays = list(dict.fromkeys(name for name, vertex in zip(names, vertices) if vertex is None))
     rows = [row for row, vertex in enumerate(vertices) if vertex is not None]
@@ -252,7 +255,7 @@ def match_rows(
 
 
 def as_fields(values: Values, vertices: Sequence[int] | np.ndarray, size: int) -> dict[str, Any]:
-    """A vertex's first row that holds anything is its y. Any others that do are repeated measurements."""
+    """Place rows at their vertices. A vertex's first nonempty row is its y, and others are repeated measurements."""
     vertex, measured = np.asarray(vertices, np.int64), np.flatnonzero(values.measured)
     first = measured[np.unique(vertex[measured], return_index=True)[1]]
     repeats = np.setdiff1d(measured, first)

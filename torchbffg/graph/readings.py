@@ -15,11 +15,11 @@ from torchbffg.graph.index import GraphIndex
 from torchbffg.support._decisions import for_certain
 
 Value = TypeVar("Value")
-_KEPT_SUBSETS = 4096  # each takes a few kilobytes
+_KEPT_SUBSETS = 4096  # how many subsets of the rows are cached; each takes a few kilobytes
 
 
 class Readings:
-    """One row for each of the vertices, then one for each of their repeated measurements.
+    """The observations of some vertices: one row for each vertex, and then one for each repeated measurement.
 
     Tensors are [rows, 1, *ones, columns], ready to broadcast against states [rows, particles, *batch, d].
 
@@ -52,7 +52,7 @@ class Readings:
         self._latest: tuple[Hashable, object] | None = None
 
     def _gather(self, name: str, repeat_name: str, on_host: bool = False) -> Tensor | None:
-        """A field's rows. Where only the first or only the repeated measurements have it, the others get zeros."""
+        """Collect a field's rows. If only the first or only the repeated measurements have it, the others get zeros."""
         fields, rows = (self.index.host, torch.from_numpy) if on_host else (self.index.fields, self.index.tensor)
         own, more = fields.get(name), fields.get(repeat_name)
         more = more[rows(self._repeats)] if more is not None and len(self._repeats) else None
@@ -81,19 +81,21 @@ class Readings:
 
     @property
     def times(self) -> Tensor:
-        """[rows, 1, *ones, 1]."""
+        """The time of each row's vertex, as [rows, 1, *ones, 1]."""
         return self.shaped(self.index.clock[self.rows, None].to(self.dtype))
 
     def source_of(self, row: int) -> tuple[str, int]:
-        """The prefix of the graph's fields that hold this row, and its place in them."""
+        """Return the prefix of the graph's fields that hold this row, and the row's position in them."""
         return ("", int(self.vertex[row])) if row < self.own else ("repeat_", int(self._repeats[row - self.own]))
 
     def where(self, mask: Tensor) -> str:
-        """The name of the first row at which the mask is set."""
+        """Name the first row at which the mask is set, for a message."""
         return self.index.name(self.vertex[int(mask.flatten(1).any(1).nonzero()[0])])
 
     def check_use(self, kernel: str, *, errors: bool, sets: bool, labels: bool) -> None:
-        """Say so if the data hold standard errors, sets of states or labels that this kernel cannot use."""
+        """Warn or raise an error if the data hold standard errors, sets of states or labels that this kernel cannot
+        use.
+        """
 
         def check() -> None:
             if not sets and self.allowed is not None and self.allowed.any():
@@ -115,12 +117,13 @@ class Readings:
 
     def keep(self, key: Hashable, make: Callable[[], Value]) -> Value:
         if key not in self._kept:
-            with torch.set_grad_enabled(self.y.requires_grad):  # so that it is the same whoever asks first
+            # The cached value must not depend on the first caller's mode.
+            with torch.set_grad_enabled(self.y.requires_grad):
                 self._kept[key] = for_certain(make)
         return cast(Value, self._kept[key])
 
     def latest(self, key: Hashable, make: Callable[[], Value]) -> Value:
-        """As `keep`, for keys without end: only the last is remembered."""
+        """Cache a value as `keep` does, but remember only the latest key, because there may be any number of keys."""
         known = self._latest
         if known is None or known[0] != key:
             known = self._latest = key, for_certain(make)
@@ -153,7 +156,7 @@ class Readings:
         return other, chosen
 
     def seen_rows(self) -> tuple["Readings", Tensor]:
-        """The readings without the rows in which nothing is seen, and the rows that are left."""
+        """Drop the rows in which nothing is seen. Return the readings that are left, and the numbers of their rows."""
         return self.keep("seen rows", lambda: self._subset(self.informative))
 
     def _rows_of(self, vertices: np.ndarray) -> np.ndarray:
@@ -169,7 +172,10 @@ class Readings:
         return np.array([row for vertex in vertices.tolist() for row in rows.get(vertex, ())], np.int64)
 
     def at(self, vertices: np.ndarray) -> tuple["Readings", Tensor, Tensor] | None:
-        """What is seen at these vertices, if anything: the readings, their rows here, and their vertices' places."""
+        """Select what is seen at these vertices, or return None if nothing is.
+
+        The result has those readings, the numbers of their rows, and the positions of their vertices in the argument.
+        """
 
         def make() -> tuple[Readings, Tensor, Tensor] | None:
             if not len(rows := self._rows_of(vertices)):
@@ -180,7 +186,7 @@ class Readings:
         return self.keep(vertices.tobytes(), make) if self.own <= _KEPT_SUBSETS else make()
 
     def sized(self, width: int, kernel: str) -> "Readings":
-        """The first `width` columns. Any others must be empty at these vertices."""
+        """Keep the first `width` columns. It is an error if anything is seen in the others."""
         if width == self.width:
             return self
         if self.width == 0:
@@ -199,7 +205,10 @@ class Readings:
 
     @cached_property
     def near(self) -> tuple[Tensor, Tensor | None]:
-        """y with each gap filled from the nearest descendant that was seen; and where, unless that was everywhere."""
+        """Return y with each gap filled from the nearest observed descendant, and a mask of what could be filled.
+
+        The mask is None if that was everything.
+        """
         y, seen = self.y.flatten(0, -2), self.seen_on_host.flatten(0, -2).numpy()
         if seen.all():
             return self.y, None
@@ -218,14 +227,14 @@ class Readings:
 
     @cached_property
     def patterns(self) -> tuple[Tensor, Tensor]:
-        """The distinct rows of `seen`, and which of them each row is."""
+        """Return the distinct rows of `seen`, and for each row the number of the one that it equals."""
         seen = self.seen_on_host.flatten(0, -2).numpy()
         first, which = distinct_rows(seen)
         return self.shaped(self.index.tensor(seen[first])), self.index.tensor(which)
 
 
 def distinct_rows(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each distinct kind, and the kind of every row."""
+    """Return the first row of each set of equal rows, and for each row the number of its set."""
     rows = np.ascontiguousarray(array).reshape(len(array), -1)
     if (rows == rows[0]).all():
         return np.zeros(1, np.int64), np.zeros(len(rows), np.int64)

@@ -45,7 +45,7 @@ class Schedule:
         self.depth = self._depths(name)
 
     def fits(self, size: int, edge_index: np.ndarray, lengths: np.ndarray | None) -> bool:
-        """Whether it was made from these."""
+        """Whether this schedule was made from the given edges and lengths."""
         if size != self.size or not np.array_equal(edge_index, (self.parents, self.children)):
             return False
         return (
@@ -96,17 +96,17 @@ class Schedule:
 
     @cached_property
     def is_series(self) -> bool:
-        """Whether it is one or more chains."""
+        """Whether the graph consists of one or more chains."""
         return self.is_forest and len(np.unique(self.parents)) == len(self.parents)
 
     @cached_property
     def contraction(self) -> list[Round]:
-        """For a forest."""
+        """The rounds of tree contraction. The graph must be a forest."""
         return contraction(self.first_parent())
 
     @cached_property
     def ancestors(self) -> list[np.ndarray]:
-        """For a forest."""
+        """Each vertex's ancestors 1, 2, 4, … edges above it. The graph must be a forest."""
         return ancestors(self.first_parent())
 
     @cached_property
@@ -123,16 +123,16 @@ class Schedule:
         return result
 
     def times(self, root_times: Any, length_into: Any = None) -> Any:
-        """The time of each vertex, along first parents. Given tensors, it is a tensor."""
+        """Return the time of each vertex, measured along first parents. It is a tensor if the arguments are."""
         elapsed, top = sum_upward(self.length_into if length_into is None else length_into, self.first_parent())
         return elapsed if root_times is None else elapsed + root_times[top]
 
     def highest(self, joined: np.ndarray) -> np.ndarray:
-        """The highest vertex that each one reaches through the first edges of the vertices `joined`."""
+        """Return the highest vertex that each vertex reaches, going up only from the vertices that are `joined`."""
         return sum_upward(np.zeros(self.size), self.first_parent(joined))[1]
 
     def nearest(self, chosen: np.ndarray) -> np.ndarray:
-        """For each vertex the nearest chosen one at or below it, or a negative number if there is none."""
+        """Return the nearest chosen vertex at or below each vertex, or a negative number if there is none."""
         if chosen.all() or not chosen.any() or not len(self.parents):
             return np.where(chosen, np.arange(self.size), -1)
         lengths = np.ones(len(self.parents)) if self.lengths is None else self.lengths + 1e-300
@@ -156,7 +156,7 @@ class Schedule:
 
 
 def places(owners: np.ndarray) -> np.ndarray:
-    """The number of each row among those with the same owner."""
+    """Number the rows that have the same owner, counting from 0 for each owner."""
     order = np.argsort(owners, kind="stable")
     result = np.empty_like(order)
     result[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])

@@ -32,9 +32,9 @@ from torchbffg.sweeps.backward import Filtered, filter_backward
 from torchbffg.sweeps.evidence import collect
 
 DEFAULT_DISCOUNT = 0.75
-_LINEAR = 100.0  # times the range of a coordinate: with this shift its logarithm is as good as linear
-_UNDERSHOOT = 0.1  # of its mean: a coordinate that falls no further below zero still counts as positive
-_TEMPER = 0.85  # the power of each fitted likelihood, which errs on the side of heavy tails
+_LINEAR = 100.0  # with a shift of this many times a coordinate's range, its logarithm is as good as linear
+_UNDERSHOOT = 0.1  # a coordinate counts as positive if it falls below zero by at most this share of its mean
+_TEMPER = 0.85  # each fitted likelihood is raised to this power, to err on the side of heavy tails
 
 
 def discount_obstacle(process: Process) -> str | None:

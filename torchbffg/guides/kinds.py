@@ -24,12 +24,13 @@ from torchbffg.sweeps.auxiliary import AuxiliaryFamily
 from torchbffg.sweeps.backward import Filtered, Steering, filter_backward, unconditioned
 from torchbffg.sweeps.forward import guide_forward
 
-GUIDES = ("auto", "linearised", "lattice", "mixture", "bootstrap", "discounted")  # checkpoints store their places
+# Checkpoints store a guide by its position here, so add new ones at the end.
+GUIDES = ("auto", "linearised", "lattice", "mixture", "bootstrap", "discounted")
 _RIVAL_ROUNDS = 5
 _DISPERSAL = 3.0  # a start well beyond a mode descends to it, where one nearby is drawn to its neighbours
-_TAIL = 2.0  # standard deviations of the guided paths, at which the tails of the posterior are looked at
-_DIFFUSE = 50.0  # times the typical move along an edge: no lattice over such a spread can resolve that move
-_APART = 4.0  # standard deviations of the guided paths: a mode further away than this is never visited
+_TAIL = 2.0  # the tails of the posterior are examined at this many standard deviations of the guided paths
+_DIFFUSE = 50.0  # no lattice can resolve the typical move along an edge if it must span this many such moves
+_APART = 4.0  # a mode is never visited if it is this many standard deviations from the guided paths
 
 
 class GuideReport(str):

@@ -28,9 +28,9 @@ from torchbffg.sweeps.evidence import exact_evidence
 from torchbffg.sweeps.forward import observation_terms
 from torchbffg.sweeps.parts import parts_of
 
-_MOST_VALUES = 2**25  # in all the tables: a few hundred megabytes, and up to half a minute to fill them
-_BORDER = 0.85  # of the way from the centre: four standard deviations, if the cloud was normal
-_MOST_AT_ONCE = 2**23  # pairs of a node and a cell
+_MOST_VALUES = 2**25  # the most values in all the tables: a few hundred megabytes, and up to half a minute to fill
+_BORDER = 0.85  # the border begins at this share of the half-width, which is four sd of a normal cloud
+_MOST_AT_ONCE = 2**23  # how many pairs of a node and a cell are evaluated at once
 
 
 def _resolution(plan: Plan, fineness: int) -> Resolution:

@@ -22,13 +22,15 @@ from torchbffg.support import _records
 from torchbffg.support._linalg import LOG_2PI, dot, eye, mv, normal_log_density, psd_root
 
 Seen = Callable[[Tensor, Tensor], Tensor | None]  # the log-density of what is seen at vertices, given their states
-_LEAST_VARIANCE = 0.5  # of guided noise inside an edge. No bridge asks for less, and less gives weights a heavy tail
-_LAST_ROUNDS = 3  # of the fit at an edge's last step, which starts from nothing and meets the observation itself
+# The least variance of guided noise inside an edge. No bridge needs less, and less gives the weights a heavy tail.
+_LEAST_VARIANCE = 0.5
+# The rounds of fitting at an edge's last step, which has no earlier fit to start from and meets the observation itself.
+_LAST_ROUNDS = 3
 
 
 class Resolution(NamedTuple):
-    side: int  # nodes, and cells, along each axis
-    cuts: int  # subcells along each axis of a cell
+    side: int  # the number of nodes, and of cells, along each axis
+    cuts: int  # the number of subcells along each axis of a cell
 
 
 class Steps(NamedTuple):

@@ -15,12 +15,12 @@ from torch import Tensor
 from torchbffg.messages.lattice import Frame, unit_grid
 from torchbffg.support._linalg import LOG_2PI, diagonal, dot, eye, mv
 
-LogG = Callable[[Tensor], Tensor]  # of states [rows, points, *batch, d]
-_MOST_VARIANCE = 2.0  # of guided noise. Between two modes log g is convex, and would ask for any amount
-_DEAD = 20.0  # nats below its neighbours: what a fit takes for log g where g is zero
-_WIDEST_CELL = (
-    1.5  # standard deviations of a step. Across this, the step's density adds about 0.2 to a weight's variance
-)
+LogG = Callable[[Tensor], Tensor]  # it takes states [rows, points, *batch, d]
+# A cap on the variance of guided noise. Between two modes log g is convex, and would ask for any amount.
+_MOST_VARIANCE = 2.0
+_DEAD = 20.0  # where g is zero, a fit takes log g to be this many nats below its neighbours
+# In standard deviations of a step. Across a cell this wide, the step's density adds about 0.2 to a weight's variance.
+_WIDEST_CELL = 1.5
 
 
 def choose(log_shares: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
@@ -143,8 +143,8 @@ class Cells(NamedTuple):
     """g on cells that need only resolve a step, each cut into subcells that resolve a sharp observation."""
 
     frame: Frame
-    log_mass: Tensor  # [rows, 1, *batch, cells]: of g, with the volume of the frame's square
-    centroids: Tensor  # [rows, 1, *batch, cells, d]: of that mass, on the square
+    log_mass: Tensor  # [rows, 1, *batch, cells]: the mass of g, in the volume of the frame's square
+    centroids: Tensor  # [rows, 1, *batch, cells, d]: the centre of that mass, on the square
     log_shares: Tensor  # [rows, cells, *batch, subcells]
 
     @staticmethod

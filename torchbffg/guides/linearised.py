@@ -30,23 +30,23 @@ _NOISE_BUDGET = 2**24  # numbers of fixed noise: a very large graph is linearise
 _SEARCH_PATHS, _SEARCH_BUDGET = 256, 2**20  # the same for the damped rounds, of which there may be dozens
 _STRAY = 4  # a path this many tolerances lighter than the heaviest starts to be moved onto it
 _SPLIT_DRAWS = 64  # they give each parent's variance to about a sixth, which is close enough for a guide
-_MISS = 10.0  # nats: the cost of a step that kills a path, enough to rank it below every living one nearby
-_DETOUR = 5.0  # nats: how far downhill the search may walk before it returns to the best round
+_MISS = 10.0  # a step that kills a path costs this many nats, which ranks it below the living paths nearby
+_DETOUR = 5.0  # how many nats the search may walk downhill before it returns to the best round
 
 
 @dataclass(frozen=True)
 class Linearisation:
-    """How a model makes the auxiliaries that it was not given. Every choice gives the same answer in expectation.
+    """How a model makes the auxiliaries that it was not given. These choices affect the variance, and not the answer.
 
     Args:
-        rounds: plain rounds, which are smooth in the parameters.
+        rounds: how many times to draw guided paths and linearise about them. The result is smooth in the parameters.
         paths: how many guided paths each round averages over.
-        patience: the most damped rounds to add where the plain ones have not settled. One is kept only if it helps.
-        detach: let no gradient flow through the rounds. That is much cheaper, and is what training wants.
-        reference: a Draw to start from, in place of the data. See `Model.freeze`.
-        discount: for the discounted guide, the power that the message from later observations is raised to at each
+        patience: the most damped rounds to add if those have not settled. A damped round is kept only if it helps.
+        detach: whether to stop gradients at the rounds. That is much cheaper, and suits training.
+        reference: a `Draw` to start linearising from, in place of the data. See `Model.freeze`.
+        discount: for the discounted guide, the power to which the message from later observations is raised at each
             observation. By default it is chosen by pilot runs.
-        logarithms: the coordinates that the discounted guide takes logarithms of; by default, the positive ones.
+        logarithms: the coordinates that the discounted guide takes logarithms of. The default is the positive ones.
 
     Example:
         >>> for_training = Linearisation(rounds=1, patience=0, detach=True)

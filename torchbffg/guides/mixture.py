@@ -26,12 +26,16 @@ from torchbffg.sweeps.backward import Filtered, Steering
 from torchbffg.sweeps.evidence import exact_evidence
 from torchbffg.sweeps.forward import guide_forward, observation_terms
 
-_DEFENCE = 0.1  # costs a ninth of the particles where the components are right, and bounds the weights where not
-_FEWEST, _MOST = 8, 96  # components
-_WORK = 2**15  # components times steps times dimensions: about a second for 256 particles
+# The share of defensive moves. It costs a ninth of the particles if the components are right, and bounds the weights if
+# not.
+_DEFENCE = 0.1
+_FEWEST, _MOST = 8, 96  # the bounds on the number of components
+_WORK = 2**15  # the budget of components × steps × dimensions, which is about a second for 256 particles
 _MOST_WORK = 2**19
 _ROUNDS = 5  # Gauss–Newton steps from a start to its mode
-_POWER = 0.7  # of each fitted message. A mode is seldom Gaussian, and too wide a guide does less harm than too narrow
+# Each fitted message is raised to this power. A mode is seldom Gaussian, and too wide a guide does less harm than too
+# narrow.
+_POWER = 0.7
 
 
 def _work(plan: Plan) -> int:

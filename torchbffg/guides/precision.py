@@ -27,7 +27,7 @@ from torchbffg.support._precision import widened
 from torchbffg.sweeps.auxiliary import Auxiliary, Form
 from torchbffg.sweeps.backward import Filtered
 
-HARMLESS = 0.01  # nats: an error below this is not reported, and is lost in Monte Carlo error
+HARMLESS = 0.01  # an error below this many nats is lost in Monte Carlo error, and is not reported
 
 
 def _linear_parts(auxiliaries: list[EdgeAuxiliary]) -> list[tuple[GaussianAuxiliary, int]]:

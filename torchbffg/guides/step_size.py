@@ -23,15 +23,15 @@ from torchbffg.support import _modes, _records
 from torchbffg.support._decisions import holds, unless
 from torchbffg.sweeps.auxiliary import Auxiliary
 
-_LIMIT = 0.6  # the error of one edge that is reported: a decay with hλ = −0.8
+_LIMIT = 0.6  # an edge is reported from this error on, which is that of a decay with hλ = −0.8
 _SLIGHT = 0.15  # with the default steps, errors above this are reported if they add up to half a nat
-_ADVISED = 0.03  # what the advised step leaves of the error
-_ROTATION = {False: 12.0, True: 2.0}  # its weight. Someone who chose the steps chose that Euler model
+_ADVISED = 0.03  # the error that is left with the advised step
+_ROTATION = {False: 12.0, True: 2.0}  # the weight of an error in rotation, which is lower if the user chose the steps
 
 
 class CoarseStep(NamedTuple):
     message: str
-    excess: float  # the worst edge's error, over the limit
+    excess: float  # the worst edge's error, divided by the limit
 
     def warn(self) -> None:
         warnings.warn(self.message, ReliabilityWarning, stacklevel=2)

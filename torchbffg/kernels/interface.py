@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 Inputs = TypeVar("Inputs")
 Result = TypeVar("Result")
 Between: TypeAlias = Any  # the packed g between the steps of each edge, or None; a tuple of those for a Parallel
-MOST_STEPS = 2**20  # of a loop that goes on until it ends. Its outputs are then NaN
+MOST_STEPS = 2**20  # a loop of no fixed length is stopped after this many steps, and its outputs are then NaN
 _NO_MARGINALS = "This kernel cannot carry a whole measure forward. Use weighted particles instead."
 
 
@@ -47,7 +47,7 @@ class Setting(NamedTuple):
     parents: int = 1
     covariates: int = 0
     covariate_fault: str = ""  # why this kernel could not use them
-    columns: int = 0  # of y
+    columns: int = 0  # the number of columns of y
     batch_shape: tuple[int, ...] = ()  # as far as the model declared it
     observes_all: bool = True  # no other kernel observes any vertex
     times: tuple[float, float] = (0.0, 1.0)  # the earliest and the latest of the graph
@@ -57,7 +57,7 @@ class Setting(NamedTuple):
     vertex_covariates: Tensor | None = None  # [vertices, covariates], with their gaps filled
     snapshot: Snapshot = Snapshot()  # noqa: RUF009  # the user's functions are called through this
     newly_seen: Callable[[], Tensor] | None = None  # see `planning/events.py`
-    first_coordinate: int = 0  # of this part of the state, in the whole
+    first_coordinate: int = 0  # where this part of the state begins in the whole
     verdicts: dict[Hashable, bool] | None = None  # where a sampler keeps the choices that must not change with θ
 
     def swept(self, batch_shape: Sequence[int]) -> tuple[int, ...]:
@@ -109,7 +109,7 @@ class Traits(NamedTuple):
     linearises: bool = False  # the auxiliary is fitted to reference paths
     smooth: bool = True  # a draw is differentiable in the parameters
     takes_noisy_pins: bool = False  # messages may hold sharp observations as `NoisyPins`
-    work: int | None = None  # that of its loops, if it hands any to an engine
+    work: int | None = None  # the scalar operations in one step of its loops, if it hands any to an engine
     families: frozenset[Family] = frozenset([Family.OWN])  # of its independent parts
     checkpoint: bool = False  # see `Loop`
     grid_points: int | None = None  # if only the first so many of the points lie on a grid, and the others are jumps
@@ -234,7 +234,7 @@ class Part(NamedTuple):
     """One of the simple kernels that an auxiliary is composed of."""
 
     auxiliary: "EdgeAuxiliary"
-    offset: int  # of its coordinates in the state
+    offset: int  # where its coordinates begin in the state
     reference: Reference | None  # its share of the given paths
 
 
@@ -313,7 +313,7 @@ class JumpRule(Rule):
 class ObservationTraits(NamedTuple):
     """What a plan depends on, of one observation rule."""
 
-    width: int  # columns of y
+    width: int  # the number of columns of y that it observes
     batch_shape: tuple[int, ...] = ()
     exact: bool = True  # the message is the likelihood itself
     linearises: bool = False

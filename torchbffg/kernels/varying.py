@@ -12,7 +12,7 @@ from torchbffg.kernels.functions.callables import FAILURES, InOwnPrecision, requ
 from torchbffg.kernels.interface import Edges, Setting
 from torchbffg.kernels.parameters import as_tensor, by_edge, by_reading
 
-_PROBED_AXES = 3  # of size 1, behind the rows of a trial call. Parameters with batch dimensions show there
+_PROBED_AXES = 3  # a trial call has this many axes of size 1 after its rows, where batched parameters show
 
 
 def varies(given: object) -> bool:

@@ -10,22 +10,24 @@ class Message(Protocol):
     """One function g for each row, as tensors [rows, 1, *batch, ...]. States are [rows, particles, *batch, d]."""
 
     def evaluate(self, x: Tensor) -> Tensor:
-        """log g(x)."""
+        """Return log g(x)."""
 
     def about(self, other: Self) -> Self:
-        """The same function, in the coordinates of the other."""
+        """Express this function in the coordinates of the other message, such as about its centre."""
 
     def pack(self) -> Tensor:
-        """The terms [..., n] of log g. Messages in the same coordinates are multiplied by adding these."""
+        """Return the terms [..., n] of log g. Two messages in the same coordinates are multiplied by adding their
+        terms.
+        """
 
     def unpack(self, terms: Tensor) -> Self:
-        """The message with these terms, in this one's coordinates."""
+        """Return the message that has these terms, in this message's coordinates."""
 
     def plain(self) -> "Message":
-        """The same function, in the form that users are shown."""
+        """Return this function in the form that users are shown."""
 
     def guess(self) -> Tensor:
-        """A state that g favours."""
+        """Return a state at which g is high."""
 
     def split(self, parents: int, draws: Tensor) -> Sequence[Self]:
-        """For g of several parents' states, a factor for each parent. Their product is close to g near the draws."""
+        """Split a g of several parents' states into one factor for each. Their product is close to g near the draws."""

@@ -16,17 +16,17 @@ from torchbffg.support._linalg import eye
 
 
 def in_blocks(x: Tensor, count: int) -> Tensor:
-    """[..., n·count] as [..., count, n]. A block takes every `count`th coordinate."""
+    """Reshape [..., n·count] to [..., count, n]. Each block takes every `count`th coordinate."""
     return torch.unflatten(x, -1, (-1, count)).mT
 
 
 def from_blocks(x: Tensor, count: int) -> Tensor:
-    """The inverse of `in_blocks`. One block may stand for all."""
+    """Undo `in_blocks`. A single block may stand for all of them."""
     return x.expand(*x.shape[:-2], count, -1).mT.flatten(-2)
 
 
 def dense_matrix(blocks: Tensor, count: int) -> Tensor:
-    """[..., count or 1, n, m] as the [..., n·count, m·count] that acts on whole states."""
+    """Expand the blocks' matrices [..., count or 1, n, m] to the [..., n·count, m·count] that acts on whole states."""
     spread = blocks.movedim(-3, -2).unsqueeze(-1) * eye(count, blocks).unsqueeze(-2)
     return spread.flatten(-4, -3).flatten(-2)
 
@@ -58,12 +58,12 @@ class BlockMessage(NamedTuple):
 
     @property
     def exact_pins(self) -> Pins | None:
-        """On whole states."""
+        """The exact observations, as constraints on the whole state."""
         pins, count = self.blocks.exact_pins, self._count
         return pins and Pins(dense_matrix(pins.matrix, count), from_blocks(pins.value, count))
 
     def dense(self) -> GaussianMessage:
-        """The same function, with the whole of H."""
+        """Return the same function with a dense H."""
         (c, F, H), count = self.blocks.quadratic, self._count
         terms = Quadratic(c.sum(-1) * (count // c.shape[-1]), from_blocks(F, count), dense_matrix(H, count))
         return GaussianMessage(*terms, self.guess(), self.exact_pins)

@@ -42,7 +42,7 @@ class _Smoothed(torch.autograd.Function):
 
 
 def pulled_to_each_step(g: Quadratic, offset: Tensor, scale: Tensor, count: int) -> Quadratic:
-    """g at the end of each of `count` steps x ↦ x + offset + scale·z. The arguments are [edges, 1, ...]."""
+    """Return g at the end of each of `count` steps x ↦ x + offset + scale·z. The arguments are [edges, 1, ...]."""
     H, a = torch.broadcast_tensors(g.H, scale @ scale.mT)
     left = torch.arange(count - 1, -1, -1, dtype=a.dtype, device=a.device).reshape(-1, *[1] * (a.dim() - 2))
     H, log_det = _Smoothed.apply(H, a, left)  # type: ignore[no-untyped-call]  # torch's own

@@ -14,7 +14,7 @@ from torchbffg.support._records import common_shape, concatenate_last
 
 @dataclass(frozen=True)
 class Sites:
-    """Sites with the same data share one function. `pattern` says which, for each site; None if all differ."""
+    """Sites with the same data share one function. `pattern` gives each site's function, and is None if all differ."""
 
     pattern: Tensor | None = None
 
@@ -31,7 +31,7 @@ class FiniteMessage(NamedTuple):
 
     @staticmethod
     def packed(log_values: Tensor, rows: Tensor, sites: Sites) -> "FiniteMessage":
-        """Those rows of the log-values, as views of `terms` that are laid out as the fused engine wants them."""
+        """Make the message whose tensors are views of the packed `terms`, in the layout that the fused engine wants."""
         terms = torch.nn.functional.pad(log_values.mT, (0, 0, 0, 1)).contiguous()
         terms = terms.flatten(1).index_select(0, rows).unflatten(1, terms.shape[1:]).mT
         return FiniteMessage(terms[..., :-1], terms[..., -1], sites)
@@ -41,7 +41,7 @@ class FiniteMessage(NamedTuple):
         return FiniteMessage(log_values, log_values.new_zeros([1] * (log_values.dim() - 1)), sites)
 
     def expanded(self) -> "FiniteMessage":
-        """With one function for each site."""
+        """Return the same message with a separate function for each site."""
         pattern = self.sites.pattern
         if pattern is None:
             return self
@@ -53,23 +53,24 @@ class FiniteMessage(NamedTuple):
         return self.expanded()
 
     def evaluate(self, x: Tensor) -> Tensor:
-        """log g(x). With several parents, x holds their states one after another."""
+        """Return log g(x). With several parents, x holds their states one after another."""
         log_values, c, _ = self.expanded()
         return (pick(log_values, joint_state(x, *log_values.shape[-2:])) + c).sum(-1)
 
     def terms(self) -> Tensor:
-        """[..., sites, states + 1]: the log-values, then c."""
+        """Return the log-values followed by c, as [..., sites, states + 1]."""
         values, c = self.log_values, self.c
         after = values.storage_offset() + values.shape[-1] * values.stride(-1)
         adjoining = c.shape == values.shape[:-1] and c.stride() == values.stride()[:-1] and c.storage_offset() == after
         if (
             adjoining
             and not values.requires_grad
-            and c.is_cpu  # elsewhere a tensor may have no address
+            and c.is_cpu  # a tensor on another device may have no address to compare
             and not inside_functorch()
             and c.untyped_storage().data_ptr() == values.untyped_storage().data_ptr()
         ):
-            return values.as_strided((*c.shape, values.shape[-1] + 1), values.stride())  # they were cut from it
+            # Both are views of this one tensor, so nothing is copied.
+            return values.as_strided((*c.shape, values.shape[-1] + 1), values.stride())
         return concatenate_last([self.log_values, self.c.unsqueeze(-1)])
 
     def pack(self) -> Tensor:
@@ -86,7 +87,7 @@ class FiniteMessage(NamedTuple):
         return torch.zeros_like(self.expanded().log_values[..., 0])
 
     def split(self, parents: int, draws: Tensor) -> list["FiniteMessage"]:
-        """One factor for each parent u: gᵤ ∝ E[g | xᵤ], the other parents having their frequencies in `draws`.
+        """Split g into a factor gᵤ ∝ E[g | xᵤ] for each parent u. The other parents have their frequencies in `draws`.
 
         The frequencies are smoothed, so a factor is zero only where g is zero whatever the others do.
         """
@@ -109,7 +110,7 @@ class FiniteMessage(NamedTuple):
 
 
 def joint_state(x: Tensor, sites: int, joint_states: int) -> Tensor:
-    """Several parents' states [..., parents·sites] as one number a site, the first parent most significant."""
+    """Number the joint state of several parents [..., parents·sites] at each site. The first is the leading digit."""
     parents = x.shape[-1] // sites
     if parents == 1:
         return x
@@ -119,24 +120,27 @@ def joint_state(x: Tensor, sites: int, joint_states: int) -> Tensor:
 
 
 def pick(table: Tensor, state: Tensor) -> Tensor:
-    """table[..., state], broadcast without a copy."""
+    """Return table[..., state], broadcasting without a copy."""
     lead = common_shape(table.shape[:-1], state.shape)
     return table.expand(*lead, -1).gather(-1, state.long().expand(lead).unsqueeze(-1)).squeeze(-1)
 
 
 def peak(log_values: Tensor) -> Tensor:
-    """The largest value on the last axis, which is kept; 0 if all are −inf. What uses it does not depend on it."""
+    """Return the largest value on the last axis, which is kept, or 0 if all are −inf.
+
+    It is for rescaling, so the results that use it do not depend on it.
+    """
     top = log_values.detach().amax(-1, keepdim=True)
     return top.masked_fill(top == -math.inf, 0)
 
 
 def log_sum_exp(log_values: Tensor) -> Tensor:
-    """Over the last axis. Unlike torch's, its gradient is 0 and not NaN where every term is −inf."""
+    """Take logsumexp over the last axis. Unlike torch's, its gradient is 0 and not NaN where every term is −inf."""
     top = peak(log_values)
     total = (log_values - top).exp().sum(-1)
     return safe_log(total) + top.squeeze(-1)
 
 
 def log_ratio(above: Tensor, below: Tensor) -> Tensor:
-    """above − below, with 0/0 read as 0: a path of probability zero has weight zero."""
+    """Subtract two logarithms, reading 0/0 as 0, because a path of probability zero has weight zero."""
     return above - below.masked_fill(below == -math.inf, 0)

@@ -24,7 +24,7 @@ class GaussianMessage(NamedTuple):
 
     @staticmethod
     def flat(centre: Tensor) -> "GaussianMessage":
-        """g = 1."""
+        """Make the function g = 1."""
         zeros = centre.new_zeros(*[1] * (centre.dim() - 1), centre.shape[-1], centre.shape[-1])
         return GaussianMessage(zeros[..., 0, 0], zeros[..., 0], zeros, centre)
 
@@ -41,7 +41,7 @@ class GaussianMessage(NamedTuple):
         return self.pins.apart()[2] if isinstance(self.pins, NoisyPins) else self.pins
 
     def evaluate(self, x: Tensor) -> Tensor:
-        """log g(x), the exact pins apart."""
+        """Return log g(x), leaving out the point masses of exact observations."""
         value = self.quadratic.at(x - self.centre)
         if not isinstance(self.pins, NoisyPins):
             return value
@@ -55,11 +55,11 @@ class GaussianMessage(NamedTuple):
         return GaussianMessage(*Quadratic.unpack(terms), self.centre, self.pins)
 
     def about(self, other: "GaussianMessage") -> "GaussianMessage":
-        """The same function, expanded about the other's centre."""
+        """Return the same function, expanded about the other message's centre."""
         return GaussianMessage(*self.quadratic.after(None, other.centre - self.centre), other.centre, self.pins)
 
     def plain(self) -> "GaussianMessage":
-        """The same function about the origin: g(x) = exp(c + Fᵀx − ½xᵀHx)."""
+        """Return the same function expanded about the origin, as g(x) = exp(c + Fᵀx − ½xᵀHx)."""
         plain = self.about(GaussianMessage.flat(torch.zeros_like(self.centre)))
         if not isinstance(self.pins, NoisyPins):
             return plain
@@ -73,7 +73,9 @@ class GaussianMessage(NamedTuple):
     def pull(
         self, matrix: Tensor | None, offset: Tensor, scale: Tensor, centre: Tensor | None = None
     ) -> "GaussianMessage":
-        """x ↦ E g(matrix·x + offset + scale·z) for standard normal z. No matrix means the identity."""
+        """Return the function x ↦ E g(matrix·x + offset + scale·z), for standard normal z. No matrix means the
+        identity.
+        """
         if centre is None and (matrix is None or matrix.shape[-1] == self.centre.shape[-1]):
             centre = self.centre
         elif centre is None:
@@ -85,7 +87,7 @@ class GaussianMessage(NamedTuple):
         return GaussianMessage(self.c + c, F, H, centre)
 
     def split(self, parents: int, draws: Tensor) -> list["GaussianMessage"]:
-        """One factor for each parent u: gᵤ ∝ E[g | xᵤ], the other parents being independent normals fitted to `draws`.
+        """Split g into a factor gᵤ ∝ E[g | xᵤ] for each parent u. The others are independent normals fitted to `draws`.
 
         The constants are shared out so that the product has the scale of g.
         """

@@ -14,13 +14,13 @@ from torch.nn import functional
 
 from torchbffg.support._linalg import diagonal, eye, median, mv, psd_root, solve_lower
 
-_NORMAL_REACH = 2.8  # standard deviations: how far a few hundred normal draws reach
-_MARGIN = 2.0  # standard deviations to add to that, which leaves out two millionths of a normal law
+_NORMAL_REACH = 2.8  # how many standard deviations a few hundred normal draws reach
+_MARGIN = 2.0  # with this many standard deviations more, the lattice leaves out two millionths of a normal law
 _WALL = 5.0  # how fast log g falls beyond the lattice. A steeper wall traps paths, and with none the errors there grow
 
 
 class Frame(NamedTuple):
-    """x = centre + scale·u for u in [−1, 1]ᵈ. The scale is lower triangular."""
+    """The affine map x = centre + scale·u from the square [−1, 1]ᵈ to the states. The scale is lower triangular."""
 
     centre: Tensor
     scale: Tensor
@@ -33,12 +33,12 @@ class Frame(NamedTuple):
         return mv(self.inverse, x - self.centre)
 
     def states(self, unit: Tensor) -> Tensor:
-        """Of points [count, d] that all rows share."""
+        """Map points [count, d] of the square to states. All the rows take the same points."""
         return self.state(unit.reshape(1, len(unit), *[1] * (self.centre.dim() - 3), -1))
 
 
 def frame_around(cloud: Tensor, axis: int = 1) -> Frame:
-    """A frame that holds the points along `axis`, with a margin. It is sheared to follow their correlation."""
+    """Fit a frame around the points along `axis`, with a margin. It is sheared to follow their correlation."""
     finite = cloud.isfinite().all(-1, keepdim=True)
     middle = median(cloud.masked_fill(~finite, torch.nan), axis).nan_to_num(0)
     away = torch.where(finite, cloud - middle, 0)
@@ -56,20 +56,20 @@ def frame_around(cloud: Tensor, axis: int = 1) -> Frame:
 
 @functools.lru_cache(maxsize=32)
 def unit_grid(side: int, size: int, dtype: torch.dtype, device: torch.device, cells: bool = False) -> Tensor:
-    """[sideᵈ, d]: the nodes of the square, last coordinate fastest; or the centres of so many `cells`."""
+    """Return the nodes of the square as [sideᵈ, d], last coordinate fastest, or else the centres of so many `cells`."""
     end = 1 - cells / side
     line = torch.linspace(-end, end, side, dtype=dtype, device=device)
     return torch.stack(torch.meshgrid(*[line] * size, indexing="ij"), -1).reshape(-1, size)
 
 
 def on_grid(values: Tensor, size: int) -> Tensor:
-    """Values [rows, nodes, *batch, channels] as a table."""
+    """Reshape values [rows, nodes, *batch, channels] into a table."""
     side = round(values.shape[1] ** (1 / size))
     return values.movedim(1, -1).reshape(len(values), *values.shape[2:], *[side] * size).contiguous()
 
 
 def look_up(table: Tensor, u: Tensor) -> Tensor:
-    """The channels [rows, points, *batch, channels], by linear interpolation. Outside, those of the nearest border."""
+    """Interpolate a table linearly, as [rows, points, *batch, channels]. A point outside takes the nearest border."""
     size, points = u.shape[-1], u.movedim(1, -2)
     images = table.reshape(-1, table.shape[-1 - size], table.shape[-2] if size == 2 else 1, table.shape[-1])
     flat = points.reshape(len(images), 1, -1, size)
@@ -83,7 +83,7 @@ def look_up(table: Tensor, u: Tensor) -> Tensor:
 
 
 def with_bends(values: Tensor, size: int) -> Tensor:
-    """The table of a function from its values [rows, nodes, *batch]: those, and their second difference on each axis.
+    """Make a table that holds a function's values [rows, nodes, *batch], and their second difference on each axis.
 
     Each second difference is the smallest of its neighbours' (the minmod limiter), so a cliff causes no overshoot.
     The largest value becomes 0, and none is left so low that adding and subtracting it would cost a weight its digits.
@@ -114,7 +114,7 @@ class LatticeMessage(NamedTuple):
     table: Tensor  # from `with_bends`
 
     def evaluate(self, x: Tensor, walled: bool = False) -> Tensor:
-        """log g(x). Beyond the lattice it stays as at the border, or falls away if it is `walled`."""
+        """Return log g(x). Beyond the lattice it stays as it is at the border, or falls away if it is `walled`."""
         u = self.frame.unit(x).nan_to_num_(0)
         inside = u.clamp(-1, 1)
         found = look_up(self.table, inside)

@@ -13,17 +13,17 @@ from torchbffg.messages.gaussian import GaussianMessage
 
 
 def stretch(x: Tensor, shift: Tensor | None) -> Tensor:
-    """dx/dφ. It stays positive for a state that an Euler step has taken below zero."""
+    """Return dx/dφ. It stays positive even for a state that an Euler step has taken below zero."""
     return torch.ones_like(x) if shift is None else torch.maximum(x + shift, 0.25 * shift)
 
 
 def coordinates(x: Tensor, shift: Tensor | None) -> Tensor:
-    """φ(x)."""
+    """Return the coordinates φ(x) = log(x + shift)."""
     return x if shift is None else stretch(x, shift).log()
 
 
 def rough_coordinates(x: Tensor, near: Tensor | None, shift: Tensor | None) -> Tensor:
-    """φ(x) by a Padé approximant about the state `near`, which is good to 1% within a factor of 3 and much cheaper."""
+    """Approximate φ(x) cheaply, by a Padé approximant about `near`. It is good to 1% within a factor of 3 of that."""
     if shift is None or near is None:
         return coordinates(x, shift)
     a, b = stretch(x, shift), stretch(near, shift)
@@ -31,7 +31,7 @@ def rough_coordinates(x: Tensor, near: Tensor | None, shift: Tensor | None) -> T
 
 
 def central(x: Tensor, shift: Tensor | None, axis: int) -> Tensor:
-    """The state whose φ is the mean of those along this axis, which is kept. NaN is left out of the mean."""
+    """Average states in the coordinates φ along this axis, which is kept. NaN is left out of the mean."""
     if x.shape[axis] == 1:
         return x
     mean = coordinates(x, shift).nanmean(axis, keepdim=True).nan_to_num(0, 0, 0)

@@ -11,7 +11,7 @@ from torchbffg.support._records import concatenate_last
 
 
 def separate(x: Tensor, sizes: Sequence[int]) -> list[Tensor]:
-    """The parts of a state. If x holds several parents' states, so does each part."""
+    """Split a state into its parts. If x holds several parents' states, so does each part."""
     return [part.flatten(-2) for part in x.unflatten(-1, (-1, sum(sizes))).split(list(sizes), -1)]
 
 
@@ -50,7 +50,7 @@ class ProductMessage(NamedTuple):
 
 
 def simple_parts(message: Message, start: int = 0) -> list[tuple[Message, int]]:
-    """The factors that are not products themselves, each with the place of its first coordinate in the state."""
+    """List the factors that are not products themselves, each with the position of its first coordinate."""
     if not isinstance(message, ProductMessage):
         return [(message.blocks if isinstance(message, BlockMessage) else message, start)]
     return [

@@ -29,7 +29,7 @@ class RegimeMessage(NamedTuple):
 
     @staticmethod
     def of(regime: FiniteMessage, real: GaussianMessage) -> "RegimeMessage":
-        """The product of a function of the regime and one of the real state."""
+        """Make the product of a function of the regime and a function of the real state."""
         seen = diagonal(real.H.detach()) > 0
         seen = seen if real.pins is None else seen | (real.pins.matrix != 0).any(-2)
         weights, values = torch.broadcast_tensors(seen.to(real.centre) + 1e-12, real.centre.detach())
@@ -69,7 +69,7 @@ class RegimeMessage(NamedTuple):
 
 
 def with_regimes(message: Message, space: Space) -> Message:
-    """The message in the form that the sweeps carry on this space, given a factor for each of its parts."""
+    """Convert a message with a factor for each part of the state to the form that the sweeps carry on this space."""
     if not space.has_regimes:
         return message
     assert isinstance(message, ProductMessage)

@@ -18,14 +18,14 @@ from torchbffg.support._records import concatenate_last
 
 
 def _largest(key: Tensor, waiting: Tensor) -> Tensor:
-    """1 at the first of the waiting rows that have the largest key, and 0 elsewhere."""
+    """Return a mask that selects the waiting row with the largest key, or the first such row in a tie."""
     key = torch.where(waiting > 0, key.detach(), -1.0)
     top = (key == key.amax(-1, keepdim=True)).to(key.dtype)
     return top * (top.cumsum(-1) == 1).to(key.dtype)
 
 
 def _without_rounding(rows: Tensor, squares: Tensor) -> Tensor:
-    """Zero the rows that are only what cancellation left of this squared length. They keep their gradients."""
+    """Set to zero the rows that are so short that they can only be rounding errors. They keep their gradients."""
     lost = dot(rows, rows) <= negligible(rows) ** 2 * squares
     return rows - torch.where(lost.unsqueeze(-1), rows.detach(), 0.0)
 
@@ -108,6 +108,6 @@ def pull_rows(
 
 
 def blank_rows(rows: NoisyPins) -> tuple[NoisyPins, Tensor]:
-    """Turn the rows that pin nothing into N(0; 0, 1). Also returns the constant that makes up for those."""
+    """Replace the rows that constrain nothing by N(0; 0, 1). Also return the constant that compensates for those."""
     blank = (~rows.active).to(rows.value.dtype)
     return rows._replace(variance=rows.variance + blank), 0.5 * LOG_2PI * blank.sum(-1)

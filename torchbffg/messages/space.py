@@ -10,7 +10,8 @@ from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductM
 from torchbffg.messages.blocks import BlockMessage, in_blocks
 from torchbffg.support._records import concatenate_last
 
-LARGE = 11  # real dimensions. A smaller state is fastest dense, on the fused engine
+# A state is large from this many real dimensions on. A smaller one is fastest with dense messages, on the fused engine.
+LARGE = 11
 
 
 class Moments(NamedTuple):
@@ -32,7 +33,7 @@ class Moments(NamedTuple):
 
 
 Measure: TypeAlias = "Moments | Tensor | tuple[Measure, ...]"
-Sizes: TypeAlias = "int | tuple[Sizes, ...]"  # of a root; for a tuple of roots, of each
+Sizes: TypeAlias = "int | tuple[Sizes, ...]"  # the size of a root, or of each root in a tuple
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Space:
 
     @property
     def bulk(self) -> int:
-        """How many small states one counts as, in judging costs and the spread of weights."""
+        """How many small states this one counts as, when costs and the spread of the weights are judged."""
         return self.size if self.size >= LARGE and not (self.states or self.parts) else 1
 
     @property
@@ -72,7 +73,7 @@ class Space:
         return self.size * (self.size // self.blocks + 2) if self.blocks else self.measure_size + 1
 
     def flat(self, near: Tensor) -> Message:
-        """g = 1, expanded about the states `near`."""
+        """Make the function g = 1, expanded about the states `near`."""
         if self.parts:
             return ProductMessage(tuple(map(Space.flat, self.parts, near.split(self.sizes, -1))), self.sizes)
         if self.blocks:
@@ -80,13 +81,13 @@ class Space:
         return FiniteMessage.of(near.new_zeros(*near.shape, self.states)) if self.states else GaussianMessage.flat(near)
 
     def real(self, like: Tensor) -> Tensor:
-        """[size]: which coordinates are real numbers, and not labels."""
+        """Return a mask [size] of the coordinates that are real numbers, and not labels."""
         if self.parts:
             return torch.cat([part.real(like) for part in self.parts])
         return torch.full((self.size,), not self.states, device=like.device)
 
     def valid(self, x: Tensor) -> Tensor:
-        """Any real numbers, turned into states of this space."""
+        """Turn arbitrary real numbers into valid states of this space."""
         if self.parts:
             return torch.cat(list(map(Space.valid, self.parts, x.split(self.sizes, -1))), -1)
         return x.round() % self.states if self.states else x

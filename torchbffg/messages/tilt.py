@@ -16,7 +16,7 @@ from torchbffg.support._records import apply, concatenate_last
 
 
 class Quadratic(NamedTuple):
-    """u ↦ c + Fᵀu − ½uᵀHu."""
+    """The function u ↦ c + Fᵀu − ½uᵀHu."""
 
     c: Tensor
     F: Tensor
@@ -29,7 +29,7 @@ class Quadratic(NamedTuple):
         return self.F - mv(self.H, u)
 
     def after(self, matrix: Tensor | None, offset: Tensor) -> "Quadratic":
-        """v ↦ self(matrix·v + offset). No matrix means the identity."""
+        """Compose with an affine map, giving v ↦ self(matrix·v + offset). No matrix means the identity."""
         slope = self.slope(offset)
         c = torch.add(self.c, dot(offset, self.F + slope), alpha=0.5)
         if matrix is None:
@@ -50,7 +50,7 @@ class Quadratic(NamedTuple):
 
 
 class Pins(NamedTuple):
-    """Exact observations: a factor δ(matrix·x − value) of g. Rows of zeros pin nothing."""
+    """Exact observations, called pins: a factor δ(matrix·x − value) of g. A row of zeros constrains nothing."""
 
     matrix: Tensor
     value: Tensor
@@ -63,7 +63,7 @@ class Pins(NamedTuple):
         return self.value - mv(self.matrix, x)
 
     def times(self, switch: Tensor) -> "Pins":
-        """These pins where the switch [..., 1] is 1, and none where it is 0."""
+        """Keep these pins where the switch [..., 1] is 1, and remove them where it is 0."""
         return Pins(self.matrix * switch.unsqueeze(-1), self.value * switch)
 
 
@@ -85,7 +85,7 @@ class NoisyPins(NamedTuple):
         return NoisyPins(*Pins(self.matrix, self.value).times(switch), self.variance * switch)
 
     def pack(self) -> Tensor:
-        """[..., rows, d + 2]."""
+        """Pack the matrix, the values and the variances into one tensor [..., rows, d + 2]."""
         return concatenate_last([self.matrix, self.value.unsqueeze(-1), self.variance.unsqueeze(-1)])
 
     @staticmethod
@@ -93,13 +93,13 @@ class NoisyPins(NamedTuple):
         return NoisyPins(rows[..., :-2], rows[..., -2], rows[..., -1])
 
     def quadratic(self) -> Quadratic:
-        """The logarithm of the factor. It is NaN if a variance is zero."""
+        """Return the logarithm of the factor as a quadratic. It is NaN if a variance is zero."""
         weighted = self.matrix / self.variance.unsqueeze(-1)
         c = -0.5 * (self.value.square() / self.variance + self.variance.log() + LOG_2PI).sum(-1)
         return Quadratic(c, mv(weighted.mT, self.value), weighted.mT @ self.matrix)
 
     def apart(self) -> tuple["NoisyPins", Tensor, Pins]:
-        """The rows with noise, the constant that makes up for the blanks among them, and the exact rows."""
+        """Separate the rows. Return those with noise, the constant that compensates for blanks, and the exact ones."""
         exact = (self.variance == 0).to(self.value.dtype)
         noisy = NoisyPins(self.matrix * (1 - exact).unsqueeze(-1), self.value * (1 - exact), self.variance + exact)
         return noisy, 0.5 * LOG_2PI * exact.sum(-1), Pins(self.matrix * exact.unsqueeze(-1), self.value * exact)
@@ -121,7 +121,7 @@ class Tilt(NamedTuple):
 
 
 def whitener(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """L⁻¹ and diag L, for LLᵀ = covariance."""
+    """Return L⁻¹ and the diagonal of L, where LLᵀ is the covariance."""
     if covariance.shape[-1] == 1:
         root = covariance.sqrt()
         return 1 / root, root.squeeze(-1)
@@ -130,7 +130,9 @@ def whitener(covariance: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def tilt(F: Tensor, H: Tensor, scale: Tensor, pins: Pins | NoisyPins | None = None) -> Tilt:
-    """Write u = e + Sw. The integrand peaks at w = w₀ − B·e, and `smoothed` is its height there.
+    """Reweight the normal law N(e, SSᵀ) by g, for every mean e at once.
+
+    Write u = e + Sw. The integrand peaks at w = w₀ − B·e, and `smoothed` is its height there.
 
     Evaluating at the peak gives H̄ = AᵀHA + BᵀB, a sum of squares. The shorter H − HKH is the same number, but
     loses every digit of float32 when H is large.
@@ -156,7 +158,7 @@ class PointTilt(NamedTuple):
 
 
 def tilt_at(F: Tensor, H: Tensor, scale: Tensor, e: Tensor) -> PointTilt:
-    """Where one scale serves one e alone, this saves most of the matrix products of `tilt`."""
+    """Reweight the normal law by g at a single mean e. This saves most of the matrix products of `tilt`."""
     inverse, root, log_det = _curvature(H, scale)
     w = mv(inverse.mT, mv(root.mT, F - mv(H, e)))
     peak = e + mv(scale, w)
@@ -164,7 +166,7 @@ def tilt_at(F: Tensor, H: Tensor, scale: Tensor, e: Tensor) -> PointTilt:
 
 
 def _curvature(H: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """L⁻¹, SL⁻ᵀ and log det L, for LLᵀ = I + SᵀHS."""
+    """Return L⁻¹, SL⁻ᵀ and log det L, where LLᵀ = I + SᵀHS."""
     inverse, pivots = whitener(eye(scale.shape[-1], scale) + mm(mm(scale.mT, H), scale))
     return inverse, mm(scale, inverse.mT), _log_product(pivots)
 

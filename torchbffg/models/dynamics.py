@@ -16,7 +16,7 @@ from torchbffg.model import Model
 
 
 def tensors(*values: Any) -> list[Tensor]:
-    """Numbers take the dtype and device of the first tensor among the values, or become float64."""
+    """Convert values to tensors. Numbers take the dtype and device of the first tensor among them, or else float64."""
     like = next((x for x in values if isinstance(x, Tensor) and x.is_floating_point()), None)
     dtype, device = (torch.float64, "cpu") if like is None else (like.dtype, like.device)
     return [
@@ -69,7 +69,7 @@ def lotka_volterra(
     steps: int = 10,
     noise_variance: float = 0.01,
 ) -> Model:
-    """Log prey U and log predators V, both seen with noise.
+    """A predator and its prey. The logarithms U of the prey and V of the predators are both seen with noise.
 
     dU = (growth − predation·eⱽ) dt + σ dW₁ and dV = (conversion·eᵁ − death) dt + σ dW₂.
     """
@@ -95,9 +95,9 @@ def fitzhugh_nagumo(
     noise_variance: float = 1e-3,
     grid: str = "uniform",
 ) -> Model:
-    """dX₁ = (X₁ − X₂ − X₁³)/ε dt and dX₂ = (γX₁ − X₂ + β) dt + σ dW.
+    """The FitzHugh–Nagumo model of a neuron. Only X₁, which has no noise of its own, is seen.
 
-    Only X₁, which has no noise of its own, is seen.
+    dX₁ = (X₁ − X₂ − X₁³)/ε dt and dX₂ = (γX₁ − X₂ + β) dt + σ dW.
     """
     epsilon, gamma, beta, sigma, root, seen = tensors(epsilon, gamma, beta, sigma, start, [[1.0, 0.0]])
 
@@ -119,7 +119,7 @@ def lorenz(
     steps: int = 10,
     noise_variance: float = 0.25,
 ) -> Model:
-    """Lorenz's 1963 system with noise σ on each coordinate. The second and third are seen."""
+    """Lorenz's system of 1963, with noise σ on each coordinate. The second and the third coordinates are seen."""
     prandtl, rayleigh, beta, sigma, root, seen = tensors(
         prandtl, rayleigh, beta, sigma, start, [[0.0, 1, 0], [0, 0, 1]]
     )
@@ -136,7 +136,7 @@ def lorenz(
 
 
 def double_well(depth: Any, sigma: Any, *, start: float = -1.0, steps: int = 10, noise_variance: float = 0.01) -> Model:
-    """dX = depth·X(1 − X²) dt + σ dW, with wells at ±1, seen with noise."""
+    """A diffusion with two stable values at ±1, seen with noise: dX = depth·X(1 − X²) dt + σ dW."""
     depth, sigma, root = tensors(depth, sigma, [start])
     transition = Diffusion(
         lambda t, x: depth.to(x.device)[..., None] * x * (1 - x**2), sigma[..., None, None], steps=steps
@@ -145,7 +145,7 @@ def double_well(depth: Any, sigma: Any, *, start: float = -1.0, steps: int = 10,
 
 
 def stochastic_volatility(level: Any, persistence: Any, sigma: Any) -> Model:
-    """Returns y ~ N(0, eˣ), where x is a stationary autoregression about `level` with innovations of sd σ."""
+    """Financial returns y ~ N(0, eˣ), where x is a stationary autoregression about `level` with innovations of sd σ."""
     level, persistence, sigma = (x.unsqueeze(-1) for x in tensors(level, persistence, sigma))
     transition = LinearGaussian(
         persistence.unsqueeze(-1), level * (1 - persistence), covariance=sigma.square().unsqueeze(-1)

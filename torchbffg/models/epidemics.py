@@ -33,19 +33,22 @@ def sir(
     reports: str = "prevalence",
     steps: int = 10,
 ) -> Model:
-    """An epidemic in a closed population. Infections come at the rate β·S·I/population, and recoveries at γ·I.
+    """An epidemic in a closed population of susceptible (S), infected (I) and recovered people.
 
-    The state is (S, I), followed for "incidence" by the infections since the last row.
+    The state is (S, I). If the reports are of "incidence", a third coordinate counts the infections since the last row.
 
     Args:
-        beta, gamma: those rates, for each unit of the graph's time.
-        reporting: the mean of a reported count, as a share of the true one.
-        dispersion: the size k of negative binomial reports, whose variance is m + m²/k. By default they are Poisson.
-        population, infected: how many people there are, and how many of them are infected at the root.
+        beta: infections come at the rate β·S·I/population, for each unit of the graph's time.
+        gamma: recoveries come at the rate γ·I.
+        reporting: the mean of a reported count, as a share of the true count.
+        dispersion: the size k of negative binomial reports, whose variance is m + m²/k for a mean m. By default the
+            reports are Poisson.
+        population: the number of people.
+        infected: how many of them are infected at the root.
         process: "binomial" for whole people in discrete steps, "reactions" for whole people in continuous time, or
             "diffusion" for the diffusion approximation.
         reports: "prevalence" if the data count those who are infected now, or "incidence" if they count new infections.
-        steps: on each edge.
+        steps: the number of steps on each edge.
     """
     require(process in _PROCESSES, f"There is no process {process!r}. {suggest(process, _PROCESSES)}")
     require(reports in _REPORTS, f"reports cannot be {reports!r}. {suggest(reports, _REPORTS)}")

@@ -16,13 +16,15 @@ _AT_THE_DATA = Linearisation(rounds=0, patience=0)
 
 
 def landmarks(root: Any, amplitude: Any, width: Any, *, noise_variance: Any = 1e-4, steps: int = 10) -> Model:
-    """dX = (K(X) ⊗ I) dW, with Kᵢⱼ = amplitude · exp(−|xᵢ − xⱼ|² / (2 width²)). All landmarks are seen, with noise.
+    """A shape whose landmarks diffuse together, the more so the closer they are. All of them are seen, with noise.
 
-    On each edge, the guide freezes K at the nearest shape that was seen below it.
+    The SDE is dX = (K(X) ⊗ I) dW, with Kᵢⱼ = amplitude · exp(−‖xᵢ − xⱼ‖² / (2 width²)). On each edge, the guide holds K
+    fixed at the nearest shape that was seen below it.
 
     Args:
-        root: [..., n, k], for n landmarks in k dimensions. A state, and a row of y, is its rows laid end to end.
-        noise_variance: of each coordinate of a measured landmark.
+        root: [..., n, k], the shape at the root, with n landmarks in k dimensions. A state, and a row of y, holds its
+            landmarks one after another.
+        noise_variance: the variance of each coordinate of a measured landmark.
     """
     root, amplitude, width, noise_variance = tensors(root, amplitude, width, noise_variance)
     require(root.dim() > 1, f"The root must have shape [landmarks, dimensions], not {list(root.shape)}.")

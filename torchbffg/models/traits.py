@@ -16,7 +16,7 @@ from torchbffg.models.dynamics import tensors
 
 
 def diffusion_of(rate: Any, correlation: Tensor | None = None) -> Tensor:
-    """σ, from the variance [..., d] gained in unit time and the Cholesky factor of its correlations."""
+    """Make the diffusion matrix from each trait's rate [..., d] and the Cholesky factor of their correlations."""
     scale = torch.atleast_1d(tensors(rate)[0]).sqrt()
     return torch.diag_embed(scale) if correlation is None else scale.unsqueeze(-1) * correlation
 
@@ -30,12 +30,13 @@ def _noise(variance: Any) -> LinearGaussian | None:
 
 
 def brownian(root: Any, rate: Any, correlation: Tensor | None = None, noise_variance: Any = None) -> Model:
-    """Brownian motion.
+    """Brownian motion of one or more traits.
 
     Args:
+        root: [..., d], the traits at the root.
         rate: [..., d], the variance that each trait gains in unit time.
         correlation: [..., d, d], the Cholesky factor of the correlations of their changes.
-        noise_variance: [..., d], of the measurement error. Without it the data are exact.
+        noise_variance: [..., d], the variance of the measurement error. Without it the data are exact.
     """
     return Model(root, LinearDiffusion(diffusion=diffusion_of(rate, correlation)), _noise(noise_variance))
 
@@ -43,9 +44,9 @@ def brownian(root: Any, rate: Any, correlation: Tensor | None = None, noise_vari
 def ou(
     alpha: Any, optimum: Any, rate: Any, correlation: Tensor | None = None, noise_variance: Any = None, root: Any = None
 ) -> Model:
-    """Ornstein–Uhlenbeck: `brownian`, with each trait pulled toward its optimum at the rate α.
+    """The Ornstein–Uhlenbeck process: as `brownian`, but each trait is pulled toward its optimum at the rate α.
 
-    It starts there by default.
+    By default the root is at the optimum.
     """
     alpha, optimum = map(torch.atleast_1d, tensors(alpha, optimum))
     transition = LinearDiffusion(torch.diag_embed(-alpha), alpha * optimum, diffusion=diffusion_of(rate, correlation))
@@ -53,7 +54,7 @@ def ou(
 
 
 def mk(rates: Any) -> Model:
-    """A jump chain with rates [..., K, K], whose root is equally likely to be in any state."""
+    """The Mk model: a jump chain with rates [..., K, K], whose root is equally likely to be in any state."""
     (rates,) = tensors(rates)
     return Model(Categorical(rates.new_ones(rates.shape[-1])), JumpChain(rates))
 

@@ -11,7 +11,7 @@ from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.interface import Setting
 from torchbffg.planning.layout import EdgeSet, Group
 
-_ROUNDING = 0.011  # by which the weights of a hybrid may miss a sum of 1, as they do when written to two digits
+_ROUNDING = 0.011  # a hybrid's weights may miss a sum of 1 by this much, as they do if written to two digits
 
 
 def takes_the_mean(

@@ -23,7 +23,7 @@ from torchbffg.planning.layout import Layout
 from torchbffg.planning.strategy import Strategy, choose_strategy
 
 Terms = list[tuple[Tensor, Tensor]]  # vertices, each time with terms [rows, particles, *batch] that belong to them
-_KEPT_PLANS = 8  # for one graph: a model, its guide, and a few variants of each
+_KEPT_PLANS = 8  # how many plans a graph keeps: enough for a model, its guide, and a few variants of each
 
 
 class Structure(NamedTuple):
@@ -38,7 +38,7 @@ class Structure(NamedTuple):
     edges: tuple[Traits, ...]  # for each group of the layout
     functions: tuple[Identity, ...]
     observations: tuple[tuple[int | None, ObservationTraits], ...]  # each with the type of vertex that it observes
-    note: str  # on the structure of the messages, if the kernels have one
+    note: str  # a remark on the structure of the messages, if the kernels have one
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +48,11 @@ class Plan:
     index: GraphIndex
     layout: Layout
     space: Space
-    like: Tensor  # empty, with the working dtype and device
+    like: Tensor  # an empty tensor with the working dtype and device
     batch_shape: tuple[int, ...]
     ones: tuple[int, ...]  # a 1 for the particles and for each batch axis
-    noise_size: int  # standard normal numbers for one of the user's vertices
-    noise_columns: tuple[slice, ...]  # those of them that drive each group
+    noise_size: int  # how many standard normal numbers one of the user's vertices takes
+    noise_columns: tuple[slice, ...]  # the columns of those numbers that drive each group
     exact: bool
     linearises: bool
     smooth: bool

@@ -45,7 +45,7 @@ class ModelParts(NamedTuple):
     batch_shape: tuple[int, ...]
     engine: str
     guide: str
-    snapshot: Snapshot  # of the model, at the moment when it was applied
+    snapshot: Snapshot  # the model as it was when it was applied to the graph
     verdicts: dict[Hashable, bool] | None = None  # see `Setting`
     components: bool = False  # see `Setting`
     dense: str = ""  # why the messages must be dense, whatever the kernels

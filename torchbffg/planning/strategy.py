@@ -14,8 +14,9 @@ from torchbffg.kernels.interface import Family, Traits
 from torchbffg.messages.space import Space
 from torchbffg.planning.layout import Layout
 
-_DEEP = {True: 6, False: 16}  # levels, with and without a preference for parallel algorithms, that repay a scan
-_MOST_SHOOTING_SIZE = 8  # real dimensions: every point of every path needs a Jacobian
+# From this many levels on a scan pays off, with and without a preference for parallel algorithms.
+_DEEP = {True: 6, False: 16}
+_MOST_SHOOTING_SIZE = 8  # the most real dimensions, as shooting needs a Jacobian at every point of every path
 GUARDS = (
     "if rounding would spoil H, the model is filtered again with its sharp observations kept apart",
     "if multiple shooting does not converge, or a step is too large to compile, the sweep goes level by level",

@@ -42,7 +42,7 @@ _MOST_FORECAST = 10_000
 
 
 def data_digest(graphs: Sequence[Graph], exact_entry: Sequence[str]) -> str:
-    """Of the graphs and their observations, whatever files they came from. Exact times of entry are data too."""
+    """Hash the graphs and their observations, whatever files they came from. Exact times of entry count as data."""
     digest = hashlib.sha256((repr(graphs[0].get("labels")) + "".join(sorted(map(str, exact_entry)))).encode())
     for index, name in itertools.product(map(index_of, graphs), _DIGESTED):
         if name in index.fields:
@@ -51,7 +51,7 @@ def data_digest(graphs: Sequence[Graph], exact_entry: Sequence[str]) -> str:
 
 
 def forecast_graph(graph: Graph, config: Config) -> Graph:
-    """With so many more times, at the usual spacing, after the last of each series."""
+    """Extend each series by the times that are to be forecast, at its usual spacing."""
     if not (steps := config["method"].get("forecast")):
         return graph
     require(
@@ -83,7 +83,7 @@ def write_predictions(
     asked: bool,
     has_regimes: bool,
 ) -> None:
-    """Of the tips and times at which something is missing. On a large graph, only if a forecast was `asked` for."""
+    """Write predictions for the tips and times with missing data. On a large graph they must be `asked` for."""
     index, labels = index_of(graph), graph.get("labels")
     missing = np.isnan(index.array("y"))
     wanted = missing.any(1)
@@ -114,7 +114,7 @@ def write_predictions(
 def _checks(
     guided: GuidedPath, fit: Estimate | Posterior, size: int, is_series: bool, config: Config
 ) -> tuple[Checks, Checks | None, bool]:
-    """What to show; leaving one out, if that was done; and whether that is over the posterior."""
+    """Return the checks to show, any leave-one-out checks, and whether those are over the posterior."""
     method, particles = config["method"], min(max(_PARTICLE_BUDGET // size, 64), 1024)
     thorough, series = guided.exact or method.get("leave_one_out", False), "time" in config["data"] and is_series
     loo, over_posterior = None, thorough and isinstance(fit, Posterior)
@@ -129,7 +129,7 @@ def _checks(
 def write_residuals(
     folder: Path, pictures: Pictures, graph: Graph, guided: GuidedPath, fit: Estimate | Posterior, config: Config
 ) -> dict[str, Any]:
-    """The table marks the rows that are unreliable, and the summary counts them."""
+    """Write residuals.csv and its pictures. The table marks the unreliable rows, and the summary counts them."""
     if graph.num_nodes > _MOST_VERTICES:
         return {"residuals": f"No residuals: the graph has more than {_MOST_VERTICES:,} vertices."}
     try:
@@ -159,7 +159,7 @@ def write_residuals(
 
 
 def write_regimes(folder: Path, pictures: Pictures, graph: Graph, guided: GuidedPath) -> None:
-    """For each edge, the mean time in each regime and the mean number of switches; and a picture of one history."""
+    """Write each edge's mean time in each regime and its mean number of switches, and draw one history."""
     draw, index, count = guided.smc(_HISTORIES).draw, index_of(graph), len(graph.labels)
     history, weights, children = draw.history(), draw.log_weight.softmax(0), index.schedule.children
     dwell = torch.tensordot(weights, history.dwell_times(count)[:, :, 0], 1)

@@ -28,7 +28,7 @@ def _stored(folder: Path, name: str) -> Any:
 
 
 def _inputs(folder: Path) -> object:
-    """What stands for the data of a run whose summary has no digest of them."""
+    """Identify a run's data by its input files and settings, for a summary that has no digest of the data."""
     hashes, data = _stored(folder, "run.json")["sha256"], read_config(folder / "config.toml")["data"]
     files = [hashes.get(Path(data[key]).name) for key in ("table", "tree") if key in data]
     return files, {key: value for key, value in data.items() if key not in _READ_ALIKE}
@@ -52,7 +52,7 @@ def _require_same_data(folders: Sequence[Path], summaries: Sequence[dict[str, An
 
 
 def _pointwise(folder: Path) -> dict[tuple[str, int], float]:
-    """By the vertex's name, and the number of the measurement."""
+    """Read the log-density of each observation, keyed by the name of its vertex and the number of the measurement."""
     found: dict[tuple[str, int], float] = {}
     with (folder / "residuals.csv").open(encoding="utf-8", newline="") as file:
         for row in csv.DictReader(file):
@@ -62,7 +62,7 @@ def _pointwise(folder: Path) -> dict[tuple[str, int], float]:
 
 
 def compare(folders: Sequence[Path]) -> dict[str, Any]:
-    """Best first: by AIC if every run has one, and otherwise by the leave-one-out log-density of the posterior."""
+    """Rank the runs, best first: by AIC if every run has one, and otherwise by their leave-one-out log-density."""
     require(len(folders) > 1, "compare needs the folders of at least two runs.")
     summaries = [_stored(folder, "summary.json") for folder in folders]
     _require_same_data(folders, summaries)

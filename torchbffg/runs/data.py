@@ -1,4 +1,4 @@
-"""The [data] section of a config, as a Graph."""
+"""Read the data that the [data] section of a config names, as graphs."""
 
 import copy
 import warnings
@@ -24,7 +24,7 @@ def _given(data: dict[str, Any], *keys: str) -> dict[str, Any]:
 
 
 def load_trees(data: dict[str, Any]) -> dict[int, Graph]:
-    """The one tree, or those of the sample that the burn-in and the thinning leave; by their numbers in the file."""
+    """Read the one tree, or those of a sample that the burn-in and thinning leave. Each is keyed by its number."""
     if data.get("tree_index") != "all":
         return {0: read_tree(data["tree"], index=data.get("tree_index"), **_given(data, *_TREE_OPTIONS))}
     trees, burn_in = read_trees(data["tree"], **_given(data, *_TREE_OPTIONS)), data.get("burn_in", 0)
@@ -45,7 +45,7 @@ def load_graph(data: dict[str, Any], kind: str | None, in_text_order: bool = Fal
 
 
 def load_graphs(data: dict[str, Any], kind: str | None, in_text_order: bool = False) -> dict[int, Graph]:
-    """The data on each tree of `load_trees`, or on their series. Subjects may be put `in_text_order`.
+    """Read the data onto each tree of `load_trees`, or as series. `in_text_order` orders the subjects as text.
 
     `kind` is what the model wants: "numbers", "labels", "labels of a liability", "both", or None for either.
     """
@@ -92,7 +92,7 @@ def _observed(data: dict[str, Any], table: Table, tree: Graph | None, kind: str 
 
 
 def _regime_and_trait(table: Table, read: Callable[..., Graph], data: dict[str, Any]) -> Graph:
-    """A graph whose first column holds labels, and whose second holds numbers."""
+    """Read a graph whose first column holds the labels of a regime, and whose second holds a real trait."""
     names = data.get("columns")
     if names is None:
         with warnings.catch_warnings(action="ignore", category=DataWarning):
@@ -108,7 +108,8 @@ def _regime_and_trait(table: Table, read: Callable[..., Graph], data: dict[str, 
     )
     first, second = sorted(names, key=lambda n: (table.has_numbers(c := table.find(n)), len(set(table.cells(c)))))
     regime = read(table, columns=[first], states=data.get("states") or True, se={})
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # they have been given once
+    # The first reading has already given these warnings.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
         trait = read(table, columns=[second], states=False)
     require(
         len(regime.labels) <= _MOST_REGIMES,
@@ -118,7 +119,7 @@ def _regime_and_trait(table: Table, read: Callable[..., Graph], data: dict[str, 
 
 
 def _side_by_side(regime: Graph, trait: Graph) -> Graph:
-    """One graph with the single column of each of these. Their repeated measurements stay in rows of their own."""
+    """Join graphs of one column each into one graph. Their repeated measurements stay in rows of their own."""
     both, pad = copy.copy(regime), torch.nn.functional.pad
     both.y, both.columns = torch.cat([regime.y, trait.y], 1), regime.columns + trait.columns
     if "allowed" in regime:
@@ -137,8 +138,9 @@ def _side_by_side(regime: Graph, trait: Graph) -> Graph:
 
 
 def with_subjects_as_text(graph: Graph, data: dict[str, Any], kind: str | None) -> Graph:
-    """The graph with its subjects in the order 1, 10, 11, 2, in which releases up to 0.2.0 stored their results."""
+    """Read the graph with its subjects in the order 1, 10, 11, 2, which releases up to 0.2.0 stored results in."""
     if (subjects := graph.get("subjects", [])) == sorted(subjects):
         return graph
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # they have been given once
+    # The first reading has already given these warnings.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
         return load_graph(data, kind, in_text_order=True)

@@ -8,7 +8,7 @@ from torchbffg.formats.config import input_files, read_config
 
 
 def _home() -> Path:
-    """Inside the installed package, or configs/ in a checkout."""
+    """Find the bundled configs, which are inside the installed package, or in configs/ of a checkout."""
     package = Path(__file__).parent.parent
     return package / "bundled" if (package / "bundled").is_dir() else package.parent / "configs"
 

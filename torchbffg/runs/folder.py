@@ -44,7 +44,7 @@ def in_use(folder: Path) -> bool:
 
 
 def default_folder(name: str, resume: bool) -> Path:
-    """results/NAME, or the next free results/NAME-2, …; to resume, the last that is in use."""
+    """Choose results/NAME, or the first free one of results/NAME-2 and so on. To resume, choose the last one in use."""
     folders = (Path("results") / (name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
     last = None
     while in_use(folder := next(folders)):
@@ -70,7 +70,10 @@ def stored_record(folder: Path) -> dict[str, Any] | None:
 
 
 def _fingerprint(config: Config) -> str:
-    """Of all that the draws so far depend on, with files by their contents. More samples may be asked for later."""
+    """Summarise all that the draws so far depend on, with each file identified by its contents.
+
+    The number of samples is left out, so that a run can be extended.
+    """
     hashed = with_paths(config, lambda file: hashlib.sha256(read_bytes(file)).hexdigest())
     hashed["method"] = {
         key: value
@@ -129,7 +132,7 @@ def open_folder(folder: Path, config: Config, device: str, overwrite: bool, subj
 
 
 def abandon_folder(folder: Path) -> None:
-    """If a run failed before it had anything to keep, leave nothing in the way of the next."""
+    """Remove what a failed run wrote if it has no results to keep, so that the next run can use the folder."""
     found = [path for path in folder.rglob("*") if path.is_file()]
     if {path.name for path in found} <= {"run.json", "config.toml"}:
         for path in found:

@@ -16,7 +16,7 @@ from torchbffg.support._random import seeded
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MANY_SUBJECTS = 10  # from so many on, states.png shows their shares
+_MANY_SUBJECTS = 10  # with this many subjects or more, states.png shows the share in each state
 
 
 class Pictures(NamedTuple):

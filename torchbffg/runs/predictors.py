@@ -1,4 +1,4 @@
-"""The predictors of a run: categories as contrasts, and rows in which one is missing."""
+"""Prepare the predictors of a run: turn categories into contrasts, and drop the rows that lack a predictor."""
 
 import dataclasses
 import re
@@ -19,11 +19,11 @@ from torchbffg.kernels.gaussians.kernel import LinearGaussian
 from torchbffg.model import Model
 
 _MOST_LEVELS = 50
-_ROW = "(row of the table)"  # the name of a column that is added for a moment
+_ROW = "(row of the table)"  # the name of a temporary column that finds each vertex's row
 
 
 def with_contrasts(table: Table, given: Sequence[str]) -> tuple[Table, list[str]]:
-    """The table with a 0 or 1 for each level but the first in place of each category, and the names of the predictors.
+    """Replace each category by a 0/1 column for each level but the first. Return the table and the predictors' names.
 
     A column is a category if it holds no numbers, or if it is given as factor(name).
     """
@@ -52,7 +52,7 @@ def with_contrasts(table: Table, given: Sequence[str]) -> tuple[Table, list[str]
 
 
 def _needs_predictors(graph: Graph, is_series: bool) -> np.ndarray:
-    """The vertices that are seen; and for finite states in a series, those at which an interval starts."""
+    """Mark the vertices that need predictors: those seen, and in a finite series those that start an interval."""
     index = index_of(graph)
     return cast(
         np.ndarray,
@@ -61,7 +61,7 @@ def _needs_predictors(graph: Graph, is_series: bool) -> np.ndarray:
 
 
 def without_gaps(table: Table, graph: Graph, read: Callable[[Table, str], Graph], is_series: bool) -> Table | None:
-    """The table without the rows that lack a predictor, or None if there are none.
+    """Return the table without the rows that lack a predictor, or None if no row does.
 
     `read(table, column)` gives the graph that has this column as its data.
     """
@@ -98,7 +98,7 @@ def check_predictors(graph: Graph, source: str, is_series: bool) -> None:
 
 
 def along_edges(graph: Graph) -> Tensor:
-    """The predictors midway along each edge of a tree, by Brownian motion from where they are known."""
+    """Reconstruct the predictors midway along each edge of a tree, as a Brownian motion through the known values."""
     warnings.warn(
         "The predictors on inner edges are reconstructed by Brownian motion, and then taken as known.",
         DataWarning,

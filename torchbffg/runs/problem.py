@@ -42,7 +42,7 @@ _READY = [name for name in models.__all__ if name not in (*_BUILT_IN, "mk", "swi
 
 
 def kind_of_data(config: Config) -> str | None:
-    """What `load_graphs` is to read. Also refuses a model that does not exist, before any data are read."""
+    """Return the kind of data that the model reads. A model that does not exist is refused here, before any reading."""
     name, known = config["model"]["name"], [*_BUILT_IN, *_READY]
     if model_file(config):
         return None
@@ -111,7 +111,10 @@ def _function_family(config: Config, graph: Graph) -> Family:
 
 
 class Problem:
-    """Calling it runs the Pyro model. A parameter with a prior is inferred; one with only a value is fixed."""
+    """The Pyro model of a config, which runs when it is called.
+
+    A parameter with a prior is inferred, and one that has only a value is fixed.
+    """
 
     def __init__(self, config: Config, graph: Graph) -> None:
         self.graph, name = graph, config["model"]["name"]
@@ -162,13 +165,13 @@ class Problem:
         return model
 
     def check(self) -> None:
-        """Meet the errors that no choice of parameters would avoid, before anything is written."""
+        """Raise the errors that no choice of parameters would avoid, before anything is written."""
         with contextlib.suppress(NumericalError), torch.no_grad():
             model = self.model_at({name: prior.sample() for name, prior in self.priors.items()})
             AuxiliaryFamily(process_of(model, self.graph)).about(None)
 
     def reported(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
-        """The estimates to show for these values of the free parameters."""
+        """Return the estimates to show, for these values of the free parameters."""
         if not self.family.report:
             return values
         fixed = self.values.keys() - values.keys()

@@ -26,17 +26,21 @@ from torchbffg.runs import FORMAT
 
 
 class States(NamedTuple):
-    """Hidden states, summarised: `probabilities` [vertices, sites, states], or the next four, each [vertices, d]."""
+    """A summary of the hidden states.
+
+    Finite states have `probabilities` [vertices, sites, states]. Real states have the other four figures, each
+    [vertices, d].
+    """
 
     probabilities: np.ndarray | None = None
     mean: Any = None
     sd: Any = None
     low: Any = None
     high: Any = None
-    draws: Any = None  # that they were found from, if any
+    draws: Any = None  # the draws that were summarised, if there were any
 
     def widened(self, variance: np.ndarray) -> "States":
-        """With an independent normal error of this variance."""
+        """Widen the summary by an independent normal error with this variance."""
         below, above = (np.hypot(end - self.mean, Z_95 * np.sqrt(variance)) for end in (self.low, self.high))
         return self._replace(sd=np.sqrt(self.sd**2 + variance), low=self.mean - below, high=self.mean + above)
 
@@ -88,7 +92,7 @@ def observed_columns(guided: GuidedPath) -> list[int | None]:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Write a table. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
 
     def cell(value: Any) -> str:
         if not isinstance(value, str):
@@ -101,7 +105,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
 
 
 def write_netcdf(path: Path, draws: Mapping[str, Tensor]) -> None:
-    """In the layout of ArviZ's InferenceData, without the seconds that importing ArviZ takes."""
+    """Write the draws in the layout of ArviZ's InferenceData, without ArviZ, which takes seconds to import."""
     import h5netcdf
 
     with h5netcdf.File(str(path), "w") as file:
@@ -118,7 +122,7 @@ def write_netcdf(path: Path, draws: Mapping[str, Tensor]) -> None:
 
 
 def _tips_below(graph: Graph) -> list[str]:
-    """Two tips whose common ancestor each inner vertex is, to find it by."""
+    """For each inner vertex, name two tips whose common ancestor it is, so that a reader can find it."""
     index = index_of(graph)
     schedule, first, last = index.schedule, dict[int, int](), dict[int, int]()
     for edge in np.argsort(-schedule.depth[schedule.children], kind="stable").tolist():
@@ -131,7 +135,7 @@ def _tips_below(graph: Graph) -> list[str]:
 
 
 def subjects_and_dates(graph: Graph, vertices: np.ndarray) -> dict[str, list[str]]:
-    """The last columns of a table of these vertices, as far as the graph has subjects and dates."""
+    """Return the subject and the date of these vertices as columns of a table, if the graph has them."""
     index = index_of(graph)
     columns = {"subject": index.subject_of} if index.subjects else {}
     columns |= {"date": dates.as_text(graph.start_date, index.times)} if graph.get("start_date") else {}
@@ -181,7 +185,7 @@ def write_states(
 
 
 def to_json(summary: Any) -> str:
-    """A figure that is not finite becomes null; the warnings say why."""
+    """Convert a summary to JSON. A figure that is not finite becomes null, and the summary's warnings say why."""
 
     def finite(item: Any) -> Any:
         if isinstance(item, dict):
@@ -192,7 +196,7 @@ def to_json(summary: Any) -> str:
 
 
 def _printed(row: dict[str, float]) -> list[str]:
-    """With six digits, or with as many as show two of the distance from the estimate to the ends of its interval."""
+    """Format a figure with six digits, or with more if that is needed to tell it from the ends of its interval."""
     centre = row.get("estimate", row.get("mean", 0.0))
     gaps = [gap for end in ("low", "high") if 0 < (gap := abs(row[end] - centre)) < abs(centre)]
     digits = min(max([6, *(3 + math.floor(math.log10(abs(centre) / gap)) for gap in gaps)]), 17)

@@ -32,7 +32,7 @@ _PARTICLES = 256
 
 
 def usable_device(device: str) -> torch.device:
-    """Under torchrun, a device without a number is shared out: each rank of a machine takes the next one."""
+    """Check that the device works. Under torchrun, if it has no number, each rank of a machine takes one of its own."""
     try:
         named = torch.device(device)
         if named.type != "cpu" and named.index is None and "LOCAL_RANK" in os.environ:
@@ -55,7 +55,7 @@ def run(
     overwrite: bool,
     with_pictures: bool = True,
 ) -> dict[str, Any] | None:
-    """The summary; or None on a rank of torchrun other than the first, which writes nothing but its checkpoints."""
+    """Run a config and return its summary. Under torchrun, later ranks write only checkpoints, and return None."""
     started, first = time.perf_counter(), int(os.environ.get("RANK", 0)) == 0
     earlier = stored_record(folder) if resume else None
     seed = config["method"].get("seed", earlier["seed"] if earlier else 0) if seed is None else seed
@@ -137,7 +137,7 @@ Fit = tuple[dict[str, Any], Model, States, Estimate]
 
 
 def _over_trees(first: Problem, config: Config, graphs: dict[int, Graph], folder: Path) -> tuple[Problem, Fit]:
-    """The problem on the most central tree of the sample, and its fit, with the pooled estimates in the summary."""
+    """Fit a sample of trees. Return the problem on its most typical tree, and that fit with the pooled estimates."""
     device, method = first.graph.edge_index.device, config["method"]
     is_exact = first.model_at({name: prior.sample() for name, prior in first.priors.items()})(first.graph).exact
     require(is_exact, f"A sample of trees needs an exact model, and {config['model']['name']} is not one.")

@@ -19,7 +19,7 @@ from torchbffg.support._random import seeded
 
 
 def _layout(config: Config) -> Graph:
-    """The times of [simulate]; or else the graph of the data, with their gaps; or else the bare tree."""
+    """Choose the graph to simulate on: the times of [simulate], or else the data's own graph, or else the bare tree."""
     data, times = config["data"], config["simulate"]
     if times:
         require("time" in data and len(times) == 2, "[simulate] needs both stop and step, and a time column in [data].")

@@ -26,17 +26,18 @@ from torchbffg.kernels.pairing import Pairing
 from torchbffg.model import filter_model
 from torchbffg.runs.problem import Problem
 
-_MOST_ITERATIONS, _CONVERGED = 60, 1e-4  # nats that a Newton step still promises
+# Newton's method has converged when its next step promises fewer nats than this.
+_MOST_ITERATIONS, _CONVERGED = 60, 1e-4
 _FLAT = 0.1  # a curvature, in units of the prior's spread, below which an estimate has no standard error
 
 
 class TreeFits(NamedTuple):
-    """Each tensor has a first axis for the trees."""
+    """The fits on all the trees of a sample. Each tensor has a first axis for the trees."""
 
     log_likelihood: Tensor
-    estimates: dict[str, Tensor]  # of each reported number
+    estimates: dict[str, Tensor]  # for each number that is reported
     variances: dict[str, Tensor]  # NaN where the likelihood is flat
-    values: list[dict[str, Tensor]]  # of the parameters
+    values: list[dict[str, Tensor]]  # the parameters on each tree
 
     @property
     def central(self) -> int:
@@ -68,12 +69,12 @@ class _Sample:
         return filtered.log_normalizer
 
     def reported(self, u: Tensor) -> dict[str, Tensor]:
-        """The numbers that are shown of one tree's parameters."""
+        """Return the numbers to report, for the parameters of one tree."""
         return scalars(self.problem.reported(self.values(u)))
 
 
 def _information(sample: _Sample, u: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each tree's log-likelihood, its score, and minus its Hessian, in units of the spread."""
+    """Return each tree's log-likelihood, score and observed information, in units of the prior's spread."""
     value, score = value_and_slopes(sample.log_likelihoods, u)
     moved = [value_and_slopes(sample.log_likelihoods, u + step)[1] for step in torch.diag(1e-6 * spread)]
     bends = (score.unsqueeze(1) - torch.stack(moved, 1)) * spread / 1e-6
@@ -81,7 +82,7 @@ def _information(sample: _Sample, u: Tensor, spread: Tensor) -> tuple[Tensor, Te
 
 
 def fit_each(problem: Problem, trees: Sequence[Graph], start: dict[str, Tensor]) -> TreeFits:
-    """Newton's method on all trees at once, from the estimate on one of them."""
+    """Maximise the likelihood on all the trees at once by Newton's method, from the estimate on one of them."""
     sample = _Sample(problem, trees)
     middle, spread = prior_spread(sample.flattened({name: p.sample((200,)) for name, p in problem.priors.items()}))
     u = sample.flattened(start).nan_to_num(0).clamp(middle - 3 * spread, middle + 3 * spread).expand(len(trees), -1)
@@ -111,7 +112,7 @@ def fit_each(problem: Problem, trees: Sequence[Graph], start: dict[str, Tensor])
 
 
 def pooled(fits: TreeFits, central: Estimate) -> dict[str, dict[str, float]]:
-    """The rows of a summary. `central` is the whole fit on the tree `fits.central`."""
+    """Pool the fits into the rows of a summary. `central` is the full fit on the tree `fits.central`."""
     rows = {}
     for name, own in central.summary().items():
         estimates, variances = fits.estimates[name], fits.variances[name]

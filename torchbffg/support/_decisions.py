@@ -94,12 +94,12 @@ def _within(run: _Run | None, work: Callable[[], Result]) -> Result:
 
 
 def for_certain(work: Callable[[], Result]) -> Result:
-    """The result of `work` without any guess. What outlives a speculation must be made so."""
+    """Run `work` without guessing any decision. Anything that outlives a speculation must be computed this way."""
     return _within(None, work)
 
 
 def speculate(work: Callable[[], Result], outcomes: Outcomes) -> Result:
-    """The result of `work`, with one read of the device if its decisions go as they did. It updates the `outcomes`."""
+    """Run `work` on guessed decisions, and update the `outcomes`. If the guesses hold, the device is read only once."""
     run = _Run(outcomes, guesses=True)
     try:
         result = _within(run, work)

@@ -12,7 +12,7 @@ from torchbffg.support._decisions import holds
 from torchbffg.support._modes import isolated
 
 LOG_2PI = math.log(2 * math.pi)
-_MOST_EIGENPROBLEMS = 2**14  # in one call. CUDA is reported to fail above about 32,000
+_MOST_EIGENPROBLEMS = 2**14  # The most matrices in one call of eigh. CUDA is reported to fail above about 32,000.
 
 
 @functools.lru_cache(maxsize=64)
@@ -31,7 +31,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def mv(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Matrix times vector. A matrix that many vectors share is not copied, as `matmul` would copy it."""
+    """Multiply a matrix by a vector. Unlike `matmul`, this does not copy a matrix that many vectors share."""
     if matrix.dim() == 2:
         return vector @ matrix.mT
     if matrix.shape[-1] == 1:
@@ -52,7 +52,7 @@ def mv(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 def mm(a: Tensor, b: Tensor) -> Tensor:
-    """a @ b, which torch is slow at where the matrices are single numbers."""
+    """Multiply two matrices. This is faster than `a @ b` if they hold single numbers."""
     return a * b if a.shape[-1] == 1 else a @ b
 
 
@@ -61,7 +61,7 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 
 def cholesky(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The lower factor, and whether each matrix has one. A call of LAPACK would cost ten times a square root."""
+    """Return the lower Cholesky factor, and whether each matrix has one. A 1×1 matrix takes a plain square root."""
     if covariance.shape[-1] == 1:
         return covariance.sqrt(), covariance[..., 0, 0] > 0
     lower, failed = torch.linalg.cholesky_ex(covariance)
@@ -75,7 +75,7 @@ def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
 
 
 def median(values: Tensor, axis: int) -> Tensor:
-    """The lower median of what is not NaN, with the axis kept. Torch's own has no deterministic form on CUDA."""
+    """Return the lower median, ignoring NaN and keeping the axis. Torch's own has no deterministic form on CUDA."""
     count = (values == values).sum(axis, keepdim=True)
     return values.sort(axis).values.gather(axis, (count - 1).clamp_min(0) // 2)
 
@@ -101,7 +101,7 @@ def safe_log(value: Tensor) -> Tensor:
 
 
 def negligible(like: Tensor) -> float:
-    """The share of a variance below which what is left of it, given the other coordinates, is rounding."""
+    """Return the share of a variance below which its remainder, given the other coordinates, is only rounding."""
     return 64 * torch.finfo(like.dtype).eps
 
 
@@ -160,7 +160,7 @@ class _Root(torch.autograd.Function):
 
     @staticmethod
     def _factors(ctx: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """The padded root, its inverse, and a mask of the lower triangle with half of the diagonal."""
+        """Return the padded root, its inverse, and a mask of the lower triangle with ½ on the diagonal."""
         (root,) = ctx.saved_tensors
         identity, random = eye(root.shape[-1], root), (diagonal(root) != 0).to(root.dtype)
         padded = root + torch.diag_embed(1 - random)
@@ -188,7 +188,7 @@ def normal_log_density(residual: Tensor, root: Tensor) -> Tensor:
 
 
 def rotated(scale: Tensor) -> Tensor:
-    """scale·Q for an orthogonal Q that leaves it lower triangular, by Householder reflections.
+    """Make the scale lower triangular by Householder reflections, giving scale·Q for an orthogonal Q.
 
     Any Q gives the same scale·scaleᵀ, so Q gets no gradient, and a singular scale does no harm.
     """

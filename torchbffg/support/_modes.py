@@ -37,7 +37,10 @@ def _active() -> Autocast:
 
 
 def is_taping() -> bool:
-    """If so, a number must stay in torch until it has become a truth value, and may not be the key of a cache."""
+    """Whether a tape is recording.
+
+    While one is, a number must stay in torch until it has become a truth value, and may not be the key of a cache.
+    """
     return tape.get() is not None
 
 
@@ -47,7 +50,7 @@ def callers_autocast() -> Autocast:
 
 @contextlib.contextmanager
 def autocast(settings: Autocast, enabled: bool = True) -> Iterator[None]:
-    """No cast weight is cached, as one that was cast under `no_grad` would lose its gradient."""
+    """Enter the given autocast, without its cache of weights. A weight cast under `no_grad` would lose its gradient."""
     with contextlib.ExitStack() as stack:
         for kind, dtype in settings:
             stack.enter_context(torch.autocast(kind, dtype, enabled=enabled, cache_enabled=False))
@@ -64,13 +67,13 @@ def _members(tensor: Tensor) -> Tensor:
 
 
 def members(tensor: Tensor) -> np.ndarray:
-    """Its values on the host, with a first axis for the members of any `torch.func.vmap`."""
+    """Return a tensor's values on the host, with a first axis for the members of any `torch.func.vmap`."""
     with _private.outside_functorch():
         return _members(tensor).numpy(force=True)
 
 
 class _SeeingThrough(TorchFunctionMode):
-    """Inside `torch.func`, lets the host read a tensor, and tells truly whether it needs a gradient."""
+    """A mode that lets the host read a tensor inside `torch.func`, and says correctly if it needs a gradient."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")

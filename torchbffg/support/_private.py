@@ -26,7 +26,7 @@ def transforms() -> list[str]:
 
 
 def layers(tensor: torch.Tensor) -> Iterator[tuple[torch.Tensor, int | None]]:
-    """The tensor, and what torch.func has wrapped in it; each with the axis that a vmap hides in the next."""
+    """List the tensor and those that torch.func has wrapped in it, each with the axis that a vmap hides in the next."""
     while _functorch and _functorch.is_functorch_wrapped_tensor(tensor):
         yield tensor, _functorch.maybe_get_bdim(tensor) if _functorch.is_batchedtensor(tensor) else None
         tensor = _functorch.get_unwrapped(tensor)
@@ -34,12 +34,12 @@ def layers(tensor: torch.Tensor) -> Iterator[tuple[torch.Tensor, int | None]]:
 
 
 def untransformed(tensor: torch.Tensor) -> torch.Tensor:
-    """The plain tensor inside, which has an axis for each vmap."""
+    """Return the plain tensor inside the wrappers of torch.func. It has an axis for each vmap."""
     return list(layers(tensor))[-1][0] if inside_functorch() else tensor
 
 
 def outside_functorch() -> contextlib.AbstractContextManager[Any]:
-    """Within this, new tensors are plain ones, and may be kept."""
+    """A context in which new tensors are not wrapped by torch.func, so that they may be cached."""
     leave = torch._C._DisableFuncTorch if inside_functorch() else contextlib.nullcontext
     return cast(contextlib.AbstractContextManager[Any], leave())
 
@@ -58,7 +58,7 @@ def version(tensor: torch.Tensor) -> int:
 
 
 def uncompiled() -> contextlib.AbstractContextManager[Any]:
-    """Within this, what `torch.compile` made runs as the code that it was made from."""
+    """A context in which functions from `torch.compile` run as their original Python code."""
     if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance") and not torch.compiler.is_compiling():
         return cast(contextlib.AbstractContextManager[Any], torch.compiler.set_stance("force_eager"))
     return contextlib.nullcontext()
@@ -70,7 +70,7 @@ def uncompiled_module(function: Any) -> Any:
 
 @contextlib.contextmanager
 def untraced() -> Iterator[None]:
-    """Within this, `torch.jit.trace` records nothing."""
+    """A context in which `torch.jit.trace` records nothing."""
     state = torch._C._get_tracing_state() if is_tracing() else None
     try:
         if state:
@@ -111,7 +111,7 @@ def given_value(name: str) -> Any:
 
 @contextlib.contextmanager
 def given(name: str, value: torch.Tensor) -> Iterator[None]:
-    """Within this, a `poutine.condition` on the site `name` gives it this value instead."""
+    """A context in which a `poutine.condition` on the site `name` gives it this value instead."""
     before = [(handler, handler.data) for handler in _conditioners(name)]
     try:
         for handler, data in before:
@@ -151,12 +151,12 @@ def skip_validation(distribution: Any) -> None:
 
 
 def is_deterministic(site: Any) -> bool:
-    """Whether `pyro.deterministic` made this site. Failing its flag, such a site is a masked point mass."""
+    """Whether `pyro.deterministic` made this site. If Pyro has no flag for that, look for a masked point mass."""
     return bool(site["infer"].get("_deterministic")) or type(getattr(site["fn"], "base_dist", None)).__name__ == "Delta"
 
 
 def module_tensors(module: nn.Module) -> list[torch.Tensor]:
-    """Its parameters and buffers, without the bookkeeping of the public way."""
+    """Return a module's parameters and buffers, faster than its public methods do."""
     try:
         groups = [group for part in module.modules() for group in (part._parameters, part._buffers)]
     except AttributeError:
@@ -165,7 +165,7 @@ def module_tensors(module: nn.Module) -> list[torch.Tensor]:
 
 
 def module_tables(module: nn.Module) -> list[dict[str, Any]]:
-    """Where it keeps its own parameters, buffers and children: what `torch.func.functional_call` swaps others into."""
+    """Return the dicts of a module's parameters, buffers and children, which `torch.func.functional_call` changes."""
     tables = (vars(module).get(kind) for kind in ("_parameters", "_buffers", "_modules"))
     return [table for table in tables if isinstance(table, dict)]
 

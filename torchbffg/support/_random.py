@@ -18,7 +18,7 @@ _CPU = torch.device("cpu")
 
 
 def _devices_in_use() -> Iterator[torch.device]:
-    """The accelerators that torch has started. Asking starts none."""
+    """List the accelerators that torch has initialised, without initialising any."""
     for kind in ("cuda", "xpu", "mps", _private.custom_device_type()):
         module = getattr(torch, kind, None)
         if module is not None and getattr(module, "is_initialized", module.is_available)():
@@ -47,13 +47,13 @@ def has_drawn_since(states: States) -> bool:
 
 
 def reseed(seed: int, devices: Iterable[torch.device] | None = None) -> None:
-    """Call this only within `preserved`."""
+    """Seed the default generators. Call this only within `preserved`."""
     restore({device: torch.Generator(device).manual_seed(seed).get_state() for device in generator_states(devices)})
 
 
 @contextlib.contextmanager
 def preserved(devices: Iterable[torch.device] | None = None) -> Iterator[States]:
-    """Whatever is drawn within this, the generators are afterwards as they were. It yields those states."""
+    """A context that restores the default generators when it ends. It yields their saved states."""
     states = generator_states(devices)
     try:
         yield states

@@ -72,17 +72,17 @@ def _pieces(record: Nested, cut: Callable[[Tensor], Sequence[Tensor]], count: in
 
 
 def split(record: Nested, sizes: list[int]) -> list[Nested]:
-    """Consecutive runs of rows. Unlike repeated slicing, the gradient of this costs one pass."""
+    """Cut a record into consecutive runs of rows. Unlike repeated slicing, this has a gradient that costs one pass."""
     return _pieces(record, lambda t: [t] * len(sizes) if t.shape[0] == 1 else torch.split(t, sizes), len(sizes))
 
 
 def by_step(record: Nested, steps: int) -> list[Nested]:
-    """One record for each index of the second axis."""
+    """Cut a record into one for each index of its second axis."""
     return _pieces(record, lambda t: [t[:, 0]] * steps if t.shape[1] == 1 else t.unbind(1), steps)
 
 
 def join(records: Sequence[Nested], sizes: Sequence[int]) -> Nested:
-    """The inverse of `split`."""
+    """Concatenate the rows of records, which undoes `split`."""
 
     def concatenate(*tensors: Tensor) -> Tensor:
         if len(tensors[0]) == 1 and all(tensor is tensors[0] for tensor in tensors):
@@ -113,6 +113,6 @@ def concatenate_last(parts: Sequence[Tensor]) -> Tensor:
 
 
 def total(*terms: Tensor | None) -> Tensor | None:
-    """The sum, where None stands for zero."""
+    """Add the terms, where None stands for zero."""
     present = [term for term in terms if term is not None]
     return sum(present[1:], present[0]) if present else None

@@ -32,8 +32,10 @@ _ATOMS = frozenset({type(None), bool, int, float, str, bytes, torch.dtype, torch
 _LIBRARIES = sys.stdlib_module_names | {"numpy", "pyro", "scipy", "torch", "torch_geometric", "torchbffg", "torchsde"}
 _CALLED_METHODS = frozenset({"__call__", "forward", "pull", "guide", "log_prob", "f", "g", "f_and_g"})
 _MODULE_BOOKKEEPING = frozenset(vars(nn.Module())) - {"training"}
-_MOST_ITEMS = 256  # of a list or a dict. A longer one holds data, and walking it on every call would be slow
-_MOST_COMPARED = 2**18  # numbers in a tensor whose contents are compared. Of a larger one, torch's count of changes is
+# A longer list or dict is taken to hold data and is not searched, because that would be slow on every call.
+_MOST_ITEMS = 256
+# The contents of a tensor are compared up to this size. For a larger one, only torch's count of its changes is.
+_MOST_COMPARED = 2**18
 
 
 class _Variable(NamedTuple):
@@ -164,7 +166,7 @@ class _Search:
                 self._note(value, name, False, name, read)
 
     def _visit_classes(self, classes: list[type], names: Names) -> Names:
-        """Follow the methods and class attributes with these names. The result adds the names that they use."""
+        """Follow the methods and class attributes with these names. Return those names, and the ones they use."""
         done: Names = frozenset()
         while waiting := names - done:
             done = names
@@ -180,7 +182,7 @@ class _Search:
 
 
 def _state_of(array: Tensor | np.ndarray, by_contents: bool) -> object:
-    """Something that changes when the array does. Only the contents show a change through `.data` or NumPy."""
+    """Return a value that changes when the array does. Only its contents reveal a change through `.data` or NumPy."""
     if isinstance(array, np.ndarray):
         return array.tobytes() if array.size <= _MOST_COMPARED else None
     plain = type(array) in (Tensor, nn.Parameter) and array.layout == torch.strided and array.dtype != torch.bfloat16

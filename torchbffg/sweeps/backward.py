@@ -42,13 +42,13 @@ class Steering(NamedTuple):
 
     kind: str = "linearised"  # or "lattice", "mixture", "bootstrap" or "discounted"
     cloud: Paths | None = None  # the states that the guide was laid over, or linearised about
-    fineness: int = 1  # times the usual nodes along each axis of a lattice
+    fineness: int = 1  # a factor on the usual number of nodes along each axis of a lattice
     discount: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Filtered:
-    """Stage three, first half: the result of backward filtering.
+    """The result of the backward filter.
 
     Attributes:
         messages: g at each vertex, in the user's order. For real states it has `c` [*batch, vertices], `F` and `H`,
@@ -180,10 +180,13 @@ def _finish(
 
 
 class BackwardFilter(MessagePassing):
-    """The leaf-to-root layer. A message is g pulled back along an edge; aggregation, a sum of (c, F, H), is fusion.
+    """The backward filter, as a message-passing layer from the leaves to the roots.
 
-    On the portable engine it propagates once for each level, over all edges and graphs at that level. On a deep
-    Gaussian forest it propagates once for each round of tree contraction. The fused engine runs it in native code.
+    A message is a guiding function that has been pulled back along an edge. Aggregation fuses the messages at a vertex,
+    by adding their (c, F, H). The result has the `messages` and the `log_normalizer` that `GuidedPath` describes.
+
+    On the portable engine the layer propagates once for each level, over all the edges and graphs at that level. On a
+    deep Gaussian forest it propagates once for each round of tree contraction. The fused engine runs it in native code.
 
     Example:
         >>> filtered = BackwardFilter()(model.bind(graph))

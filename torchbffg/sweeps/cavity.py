@@ -29,7 +29,7 @@ from torchbffg.support._linalg import diagonal, eye, mv, normal_log_density, psd
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.parts import independent_parts
 
-_DETERMINED = 1e-13  # of the variance that an edge adds: what is left below this is rounding
+_DETERMINED = 1e-13  # a variance below this share of what an edge adds is only rounding
 
 
 class Predicted(NamedTuple):
@@ -62,7 +62,7 @@ class _Rows(NamedTuple):
     y: Tensor
     offset: Tensor
     seen: Tensor
-    floor: Tensor  # of a variance, below which the column is determined
+    floor: Tensor  # a column whose variance is below this is determined
 
 
 class _Normal:

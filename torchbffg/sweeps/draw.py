@@ -25,8 +25,8 @@ class WeightedPaths:
 
     filtered: Filtered
     paths: Paths
-    weights: Terms  # of log Ψ
-    noise: Tensor | None = None  # that drove them, unless they were given
+    weights: Terms  # the terms of log Ψ
+    noise: Tensor | None = None  # the noise that drove the paths, unless they were given
     resampled: Tensor | None = None  # the `totals`, if some paths have been replaced by copies of others
 
     @property
@@ -87,15 +87,17 @@ class WeightedPaths:
 
 
 class Draw:
-    """Guided paths with their weights. The leading axes `...` are the sample shape, then the batch shape.
+    """Guided paths with their weights. The leading axes `...` are the sample shape, and then the batch shape.
 
     Attributes:
-        states: [..., vertices, d]. Finite states are integers, one for each site.
-        log_weight: [...], or [..., graphs] for a batch of graphs: log g + log Ψ. The mean of its exponential is an
-            unbiased estimate of the likelihood. The paths follow the posterior once they are weighted by it.
-        paths: [..., edges, points, d], from the parent's state to the child's, at the `times` [edges, points].
-        edge_log_weight: [..., vertices], the share of log Ψ from the edges into each vertex and its observation.
-        y: [..., vertices, columns], the simulated observations; only from `Model.simulate`.
+        states: [..., vertices, d], the state at each vertex. Finite states are integers, with one for each site.
+        log_weight: [...], or [..., graphs] for a batch of graphs. The paths follow the posterior once they are weighted
+            by its exponential, whose mean is an unbiased estimate of the likelihood.
+        paths: [..., edges, points, d], the states along each edge, from the parent's to the child's.
+        times: [edges, points], the times of those points.
+        edge_log_weight: [..., vertices], the terms of the log-weight that come from the edges into each vertex and from
+            its observation.
+        y: [..., vertices, columns], the simulated observations. Only `Model.simulate` gives them.
 
     Example:
         >>> draw = model(graph).draw(100)
@@ -169,10 +171,10 @@ class Draw:
     @torch.no_grad()
     @isolated
     def history(self) -> History:
-        """The jumps along every edge.
+        """Return the jumps along every edge.
 
-        For a JumpChain, and for the regime of a Switching, they are drawn now, given the states: stochastic character
-        maps.
+        For a `JumpChain`, and for the regime of a `Switching`, they are drawn now, given the states at the vertices. In
+        phylogenetics these are called stochastic character maps.
         """
         weighted, process, blocks = self._weighted, self._weighted.filtered.process, []
         process.parts.snapshot.require_unchanged()

@@ -36,9 +36,10 @@ from torchbffg.sweeps.shooting import Shooting
 
 
 class ForwardGuide(MessagePassing):
-    """The root-to-leaf layer. A message is a parent's state, and the update draws the child from its guided kernel.
+    """The guided forward sweep, as a message-passing layer from the roots to the leaves.
 
-    On a GPU a deep Gaussian forest is solved all at once, and the messages are then affine maps from far above.
+    A message is a parent's state, and the update draws the child from its guided kernel. On a GPU a deep Gaussian
+    forest is solved all at once, and a message is then the affine map from a distant ancestor.
 
     Example:
         >>> filtered = BackwardFilter()(model.bind(graph))

@@ -19,7 +19,7 @@ from torchbffg.planning.strategy import Algorithm
 from torchbffg.support._modes import is_taping
 from torchbffg.support._records import all_are, join
 
-_FEWEST = 2000  # edges times sites: with fewer, the whole filter costs no more
+_FEWEST = 2000  # below this number of edges times sites, the whole filter costs no more
 
 
 def _order(plan: Plan, seen: Tensor, blank: int) -> Order:

@@ -17,7 +17,7 @@ from torchbffg.distributions.particles.weights import alive
 from torchbffg.sweeps.backward import Filtered
 
 _MEMORY = 0.97  # the share of a difference that is still reweighted after one more edge
-_LARGEST_CHANGE = 3.0  # nats. A particle that only one of two filters kills must not outweigh all the others
+_LARGEST_CHANGE = 3.0  # In nats. A particle that only one of two filters kills must not outweigh all the others.
 
 
 class Follower(Particles):

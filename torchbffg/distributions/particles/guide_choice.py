@@ -31,17 +31,17 @@ from torchbffg.sweeps.backward import Filtered, Steering
 from torchbffg.sweeps.failures import first_fault
 from torchbffg.sweeps.forward import guide_forward
 
-WATCHERS = 1024  # particles of a bootstrap filter that checks another guide
-_MOST_ERROR = 0.5  # beyond this, one estimate in twenty is off by more than a nat
-_CUT_OFF = 0.25  # with so many there, a lattice has been seen to miss a third of the likelihood
+WATCHERS = 1024  # the number of particles in the bootstrap filter that checks another guide
+_MOST_ERROR = 0.5  # beyond this standard error, one estimate in twenty is off by more than a nat
+_CUT_OFF = 0.25  # with this share of the paths at its border, a lattice has been seen to miss a third of the likelihood
 _SIDES = (0, 1.5, -1.5, 2.5, -2.5, 4, -4)  # see `has_rival`
 _OTHERS = ("lattice", "discounted", "mixture", "bootstrap")
-_AIMED_ERROR = 0.2  # that particles are added for, where their number was left open
-_BUDGET = {True: 10**8, False: 2 * 10**6}  # random numbers for those particles: in native code, and in torch
-_POOR_ERROR, _EXTRA_BUDGET = 0.45, 4  # if the budget leaves more error than this, it is so many times as large
+_AIMED_ERROR = 0.2  # if the number of particles was left open, they are added until the standard error is this small
+_BUDGET = {True: 10**8, False: 2 * 10**6}  # the random numbers that those particles may use, natively and in torch
+_POOR_ERROR, _EXTRA_BUDGET = 0.45, 4  # if the budget leaves more error than the first, it grows by the second factor
 _UNDERSTATED = 4.0
 _MOST_PARTICLES = 2**15
-_QUICK_STEPS = 2048  # in a graph that a plain draw will wait for a better guide on
+_QUICK_STEPS = 2048  # on a graph of up to this many steps, a plain draw looks for a better guide
 _LATTICE_BARRED = (
     'The weights may be unreliable: {}, and engine="fused" rules out a lattice. Leave the engine at "auto".'
 )
@@ -117,7 +117,8 @@ def with_enough_particles(run: Particles, generator: torch.Generator | None) -> 
     is_cheap = run.guide in ("discounted", "bootstrap") or plan.space.has_regimes
     if not is_cheap or run.filtered.process.parts.guide == "bootstrap":
         return run
-    variance, most = run.count * largest_error(run) ** 2, _BUDGET[native] // random_numbers(plan)  # of one particle
+    # The variance is that of an estimate from one particle.
+    variance, most = run.count * largest_error(run) ** 2, _BUDGET[native] // random_numbers(plan)
     if plan.space.has_regimes:  # rare jumps make a small run understate its error
         variance *= _UNDERSTATED
     wanted = max(min(variance / _AIMED_ERROR**2, most), min(variance / _POOR_ERROR**2, _EXTRA_BUDGET * most))

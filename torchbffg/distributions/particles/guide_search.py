@@ -22,34 +22,34 @@ from torchbffg.guides.lattice import lattice_obstacle, share_at_border
 from torchbffg.planning.process import Paths
 from torchbffg.sweeps.backward import Filtered, Steering
 
-_PILOT_WORK, _MOST_PILOTS = 2**20, 2048  # steps of bootstrap particles that cost little beside torch's overhead
-_GOOD_ERROR = 0.1  # a standard error, scaled to the default particles, that no other guide is tried for
-_GOOD_EDGE = 0.1  # the same for a large graph: the relative variance that one edge adds to a weight
-_SMALL_ERROR = 0.02  # nor for an error as small as this, however many particles it took
-_COARSE_EDGE = 0.5  # a lattice that leaves this much is worth refining
+_PILOT_WORK, _MOST_PILOTS = 2**20, 2048  # This many steps of bootstrap particles cost little beside torch's overhead.
+_GOOD_ERROR = 0.1  # no other guide is tried if the standard error with the default particles is below this
+_GOOD_EDGE = 0.1  # on a large graph, none is tried if one edge adds less relative variance than this to a weight
+_SMALL_ERROR = 0.02  # no other guide is tried below this standard error, however many particles it took
+_COARSE_EDGE = 0.5  # a lattice is worth refining if an edge still adds this much variance
 _MOST_AT_BORDER = 0.02  # the share of the paths that may be at the border of a lattice
-_BEYOND_BORDER = 4.0  # times that share: as much of the likelihood as has been seen to lie outside
+_BEYOND_BORDER = 4.0  # the likelihood outside a lattice has been seen to reach this many times the share at its border
 _HEAVY_TAILS = 2.0  # see `widening_in_the_tails`. From √2, the variance of the weights is not finite
 _FINE_TRIES = 4
-_MOST_ROUNDING = 1.0  # nats. An estimate with more is no evidence of anything, and may be far too high
-_LOST = 5.0  # nats below another estimate: the states of such a run say nothing of the posterior
-FEW_STEPS = 256  # on more, a mixture is too slow to try where a lattice has failed
+_MOST_ROUNDING = 1.0  # an estimate with more nats of rounding than this may be far too high, and is no evidence
+_LOST = 5.0  # a run this many nats below another estimate says nothing of the posterior
+FEW_STEPS = 256  # on a graph with more steps, a mixture is too slow to try where a lattice has failed
 _MISSED = 0.03  # the share of a vertex's posterior that a guide may leave out
 RIVAL = "linearising from other starts found other modes"
 _MANY_VERTICES = 500
 _TRIAL = 512  # the most particles that a guide is tried with
 _OTHER_DISCOUNTS = (0.4, 0.92)
-_GOOD_DISCOUNTED = 1.5  # a standard error with the default particles, for which a discounted guide is not tuned
-_BOOTSTRAP_COST = 0.6  # of a particle, as a share of that of one under the discounted guide
+_GOOD_DISCOUNTED = 1.5  # a discounted guide is not tuned if its error with the default particles is below this
+_BOOTSTRAP_COST = 0.6  # the cost of a bootstrap particle, as a share of one under the discounted guide
 
 
 class Need(NamedTuple):
     """What a guide is wanted for. The default is one estimate that is as good as it can be."""
 
-    even_weights: bool = True  # or else it need only reach every mode
-    overrules_hand: bool = False  # a guide that the user made is tested like any other
-    with_density: bool = False  # the guided paths need a `log_prob`
-    prefers_linearised: bool = False  # that guide is cheap and smooth, so it gives way only if shown to be at fault
+    even_weights: bool = True  # if False, the guide need only reach every mode
+    overrules_hand: bool = False  # if True, a guide that the user made is tested like any other
+    with_density: bool = False  # whether the guided paths need a `log_prob`
+    prefers_linearised: bool = False  # if True, that cheap and smooth guide is kept unless it is shown to be at fault
 
 
 def total_steps(filtered: Filtered) -> int:
@@ -91,7 +91,8 @@ def _by_edge(run: Particles) -> float:
 def is_poor(run: Particles) -> bool:
     if largest_error(run) < _SMALL_ERROR:
         return False
-    allowed = _GOOD_ERROR * (1 if run.guide == "linearised" else 2)  # the next step is dearer, and the error is surer
+    # After the first guide, the next one costs more and the error is better known, so more error is allowed.
+    allowed = _GOOD_ERROR * (1 if run.guide == "linearised" else 2)
     return _collapsed(run) or bool(run.blown) or (_error(run) > allowed and _by_edge(run) > _GOOD_EDGE)
 
 

@@ -37,14 +37,14 @@ from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.forward import draw_roots, guide_forward, living_stand_ins, observation_terms
 
-DEFAULT_PARTICLES = 256  # a standard error of about 0.1 where the guide is good
-_FEWEST_FAMILIES = 16  # effective ones: with fewer, the spread between them says too little of the error
-_CLOUD, _CLOUD_BUDGET = 256, 2**23  # the states kept at each vertex and step, and numbers in all
-_CHUNK = 2**21  # numbers of noise at a time: 16 MB, which stays in the cache
-_NATIVE_TURNS = 256  # at a time, between which a run can be interrupted or abandoned
-_GRADIENT_BUDGET = 2**24  # numbers in the paths that a gradient is taken along, if there are over 256 of those
+DEFAULT_PARTICLES = 256  # this gives a standard error of about 0.1 if the guide is good
+_FEWEST_FAMILIES = 16  # with fewer effective families, the spread between them says too little of the error
+_CLOUD, _CLOUD_BUDGET = 256, 2**23  # how many states to keep at each vertex and step, and how many numbers in all
+_CHUNK = 2**21  # how many numbers of noise to draw at a time: 16 MB, which stays in the cache
+_NATIVE_TURNS = 256  # native code takes this many turns at a time, so that a run can be interrupted or abandoned
+_GRADIENT_BUDGET = 2**24  # the most numbers in the paths that a gradient is taken along, beyond the first 256 paths
 _MANY_RESAMPLINGS = 20
-_HOPELESS = 8  # times that one particle has carried all the weight
+_HOPELESS = 8  # a run is hopeless once a single particle has carried all the weight this many times
 
 
 def standard_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None = None) -> Tensor:
@@ -73,18 +73,17 @@ class Particles:
     """The result of `GuidedPath.smc`. Each figure has the batch shape, with a last axis for a batch of graphs.
 
     Attributes:
-        log_likelihood: the log of an unbiased estimate.
-        standard_error: of that logarithm, from the spread between groups of particles with different ancestors.
-        guide: the kind of guide that proposed them. Its `reason` says why.
-        smallest_ess: the lowest effective sample size met on the way.
-        draw: whole paths. Its `log_weight` holds their final weights, scaled as a plain Draw's are.
-        log_weight, variance: those weights, and the variance of the estimate, as [graphs, particles or 1, *batch].
-        rounding: the part of its error that comes from adding and subtracting large numbers, in the same shape.
-        blown: how many steps gave NaN.
-        abandoned: it was to give up once it had collapsed several times, and did. It then has no figures.
-        misses_tails: the guide was found to be far narrower than the posterior.
-        obstacle: why the loop did not run natively, or None.
-        cloud: some of the states that were visited at each vertex and step, if they were asked for.
+        log_likelihood: the logarithm of an unbiased estimate of the likelihood.
+        standard_error: its standard error, from the spread between groups of particles with different ancestors.
+        guide: the kind of guide that proposed the particles. Its `reason` says why.
+        smallest_ess: the lowest effective sample size on the way.
+        draw: the whole paths. Its `log_weight` holds their final weights, scaled as those of any `Draw` are.
+
+    The other attributes serve the library's own checks. `log_weight` and `variance` are the weights and the variance of
+    the estimate, as [graphs, particles or 1, *batch]. `rounding` is the part of its error that comes from cancellation.
+    `blown` counts the steps that gave NaN. `abandoned` says that the run gave up after collapsing several times, and
+    has no figures. `misses_tails` says that the guide is far narrower than the posterior. `obstacle` says why the loop
+    did not run as native code. `cloud` holds some of the states that were visited, if they were asked for.
     """
 
     misses_tails = False
@@ -112,7 +111,7 @@ class Particles:
             self.leader._seed if self.leader else int(torch.randint(2**62, (), generator=generator, device=device))
         )
         self._ladder = torch.arange(count, device=plan.like.device).reshape(1, count, *plan.ones[1:])
-        self._ancestry: dict[int, Tensor] = {}  # for each turn that resampled
+        self._ancestry: dict[int, Tensor] = {}  # the particles' ancestors, for each turn that resampled
         self._smallest = plan.like.new_full((self._turns.graphs, 1, *plan.batch_shape), count)
         self._kept = 0 if cloud is None else self._cloud_size()
         self._moves = list[tuple[np.ndarray, Tensor]]() if any(traits.blind for traits in plan.traits) else None

@@ -19,9 +19,9 @@ from torchbffg.support import _records
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.failures import check_filter
 
-_LAG = 5  # edges. A longer lag sees more of the data, through fewer distinct particles
+_LAG = 5  # the lag in edges; a longer one sees more of the data, but through fewer distinct particles
 _PATHS = 16
-_MOST_NUMBERS = 2**24  # of the states that are kept of all particles
+_MOST_NUMBERS = 2**24  # the most numbers to store for the states of all the particles
 
 
 class Smoother(Particles):

@@ -16,7 +16,7 @@ class Part(NamedTuple):
     group: int  # −1 for roots
     vertices: np.ndarray
     vertex_rows: Tensor  # the same
-    rows: Tensor  # within the group
+    rows: Tensor  # the edges' positions within the group
     graphs: Tensor
     slots: Tensor
     parent_slots: Tensor

@@ -41,11 +41,16 @@ def pareto_k(log_weight: Tensor) -> float:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """The quality of a guide, from plain importance sampling. For a batch, the figures are those of its worst member.
+    """The result of `GuidedPath.diagnose`, from paths without resampling. A batch reports its worst member.
 
     Attributes:
-        worst_edges: the vertices whose incoming edges and observations add most to the variance of the log-weight,
-            each with its share of the summed variances.
+        particles: the number of paths.
+        effective_sample_size: how many unweighted paths they are worth.
+        log_weight_sd: the standard deviation of their log-weights.
+        pareto_k: the heaviness of the tail of the weights. Above 0.7, weighted means are unreliable.
+        worst_edges: the vertices whose incoming edges and observations add most to the variance of the log-weight, each
+            with its share of the summed variances.
+        reliable: whether these figures are good enough to use the weighted paths.
     """
 
     particles: int

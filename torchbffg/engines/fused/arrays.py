@@ -35,7 +35,8 @@ _LOAD, _STORE, _ADD = range(3)
 _ARGUMENTS = dict.fromkeys(("lanes", "steps", "upward"), "i64") | dict.fromkeys((*ROWS, "tape", "addresses"), "*i64")
 _ARGUMENTS |= dict.fromkeys(("opening", "before", "after", "closing"), "*i64")
 _AXES = ("edge", *ROWS, "step", "lane")
-_TRANSFER = 4 + len(_AXES)  # numbers: an address in the tape, one outside, a count, a kind, and the outer strides
+# A transfer is described by an address in the tape, an address outside, a count, a kind and the outer strides.
+_TRANSFER = 4 + len(_AXES)
 
 
 def _transfer(routine: Routine, table: Value, place: dict[str, Value]) -> None:
@@ -118,10 +119,10 @@ class _Step:
 
 
 class _Launch(NamedTuple):
-    arguments: list[int]  # of the driver
+    arguments: list[int]  # the arguments of the driver
     read: list[Tensor]
     written: list[Tensor]
-    held: object  # whatever else those point to
+    held: object  # whatever else those arguments point to, which must stay alive
 
 
 def _run(itinerary: Itinerary, up: bool, launches: Sequence[_Launch]) -> None:

@@ -148,8 +148,8 @@ class _Found(NamedTuple):
     tables: list[Tensor]
     closures: list[Tensor]
     rows: list[str]
-    rank: int  # of the batch
-    whole: bool  # functions are to run as array operations, on whole states
+    rank: int  # the number of batch axes
+    whole: bool  # whether functions run as array operations, on whole states
 
     def visit(self, item: object, row: str, holder: object = None) -> object:
         """Note the item's tensors, and return its structure. A function's `holder` has its time and covariates."""

@@ -22,7 +22,7 @@ _MOST_READINGS = 64
 
 
 class LaneRecord(NamedTuple):
-    key: Any  # as that of a `Recording`
+    key: Any  # the same as the key of a `Recording`
     leads: tuple[int, ...]  # for each input, how many of its first axes are the last ones of the batch
     tabulation: Tabulation | None = None  # if some of the inputs are tables over the steps
 

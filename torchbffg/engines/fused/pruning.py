@@ -15,7 +15,7 @@ from torchbffg.compiler import native
 from torchbffg.compiler.loops import Routine, Value
 from torchbffg.compiler.mathlib import power_of_two
 
-SMALLEST = 1e-70  # of the entries that are not zero: a product of four is far from underflow
+SMALLEST = 1e-70  # the smallest nonzero entry allowed, so that a product of four is far from underflow
 _COLUMNS = ("number", "seen", "own", "siblings", "parent")
 
 

@@ -26,7 +26,7 @@ from torchbffg.kernels.functions.tabulation import Tabulation
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.support import _modes
 
-FUNCTION_LIMIT = 2_000  # scalar operations; past these, BLAS beats unrolled code
+FUNCTION_LIMIT = 2_000  # above this many scalar operations, BLAS is faster than unrolled code
 _BY_OTHER_NAMES: dict[str, Callable[..., Tensor]] = {
     "max": torch.maximum,
     "where": lambda test, a, b: torch.where(test != 0, a, b),

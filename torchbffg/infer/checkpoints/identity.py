@@ -31,7 +31,8 @@ from torchbffg.sweeps.backward import Filtered, unconditioned
 from torchbffg.sweeps.forward import guide_forward
 
 Identity = dict[str, Tensor]  # the probes under "probe/", and the figures under the other keys
-_BUCKETS = 64  # sums that stand for an array, so that a change to one entry of a large one is not lost in rounding
+# An array is summarised by this many sums, so that a change to one entry of a large one is not lost in rounding.
+_BUCKETS = 64
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _PARTS = {  # in the order in which a difference is reported
     "data": "other data",

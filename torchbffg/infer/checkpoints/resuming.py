@@ -21,10 +21,10 @@ from torchbffg.support._random import seeded
 from torchbffg.sweeps.draw import Draw
 from torchbffg.sweeps.forward import guide_forward
 
-_SETTLED = 20  # iterations, after which a chain is taken to be in the bulk of its posterior
-_IMPLAUSIBLE = 15.0  # nats that a move along one axis may gain. For a normal law that is 5.5 standard deviations
+_SETTLED = 20  # after this many iterations, a chain is taken to be in the bulk of its posterior
+_IMPLAUSIBLE = 15.0  # the most nats that a move along one axis may gain; for a normal law that is 5.5 sd
 _MOST_AXES = 24
-_FAR = 7.0  # standard deviations between a stored state and where the model now puts it
+_FAR = 7.0  # the most standard deviations between a stored state and where the model now puts it
 
 
 def checked_identity(

@@ -39,9 +39,11 @@ taken_over: contextvars.ContextVar[Callable[[str, Model, Placement], Draw | None
 taken_over = contextvars.ContextVar("taken_over", default=None)
 replaced_graphs: contextvars.ContextVar[Mapping[str, Data] | None] = contextvars.ContextVar("replaced", default=None)
 _UNREFINED = Linearisation(rounds=0, patience=0)
-_PERSISTENT = 25  # calls in a row with too coarse a step: more than a sampler's warm-up spends far out in θ
-_SETTLED = 200  # calls between tests of the guide: by the first, a sampler or an optimiser is near the posterior
-_GROSS = 2.0  # times the limit on a step's error: so much is reported at the first call
+# Too coarse a step is reported after this many calls in a row, which is more than a warm-up spends far out in θ.
+_PERSISTENT = 25
+# The guide is tested at this interval of calls. By the first test, a sampler or an optimiser is near the posterior.
+_SETTLED = 200
+_GROSS = 2.0  # a step whose error is this many times the limit is reported at the first call
 
 
 @dataclass
@@ -191,20 +193,23 @@ def _path_site(name: str, site: _Conditioned, guided: bool) -> Tensor:
 def condition(name: str, model: Model, graph: Data, *, states: bool = False, plate: str | bool = True) -> Draw | None:
     """Add the likelihood of the graph's observations to the Pyro model that is running.
 
-    An exact model adds its exact log-likelihood, samples nothing and returns None, unless `states` is set.
-    Any other samples standard normal noise at the site `name_noise`, adds the log-weight of the path that it drives
-    at `name_weight`, records the states at `name`, and returns the Draw. That is exact for the discretised model.
+    An exact model adds its exact log-likelihood. It samples nothing and returns None, unless `states` is set.
 
-    Under a guide that calls `guide(name, ...)`, the site `name` is the path itself. Where `name` is given a value, as
-    `Predictive` gives it, the Draw holds that value.
+    Any other model samples standard normal noise at the site `name_noise`, and draws the guided path that this noise
+    drives. It adds the path's log-weight at `name_weight`, records its states at `name`, and returns the `Draw`. That
+    is exact for the discretised model.
+
+    Under a Pyro guide that calls `guide(name, ...)`, the site `name` is the path itself. If `name` is given a value, as
+    `Predictive` gives it one, the `Draw` holds that value.
 
     Args:
-        name: the stem of the sites' names.
-        model, graph: the process, and what it runs on.
-        states: sample the states of an exact model too.
+        name: the start of the names of the sites.
+        model: the process.
+        graph: the data.
+        states: whether to sample the states of an exact model too.
         plate: in a plate with an entry for each graph of a batch, each graph is scored under its own parameters. If
-            the plate subsamples, pass the whole batch or the chosen graphs. Name the plate if several fit; with False,
-            every graph is scored under every parameter.
+            several plates fit, name the one that you mean. With False, every graph is scored under every set of
+            parameters. If the plate subsamples, you may pass the whole batch or only the chosen graphs.
 
     Example:
         >>> def pyro_model():
@@ -250,10 +255,9 @@ def _drawn(name: str, site: _Conditioned) -> tuple[Draw, Tensor]:
 
 
 def guide(name: str, model: Model, graph: Data, *, plate: str | bool = True) -> None:
-    """In a Pyro guide: sample the path that `condition(name, ...)` asks for from the model's GuidedPath.
+    """In a Pyro guide, sample the path that `condition(name, ...)` asks for, from the model's `GuidedPath`.
 
-    Args:
-        name, model, graph, plate: as for `condition`. The model may differ from the one there in its guide.
+    The arguments are those of `condition`. The model may differ from the one given there in how it is guided.
 
     Example:
         >>> def pyro_guide():

@@ -61,9 +61,9 @@ class Guides(NamedTuple):
 class Point(NamedTuple):
     """The model function, run at one θ."""
 
-    log_prior: Tensor  # with the Jacobian of the constraints
-    log_rest: Tensor  # of Pyro's own observed sites
-    values: dict[str, Tensor]  # of the sampled and the deterministic sites
+    log_prior: Tensor  # it includes the Jacobian of the constraints
+    log_rest: Tensor  # the log-density of Pyro's own observed sites
+    values: dict[str, Tensor]  # the values of the sampled and the deterministic sites
     filtered: dict[str, Filtered]
     draws: dict[str, WeightedPaths]
     powers: dict[str, Tensor]  # [graphs, 1, *batch]: what scale, mask and plates multiply a log-likelihood by, if not 1
@@ -99,7 +99,7 @@ class Point(NamedTuple):
 class Unfiltered(NamedTuple):
     """The model function at one θ, with nothing filtered."""
 
-    log_density: Tensor  # of Pyro's own sites, with the Jacobian of the constraints
+    log_density: Tensor  # that of Pyro's own sites, with the Jacobian of the constraints
     auxiliaries: dict[str, Auxiliary]
 
 
@@ -136,7 +136,7 @@ class Target:
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.sites: dict[str, Tensor] = {}
         self.smooth = True
-        self.vectorises = True  # until the model function has failed under vmap
+        self.vectorises = True  # this becomes False once the model function has failed under vmap
         # Of the handlers around the caller, these change the density. The rest would only watch every evaluation.
         active = reversed(_private.pyro_handlers())
         self._handlers = [

@@ -15,7 +15,8 @@ from torchbffg.planning.process import Paths, in_segments
 from torchbffg.sweeps.backward import Steering
 
 MOVES = ("walk", "leap", "noise", "jump")
-DEGREES, WIDER = 5, 1.05  # of the Student t about each mode: heavier-tailed and wider than the posterior
+# The Student t about each mode has these degrees of freedom and this factor on its width, to cover the posterior.
+DEGREES, WIDER = 5, 1.05
 _NUMBERS = ("step", "log_walk", "log_innovation", "leaps")
 _MODE_NUMBERS = ("pooled", "visits", "entries", "share")
 
@@ -23,7 +24,7 @@ _MODE_NUMBERS = ("pooled", "visits", "entries", "share")
 @dataclass
 class Acceptance:
     tried: float = 0.0
-    taken: float = 0.0  # the sum of the chances that the tries had
+    taken: float = 0.0  # the sum of the acceptance probabilities of the tries
 
     def count(self, chance: float) -> None:
         self.tried, self.taken = self.tried + 1, self.taken + chance
@@ -37,10 +38,10 @@ class Acceptance:
 class Mode:
     """A mode in θ, with the proposals and the guides that serve the region about it."""
 
-    centre: Tensor  # of its warm-up draws of u
+    centre: Tensor  # the centre of the mode's warm-up draws of u
     root: Tensor  # the Cholesky factor of their covariance
     guides: Guides
-    share: float = 1.0  # of the posterior, by Laplace's approximation
+    share: float = 1.0  # the mode's share of the posterior, by Laplace's approximation
     pooled: int = 0  # how many paths have entered the `pool`
     visits: int = 0  # iterations since warm-up that ended here
     entries: int = 0  # those of them that began elsewhere

@@ -35,16 +35,16 @@ from torchbffg.support import _private
 from torchbffg.support._linalg import median
 from torchbffg.support._random import preserved, reseed, seeded
 
-_MOST_DIVERGENT = 0.01  # the share of trajectories. Fewer are met in the far tails of many a sound model
-_TELLING = 50  # draws: in fewer, a state may stay as it is by chance
+_MOST_DIVERGENT = 0.01  # a smaller share of divergent trajectories is met in the far tails of many a sound model
+_TELLING = 50  # in fewer draws than this, a state may stay unchanged by chance
 Draws = dict[str, np.ndarray]
 
 
 class _Chain(NamedTuple):
     draws: Draws
     processes: list[str]
-    warnings: list[str]  # which a child process could not give
-    modes: list[Draws]  # the parameters at the centre of each, if it visited several
+    warnings: list[str]  # the warnings that a child process could not give itself
+    modes: list[Draws]  # the parameters at the centre of each mode, if the chain visited several
     divergences: int
 
 
@@ -64,7 +64,7 @@ class _Job:
     seed: int
     folder: Path | None
     interval: float
-    identity: Mapping[str, Tensor] = field(default_factory=dict)  # of the posterior, to store with each chain
+    identity: Mapping[str, Tensor] = field(default_factory=dict)  # it identifies the posterior in each checkpoint
     taped: bool = True
 
     @property
@@ -163,7 +163,7 @@ def default_kernel(
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
 ) -> Sampler:
-    """Stored chains go on with the kernel that began them."""
+    """Choose the sampler for a model function. Stored chains go on with the sampler that began them."""
     stored = () if folder is None else stored_kernels(folder)
     if PseudoMarginal.__name__ in stored:
         return PseudoMarginal(model, particles=particles)
@@ -214,18 +214,25 @@ def sample_posterior(
     progress: bool = True,
     **kwargs: Any,
 ) -> Posterior:
-    """Run MCMC on a Pyro model function that calls `condition`; `args` and `kwargs` are passed to it.
+    """Run MCMC on a Pyro model function that calls `condition`.
 
-    CPU chains run side by side in `torch.get_num_threads()` processes, and chains on a GPU as one batch. Under
-    torch.distributed the ranks share out the chains, and each gets all the draws. Each chain looks for the modes in
-    θ, starts near one, and jumps between them. Warns if the chains have not mixed, have not weighed the modes, or
-    often diverge.
+    Each chain looks for the modes of the parameters, starts near one, and jumps between them. There is a warning if the
+    chains have not mixed, have not settled the weights of the modes, or often diverge.
+
+    On a CPU the chains run side by side, in up to `torch.get_num_threads()` processes. On a GPU they run as one batch.
+    Under torch.distributed the ranks share out the chains, and each rank gets all the draws.
 
     Args:
-        model: the function, which gets a `Hamiltonian` kernel, or `Gibbs` on a large DAG of finite states; or a kernel.
-        samples, warmup: iterations of each chain.
-        checkpoint: a folder to save each chain in, every `checkpoint_seconds`. Chains found there are continued,
-            if they are of this model and these data. Otherwise it raises, and leaves them as they are.
+        model: the function, which is called with `args` and `kwargs`. It is sampled by `Hamiltonian`, or by `Gibbs` on
+            a large DAG of finite states. To choose the sampler yourself, pass one in place of the function.
+        chains: the number of chains.
+        samples: the number of draws that each chain keeps.
+        warmup: the number of iterations before those, in which the sampler tunes itself.
+        seed: the same seed gives the same draws.
+        checkpoint: a folder to save the chains in. Chains that are found there are continued, if they are of this model
+            and these data. Otherwise there is an error, and they are left as they are.
+        checkpoint_seconds: how often the chains are saved.
+        progress: whether to show progress bars.
 
     Example:
         >>> summary = sample_posterior(pyro_model, chains=1, progress=False).summary()

@@ -14,7 +14,7 @@ from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
 from torchbffg.infer.optimise.ascent import Objective, value_and_slopes
 from torchbffg.support import _records
 
-DIVERGED = 1000.0  # nats of error in the energy, as in Stan
+DIVERGED = 1000.0  # a trajectory has diverged if its energy is off by this many nats, as in Stan
 
 Result = TypeVar("Result")
 Request = tuple[Tensor, Sequence[Tensor]]  # u and the noise
@@ -24,7 +24,7 @@ class HMCState(NamedTuple):
     """The `log_density` is log prior + log weight. It and its gradients leave out the normal density of the noise."""
 
     u: Tensor
-    noise: Sequence[Tensor]  # of one path, for each process that needs it
+    noise: Sequence[Tensor]  # the noise of one path, for each process that needs any
     log_density: float
     gradient: Tensor
     noise_gradients: Sequence[Tensor]
@@ -107,7 +107,7 @@ def drive(densities: Sequence[LogDensity], trips: Sequence[Generator[Request, HM
         if asked[1:] and asked[0].target.vectorises:
             try:
                 states = all_at_once(asked, list(requests.values()))
-            except FAILURES:  # at one chain's point, which must not stop the others
+            except FAILURES:  # a failure at one chain's point must not stop the others
                 pass
             except (RuntimeError, ValueError):
                 asked[0].target.vectorises = False

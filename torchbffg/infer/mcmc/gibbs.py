@@ -17,8 +17,8 @@ from torchbffg.infer.optimise.ascent import curvature, differentiated, normal_ro
 from torchbffg.support._modes import isolated
 from torchbffg.sweeps.strands import Strands, log_tables, strand_obstacle, strongest_parents
 
-_MANY_MERGES = 64  # vertices with several parents: on more, the weights of whole paths are seldom usable
-_SEARCH = 200  # sweeps in which a start is sought. As many may follow, if the path is still impossible
+_MANY_MERGES = 64  # if more vertices have several parents, the weights of whole paths are seldom usable
+_SEARCH = 200  # how many sweeps seek a start; as many again may follow if the path is still impossible
 _PENALTIES = [*np.geomspace(5, 16, _SEARCH), *np.geomspace(16, 1e6, _SEARCH)]  # nats for an impossible transition
 
 

@@ -20,10 +20,11 @@ from torchbffg.infer.optimise.ascent import fresh_noise
 from torchbffg.support._modes import isolated
 
 _ACCEPTANCE = 0.8
-_DURATION = 1.8  # a little over a quarter turn. Toward half a turn, a normal law would only change sign
+# A trajectory lasts a little over a quarter turn. Near half a turn, a normal variable would only change its sign.
+_DURATION = 1.8
 _MOST_LEAPS = 64
 _CAREFUL = 0.03  # the share of trajectories with a quarter of the step, which can enter and leave a narrow region
-_STIFF, _FEW = 0.03, 10  # with a smaller step, and no more parameters than this, `PseudoMarginal` is faster
+_STIFF, _FEW = 0.03, 10  # with a smaller step and at most this many parameters, `PseudoMarginal` is faster
 
 
 @dataclass
@@ -70,7 +71,7 @@ class Hamiltonian(PseudoMarginal):
         super()._attach(warmup_steps, args, kwargs)
         self.obstacle, self._tuning, self._densities = None, _Tuning(), dict[Mode, LogDensity]()
         self._last: _Last | None = None
-        self._travelled = False  # this iteration's trajectory has been followed
+        self._travelled = False  # whether this iteration's trajectory has been followed
 
     @torch.no_grad()
     @isolated

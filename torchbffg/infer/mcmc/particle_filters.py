@@ -23,12 +23,12 @@ from torchbffg.sweeps.backward import Filtered, Steering
 from torchbffg.sweeps.forward import guide_forward
 
 _UNEVEN = 2.0  # the standard deviation of the log-weights of whole paths, above which they mix poorly
-_AIMED_VARIANCE = 0.3  # of the estimated log-likelihood
+_AIMED_VARIANCE = 0.3  # the variance to aim at for the estimated log-likelihood
 _FEWEST_PARTICLES, _MOST_FREE = 64, 2048
-_FREE = 2**16  # random numbers in one run that cost little beside Python's work for each θ
+_FREE = 2**16  # this many random numbers in one run cost little beside Python's work for each θ
 # Random numbers in one run: so few that they cost less than fitting a guide; that replace a lattice; and at most.
 _CHEAP, _FASTER_THAN_A_LATTICE, _MOST = 2**20, 2**22, 2**24
-_MOST_MOVES = 3  # of θ, for each draw
+_MOST_MOVES = 3  # the most moves of θ for each draw
 _MOST_PARAMETERS = 10  # with more, a random walk is so slow that Hamiltonian moves do better where they are possible
 
 

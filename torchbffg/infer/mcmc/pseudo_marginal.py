@@ -21,7 +21,7 @@ from torchbffg.planning.process import Paths
 from torchbffg.support import _records
 from torchbffg.support._modes import isolated
 
-_RENEWAL = 0.6  # the chance of leaving the current path that the noise step is tuned to
+_RENEWAL = 0.6  # the step of the noise is tuned to this probability of leaving the current path
 
 
 def _scaled_gain(point: Point) -> float:
@@ -34,25 +34,29 @@ def _scaled_gain(point: Point) -> float:
 class PseudoMarginal(Sampler):
     """A kernel for `pyro.infer.MCMC` that needs no gradients. It tunes itself, and is exact for the discretised model.
 
-    The chain holds θ and the noise of several paths, and targets the prior times their mean weight.
+    The chain holds the parameters θ and the noise of several paths, and targets the prior times their mean weight. An
+    iteration has three parts.
 
-    - θ moves with the noise held fixed: by a random walk, or by a leap from a Student t fitted in warm-up.
-      If several modes were found at the start, it also jumps between them, and each has its own proposals and guide.
-    - One path is chosen by weight. It is the draw of the hidden states.
-    - The others are renewed: a hub is one Crank–Nicolson step from the chosen noise, and each is one step from the
-      hub. That is a Gibbs step. The step is full size where the guide is good, and shrinks where it is not.
+    First θ moves with the noise held fixed, by a random walk or by a draw from a Student t that was fitted in the
+    warm-up. If several modes were found at the start, it also jumps between them, and each has its own proposals and
+    guide.
 
-    An automatic auxiliary is linearised at each θ about posterior paths collected in warm-up, which then stay fixed.
-    In the tails of θ it is refined by one round. Where that guide misses a mode of the paths, a lattice or a
-    mixture takes its place.
+    Then one path is chosen by its weight, and is the draw of the hidden states.
 
-    Where whole paths have uneven weights, as on a long series, or where a bootstrap filter is faster than a lattice,
-    each θ gets a particle filter instead. Warm-up chooses its guide and its number of particles.
+    Last, the noise of the other paths is renewed by a Gibbs step. One Crank–Nicolson step from the chosen noise gives a
+    centre, and each path takes one step from that centre. The steps are of full size where the guide is good, and
+    shrink where it is not.
+
+    An automatic auxiliary is linearised at each θ about fixed posterior paths from the warm-up, and is refined by one
+    round in the tails of θ. If that guide misses a mode of the paths, a lattice or a mixture takes its place.
+
+    If whole paths have uneven weights, as on a long series, or if a bootstrap filter is faster than a lattice, each θ
+    gets a particle filter instead. The warm-up chooses its guide and its number of particles.
 
     Args:
         model: a Pyro model function that calls `condition(name, ...)`. The draws hold its states under `name`.
-        particles: paths for each θ. A model function that uses the Draw of `condition` gets one.
-        paths: also keep the points along the edges, under `name_paths`.
+        particles: the number of paths for each θ. A model function that uses the `Draw` of `condition` gets one.
+        paths: whether to keep the points along the edges too, under `name_paths`.
 
     Example:
         >>> mcmc = pyro.infer.MCMC(PseudoMarginal(pyro_model), num_samples=500, warmup_steps=500)

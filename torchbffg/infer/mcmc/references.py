@@ -12,10 +12,10 @@ from torchbffg.kernels.diffusions.euler import EulerRule
 from torchbffg.planning.process import Paths
 from torchbffg.support import _records
 
-POOL = 8  # paths to linearise about: their mean Jacobian is steady, and they fill one vector
-_STRIDES = (5, 4, 3, 2)  # steps that may share one linearisation
-_FEWEST_STEPS = 2000  # in a graph: on fewer there is little to save
-_SLACK = 1.25  # times the variance of the log-weight
+POOL = 8  # with this many paths to linearise about, the mean Jacobian is steady and one vector is full
+_STRIDES = (5, 4, 3, 2)  # the numbers of steps that may share one linearisation
+_FEWEST_STEPS = 2000  # on a graph with fewer steps, sharing saves little
+_SLACK = 1.25  # sharing may raise the variance of the log-weight by this factor
 
 
 def few_paths(paths: Paths) -> Paths:

@@ -27,10 +27,12 @@ from torchbffg.sweeps.forward import guide_forward
 WINDOWS = (0.1, 0.2, 0.4, 0.8)  # the shares of warm-up at which proposals are fitted again
 WALK_ACCEPTANCE = 0.27  # near the best for a few dimensions (Gelman, Roberts and Gilks, 1996)
 _NOISE_ACCEPTANCE = 0.3  # the same for Crank–Nicolson steps (Cotter, Roberts, Stuart and White, 2013)
-_BULK = 0.97  # of a normal law. Outside it the frozen guide gets a round, or the chain would rarely visit the tails
-_NEGLIGIBLE, _WEIGHTY = 1e-4, 0.02  # shares of the posterior: a mode to forget, and one to answer for
-_FEWEST_ENTRIES = 5  # into a mode: with fewer, its weight is not known to within a half
-_STRAYED = 30.0  # nats below the highest peak: a start that is lower is drawn again, nearer to its mode
+# Outside this share of a normal law the frozen guide is refined by a round, or the chain would rarely visit the tails.
+_BULK = 0.97
+# A mode with less than the first share of the posterior is dropped. One with more than the second must be weighed well.
+_NEGLIGIBLE, _WEIGHTY = 1e-4, 0.02
+_FEWEST_ENTRIES = 5  # if a mode is entered fewer times, its weight is not known to within a half
+_STRAYED = 30.0  # a start this many nats below the highest peak is drawn again, nearer to its mode
 
 
 class Sampler(MCMCKernel):

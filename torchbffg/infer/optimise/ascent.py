@@ -13,7 +13,7 @@ from torchbffg.distributions.particles.smc import standard_normal
 from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.support._modes import with_autograd
 
-Objective = Callable[[Tensor], Sequence[Tensor]]  # its value and its gradient
+Objective = Callable[[Tensor], Sequence[Tensor]]  # it returns its value and its gradient
 
 
 def fresh_noise(target: Target, particles: int, generator: torch.Generator | None = None) -> dict[str, Tensor]:

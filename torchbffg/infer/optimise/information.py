@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbffg.infer.optimise.surface import EstimatedSurface, climb
 
-_GAP = 0.5  # standard errors to each side
+_GAP = 0.5  # scores are taken this many standard errors to each side of the maximum
 # After a Newton step of so few standard errors, the information is as it was. Each round allows half as much again.
 _CONVERGED = 0.12
 _SCORE_ERROR, _INFORMATION_ERROR = 0.06, 0.1  # the Monte Carlo errors aimed at: in standard errors, and as a share

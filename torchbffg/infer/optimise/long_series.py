@@ -26,21 +26,18 @@ from torchbffg.infer.optimise.profiles import Interval, Profiler, Quantity, wald
 from torchbffg.infer.optimise.surface import Evaluation, Surface, total_estimate
 from torchbffg.model import process_of
 
-_FEWEST_OBSERVATIONS, _FOR_EACH_PARAMETER = 100, 8  # on fewer, the variance of their scores says too little
-_WINDOW = 8  # edges over which the scores are correlated, because the guide looks ahead
-_GAPS = {True: 0.02, False: 0.3}  # standard errors between the filters: where all draws are smooth, and where not
-_REACH = 0.5  # spreads of the prior: the longest step in any coordinate
+# With fewer observations, in all or for each parameter, the variance of their scores says too little.
+_FEWEST_OBSERVATIONS, _FOR_EACH_PARAMETER = 100, 8
+_WINDOW = 8  # the scores are correlated over this many edges, because the guide looks ahead
+_GAPS = {True: 0.02, False: 0.3}  # the gap between the filters in standard errors, if all draws are smooth and if not
+_REACH = 0.5  # the longest step in any coordinate, in units of the prior's spread
 _MOST_ITERATIONS, _FEWEST_AVERAGED, _MOST_AVERAGED = 100, 14, 40
-_TOO_NARROW, _TOO_WIDE = (
-    0.35,
-    3.0,
-)  # for √(2·fall) at the end of an interval: how far below 1.96, and how high, it may be
-_MOST_PROFILED = 3  # parameters
-_AIMED_SLACK = 0.1  # nats that the Monte Carlo error of the estimate may cost
-_VALUE_ERROR, _VALUE_BUDGET = (
-    0.25,
-    2**25,
-)  # of a log-likelihood that an interval is held against; and its particle steps
+# At the end of an interval, √(2·fall) may be below 1.96 by the first of these, and may be as high as the second.
+_TOO_NARROW, _TOO_WIDE = 0.35, 3.0
+_MOST_PROFILED = 3  # doubtful intervals are profiled if there are at most this many parameters
+_AIMED_SLACK = 0.1  # how many nats the Monte Carlo error of the estimate may cost
+# The error to aim at for a log-likelihood that checks an interval, and the most particles times steps for it.
+_VALUE_ERROR, _VALUE_BUDGET = 0.25, 2**25
 
 
 def is_long_series(target: Target) -> bool:
@@ -81,7 +78,7 @@ class SeriesSurface(Surface):
         self._exact_information: Tensor | float = 0.0
         steps = sum(target.plans[name].steps for name in target.noisy)
         self._most_particles = max(particles, _VALUE_BUDGET // steps)
-        self._variance = math.inf  # of the log-likelihood, times the particles
+        self._variance = math.inf  # the variance of the log-likelihood, times the number of particles
 
     def mark(self) -> "partial[None]":
         return partial(setattr, self, "_guides", self._guides)

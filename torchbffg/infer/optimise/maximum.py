@@ -30,7 +30,7 @@ from torchbffg.infer.results.names import ByName, SubjectAxes, described, scalar
 from torchbffg.support._modes import isolated
 from torchbffg.support._random import seeded
 
-_CLOSE = 2.0  # nats: a rival within this lies inside the 95% likelihood region of one parameter
+_CLOSE = 2.0  # a rival within this many nats lies inside the 95% likelihood region of one parameter
 _MOST_UNCERTAINTY = 0.2  # the Monte Carlo error of a standard error, as a share of it
 
 
@@ -51,13 +51,14 @@ class Estimate:
     """The result of `maximum_likelihood`.
 
     Attributes:
-        values, standard_errors: by site, the deterministic ones included. An error is inf where the likelihood is flat.
-        monte_carlo_error: the standard error of `log_likelihood`; 0 if that is exact.
+        values: the estimate of each site, the deterministic ones included.
+        standard_errors: their standard errors. One is infinite if the likelihood is flat in that parameter.
+        intervals: the 95% interval of each single number, named as in `summary`.
+        log_likelihood: the log-likelihood at the estimate.
+        monte_carlo_error: the standard error of `log_likelihood`, which is 0 if that is exact.
         size: the number of free parameters.
-        guided: each conditioned process at the estimate, for its smoothed states.
-        rivals: the other local maxima that were found, best first, each with its `values` and `log_likelihood`.
-        intervals: for each number, its 95% interval from `low` to `high`, and the `method`: "Wald", "profile", or
-            on a long series "widened", which is Wald's with an end moved out until the likelihood is low enough there.
+        guided: each conditioned process at the estimate, by name. Use it for the hidden states.
+        rivals: the other local maxima that were found, best first. Each has its `values` and its `log_likelihood`.
     """
 
     values: dict[str, Tensor]
@@ -89,12 +90,16 @@ class Estimate:
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion, 2·size − 2·log_likelihood. Lower is better."""
         return 2 * self.size - 2 * self.log_likelihood
 
     def predict(
         self, graph: Data | None = None, *, name: str | None = None, draws: int = 2000, seed: int = 0
     ) -> Prediction:
-        """Predict as `Posterior.predict` does, with θ from the normal approximation. Flat parameters stay fixed."""
+        """Predict as `Posterior.predict` does, with parameters drawn from the normal approximation.
+
+        A parameter in which the likelihood is flat stays at its estimate.
+        """
         require(isinstance(draws, int) and draws > 0, f"draws must be a positive integer, not {draws!r}.")
         fitted, optimum = self._about()
         u, root = optimum.u, optimum.root
@@ -105,13 +110,13 @@ class Estimate:
             return fitted.predict(points, graph, name, draws)
 
     def leave_one_out(self, *, name: str | None = None, seed: int = 0, **options: int) -> Checks:
-        """`GuidedPath.leave_one_out`, with θ held at the estimate."""
+        """Call `GuidedPath.leave_one_out` with these options, with the parameters held at the estimate."""
         with seeded(seed):
             return self.guided[self._about().fitted.named(name)].leave_one_out(**options)
 
     @isolated
     def profile(self, name: str, *, seed: int = 0) -> Profile:
-        """The profile log-likelihood of one number, named as in `summary`, with its 95% interval and a `plot()`."""
+        """Compute the profile log-likelihood of one number, which is named as in `summary`."""
         fitted, optimum = self._about()
         keys = ByName(zip(scalars(self.values, subjects=self._subjects), scalars(self.values)), scalars(self.values))
         alone = list(scalars({name: self.values[name]})) if name in self.values else []
@@ -121,7 +126,7 @@ class Estimate:
             return replace(optimum.profile(key, seed), name=name)
 
     def summary(self) -> dict[str, dict[str, float]]:
-        """For each number: the estimate, its standard error `se`, and its 95% interval from `low` to `high`."""
+        """Return a row for each number, with its `estimate`, its standard error `se`, and `low` and `high` at 95%."""
         values, rows = scalars(shown(self.values), subjects=self._subjects), []
         for (name, value), error in zip(values.items(), scalars(shown(self.standard_errors)).values()):
             estimate, se = float(value), float(error)
@@ -146,22 +151,23 @@ def maximum_likelihood(
     progress: bool | None = None,
     **kwargs: Any,
 ) -> Estimate:
-    """Maximise the likelihood of a Pyro model function that calls `condition`; `args` and `kwargs` are passed to it.
+    """Maximise the likelihood of a Pyro model function that calls `condition`.
 
     The priors give only the constraints, the scales and the starting points. It climbs from several starts, and warns
-    if another maximum is nearly as high. If the model is not exact, it climbs on a fresh run of SMC at each point; on
-    a large graph it follows the score that MCMC on the paths gives. Standard errors come from the observed
-    information. Each interval is Wald's if the likelihood bears that out, and otherwise that of the profile.
+    if another maximum is nearly as high. Standard errors come from the observed information. Each interval is Wald's if
+    the likelihood agrees with that, and otherwise that of the profile likelihood.
 
-    On a long series under the discounted guide it makes one climb, and takes the information from the scores of the
-    observations.
+    If the model is not exact, it runs SMC afresh at each point. On a large graph it follows the score that MCMC on the
+    paths gives. On a long series under the discounted guide it makes one climb, and takes the information from the
+    scores of the observations.
 
     Args:
-        particles: the fewest for an estimate of a likelihood that is not exact. More are used as they are needed.
-        start: values of some sites to start from, in place of draws from the priors.
-        seed: of those draws and of the noise.
-        progress: whether to count the evaluations on the screen; by default, once a fit has taken five seconds. If the
-            model function has an argument of this name, it gets the value.
+        model: the function. It is called with `args` and `kwargs`.
+        particles: the fewest particles for an estimate of the likelihood. More are used as they are needed.
+        start: values of some sites to start from, in place of draws from their priors.
+        seed: the seed of those draws and of the noise.
+        progress: whether to count the evaluations on the screen. By default that begins once a fit has taken five
+            seconds. If the model function has an argument of this name, it gets the value.
 
     Example:
         >>> sigma = maximum_likelihood(pyro_model).values["sigma"]

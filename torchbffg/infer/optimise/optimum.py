@@ -21,13 +21,13 @@ from torchbffg.infer.optimise.surface import EstimatedSurface, ExactSurface, Sur
 from torchbffg.infer.results.names import scalars, shown
 from torchbffg.support._modes import with_autograd
 
-_CONTEST = 10.0  # nats: a peak of the bound that is lower by more is reported as it is, and not refined
-_RIVALRY = 2.0  # nats: a point in a tail that is lower by more is not climbed from
-_FEW_NUMBERS = 2**16  # in the messages of an exact model that is fitted on one thread
-_MOST_MOVES = 2  # to a higher point that a profile has met
-_FLAT = 1e-3  # information, in units of the prior's spread: with less, the data say nothing of a direction
-_TOO_NOISY = 0.5  # nats of Monte Carlo error, at which SMC can neither be climbed on nor check an interval
-_BUDGET = {True: 5000, False: 300}  # evaluations of an exact and of an estimated likelihood, for all the intervals
+_CONTEST = 10.0  # a peak of the bound that is lower by more nats than this is reported without being refined
+_RIVALRY = 2.0  # no climb starts from a point in a tail that is lower by more nats than this
+_FEW_NUMBERS = 2**16  # an exact model is fitted on one thread if its messages hold fewer numbers than this
+_MOST_MOVES = 2  # how often the estimate may move to a higher point that a profile has met
+_FLAT = 1e-3  # with less information than this, in units of the prior's spread, the data say nothing of a direction
+_TOO_NOISY = 0.5  # with this many nats of Monte Carlo error, SMC can neither be climbed on nor check an interval
+_BUDGET = {True: 5000, False: 300}  # how often the intervals may evaluate an exact and an estimated likelihood
 
 
 class Optimum:

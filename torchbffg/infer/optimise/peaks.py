@@ -34,19 +34,21 @@ from torchbffg.support._records import tensors_in
 from torchbffg.sweeps.backward import Steering
 
 MOST_PEAKS = 16
-_CENTRAL, _DISPERSED = 6, 6  # starts
-_WIDER, _FURTHEST = 1.5, 4.0  # times the prior's spread: data can put a mode where the prior has few draws
-_PASSES, _ALL_PASSES = 6, 24  # of one climb, and of all the dispersed ones. Each may move θ by one spread
-_DEPTH = 20.0  # nats below the highest peak: no width makes up for more
-_VALLEY = 0.3  # nats: a shallower dip stops no random walk
-_TAIL = 3.5  # standard deviations from the highest peak, at which its guide is tested again
-_TESTED_STEPS, _VERTEX = 2048, 4  # in all such tests; and what SMC spends on a vertex, in steps
+_CENTRAL, _DISPERSED = 6, 6  # the numbers of starts near the centre of the prior, and far from it
+_WIDER, _FURTHEST = 1.5, 4.0  # In units of the prior's spread. The data can put a mode where the prior has few draws.
+# The most passes of one climb, and of all the dispersed climbs together. Each pass may move θ by one spread.
+_PASSES, _ALL_PASSES = 6, 24
+_DEPTH = 20.0  # no width makes up for lying more nats than this below the highest peak
+_VALLEY = 0.3  # a dip of fewer nats than this stops no random walk
+_TAIL = 3.5  # the guide is tested again at this many standard deviations from the highest peak
+# The budget of steps for all those tests, and the number of steps that SMC spends on a vertex.
+_TESTED_STEPS, _VERTEX = 2048, 4
 _MOST_MIRRORS = 48
 _ROUGH = 2.0  # the standard deviation of the log-weights, above which their mean has peaks of its own
-_JUDGES = 1024  # particles
-_FEW = 4  # parameters: with more, a chain on particle filters is slower than one with gradients and a poor guide
-_CLIMBING = 8  # paths, which cost no more than one in the vectors of the fused engine
-_PATIENCE = 6  # evaluations in a row on other branches, before those are given a tape
+_JUDGES = 1024  # the particles of a bootstrap filter that judges the peaks
+_FEW = 4  # with more parameters, a chain on particle filters is slower than one with gradients and a poor guide
+_CLIMBING = 8  # this many paths cost no more than one, in the vectors of the fused engine
+_PATIENCE = 6  # after this many evaluations in a row on other branches, those get a tape of their own
 
 
 class Peak(NamedTuple):

@@ -20,18 +20,22 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SOUND = 0.2  # how far from 1.96 the signed root may be at the end of a Wald interval: a tail of 1.5% to 3.9%
-_WIDEST = 2.0  # spreads of the prior: the most that a standard error counts for, where the likelihood is flat
-_PLATEAU = 0.01  # nats below the maximum: the edge of a region in which the likelihood is flat
-_FAR_BELOW = 7.0  # nats below the maximum: such a point is only known to be outside
-_MOST_STEPS = {False: 30, True: 9}  # along one side of a profile: fewer if they are noisy
+_WIDEST = 2.0  # where the likelihood is flat, a standard error counts for at most this many spreads of the prior
+_PLATEAU = 0.01  # a region in which the likelihood is flat ends this many nats below the maximum
+_FAR_BELOW = 7.0  # a point this many nats below the maximum is only known to be outside the interval
+_MOST_STEPS = {False: 30, True: 9}  # the most steps along one side of a profile, which are fewer if it is noisy
 
 
 class Interval(NamedTuple):
-    """A 95% interval. An end is the limit of the parameter's range, perhaps infinite, if the data set no bound there.
+    """A 95% interval of one parameter.
+
+    If the data set no bound on one side, that end is the limit of the parameter's range, which may be infinite.
 
     Attributes:
-        method: "Wald", taken on the scale on which the parameter is unconstrained; "profile"; or "widened", which is
-            Wald's with an end moved outward until the likelihood has fallen enough.
+        low: the lower end.
+        high: the upper end.
+        method: "Wald", which is taken on the scale where the parameter is unconstrained; "profile"; or "widened", which
+            is Wald's with an end moved outward until the likelihood has fallen enough.
     """
 
     low: float
@@ -41,12 +45,18 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Profile:
-    """The result of `Estimate.profile`: at each of the `values` of one number, the most that all others can give.
+    """The result of `Estimate.profile`: the log-likelihood of one parameter, maximised over all the others.
 
     Attributes:
-        values, log_likelihood, monte_carlo_error: [points], in rising order of value.
-        estimate, low, high: the maximum, and the 95% interval, within which the log-likelihood is above the `cutoff`.
-        standard_error: from the curvature at the maximum alone.
+        name: the parameter.
+        values: [points], the values that were tried, in rising order.
+        log_likelihood: [points], the profile log-likelihood at each.
+        monte_carlo_error: [points], its standard error.
+        estimate: the value at the maximum.
+        standard_error: the standard error that the curvature at the maximum alone would give.
+        low: the lower end of the 95% interval.
+        high: its upper end.
+        cutoff: the log-likelihood at the ends of the interval.
     """
 
     name: str
@@ -60,7 +70,7 @@ class Profile:
     cutoff: float
 
     def plot(self) -> "Figure":
-        """The same as `torchbffg.plot.profile(self)`."""
+        """Draw the profile, as `torchbffg.plot.profile` does."""
         import torchbffg
 
         figure: Figure = torchbffg.plot.profile(self)

@@ -17,11 +17,13 @@ from torchbffg.infer.mcmc.references import thinned
 from torchbffg.infer.optimise.ascent import curvature, fresh_noise
 from torchbffg.infer.optimise.information import Solution
 
-_LARGE, _UNEVEN = 100, 1.7  # vertices of a graph; and the sd of the log-weight at which 5% of the paths count
-_BURN, _ROUND, _MOST_DRAWS = 8, 32, 1024  # draws of the noise: after θ has moved; between moves; at the last θ
-_HESSIANS = 16  # draws for each
+# A graph is large from this many vertices. At this sd of the log-weight, only 5% of the paths count.
+_LARGE, _UNEVEN = 100, 1.7
+# The numbers of draws of the noise: just after θ has moved, between its moves, and at the last θ.
+_BURN, _ROUND, _MOST_DRAWS = 8, 32, 1024
+_HESSIANS = 16  # the number of draws for each Hessian
 _MOST_ROUNDS, _MOST_LEAPS = 16, 32
-_CLOSE = 0.1  # standard errors: the Monte Carlo error of the estimate that is aimed at
+_CLOSE = 0.1  # the Monte Carlo error to aim at for the estimate, in standard errors
 
 
 @torch.no_grad()

@@ -21,14 +21,14 @@ from torchbffg.infer.optimise.ascent import Objective, with_gradient
 from torchbffg.support._modes import with_autograd
 from torchbffg.sweeps.backward import Filtered, Steering
 
-_USUAL_WORK = 2**20  # particles times steps in one estimate, which then costs about as much as torch's overhead
+_USUAL_WORK = 2**20  # with this many particles times steps, an estimate costs about as much as torch's overhead
 _MOST_WORK = 2**22  # the same where more precision is needed: a gradient then takes about a second
 _DEARER = 16  # a lattice or a mixture gets this many times fewer particles
-_GOOD_ERROR = 0.3  # nats. Below this no dearer guide is tried
+_GOOD_ERROR = 0.3  # no costlier guide is tried if the standard error is below this
 _FAVOUR = 2.0  # of the two cheap guides, that with the steadier score is kept unless its error is so many times larger
 _TRIALS = 5  # estimates of the score under each, to find out which that is
 _WORN = 4.0  # guides are chosen again once the variance has grown by this factor
-_UNSTEADY = 0.6  # standard errors between two estimates of the score, at which differences of values do better
+_UNSTEADY = 0.6  # if two estimates of the score are this many standard errors apart, differences of values do better
 _PATIENCE = 3  # evaluations in a row with such a score, after which no more are tried under the same guides
 
 
@@ -88,7 +88,7 @@ class _Choice(NamedTuple):
 
     steering: Steering
     watched: bool  # a bootstrap filter is run beside each estimate, to see whether the guide has missed a mode
-    variance: float  # times the particles, where it was chosen
+    variance: float  # the variance of the estimate times the particles, at the point where the guide was chosen
 
 
 class EstimatedSurface(Surface):

@@ -30,8 +30,8 @@ from torchbffg.sweeps.backward import Filtered, unconditioned
 from torchbffg.sweeps.cavity import Predicted
 from torchbffg.sweeps.forward import guide_forward, smoothing_marginals
 
-_IMPLAUSIBLE = 10.0  # nats below what a normal approximation expects
-_STEP = 1e-3  # standard errors, in a difference
+_IMPLAUSIBLE = 10.0  # a draw is dropped if it is this many nats below what the normal approximation expects
+_STEP = 1e-3  # the step of a finite difference, in standard errors
 
 
 class Fitted:

@@ -43,9 +43,10 @@ class Posterior:
     """The result of `sample_posterior`.
 
     Attributes:
-        parameters: [chains, draws, ...] for each sampled or deterministic site.
-        states: [chains, draws, vertices, d] for each conditioned process, and `name_paths` if they were kept.
-        divergences: how many trajectories of each chain diverged after warm-up.
+        parameters: the draws [chains, draws, ...] of each sampled or deterministic site, by name.
+        states: the draws [chains, draws, vertices, d] of each conditioned process, by name. If the points along the
+            edges were kept, they are under `name_paths`.
+        divergences: how many trajectories of each chain diverged after the warm-up.
     """
 
     parameters: dict[str, Tensor]
@@ -71,11 +72,13 @@ class Posterior:
     def predict(
         self, graph: Data | None = None, *, name: str | None = None, draws: int = 2000, seed: int = 0
     ) -> Prediction:
-        """The `states` and a new `y` at every vertex, with the uncertainty in θ.
+        """Predict the hidden `states` and a new observation `y` at every vertex, with the parameters' uncertainty.
 
         Args:
-            graph: in place of the one that was fitted, such as `graph.with_times(...)` or `graph.with_tip(...)` gives.
-            name: of the process, if the model has several.
+            graph: a graph to use in place of the one that was fitted, such as `with_times` or `with_tip` gives.
+            name: the name of the process, if the model has several.
+            draws: how many draws to make.
+            seed: their seed.
         """
         with seeded(seed):
             fitted, points, _ = self._points(min(draws, self._fitted.most_points) if self._fitted else draws)
@@ -113,7 +116,7 @@ class Posterior:
         return table
 
     def summary(self) -> dict[str, dict[str, float]]:
-        """For each number: mean, sd, the 95% interval from `low` to `high`, ess_bulk and r_hat."""
+        """Return a row for each number, with its `mean`, `sd`, `low` and `high` at 95%, `ess_bulk` and `r_hat`."""
         return ByName(self._rows().items(), scalars(shown(self.parameters), 2))
 
     @property
@@ -127,12 +130,15 @@ class Posterior:
         ]
 
     def to_arviz(self, *, draws: int | None = None, log_likelihood: bool | None = None, seed: int = 0) -> Any:
-        """The draws; and for each process `name_y`: its data, and replicates of them at so many `draws` of θ.
+        """Convert the draws for ArviZ. A process `name` also gives its data, and replicates of them, as `name_y`.
 
         Args:
-            draws: by default 400, and fewer on a large graph. With 0, only the draws are given.
-            log_likelihood: add the density of each observation given θ and the others, which `arviz.loo` and `compare`
-                need. By default it is added where it is exact. Elsewhere each draw costs a run of SMC.
+            draws: how many draws of the parameters get a replicate. The default is 400, or fewer on a large graph. With
+                0, only the posterior's own draws are converted.
+            log_likelihood: whether to add the density of each observation given the parameters and the other
+                observations, which `arviz.loo` and `arviz.compare` need. By default it is added if the model is exact.
+                Otherwise each draw costs a run of SMC.
+            seed: the seed of the replicates.
         """
         groups = {"posterior": shown(self.parameters) | self.states}
         try:
@@ -173,5 +179,5 @@ class Posterior:
                     message = (
                         f"The pointwise likelihood of {int((~usable).sum())} observations of {name!r} is unreliable"
                     )
-                    warnings.warn(f"{message}, as each pins its state.", ReliabilityWarning, stacklevel=3)
+                    warnings.warn(f"{message}, as each of them fixes its own state.", ReliabilityWarning, stacklevel=3)
                 yield name, "log_likelihood", found.log_density.T.unflatten(0, (-1, len(kept)))

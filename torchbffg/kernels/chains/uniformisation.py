@@ -27,7 +27,7 @@ from torchbffg.support._private import untransformed
 from torchbffg.support._records import concatenate_last
 
 _BLOCK = 5  # terms of the series between two products
-_FEW_STATES, _MANY_EDGES = 6, 512  # for which it pays to compile the matrix exponential
+_FEW_STATES, _MANY_EDGES = 6, 512  # with so few states and so many edges, compiling the matrix exponential pays off
 
 
 def _generator(rates: Tensor) -> Tensor:

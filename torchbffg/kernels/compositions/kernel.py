@@ -31,7 +31,7 @@ def shared_space(kernels: Iterable[Kernel], root_sizes: Sizes, covariates: Tenso
 
 
 class Sequential(Kernel):
-    """κ₁κ₂: one kernel after another on the same edge. Each that runs in continuous time gets the whole length.
+    """Run kernels one after another on each edge. Each kernel in continuous time runs for the whole length.
 
     Args:
         kernels: in the order in which they act.
@@ -58,7 +58,7 @@ class Sequential(Kernel):
 
 
 class Parallel(Kernel):
-    """κ₁ ⊗ κ₂: independent kernels on parts of the state, which may be finite in one part and real in another.
+    """Run independent kernels on the parts of a state. One part may be finite, and another real.
 
     The state is the parts laid end to end, and the root is a tuple with one root for each. As an observation, the
     parts take the columns of y in order, and None observes a part exactly.

@@ -28,29 +28,34 @@ NOISE_TYPES = ("general", "diagonal", "additive", "scalar")
 
 
 class Diffusion(Kernel):
-    """dX = drift(t, X) dt + diffusion(t, X) dW, for the length of the edge, in Itô's sense.
+    """The Itô SDE dX = drift(t, X) dt + diffusion(t, X) dW, which runs for the length of the edge.
 
     Args:
-        drift: (t, x) ↦ [..., d], where t is a scalar tensor and x is [..., d]. Any callable or nn.Module; one that
-            takes a single argument is given x alone. None is no drift.
-        diffusion: a matrix [..., d, m] of any rank, or (t, x) ↦ [..., d, m], or (t, x) ↦ [..., d] for a diagonal.
-        auxiliary: a LinearDiffusion; if left out, the SDE is linearised automatically. With diagonal noise,
-            "diagonal" keeps only the diagonal of that: a looser guide, at a cost that grows as d and not as d³.
-        steps: steps on every edge (50 by default).
-        dt: instead of `steps`, the longest mean step.
-        grid: "uniform", "refined" toward the end of the edge, or rising shares of an edge from 0 to 1. By default
-            the tilted scheme is uniform and the other solvers are refined.
-        solver: "tilted" is stable for any observation noise, and its weights are exactly unbiased for the Euler
-            model. "euler", "milstein" and "srk" solve the paper's guided SDE with that torchsde solver; their
-            weights are right only as the step shrinks.
+        drift: a function or module from a scalar time t and states x [..., d] to [..., d]. If it takes a single
+            argument, it gets x alone. None means no drift.
+        diffusion: a matrix [..., d, m] of any rank, or a function of (t, x) that returns one. A function may also
+            return a diagonal, as [..., d].
+        auxiliary: a `LinearDiffusion` to guide with. By default the SDE is linearised automatically. If the noise is
+            diagonal, "diagonal" keeps only the diagonal of that linearisation. Its guide is looser, but its cost grows
+            as d and not as d³.
+        steps: the number of steps on every edge. The default is 50.
+        dt: in place of `steps`, the most that the mean step of an edge may be.
+        grid: "uniform"; "refined", which has shorter steps toward the end of the edge; or the times of the steps, as
+            shares of the edge that rise from 0 to 1. The default is uniform for the solver "tilted", and refined for
+            the others.
+        solver: "tilted" is stable for any observation noise, and its weights are exactly unbiased for the Euler model.
+            "euler", "milstein" and "srk" solve the paper's guided SDE with that solver of torchsde. Their weights are
+            right only in the limit of small steps.
         noise_type: as in torchsde. "milstein" and "srk" cannot take "general" noise that depends on the state.
-        adjoint: with "euler" or "milstein", get gradients from torchsde's adjoint, in little memory.
-        checkpoint: with "tilted", recompute the steps in the backward pass, so that memory grows as √steps.
+        adjoint: whether to take gradients by torchsde's adjoint method, in little memory. It needs "euler" or
+            "milstein".
+        checkpoint: whether to compute the steps again in the backward pass, so that memory grows as the square root of
+            their number. It needs "tilted".
         correction: a learned addition to the guide, such as a `NeuralGuide`. The weights stay exact.
-        covariates: pass the graph's covariates to the functions, as a last argument.
-        points: the state is n points laid end to end. The diffusion is then [..., n, m], and acts alike on each
-            coordinate of the points, with noise of its own for each.
-        accumulators: coordinates that start from zero on each edge, such as the deaths since the last report.
+        covariates: whether to pass the graph's covariates to the functions, as a last argument.
+        points: n, if the state holds n points one after another. The diffusion is then [..., n, m]. It acts alike on
+            each coordinate of the points, with separate noise for each.
+        accumulators: the coordinates that start from zero on each edge, such as the deaths since the last report.
 
     Example:
         >>> double_well = Diffusion(lambda t, x: x - x**3, 0.5, dt=0.02)

@@ -17,18 +17,20 @@ from torchbffg.messages.space import Space
 
 
 class LinearDiffusion(Kernel):
-    """dX = (matrix·X + offset) dt + diffusion·dW, for the length of the edge. Exact: there is no time step.
+    """The linear SDE dX = (matrix·X + offset) dt + diffusion·dW. It is exact, and has no time step.
 
     With no matrix and no offset this is Brownian motion.
 
+    Each of the three coefficients may be a function f(t) of a scalar time. It may also be a function f(t, c) of the
+    times [...] at which the edges start and of their covariates [..., k], and is then constant along each edge.
+
     Args:
-        matrix: [..., d, d].
-        offset: [..., d].
-        diffusion: [..., d, m], of any rank. Each of the three may be a function f(t) of a scalar time; or f(t, c),
-            of the times [...] at which edges start and their covariates [..., k], which is constant along an edge.
-        steps: only for a function f(t): each edge is integrated in so many fourth-order steps.
-        points: the state is n points laid end to end. `matrix` is then [..., n, n] and `diffusion` is [..., n, m], and
-            they act alike on each coordinate of the points.
+        matrix: [..., d, d]. The default is zero.
+        offset: [..., d]. The default is zero.
+        diffusion: [..., d, m], of any rank.
+        steps: if a coefficient is a function f(t), each edge is integrated in this many steps of fourth order.
+        points: n, if the state holds n points one after another. `matrix` is then [..., n, n] and `diffusion` is [...,
+            n, m], and they act alike on each coordinate of the points.
 
     Example:
         >>> ornstein_uhlenbeck = LinearDiffusion(matrix=-0.5, offset=1.0, diffusion=0.3)

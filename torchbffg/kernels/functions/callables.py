@@ -16,7 +16,7 @@ from torchbffg.support._snapshot import Snapshot
 
 FAILURES = (RuntimeError, IndexError, TypeError, ValueError)  # what torch raises at arguments that do not fit
 _PRECISIONS = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
-_SPREADS = (0.3, 2.0, 0.02, 40.0)  # of trial states about the typical one, so that clamps and switches are met
+_SPREADS = (0.3, 2.0, 0.02, 40.0)  # the spreads of the trial states, which vary so that clamps and switches are met
 _ROWS = 5
 
 
@@ -121,7 +121,7 @@ def kind_of(function: object, depth: int = 3) -> object:
 class Identity:
     """Stands for all functions with the same record. It holds only what no value of a parameter can change."""
 
-    row_wise = False  # it was found to be so to the last digits
+    row_wise = False  # whether it was found to treat each row on its own, to the last digits
     escapes: bool | None = None  # see `escapes_recording`
 
     def __init__(self) -> None:

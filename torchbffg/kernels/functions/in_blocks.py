@@ -16,7 +16,8 @@ from torchbffg.support import _private
 if TYPE_CHECKING:
     from torchbffg.kernels.functions.user_function import UserFunction
 
-_PROBES = 8  # of a Jacobian whose diagonal is wanted. That is exact if no coordinate reads one this far away
+# A Jacobian's diagonal is found from this many probes, which is exact if no coordinate reads one this far away.
+_PROBES = 8
 
 
 class InBlocks(NamedTuple):

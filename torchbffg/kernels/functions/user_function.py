@@ -27,8 +27,8 @@ from torchbffg.support import _modes, _private, _random
 from torchbffg.support._linalg import mv
 from torchbffg.support._records import common_shape
 
-_CACHED_ROWS = 4096  # in one call: the activations of a small network then stay in the cache
-_TRIAL_SHARES = (0.37, 0.999, 0.08, 0.71)  # of the graph's span of time: one for each set of trial states
+_CACHED_ROWS = 4096  # with at most this many rows in one call, a small network's activations stay in the cache
+_TRIAL_SHARES = (0.37, 0.999, 0.08, 0.71)  # the time of each set of trial states, as a share of the graph's span
 
 
 def over_times(function: Callable[..., Tensor], times: Tensor, *rows: Tensor) -> Tensor:

@@ -19,16 +19,19 @@ from torchbffg.kernels.varying import parameter
 
 
 class LinearGaussian(Kernel):
-    """y ~ N(matrix·x + offset, covariance). Exact. On an edge it is one step, whatever the edge's length.
+    """A linear Gaussian step or observation: y ~ N(matrix·x + offset, covariance). It is exact.
+
+    On an edge it is one step, whatever the edge's length. A number in place of a matrix is a multiple of the identity,
+    and a vector is a diagonal.
+
+    Each argument may be a function f(t, c) of times [...] and covariates [..., k]. Those are the ones at the start of
+    each edge, or of each observed vertex.
 
     Args:
-        matrix: [..., m, d]; the identity if left out. With k parents, x is their states in a row and d is k times m.
-        offset: [..., m]; zero if left out.
-        covariance: [..., m, m], of any rank on an edge. As an observation, a variance of zero means exact.
-
-    Each may be a function f(t, c) of times [...] and covariates [..., k]: those at the start of each edge, or of
-    each observed vertex. Here and elsewhere, a number in place of a matrix is a multiple of the identity, and a
-    vector is a diagonal.
+        matrix: [..., m, d]. The default is the identity. With k parents, x holds their states one after another, and d
+            is k times m.
+        offset: [..., m]. The default is zero.
+        covariance: [..., m, m], which on an edge may have any rank. An observation with a variance of zero is exact.
 
     Example:
         >>> autoregression = LinearGaussian(0.9, covariance=0.1)
@@ -92,14 +95,15 @@ def as_affine(kernel: LinearGaussian, setting: Setting, rows: int | None) -> Giv
 
 
 class Gaussian(Kernel):
-    """y ~ N(mean(x), covariance(x)): one nonlinear step, or a nonlinear observation. Guided, with exact weights.
+    """A nonlinear Gaussian step or observation: y ~ N(mean(x), covariance(x)). It is guided, with exact weights.
 
     Args:
-        mean: x [..., d] ↦ [..., m]; any callable or nn.Module. With k parents, x is their states in a row. One that
-            takes (t, x) also gets a scalar time: that at the start of the edge, or of the observed vertex.
-        covariance: a matrix, or likewise a function that gives [..., m, m].
-        auxiliary: a LinearGaussian; if left out, the kernel is linearised automatically.
-        covariates: pass the graph's covariates to the functions, as a last argument.
+        mean: a function or module from x [..., d] to [..., m]. With several parents, x holds their states one after
+            another. If it takes (t, x), it also gets the scalar time at the start of the edge, or of the observed
+            vertex.
+        covariance: a matrix, or a function like `mean` that returns [..., m, m].
+        auxiliary: a `LinearGaussian` to guide with. By default the kernel is linearised automatically.
+        covariates: whether to pass the graph's covariates to the functions, as a last argument.
 
     Example:
         >>> growth = Gaussian(lambda x: x + 0.1 * x * (1 - x), covariance=0.01)

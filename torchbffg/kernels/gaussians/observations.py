@@ -25,7 +25,7 @@ from torchbffg.support._records import Nested
 
 _SEARCH_STEPS = 12  # enough to bring the damping from 1 to 1e-8, and few enough to cost less than one round
 _STEP_LENGTHS = [4.0**power for power in range(-2, 6)]
-_SEARCH_TOLERANCE = 1e-5  # nats: after a smaller change, a row's result no longer depends on where it started
+_SEARCH_TOLERANCE = 1e-5  # after a change of fewer nats, a row's result no longer depends on where it started
 
 
 def check_use(readings: Readings) -> None:

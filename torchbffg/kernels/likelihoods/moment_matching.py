@@ -19,11 +19,11 @@ from torchbffg.support import _modes, _private
 from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import diagonal, eigh, eye, mv, psd_root, solve_lower
 
-LogDensity = Callable[[Tensor], Tensor]  # of states [rows, points, *batch, d]
-_POINTS = 64  # for each dimension up to four: enough for moments good to a tenth
-_WINDOW = 2.0  # times the spread of the guided paths, so that the fit errs on the side of heavy tails
-_MOVES = 6  # of a window that is too wide, or that misses the support; each changes its width threefold
-_CLIFF = 4.0  # nats below its peak: what a density of zero counts as, in a fit by least squares
+LogDensity = Callable[[Tensor], Tensor]  # it takes states [rows, points, *batch, d]
+_POINTS = 64  # this many points for each dimension, up to four, give moments that are good to a tenth
+_WINDOW = 2.0  # the window is this many times as wide as the guided paths, to err on the side of heavy tails
+_MOVES = 6  # how often a window that is too wide, or misses the support, may change its width threefold
+_CLIFF = 4.0  # in a fit by least squares, a density of zero counts as this many nats below the peak
 _PROBES = (-10.0, -3.1, -1.03, -0.29, -0.053, 0.047, 0.31, 0.97, 2.9, 9.0)
 
 

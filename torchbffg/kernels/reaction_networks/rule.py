@@ -43,7 +43,7 @@ CUT_SHORT = (
     "no such limit, or raise ReactionNetwork(events=...)."
 )
 _MOST_NOISE = 2**23  # numbers at a time
-_PIN_VARIANCE = 1e-3  # of an exact count, in the guide only: small beside one jump, yet H stays finite
+_PIN_VARIANCE = 1e-3  # the guide's variance for an exact count: small beside one jump, yet H stays finite
 _LEAST_EVENTS = 0.05  # the guide expects at least so many of each reaction on an edge, or it would rule them out
 
 

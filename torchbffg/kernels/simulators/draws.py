@@ -27,8 +27,9 @@ from torchbffg.support import _private
 from torchbffg.support._linalg import mv
 from torchbffg.support._records import common_shape
 
-Source = Callable[..., Tensor]  # of a family and its parameters. It gives one number for each particle
-Draw = Callable[..., Tensor]  # of a family's name and its parameters, with `axes` more trailing axes than its site has
+Source = Callable[..., Tensor]  # it takes a family and its parameters, and gives one number for each particle
+# It takes a family's name and its parameters, which have `axes` more trailing axes than the site has.
+Draw = Callable[..., Tensor]
 _BY_INVERSION = (laws.Uniform, laws.Cauchy, laws.Laplace)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbffg.kernels.simulators.quantiles import binomial_quantile, gamma_quantile, poisson_quantile
 
-_MOST_TILT = 1.0  # of a count. With more, the weights of the rare paths that resist the guide are too heavy
+_MOST_TILT = 1.0  # if a count is tilted more, the rare paths that resist the guide get too much weight
 _GAMMA_RATES = (0.4, 4.0)  # the range of a tilted gamma variable's rate, as a multiple of the true one
 
 

@@ -20,7 +20,7 @@ from torchbffg.support import _private, _random
 from torchbffg.support._decisions import holds
 from torchbffg.support._records import common_shape
 
-_ROWS = 13  # states in a trial call: a number that no axis of a site is likely to have by chance
+_ROWS = 13  # a trial call gets this many states, a size that no axis of a site is likely to have by chance
 
 
 class Simulator(Kernel):

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchbffg.compiler.iteration import iterate
 
-_LEAST_VARIANCE = 8.0  # of a count whose quantile is taken from the expansion
+_LEAST_VARIANCE = 8.0  # from this variance on, the quantile of a count is taken from an expansion
 _LARGEST_Z = 6.8  # Φ is then within 1e-11 of 1, which a sum of probabilities can still reach
-_LOWER_TAIL = 10.0  # standard deviations below the mean, under which a count has no probability in float64
-_LEAST_SHAPE = 100.0  # of a gamma variable whose expansion is exact to about 1e-9 in probability
+_LOWER_TAIL = 10.0  # a count has no probability in float64 beyond this many standard deviations below its mean
+_LEAST_SHAPE = 100.0  # from this shape on, the expansion of a gamma quantile is exact to about 1e-9 in probability
 
 
 def _expansion(mean: Tensor, p: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:

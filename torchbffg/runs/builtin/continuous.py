@@ -21,13 +21,15 @@ from torchbffg.models.traits import diffusion_of
 from torchbffg.runs.builtin.family import Family, depth_of, named_slopes, predictor_scales
 
 _UNLIKELY = 1e-3
-_COLLINEAR = 1e-5  # of the columns' spread: what is left of a linear relation once they are rounded to six digits
+# Columns are collinear if a linear relation holds to this share of their spread, as it does after rounding to six
+# digits.
+_COLLINEAR = 1e-5
 
 
 def continuous(
     name: str, graph: Graph, source: str, noise: bool, own_levels: bool, predictors: Sequence[str] = ()
 ) -> Family:
-    """`name` is "brownian", "lambda" or "ou". With `own_levels`, the root of each series is a normal variable."""
+    """Build the model "brownian", "lambda" or "ou". With `own_levels`, the root of each series is a normal variable."""
     y, columns = torch.cat([graph.y, graph.get("repeat_y", graph.y[:0])]), graph.columns
     for column, values in zip(columns, y.T):
         values = values[~values.isnan()]
@@ -117,7 +119,10 @@ def continuous(
 
 
 def _warn_of_unequal_levels(graph: Graph, source: str, predictors: Sequence[str]) -> None:
-    """With one root for all, first values differ only by noise. Successive values differ by that, and by more."""
+    """Warn if the subjects' first values differ too much to come from one root.
+
+    With one root, they differ only by measurement noise. So they should differ no more than successive values do.
+    """
     index = index_of(graph)
     schedule = index.schedule
     for name, y in zip(graph.columns, index.array("y").T):
@@ -138,7 +143,7 @@ def _warn_of_unequal_levels(graph: Graph, source: str, predictors: Sequence[str]
 
 
 def refuse_collinear_traits(graph: Graph, source: str, predictors: Sequence[str], starts_at_data: bool) -> None:
-    """If a trait follows from other columns, some sum of them has no variance, and the likelihood no maximum."""
+    """Raise an error if a trait is a linear function of other columns, because the likelihood then has no maximum."""
     index, names = index_of(graph), [*predictors, *graph.columns]
     values = np.hstack([graph.x.numpy(force=True), index.array("y")]) if predictors else index.array("y")
     if starts_at_data:  # each series has a level of its own

@@ -34,13 +34,17 @@ def _state_number(name: str, labels: Sequence[str], flag: str) -> int:
 
 
 def _allowed_pairs(transitions: str, labels: Sequence[str]) -> list[tuple[int, int]]:
-    """From a list such as "a>b,b<>c"."""
+    """Read the possible transitions from a list such as "a>b,b<>c"."""
     pairs = set()
     for item in transitions.split(","):
         parts = re.split(r"(<-?>|-?>)", item)
-        require(len(parts) == 3, f'--transitions takes a list such as "1>2,2>1,2<>3", and {item!r} is no transition.')
+        require(
+            len(parts) == 3, f'--transitions takes a list such as "1>2,2>1,2<>3", and {item!r} is not a transition.'
+        )
         start, end = (_state_number(name, labels, "--transitions") for name in parts[::2])
-        require(start != end, f"--transitions has {item!r}, but a state always may stay as it is. Leave that out.")
+        require(
+            start != end, f"--transitions has {item!r}, but staying in a state is not a transition. Leave that out."
+        )
         pairs |= {(start, end), (end, start)} if "<" in parts[1] else {(start, end)}
     return sorted(pairs)
 
@@ -73,7 +77,7 @@ class Rates:
 
 
 def _warn_of_final_states(graph: Graph, source: str, rates: Rates) -> None:
-    """A state that no series leaves is often one that cannot be left, such as death."""
+    """Warn of a state that no series is seen to leave. Often it cannot be left, as with death."""
     index = index_of(graph)
     y, schedule = index.array("y"), index.schedule
     left = set[float]()
@@ -93,7 +97,7 @@ def _warn_of_final_states(graph: Graph, source: str, rates: Rates) -> None:
 
 
 def finite(name: str, graph: Graph, source: str, options: Mapping[str, Any], predictors: Sequence[str] = ()) -> Family:
-    """A series with `transitions` or `exact_entry` starts at its first row, as in other multi-state software."""
+    """Build an Mk model. A series with `transitions` or `exact_entry` starts at its first row, as it does in msm."""
     require_two_states(graph, source)
     seen = ~graph.y.isnan() | (graph.allowed.any(-1) if "allowed" in graph else False)
     for column in itertools.compress(graph.get("columns", ()), (~seen.any(0)).tolist()):

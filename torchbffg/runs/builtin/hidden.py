@@ -18,18 +18,21 @@ from torchbffg.model import Model
 from torchbffg.runs.builtin.family import Family, depth_of, named_slopes, predictor_scales
 from torchbffg.runs.builtin.finite import Rates, require_two_states
 
-_SHORTEST = 1e-6  # of the tree's depth: a shorter edge into a tip counts as this long
+_SHORTEST = 1e-6  # an edge into a tip counts as at least this share of the tree's depth
 
 
 class _Probit(dist.Bernoulli):
-    """Whether a normal variable with this mean and a variance of 1 is positive. It keeps its digits in the tails."""
+    """The law of whether a normal variable with this mean and variance 1 is positive. It is accurate in the tails."""
 
     def __init__(self, mean: Tensor) -> None:
         super().__init__(logits=_log_normal_cdf(mean) - _log_normal_cdf(-mean), validate_args=False)
 
 
 def _log_normal_cdf(z: Tensor) -> Tensor:
-    """Below −5 it is an asymptotic series, which is within 1e-4. Unlike torch's log_ndtr, it can be compiled."""
+    """The logarithm of the normal distribution function. Unlike torch's log_ndtr, this can be compiled.
+
+    Below −5 it uses an asymptotic series, which is accurate to 1e-4.
+    """
     far, near = z.clamp_max(-5.0), z.clamp_min(-5.0)
     inverse = far.square().reciprocal()
     series = 1 - inverse * (1 - inverse * (3 - inverse * (15 - 105 * inverse)))
@@ -87,7 +90,7 @@ def threshold(graph: Graph, source: str, predictors: Sequence[str] = ()) -> Fami
 
 
 def switching_ou(graph: Graph, source: str, noise: bool, transitions: str | None) -> Family:
-    """The regime is the first column of the graph, and the trait the second."""
+    """Build the model switching-ou. The regime is the first column of the graph, and the trait is the second."""
     require_two_states(graph, source)
     values = torch.cat([graph.y, graph.get("repeat_y", graph.y[:0])])
     trait, labels, depth = values[:, 1][~values[:, 1].isnan()], graph.labels, depth_of(graph)
