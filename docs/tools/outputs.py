@@ -19,6 +19,8 @@ import time
 import warnings
 from pathlib import Path
 
+import torch
+
 from torchbffg.cli import main
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -58,6 +60,7 @@ def with_outputs(text):
 
 
 def refresh(page):
+    torch.set_default_dtype(torch.float32)  # as in a new interpreter, whatever the last page has set
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         shutil.copytree(ROOT / "configs", "configs")
         page.write_text(text := with_outputs(page.read_text()))
