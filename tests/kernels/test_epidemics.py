@@ -1,5 +1,6 @@
 """What epidemic models need beside a Simulator: accumulators, tables in time, a clock, and the discounted guide."""
 
+import importlib.util
 import math
 from datetime import date
 
@@ -13,6 +14,7 @@ from scipy import stats
 from truth import NAN, T, close, unbiased
 
 import torchbffg as bffg
+from torchbffg.kernels.likelihoods.moment_matching import fit_in_window
 
 SERIES = bffg.Graph.chain([0, 1, 3, 3.5], y=[NAN, 2, 5, 0])
 
@@ -103,6 +105,33 @@ def test_the_discounted_guide_beats_the_bootstrap_filter_on_a_hidden_positive_st
     guided, plain = bffg.Model(*parts)(graph).smc(1000), bffg.Model(*parts, guide="bootstrap")(graph).smc(30_000)
     assert guided.guide == "discounted" and guided.standard_error < plain.standard_error * 30**0.5 / 2
     assert abs(guided.log_likelihood - plain.log_likelihood) < 4 * guided.standard_error.hypot(plain.standard_error)
+
+
+@pytest.mark.parametrize("size", [1, 3, 5])
+@pytest.mark.parametrize("sharpness", [0.1, 1000.0])
+def test_the_fit_to_a_likelihood_is_exact_for_a_gaussian(size, sharpness):
+    root, F = torch.randn(2, 1, size, size), sharpness * torch.randn(2, 1, size)
+    H = sharpness * root @ root.mT
+
+    def log_density(x):
+        return (F * x).sum(-1) - 0.5 * torch.einsum("rni,rij,rnj->rn", x, H[:, 0], x)
+
+    fitted = fit_in_window(log_density, torch.zeros(2, 1, size))
+    torch.testing.assert_close((fitted.F, fitted.H), (F, H), rtol=0, atol=0.01 * sharpness)
+
+
+def test_the_guide_follows_measles_that_dies_out_and_returns(monkeypatch):
+    """Hastings reports 24 cases in one week, between weeks with almost none. That is far out in the reports' tail."""
+    if not importlib.util.find_spec("pypomp"):
+        pytest.skip("The data come with pypomp.")
+    monkeypatch.syspath_prepend(CONFIGS.parent / "examples")
+    from published_epidemics import measles, measles_data, measles_estimates
+
+    (graph, table), p = measles_data("Hastings", 56), measles_estimates("Hastings")
+    plain = measles(graph, table, p, guide="bootstrap")(graph).smc(100_000)
+    guided = measles(graph, table, p, linearisation=bffg.Linearisation(discount=0.75))(graph).smc(4000)
+    error = guided.standard_error.hypot(plain.standard_error)
+    assert guided.guide == "discounted" and abs(guided.log_likelihood - plain.log_likelihood) < 4 * error < 2
 
 
 def test_a_gradient_that_is_mostly_noise_says_so():

@@ -33,6 +33,8 @@ from torchbffg.sweeps.evidence import collect
 
 DEFAULT_DISCOUNT = 0.75
 _LINEAR = 100.0  # with a shift of this many times a coordinate's range, its logarithm is as good as linear
+# Each logarithm is shifted by this many of the state's smallest moves, or else such a move is too long to linearise.
+_SHIFT_IN_MOVES = 4.0
 _UNDERSHOOT = 0.1  # a coordinate counts as positive if it falls below zero by at most this share of its mean
 _TEMPER = 0.85  # each fitted likelihood is raised to this power, to err on the side of heavy tails
 
@@ -55,14 +57,14 @@ def seen_exactly(process: Process) -> bool:
 
 
 def _seen_states(process: Process, reference: Paths) -> Tensor:
-    """The finite states at the user's vertices below the roots, as [states, 1, *batch, d]."""
+    """The finite states at the user's vertices below the roots, as [vertices, paths, *batch, d]."""
     index = process.plan.index
-    states = reference.states[index.tensor(np.flatnonzero(index.schedule.in_degree))].flatten(0, 1).unsqueeze(1)
-    return torch.where(states.isfinite(), states, states.nan_to_num(0, 0, 0).mean(0))
+    states = reference.states[index.tensor(np.flatnonzero(index.schedule.in_degree))]
+    return torch.where(states.isfinite(), states, states.nan_to_num(0, 0, 0).mean((0, 1)))
 
 
 def _are_positive(states: Tensor) -> Tensor:
-    return states.amin(0, keepdim=True) >= -_UNDERSHOOT * states.mean(0, keepdim=True).clamp_min(0)
+    return states.amin((0, 1), keepdim=True) >= -_UNDERSHOOT * states.mean((0, 1), keepdim=True).clamp_min(0)
 
 
 def positive_along(process: Process, reference: Paths) -> list[bool]:
@@ -72,15 +74,21 @@ def positive_along(process: Process, reference: Paths) -> list[bool]:
 
 
 def _shifts(states: Tensor, counts: Tensor, logarithms: Sequence[int] | None) -> Tensor:
-    """The shift [1, 1, *batch, d] of each logarithm: 1 for counts, and otherwise near the smallest value met."""
-    (low, high), size = states.aminmax(dim=0, keepdim=True), states.shape[-1]
+    """The shift [1, 1, *batch, d] of each logarithm.
+
+    The smallest move of a count is 1. That of a real number is the spread of the paths where they are lowest, which is
+    small if the noise shrinks with the state.
+    """
+    low, high, size = states.amin((0, 1), keepdim=True), states.amax((0, 1), keepdim=True), states.shape[-1]
     logged, largest = _are_positive(states), torch.maximum(high, -low)
     if logarithms is not None:
         require(all(0 <= i < size for i in logarithms), f"logarithms must list coordinates from 0 to {size - 1}.")
         logged = torch.tensor([i in logarithms for i in range(size)], device=states.device)
-    smallest = torch.where(states > 0, states, largest).amin(0, keepdim=True)
-    near_zero = torch.maximum(0.5 * smallest, -2 * low).maximum(1e-6 * largest)
-    shift = torch.where(logged, torch.where(counts, 1.0, near_zero), _LINEAR * largest)
+    smallest = torch.where(states > 0, states, largest).amin((0, 1), keepdim=True)
+    spread, mean = torch.std_mean(states, 1, correction=0, keepdim=True)
+    move = spread.gather(0, mean.argmin(0, keepdim=True))
+    near_zero = torch.maximum(0.5 * smallest, -2 * low).maximum(1e-6 * largest).maximum(_SHIFT_IN_MOVES * move)
+    shift = torch.where(logged, torch.where(counts, _SHIFT_IN_MOVES, near_zero), _LINEAR * largest)
     return torch.where(shift > 0, shift, 1.0)
 
 
@@ -168,7 +176,7 @@ def filter_discounted(
 ) -> Filtered:
     """Filter in the `logarithms` of these coordinates; by default, of those that are positive along the reference."""
     plan, states = process.plan, _seen_states(process, reference)
-    counts = ((states == states.round()) & (states >= 0)).all(0, keepdim=True)
+    counts = ((states == states.round()) & (states >= 0)).all((0, 1), keepdim=True)
     shift, observed = _shifts(states, counts, logarithms), np.zeros(plan.layout.size, bool)
     reference = reference._replace(points=_records.apply(lambda x: central(x, shift.unsqueeze(1), 2), reference.points))
     for readings in plan.readings:

@@ -34,6 +34,7 @@ from torchbffg.kernels.gaussians.kernel import LinearGaussian, as_affine
 from torchbffg.kernels.gaussians.observations import GuidedObservation
 from torchbffg.kernels.gaussians.observed_steps import ObservedStep, weight_loop
 from torchbffg.kernels.interface import Loop, ObservationRule, ObservationTraits, Rule, Setting
+from torchbffg.kernels.likelihoods import counts
 from torchbffg.kernels.likelihoods.domain import constrained_parameters, made_valid, outside_domain, where_defined
 from torchbffg.kernels.likelihoods.moment_matching import concave_part, match_moments
 from torchbffg.kernels.parameters import batch_of, covariate_count
@@ -253,11 +254,11 @@ class _LikelihoodObservation(GuidedObservation):
     def _scored(law: Distribution, y: Tensor) -> Tensor:
         try:
             with _private.unvalidated:  # some distributions build others to do this
-                score: Tensor = law.log_prob(y)
+                score = counts.log_prob(law, y)
         except RuntimeError as error:  # some laws from a float32 network refuse float64 values
             if not is_dtype_error(error):
                 raise
-            score = law.log_prob(y.float() if y.dtype == torch.float64 else y.double())
+            score = counts.log_prob(law, y.float() if y.dtype == torch.float64 else y.double())
         with contextlib.suppress(NotImplementedError):
             score = score if law.support is None else score.masked_fill(~law.support.check(y), -torch.inf)
         return score.to(y.dtype)

@@ -24,6 +24,8 @@ _POINTS = 64  # this many points for each dimension, up to four, give moments th
 _WINDOW = 2.0  # the window is this many times as wide as the guided paths, to err on the side of heavy tails
 _MOVES = 6  # how often a window that is too wide, or misses the support, may change its width threefold
 _CLIFF = 4.0  # in a fit by least squares, a density of zero counts as this many nats below the peak
+_LARGEST_FALL = 300.0  # in that fit, points further below the peak than this many nats all count alike
+_MOST_WEIGHTED = 4  # in more dimensions all points count alike, because weights need a linear system for each row
 _PROBES = (-10.0, -3.1, -1.03, -0.29, -0.053, 0.047, 0.31, 0.97, 2.9, 9.0)
 
 
@@ -105,16 +107,22 @@ def fit_in_window(log_density: LogDensity, origin: Tensor) -> Quadratic:
     """The concave quadratic that is nearest to the log-density, by least squares over a standard normal law.
 
     The law is centred on `origin` [rows, 1, ..., d], which is zero. This needs no derivatives, so it also serves a
-    density of counts.
+    density of counts. An error is measured relative to how far the log-density has fallen there. Otherwise the steep
+    side of a skewed density would set the curvature, and the fit would rule out likely states on the gentle side.
     """
     size = origin.shape[-1]
-    z = _normal_points(size, origin.dtype, origin.device).reshape(1, -1, *[1] * (origin.dim() - 3), size)
+    points = _normal_points(size, origin.dtype, origin.device)
+    z = points.reshape(1, -1, *[1] * (origin.dim() - 3), size)
     values = log_density(origin + z).nan_to_num(-math.inf, -math.inf, -math.inf)
     top, least = values.amax(1, keepdim=True), values.nan_to_num(neginf=math.inf).amin(1, keepdim=True)
     values = torch.where(values > -math.inf, values, torch.minimum(least, top - _CLIFF)) - top
-    features = torch.cat([torch.ones_like(z[..., :1]), z, -0.5 * (z.unsqueeze(-1) * z.unsqueeze(-2)).flatten(-2)], -1)
-    design = features.reshape(z.shape[1], -1)
-    solution = torch.linalg.solve_ex(design.T @ design + 1e-3 * eye(design.shape[1], z), design.T).result
-    _, F, H = Quadratic.unpack((values.movedim(1, -1) @ solution.T).unsqueeze(1))
-    g = Quadratic(torch.zeros_like(top), F, concave_part(H))
+    rows, columns = torch.triu_indices(size, size, device=origin.device)
+    design = torch.cat([torch.ones_like(points[:, :1]), points, points[:, rows] * points[:, columns]], -1)
+    targets = values.movedim(1, -1).unsqueeze(1)
+    weights = (1 - targets.clamp_min(-_LARGEST_FALL)) ** -2 if size <= _MOST_WEIGHTED else torch.ones_like(points[:, 0])
+    weighted, ridge = design.T * weights.unsqueeze(-2), 1e-3 * weights.amin(-1)[..., None, None]
+    inverse = torch.linalg.inv_ex(weighted @ design + ridge * eye(design.shape[1], z)).inverse
+    _, F, products = ((weights * targets @ design).unsqueeze(-2) @ inverse).squeeze(-2).tensor_split([1, 1 + size], -1)
+    half = torch.einsum("...p,pi,pj->...ij", products, eye(size, z)[rows], eye(size, z)[columns])
+    g = Quadratic(torch.zeros_like(top), F, concave_part(-half - half.mT))
     return g._replace(c=top + (values - g.at(z)).logsumexp(1, keepdim=True) - math.log(z.shape[1]))
