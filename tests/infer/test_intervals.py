@@ -21,6 +21,7 @@ NONLINEAR = {  # the drift, the diffusion, the truth, the noise and the seed; th
     "logistic": (lambda x, a: a * x * (1 - x), lambda x, b: b * x, (1.0, 0.5), 0.02, 2, [2.443, 0.204]),
     "two wells": (lambda x, a: a * x * (1 - x * x), lambda x, b: b + 0 * x, (1.5, 0.9), 0.2, 0, [0.951, 0.264]),
 }
+NONLINEAR["logistic, whose filter overflows along a profile"] = (*NONLINEAR["logistic"][:4], 94, [0.866, 0.123])
 
 
 @pytest.mark.parametrize("name", NONLINEAR)
@@ -39,7 +40,7 @@ def test_the_standard_errors_of_a_nonlinear_model_are_those_of_a_grid(name):
         sde = bffg.Diffusion(lambda t, x: drift(x, a), lambda t, x: diffusion(x, b), steps=5)
         bffg.condition("x", bffg.Model(1.0, sde, bffg.LinearGaussian(covariance=variance)), graph)
 
-    found = bffg.maximum_likelihood(model).standard_errors
+    found = bffg.maximum_likelihood(model, seed=seed).standard_errors
     assert all(abs(found[name] / error - 1) < 0.3 for name, error in zip("ab", errors))
 
 

@@ -219,6 +219,27 @@ def test_a_step_that_cannot_be_recorded_runs_unguided_and_says_so(step):
     assert abs(run.draw.log_weight.softmax(0) @ run.draw.states[:, -1, 0] - mean) < 0.2
 
 
+COUNT_REPORTS = {
+    "binomial": (lambda x: dist.Binomial(x, 0.5), lambda y: stats.binom.pmf(y, COUNTS, 0.5)),
+    "beta-binomial": (lambda x: dist.BetaBinomial(T(2.0), T(3.0), x), lambda y: stats.betabinom.pmf(y, COUNTS, 2, 3)),
+    "negative binomial": (
+        lambda x: dist.NegativeBinomial(5.0, logits=(x / 5).log()),
+        lambda y: stats.nbinom.pmf(y, 5, 5 / (5 + COUNTS)),
+    ),
+    "gamma-Poisson": (lambda x: dist.GammaPoisson(5.0, 5 / x), lambda y: stats.nbinom.pmf(y, 5, 5 / (5 + COUNTS))),
+}
+
+
+@pytest.mark.parametrize("name", COUNT_REPORTS)
+def test_reports_of_a_count_that_may_be_zero_are_right_and_compiled(name):
+    (law, mass), data, alpha = COUNT_REPORTS[name], [3, 0, 0, 2], np.eye(len(COUNTS))[4]
+    for y in data:
+        alpha = alpha @ poisson_matrix(2.0) * mass(y)
+    model = bffg.Model(T([4.0]), immigration(T(2.0)).transition, bffg.Likelihood(law))
+    run = model(bffg.Graph.chain(range(5), y=[NAN, *data])).smc(10_000)
+    assert run.obstacle is None and abs(run.log_likelihood - math.log(alpha.sum())) < 4 * run.standard_error < 0.1
+
+
 def test_a_model_with_a_delay_agrees_with_a_plain_filter():
     """Nicholson's blowflies, as Wood (2010) wrote them: the state holds the adults of the last eight steps."""
 
@@ -284,8 +305,9 @@ def pyro_model(graph):
 def test_maximum_likelihood_on_a_long_series():
     graph = simulated(110)
     _, sd, best = exact_posterior(graph.y[1:, 0].tolist())
-    row = bffg.maximum_likelihood(pyro_model, graph, progress=False).summary()["rate"]
-    assert abs(row["estimate"] - best) < 0.4 * sd and 0.7 < (row["high"] - row["low"]) / (2 * 1.96 * sd) < 1.4
+    for seed in (0, 3):
+        row = bffg.maximum_likelihood(pyro_model, graph, progress=False, seed=seed).summary()["rate"]
+        assert abs(row["estimate"] - best) < 0.25 * sd and 0.85 < (row["high"] - row["low"]) / (2 * 1.96 * sd) < 1.25
 
 
 def test_a_posterior_by_particle_filters_that_resumes(tmp_path):

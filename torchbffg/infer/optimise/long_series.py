@@ -2,7 +2,8 @@
 
 Each iteration estimates the score of every observation (see `particles/coupled.py`). Their sum is the score, and their
 variance stands for the information, as in the method of Berndt, Hall, Hall and Hausman (1974). Newton steps are
-shortened once the score is mostly noise, so that the iterates average it away.
+shortened once the score is mostly noise, so that the iterates average it away. If the score is precise, the final
+information comes from its differences instead.
 """
 
 import contextlib
@@ -29,13 +30,18 @@ from torchbffg.model import process_of
 # With fewer observations, in all or for each parameter, the variance of their scores says too little.
 _FEWEST_OBSERVATIONS, _FOR_EACH_PARAMETER = 100, 8
 _WINDOW = 8  # the scores are correlated over this many edges, because the guide looks ahead
-_GAPS = {True: 0.02, False: 0.3}  # the gap between the filters in standard errors, if all draws are smooth and if not
+_GAPS = {True: 0.02, False: 0.6}  # the gap between the filters in standard errors, if all draws are smooth and if not
 _REACH = 0.5  # the longest step in any coordinate, in units of the prior's spread
 _MOST_ITERATIONS, _FEWEST_AVERAGED, _MOST_AVERAGED = 100, 14, 40
 # At the end of an interval, √(2·fall) may be below 1.96 by the first of these, and may be as high as the second.
 _TOO_NARROW, _TOO_WIDE = 0.35, 3.0
+# The climb goes on while the mean of its recent steps has a squared length above this, in standard errors.
+_RECENT, _NEAR = 4, 0.05
 _MOST_PROFILED = 3  # doubtful intervals are profiled if there are at most this many parameters
-_AIMED_SLACK = 0.1  # how many nats the Monte Carlo error of the estimate may cost
+# How many nats the Monte Carlo error of the estimate may cost, for each parameter and in all.
+_SLACK_FOR_EACH, _AIMED_SLACK = 0.02, 0.1
+# A small model takes its scores from more particles: up to this many times steps for one score, and this many in all.
+_SCORE_BUDGET, _MOST_FOR_SCORES = 2**23, 4096
 # The error to aim at for a log-likelihood that checks an interval, and the most particles times steps for it.
 _VALUE_ERROR, _VALUE_BUDGET = 0.25, 2**25
 
@@ -78,6 +84,7 @@ class SeriesSurface(Surface):
         self._exact_information: Tensor | float = 0.0
         steps = sum(target.plans[name].steps for name in target.noisy)
         self._most_particles = max(particles, _VALUE_BUDGET // steps)
+        self._score_particles = max(particles, min(_SCORE_BUDGET // (steps * (target.size + 2)), _MOST_FOR_SCORES))
         self._variance = math.inf  # the variance of the log-likelihood, times the number of particles
 
     def mark(self) -> "partial[None]":
@@ -98,16 +105,21 @@ class SeriesSurface(Surface):
     def _lead(self, u: Tensor) -> tuple[Point, dict[str, Smoother]]:
         """Run the filters at u, and keep their paths for the next guides."""
         point = self.target.at(u, guides=self._guides)
-        runs = {name: Smoother(point.filtered[name], self.particles, None) for name in self.target.noisy}
+        runs = {name: Smoother(point.filtered[name], self._score_particles, None) for name in self.target.noisy}
         if all(run.estimate.isfinite().all() for run in runs.values()):
             self._guides = Guides({name: run.cloud for name, run in runs.items() if run.cloud}, {})
         return point, runs
 
     @torch.no_grad()
     def scores(self, u: Tensor, root: Tensor) -> _Scores | None:
-        """By differences along the columns of `root`, each to a random side. None means that the model fails."""
+        """By differences along the columns of `root`. None means that the model fails.
+
+        With smooth draws the gap is tiny, so one side is enough. Counts need a wide gap, over which a one-sided
+        difference would be off by the curvature of the paths' log-density. That is many times the likelihood's.
+        """
         self.evaluations += 1
-        gaps = _GAPS[self.target.smooth] * (torch.randn(len(u), device="cpu").sign().to(u))
+        gaps = _GAPS[self.target.smooth] * torch.randn(len(u), device="cpu").sign().to(u)
+        ends = (root * gaps).T if self.target.smooth else torch.cat([root * gaps, -root * gaps], 1).T / 2
         with contextlib.suppress(*FAILURES), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
             point, runs = self._lead(u)
             value, error = total_estimate(point, dict(runs))
@@ -115,23 +127,38 @@ class SeriesSurface(Surface):
                 return None
             guides = Guides({name: point.filtered[name].auxiliary.reference for name in runs}, {})  # type: ignore[misc]
             gains, exact = {name: list[Tensor]() for name in runs}, []
-            for column in (root * gaps).T:
+            for column in ends:
                 other = self.target.at(u + column, guides=guides)
                 exact.append(other.exact_part() - point.exact_part())
                 for name, run in runs.items():
                     gains[name].append(Follower(other.filtered[name], run).gains)
-            score, blocks = torch.stack(exact).to(u) / gaps, []
+
+            def slopes(changes: Tensor) -> Tensor:
+                ahead, *behind = changes.to(u).split(len(u), -1)
+                return torch.sub(ahead, sum(behind)) / gaps
+
+            score, blocks = slopes(torch.stack(exact)), []
             for name, run in runs.items():
-                each = differences_by_edge(run, Follower(run.filtered, run).gains, gains[name]).to(u) / gaps
+                each = slopes(differences_by_edge(run, Follower(run.filtered, run).gains, gains[name]))
                 each = each * point.powers[name].to(u).reshape(1, -1, 1) if name in point.powers else each
                 score = score + each.sum((0, 1))
                 blocks.append(_in_blocks(each, _WINDOW * max(map(len, run.filtered.plan.layout.stretches))))
-            white, inverse, self._variance = torch.cat(blocks), torch.linalg.inv(root), error**2 * self.particles
-            score = score + gaps / 2 * white.square().sum(0).clamp_max(2)  # a one-sided difference is too low by that
+            white, inverse = torch.cat(blocks), torch.linalg.inv(root)
+            self._variance = error**2 * min(run.count for run in runs.values())
             if any(exact):
                 self._exact_information = self._exact_curvature(u, guides)
             return _Scores(float(value), error, score @ inverse, white @ inverse) if score.isfinite().all() else None
         return None
+
+    def _curvature(self, u: Tensor, root: Tensor) -> Tensor | None:
+        """The information, from the scores one standard error to each side. None means that it could not be found."""
+        found = [self.scores(u + side * column, root) for column in root.T for side in (-1, 1)]
+        if not all(found):
+            return None
+        behind, ahead = torch.stack([own.score for own in found if own]).unflatten(0, (-1, 2)).unbind(1)
+        information: Tensor = torch.linalg.solve(root.T, (behind - ahead) / 2)
+        information = (information + information.T) / 2
+        return information if torch.linalg.cholesky_ex(information).info == 0 else None
 
     def _exact_curvature(self, u: Tensor, guides: Guides) -> Tensor:
         """The information in the model's exact processes and in Pyro's own observed sites."""
@@ -166,8 +193,9 @@ class SeriesSurface(Surface):
         """
         spread, size, most = self.spread, len(u), _MOST_AVERAGED if fixed is None else 2
         root = torch.diag(spread / 100) if information is None else bounded_root(information, spread, _REACH)
-        best, shrink, averaged, kept, slack = None, 1.0, 0, list[_Scores](), math.inf
-        ends: list[Tensor] = []  # where each of the latest full Newton steps would have led
+        best, shrink, averaged, kept, slack, noise = None, 1.0, 0, list[_Scores](), math.inf, math.inf
+        steps, ends = list[Tensor](), list[Tensor]()  # the latest full Newton steps, and where each would have led
+        near = _NEAR if fixed is None else 1.0
         for _ in range(_MOST_ITERATIONS):
             found = self.scores(u, root)
             if best and not (found and found.log_likelihood > best[1].log_likelihood - 2 - 4 * best[1].error):
@@ -183,18 +211,24 @@ class SeriesSurface(Surface):
             if fixed is not None:
                 covariance = covariance - (along := covariance @ fixed).outer(along) / (fixed @ along)
             step = covariance @ found.score
-            ends.append(u + step)
-            white = torch.linalg.solve(root, torch.stack(ends[-max(averaged, 4) :]).T)
+            ends, steps = [*ends, u + step], [*steps[1 - _RECENT :], step]
+            white = torch.linalg.solve(root, torch.stack(ends[-max(averaged, _RECENT) :]).T)
             noise = float(white.diff(dim=1).square().sum(0).mean()) / 2 if len(ends) > 1 else 0.0
-            drift = float((white.mean(1) - torch.linalg.solve(root, u)).square().sum())
-            is_far = len(ends) < 4 or drift > 1 + noise / 2
+            drift = float(torch.linalg.solve(root, torch.stack(steps).mean(0)).square().sum())
+            is_far = len(ends) < _RECENT or drift > near + noise / 2
             averaged = averaged // 2 if is_far else averaged + 1
             step = shrink * step / (1.25 + averaged / 4)
             u, shrink = u + step / (step / (_REACH * spread)).abs().max().clamp_min(1), min(1.0, 1.5 * shrink)
             slack = noise / averaged if averaged else drift / 2
-            if averaged >= most or (averaged >= min(_FEWEST_AVERAGED, most) and slack < _AIMED_SLACK):
+            is_precise = slack < min(_SLACK_FOR_EACH * size, _AIMED_SLACK)
+            if averaged >= most or (averaged >= _FEWEST_AVERAGED and is_precise):
                 break
         replicates = [own.blocks for own in kept[-max(min(averaged, 16), 2) :]]
+        # The standard errors have about these relative errors, from the scores' variance and from their differences.
+        by_variance, by_differences = math.sqrt(_WINDOW / len(replicates[0]) / 3), math.sqrt(noise / 8)
+        is_better = fixed is None and averaged > 0 and by_differences < by_variance
+        if is_better and (information := self._curvature(u, root)) is not None:
+            return Solution(u, information, slack, by_differences)
         return Solution(u, self.information(replicates), slack, math.sqrt(size * _WINDOW / len(replicates[0])) / 4)
 
 

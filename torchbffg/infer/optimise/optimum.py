@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.predictions import Z_95
 from torchbffg.errors import require
-from torchbffg.infer.conditioning.target import Target
+from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.infer.optimise.ascent import Objective, ascend, curvature, prior_spread, value_and_slopes, with_gradient
 from torchbffg.infer.optimise.information import Solution, bounded_root, solve_afresh
 from torchbffg.infer.optimise.long_series import SeriesProfiler, SeriesSurface, is_long_series
@@ -240,7 +240,10 @@ class _Search:
 
     def is_unstable(self, u: Tensor) -> bool:
         """Whether the Euler steps are too coarse at u. A maximum there is reported, but another is preferred."""
-        return bool(self.target.noisy) and self.landscape.is_artefact(u, self.target.freeze(u, hasty=True))
+        try:
+            return bool(self.target.noisy) and self.landscape.is_artefact(u, self.target.freeze(u, hasty=True))
+        except FAILURES:  # the steps are so unstable that the linearised filter overflows
+            return True
 
     def can_check(self, u: Tensor) -> bool:
         """Whether the likelihood is known well enough at u for an interval to be held against it."""
