@@ -37,6 +37,7 @@ _MOST_ITERATIONS, _FEWEST_AVERAGED, _MOST_AVERAGED = 100, 14, 40
 _TOO_NARROW, _TOO_WIDE = 0.35, 3.0
 # The climb goes on while the mean of its recent steps has a squared length above this, in standard errors.
 _RECENT, _NEAR = 4, 0.05
+_MOST_DIFFERENCED = 10  # with more parameters, differences of the scores would cost more than the climb
 _MOST_PROFILED = 3  # doubtful intervals are profiled if there are at most this many parameters
 # How many nats the Monte Carlo error of the estimate may cost, for each parameter and in all.
 _SLACK_FOR_EACH, _AIMED_SLACK = 0.02, 0.1
@@ -150,15 +151,21 @@ class SeriesSurface(Surface):
             return _Scores(float(value), error, score @ inverse, white @ inverse) if score.isfinite().all() else None
         return None
 
-    def _curvature(self, u: Tensor, root: Tensor) -> Tensor | None:
-        """The information, from the scores one standard error to each side. None means that it could not be found."""
+    def _by_differences(self, solution: Solution, root: Tensor) -> Solution:
+        """Take the information from the scores one standard error to each side, if that is the more precise way."""
+        u, repeats = solution.u, [self.scores(solution.u, root) for _ in range(3)]
+        white = [own.score @ root for own in repeats if own]
+        uncertainty = math.sqrt(torch.stack(white).var(0).sum() / 8) if len(white) == 3 else math.inf
+        if not uncertainty < solution.uncertainty:
+            return solution
         found = [self.scores(u + side * column, root) for column in root.T for side in (-1, 1)]
         if not all(found):
-            return None
+            return solution
         behind, ahead = torch.stack([own.score for own in found if own]).unflatten(0, (-1, 2)).unbind(1)
-        information: Tensor = torch.linalg.solve(root.T, (behind - ahead) / 2)
+        information = torch.linalg.solve(root.T, (behind - ahead) / 2)
         information = (information + information.T) / 2
-        return information if torch.linalg.cholesky_ex(information).info == 0 else None
+        is_maximum = torch.linalg.cholesky_ex(information).info == 0
+        return Solution(u, information, solution.slack, uncertainty) if is_maximum else solution
 
     def _exact_curvature(self, u: Tensor, guides: Guides) -> Tensor:
         """The information in the model's exact processes and in Pyro's own observed sites."""
@@ -193,7 +200,7 @@ class SeriesSurface(Surface):
         """
         spread, size, most = self.spread, len(u), _MOST_AVERAGED if fixed is None else 2
         root = torch.diag(spread / 100) if information is None else bounded_root(information, spread, _REACH)
-        best, shrink, averaged, kept, slack, noise = None, 1.0, 0, list[_Scores](), math.inf, math.inf
+        best, shrink, averaged, kept, slack = None, 1.0, 0, list[_Scores](), math.inf
         steps, ends = list[Tensor](), list[Tensor]()  # the latest full Newton steps, and where each would have led
         near = _NEAR if fixed is None else 1.0
         for _ in range(_MOST_ITERATIONS):
@@ -214,7 +221,10 @@ class SeriesSurface(Surface):
             ends, steps = [*ends, u + step], [*steps[1 - _RECENT :], step]
             white = torch.linalg.solve(root, torch.stack(ends[-max(averaged, _RECENT) :]).T)
             noise = float(white.diff(dim=1).square().sum(0).mean()) / 2 if len(ends) > 1 else 0.0
-            drift = float(torch.linalg.solve(root, torch.stack(steps).mean(0)).square().sum())
+            recent = torch.linalg.solve(root, torch.stack(steps).T).T
+            if len(recent) > 1 and -recent[-1] @ recent[-2] > max(recent[-2].square().sum() / 2, 1):  # it overshot
+                shrink /= 2
+            drift = float(recent.mean(0).square().sum())
             is_far = len(ends) < _RECENT or drift > near + noise / 2
             averaged = averaged // 2 if is_far else averaged + 1
             step = shrink * step / (1.25 + averaged / 4)
@@ -224,12 +234,9 @@ class SeriesSurface(Surface):
             if averaged >= most or (averaged >= _FEWEST_AVERAGED and is_precise):
                 break
         replicates = [own.blocks for own in kept[-max(min(averaged, 16), 2) :]]
-        # The standard errors have about these relative errors, from the scores' variance and from their differences.
-        by_variance, by_differences = math.sqrt(_WINDOW / len(replicates[0]) / 3), math.sqrt(noise / 8)
-        is_better = fixed is None and averaged > 0 and by_differences < by_variance
-        if is_better and (information := self._curvature(u, root)) is not None:
-            return Solution(u, information, slack, by_differences)
-        return Solution(u, self.information(replicates), slack, math.sqrt(size * _WINDOW / len(replicates[0])) / 4)
+        uncertainty = math.sqrt(size * _WINDOW / len(replicates[0])) / 4
+        solution = Solution(u, self.information(replicates), slack, uncertainty)
+        return self._by_differences(solution, root) if fixed is None and size <= _MOST_DIFFERENCED else solution
 
 
 class SeriesProfiler(Profiler):
