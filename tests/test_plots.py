@@ -110,3 +110,10 @@ def test_labels_that_would_overprint_are_left_out():
     guided = bffg.models.brownian(0.0, 1.0)(graph)
     for figure in (bffg.plot.paths(guided.draw()), bffg.plot.residuals(graph, guided.leave_one_out())):
         assert figure.findobj(Annotation) and not overprinted(figure)
+
+
+def test_subjects_are_drawn_in_the_order_of_their_numbers_with_their_own_data():
+    table = pd.DataFrame([(f"P{k}", t, float(k)) for k in (10, 2, 1) for t in (0, 1)], columns=["who", "t", "y"])
+    graph = bffg.Graph.from_series(table, "t", subject="who")
+    panels = bffg.plot.bands(graph, graph.y, graph.y - 1, graph.y + 1).axes[1:]
+    assert [(axis.get_title(), axis.lines[0].get_ydata()[0]) for axis in panels] == [("P1", 1), ("P2", 2), ("P10", 10)]

@@ -25,11 +25,17 @@ def subject_numbers(index: GraphIndex) -> np.ndarray:
     schedule, first = index.schedule, index.first_rows
     if not schedule.is_forest:
         return np.zeros(index.size, np.int64)
-    return np.searchsorted(first, schedule.highest(np.setdiff1d(schedule.children, first)))
+    numbers = np.searchsorted(first, schedule.highest(np.setdiff1d(schedule.children, first)))
+    if not index.subjects:
+        return numbers
+    place = {name: number for number, name in enumerate(subject_names(index))}
+    return np.array([place[name] for name in index.subjects])[numbers] if len(place) == len(first) else numbers
 
 
 def subject_names(index: GraphIndex) -> list[str]:
-    """Return the names of the subjects that `subject_numbers` counts."""
+    """Return the names of the subjects that `subject_numbers` counts. "Patient 2" comes before "Patient 10"."""
+    if len(set(index.subjects)) == len(index.first_rows):
+        return sorted(index.subjects, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
     kind = "series" if index.schedule.is_series else "tree"
     return index.subjects or [f"{kind} {number}" for number in range(subject_numbers(index).max() + 1)]
 

@@ -1,5 +1,6 @@
 """Residuals, the traces of chains, and profile likelihoods."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -54,7 +55,9 @@ def _row_entries(index: GraphIndex, checks: Checks) -> list[Line2D]:
 
 
 def _row_name(index: GraphIndex, vertex: int) -> str:
-    return f"{index.times[vertex]:.6g}" if index.schedule.is_series and not index.names else index.name(vertex)
+    if index.schedule.is_series and not index.names:
+        return f"{index.times[vertex]:.6g}"
+    return re.sub(r"(?<=\.\d{3})\d{3,}$", "", index.name(vertex))  # a name may end in a time with many decimals
 
 
 @plain_style

@@ -26,6 +26,7 @@ from torchbffg.plot.common import (
     plain_style,
     readable,
     remove_overlapping,
+    state_names,
     tip_name,
 )
 from torchbffg.sweeps.draw import Draw, weighted_paths
@@ -54,7 +55,8 @@ def _panels(index: GraphIndex, names: Sequence[str]) -> tuple[Figure, list[_Pane
             axis.set_ylabel(printable(name))
         label_time(axes[-1], index)
         panels = [_Panel(axis, i, everything) for i, axis in enumerate(axes)]
-        return figure, panels, [part_shown(MOST_PANELS, len(names), "coordinates")]
+        coloured = f"the first {COLOURED_SUBJECTS} subjects have colours" * (len(subjects) > COLOURED_SUBJECTS)
+        return figure, panels, [coloured, part_shown(MOST_PANELS, len(names), "coordinates")]
     shown, coordinates = subjects[:COLOURED_SUBJECTS], names[:_MOST_COORDINATES]
     columns = min(_COLUMNS, len(shown))
     heights = [2.6] + [1.5] * -(-len(shown) // columns)
@@ -127,12 +129,15 @@ def paths(draw: Draw, *, observed: Sequence[int | None] | None = None, title: st
     last_edges = np.flatnonzero(~np.isin(index.schedule.children, index.schedule.parents))
     is_one_tree = len(index.schedule.roots) == 1 and not index.subjects
     has_named_tips = index.names and is_one_tree and 1 < len(last_edges) <= _MOST_NAMED_TIPS
-    has_data, labels = False, []
+    has_data, labels, has_regimes = False, [], drawn.filtered.plan.space.switching
     for panel in panels:
         lines = np.stack([times, values[..., panel.coordinate]], -1)
         _draw_edges(panel, index, lines, 0.8)
         has_data |= is_guided and _show_data(panel, index, columns[panel.coordinate])
-        for edge in last_edges if has_named_tips else ():
+        if is_regime := has_regimes and panel.coordinate == 0:
+            count = max(len(index.labels), int(np.nanmax(values[..., 0])) + 1)
+            panel.axis.set_yticks(range(count), list(map(readable, state_names(index, count))))
+        for edge in last_edges if has_named_tips and not is_regime else ():
             labels.append(name_point(panel.axis, tip_name(index, index.schedule.children[edge]), *lines[edge, -1]))
     add_legend(figure, [_observed_entry()] * has_data)
     add_title(figure, title, "One path, guided toward the data" if is_guided else "One simulated path", *remarks)
