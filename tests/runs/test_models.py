@@ -171,3 +171,23 @@ def test_the_influenza_config(cli):
     Path("flu.toml").write_text(text.replace('"diffusion"', '"binomial"') + "chains = 1\nwarmup = 40\nsamples = 60\n")
     assert covers(cli("run flu.toml"), beta=1.98, gamma=0.51) and Path("out/log_densities.png").exists()
     assert pd.read_csv("out/states.csv").date[0] == "1978-01-21"
+
+
+@pytest.mark.parametrize("seed, noise", [(9, 0.7), (1, 0.3)])
+def test_noise_that_can_vanish_at_the_root_gives_the_true_maximum_or_a_warning(cli, seed, noise):
+    """The root can match the first value exactly, so the likelihood rises without bound as the noise vanishes."""
+    rng, times = np.random.default_rng(seed), np.arange(40)
+    y = rng.normal(size=40).cumsum() + noise * rng.normal(size=40)
+    pd.DataFrame({"t": times, "y": y}).to_csv("level.csv", index=False)
+
+    def profile(ratio):
+        covariance = np.minimum.outer(times, times) + ratio * np.eye(40)
+        precision = np.linalg.inv(covariance)
+        away = y - precision.sum(0) @ y / precision.sum()
+        return stats.multivariate_normal.logpdf(away, cov=covariance * (away @ precision @ away) / 40)
+
+    heights = np.array([profile(ratio) for ratio in np.geomspace(1e-3, 100, 400)])
+    tops = heights[1:-1][(heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:])]
+    found = cli("fit level.csv --time t --model brownian --noise --no-pictures")
+    assert len(tops) == (seed == 9) and len(found["warnings"]) == 1 - len(tops)
+    assert abs(found["log_likelihood"] - tops[0]) < 1e-3 if len(tops) else "no maximum" in found["warnings"][0]

@@ -228,6 +228,14 @@ def _reported(target: Target, optimum: Optimum, particles: int) -> Estimate:
 
 def _doubts(estimate: Estimate, optimum: Optimum) -> Iterator[str]:
     top, rivals, (_, _, slack, uncertainty) = estimate.log_likelihood, estimate.rivals, optimum.solution
+    if optimum.pinned:
+        yield (
+            f"The likelihood has no maximum: it rises without bound as a variance vanishes and "
+            f"{listing(optimum.pinned)} fits an observation exactly. The log-likelihood, the AIC and the intervals "
+            "mean nothing. Leave that variance out (on the command line, --noise), give the root a distribution, "
+            "or use MCMC."
+        )
+        return
     if flat := [name for name, row in estimate.summary().items() if row["se"] == math.inf]:
         yield (
             f"The likelihood is flat in {listing(flat)}: the estimate is at a boundary or the data do not determine "

@@ -26,6 +26,7 @@ _RIVALRY = 2.0  # no climb starts from a point in a tail that is lower by more n
 _FEW_NUMBERS = 2**16  # an exact model is fitted on one thread if its messages hold fewer numbers than this
 _MOST_MOVES = 2  # how often the estimate may move to a higher point that a profile has met
 _FLAT = 1e-3  # with less information than this, in units of the prior's spread, the data say nothing of a direction
+_SPIKE = 1e-5  # beside a flat direction, a standard error below this share of the prior's spread marks a spike
 _TOO_NOISY = 0.5  # with this many nats of Monte Carlo error, SMC can neither be climbed on nor check an interval
 _BUDGET = {True: 5000, False: 300}  # how often the intervals may evaluate an exact and an estimated likelihood
 
@@ -38,6 +39,7 @@ class Optimum:
         root: a factor of the covariance of u, with a column for each direction in which the likelihood bends.
         intervals: by the positional name of each number that is shown.
         unprofiled: the numbers whose Wald intervals are in doubt, but were not replaced.
+        pinned: the numbers that lie on a spike of the likelihood, where a vanishing variance fits some data exactly.
         rivals: the other maxima, best first, each with its log-likelihood.
         taped: whether the model function may be recorded.
     """
@@ -55,6 +57,8 @@ class Optimum:
             name: _reads(own, self.spread) | _reads(elsewhere[name], self.spread) for name, own in self._slopes.items()
         }
         self._errors = {name: self._standard_error(name) for name in self._slopes}
+        is_pinned = (solution.information.diagonal() * (_SPIKE * self.spread) ** 2 > 1) & bool(self._flat.numel())
+        self.pinned = [name for name, read in self._read.items() if (read & is_pinned).any()]
         self.intervals, self.unprofiled = dict[str, Interval](), list[str]()
         self.rivals = list[tuple[Tensor, float]]()
 
@@ -99,7 +103,8 @@ class Optimum:
 
     def find_intervals(self, surface: Surface, checked: bool, may_move: bool) -> Tensor | None:
         """Fill in the intervals, which are Wald's unless `checked`. If it `may_move`, return any higher point met."""
-        exact, profiler = self._estimated is None, self._profiler(surface) if checked and len(self.u) else None
+        exact, is_checked = self._estimated is None, checked and len(self.u) and not self.pinned
+        profiler = self._profiler(surface) if is_checked else None
         self.unprofiled, budget = [], surface.evaluations + _BUDGET[exact] + 8 * len(self.u)
         with torch.no_grad():
             values = scalars(shown(self.target.values(self.u)))
@@ -312,11 +317,12 @@ def _optimum(target: Target, draws: Tensor, start: Mapping[str, Any] | None, par
             others, moves = [(higher, search.surface.at(higher).log_likelihood), *others], 0
             continue
         better = search.resume_from(higher, bounded_root(optimum.solution.information, landscape.spread, 1.0))
-        converged = better.slack < 0.1  # or else the likelihood may rise without bound, as a variance vanishes
-        if converged:
+        moved = Optimum(target, prior, better, search.surface, taped) if better.slack < 0.1 else None
+        if moved and not moved.pinned:  # or else the likelihood may rise without bound, as a variance vanishes
             others.insert(0, (optimum.u, search.surface.at(optimum.u).log_likelihood))
-            optimum = Optimum(target, prior, better, search.surface, taped)
-        moves = moves - 1 if converged else 0
+            optimum, moves = moved, moves - 1
+        else:
+            moves = 0
     whitener = torch.linalg.inv(bounded_root(optimum.solution.information, landscape.spread, 1.0))
     for u, log_density in others:
         known = [optimum.u, *(rival for rival, _ in optimum.rivals)]

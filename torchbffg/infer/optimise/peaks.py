@@ -35,6 +35,7 @@ from torchbffg.sweeps.backward import Steering
 
 MOST_PEAKS = 16
 _CENTRAL, _DISPERSED = 6, 6  # the numbers of starts near the centre of the prior, and far from it
+_GENTLE_STARTS, _GENTLE_PASSES = 3, 12  # see `_beside_a_spike`
 _WIDER, _FURTHEST = 1.5, 4.0  # In units of the prior's spread. The data can put a mode where the prior has few draws.
 # The most passes of one climb, and of all the dispersed climbs together. Each pass may move θ by one spread.
 _PASSES, _ALL_PASSES = 6, 24
@@ -186,7 +187,8 @@ class Landscape:
         if not self.target.smooth or not self.target.size:
             return u, guides
         if self._to_the_top and first:
-            return ascend(self.objective(guides), u, self.spread, 500, 1e-13)[0], guides
+            top = ascend(self.objective(guides), u, self.spread, 500, 1e-13)[0]
+            return self._beside_a_spike(top, guides) if self.is_artefact(top, guides) else top, guides
         if self._to_the_top:
             return self._climb_to_another_top(u, guides), guides
         for number in range(_PASSES):
@@ -202,6 +204,20 @@ class Landscape:
                 ):
                     break
         return u, self.target.freeze(u) if first and hasty else guides
+
+    def _beside_a_spike(self, spike: Tensor, guides: Guides) -> Tensor:
+        """A true maximum that long steps have passed over on their way up a spike, or else the spike itself."""
+        objective = self.objective(guides)
+        for u in self._central[:_GENTLE_STARTS]:
+            for _ in range(_GENTLE_PASSES):
+                u, gain = ascend(objective, u, self.spread, 20, 1e-13, reach=0.2)
+                if gain < 1e-9:
+                    break
+            bends = curvature(objective, u, 1e-3 * self.spread) * self.spread * self.spread[:, None]
+            is_bent = bends.isfinite().all() and torch.linalg.eigvalsh(bends).min() > 0.01  # no plateau at a bound
+            if is_bent and not self.is_artefact(u, guides):
+                return u
+        return spike
 
     def _climb_to_another_top(self, start: Tensor, guides: Guides) -> Tensor:
         """Climb an exact likelihood, in the units of the highest peak's covariance.
