@@ -51,6 +51,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/compositions.py $(CASES)
 	$(BIN)/python benchmarks/epidemics.py
 	$(BIN)/python benchmarks/regimes.py accuracy
+	$(BIN)/python benchmarks/start_up.py $(CASES)
 	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/latent_sde.py
 

@@ -1,7 +1,7 @@
 """The published epidemic models beside pypomp, and the fits of them: python benchmarks/epidemics.py [PART...]
 
 filters: the variance of the log-likelihood times the seconds, against pypomp's pfilter on the same cores.
-towns: the default estimate for measles in large and small towns, against a long run of a bootstrap filter.
+towns: the default estimate for measles where it dies out and returns, beside a bootstrap filter of equal time.
 maximum: maximum likelihood for cholera, from the published values and from five starts that are 10% off.
 posterior: the influenza's posterior, as a diffusion and as a reaction network.
 """
@@ -10,6 +10,7 @@ import statistics
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,19 +18,20 @@ import pyro
 import pyro.distributions as dist
 import torch
 from common import CONFIGS
+from scipy import special
 
 import torchbffg as bffg
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "examples"))
 from published_epidemics import CHOLERA, cholera, cholera_data, measles, measles_data, measles_estimates
 
-RUNS = 24
+RUNS = 60
 
 
-def timed_runs(*works):
+def timed_runs(*works, runs=RUNS):
     """The estimates and the median seconds of each piece of work, after one run that compiles. They take turns."""
     found = [([], []) for _ in works]
-    for seed in range(-1, RUNS):
+    for seed in range(-1, runs):
         for work, (estimates, seconds) in zip(works, found):
             start = time.perf_counter()
             estimates.append(work(seed + 1))
@@ -81,19 +83,19 @@ def filters():
 
 
 @torch.no_grad()
-def towns():
-    print("| Town | Bootstrap, 40,000 particles | By default, four seeds | Guide | Seconds |\n|---|---|---|---|---|")
+def towns(runs=12):
+    """The reference pools the likelihoods of all the runs of both filters."""
+    print("| Town | Weeks with no case | Default's error | Bootstrap's error | Seconds |\n|---|---|---|---|---|")
     for town in ("Halesworth", "Mold", "Bedwellty", "Hastings", "Bristol"):
-        (graph, table), p, runs = measles_data(town), measles_estimates(town), []
-        plain, start = measles(graph, table, p, guide="bootstrap")(graph).smc(40_000), time.perf_counter()
-        for seed in range(4):
-            torch.manual_seed(seed)
-            runs.append(measles(graph, table, p)(graph).smc(None))
-        ours = ", ".join(f"{run.log_likelihood:.1f} ± {run.standard_error:.1f}" for run in runs)
-        guides, seconds = " or ".join({str(run.guide) for run in runs}), (time.perf_counter() - start) / 4
-        print(
-            f"| {town} | {plain.log_likelihood:.1f} ± {plain.standard_error:.1f} | {ours} | {guides} | {seconds:.0f} |"
-        )
+        (graph, table), p = measles_data(town), measles_estimates(town)
+        guided, plain = (partial(measles, graph, table, p, guide=guide) for guide in ("auto", "bootstrap"))
+        ((ours, seconds),) = timed_runs(estimate(guided, graph), runs=runs)
+        ((_, trial),) = timed_runs(estimate(plain, graph, 4096), runs=1)
+        ((theirs, spent),) = timed_runs(estimate(plain, graph, int(4096 * seconds / trial)), runs=runs)
+        reference = special.logsumexp(ours + theirs) - np.log(2 * runs)
+        errors = " | ".join(f"{np.sqrt(np.mean((np.array(own) - reference) ** 2)):.2f}" for own in (ours, theirs))
+        empty = (graph.y[1:] == 0).double().mean()
+        print(f"| {town} | {empty:.0%} | {errors} | {seconds:.1f} and {spent:.1f} |", flush=True)
 
 
 def maximum():

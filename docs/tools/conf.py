@@ -67,6 +67,11 @@ def escape_stars(app, kind, name, value, options, lines):
     lines[:] = [re.sub(r"(?<=[\[ ])\*(?=[a-z]+[,\]])", r"\\*", line) for line in lines]
 
 
+def skip_tuple_fields(app, kind, name, value, skip, options):
+    """Python describes each field of a named tuple as an "Alias for field number", and the class says more."""
+    return True if str(value.__doc__).startswith("Alias for field number") else None
+
+
 def write_formula(writer, node):
     """Browsers draw MathML themselves, so the site needs no script or font from elsewhere."""
     is_block = isinstance(node, nodes.math_block)
@@ -82,6 +87,7 @@ def write_front_door(app, error):
 def setup(app):
     app.connect("source-read", add_contents)
     app.connect("autodoc-process-docstring", escape_stars)
+    app.connect("autodoc-skip-member", skip_tuple_fields)
     app.connect("doctree-read", link_public_names)
     app.connect("build-finished", write_front_door)
     app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))

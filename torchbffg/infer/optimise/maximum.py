@@ -158,8 +158,7 @@ def maximum_likelihood(
     the likelihood agrees with that, and otherwise that of the profile likelihood.
 
     If the model is not exact, it runs SMC afresh at each point. On a large graph it follows the score that MCMC on the
-    paths gives. On a long series under the discounted guide it makes one climb, and takes the information from the
-    scores of the observations.
+    paths gives. On a long series under the discounted guide it makes a single climb.
 
     Args:
         model: the function. It is called with `args` and `kwargs`.
