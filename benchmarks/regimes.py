@@ -96,7 +96,7 @@ def simulated(model, tree, rng):
 
 def coverage():
     print("| Model | Intervals that hold the truth | Seconds for a fit of 100 tips |\n|---|---|---|")
-    for model, count in {"lambda": 100, "threshold": 40, "switching-ou": 5}.items():
+    for model, count in {"lambda": 100, "threshold": 100, "switching-ou": 5}.items():
         held, seconds = [], []
         for seed in range(count):
             torch.manual_seed(seed)
