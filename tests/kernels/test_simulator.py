@@ -155,6 +155,20 @@ def test_the_quantile_functions_are_those_of_scipy(size):
         close(quantiles.binomial_quantile(math.ceil(size) * like, p * like, z), stats.binom.ppf(u, math.ceil(size), p))
 
 
+def test_native_counts_of_very_different_sizes_side_by_side_are_those_of_torch():
+    """Lanes that search for a quantile share a vector with lanes that do not, and the last vector is not full."""
+
+    def step(t, x, h):
+        return draw(dist.Binomial(10**5 + 0 * x, 0.002 * pyro.sample("share", dist.Gamma(0.3 + 0 * x, 1.0))))
+
+    fused, portable = (
+        bffg.Model(T([4.0]), bffg.Simulator(step), REPORTS, engine=engine).law(SERIES)
+        for engine in ("fused", "portable")
+    )
+    noise = fused.noise(1003)
+    close(fused.draw(noise=noise).states, portable.draw(noise=noise).states)
+
+
 def test_the_euler_multinomial_is_a_distribution():
     law, leaving = bffg.EulerMultinomial(T(6.0), T([0.5, 1.5]), 0.4), -math.expm1(-0.8)
     chances = [leaving / 4, 3 * leaving / 4, 1 - leaving]

@@ -122,7 +122,7 @@ def _iterated(routine: Routine, body: Callable[..., Any], going: Value, *start: 
     again = routine.variable(active.value.total() > 0.0)
     with routine.only_if(again.value), routine.repeat_while(again):
         before, running = [part.value for part in state], active.value.differs(0.0)
-        goes_on, *after = evaluate(routine, *traced_body(body, len(start)), lambda _, part: before[part])
+        goes_on, *after = evaluate(routine, *traced_body(body, len(start)), lambda _, part: before[part], running)
         for part, old, new in zip(state, before, after):
             part.value = running.choose(new, old)
         active.value = running.choose(goes_on, 0.0)
@@ -131,9 +131,16 @@ def _iterated(routine: Routine, body: Callable[..., Any], going: Value, *start: 
 
 
 def evaluate(
-    routine: Routine, expressions: Expressions, results: Sequence[int], load: Callable[[int, int], Value]
+    routine: Routine,
+    expressions: Expressions,
+    results: Sequence[int],
+    load: Callable[[int, int], Value],
+    wanted: Value | None = None,
 ) -> list[Value]:
-    """Record these expressions in the routine. `load(buffer, element)` gives their inputs."""
+    """Record these expressions in the routine. `load(buffer, element)` gives their inputs.
+
+    `wanted` marks the places of a vector whose results will be used. The other places keep no loop going.
+    """
     values, loops = dict[int, Value](), dict[tuple[object, ...], list[Value]]()
     for index in expressions.needed(results):
         op, *args = expressions.nodes[index]
@@ -143,7 +150,9 @@ def evaluate(
             values[index] = load(*args)
         elif isinstance(op, Iteration):
             if (key := (op.body, *args)) not in loops:
-                loops[key] = _iterated(routine, op.body, *(values[arg] for arg in args))
+                going, *start = (values[arg] for arg in args)
+                going = going if wanted is None else wanted.choose(going, 0.0)
+                loops[key] = _iterated(routine, op.body, going, *start)
             values[index] = loops[key][op.part]
         elif op in ("lt", "le", "eq", "ne"):
             values[index] = values[args[0]].apply(op, values[args[1]], kind="i1").choose(1.0, 0.0)

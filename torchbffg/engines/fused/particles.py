@@ -279,7 +279,7 @@ class NativeParticles:
         """The threads wait for each other, so each must really run: they do not come from a pool."""
         jobs = [job for job, _, _ in self._loops]
         work = max(job.work // job.route.rows["edge"] for job in jobs) // _THREAD_WORK
-        ranges = sweep.split_lanes(jobs[0], work if hasattr(os, "sched_yield") else 1)
+        ranges = sweep.split_lanes(jobs, work if hasattr(os, "sched_yield") else 1)
         held = list[Sequence[bytes]]()
         calls = []
         routine = _compiled(shared["fewest_families"], len(ranges) > 1)

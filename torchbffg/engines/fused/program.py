@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbffg.compiler import native
 from torchbffg.compiler.loops import Routine
-from torchbffg.compiler.scalar import Expressions, Unsupported
+from torchbffg.compiler.scalar import Expressions, Iteration, Unsupported
 from torchbffg.compiler.trace import Tracer
 from torchbffg.engines.fused.codegen import CARRY, Access, Width, Write
 from torchbffg.engines.fused.replay import Replay
@@ -79,6 +79,7 @@ class Program:
         self._outputs = [tracer.read(output).ravel().tolist() for output in outputs] + [self._before]
         self.outputs = [tuple(output.shape) for output in (*outputs, carry)]  # last, the carry before each step
         self.size = len(self._expressions.nodes)
+        self.iterates = any(isinstance(node[0], Iteration) for node in self._expressions.nodes)
         self._loops: dict[Hashable, native.Compiled] = {}
 
     def source(self) -> str:

@@ -92,16 +92,16 @@ def _describe(
     return tuple(accesses), arguments
 
 
-def split_lanes(job: Job, wanted: int) -> list[tuple[int, int]]:
+def split_lanes(jobs: Sequence[Job], wanted: int) -> list[tuple[int, int]]:
     """The lanes of each thread, if so many are wanted."""
-    width, lanes = job.width.size, job.lanes
+    width, lanes = max(job.width.size for job in jobs), jobs[0].lanes
     threads = max(1, min(torch.get_num_threads(), lanes // (2 * width), wanted))
     share = -(-lanes // (threads * width)) * width
     return [(low, min(low + share, lanes)) for low in range(0, lanes, share)]
 
 
 def _lane_ranges(jobs: Sequence[Job], divisible: bool) -> list[tuple[int, int]]:
-    return split_lanes(jobs[0], sum(job.work for job in jobs) // _THREAD_WORK if divisible else 1)
+    return split_lanes(jobs, sum(job.work for job in jobs) // _THREAD_WORK if divisible else 1)
 
 
 def header(job: Job, up: bool, lanes: tuple[int, int]) -> list[int]:
