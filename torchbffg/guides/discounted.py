@@ -33,10 +33,10 @@ from torchbffg.sweeps.evidence import collect
 
 DEFAULT_DISCOUNT = 0.75
 _LINEAR = 100.0  # with a shift of this many times a coordinate's range, its logarithm is as good as linear
-# Each logarithm is shifted by this many of the state's smallest moves, or else such a move is too long to linearise.
-_SHIFT_IN_MOVES = 4.0
+_COUNT_SHIFT = 4.0  # with a smaller shift, the step of a count from none to one is too long to linearise
+_CLEARANCE = 3.0  # the lowest paths lie at least this many standard deviations above the pole of the logarithm
 _UNDERSHOOT = 0.1  # a coordinate counts as positive if it falls below zero by at most this share of its mean
-_TEMPER = 0.85  # each fitted likelihood is raised to this power, to err on the side of heavy tails
+_TEMPER = 0.8  # each fitted likelihood is raised to this power, to err on the side of heavy tails
 
 
 def discount_obstacle(process: Process) -> str | None:
@@ -74,11 +74,7 @@ def positive_along(process: Process, reference: Paths) -> list[bool]:
 
 
 def _shifts(states: Tensor, counts: Tensor, logarithms: Sequence[int] | None) -> Tensor:
-    """The shift [1, 1, *batch, d] of each logarithm.
-
-    The smallest move of a count is 1. That of a real number is the spread of the paths where they are lowest, which is
-    small if the noise shrinks with the state.
-    """
+    """The shift [1, 1, *batch, d] of each logarithm. It is small for a real number whose noise shrinks with it."""
     low, high, size = states.amin((0, 1), keepdim=True), states.amax((0, 1), keepdim=True), states.shape[-1]
     logged, largest = _are_positive(states), torch.maximum(high, -low)
     if logarithms is not None:
@@ -86,9 +82,9 @@ def _shifts(states: Tensor, counts: Tensor, logarithms: Sequence[int] | None) ->
         logged = torch.tensor([i in logarithms for i in range(size)], device=states.device)
     smallest = torch.where(states > 0, states, largest).amin((0, 1), keepdim=True)
     spread, mean = torch.std_mean(states, 1, correction=0, keepdim=True)
-    move = spread.gather(0, mean.argmin(0, keepdim=True))
-    near_zero = torch.maximum(0.5 * smallest, -2 * low).maximum(1e-6 * largest).maximum(_SHIFT_IN_MOVES * move)
-    shift = torch.where(logged, torch.where(counts, _SHIFT_IN_MOVES, near_zero), _LINEAR * largest)
+    clearing = (_CLEARANCE * spread - mean).gather(0, mean.argmin(0, keepdim=True))
+    near_zero = torch.maximum(0.5 * smallest, -2 * low).maximum(1e-6 * largest).maximum(clearing)
+    shift = torch.where(logged, torch.where(counts, _COUNT_SHIFT, near_zero), _LINEAR * largest)
     return torch.where(shift > 0, shift, 1.0)
 
 

@@ -39,7 +39,7 @@ _OTHERS = ("lattice", "discounted", "mixture", "bootstrap")
 _AIMED_ERROR = 0.2  # if the number of particles was left open, they are added until the standard error is this small
 _BUDGET = {True: 10**8, False: 2 * 10**6}  # the random numbers that those particles may use, natively and in torch
 _POOR_ERROR, _EXTRA_BUDGET = 0.45, 4  # if the budget leaves more error than the first, it grows by the second factor
-_UNDERSTATED = 4.0
+_UNDERSTATED = {False: 2.0, True: 4.0}  # a small run misses rare, heavy weights; more so if regimes jump
 _MOST_PARTICLES = 2**15
 _QUICK_STEPS = 2048  # on a graph of up to this many steps, a plain draw looks for a better guide
 _LATTICE_BARRED = (
@@ -119,8 +119,7 @@ def with_enough_particles(run: Particles, generator: torch.Generator | None) -> 
         return run
     # The variance is that of an estimate from one particle.
     variance, most = run.count * largest_error(run) ** 2, _BUDGET[native] // random_numbers(plan)
-    if plan.space.has_regimes:  # rare jumps make a small run understate its error
-        variance *= _UNDERSTATED
+    variance *= _UNDERSTATED[plan.space.has_regimes]
     wanted = max(min(variance / _AIMED_ERROR**2, most), min(variance / _POOR_ERROR**2, _EXTRA_BUDGET * most))
     count = int(min(wanted, _MOST_PARTICLES)) // 16 * 16
     return Particles(run.filtered, count, generator).because(run.guide.reason) if count > 1.5 * run.count else run
