@@ -3,7 +3,7 @@
 filters: the variance of the log-likelihood times the seconds, against pypomp's pfilter on the same cores.
 towns: the default estimate for measles where it dies out and returns, beside a bootstrap filter of equal time.
 maximum: maximum likelihood for cholera, from the published values and from five starts that are 10% off.
-posterior: the influenza's posterior, as a diffusion and as a reaction network.
+posterior: the influenza's posterior, as a diffusion, as a reaction network and with binomial draws.
 """
 
 import statistics
