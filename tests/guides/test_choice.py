@@ -39,6 +39,16 @@ def test_the_default_estimate_is_right_and_knows_its_error(name):
     assert estimate.standard_error < (0.4 if name in ("signs", "switching") else 0.2)
 
 
+@pytest.mark.parametrize("data", [1, 5, 17])
+def test_a_lattice_covers_the_modes_that_a_collapsed_filter_lost(data):
+    """On these trees a bootstrap filter often keeps only one sign of some clade."""
+    model, graph, truth = hard_models.squares_on_a_tree(data)
+    for seed in range(4):
+        torch.manual_seed(seed)
+        estimate = model(graph).smc()
+        assert abs(estimate.log_likelihood - truth) < 3.5 * estimate.standard_error < 0.35
+
+
 @pytest.mark.filterwarnings("ignore::torchbffg.errors.ReliabilityWarning")
 def test_standard_errors_match_the_spread_of_independent_runs():
     """A batch of equal parameters makes 200 runs, each of which resamples many times."""

@@ -195,8 +195,14 @@ class GuideSearch:
         wide = self.pilot and self.pilot.cloud
         if not wide and linearised.plan.space.parts:  # one part that is seen exactly rules out the bootstrap filter
             wide = kinds.prior_cloud(linearised, _TRIAL)
-        if wide:
-            yield Steering("lattice", kinds.pooled(guided, kinds.without_diffuse_states(linearised, wide)))
+        clouds = [wide] if wide else []
+        # A filter that has collapsed may have lost a mode, which a lattice over its states would leave out unnoticed.
+        if wide and self.pilot and _collapsed(self.pilot):
+            clouds.insert(0, kinds.pooled(wide, kinds.prior_cloud(linearised, DEFAULT_PARTICLES)))
+        for cloud in clouds:
+            yield Steering("lattice", kinds.pooled(guided, kinds.without_diffuse_states(linearised, cloud)))
+            if (run := found()) and not _collapsed(run):
+                break
         yield Steering("lattice", states_of(found()))
         for attempt in range(_FINE_TRIES if lattice_obstacle(linearised, fineness=2) is None else 0):
             if attempt and found() is not self.runs[-1]:
