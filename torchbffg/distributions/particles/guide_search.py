@@ -31,6 +31,7 @@ _MOST_AT_BORDER = 0.02  # the share of the paths that may be at the border of a 
 _BEYOND_BORDER = 4.0  # the likelihood outside a lattice has been seen to reach this many times the share at its border
 _HEAVY_TAILS = 2.0  # see `widening_in_the_tails`. From √2, the variance of the weights is not finite
 _FINE_TRIES = 4
+_FEW_SURVIVORS = 50  # so many effective particles lose a mode of a tenth of the mass about once in 200 times
 _MOST_ROUNDING = 1.0  # an estimate with more nats of rounding than this may be far too high, and is no evidence
 _LOST = 5.0  # a run this many nats below another estimate says nothing of the posterior
 FEW_STEPS = 256  # on a graph with more steps, a mixture is too slow to try where a lattice has failed
@@ -192,17 +193,19 @@ class GuideSearch:
                 return guided
             return kinds.pooled(guided, run.cloud) if _collapsed(run) else run.cloud  # a few states span nothing
 
+        def over(cloud: Paths) -> Steering:
+            return Steering("lattice", kinds.pooled(guided, kinds.without_diffuse_states(linearised, cloud)))
+
         wide = self.pilot and self.pilot.cloud
         if not wide and linearised.plan.space.parts:  # one part that is seen exactly rules out the bootstrap filter
             wide = kinds.prior_cloud(linearised, _TRIAL)
-        clouds = [wide] if wide else []
         # A filter that has collapsed may have lost a mode, which a lattice over its states would leave out unnoticed.
-        if wide and self.pilot and _collapsed(self.pilot):
-            clouds.insert(0, kinds.pooled(wide, kinds.prior_cloud(linearised, DEFAULT_PARTICLES)))
-        for cloud in clouds:
-            yield Steering("lattice", kinds.pooled(guided, kinds.without_diffuse_states(linearised, cloud)))
-            if (run := found()) and not _collapsed(run):
-                break
+        if wide and self.pilot and float(self.pilot.smallest_ess.min()) < _FEW_SURVIVORS:
+            yield over(kinds.pooled(wide, kinds.prior_cloud(linearised, DEFAULT_PARTICLES)))
+            if (run := found()) and not self.excess(run):
+                wide = kinds.pooled(wide, states_of(run))
+        if wide:
+            yield over(wide)
         yield Steering("lattice", states_of(found()))
         for attempt in range(_FINE_TRIES if lattice_obstacle(linearised, fineness=2) is None else 0):
             if attempt and found() is not self.runs[-1]:
