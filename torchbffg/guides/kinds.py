@@ -134,11 +134,16 @@ def prior_cloud(linearised: Filtered, count: int = 64) -> Paths:
     return guided_cloud(unconditioned(linearised.process), count)
 
 
-def without_diffuse_states(linearised: Filtered, cloud: Paths) -> Paths:
-    """Near a diffuse root a filter's states are too far apart for a lattice. They are held to the others' range."""
+def diffuse_states(linearised: Filtered, cloud: Paths) -> Tensor:
+    """For each vertex and coordinate, whether the states of the cloud are too far apart for a lattice."""
     free, (parents, children) = prior_cloud(linearised).states, linearised.plan.layout.edge_index
     move = (free[children] - free[parents]).square().nanmean((0, 1), keepdim=True).sqrt()
-    diffuse = cloud.states.std(1, keepdim=True) > _DIFFUSE * move
+    return cloud.states.std(1, keepdim=True) > _DIFFUSE * move
+
+
+def without_diffuse_states(linearised: Filtered, cloud: Paths) -> Paths:
+    """Near a diffuse root a filter's states are too far apart for a lattice. They are held to the others' range."""
+    diffuse = diffuse_states(linearised, cloud)
     if not diffuse.any():
         return cloud
     others = cloud.states.masked_fill(diffuse, torch.nan)

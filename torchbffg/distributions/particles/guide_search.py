@@ -201,7 +201,9 @@ class GuideSearch:
             wide = kinds.prior_cloud(linearised, _TRIAL)
         # A filter that has collapsed may have lost a mode, which a lattice over its states would leave out unnoticed.
         if wide and self.pilot and float(self.pilot.smallest_ess.min()) < _FEW_SURVIVORS:
-            yield over(kinds.pooled(wide, kinds.prior_cloud(linearised, DEFAULT_PARTICLES)))
+            prior = kinds.prior_cloud(linearised, DEFAULT_PARTICLES)
+            if not kinds.diffuse_states(linearised, prior).any():
+                yield over(kinds.pooled(wide, prior))
             if (run := found()) and not self.excess(run):
                 wide = kinds.pooled(wide, states_of(run))
         if wide:
