@@ -10,6 +10,8 @@ import inspect
 import torch
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
+from torchbffg.support._records import apply, tensors_in  # torch's pytree would double the time of the tests
+
 _setup_privateuseone_for_python_backend("standin")
 DEVICE, aten = torch.device("standin:0"), torch.ops.aten
 WAITS = {"_local_scalar_dense", "nonzero", "equal", "allclose", "is_nonzero", "masked_select", "_unique2", "bincount"}
@@ -72,22 +74,8 @@ class Remote(torch.Tensor):
         return run(op, *args, **(kwargs or {}))
 
 
-def map_tensors(function, value):
-    """Apply a function to the tensors in an operator's arguments or results. torch's pytree would double the time."""
-    if isinstance(value, (tuple, list)):
-        return type(value)([map_tensors(function, item) for item in value])
-    return function(value) if isinstance(value, torch.Tensor) else value
-
-
 def run(op, *args, **kwargs):
-    name, tensors = op.overloadpacket.__name__, []
-
-    def unwrap(tensor):
-        tensors.append(tensor)
-        return tensor.held if isinstance(tensor, Remote) else tensor
-
-    plain_args = map_tensors(unwrap, args)
-    plain_kwargs = {key: map_tensors(unwrap, value) for key, value in kwargs.items()}
+    name, tensors = op.overloadpacket.__name__, tensors_in((args, kwargs))
     indices = [x for x in args[1] if x is not None] if name in INDEXES else []
     stays = (
         isinstance(args[0], Remote) if name == "copy_" else torch.device(kwargs.get("device") or DEVICE).type != "cpu"
@@ -97,6 +85,7 @@ def run(op, *args, **kwargs):
         raise RuntimeError(f"Expected all tensors to be on the same device, but {op} got one on the CPU")
     if name in WAITS or not stays or any(i.dtype == torch.bool and isinstance(i, Remote) for i in indices):
         note_read()
+    plain_args, plain_kwargs = apply(lambda x: x.held if isinstance(x, Remote) else x, (args, kwargs))
     plain_kwargs |= {"device": torch.device("cpu")} if "device" in kwargs else {}
     if name in ("median", "nanmedian") and args[1:] and torch.are_deterministic_algorithms_enabled():
         raise RuntimeError("median with indices has no deterministic implementation")  # so on CUDA
@@ -112,7 +101,7 @@ def run(op, *args, **kwargs):
         ):
             changed.data = Remote(changed.held)
         return changed
-    return map_tensors(Remote, result) if stays else result
+    return apply(Remote, result) if stays else result
 
 
 _library = torch.library.Library("aten", "IMPL")
