@@ -28,7 +28,7 @@ def test_a_level_for_each_of_many_subjects():
     count, rng = 20, np.random.default_rng(0)
     A = np.tril(0.9 ** (np.arange(30)[:, None] - np.arange(30)).clip(0))[4::5]
     a, C = 0.1 * A.sum(1), 0.025 * A @ A.T + 0.04 * np.eye(6)
-    y = rng.normal(1, 0.5, (count, 1)) * a + rng.multivariate_normal(np.zeros(6), C, count)
+    y = rng.normal(1, 0.5, (count, 1)) * a + rng.multivariate_normal(np.zeros(6), C, count, method="cholesky")
     batch = Batch.from_data_list([bffg.Graph.chain(T(np.arange(7) / 2), y=T([NAN, *row])) for row in y])
     w, precision = np.linalg.solve(C, a), np.full((count + 1, count + 1), -4.0)
     precision[0, 0], precision[1:, 1:] = 0.25 + 4 * count, np.eye(count) * (4 + a @ w)

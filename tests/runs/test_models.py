@@ -55,7 +55,7 @@ def covers(summary, **truth):
 def test_lambda_with_a_category_and_a_missing_predictor(cli):
     rng, C = np.random.default_rng(0), shared_time()
     diet, with_lambda = rng.choice(["seed", "fish", "leaf"], len(C)), lambda x: x * C + (1 - x) * np.diag(np.diag(C))
-    y = rng.multivariate_normal(1 + 2.0 * (diet == "seed"), 0.02 * with_lambda(0.7))
+    y = rng.multivariate_normal(1 + 2.0 * (diet == "seed"), 0.02 * with_lambda(0.7), method="cholesky")
     pd.DataFrame({"species": TIPS, "diet": [None, *diet[1:]], "size": y}).to_csv("t.csv", index=False)
     summary, design = (
         cli(f"{ON_TREE} lambda --predictors diet"),
@@ -65,6 +65,12 @@ def test_lambda_with_a_category_and_a_missing_predictor(cli):
         lambda x: -least_squares(y[1:], design[1:], with_lambda(x)[1:, 1:])[0], bounds=(0, 1), options={"xatol": 1e-8}
     )
     close([summary["log_likelihood"], summary["parameters"]["lambda"]["estimate"]], [-best.fun, best.x], 1e-4)
+    fitted = with_lambda(best.x)[1:, 1:]
+    _, coefficients, scale = least_squares(y[1:], design[1:], fitted)
+    errors = np.sqrt(scale * np.diag(np.linalg.inv(design[1:].T @ np.linalg.solve(fitted, design[1:]))))
+    slopes = [summary["parameters"][f"slope[diet={name}]"] for name in ("leaf", "seed")]
+    close([slope["estimate"] for slope in slopes], coefficients[1:], 1e-3)
+    close([slope["se"] for slope in slopes] / errors[1:], [1, 1], 0.05)  # ours allow for the error of λ
     assert covers(summary, **{"lambda": 0.7, "slope[diet=seed]": 2, "slope[diet=leaf]": 0, "rate": 0.02})
     assert "contrast with 'fish'" in summary["warnings"][0] and "left out 1 row(s)" in summary["warnings"][1]
 
@@ -84,7 +90,7 @@ def test_a_sample_of_trees_pools_the_fit_on_each(cli):
     for tree in trees:
         tree.edge_length = TREE.edge_length * T(np.exp(rng.normal(0, 0.2, TREE.num_edges) + rng.normal(0, 0.4)))
     Path("many.nwk").write_text("".join(tree.to_newick() for tree in trees))
-    y = rng.multivariate_normal(np.ones(len(TIPS)), 0.1 * shared_time())
+    y = rng.multivariate_normal(np.ones(len(TIPS)), 0.1 * shared_time(), method="cholesky")
     pd.DataFrame({"species": TIPS, "size": y}).to_csv("t.csv", index=False)
     row = cli("fit t.csv --tree many.nwk --tree-index all --burn-in 1 --thin 2 --model brownian")["parameters"]["rate"]
     fits = [least_squares(y, np.ones((len(y), 1)), shared_time(tree)) for tree in trees[1::2]]
