@@ -11,14 +11,12 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data
 
-from torchbffg.errors import DataWarning, InputError, listing, require
+from torchbffg.errors import DataWarning, InputError, listing
 from torchbffg.formats import newick
 from torchbffg.formats.alignments import Alignment
-from torchbffg.formats.dates import series_clock
 from torchbffg.formats.names import Matcher
-from torchbffg.formats.subjects import read_parents, read_subjects
 from torchbffg.formats.table import Table
-from torchbffg.graph import collate, extend, observe
+from torchbffg.graph import collate, extend, observe, series
 from torchbffg.graph.index import index_of, note_move
 from torchbffg.support._modes import seeing_through
 
@@ -248,37 +246,11 @@ class Graph(Data):
                 to its parent's last, by an edge of `edge_type` 1. A subject is a root if its parent is blank or has no
                 rows.
         """
-        table = table if isinstance(table, Table) else Table.from_frame(table)
-        require(
-            parent is None or subject is not None,
-            "parent needs subject too, because it names the parent of each subject.",
-        )
-        table = table.fitting(lambda reading: reading.has(time, subject, parent))
-        keys = [table.find(name) for name in (time, subject, parent) if name is not None]
-        table.refuse_totals_and_units(keys)
-        owners, order = ([0] * len(table.rows), [""]) if subject is None else read_subjects(table, keys[1], subjects)
-        times, origin, first = series_clock(table, keys[0], date_format, start, calendar)
-        shown = dict(zip(points := list(zip(owners, times)), table.cells(keys[0])))
-        mothers = np.full(len(order), -1) if parent is None else read_parents(table, keys[2], owners, order, times)
-        founders = [] if first is None else [(int(owner), first) for owner in np.flatnonzero(mothers < 0)]
-        added = [point for point in founders if point not in shown]
-        shown |= dict.fromkeys(added, str(start))
-        number = {point: i for i, point in enumerate(sorted(shown))}
-        who, when = (np.array(part) for part in zip(*number))
-        parents = np.where(np.append(False, who[1:] == who[:-1]), np.arange(len(when)) - 1, -1)
-        names = [f"{order[point[0]]} {shown[point]}".strip() for point in number]
-        born = (parents < 0) & (mothers[who] >= 0)
-        parents[born] = np.searchsorted(who, mothers[who[born]], "right") - 1
-        types = None if parent is None else born[parents >= 0]
-        graph = cls.from_parents(parents, when - when[parents], names=names, time=when, edge_type=types)
-        graph.subjects, graph.start_date = order if subject else None, origin
-        vertices, given = [number[point] for point in points], list(map(table.find, covariates))
-        values = observe.from_table(table, keys + given, columns, states, se)
-        fields = observe.as_fields(values, vertices, len(when))
-        fields |= observe.covariates_of(table, given, vertices, len(when), values.measured)
-        for root in map(number.__getitem__, added if given else ()):
-            fields["x"][root] = fields["x"][root + 1]
-        return graph._with(fields | ({"edge_attr": fields["x"][parents[parents >= 0]]} if given else {}))
+        rows = series.arrange(table, time, subject, parent, subjects, date_format, start, calendar)
+        lengths = rows.times - rows.times[rows.parents]
+        graph = cls.from_parents(rows.parents, lengths, names=rows.names, time=rows.times, edge_type=rows.edge_type)
+        graph.subjects, graph.start_date = rows.subjects, rows.start_date
+        return graph._with(series.observations(rows, columns, states, se, covariates))
 
     def _with(self, fields: dict[str, Any]) -> "Graph":
         other = copy.copy(self)
