@@ -1,4 +1,6 @@
-"""Simulation-based calibration of each sampler on a small nonlinear tree: python benchmarks/calibration.py [RUNS]
+"""Simulation-based calibration of each sampler on a small nonlinear tree.
+
+    python benchmarks/calibration.py [RUNS [FIRST_SEED]]
 
 Parameters are drawn from the prior and data from the model. If a sampler is right, the rank of the truth among its
 thinned draws is uniform. The ranks go in five bins, and a chi-square test gives the p-value.
@@ -51,11 +53,14 @@ def ranks(kernel, thinning, seed):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bffg.ReliabilityWarning)
     runs = int(sys.argv[1]) if sys.argv[1:] else 500
+    first_seed = int(sys.argv[2]) if sys.argv[2:] else 0
     torch.set_num_threads(1)
     print("| Sampler | Quantity | Ranks in five bins | p |\n|---|---|---|---|")
     for kernel, thinning in ((bffg.Hamiltonian, 10), (bffg.PseudoMarginal, 10), (bffg.CrankNicolson, 20)):
         with multiprocessing.Pool() as pool:
-            found = np.array(pool.map(functools.partial(ranks, kernel, thinning), range(runs), 5))
+            found = np.array(
+                pool.map(functools.partial(ranks, kernel, thinning), range(first_seed, first_seed + runs), 5)
+            )
         for name, column in zip([*PRIORS, "a hidden state"], found.T):
             counts = np.bincount(column // 2, minlength=5)
             print(
