@@ -117,3 +117,15 @@ def test_subjects_are_drawn_in_the_order_of_their_numbers_with_their_own_data():
     graph = bffg.Graph.from_series(table, "t", subject="who")
     panels = bffg.plot.bands(graph, graph.y, graph.y - 1, graph.y + 1).axes[1:]
     assert [(axis.get_title(), axis.lines[0].get_ydata()[0]) for axis in panels] == [("P1", 1), ("P2", 2), ("P10", 10)]
+
+
+def test_the_regimes_of_many_tips_are_drawn_as_shares():
+    tree, _ = comb(2000)
+    kernels = [bffg.LinearDiffusion(diffusion=sd) for sd in (1.0, 2.0, 3.0)]
+    switching = bffg.Switching(bffg.JumpChain([[0, 1.0, 0], [0, 0, 0], [0, 0, 0]]), kernels)
+    draw = bffg.Model((0, 0.0), switching).simulate(tree)
+    figure, in_first = bffg.plot.paths(draw), draw.paths.reshape(2000, -1, 2)[:, 1:, 0].numpy() == 0
+    time, share = figure.axes[0].collections[0].get_paths()[0].vertices.T
+    assert np.abs(share - np.exp(-time))[share > 0].max() < 0.08
+    shaded, colours = figure.axes[0].collections[0].get_facecolor(), figure.axes[1].collections[0].get_colors()
+    assert np.array_equal((colours == shaded).all(1), in_first.ravel()) and legend(figure) == ["0", "1"]

@@ -12,7 +12,14 @@ from torch_geometric.data import Data
 
 from torchbffg.errors import printable
 from torchbffg.graph.index import GraphIndex, index_of
-from torchbffg.plot.colours import COLOURED_SUBJECTS, OTHER_SUBJECTS, subject_colours, subject_names, subject_numbers
+from torchbffg.plot.colours import (
+    COLOURED_SUBJECTS,
+    OTHER_SUBJECTS,
+    state_colours,
+    subject_colours,
+    subject_names,
+    subject_numbers,
+)
 from torchbffg.plot.common import (
     MOST_PANELS,
     add_legend,
@@ -27,6 +34,7 @@ from torchbffg.plot.common import (
     readable,
     remove_overlapping,
     state_names,
+    state_patches,
     tip_name,
 )
 from torchbffg.sweeps.draw import Draw, weighted_paths
@@ -111,9 +119,41 @@ def _draw_edges(panel: _Panel, index: GraphIndex, lines: np.ndarray, width: floa
     panel.axis.autoscale()
 
 
+def _draw_regime_shares(panel: _Panel, lines: np.ndarray, regimes: Sequence[str]) -> list[Patch]:
+    """Stack the share of the `lines` [edges, points, 2] in each regime against time. Return the legend's entries.
+
+    The regime at a point of a path is the one that drove the step into that point.
+    """
+    starts, ends, held = lines[:, :-1, 0].ravel(), lines[:, 1:, 0].ravel(), lines[:, 1:, 1].ravel()
+    bounds = np.linspace(np.nanmin(starts), np.nanmax(ends), 401)
+    middles = (bounds[:-1] + bounds[1:]) / 2
+    counts = np.array(
+        [
+            np.sort(starts[held == k]).searchsorted(middles) - np.sort(ends[held == k]).searchsorted(middles)
+            for k in range(len(regimes))
+        ]
+    )
+    colours = state_colours(regimes)
+    panel.axis.stackplot(middles, counts / counts.sum(0).clip(1), colors=colours, step="mid", linewidth=0)
+    panel.axis.set(ylim=(0, 1), ylabel="share of the paths in each regime")
+    return state_patches(regimes, colours, np.flatnonzero(counts.any(1)))
+
+
+def _draw_edges_by_regime(panel: _Panel, lines: np.ndarray, held: np.ndarray, regimes: Sequence[str]) -> None:
+    """Draw each step of the `lines` [edges, points, 2] in the colour of the regime that is `held` at its end."""
+    steps, held = np.stack([lines[:, :-1], lines[:, 1:]], 2), held[:, 1:]
+    drawn, colours = np.isfinite(held), state_colours(regimes)
+    own = [colours[k] for k in held[drawn].astype(int)]
+    panel.axis.add_collection(LineCollection(list(steps[drawn]), colors=own, linewidths=0.5))
+    panel.axis.autoscale()
+
+
 @plain_style
 def paths(draw: Draw, *, observed: Sequence[int | None] | None = None, title: str | None = None) -> Figure:
     """Draw one path against time, with a panel for each coordinate. On a tree the path branches.
+
+    With more than 30 tips or subjects, the panel of a regime shows the share of the branches in each regime, and the
+    other panels are coloured by regime.
 
     Args:
         draw: from `guided.draw` or `model.simulate`. Of several paths, the one with the largest weight is shown.
@@ -130,16 +170,24 @@ def paths(draw: Draw, *, observed: Sequence[int | None] | None = None, title: st
     is_one_tree = len(index.schedule.roots) == 1 and not index.subjects
     has_named_tips = index.names and is_one_tree and 1 < len(last_edges) <= _MOST_NAMED_TIPS
     has_data, labels, has_regimes = False, [], drawn.filtered.plan.space.switching
+    regimes = state_names(index, max(len(index.labels), int(np.nanmax(values[..., 0])) + 1)) if has_regimes else []
+    entries: list[Any] = []
     for panel in panels:
-        lines = np.stack([times, values[..., panel.coordinate]], -1)
-        _draw_edges(panel, index, lines, 0.8)
+        lines, edges = np.stack([times, values[..., panel.coordinate]], -1), panel.vertices[index.schedule.children]
+        is_regime = has_regimes and panel.coordinate == 0
+        if not has_regimes or edges[last_edges].sum() <= _MOST_NAMED_TIPS:
+            _draw_edges(panel, index, lines, 0.8)
+        elif is_regime:
+            entries = _draw_regime_shares(panel, lines[edges], regimes)
+            continue
+        else:
+            _draw_edges_by_regime(panel, lines[edges], values[edges, :, 0], regimes)
         has_data |= is_guided and _show_data(panel, index, columns[panel.coordinate])
-        if is_regime := has_regimes and panel.coordinate == 0:
-            count = max(len(index.labels), int(np.nanmax(values[..., 0])) + 1)
-            panel.axis.set_yticks(range(count), list(map(readable, state_names(index, count))))
+        if is_regime:
+            panel.axis.set_yticks(range(len(regimes)), list(map(readable, regimes)))
         for edge in last_edges if has_named_tips and not is_regime else ():
             labels.append(name_point(panel.axis, tip_name(index, index.schedule.children[edge]), *lines[edge, -1]))
-    add_legend(figure, [_observed_entry()] * has_data)
+    add_legend(figure, entries + [_observed_entry()] * has_data)
     add_title(figure, title, "One path, guided toward the data" if is_guided else "One simulated path", *remarks)
     remove_overlapping(figure, labels)
     return figure
