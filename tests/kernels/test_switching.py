@@ -158,3 +158,39 @@ def test_steps_that_are_too_long_for_the_rates_are_reported():
 def test_errors_name_their_cause(build, message):
     with pytest.raises(bffg.InputError, match=message):
         build()(SEEN)
+
+
+def test_a_seen_regime_has_the_deviance_residual_of_its_probability():
+    """The regime is a chain of its own, so without the trait its prediction is that of the chain alone."""
+    rates, regimes = [[0, 0.1], [0.2, 0]], T([[NAN], [0], [0], [1], [1], [0]])
+    chain = bffg.Graph.chain(np.arange(6.0))
+    alone = bffg.Model(0, bffg.JumpChain(rates))(chain.observe(regimes))
+    graph = chain.observe(torch.cat([regimes, torch.full_like(regimes, NAN)], 1))
+    guided = bffg.Model((0, 0.0), two_optima(rates=rates), NOISY)(graph)
+    for method in ("one_step_ahead", "leave_one_out"):
+        checks = getattr(guided, method)(8192)
+        close(checks.residual[:, 0], getattr(alone, method)().residual[:, 0], 0.1)
+        assert checks.mean[:, 0].isnan().all() and checks.mean[:, 1].isfinite().all()
+
+
+def test_a_regime_that_no_particle_foresaw_has_the_largest_residual():
+    tree = bffg.Graph.from_newick("(a:1,b:1,c:1);").observe({"a": [0, -1], "b": [0, -0.5], "c": [1, -0.5]})
+    checks = bffg.Model((0, 0.0), two_optima(rates=[[0, 1e-6], [1e-6, 0]]), NOISY)(tree).leave_one_out(512)
+    assert checks.residual.abs().argmax() == 4 and 3 < checks.residual[2, 0] < math.sqrt(-2 * math.log(1e-6))
+    axes = bffg.plot.residuals(tree, checks).axes
+    assert [axis.get_xlabel() for axis in axes] == ["number of the observation", "predicted", "normal quantile"]
+    close(np.array(axes[0].collections[0].get_offsets())[:, 1], checks.residual[checks.reliable, 0])
+
+
+@pytest.mark.parametrize("misread", [0, 1e-4])
+def test_a_regime_seen_inside_a_series_is_not_left_out_by_reweighting(misread):
+    """Every path is in the seen regime, so the weights are even, and would say that it was certain."""
+    series = bffg.Graph.chain(np.arange(4.0), y=T([[NAN, NAN], [0, NAN], [1, NAN], [0, NAN]]))
+    emission = bffg.FiniteChain([[1 - misread, misread], [misread, 1 - misread]]) if misread else None
+    guided = bffg.Model((0, 0.0), two_optima(), bffg.Parallel(emission, bffg.LinearGaussian(covariance=0.05)))(series)
+    with pytest.warns(bffg.ReliabilityWarning, match="Allow more refits"):
+        checks = guided.leave_one_out(refits=0)
+    assert not checks.reliable[:2].any() and checks.log_density[:2].isnan().all()
+    step = linalg.expm(np.array(RATES) - np.diag(np.sum(RATES, 1)))
+    truth = step[0, 1] * step[1, 0] / (step @ step)[0, 0]
+    close(guided.leave_one_out().log_density[1], math.log(truth), 0.1)

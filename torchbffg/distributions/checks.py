@@ -39,6 +39,7 @@ from torchbffg.sweeps.parts import independent_parts
 # Importance weights can be trusted up to this Pareto k, and from this many effective draws (Vehtari, Gelman and Gabry,
 # 2017).
 _MOST_K, _FEWEST_DRAWS = 0.7, 30
+_FEWEST_VISITS = 10  # the draws that must be expected in a finite state which an observation speaks against
 _MOST_COLUMNS = 100  # a table shows up to this many columns of the data one by one
 _MOST_ERROR = 0.3  # the largest error, in nats, of a density that is a ratio of two estimated likelihoods
 
@@ -108,12 +109,23 @@ def sampled_observations(process: Process, states: Tensor) -> list[Tensor]:
     return [rule.sample(states[readings.rows], readings, u) for rule, readings, u in process.observations]
 
 
-def _sampled_rows(process: Process, states: Tensor) -> Tensor:
-    """New observations at the rows that have data. At other vertices, such as a root, there may be none to draw."""
+def _given_states(process: Process, states: Tensor, log_density: Tensor) -> Predicted:
+    """Predict the rows that have data by a new observation at each draw of the states.
+
+    A label beside real columns is judged by the share of the draws that equal it. A draw that differs counts a little,
+    so that a label which is never drawn has the probability of half a draw.
+    """
     plan = process.plan
-    seen = observed_vertices(plan)
+    seen = observed_vertices(plan)  # at other vertices, such as a root, there may be no observation to draw
     stand_ins = plan.index.tensor(np.where(np.isin(every := np.arange(len(states)), seen), every, seen[0]))
-    return observed_rows(plan, sampled_observations(process, states[stand_ins]), torch.nan)
+    drawn = observed_rows(plan, sampled_observations(process, states[stand_ins]), torch.nan)
+    labelled = observed_rows(plan, [rule.labelled(own).long() for rule, own, _ in process.observations]) > 0
+    if plan.space.states or not labelled.any():
+        return Predicted(log_density, drawn)
+    y = observed_values(plan).unsqueeze(1)
+    by_column = (drawn == y).to(drawn).clamp_min(0.5 / drawn.shape[1]).log()
+    by_column = by_column.masked_fill(~labelled | y.isnan(), torch.nan)
+    return Predicted(log_density, drawn.masked_fill(labelled, torch.nan), None, by_column)
 
 
 def require_checkable(filtered: Filtered) -> None:
@@ -142,11 +154,15 @@ def as_checks(filtered: Filtered, found: Predicted, k: Tensor | None = None, rel
     return Checks(plan.index.tensor(observed_vertices(plan)), y, mean, sd, residual, log_density, k, reliable)
 
 
-def _moments(weights: Tensor, mean: Tensor, variance: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The mean and the variance of a mixture whose weights are [rows, draws]."""
-    weights, mean = weights.unsqueeze(-1), mean.masked_fill(weights.unsqueeze(-1) == 0, 0)
-    centre = (weights * mean).sum(1, keepdim=True)
-    return centre, (weights * ((mean - centre).square() + (0 if variance is None else variance))).sum(1, keepdim=True)
+def _mixture(found: Predicted, weights: Tensor) -> Predicted:
+    """Mix the draws' predictions of each column by `weights` [rows, draws]. The log-density is left as it is."""
+    (log_density, mean, variance, by_column), weights = found, weights.unsqueeze(-1)
+    if mean is not None:
+        draws = mean.masked_fill(weights == 0, 0)
+        mean = (weights * draws).sum(1, keepdim=True)
+        variance = (weights * ((draws - mean).square() + (0 if variance is None else variance))).sum(1, keepdim=True)
+    by_column = None if by_column is None else (weights.log() + by_column).logsumexp(1, keepdim=True)
+    return Predicted(log_density, mean, variance, by_column)
 
 
 def left_out(found: Predicted, log_weight: Tensor) -> tuple[Predicted, Tensor, Tensor]:
@@ -159,11 +175,9 @@ def left_out(found: Predicted, log_weight: Tensor) -> tuple[Predicted, Tensor, T
             k[row] = pareto_k(distinct)
         constant = len(found.log_density[row].unique()) == 1  # as below a fixed root
         enough.append(constant or effective_sample_size(distinct + copies.log()) > _FEWEST_DRAWS)
-    weights = ratios.softmax(1).nan_to_num(0)
-    mean, variance = (None, None) if found.mean is None else _moments(weights, found.mean, found.variance)
-    by_column = None if found.by_column is None else (weights.log().unsqueeze(-1) + found.by_column).logsumexp(1, True)
+    mixed = _mixture(found, ratios.softmax(1).nan_to_num(0))
     reliable = torch.tensor(list(map(bool, enough)), device=k.device) & ~(k > _MOST_K)
-    return Predicted(-ratios.logsumexp(1, keepdim=True), mean, variance, by_column), k, reliable
+    return mixed._replace(log_density=-ratios.logsumexp(1, keepdim=True)), k, reliable
 
 
 def warn_of_unreliable(checks: Checks, filtered: Filtered, cure: str) -> None:
@@ -179,15 +193,25 @@ def _pinned(filtered: Filtered) -> Tensor:
     return observed_rows(filtered.plan, pins).flatten() > 0
 
 
+def _rules_out(process: Process, draws: int) -> Tensor:
+    """Whether each observed row keeps the paths away from a finite state that the other data may allow.
+
+    No weight can make up for a state that is never drawn, and the weights do not show that it is missing.
+    """
+    rows = [rule.rules_out(own, _FEWEST_VISITS / draws).long()[:, None] for rule, own, _ in process.observations]
+    return observed_rows(process.plan, rows).flatten() > 0
+
+
 def _by_paths(drawn: WeightedPaths) -> tuple[Predicted, Tensor]:
-    """Each row given each path, and the rows for which that is a density.
+    """Each row given each path, and the rows that can be left out by reweighting the paths.
 
     For a leaf the edge into it is integrated out too, so that a sharp observation does no harm.
     """
     filtered, states = drawn.filtered, drawn.paths.states
     plan, process, schedule = filtered.plan, filtered.process, filtered.plan.index.schedule
     terms = [rule.log_prob(states[own.rows], own, u).unsqueeze(-1) for rule, own, u in process.observations]
-    log_density, valid, vertices = observed_rows(plan, terms)[..., 0], ~_pinned(filtered), observed_vertices(plan)
+    log_density, vertices = observed_rows(plan, terms)[..., 0], observed_vertices(plan)
+    valid = ~_pinned(filtered) & ~_rules_out(process, states.shape[1])
     if filtered.kind == "linearised" and schedule.is_forest and not filtered.auxiliary.form.sharp:
         lone = (np.bincount(vertices, minlength=plan.layout.size) == 1) & (schedule.length_into[plan.layout.owners] > 0)
         lone[schedule.parents] = False
@@ -202,7 +226,7 @@ def _by_paths(drawn: WeightedPaths) -> tuple[Predicted, Tensor]:
         leaves = plan.index.tensor(lone[vertices])
         log_density = torch.where(leaves[:, None], whole[plan.index.tensor(vertices)], log_density)
         valid = valid | leaves
-    return Predicted(log_density, _sampled_rows(process, states)), valid
+    return _given_states(process, states, log_density), valid
 
 
 def _without_row(filtered: Filtered, row: int) -> Filtered:
@@ -221,12 +245,11 @@ def _without_row(filtered: Filtered, row: int) -> Filtered:
 def _refitted(whole: Particles, row: int, graph: int) -> tuple[Predicted, bool]:
     filtered = whole.filtered
     other, excess = best_particles(_without_row(filtered, row), whole.count, None)
-    y_row = _sampled_rows(filtered.process, weighted_paths(other.draw).paths.states)[row : row + 1]
-    mean, variance = _moments(other.log_weight[graph : graph + 1].softmax(1), y_row, None)
+    log_density = (whole.estimate - other.estimate)[graph].expand(len(observed_vertices(filtered.plan)), 1)
+    every_row = _given_states(filtered.process, weighted_paths(other.draw).paths.states, log_density)
+    found = _mixture(_records.apply(lambda x: x[[row]], every_row), other.log_weight[[graph]].softmax(1))
     error = (whole.variance[graph].clamp_min(0) + other.variance[graph].clamp_min(0)).sqrt()
-    return Predicted((whole.estimate - other.estimate)[[graph]], mean, variance), not excess and bool(
-        error < _MOST_ERROR
-    )
+    return found, not excess and bool(error < _MOST_ERROR)
 
 
 def estimated(run: Particles, refits: int) -> tuple[Predicted, Tensor, Tensor]:
@@ -237,7 +260,7 @@ def estimated(run: Particles, refits: int) -> tuple[Predicted, Tensor, Tensor]:
     reliable = reliable & valid
     found.log_density[~valid] = torch.nan
     if isinstance(run.filtered.process.parts.root, str):  # an exact root is at its own y, which is not predicted
-        fixed = plan.index.tensor(np.isin(vertices, plan.index.schedule.roots)) & ~valid
+        fixed = plan.index.tensor(np.isin(vertices, plan.index.schedule.roots)) & _pinned(run.filtered)
         found.log_density[fixed], reliable[fixed] = 0, True
     worst = [row for row in k.nan_to_num(math.inf).argsort(descending=True).tolist() if not reliable[row]]
     for row in worst[: refits if plan.root_edges.covariates is None else 0]:
@@ -301,6 +324,6 @@ def _filtered_ahead(free: Filtered, count: int) -> Checks:
     before = run.prior_log_weight[plan.index.tensor(owners)]
     for row in np.flatnonzero(np.bincount(owners)[owners] > 1):  # a repeated measurement comes after the earlier ones
         before[row] += terms[:row][plan.index.tensor(owners[:row] == owners[row])].sum(0)
-    mean, variance = _moments(before.softmax(1), _sampled_rows(process, ahead), None)
-    found = Predicted((before.log_softmax(1) + terms).logsumexp(1, keepdim=True), mean, variance)
+    log_density = (before.log_softmax(1) + terms).logsumexp(1, keepdim=True)
+    found = _mixture(_given_states(process, ahead, log_density), before.softmax(1))
     return as_checks(free, found, None, effective_sample_size(before + terms, 1) > _FEWEST_DRAWS)

@@ -362,6 +362,14 @@ class ObservationRule:
         """The cells that are exact observations of real numbers."""
         return torch.zeros_like(readings.seen)
 
+    def labelled(self, readings: Readings) -> Tensor:
+        """The cells that hold the labels of finite states, which have no mean."""
+        return torch.zeros_like(readings.seen)
+
+    def rules_out(self, readings: Readings, ratio: float) -> Tensor:
+        """[rows], whether a row gives some finite state less than `ratio` times the likelihood of another."""
+        return readings.seen.new_zeros(len(readings.vertex))
+
     def snap(self, x: Tensor, readings: Readings) -> Tensor:
         """Put exactly observed coordinates at their values, where arithmetic left them a rounding error away."""
         return x

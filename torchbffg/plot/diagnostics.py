@@ -68,29 +68,35 @@ def residuals(graph: Data, checks: Checks, *, title: str | None = None) -> Figur
     plot. For finite states, each vertex has one point: the root mean square of its deviance residuals.
     """
     index, vertices, values = index_of(graph), as_array(checks.vertices), as_array(checks.residual)
-    is_real, is_series = checks.mean is not None, index.schedule.is_series
-    if is_real:
-        names = [f"{name}, in sd" for name in coordinate_names(index, values.shape[1], True)]
+    is_series, has_real_columns = index.schedule.is_series, checks.mean is not None
+    if has_real_columns:
+        means, names = as_array(checks.mean), coordinate_names(index, values.shape[1], True)
     else:
-        names, values = ["deviance residual"], np.sqrt(np.mean(np.nan_to_num(values) ** 2, 1, keepdims=True))
+        values = np.sqrt(np.mean(np.nan_to_num(values) ** 2, 1, keepdims=True))
+        means, names = np.full_like(values, np.nan), []
     columns = np.flatnonzero(np.isfinite(values).any(0)).tolist() or [0]
     count, labels = min(len(columns), _MOST_COLUMNS), []
     figure = Figure(figsize=(9, 1.2 + 2.8 * count), layout="constrained")
-    grid = figure.subplots(count, 1 + is_real, squeeze=False, sharey="row", width_ratios=[3, 1][: 1 + is_real])
+    widths = [3, 1] if has_real_columns else [3]
+    grid = figure.subplots(count, len(widths), squeeze=False, sharey="row", width_ratios=widths)
     for (axis, *beside), i in zip(grid, columns):
-        x = index.times[vertices] if is_series else as_array(checks.mean)[:, i] if is_real else np.arange(len(vertices))
-        residual = values[:, i]
+        residual, is_real = values[:, i], np.isfinite(means[:, i]).any()
+        x = index.times[vertices] if is_series else means[:, i] if is_real else np.arange(len(vertices))
         _draw_rows(axis, index, checks, x, residual)
         for level in (-2, 0, 2) if is_real else ():
             axis.axhline(level, color="0.7", linewidth=0.7, linestyle="--" if level else "-", zorder=0)
         for row in np.argsort(-np.abs(np.nan_to_num(residual)))[:3]:
             if abs(residual[row]) > 2:
                 labels.append(name_point(axis, _row_name(index, vertices[row]), x[row], residual[row]))
-        axis.set(xlabel="predicted" if is_real else "number of the observation", ylabel=names[i])
+        ylabel = ", ".join([*names[i : i + 1], "in sd" if is_real else "deviance residual"])
+        axis.set(xlabel="predicted" if is_real else "number of the observation", ylabel=ylabel)
         axis.update_datalim([(0, 0)], updatex=False)
         if is_series:
             label_time(axis, index)
         for quantiles in beside:
+            if not is_real:  # deviance residuals are not normal
+                quantiles.remove()
+                continue
             ordered = np.sort(residual[np.isfinite(residual)])
             quantiles.axline((0, 0), slope=1, color="0.7", linewidth=0.7, zorder=0)
             quantiles.scatter(ndtri((np.arange(len(ordered)) + 0.5) / max(len(ordered), 1)), ordered, 8, "0.25")
@@ -106,18 +112,19 @@ def residuals(graph: Data, checks: Checks, *, title: str | None = None) -> Figur
 def log_densities(graph: Data, checks: Checks, *, title: str | None = None) -> Figure:
     """Draw the `log_density` of `one_step_ahead` against time, and name the lowest, which the model did not foresee.
 
-    For a single series of numbers, a panel above shows the first column of the data beside its predictions.
+    For a single series of numbers, a panel above shows the first real column beside its predictions.
     """
     index, vertices, values = index_of(graph), as_array(checks.vertices), as_array(checks.log_density)
     require(index.schedule.is_series, "log_densities needs series. On a tree, use plot.residuals.")
-    with_data, times = checks.mean is not None and len(index.schedule.roots) == 1, index.times[vertices]
+    real_columns = [] if checks.mean is None else checks.mean.isfinite().any(0).nonzero().flatten().tolist()
+    with_data, times = bool(real_columns) and len(index.schedule.roots) == 1, index.times[vertices]
     (figure, (*above, axis)), entries = new_panels(1 + with_data), _row_entries(index, checks)
     for panel in above:
-        order = np.argsort(times, kind="stable")
-        observed, mean = (as_array(columns)[order, 0] for columns in (checks.observed, checks.mean))
+        order, i = np.argsort(times, kind="stable"), real_columns[0]
+        observed, mean = (as_array(columns)[order, i] for columns in (checks.observed, checks.mean))
         entries += panel.plot(times[order], mean, color="C1", linewidth=0.8, label="predicted from the earlier data")
         entries += panel.plot(times[order], observed, "k.", markersize=5 if len(order) < 300 else 2, label="observed")
-        panel.set_ylabel(coordinate_names(index, checks.observed.shape[1], True)[0] if index.column_names else "y")
+        panel.set_ylabel(coordinate_names(index, checks.observed.shape[1], True)[i] if index.column_names else "y")
     finite = np.isfinite(values)
     values = np.where(finite, values, values[finite].min(initial=0) - 1)
     _draw_rows(axis, index, checks, times, values)

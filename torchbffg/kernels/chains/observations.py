@@ -99,6 +99,13 @@ class FiniteObservation(ObservationRule):
     def log_prob(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         return self._message(readings, self.matrix).evaluate(x)
 
+    def labelled(self, readings: Readings) -> Tensor:
+        return torch.ones_like(readings.seen)
+
+    def rules_out(self, readings: Readings, ratio: float) -> Tensor:
+        likelihood, which, _ = self.table(readings)
+        return (likelihood.amin(-1) < ratio * likelihood.amax(-1)).flatten(1).any(1)[which]
+
     def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         if self.matrix is None:
             return x

@@ -168,6 +168,12 @@ class ProductObservation(ObservationRule):
     def pinned(self, readings: Readings) -> Tensor:
         return concatenate_last([rule.pinned(own) for rule, own in zip(self.rules, self.columns(readings))])
 
+    def labelled(self, readings: Readings) -> Tensor:
+        return concatenate_last([rule.labelled(own) for rule, own in zip(self.rules, self.columns(readings))])
+
+    def rules_out(self, readings: Readings, ratio: float) -> Tensor:
+        return torch.stack([rule.rules_out(own, ratio) for rule, own in zip(self.rules, self.columns(readings))]).any(0)
+
     def columns(self, readings: Readings) -> Iterator[Readings]:
         start = 0
         for rule in self.rules:
