@@ -39,7 +39,7 @@ from torchbffg.sweeps.parts import independent_parts
 # Importance weights can be trusted up to this Pareto k, and from this many effective draws (Vehtari, Gelman and Gabry,
 # 2017).
 _MOST_K, _FEWEST_DRAWS = 0.7, 30
-_FEWEST_VISITS = 10  # the draws that must be expected in a finite state which an observation speaks against
+_FEWEST_VISITS = 10  # an observation rules out a finite state if it leaves that state fewer draws than about this
 _MOST_COLUMNS = 100  # a table shows up to this many columns of the data one by one
 _MOST_ERROR = 0.3  # the largest error, in nats, of a density that is a ratio of two estimated likelihoods
 
@@ -109,20 +109,21 @@ def sampled_observations(process: Process, states: Tensor) -> list[Tensor]:
     return [rule.sample(states[readings.rows], readings, u) for rule, readings, u in process.observations]
 
 
-def _given_states(process: Process, states: Tensor, log_density: Tensor) -> Predicted:
-    """Predict the rows that have data by a new observation at each draw of the states.
+def _given_states(process: Process, states: Tensor, log_density: Tensor, rows: slice = slice(None)) -> Predicted:
+    """Predict the chosen `rows` of the data by simulating a new observation at each draw of the states.
 
-    A label beside real columns is judged by the share of the draws that equal it. A draw that differs counts a little,
-    so that a label which is never drawn has the probability of half a draw.
+    In a finite column beside real ones, the probability of the observed label is the share of the simulated labels
+    that equal it. That share is kept above 0.5 / draws, so that its logarithm is finite. The caller supplies the
+    `log_density` of the whole rows.
     """
     plan = process.plan
     seen = observed_vertices(plan)  # at other vertices, such as a root, there may be no observation to draw
     stand_ins = plan.index.tensor(np.where(np.isin(every := np.arange(len(states)), seen), every, seen[0]))
-    drawn = observed_rows(plan, sampled_observations(process, states[stand_ins]), torch.nan)
-    labelled = observed_rows(plan, [rule.labelled(own).long() for rule, own, _ in process.observations]) > 0
+    drawn = observed_rows(plan, sampled_observations(process, states[stand_ins]), torch.nan)[rows]
+    labelled = observed_rows(plan, [rule.labelled(own).long() for rule, own, _ in process.observations])[rows] > 0
     if plan.space.states or not labelled.any():
         return Predicted(log_density, drawn)
-    y = observed_values(plan).unsqueeze(1)
+    y = observed_values(plan)[rows].unsqueeze(1)
     by_column = (drawn == y).to(drawn).clamp_min(0.5 / drawn.shape[1]).log()
     by_column = by_column.masked_fill(~labelled | y.isnan(), torch.nan)
     return Predicted(log_density, drawn.masked_fill(labelled, torch.nan), None, by_column)
@@ -194,16 +195,17 @@ def _pinned(filtered: Filtered) -> Tensor:
 
 
 def _rules_out(process: Process, draws: int) -> Tensor:
-    """Whether each observed row keeps the paths away from a finite state that the other data may allow.
+    """Whether each observed row makes some finite state so unlikely that hardly any of the `draws` will visit it.
 
-    No weight can make up for a state that is never drawn, and the weights do not show that it is missing.
+    Such a row cannot be left out by reweighting. Without it that state may be likely, but no weight can make up for a
+    state that is never drawn, and the weights do not show that it is missing.
     """
     rows = [rule.rules_out(own, _FEWEST_VISITS / draws).long()[:, None] for rule, own, _ in process.observations]
     return observed_rows(process.plan, rows).flatten() > 0
 
 
 def _by_paths(drawn: WeightedPaths) -> tuple[Predicted, Tensor]:
-    """Each row given each path, and the rows that can be left out by reweighting the paths.
+    """Predict each observed row from each path. Also return which rows can be left out by reweighting the paths.
 
     For a leaf the edge into it is integrated out too, so that a sharp observation does no harm.
     """
@@ -245,9 +247,9 @@ def _without_row(filtered: Filtered, row: int) -> Filtered:
 def _refitted(whole: Particles, row: int, graph: int) -> tuple[Predicted, bool]:
     filtered = whole.filtered
     other, excess = best_particles(_without_row(filtered, row), whole.count, None)
-    log_density = (whole.estimate - other.estimate)[graph].expand(len(observed_vertices(filtered.plan)), 1)
-    every_row = _given_states(filtered.process, weighted_paths(other.draw).paths.states, log_density)
-    found = _mixture(_records.apply(lambda x: x[[row]], every_row), other.log_weight[[graph]].softmax(1))
+    states, log_density = weighted_paths(other.draw).paths.states, (whole.estimate - other.estimate)[[graph]]
+    given = _given_states(filtered.process, states, log_density, slice(row, row + 1))
+    found = _mixture(given, other.log_weight[[graph]].softmax(1))
     error = (whole.variance[graph].clamp_min(0) + other.variance[graph].clamp_min(0)).sqrt()
     return found, not excess and bool(error < _MOST_ERROR)
 

@@ -65,7 +65,8 @@ def residuals(graph: Data, checks: Checks, *, title: str | None = None) -> Figur
     """Draw the residuals of `leave_one_out` or `one_step_ahead`, and name the largest.
 
     They are drawn against time for series, and against their predictions on a tree. Beside them is a normal quantile
-    plot. For finite states, each vertex has one point: the root mean square of its deviance residuals.
+    plot. For finite states, each vertex has one point: the root mean square of its deviance residuals. A finite column
+    beside real ones, such as a seen regime, has a panel of its own deviance residuals, with no quantile plot.
     """
     index, vertices, values = index_of(graph), as_array(checks.vertices), as_array(checks.residual)
     is_series, has_real_columns = index.schedule.is_series, checks.mean is not None

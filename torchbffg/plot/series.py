@@ -119,12 +119,19 @@ def _draw_edges(panel: _Panel, index: GraphIndex, lines: np.ndarray, width: floa
     panel.axis.autoscale()
 
 
-def _draw_regime_shares(panel: _Panel, lines: np.ndarray, regimes: Sequence[str]) -> list[Patch]:
-    """Stack the share of the `lines` [edges, points, 2] in each regime against time. Return the legend's entries.
+def _steps_and_regimes(lines: np.ndarray, regime: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut the `lines` [edges, points, 2] into single steps [steps, 2, 2], and return the regime that drove each.
 
-    The regime at a point of a path is the one that drove the step into that point.
+    A path stores that regime at the point where the step ends, in `regime` [edges, points].
     """
-    starts, ends, held = lines[:, :-1, 0].ravel(), lines[:, 1:, 0].ravel(), lines[:, 1:, 1].ravel()
+    steps, held = np.stack([lines[:, :-1], lines[:, 1:]], 2), regime[:, 1:]
+    drawn = np.isfinite(held)
+    return steps[drawn], held[drawn].astype(int)
+
+
+def _draw_regime_shares(panel: _Panel, steps: np.ndarray, held: np.ndarray, regimes: Sequence[str]) -> list[Patch]:
+    """Stack the share of the branches that are in each regime against time. Return the legend's entries."""
+    starts, ends = steps[..., 0].T
     bounds = np.linspace(np.nanmin(starts), np.nanmax(ends), 401)
     middles = (bounds[:-1] + bounds[1:]) / 2
     counts = np.array(
@@ -139,12 +146,9 @@ def _draw_regime_shares(panel: _Panel, lines: np.ndarray, regimes: Sequence[str]
     return state_patches(regimes, colours, np.flatnonzero(counts.any(1)))
 
 
-def _draw_edges_by_regime(panel: _Panel, lines: np.ndarray, held: np.ndarray, regimes: Sequence[str]) -> None:
-    """Draw each step of the `lines` [edges, points, 2] in the colour of the regime that is `held` at its end."""
-    steps, held = np.stack([lines[:, :-1], lines[:, 1:]], 2), held[:, 1:]
-    drawn, colours = np.isfinite(held), state_colours(regimes)
-    own = [colours[k] for k in held[drawn].astype(int)]
-    panel.axis.add_collection(LineCollection(list(steps[drawn]), colors=own, linewidths=0.5))
+def _draw_steps_by_regime(panel: _Panel, steps: np.ndarray, held: np.ndarray, regimes: Sequence[str]) -> None:
+    """Draw each step in the colour of the regime that drove it."""
+    panel.axis.add_collection(LineCollection(list(steps), colors=state_colours(regimes)[held], linewidths=0.5))
     panel.axis.autoscale()
 
 
@@ -178,10 +182,10 @@ def paths(draw: Draw, *, observed: Sequence[int | None] | None = None, title: st
         if not has_regimes or edges[last_edges].sum() <= _MOST_NAMED_TIPS:
             _draw_edges(panel, index, lines, 0.8)
         elif is_regime:
-            entries = _draw_regime_shares(panel, lines[edges], regimes)
+            entries = _draw_regime_shares(panel, *_steps_and_regimes(lines[edges], values[edges, :, 0]), regimes)
             continue
         else:
-            _draw_edges_by_regime(panel, lines[edges], values[edges, :, 0], regimes)
+            _draw_steps_by_regime(panel, *_steps_and_regimes(lines[edges], values[edges, :, 0]), regimes)
         has_data |= is_guided and _show_data(panel, index, columns[panel.coordinate])
         if is_regime:
             panel.axis.set_yticks(range(len(regimes)), list(map(readable, regimes)))
