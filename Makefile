@@ -46,6 +46,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/peers.py $(if $(CASES),--cases $(CASES))
 	$(BIN)/python benchmarks/portable.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/costs.py
 	$(BIN)/python benchmarks/large_states.py
 	$(if $(CASES),$(BIN)/python benchmarks/wings.py $(CASES))
 	$(BIN)/python benchmarks/compositions.py $(CASES)

@@ -2,6 +2,7 @@
 
 accuracy: the default estimate on 200 tips, against a jump chain on a grid of 401 points.
 coverage: how many 95% intervals hold the parameters that the data were simulated from.
+exact_threshold: the same for the threshold model with its exact likelihood, which is cheap enough for 2,000 data sets.
 """
 
 import contextlib
@@ -17,7 +18,7 @@ import numpy as np
 import pandas as pd
 import torch
 from common import random_tree
-from scipy import linalg, stats
+from scipy import linalg, optimize, special, stats
 
 import torchbffg as bffg
 from torchbffg.cli import main
@@ -116,7 +117,43 @@ def coverage():
         print(f"| {model} | {sum(held)} of {len(held)} | {np.median(seconds):.0f} |", flush=True)
 
 
+def liability_on_a_grid(tree, is_yes, mass):
+    """The log-likelihood of the threshold model, as a function of the root and the slope, by pruning on a grid."""
+    grid, (parents, children), times = np.linspace(-4.5, 4.5, 121), tree.edge_index.tolist(), np.zeros(tree.num_nodes)
+    for parent, child, length in zip(parents, children, tree.edge_length.tolist()):
+        times[child] = times[parent] + length
+    sds, tips = np.sqrt(tree.edge_length.numpy() / times.max()), {v: i for i, v in enumerate(tree.leaves.tolist())}
+    steps = {v: special.softmax(-0.5 * ((grid[:, None] - grid) / sd) ** 2, 1) for v, sd in zip(children, sds)}
+
+    def log_likelihood(root, slope):
+        g, total = np.ones((tree.num_nodes, len(grid))), 0.0
+        for parent, v, sd in zip(parents[::-1], children[::-1], sds[::-1]):
+            if v in tips:
+                sent = special.ndtr((2 * is_yes[tips[v]] - 1) * (grid + root + slope * mass[tips[v]]) / sd)
+            else:
+                sent = steps[v] @ g[v]
+            scale = sent.max() + 1e-300
+            g[parent], total = g[parent] * sent / scale, total + math.log(scale)
+        return total + math.log(g[0, len(grid) // 2] + 1e-300)
+
+    return log_likelihood
+
+
+def exact_threshold():
+    """How often Wald's intervals hold the truth under the exact likelihood. The first data sets are those above."""
+    held, steps = [], 1e-3 * np.eye(2)
+    for seed in range(2000):
+        torch.manual_seed(seed)
+        tree = random_tree(100, seed)
+        columns, _, truth = simulated("threshold", tree, np.random.default_rng(seed))
+        f, true = liability_on_a_grid(tree, columns["x"] == "yes", columns["mass"]), np.array(list(truth.values()))
+        x = optimize.minimize(lambda x, f=f: -f(*x), true).x
+        bends = [[f(*x + a - b) + f(*x - a + b) - f(*x + a + b) - f(*x - a - b) for a in steps] for b in steps]
+        held.append(abs(x - true) < 1.96 * np.sqrt(np.linalg.inv(np.array(bends) / 4e-6).diagonal()))
+    print(f"{np.sum(held[:100])} of the first 200; in all, {dict(zip(truth, np.mean(held, 0).tolist()))}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bffg.ReliabilityWarning)
-    for part in sys.argv[1:] or ("accuracy", "coverage"):
+    for part in sys.argv[1:] or ("accuracy", "coverage", "exact_threshold"):
         globals()[part]()

@@ -30,7 +30,7 @@ def frozen(amplitude, width, noise_variance):
 def model():
     values = {name: pyro.sample(name, dist.LogNormal(MEAN.new_tensor(x).log(), 1.0)) for name, x in MEDIANS.items()}
     root = pyro.sample("root", dist.Normal(MEAN, 0.1).to_event(2))
-    bffg.condition("x", bffg.models.landmarks(root, **values), GRAPH)
+    bffg.condition("x", bffg.models.landmarks(root, **values, steps=10), GRAPH)
 
 
 print("Frozen kernel and a dense Gaussian", agree(frozen(**MEDIANS).log_likelihood(), 3101.455326, 1e-6))
@@ -43,7 +43,7 @@ print("| Parameter | Mean | sd | Bulk ESS | R-hat |\n|---|---|---|---|---|")
 for name in (*MEDIANS, min(rows.keys() - MEDIANS.keys(), key=lambda name: rows[name]["ess_bulk"])):
     print("| {} | {mean:.4g} | {sd:.2g} | {ess_bulk:.0f} | {r_hat:.3f} |".format(name, **rows[name]))
 means = {name: posterior.parameters[name].mean((0, 1)) for name in ("root", *MEDIANS)}
-check = bffg.models.landmarks(**means).check_step(GRAPH)
+check = bffg.models.landmarks(**means, steps=10).check_step(GRAPH)
 print(f"Halving the time step moves the log-likelihood by {check.difference:.2f} ± {check.standard_error:.2f}.")
 OUT.mkdir(parents=True, exist_ok=True)
 bffg.plot.shapes(GRAPH, posterior.states["x"]).savefig(OUT / "wings.png", dpi=110)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from torchbffg import plot as plot
     from torchbffg.compiled import compile as compile
     from torchbffg.distributions.laws import GuidedPath as GuidedPath
-    from torchbffg.distributions.laws import PathLaw as PathLaw
+    from torchbffg.distributions.path_law import PathLaw as PathLaw
     from torchbffg.errors import DataWarning as DataWarning
     from torchbffg.errors import InputError as InputError
     from torchbffg.errors import ReliabilityWarning as ReliabilityWarning
@@ -79,7 +79,8 @@ _HOMES = {
     "kernels.functions.interpolated": "Interpolated",
     "model": "Model",
     "compiled": "compile",
-    "distributions.laws": "GuidedPath PathLaw",
+    "distributions.laws": "GuidedPath",
+    "distributions.path_law": "PathLaw",
     "guides.linearised": "Linearisation",
     "sweeps.backward": "BackwardFilter",
     "sweeps.draw": "Draw",

@@ -1,6 +1,7 @@
 """The command line. Nothing heavy is imported until the arguments have been read."""
 
 import argparse
+import contextlib
 import gc
 import json
 import sys
@@ -27,8 +28,8 @@ _DATA_FLAGS = (
     "clip_lengths",
     "drop_unmatched",
 )
-_MODEL_FLAGS = ("noise", "subject_levels", "transitions", "exact_entry")
-_FILE_FLAGS = ("encoding", "decimal", "sheet", "date_format")
+_MODEL_FLAGS = ("noise", "subject_levels", "root", "transitions", "exact_entry")
+_FILE_FLAGS = ("encoding", "decimal", "sheet", "date_format", "missing")
 
 
 def _natural(text: str) -> int:
@@ -45,7 +46,13 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
+def _codes(text: str) -> list[str]:
+    return [] if text == "none" else _names(text)
+
+
 def _pairs(text: str) -> dict[str, str]:
+    if text == "none":
+        return {}
     if not all(pair.count("=") == 1 for pair in text.split(",")):
         raise argparse.ArgumentTypeError("write it as trait=column, with commas between several")
     return dict(pair.split("=") for pair in text.split(","))
@@ -94,7 +101,12 @@ def _parser() -> argparse.ArgumentParser:
         "--predictors", type=_names, metavar="a,b", help="numbers or categories that act on a trait's mean or log-rates"
     )
     fit.add_argument("--noise", action="store_true", help="add Gaussian measurement error of unknown variance")
-    fit.add_argument("--subject-levels", action="store_true", help="give each subject a starting level of its own")
+    fit.add_argument("--subject-levels", action="store_true", help="draw the subjects' starts from a normal law")
+    fit.add_argument(
+        "--root",
+        choices=["diffuse", "shared", "optimum"],
+        help="where a continuous trait starts (default: diffuse on a series; on a tree, shared or the optimum)",
+    )
     fit.add_argument("--transitions", metavar='"1>2,2>3"', help="the only moves between states that are possible")
     fit.add_argument(
         "--exact-entry", type=_names, metavar="STATE", help="states, such as death, entered exactly at their row's time"
@@ -105,11 +117,22 @@ def _parser() -> argparse.ArgumentParser:
     reading = fit.add_argument_group("reading the files")
     reading.add_argument("--key", metavar="COLUMN", help="the column of tip names (default: the one that matches)")
     reading.add_argument(
-        "--se", type=_pairs, metavar="TRAIT=COLUMN", help="columns of standard errors (default: TRAIT_se)"
+        "--se",
+        type=_pairs,
+        metavar="TRAIT=COLUMN",
+        help="columns of standard errors, or none (default: by their names)",
+    )
+    reading.add_argument(
+        "--missing", type=_codes, metavar="CODE", help="codes for a missing value, as --missing=-999; or none"
     )
     reading.add_argument("--drop-unmatched", action="store_true", default=None, help="drop rows that name no tip")
     reading.add_argument("--tree-index", type=_tree_index, metavar="N", help="which tree of several, from 0; or all")
-    reading.add_argument("--burn-in", type=float, metavar="N", help="with all trees: how many to skip, or what share")
+    reading.add_argument(
+        "--burn-in",
+        type=float,
+        metavar="N",
+        help="with all trees: how many to skip, or what share (default: found from the file)",
+    )
     reading.add_argument("--thin", type=_natural, metavar="N", help="with all trees: take every Nth")
     reading.add_argument("--default-length", type=float, metavar="X", help="the length of branches that have none")
     reading.add_argument(
@@ -184,7 +207,7 @@ def _execute(args: argparse.Namespace) -> None:
         simulate(config, args.out, args.seed)
         print(f"Wrote {args.out / 'data.csv'}. To fit it: torchbffg run {args.out / 'config.toml'}")
         return
-    from torchbffg.runs import folder, report, run
+    from torchbffg.runs import report, run
 
     if not gc.isenabled():
         gc.freeze()
@@ -197,9 +220,8 @@ def _execute(args: argparse.Namespace) -> None:
         if args.command == "fit"
         else Path(args.config).stem
     )
-    out = args.out or folder.default_folder(name, args.resume)
-    stdout, sys.stdout = sys.stdout, sys.stderr  # whatever a model's own code prints must not spoil the JSON
-    try:
+    # Whatever a model's own code prints must not spoil the JSON.
+    with contextlib.redirect_stdout(sys.stderr), run.results_folder(args.out, name, args.resume) as out:
         summary = run.run(
             config,
             out,
@@ -209,8 +231,6 @@ def _execute(args: argparse.Namespace) -> None:
             overwrite=args.overwrite,
             with_pictures=not args.no_pictures,
         )
-    finally:
-        sys.stdout = stdout
     if summary is not None:
         print(report.to_json(summary) if args.json else report.to_text(summary))
         for line in [f"Warning: {warning}" for warning in summary["warnings"] if args.json] + [f"Results are in {out}"]:

@@ -16,6 +16,7 @@ from torchbffg.support._snapshot import Snapshot
 
 _KEPT = 8  # how many recordings a function keeps, each for other shapes or other arguments
 _MOST_CHANGES = 16  # a function is given up if what it reads changes on this many calls in a row
+_HAS_STATE = "it changes something that it can read, such as a counter or a list"
 
 
 class _Recorded:
@@ -23,7 +24,7 @@ class _Recorded:
 
     def __init__(self, function: Callable[..., object], arguments: Any) -> None:
         self.function, self.arguments = function, _records.apply(lambda _: torch.empty(0), arguments)
-        self.snapshot = Snapshot((function, self.arguments), whole_graphs=True)
+        self.snapshot = Snapshot((function, self.arguments), every_field=True)
         self.parameters, self.obstacle = self.snapshot.release_parameters(), ""
         self.values, self._gradients = Taped(self.flat), dict[Hashable, Taped]()
         self.example: object = None  # a result, for its structure
@@ -43,6 +44,9 @@ class _Recorded:
 
     def examine(self, inputs: Sequence[Tensor]) -> None:
         """Record the function's values, and note any reason why a tape cannot replace it."""
+        if unknown := self.snapshot.unknown:
+            self.obstacle = f"it can reach {unknown!r}, which may change unseen; pass what it needs as an argument"
+            return
         with torch.enable_grad():
             results = self.flat(*(x.detach() for x in inputs))
         if not results or not _holds_only_tensors(self.example):
@@ -131,9 +135,10 @@ class compile:
     The result is called as the function is, and is differentiable in its tensor arguments and in the parameters that
     it reads. This pays where a small model is evaluated many times, and is what our own samplers and optimisers do.
 
-    It is recorded again for other shapes, for other branches, and when a variable, tensor or graph that it reads has
-    changed. Now and then the function itself is run, as a check. It must not draw random numbers: pass the noise in.
-    One that cannot be recorded runs as it is, and warns once.
+    It is recorded again for other shapes, for other branches, and when anything that it can reach has changed: a
+    variable, a field, a container, a tensor or a graph. It must not draw random numbers: pass the noise in. One that
+    cannot be recorded, or that can reach a file, the clock or anything else that may change unseen, runs as it is and
+    warns once.
 
     Args:
         function: it returns a tensor, or a tuple, list or dict of them.
@@ -158,11 +163,18 @@ class compile:
 
     def _tapes_for(self, arguments: Any, tensors: list[Tensor]) -> _Recorded | None:
         key = _signature(arguments), torch.get_default_dtype()
-        if (recorded := self._recorded.get(key)) is not None and (recorded.obstacle or recorded.snapshot.is_current()):
+        recorded = self._recorded.get(key)
+        if recorded is not None and (recorded.obstacle == _HAS_STATE or recorded.snapshot.is_current()):
             self._changes = 0
         elif self._changes < _MOST_CHANGES:
-            recorded, self._changes = _Recorded(self.function, arguments), self._changes + 1
-            recorded.examine([*tensors, *recorded.parameters])
+            self._changes += 1
+            for _ in range(2):  # the first call may fill a cache, or make a parameter
+                recorded = _Recorded(self.function, arguments)
+                recorded.examine([*tensors, *recorded.parameters])
+                if recorded.snapshot.is_current():
+                    break
+                recorded.obstacle = _HAS_STATE
+            assert recorded is not None
             self._recorded = dict(list(self._recorded.items())[1 - _KEPT :]) | {key: recorded}
         else:
             return None
@@ -176,6 +188,8 @@ class compile:
             recorded, known = self._tapes_for((args, kwargs), inputs), self.obstacle
             changing = "the shapes of its arguments, or something else that it reads, change on every call"
             self.obstacle = (recorded.obstacle or recorded.values.obstacle) if recorded else changing
+            if recorded and recorded.snapshot.uses_pyro and _private.pyro_handlers():
+                self.obstacle = "Pyro's handlers may change what it reads"
             if recorded is None or self.obstacle:
                 if self.obstacle != known:
                     warnings.warn(f"torchbffg.compile runs this function as it is: {self.obstacle}.", stacklevel=2)

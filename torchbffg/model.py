@@ -1,8 +1,10 @@
 """The Model: a root, kernels on edges, and kernels that observe."""
 
+import contextlib
 import copy
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple, TypeVar, cast
 
 import torch
@@ -10,25 +12,30 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch_geometric.data import Data
 
-from torchbffg.distributions.checks import sampled_observations
-from torchbffg.distributions.laws import Count, GuidedPath, PathLaw
+from torchbffg.distributions.laws import GuidedPath
 from torchbffg.distributions.particles.guide_choice import checked_smc
+from torchbffg.distributions.particles.resolution import resolved_filter
 from torchbffg.distributions.particles.smoothing import first_filter
+from torchbffg.distributions.path_law import Count, PathLaw
 from torchbffg.distributions.predictions import by_vertex
+from torchbffg.distributions.refits import sampled_observations
 from torchbffg.engines.choice import ENGINES
-from torchbffg.errors import require
+from torchbffg.errors import InputError, require
 from torchbffg.guides.filtering import Deferred
 from torchbffg.guides.kinds import GUIDES, first_guide
 from torchbffg.guides.linearised import Linearisation
+from torchbffg.guides.refinement import for_simulation
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.guides.training import is_trained
 from torchbffg.kernels import grid
+from torchbffg.kernels.accumulators import ResetRule
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.pairing import Pairing
 from torchbffg.kernels.parameters import TensorModule
+from torchbffg.kernels.resolution import UNREFINED, AtLeast, Resolution
 from torchbffg.kernels.roots.law import held_root, unshared
 from torchbffg.kernels.roots.rule import Root
-from torchbffg.planning.process import ModelParts, Process, bind
+from torchbffg.planning.process import ModelParts, Process, bind, require_proper_root
 from torchbffg.support import _private
 from torchbffg.support._modes import isolated
 from torchbffg.support._snapshot import Snapshot
@@ -67,8 +74,10 @@ class Model(TensorModule):
 
     Args:
         root: the state at the root. It is a value [..., d], or a torch distribution such as a Categorical for finite
-            states. The string "observed" fixes each root at its own row of y. A `Parallel` transition takes a tuple,
-            with one root for each part. A module, or a function of no arguments, may build any of these on each call.
+            states. The string "observed" fixes each root at its own row of y. In a linear Gaussian model, "diffuse"
+            gives each root a flat prior of its own, which is integrated out exactly. A `Parallel` transition takes a
+            tuple, with one root for each part. A module, or a function of no arguments, may build any of these on each
+            call.
         transition: the kernel that moves the state along an edge. If there are several in a list or a dict,
             `graph.edge_type` chooses among them.
         observation: the kernel that observes the state. If there are several, `graph.vertex_type` chooses among them.
@@ -120,34 +129,42 @@ class Model(TensorModule):
     def forward(self, graph: Data) -> GuidedPath:
         """Condition the model on the graph's observations. Call it as `model(graph)`."""
         process = process_of(self, graph)
-        automatic = self.linearisation == _DEFAULT and self.guide == "auto"
+        automatic, careful = self.linearisation == _DEFAULT and self.guide == "auto", partial(_filter, self, process)
         if automatic and is_trained(process, self) and first_guide(process) == "linearised":
-            return GuidedPath(Deferred(process, self.linearisation))
-        if (totals := pruned_totals(process)) is not None:
-            return GuidedPath(Deferred(process, self.linearisation, totals))
-        return GuidedPath(first_filter(process, self.linearisation))
+            return GuidedPath(Deferred(process, careful))
+        if not len(process.default_steps) and (totals := pruned_totals(process)) is not None:
+            return GuidedPath(Deferred(process, careful, totals))
+        return GuidedPath(careful())
 
+    @isolated
     def bind(self, graph: Data) -> Auxiliary:
         """Choose the model's auxiliaries on this graph, and return the input that `BackwardFilter` takes."""
-        return filter_model(self, graph).auxiliary
+        return _filter(self, process_of(self, graph)).auxiliary
 
     @isolated
     def law(self, graph: Data) -> PathLaw:
-        """Return the distribution of the paths on this graph, without regard to its observations."""
-        return PathLaw(unconditioned(process_of(self, graph)))
+        """Return the distribution of the paths on this graph, without regard to its observations.
+
+        If the graph has any, its default steps are those of `model(graph)`, so that it can score the guided paths.
+        """
+        process = process_of(self, graph)
+        if len(process.default_steps) and process.plan.index.seen.any():
+            with contextlib.suppress(InputError):
+                return GuidedPath(_filter(self, process)).law
+        return _free_law(self, process)
 
     @isolated
     def simulate(self, graph: Data, count: Count = ()) -> Draw:
         """Simulate the process on this graph, without regard to its observations.
 
         The result has a simulated observation `y` at every vertex. To make data of those, choose which are seen, as in
-        `graph.observe(draw.y, at=graph.leaves)`.
+        `graph.observe(draw.y, at=graph.leaves)`. A model with accumulators has no report at a root, so y is NaN there.
 
         Args:
             graph: the tree, series or DAG to simulate on.
             count: the number of paths, or their sample shape.
         """
-        draw = self.law(graph).draw(count)
+        draw = _free_law(self, process_of(self, graph)).draw(count)
         drawn = weighted_paths(draw)
         process = drawn.filtered.process
         if coarse := coarse_step(drawn.filtered.auxiliary, drawn.paths):
@@ -157,6 +174,8 @@ class Model(TensorModule):
             "A kernel's guide does not reduce to the kernel itself when g is flat, so it cannot simulate.",
         )
         y = by_vertex(process, sampled_observations(process, drawn.paths.states))
+        if any(isinstance(rule, ResetRule) for rule in process.rules) and not isinstance(self.root, str):
+            y[process.plan.layout.roots] = torch.nan  # nothing has been counted yet
         draw.y = drawn.shown(y, draw.states.shape[:-2])
         return draw
 
@@ -167,21 +186,58 @@ class Model(TensorModule):
         The copy shares this model's parameters. Its guide needs no rounds of linearising, and is smooth in the
         parameters. To freeze the models that a Pyro model builds, pass them the copy's `linearisation`.
         """
-        reference = self.bind(graph).reference
-        if reference is None:
-            return self
-        frozen = copy.copy(self)
-        frozen.linearisation = dataclasses.replace(self.linearisation, rounds=0, patience=0, reference=reference)
+        auxiliary = self.bind(graph)
+        frozen = with_resolution(self, auxiliary.process.resolution) if len(auxiliary.process.default_steps) else self
+        if auxiliary.reference is None:
+            return frozen
+        frozen, fixed = (
+            copy.copy(frozen),
+            {"reference": auxiliary.reference, "resolution": auxiliary.process.resolution},
+        )
+        frozen.linearisation = dataclasses.replace(self.linearisation, rounds=0, patience=0, **fixed)  # type: ignore[arg-type]
         return frozen
 
     @torch.no_grad()
     def check_step(self, graph: Data, particles: int = 1024) -> StepCheck:
         """Halve every time step, and measure how far the log-likelihood moves, by SMC with so many `particles`."""
-        finer = _halved(self)
-        finer.linearisation = _DEFAULT if self.linearisation.reference else self.linearisation
-        coarse, fine = (checked_smc(filter_model(model, graph, check_step=False), particles) for model in (self, finer))
+        process = process_of(self, graph)
+        first = (
+            _filter(self, process) if len(process.default_steps) else first_filter(process, self.linearisation, None)
+        )
+        halved, now = _halved(self), first.process.resolution
+        how = _DEFAULT if self.linearisation.reference else self.linearisation
+        halved.linearisation = dataclasses.replace(
+            how, resolution=dataclasses.replace(now, factor=2 * now.factor, longest=now.longest / 2)
+        )
+        coarse, fine = (checked_smc(own, particles) for own in (first, filter_model(halved, graph)))
         error = torch.hypot(coarse.standard_error, fine.standard_error)
         return StepCheck(coarse.log_likelihood, fine.log_likelihood, fine.log_likelihood - coarse.log_likelihood, error)
+
+
+def fixed_resolution(model: Model) -> Resolution | None:
+    """The default steps of a model that was frozen or is being fitted. Otherwise they are chosen on each call."""
+    how = model.linearisation
+    if how.resolution is not None or how.reference is None:
+        return how.resolution
+    return weighted_paths(how.reference).filtered.process.resolution if isinstance(how.reference, Draw) else UNREFINED
+
+
+def with_resolution(model: Model, resolution: Resolution | None) -> Model:
+    """A copy that shares the model's parameters and has these default steps, unless its own are fixed already."""
+    if resolution is None or fixed_resolution(model) is not None:
+        return model
+    other = copy.copy(model)
+    other.linearisation = dataclasses.replace(model.linearisation, resolution=resolution)
+    return other
+
+
+def _filter(model: Model, process: Process) -> Filtered:
+    return (first_filter if fixed_resolution(model) else resolved_filter)(process, model.linearisation)
+
+
+def _free_law(model: Model, process: Process) -> PathLaw:
+    require_proper_root(process)
+    return PathLaw(unconditioned(process if fixed_resolution(model) else for_simulation(process)))
 
 
 def process_of(
@@ -190,7 +246,9 @@ def process_of(
     transitions = cast(dict[int | None, Kernel], _by_type(model.transition))
     parts = _present(model.root), transitions, _by_type(model.observation), _private.module_tensors(model)
     options = model.batch_shape, model.engine, model.guide
-    return bind(ModelParts(*parts, *options, Snapshot(model), verdicts), graph, pairing)
+    return bind(
+        ModelParts(*parts, *options, Snapshot(model), verdicts, fixed_resolution(model) or Resolution()), graph, pairing
+    )
 
 
 @isolated
@@ -199,11 +257,10 @@ def filter_model(
     graph: Data,
     pairing: Pairing | None = None,
     linearisation: Linearisation | None = None,
-    check_step: bool = True,
     verdicts: dict[Hashable, bool] | None = None,
 ) -> Filtered:
-    process = process_of(model, graph, pairing, verdicts)
-    return first_filter(process, linearisation or model.linearisation, check_step)
+    """Filter on the steps that the model has now, and do not check them. A fit checks them at the θ that it keeps."""
+    return first_filter(process_of(model, graph, pairing, verdicts), linearisation or model.linearisation, None)
 
 
 def _halved(module: Module) -> Module:
@@ -217,7 +274,7 @@ def _halved(module: Module) -> Module:
         other.add_module(name, _halved(child))
     if isinstance(own.get("grid"), grid.Grid):
         own["grid"] = own["grid"].halved()
-    elif isinstance(own.get("steps"), int):
+    elif isinstance(own.get("steps"), int) and not isinstance(own["steps"], AtLeast):
         own["steps"] *= 2
     return other
 

@@ -357,7 +357,7 @@ def test_a_request_too_large_for_memory_is_refused_with_its_size(tanh_tree):
 
 
 def test_the_compiled_code_can_be_read():
-    transition = bffg.Diffusion(lambda t, x: -x.tanh(), 0.5, auxiliary=bffg.LinearDiffusion(diffusion=0.5))
+    transition = bffg.Diffusion(lambda t, x: -x.tanh(), 0.5, auxiliary=bffg.LinearDiffusion(diffusion=0.5), steps=50)
     guided = bffg.Model(0.0, transition, bffg.LinearGaussian(covariance=0.1))(small_tree())
     assert "tanh(" not in guided.engine.code()
     guided.draw()

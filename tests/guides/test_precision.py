@@ -136,7 +136,7 @@ DRIFTS = {"decay": [[-4.0, 0], [0, -0.1]], "rotation": [[0, -0.3], [0.3, 0]], "s
 GAP = bffg.Graph.chain([0, 1, 31], y=[[NAN, NAN], [0.3, 0.5], [-0.2, 0.1]], names=["start", "early", "late"])
 
 
-@pytest.mark.parametrize("options", [{}, {"auxiliary": True}, {"solver": "euler"}, {"steps": 20}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"auxiliary": True}, {"solver": "euler"}], ids=str)
 @pytest.mark.parametrize("name", DRIFTS)
 def test_a_coarse_step_is_reported_with_its_edge_and_a_step_that_would_do(name, options):
     matrix, seen = T(DRIFTS[name]), bffg.LinearGaussian(covariance=0.01)
@@ -149,17 +149,17 @@ def test_a_coarse_step_is_reported_with_its_edge_and_a_step_that_would_do(name, 
         return bffg.Model([0.0, 0.0], edge, seen)(GAP).log_likelihood(8)
 
     with pytest.warns(bffg.ReliabilityWarning) as caught:
-        log_likelihood(**options)
+        log_likelihood(steps=20, **options)
     (dt,) = re.findall(r"too coarse.*edge into late.*dt=([\d.e-]+)\)", " ".join(str(w.message) for w in caught))
     assert abs(log_likelihood(dt=float(dt)) - bffg.Model([0.0, 0.0], exact, seen)(GAP).log_likelihood()) < 0.05
 
 
 def test_a_coarse_step_is_reported_wherever_a_result_is_given():
-    stiff = bffg.Diffusion(lambda t, x: -4 * x, 1.0)
+    stiff = bffg.Diffusion(lambda t, x: -4 * x, 1.0, steps=50)
 
     def model():
         rate = pyro.sample("rate", pyro.distributions.Normal(T(4.0), 0.01))
-        bffg.condition("x", bffg.Model([0.0, 0.0], bffg.Diffusion(lambda t, x: -rate * x, 1.0)), GAP)
+        bffg.condition("x", bffg.Model([0.0, 0.0], bffg.Diffusion(lambda t, x: -rate * x, 1.0, steps=50)), GAP)
 
     for run in (
         lambda: bffg.Model([0.0, 0.0], stiff).simulate(GAP),

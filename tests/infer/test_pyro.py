@@ -195,6 +195,7 @@ def test_nuts():
     matches(mcmc.get_samples()["pull"], posterior()[0], 0.07)
 
 
+@pytest.mark.filterwarnings("ignore:.*heavy tail")  # which this auxiliary gives Predictive far out in the prior
 def test_importance_and_predictive():
     importance = Importance(pyro_model, num_samples=300).run(small_tree())
     weights = (torch.stack(importance.log_weights) - posterior()[3]).exp()

@@ -75,7 +75,7 @@ def test_each_subject_gets_the_start_that_it_lacks():
 
 @pytest.mark.parametrize("process, truth", [("diffusion", -61.35), ("reactions", -61.77)])
 def test_the_influenza_has_the_likelihood_of_a_plain_bootstrap_filter(process, truth):
-    run = bffg.models.sir(1.9, 0.5, 0.95, 10.0, population=763, process=process)(influenza()).smc(2000)
+    run = bffg.models.sir(1.9, 0.5, 0.95, 10.0, population=763, process=process, steps=10)(influenza()).smc(2000)
     assert abs(run.log_likelihood - truth) < 4 * run.standard_error + 0.03 < 0.35
 
 

@@ -127,7 +127,7 @@ def test_a_function_of_time_alone_keeps_its_meaning():
 
 
 def test_a_gaussian_step_and_observation_see_the_time(engine):
-    graph = bffg.Graph.chain([1.0, 2, 4, 5], y=[0.2, 0.5, np.nan, 1.5])
+    graph = bffg.Graph.chain([1.0, 2, 3.5, 4.2], y=[0.2, 0.5, np.nan, 1.5])
     linear = bffg.LinearGaussian(0.8, lambda t, c: t.sin(), covariance=lambda t, c: 0.1 * t)
     truth = bffg.Model(0.0, linear, bffg.LinearGaussian(offset=lambda t, c: t / 4, covariance=0.2))(graph)
     step = bffg.Gaussian(lambda t, x: 0.8 * x + t.sin(), lambda t, x: 0.1 * t + 0 * x)

@@ -1,6 +1,7 @@
 """A compiled function gives what the function gives, whatever changes around it."""
 
 import pickle
+import time
 
 import pytest
 import torch
@@ -12,9 +13,8 @@ import torchbffg as bffg
 SENSOR = bffg.LinearGaussian(covariance=0.2)
 
 
-def weights_on(graph, calls):
+def weights_on(graph):
     def weights(rate, noise):
-        calls.append(1)
         kernel = bffg.Sequential(
             bffg.LinearGaussian(0.9, covariance=0.1), bffg.Diffusion(lambda t, x: -rate * x.tanh(), 0.7, steps=3)
         )
@@ -24,14 +24,14 @@ def weights_on(graph, calls):
     return weights
 
 
-def test_values_and_two_derivatives_are_those_of_the_function():
-    calls = []
-    plain = weights_on(small_tree(), [])
-    fast = bffg.compile(weights_on(small_tree(), calls))
+def test_values_and_two_derivatives_are_those_of_the_function(monkeypatch):
+    calls, bind = [], bffg.model.bind
+    monkeypatch.setattr(bffg.model, "bind", lambda *given: calls.append(1) or bind(*given))
+    plain, fast = weights_on(small_tree()), bffg.compile(weights_on(small_tree()))
     for step in range(8):
         rate, noise, found = T(0.5 + 0.01 * step, requires_grad=True), torch.randn(4, 5, 4).double(), []
-        before = len(calls)
         for function in (plain, fast):
+            before = len(calls)
             result = function(rate, noise=noise)
             total = result["weights"].sin().sum() + result["more"][0].sum()
             found.append((total, *torch.autograd.grad(total, rate)))
@@ -96,7 +96,7 @@ def test_branches_results_and_shapes():
     close(pickle.loads(pickle.dumps(bffg.compile(torch.sin)))(T(1.0)), T(1.0).sin())
 
 
-HIDDEN = {"parameter": T(2.0, requires_grad=True)}
+HIDDEN, LOG = {"parameter": T(2.0, requires_grad=True)}, []
 
 
 @pytest.mark.parametrize(
@@ -105,7 +105,9 @@ HIDDEN = {"parameter": T(2.0, requires_grad=True)}
         (lambda x: x * float(x.detach()), "out of torch"),
         (lambda x: x * x + 0 * torch.randn(()), "random"),
         (lambda x: (x * x, "text"), "other than tensors"),
-        (lambda x: x * globals()["HID" + "den".upper()]["parameter"], "wants a gradient"),
+        (lambda x: x * globals()["HID" + "den".upper()]["parameter"], "may change unseen"),
+        (lambda x: x * x * (1 + 0 * time.time()), "may change unseen"),
+        (lambda x: LOG.append(1) or x * x, "changes something"),
     ],
 )
 def test_a_function_that_cannot_be_recorded_runs_as_it_is_and_says_why(function, reason):

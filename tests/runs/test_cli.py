@@ -71,9 +71,14 @@ def rows(path):
             {"alpha": 0.0629198, "optimum": 2.529030, "rate": 0.494324},
         ),
         (
-            f"{CONFIGS}/nile.csv --time year --model brownian --noise",
+            f"{CONFIGS}/nile.csv --time year --model brownian --noise --root shared",
             -637.602932,
             {"root": 1110.976, "rate": 1279.63, "noise_variance": 15279.5},
+        ),
+        (  # under the diffuse start: the maximum of the dense likelihood of the differences
+            f"{CONFIGS}/nile.csv --time year --model brownian --noise",
+            -632.545625,
+            {"rate": 1469.176, "noise_variance": 15098.52},
         ),
         (f"{SUNFISH} --model mk-er", -13.074530, {"rate": 4.22886}),
         (f"{SUNFISH} --model mk-sym", -13.074530, {"rate[non<->pisc]": 4.22886}),
@@ -311,7 +316,7 @@ def test_a_regression_on_the_tree_and_its_comparison(cli):
 
 def test_a_forecast_and_the_residuals_of_a_series(cli):
     line = f"fit {CONFIGS}/nile.csv --time year --model brownian --out"
-    cli(f"{line} noisy --noise --forecast 10")
+    cli(f"{line} noisy --noise --root shared --forecast 10")
     last = rows("noisy/predictions.csv")[-1]
     assert last["name"] == "1980" and float(last["flow_mean"]) == pytest.approx(803.7, abs=10)
     assert 178.7 < float(last["flow_sd"]) < 220

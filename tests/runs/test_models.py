@@ -72,7 +72,7 @@ def test_lambda_with_a_category_and_a_missing_predictor(cli):
     close([slope["estimate"] for slope in slopes], coefficients[1:], 1e-3)
     close([slope["se"] for slope in slopes] / errors[1:], [1, 1], 0.05)  # ours allow for the error of λ
     assert covers(summary, **{"lambda": 0.7, "slope[diet=seed]": 2, "slope[diet=leaf]": 0, "rate": 0.02})
-    assert "contrast with 'fish'" in summary["warnings"][0] and "left out 1 row(s)" in summary["warnings"][1]
+    assert "contrast with 'fish'" in summary["warnings"][0] and "left out 1 value(s)" in summary["warnings"][1]
 
 
 def test_a_network(cli):
@@ -129,7 +129,7 @@ def test_subjects_that_start_at_their_own_levels(cli):
     rows = [(who, day, kg + 0.3 * rng.normal()) for who, kg in zip("abc", (62, 71, 80)) for day in range(20)]
     pd.DataFrame(rows, columns=["who", "day", "kg"]).to_csv("t.csv", index=False)
     line = "fit t.csv --time day --subject who --model brownian --noise"
-    assert any("--subject-levels" in warning for warning in cli(line)["warnings"])
+    assert covers(cli(line), noise_variance=0.09)
     assert covers(cli(f"{line} --subject-levels"), noise_variance=0.09, root=71)
     close(pd.read_csv("out/states.csv").query("time == 0").kg_mean, [62, 71, 80], 0.005)
 
@@ -194,6 +194,6 @@ def test_noise_that_can_vanish_at_the_root_gives_the_true_maximum_or_a_warning(c
 
     heights = np.array([profile(ratio) for ratio in np.geomspace(1e-3, 100, 400)])
     tops = heights[1:-1][(heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:])]
-    found = cli("fit level.csv --time t --model brownian --noise --no-pictures")
+    found = cli("fit level.csv --time t --model brownian --noise --root shared --no-pictures")
     assert len(tops) == (seed == 9) and len(found["warnings"]) == 1 - len(tops)
     assert abs(found["log_likelihood"] - tops[0]) < 1e-3 if len(tops) else "no maximum" in found["warnings"][0]

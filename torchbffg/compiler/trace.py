@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbffg.compiler.operations import RULES
 from torchbffg.compiler.scalar import ONE, ZERO, Expressions, Unsupported
-from torchbffg.support import _records
+from torchbffg.support import _modes, _records
 from torchbffg.support._private import DispatchMode
 
 MOVES = frozenset(
@@ -26,7 +26,7 @@ FACTORIES = frozenset(
 )
 LOGIC = {"bitwise_not": "logical_not", "bitwise_and": "logical_and", "bitwise_or": "logical_or"}
 
-current: contextvars.ContextVar["Tracer | None"] = contextvars.ContextVar("tracer", default=None)
+current: contextvars.ContextVar["Tracer | None"] = _modes.tracer
 
 
 class Tracer(DispatchMode):

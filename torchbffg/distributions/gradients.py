@@ -21,6 +21,7 @@ from torchbffg.kernels.roots.law import leaves_behind
 from torchbffg.kernels.roots.rule import FixedRoot
 from torchbffg.support import _private, _records
 from torchbffg.support._linalg import diagonal, psd_root
+from torchbffg.support._validation import Unvalidated, is_validating
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import WeightedPaths
 from torchbffg.sweeps.forward import guide_forward
@@ -42,6 +43,7 @@ class _MovingJumps(TorchFunctionMode):
             getattr(func, "__name__", "").split(".")[0].strip("_") in _SWITCHES
             and isinstance(result, Tensor)
             and not result.numel() % _ODD
+            and not is_validating()
         ):
             self.found |= any(x.requires_grad for x in _records.tensors_in(args))
         return result
@@ -64,7 +66,7 @@ def on_fixed_paths(drawn: WeightedPaths) -> Tensor | None:
     if not _full_rank(linearised):
         return None
     try:
-        with _private.unvalidated:
+        with Unvalidated():
             with _MovingJumps() as switches:
                 scores.log_joints(linearised, value[:1].expand(_ODD, *value.shape[1:]))
             if isinstance(root := linearised.auxiliary.root, FixedRoot):  # it is a parameter, not a part of the path

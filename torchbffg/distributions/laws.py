@@ -1,13 +1,10 @@
-"""The guided and the unconditioned law of the paths, as Pyro distributions."""
+"""The law of the paths when they are guided toward the data, as a Pyro distribution."""
 
-import copy
+import functools
 import math
-from collections.abc import Sequence
 from functools import cached_property
-from typing import Self
 
 import torch
-from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from torchbffg.distributions import scores
@@ -16,11 +13,12 @@ from torchbffg.distributions.explain import explanation
 from torchbffg.distributions.gradients import warning_of_jumps
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.particles.guide_choice import checked_smc, guide_for_draws
-from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles, standard_normal
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.distributions.particles.weights import Diagnostics, alive, effective_sample_size, pareto_k
+from torchbffg.distributions.path_law import PathLaw
 from torchbffg.distributions.predictions import Prediction, predict
 from torchbffg.engines.choice import EngineReport
-from torchbffg.errors import InputError, require
+from torchbffg.errors import require
 from torchbffg.guides.filtering import Deferred, coarse_step_along_paths, densely
 from torchbffg.guides.kinds import GuideReport
 from torchbffg.kernels.gaussians.blocks import BlockAuxiliary
@@ -29,139 +27,16 @@ from torchbffg.kernels.gaussians.steps import LinearStep
 from torchbffg.messages import Message
 from torchbffg.messages.space import Measure
 from torchbffg.planning.layout import rows_last
+from torchbffg.planning.process import require_proper_root
 from torchbffg.support import _private
-from torchbffg.support._decisions import holds, unless
 from torchbffg.support._linalg import eye
-from torchbffg.support._memory import require_room
 from torchbffg.support._modes import isolated, lazy
 from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.draw import Draw, WeightedPaths
-from torchbffg.sweeps.failures import warn_of_nan_weights
-from torchbffg.sweeps.forward import checked_noise, guide_forward, smoothing_marginals, without_dead_paths
+from torchbffg.sweeps.draw import Draw
+from torchbffg.sweeps.forward import checked_noise, smoothing_marginals
+from torchbffg.sweeps.history import by_edge
 
 _CHUNK = 2**22  # how many numbers of noise to draw at a time, for a bound that keeps no paths
-Count = int | Sequence[int]
-
-
-class PathLaw(TorchDistribution):
-    """The distribution of the unconditioned process on a graph, from `Model.law(graph)`.
-
-    A value has the shape [..., points, d]. It holds the state of each vertex, and then the points inside the edges.
-    `unpack` turns it into a `Draw`. If the noise has low rank, `log_prob` is the density of the coordinates that are
-    random, and does not check the others.
-
-    Example:
-        >>> law = model.law(graph)
-        >>> log_density = law.log_prob(law.sample())
-    """
-
-    arg_constraints = {}
-    support = constraints.independent(constraints.real, 2)
-
-    def __init__(self, filtered: Filtered | Deferred) -> None:
-        self._source, self._plan, self.has_rsample = filtered, filtered.plan, filtered.plan.smooth
-        event = torch.Size((sum(scores.point_counts(self._plan)), self._plan.space.size))
-        super().__init__(torch.Size(self._plan.batch_shape), event, validate_args=False)
-
-    @property
-    def _stored(self) -> Filtered:
-        """The backward filter. Its tensors stay valid even if the model's parameters have changed since."""
-        return self._source.careful if isinstance(self._source, Deferred) else self._source
-
-    @property
-    def _filtered(self) -> Filtered:
-        """The backward filter, for a caller that runs the model again. It raises if the model has changed."""
-        self._source.process.parts.snapshot.require_unchanged()
-        return self._stored
-
-    def __repr__(self) -> str:
-        return (
-            f"{type(self).__name__}(batch_shape={list(self.batch_shape)}, event_shape={list(self.event_shape)}, "
-            f"engine={self.engine!r})"
-        )
-
-    @property
-    def engine(self) -> EngineReport:
-        """The engine that runs the sweeps, as the string "fused" or "portable".
-
-        Its attribute `reason` says why, and its method `code(llvm=False)` shows what was compiled.
-        """
-        return EngineReport.of(self._plan.engines, self._plan.note)
-
-    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:
-        other = copy.copy(self)
-        TorchDistribution.__init__(
-            other, torch.broadcast_shapes(batch_shape, self.batch_shape), self.event_shape, validate_args=False
-        )
-        return other
-
-    def noise(self, count: Count = (), *, generator: torch.Generator | None = None) -> Tensor:
-        """Draw the standard normal noise that drives `count` paths, as [*count, *batch, vertices, noise_size].
-
-        Row v drives the edges into vertex v. The noise is drawn in float32 and then cast, which is five times cheaper.
-        For any other noise, pass your own to `draw`.
-        """
-        lead, plan = (count,) if isinstance(count, int) else tuple(count), self._plan
-        require(all(size > 0 for size in lead), f"The number of draws must be positive, not {count}.")
-        shape = (*lead, *self.batch_shape, plan.index.size, plan.noise_size)
-        require_room(f"{math.prod(lead):,} paths", (2, *shape), plan.like, "Draw fewer at a time.")
-        return standard_normal(shape, plan.like, generator)
-
-    @property
-    def _proposal(self) -> Filtered:
-        """The process under the guide that draws follow."""
-        return self._filtered
-
-    def _checked_draw(
-        self, noise: Tensor, under: Filtered | None = None, mend: bool = False
-    ) -> tuple[WeightedPaths, tuple[int, ...]]:
-        """Draw paths, and warn of NaN weights. With `mend`, dead paths are replaced so that gradients stay finite."""
-        noise, lead = checked_noise(self._plan, noise)
-        drawn = guide_forward(under or self._proposal, noise)
-        if self._plan.exact:
-            return drawn, lead
-        totals = drawn.totals
-        dead = ~totals.isfinite() if totals.requires_grad else totals.isnan()
-        if holds("no path is dead", ~dead):
-            return drawn, lead
-        unless("no NaN weight", totals == totals, lambda: warn_of_nan_weights(drawn))
-        return without_dead_paths(
-            drawn, noise, dead
-        ) if mend and drawn.filtered.linearised.auxiliary.form.guided else drawn, lead
-
-    @isolated
-    def draw(self, count: Count = (), *, noise: Tensor | None = None, generator: torch.Generator | None = None) -> Draw:
-        """Draw paths with their weights. The result depends only on the parameters and the noise.
-
-        Args:
-            count: the number of paths, or their sample shape.
-            noise: in place of `count`, the noise that drives the paths, as the method `noise` gives it.
-            generator: the source of the noise.
-        """
-        require(not isinstance(count, Tensor), "Pass noise by keyword: draw(noise=...).")
-        require(noise is None or count == (), "Give a number of draws or their noise, not both.")
-        noise = self.noise(count, generator=generator) if noise is None else noise
-        return Draw(*self._checked_draw(noise, mend=True))
-
-    def rsample(self, sample_shape: Count = ()) -> Tensor:
-        """Draw values [..., points, d] that are differentiable in the parameters."""
-        return scores.as_value(*self._checked_draw(self.noise(sample_shape)))
-
-    def sample(self, sample_shape: Count = ()) -> Tensor:
-        """Draw values [..., points, d], without gradients."""
-        with torch.no_grad():
-            return self.rsample(sample_shape)
-
-    def unpack(self, value: Tensor) -> Draw:
-        """Turn a value [..., points, d] into a `Draw`, with its states, its paths and its weight."""
-        return scores.unpack(self._proposal, value)
-
-    def _summed(self, by_graph: Tensor) -> Tensor:
-        return by_graph if self._plan.index.graph_of is None else by_graph.sum(-1)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        """Return the log-density of values [..., points, d]. For a batch of graphs it is summed over them."""
-        return self._summed(scores.log_probs(self._proposal, value))
 
 
 class GuidedPath(PathLaw):
@@ -239,6 +114,7 @@ class GuidedPath(PathLaw):
     @lazy
     def law(self) -> PathLaw:
         """The unconditioned law of the same model on the same graph."""
+        require_proper_root(self._source.process)
         return PathLaw(self._filtered.unconditioned)
 
     @property
@@ -248,18 +124,27 @@ class GuidedPath(PathLaw):
         Each of the three has the shape [*batch, edges, steps, ...]. They exist only for a model with one Gaussian or
         diffusion kernel, on a tree.
         """
-        plan, edges = self._plan, self._stored.auxiliary.edges[0] if self._plan.layout.is_simple else None
-        edges = edges.filter if isinstance(edges, HasLinearFilter) else edges
-        edges = edges.dense() if isinstance(edges, BlockAuxiliary) else edges
-        if not isinstance(edges, GaussianAuxiliary):
-            raise InputError("auxiliary is shown for one Gaussian or diffusion kernel on a tree.")
-        (matrix, offset, scale), order = edges.linear, plan.index.tensor(plan.layout.groups[0].edges[:, 0].argsort())
-        lead = (len(order), edges.count, 1, *plan.batch_shape)
-        tables = (eye(plan.space.size, plan.like) if matrix is None else matrix, offset, scale)
-        full = [
-            x.expand(*lead, *x.shape[-event:])[order].movedim(1, len(lead) - 1) for x, event in zip(tables, (2, 1, 2))
-        ]
-        return LinearStep(*rows_last(full, plan.batch_shape, len(plan.batch_shape)))
+        filtered, found = self._stored, list[LinearStep]()
+        plan, groups = filtered.plan, filtered.plan.layout.groups
+        is_one_kernel = plan.layout.is_forest and plan.layout.size == plan.index.size
+        for group, edges in zip(groups, filtered.auxiliary.edges):
+            edges = edges.filter if isinstance(edges, HasLinearFilter) else edges
+            edges = edges.dense() if isinstance(edges, BlockAuxiliary) else edges
+            if not (isinstance(edges, GaussianAuxiliary) and is_one_kernel and group.kind == groups[0].kind):
+                break
+            (matrix, offset, scale), lead = edges.linear, (len(group.vertices), edges.count, 1, *plan.batch_shape)
+            tables = (eye(plan.space.size, plan.like) if matrix is None else matrix, offset, scale)
+            found.append(LinearStep(*(x.expand(*lead, *x.shape[-event:]) for x, event in zip(tables, (2, 1, 2)))))
+        require(
+            found and len(found) == len(groups), "auxiliary is shown for one Gaussian or diffusion kernel on a tree."
+        )
+        rows, rests = (
+            [group.edges[:, 0] for group in groups],
+            (eye(plan.space.size, plan.like), *plan.like.new_zeros(2)),
+        )
+        full = [by_edge(same, rows, 0, 1, [rest] * len(rows)) for same, rest in zip(zip(*found), rests)]
+        rank = len(plan.batch_shape)
+        return LinearStep(*rows_last([x.movedim(1, 2 + rank) for x in full], plan.batch_shape, rank))
 
     def observation_log_prob(self, value: Tensor) -> Tensor:
         """Return log p(y | path). Added to `law.log_prob`, it gives the joint log-density of the path and the data."""
@@ -283,15 +168,15 @@ class GuidedPath(PathLaw):
         """Predict the hidden `states` and a new observation `y` at every vertex, at these fixed parameters."""
         return predict([self._filtered], draws)
 
-    def leave_one_out(self, particles: int = 1024, refits: int = 100) -> Checks:
+    def leave_one_out(self, particles: int = 1024, refits: int | None = None) -> Checks:
         """Predict each observation from all the others.
 
-        On a linear Gaussian or finite tree this is exact, and takes linear time. Otherwise it reweights the paths of
-        SMC, and warns of any observation whose prediction is not `reliable`.
+        In an exact model this is exact, and takes linear time. Otherwise it reweights the paths of SMC, and runs SMC
+        again without each observation for which that is unsound. It warns of any prediction that is not `reliable`.
 
         Args:
             particles: the number of particles of SMC.
-            refits: where reweighting fails, SMC is run again without that observation. This is the most such runs.
+            refits: the most runs of SMC without an observation. Any further observation that needs one gets NaN.
         """
         return leave_one_out(self._filtered, particles, refits)
 
@@ -355,14 +240,17 @@ class GuidedPath(PathLaw):
         source, given = self._source, noise is not None
         source.process.parts.snapshot.require_unchanged()
         plan = source.plan
-        most = max(64, _CHUNK // (plan.index.size * plan.noise_size * math.prod(plan.batch_shape)))
+        most = max(64, _CHUNK // (plan.index.size * plan.unpadded_noise_size * math.prod(plan.batch_shape)))
         if not given and not torch.is_grad_enabled() and plan.like.is_cpu and particles > most:
             counts = [min(most, particles - done) for done in range(0, particles, most)]
             return torch.cat([self._log_weights(count, None, generator) for count in counts])
-        driving = self.noise(particles, generator=generator) if noise is None else noise
+        # A training step may be run again, and must then get the same noise.
+        driving = functools.cache(
+            lambda own: self._fresh_noise(own, particles, generator) if noise is None else checked_noise(own, noise)
+        )
 
         def weigh(under: Filtered) -> tuple[Tensor, bool]:
-            drawn, lead = self._checked_draw(driving, under, mend=True)
+            drawn, lead = self._checked_draw(driving(under.plan), under, mend=True)
             return Draw(drawn, lead).log_weight, drawn.totals.requires_grad and weights_jump(under, drawn.paths.states)
 
         if isinstance(source, Deferred) and not given and torch.is_grad_enabled():
@@ -378,9 +266,11 @@ class GuidedPath(PathLaw):
         """Measure how even the weights are, and find the edges that spoil them. Print the result to read it."""
         self._check_step_size()
         index, weights, variance = self._plan.index, [], self._plan.like.new_zeros(())
-        share = max(32, 2**24 // (index.size * self._plan.noise_size * self.batch_shape.numel()))  # to bound memory
+        share = max(
+            32, 2**24 // (index.size * self._plan.unpadded_noise_size * self.batch_shape.numel())
+        )  # to bound memory
         for done in range(0, particles, share):
-            drawn, _ = self._checked_draw(self.noise(min(share, particles - done), generator=generator))
+            drawn, _ = self._checked_draw(self._fresh_noise(self._plan, min(share, particles - done), generator))
             weights.append(alive(drawn.totals).movedim(1, 0).flatten(1))
             terms = drawn.by_edge.nan_to_num(-10, -10, -10)  # a dead path counts as a very light one
             variance = variance + terms.var(1, correction=0).reshape(index.size, -1).amax(1) * terms.shape[1]

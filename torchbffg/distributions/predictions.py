@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg.distributions.checks import sampled_observations
 from torchbffg.distributions.particles.guide_choice import checked_smc
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles, standard_normal
+from torchbffg.distributions.refits import sampled_observations
 from torchbffg.errors import require
 from torchbffg.guides.filtering import densely
 from torchbffg.guides.kinds import steer

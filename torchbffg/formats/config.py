@@ -37,6 +37,7 @@ _SECTIONS: dict[str, dict[str, Any]] = {
     | {
         "columns": list,
         "predictors": list,
+        "missing": list,
         "states": (bool, list),
         "se": dict,
         "tree_index": (int, str),

@@ -11,7 +11,7 @@ from torchbffg.formats.table import Table
 
 def _dates(start: str, days: Iterable[float]) -> list[datetime]:
     """Turn days since the start into dates. They are rounded to the millisecond, as the digits beyond are noise."""
-    origin = datetime.fromisoformat(start).replace(tzinfo=None)
+    origin = datetime.fromisoformat(start)
     try:
         return [origin + timedelta(milliseconds=round(float(day) * 86_400_000)) for day in days]
     except OverflowError:
@@ -19,7 +19,7 @@ def _dates(start: str, days: Iterable[float]) -> list[datetime]:
 
 
 def as_text(start: str, days: Iterable[float]) -> list[str]:
-    """Write times as ISO dates. The time of day is shown only if some date has one."""
+    """Write times as ISO dates. The time of day is shown only if some date has one, with any zone of the start."""
     dates = _dates(start, days)
     if all(date.time() == datetime.min.time() for date in dates):
         return [date.date().isoformat() for date in dates]
@@ -27,8 +27,9 @@ def as_text(start: str, days: Iterable[float]) -> list[str]:
 
 
 def decimal_years(start: str, days: Iterable[float]) -> list[float]:
-    """Convert each date to its year plus the share of that year that has passed."""
-    shares = ((date, (date - datetime(date.year, 1, 1)) / timedelta(days=1)) for date in _dates(start, days))
+    """Convert each date to its year plus the share of that year that has passed, in UTC if it has a time zone."""
+    plain = (date.astimezone(UTC).replace(tzinfo=None) if date.tzinfo else date for date in _dates(start, days))
+    shares = ((date, (date - datetime(date.year, 1, 1)) / timedelta(days=1)) for date in plain)
     return [date.year + passed / (365 + calendar.isleap(date.year)) for date, passed in shares]
 
 
@@ -57,12 +58,24 @@ def _time_of(start: float | str | date, origin: datetime | None, source: str) ->
             time = float(start)  # type: ignore[arg-type]
         else:
             when = datetime.fromisoformat(str(start))
-            time = (when.replace(tzinfo=when.tzinfo or UTC) - origin) / timedelta(days=1)
+            time = (when.replace(tzinfo=when.tzinfo or origin.tzinfo) - origin) / timedelta(days=1)
     except (TypeError, ValueError):
         time = math.nan
     kind = "a finite number" if origin is None else "an ISO date (2024-01-31)"
     require(math.isfinite(time), f"start must be {kind}, like the times of {source}; not {start!r}.")
     return time
+
+
+def days_after(origin: str, date: datetime, source: str) -> float:
+    """The days from a graph's start to a date of another table. Either both or neither must have a time zone."""
+    start = datetime.fromisoformat(origin)
+    if (start.tzinfo is None) != (date.tzinfo is None):
+        require(
+            not (start.utcoffset() or date.utcoffset()),
+            f"Of the dates of {source} and those of the graph, only one has a time zone. Give it to both or neither.",
+        )
+        start, date = start.replace(tzinfo=None), date.replace(tzinfo=None)
+    return (date - start) / timedelta(days=1)
 
 
 def _last_day(year: int, month: int) -> int:

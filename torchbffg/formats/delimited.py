@@ -8,6 +8,7 @@ import re
 import warnings
 import zipfile
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 from torchbffg.errors import DataWarning, InputError, listing
@@ -19,7 +20,12 @@ Rows = list[tuple[int, list[str]]]
 
 
 def read_table(
-    source: Any, *, encoding: str | None = None, decimal: str | None = None, sheet: str | None = None
+    source: Any,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    missing: Sequence[str | float] | None = None,
 ) -> Table:
     """Read a CSV, TSV or xlsx file, or take a pandas DataFrame.
 
@@ -31,10 +37,15 @@ def read_table(
         encoding: the file's encoding, such as "cp1252", if it cannot be found from the file.
         decimal: the decimal mark, "." or ",", if it cannot be found from the file.
         sheet: the name of the sheet to read from a workbook.
+        missing: codes that stand for a missing value, such as [-999], besides the usual words. Without this list, a
+            value that looks like such a code is an error. An empty list says that all are real, and that a word
+            such as "unknown" is a label like any other.
 
     Example:
         >>> table = read_table("configs/mammals.csv")
     """
+    if missing is not None:
+        return read_table(source, encoding=encoding, decimal=decimal, sheet=sheet).with_missing(missing)
     if hasattr(source, "itertuples"):
         return Table.from_frame(source)
     if decimal not in (None, ".", ","):

@@ -13,7 +13,8 @@ _TOKEN = re.compile(r"""\s*+(?:([(),:;\]])|('(?:[^']|'')*+'|"[^"]*+")|(\[)|([^()
 _BRACKET = re.compile(r"[\[\]]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _SUPPORT = re.compile(r"[\d.eE+-]*\d(/[\d.eE+-]+)*", re.ASCII)
-_HYBRID = re.compile(r"(.*)#((?:H|R|LGT)?\d+)", re.DOTALL)
+_HYBRID = re.compile(r"(.*)#((?:H|R|LGT|Hybrid|Ret)?_?\d+)", re.DOTALL | re.IGNORECASE)
+_LIKE_A_HYBRID = re.compile(r"(?i)(h|hyb|hybrid|r|ret|lgt)_?\d+")
 _FIELDS = ("a branch length", "a support value", "an inheritance weight")
 _BARE = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]*")
 
@@ -118,10 +119,40 @@ def parse(text: str, position: int = 0, translate: Mapping[str, str] | None = No
         )
     if not inner and not names[0]:
         raise InputError("there is no tree here.")
+    tags = [tag.upper() for tag in tags]
+    _refuse_other_notations(names, tags, inner)
     tree = _assemble(parents, names, tags, lengths)
     if len(tree.edges) >= len(tree.names):
         tree.inheritance = completed_weights(tree.edges, [weights.get(v, math.nan) for v in range(1, len(parents))])
     return tree, end
+
+
+def _refuse_other_notations(names: Sequence[str], tags: Sequence[str], inner: set[int]) -> None:
+    """Raise an error at what looks like a hybrid but would not be read as one, and at tags that mark no hybrid."""
+    marked = defaultdict[tuple[str, str], list[int]](list)
+    for vertex, (name, tag) in enumerate(zip(names, tags)):
+        before, mark, after = name.partition("#")
+        if tag:
+            marked["tag", tag].append(vertex)
+        elif mark:  # as in H1#0.7, where the number is an inheritance weight, or in '#H1'
+            marked[("weight", before) if re.fullmatch(r"0?\.\d+", after) else ("name", after)].append(vertex)
+        elif _LIKE_A_HYBRID.fullmatch(name):
+            marked["name", name].append(vertex)
+    for (kind, key), vertices in marked.items():
+        clades = len(inner.intersection(vertices))
+        if kind != "tag":
+            is_bare_tag = _LIKE_A_HYBRID.fullmatch(key) and any(names[v].startswith("#") for v in vertices)
+            is_odd = len(vertices) > 1 and bool(kind == "weight" or (key and clades == 1) or is_bare_tag)
+        elif len(vertices) == 1:
+            is_odd = not key.isdecimal() and (clades > 0 or not names[vertices[0]])
+        else:
+            is_odd = clades > 1 or len({names[v] for v in vertices} - {""}) > 1
+        if is_odd:
+            label = names[vertices[0]] + f"#{key}" * (kind == "tag")
+            raise InputError(
+                f"{label[:40]!r} seems to mark a hybrid, but not as extended Newick does. Write the hybrid once as "
+                "(…)#H1:length::weight, and as #H1:length::weight under each other parent, or else rename it."
+            )
 
 
 def completed_weights(edges: Sequence[tuple[int, int]], given: Sequence[float]) -> list[float]:

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchbffg.errors import DataWarning, InputError, listing, require
+from torchbffg.formats.missing import is_missing
 from torchbffg.formats.names import plain
-from torchbffg.formats.table import Table, is_missing
+from torchbffg.formats.table import Table
 
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?", re.ASCII)
 
@@ -25,7 +26,9 @@ def _sort_key(name: str) -> tuple[bool, float, str]:
     return not number, 0 if not number else float(name) if number[1] else int(name), name
 
 
-def read_subjects(table: Table, column: int, order: Sequence[str] | None) -> tuple[list[int], list[str]]:
+def read_subjects(
+    table: Table, column: int, order: Sequence[str] | None, times: Sequence[float]
+) -> tuple[list[int], list[str]]:
     """Return the number of each row's subject, and the list of subjects.
 
     They are in the given `order`. By default numbers come first by value, and then text.
@@ -35,8 +38,9 @@ def read_subjects(table: Table, column: int, order: Sequence[str] | None) -> tup
         table.fail(cells.index(""), column, "names no subject. Fill it in on every row.")
     spellings = {_composed(cell): cell for cell in reversed(cells)}
     subjects = sorted(spellings.values(), key=_sort_key)
-    _warn_of_lookalikes(subjects, table.source)
-    if order is not None:
+    if order is None:
+        _check_lookalikes(subjects, table, column, times)
+    else:
         given = [_composed(str(name)) for name in order]
         require(
             sorted(given) == sorted(spellings),
@@ -103,14 +107,21 @@ def _likeness(name: str) -> object:
     return _sort_key(name.replace(",", "."))[1] if re.fullmatch(r"\d+([.,]0+)?", name, re.ASCII) else name
 
 
-def _warn_of_lookalikes(subjects: Sequence[str], source: str) -> None:
-    groups = defaultdict[object, list[str]](list)
+def _check_lookalikes(subjects: Sequence[str], table: Table, column: int, times: Sequence[float]) -> None:
+    """Refuse names that differ only by a slip of the pen, unless they share several times, as no one subject would."""
+    groups, seen_at = defaultdict[object, list[str]](list), defaultdict[str, set[float]](set)
     for name in subjects:
         groups[_likeness(name)].append(name)
-    if alike := [" and ".join(map(repr, group)) for group in groups.values() if group[1:]]:
+    for cell, time in zip(table.cells(column), times):
+        seen_at[_composed(cell)].add(time)
+    for group in (group for group in groups.values() if group[1:]):
+        names = (
+            f"{table.source}: {' and '.join(map(repr, group))} differ only in letter case, spacing, a period or zeros"
+        )
+        require(
+            len(set.intersection(*(seen_at[_composed(name)] for name in group))) > 1,
+            f"{names}. If they are one subject, spell them alike. If not, rename one, or list all in subjects=.",
+        )
         warnings.warn(
-            f"{source}: {'; '.join(alike[:6])}{'; and others' * bool(alike[6:])} differ only in letter case, spacing, "
-            "a period or zeros, and are read as different subjects. If they are the same, spell them alike.",
-            DataWarning,
-            stacklevel=4,
+            f"{names}, and are read as different subjects, because they share times.", DataWarning, stacklevel=4
         )

@@ -5,38 +5,15 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import cached_property
 from typing import Any, NoReturn
 
-from torchbffg.errors import DataWarning, InputError, listing, suggest
+from torchbffg.errors import DataWarning, InputError, listing, require, suggest
+from torchbffg.formats.missing import doubtful_label, doubtful_number, is_missing, missing_labels
 from torchbffg.formats.names import Matcher, plain
 
-_MISSING = frozenset(
-    {
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "<na>",
-        "nan",
-        "nat",
-        "null",
-        "\\n",
-        "?",
-        "#n/a",
-        "#na",
-        "missing",
-        ".",
-        "--",
-        "–",
-        "—",
-    }
-)
-# In a column of numbers these words mean missing too. In a column of labels they may be states.
-_NO_NUMBER = _MISSING | {"-", "none", "nd", "n.d.", "unknown", "nil"}
 _SUMMARY = re.compile(
     r"(?i)((grand|overall|sub|column)[ _-]?)?(total[se]?|sum|summe|somme|suma|gesamt|totaal|mean|average|avg|median)"
     r"( of .*| \(.*\))?[:.]?"
@@ -46,6 +23,9 @@ _GROUPED = r"[+-]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?"
 _BY_MARK = {".": re.compile(_GROUPED % ("[, ']", r"\.")), ",": re.compile(_GROUPED % ("[. ']", ","))}
 _DATES = [f"%Y{s}%m{s}%d" for s in "-/."] + [f"%d{s}%m{s}%Y" for s in "-/."] + [f"%m{s}%d{s}%Y" for s in "-/"]
 _DATES += ["%d %b %Y", "%d-%b-%Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%Y-%m"]
+_CLOCKS = ("", " %H:%M", " %H:%M:%S")
+_COMPACT = {8: ("%Y%m%d", "%d%m%Y", "%m%d%Y"), 10: ("%Y%m%d%H",), 12: ("%Y%m%d%H%M",), 14: ("%Y%m%d%H%M%S",)}
+_YEARS = range(1700, 2200)  # digits are taken for a date only within these years
 
 
 def _number(cell: str, mark: str) -> float | None:
@@ -62,10 +42,6 @@ def _number(cell: str, mark: str) -> float | None:
     return float(cell)
 
 
-def is_missing(cell: str) -> bool:
-    return cell.casefold() in _NO_NUMBER
-
-
 def _is_number(cell: str) -> bool:
     return any(_number(cell, mark) is not None for mark in ".,")
 
@@ -80,6 +56,7 @@ class Table:
         lines: where each row stands in its `source`.
         decimal: the decimal mark, if it is known.
         rivals: the same file cut at other separators, where those give a consistent table too.
+        missing: the user's own codes for a missing value. If there is such a list, no other number is taken for one.
     """
 
     columns: list[str]
@@ -89,6 +66,27 @@ class Table:
     decimal: str | None = None
     delimiter: str = ","
     rivals: tuple["Table", ...] = field(default=(), repr=False)
+    missing: tuple[str, ...] | None = None
+
+    def with_missing(self, codes: Sequence[str | float]) -> "Table":
+        """Return this table with these cells read as missing, and with no doubts about any others."""
+        require(not isinstance(codes, str | int | float), f"missing must be a list, such as [{codes!r}].")
+        rivals = tuple(rival.with_missing(codes) for rival in self.rivals)
+        return replace(self, missing=tuple(map(cell_text, codes)), rivals=rivals)
+
+    def _is_coded(self, cell: str) -> bool:
+        """Whether a cell is one of the user's codes. Numbers are compared by value."""
+        value = _number(cell, self.decimal or self._mark or ".") if self.missing else None
+        return any(cell == code or (value is not None and value == _number(code, ".")) for code in self.missing or ())
+
+    def _refuse_code(self, row: int, column: int) -> NoReturn:
+        cell = self.rows[row][column]
+        self.fail(
+            row,
+            column,
+            f"may stand for a missing value. If it does, say so with read_table(..., missing=[{cell!r}]) "
+            f"(--missing={cell}). If it is real, give missing=[] (--missing none).",
+        )
 
     def fitting(self, fit: Callable[["Table"], Any]) -> "Table":
         """Return this table or the one of its `rivals` that scores best. This table wins a tie."""
@@ -135,11 +133,12 @@ class Table:
             self.source,
             self.decimal or self._mark,
             self.delimiter,
+            missing=self.missing,
         )
 
     def has_numbers(self, column: int) -> bool:
         """Whether any cell is a number, or all are missing."""
-        cells = [cell for cell in self.cells(column) if cell.casefold() not in _NO_NUMBER]
+        cells = [cell for cell in self.cells(column) if not (is_missing(cell) or self._is_coded(cell))]
         return not cells or any(map(_is_number, cells))
 
     def _telling(self, cells: Sequence[str]) -> list[str]:
@@ -178,10 +177,21 @@ class Table:
             'may have a decimal mark or a thousands separator. Name the decimal mark: decimal="." or "," (--decimal).',
         )
 
+    def measurements(self, column: int) -> list[float]:
+        """Read a column of data. A number that looks like a code for a missing value is an error."""
+        rows = [[""] if self._is_coded(cell) else [cell] for cell in self.cells(column)] if self.missing else None
+        own = (
+            self if rows is None else replace(self.subset(range(len(rows))), columns=[self.columns[column]], rows=rows)
+        )
+        values = own.numbers(column if rows is None else 0)
+        if self.missing is None and (code := doubtful_number(values)) is not None:
+            self._refuse_code(values.index(code), column)
+        return values
+
     def numbers(self, column: int) -> list[float]:
         mark, values = self.decimal or self._decimal_mark(column), []
         for row, cell in enumerate(self.cells(column)):
-            value = math.nan if cell.casefold() in _NO_NUMBER else _number(cell, mark)
+            value = math.nan if is_missing(cell) else _number(cell, mark)
             if value is None or math.isinf(value):
                 self.fail(
                     row,
@@ -190,28 +200,24 @@ class Table:
                     "(--columns).",
                 )
             values.append(value)
-        codes = {-999.0, -9999.0, -99999.0}.intersection(values)
-        if codes:
-            warnings.warn(
-                f"{self.source}: {min(codes):g} in column {self.columns[column]!r} is read as a number. "
-                "If it means missing, write NA.",
-                DataWarning,
-                stacklevel=2,
-            )
         return values
 
-    def label_sets(self, column: int) -> list[list[str]]:
-        """Return the states that each cell allows: none if it is missing, and several for a&b, a/b, a|b or {a,b}."""
+    def levels(self, column: int, listed: Sequence[str] = ()) -> list[str]:
+        """Read a column of labels, with "" where one is missing. A label that is `listed` is never missing."""
         cells = self.cells(column)
-        missing = _MISSING if "+" in cells else _MISSING | {"-"}
+        distinct = {cell for cell in set(cells) if not self._is_coded(cell)}
+        absent, doubtful = missing_labels(distinct, self.missing != ()), doubtful_label(distinct)
+        if doubtful is not None and self.missing is None and not listed:
+            self._refuse_code(cells.index(doubtful), column)
+        kept = (distinct - absent) | (distinct & {*listed, *[doubtful] * (not listed)})
+        return [cell if cell in kept else "" for cell in cells]
+
+    def label_sets(self, column: int, listed: Sequence[str] = ()) -> list[list[str]]:
+        """Return the states that each cell allows: none if it is missing, and several for a&b, a/b, a|b or {a,b}."""
         sets = []
-        for cell in cells:
+        for cell in self.levels(column, listed):
             braced = cell[:1] + cell[-1:] in ("{}", "()")
-            parts = (
-                []
-                if cell.casefold() in missing
-                else re.split(r"[&/|,\s]" if braced else "[&/|]", cell[1:-1] if braced else cell)
-            )
+            parts = re.split(r"[&/|,\s]" if braced else "[&/|]", cell[1:-1] if braced else cell)
             sets.append([re.sub(r"^(\d+)[.,]0+$", r"\1", part.strip()) for part in parts if part.strip()])
         return sets
 
@@ -224,35 +230,57 @@ class Table:
             for row, cell in enumerate(cells):
                 if _SUMMARY.fullmatch(cell) and cells.count(cell) == 1 and not is_name(cell):
                     beside_words = column not in labels and not self._is_numeric(column)
-                    if not beside_words or any(self.rows[row][i].casefold() in _NO_NUMBER for i in labels):
+                    if not beside_words or any(is_missing(self.rows[row][i]) for i in labels):
                         self.fail(row, column, "marks a row of totals or averages, which is not data. Delete that row.")
         first, numeric = self.rows[0], [i for i in range(len(self.columns)) if self._is_numeric(i)]
-        words = [i for i in numeric if first[i].casefold() not in _NO_NUMBER]
+        words = [i for i in numeric if not is_missing(first[i])]
         if words and not any(_is_number(cell) or is_name(cell) or _date(cell, None) for cell in first):
             self.fail(0, words[0], "is in a row of units, under the header. Delete that row.")
 
     def _is_numeric(self, column: int) -> bool:
         """Whether most cells below the first row are numbers."""
-        cells = [row[column] for row in self.rows[1:50] if row[column].casefold() not in _NO_NUMBER]
+        cells = [row[column] for row in self.rows[1:50] if not is_missing(row[column])]
         return 2 * sum(map(_is_number, cells)) > len(cells)
 
     def times(self, column: int, date_format: str | None = None) -> list[float]:
         """Read a column of times. Numbers stay as they are, and dates become days since the earliest."""
         return self.clock(column, date_format)[0]
 
+    def _compact_forms(self, column: int) -> list[str]:
+        """The formats under which a column of whole numbers holds dates without separators, such as 20201231.
+
+        Six digits may be a month, a week or a day. That is an error if the numbers jump, as they do at a year's end.
+        """
+        cells = [cell.zfill(len(cell) + len(cell) % 2) for cell in set(self.cells(column))]
+        if not all(cell.isascii() and cell.isdecimal() and len(cell) == len(cells[0]) for cell in cells):
+            return []
+
+        def fits(form: str) -> bool:
+            return all((own := _date(c, form)) and own.strftime(form) == c and own.year in _YEARS for c in cells)
+
+        if len(cells[0]) == 6 and len({cell[:4] for cell in cells}) > 1 and len(cells) > 2:
+            by_period = all(int(cell[:4]) in _YEARS and 0 < int(cell[4:]) < 54 for cell in cells)
+            if by_period or (len(self.rows[0][column]) == 6 and fits("%y%m%d")):
+                self.fail(
+                    0,
+                    column,
+                    "looks like a date without separators. Give date_format (--date-format), such as %Y%m or %y%m%d; "
+                    "write weeks as dates; or, if these are plain numbers, count them from the first.",
+                )
+        forms = [form for form in _COMPACT.get(len(cells[0]), ()) if fits(form)]
+        return forms[:1] if forms[:1] == ["%Y%m%d"] else forms
+
     def clock(self, column: int, date_format: str | None = None) -> tuple[list[float], datetime | None]:
         """Return the `times` of a column, and its earliest date if it holds dates."""
         cells = self.cells(column)
         for row, cell in enumerate(cells):
-            if cell.casefold() in _NO_NUMBER:
+            if is_missing(cell):
                 self.fail(row, column, "is not a time. Every row needs one: fill it in, or delete the row.")
-        if date_format is None and _is_number(cells[0]):
+        forms = [date_format] if date_format else [None] + [day + clock for day in _DATES for clock in _CLOCKS]
+        if date_format is None and _is_number(cells[0]) and not (forms := [*self._compact_forms(column)]):
             return self.numbers(column), None
-        forms = (
-            [date_format]
-            if date_format
-            else [None] + [day + clock for day in _DATES for clock in ("", " %H:%M", " %H:%M:%S")]
-        )
+        if all(re.fullmatch(r"\d{7,8}", cell) for cell in cells):  # a spreadsheet drops the first 0 of 01022021
+            cells = [cell.zfill(8) if str(forms[0]).endswith("%Y") else cell for cell in cells]
         readings = [[_date(cell, form) for cell in cells] for form in forms if _date(cells[0], form)]
         complete = [dates for dates in readings if None not in dates]
         if not complete:
@@ -272,14 +300,17 @@ class Table:
                     "may have the day or the month first. Give date_format (--date-format), such as %d/%m/%Y.",
                 )
         dates = [date for date in complete[0] if date is not None]
+        if len(set(zoned := [date.tzinfo is not None for date in dates])) > 1:
+            self.fail(
+                zoned.index(False), column, "has no time zone, though other rows have one. Give it to all or none."
+            )
         start = min(dates)
         return [(date - start).total_seconds() / 86400 for date in dates], start
 
 
 def _date(cell: str, form: str | None) -> datetime | None:
     with contextlib.suppress(ValueError, re.error):
-        date = datetime.fromisoformat(cell) if form is None else datetime.strptime(cell, form)
-        return date if date.tzinfo else date.replace(tzinfo=UTC)
+        return datetime.fromisoformat(cell) if form is None else datetime.strptime(cell, form)
     return None
 
 

@@ -51,17 +51,34 @@ def _rebuilt(
     return other
 
 
-def _place(graph: Data, name: str, rows: np.ndarray, given: Any, chosen: np.ndarray, count: int) -> None:
-    """Fill a field of covariates for the new vertices or edges, from the `chosen` ones of `count` given rows."""
+def _place(graph: Data, name: str, rows: np.ndarray, given: Any, chosen: np.ndarray, counts: tuple[int, int]) -> None:
+    """Fill a field of covariates for the new vertices or edges.
+
+    The `given` values have a row for each new time, which all series share, or one for each series and time. `counts`
+    has the numbers of series and of times, and `chosen` is series · times + time for each of the `rows`.
+    """
     if given is not None:
         require(name in graph, f"The graph has no {name} to add to.")
         field: Tensor = graph[name]
-        values = torch.as_tensor(given, dtype=field.dtype, device=field.device)
-        require(values.numel() == count * field[0].numel(), f"{name} must have shape {[count, *field.shape[1:]]}.")
-        field[rows] = values.reshape(count, *field.shape[1:])[chosen]
+        given = given if isinstance(given, Tensor) else np.array(given, float)
+        values, size = torch.as_tensor(given, dtype=field.dtype, device=field.device), field[0].numel()
+        require(
+            values.numel() in (counts[1] * size, counts[0] * counts[1] * size),
+            f"{name} must have shape {[counts[1], *field.shape[1:]]}, or a first axis more for the series.",
+        )
+        values = values.reshape(-1, *field.shape[1:])
+        field[rows] = values[chosen % len(values)]
 
 
-def with_forecast(graph: AnyGraph, steps: int) -> AnyGraph:
+def _edges_follow_starts(graph: Data) -> bool:
+    """Whether each edge has the covariates of the vertex at which it starts."""
+    at_starts = graph.x[graph.edge_index[0]] if "x" in graph and "edge_attr" in graph else None
+    if at_starts is None or at_starts.shape != graph.edge_attr.shape:
+        return False
+    return bool(((at_starts == graph.edge_attr) | at_starts.isnan()).all())
+
+
+def with_forecast(graph: AnyGraph, steps: int, x: Any, edge_attr: Any) -> AnyGraph:
     require(isinstance(steps, int) and steps > 0, f"steps must be a positive integer, not {steps!r}.")
     start, lengths = graph.get("start_date"), _index_of_forest(graph).array("edge_length")
 
@@ -71,7 +88,7 @@ def with_forecast(graph: AnyGraph, steps: int) -> AnyGraph:
         gap = np.quantile(gaps[gaps > 0], 0.5, method="lower" if start else "linear")  # whole days stay whole
         return np.array(monthly) if monthly else old[-1] + gap * np.arange(1, steps + 1)
 
-    return with_times(graph, ahead, None, None)
+    return with_times(graph, ahead, x, edge_attr)
 
 
 def with_times(graph: AnyGraph, times_for: Callable[[np.ndarray], np.ndarray], x: Any, edge_attr: Any) -> AnyGraph:
@@ -105,10 +122,17 @@ def with_times(graph: AnyGraph, times_for: Callable[[np.ndarray], np.ndarray], x
     for vertex, root in zip(np.flatnonzero(new), series[like[new]]):
         subject = index.name(root).rpartition(" ")[0] if index.names and len(schedule.roots) > 1 else ""
         other.names[vertex] = f"{index.subject_of[root] if index.subjects else subject} {shown[vertex]}".strip()
+    chosen, counts = (
+        number + len(times) * np.searchsorted(schedule.roots, series[like]),
+        (len(schedule.roots), len(times)),
+    )
+    _place(other, "x", np.flatnonzero(new), x, chosen[new], counts)
     if "edge_attr" in other:
         other.edge_attr[edge_of[new & ~split]] = torch.nan
-    _place(other, "x", np.flatnonzero(new), x, number[new], len(times))
-    _place(other, "edge_attr", edge_of[new & ~split], edge_attr, number[new & ~split], len(times))
+    if edge_attr is None and _edges_follow_starts(graph):
+        at_starts = other.x[other.edge_index[0]]
+        other.edge_attr = torch.where(at_starts.isnan(), other.edge_attr, at_starts)
+    _place(other, "edge_attr", edge_of[new & ~split], edge_attr, chosen[new & ~split], counts)
     return other
 
 
@@ -129,6 +153,6 @@ def with_tip(graph: AnyGraph, name: str, sister: int, before: float, length: flo
     both = (np.append(*pair) for pair in ((parents, above), (index.times, times)))
     other = _rebuilt(graph, np.append(np.arange(size), like), vertices >= size, next(both), next(both), split)
     other.names[-1] = name
-    _place(other, "x", vertices[-1:], x, np.zeros(1, np.int64), 1)
+    _place(other, "x", vertices[-1:], x, np.zeros(1, np.int64), (1, 1))
     index_of(other)
     return other

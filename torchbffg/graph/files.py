@@ -1,11 +1,12 @@
 """Read and write trees in Newick and NEXUS, and read them from tables of edges."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torchbffg.errors import InputError
+from torchbffg.errors import InputError, listing
 from torchbffg.formats import newick, nexus
 from torchbffg.formats.delimited import parse_table
 from torchbffg.formats.names import plain
@@ -126,11 +127,25 @@ def _edge_list(text: str, path: Source) -> newick.Parsed:
     if len(set(pairs)) < len(pairs):
         raise InputError("an edge is listed twice.")
     number = {name: i for i, name in enumerate(dict.fromkeys(name for pair in pairs for name in pair))}
+    _refuse_misspelt_roots(pairs)
     lengths = [None] * len(pairs) if length is None else [None if x != x else x for x in table.numbers(length)]
     tree = newick.Parsed(list(number), [(number[p], number[c]) for p, c in pairs], lengths)  # type: ignore[arg-type]  # no gaps
     if weights := [header.index(name) for name in ("gamma", "γ", "inheritance") if name in header]:
         tree.inheritance = newick.completed_weights(tree.edges, table.numbers(weights[0]))
     return tree
+
+
+def _refuse_misspelt_roots(pairs: list[tuple[str, str]]) -> None:
+    """A parent that is spelt otherwise than elsewhere is no one's child, and would become another root."""
+    alike = defaultdict[str, set[str]](set)
+    for name in {name for pair in pairs for name in pair}:
+        alike[re.sub(r"[\s.-]+", "", plain(name))].add(name)
+    roots = {parent for parent, _ in pairs} - {child for _, child in pairs}
+    for names in (sorted(names) for names in alike.values() if len(roots) > 1 and len(names) > 1 and names & roots):
+        raise InputError(
+            f"{listing(names)} differ only in letter case, spacing or punctuation, which gives the tree another root. "
+            "Spell them alike, or rename one."
+        )
 
 
 def _nexus(text: str) -> Iterator[newick.Parsed]:

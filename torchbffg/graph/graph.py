@@ -65,7 +65,7 @@ class Graph(Data):
             the whole graph are `graph_attr` [1, c].
         time: [vertices], which gives each root its starting time. The default is zero.
         subjects: the name of each series, from `from_series`.
-        start_date: the ISO date at time zero, from `from_series`.
+        start_date: the ISO date at time zero, from `from_series`. It has a time zone if the table's dates have one.
 
     Example:
         >>> graph = Graph.from_newick("((a:1,b:1):1,c:2);").observe({"a": 0.1, "b": 0.3, "c": -1.0})
@@ -288,7 +288,8 @@ class Graph(Data):
             key: the column of names. The default is the one that matches best.
             states: True reads the cells as labels of finite states, and a list of labels also fixes their order. By
                 default the cells are labels only if none is a number.
-            se: for each column, the column of its standard errors. By default those of `x` are in `x_se` or `se_x`.
+            se: for each column, the column of its standard errors. By default they are found by their names,
+                such as `x_se` or `SE`. An empty dict says that there are none.
             drop_unmatched: whether to drop the rows that name no vertex. Otherwise they are an error.
             covariates: columns of the table to put in `x`.
         """
@@ -352,18 +353,24 @@ class Graph(Data):
 
         Args:
             times: the times to add.
-            x: for each time, a row with the covariates of its vertex.
-            edge_attr: for each time, a row with the covariates of a new edge into it.
+            x: for each time, a row with the covariates of its vertex. They are [times, c], or [series, times, c] if the
+                series differ.
+            edge_attr: the same for the new edge into each time. If each edge has the covariates of its start, as it
+                does after `from_series`, then by default the new ones have too.
         """
         given = _floats(times, "times").flatten().numpy(force=True)
         return extend.with_times(self, lambda _: given, x, edge_attr)
 
-    def with_forecast(self, steps: int) -> "Graph":
+    def with_forecast(self, steps: int, *, x: Any = None, edge_attr: Any = None) -> "Graph":
         """Return a copy of these series, each with `steps` unobserved vertices after its own last time.
 
         They have the median spacing of that series. If its dates are whole months apart, they follow the calendar.
+
+        Args:
+            steps: how many times to add.
+            x: as in `with_times`, and so is `edge_attr`.
         """
-        return extend.with_forecast(self, steps)
+        return extend.with_forecast(self, steps, x, edge_attr)
 
     def with_tip(
         self, name: str, sister: str | int, before: float, length: float | None = None, x: Any = None

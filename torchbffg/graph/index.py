@@ -129,10 +129,11 @@ class GraphIndex:
 
     @property
     def first_rows(self) -> np.ndarray:
-        """The first vertex of each subject: the roots, and in a lineage the ends of the edges of type 1."""
+        """The first vertex of each subject: the roots, and in a lineage the ends of the edges of an odd type."""
         roots, types = self.schedule.roots, self.optional("edge_type")
-        is_lineage = types is not None and len(self.subjects) > len(roots) and len(types) == len(self.schedule.children)
-        return np.union1d(roots, self.schedule.children[types == 1]) if is_lineage else roots
+        if types is None or len(self.subjects) <= len(roots) or len(types) != len(self.schedule.children):
+            return roots
+        return np.union1d(roots, self.schedule.children[types % 2 == 1])
 
     @property
     def subject_of(self) -> list[str]:

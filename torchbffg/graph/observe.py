@@ -1,7 +1,6 @@
 """Turn rows of data into a graph's observation fields."""
 
 import math
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, cast
@@ -10,6 +9,7 @@ import numpy as np
 
 from torchbffg.errors import DataWarning, InputError, listing
 from torchbffg.formats.names import Matcher, plain
+from torchbffg.formats.standard_errors import error_columns
 from torchbffg.formats.table import Table, state_labels
 
 MAX_STATES = 256
@@ -84,27 +84,6 @@ def from_mapping(rows: Sequence[Any]) -> Values:
     return Values(y, None, allowed if sets else None)
 
 
-def _error_columns(table: Table, free: list[int], given: Mapping[str, str] | None) -> dict[int, int]:
-    """Find the column of standard errors for each column of data.
-
-    It is the one that was given, or else is called x_se or se_x. Beside a single trait it may be called se.
-    """
-    if given is not None:
-        return {table.find(trait): table.find(errors) for trait, errors in given.items()}
-    names = {column: re.sub(r"[\s.-]+", " ", plain(table.columns[column])).strip() for column in free}
-    pairs = {}
-    for trait, name in names.items():
-        spellings = {
-            form
-            for se in ("se", "s e", "stderr", "std error", "standard error")
-            for form in (f"{name} {se}", f"{se} {name}", se * (len(free) == 2))
-        }
-        for errors, other in names.items():
-            if other and other in spellings and errors != trait:
-                pairs[trait] = errors
-    return pairs
-
-
 def from_table(
     table: Table,
     keys: Sequence[int],
@@ -113,12 +92,10 @@ def from_table(
     se: Mapping[str, str] | None,
 ) -> Values:
     free = [i for i, name in enumerate(table.columns) if i not in keys and not _is_row_numbers(table, i)]
-    errors = _error_columns(table, free, se)
-    chosen = (
-        [i for i in free if i not in errors.values()]
-        if columns is None
-        else [table.find(c) for c in ([columns] if isinstance(columns, str) else columns)]
-    )
+    named = None if columns is None else [table.find(c) for c in ([columns] if isinstance(columns, str) else columns)]
+    are_labels = states or (named is not None and not any(map(table.has_numbers, named)))
+    errors = error_columns(table, free, named, se or {} if are_labels else se)
+    chosen = [i for i in free if i not in errors.values()] if named is None else named
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(
             f"{table.source} needs at least one column of data, each chosen once. "
@@ -136,7 +113,7 @@ def from_table(
             f"{listing(names, 12)}."
         )
     if states or (states is None and words == chosen):
-        sets = [table.label_sets(i) for i in chosen]
+        sets = [table.label_sets(i, () if isinstance(states, bool | None) else list(map(str, states))) for i in chosen]
         used = [{plain(label) for cell in column for label in cell} for column in sets]
         if columns is None and any(a and b and not a & b for a, b in zip(used, used[1:])):
             raise InputError(
@@ -158,10 +135,10 @@ def from_table(
             for i, cell in enumerate(column):
                 allowed[i, j, [number[label] for label in cell]] = True
         return from_sets(allowed, columns=names, labels=labels)
-    y = np.array([table.numbers(i) for i in chosen]).T
+    y = np.array([table.measurements(i) for i in chosen]).T
     if not any(i in errors for i in chosen):
         return Values(y, columns=names)
-    spread = np.array([table.numbers(errors[i]) if i in errors else np.zeros(len(y)) for i in chosen]).T
+    spread = np.array([table.measurements(errors[i]) if i in errors else np.zeros(len(y)) for i in chosen]).T
     for row, column in zip(*np.nonzero(~(spread >= 0) & ~np.isnan(y))):
         table.fail(
             row,
@@ -181,7 +158,7 @@ def covariates_of(
     """
     if not columns:
         return {}
-    rows, x = np.array([table.numbers(column) for column in columns]).T, np.full((size, len(columns)), np.nan)
+    rows, x = np.array([table.measurements(column) for column in columns]).T, np.full((size, len(columns)), np.nan)
     for column, (values, own) in enumerate(zip(rows.T, x.T)):
         where, given = np.asarray(vertices), ~np.isnan(values)
         fillers = measured & (values == 0) & np.isin(where, where[given & ~measured & (values != 0)])

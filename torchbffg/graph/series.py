@@ -46,8 +46,8 @@ def arrange(
     table = table.fitting(lambda reading: reading.has(time, subject, parent))
     keys = [table.find(name) for name in (time, subject, parent) if name is not None]
     table.refuse_totals_and_units(keys)
-    owners, order = ([0] * len(table.rows), [""]) if subject is None else read_subjects(table, keys[1], subjects)
     times, origin, first = series_clock(table, keys[0], date_format, start, calendar)
+    owners, order = ([0] * len(times), [""]) if subject is None else read_subjects(table, keys[1], subjects, times)
     mothers = np.full(len(order), -1) if parent is None else read_parents(table, keys[2], owners, order, times)
 
     # A point is a pair (subject, time). Rows that share one are repeated measurements at one vertex.

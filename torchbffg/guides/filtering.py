@@ -11,7 +11,8 @@ from torch import Tensor
 from torchbffg.errors import NumericalError
 from torchbffg.guides.linearised import Linearisation, fixed_noise, refine
 from torchbffg.guides.precision import HARMLESS, is_precise, rounding_error, sharp_form, tolerance_of, warn_of_rounding
-from torchbffg.guides.step_size import CoarseStep, coarse_step, warn_of_coarse_step
+from torchbffg.guides.refinement import until_stable
+from torchbffg.guides.step_size import CoarseStep, StepReport, coarse_step, report_coarse_step
 from torchbffg.guides.training import filter_for_training
 from torchbffg.kernels.discretisation import Discretised
 from torchbffg.planning.process import Process, kind_of_process, with_dense_messages
@@ -25,10 +26,13 @@ from torchbffg.sweeps.forward import guide_forward
 Result = TypeVar("Result")
 
 
-def checked_filter(process: Process, how: Linearisation | None, *, check_step: bool = True) -> Filtered:
+def checked_filter(
+    process: Process, how: Linearisation | None, report: StepReport | None = CoarseStep.warn
+) -> Filtered:
     """Choose the auxiliaries and filter; again with sharp observations kept out of H, if rounding would tell.
 
-    A sampler visits parameters that it will not keep. It turns `check_step` off, and checks those that it does keep.
+    A sampler visits parameters that it will not keep. It gives no `report` for coarse steps, and checks those
+    that it does keep.
     With no `how`, the guide is that of a training step.
     """
 
@@ -36,11 +40,11 @@ def checked_filter(process: Process, how: Linearisation | None, *, check_step: b
         return filter_for_training(process, form) if how is None else refine(process, how, form)
 
     filtered = filter_in(Form())
-    was_coarse = warn_of_coarse_step(filtered.auxiliary) if check_step else bool
+    was_coarse = report_coarse_step(filtered.auxiliary, report) if report else bool
     precise = is_precise(filtered, tolerance_of(process.plan))
     if not precise and process.plan.space.blocks:
         dense = with_dense_messages(process, "some observations are too sharp for the precision")
-        return checked_filter(dense, how, check_step=False)
+        return checked_filter(dense, how, None)
     if not precise and process.plan.takes_noisy_pins:
         filtered = filter_in(sharp_form(filtered.auxiliary))
     check_filter(filtered)
@@ -61,21 +65,30 @@ def densely(filtered: Filtered) -> Filtered:
 class Deferred:
     """A process that is filtered only when more is wanted than a training bound, or than its known `totals`."""
 
-    def __init__(self, process: Process, how: Linearisation, totals: Tensor | None = None) -> None:
-        self.process, self.plan, self._how, self.totals = process, process.plan, how, totals
+    def __init__(self, process: Process, filter: Callable[[], Filtered], totals: Tensor | None = None) -> None:
+        self.process, self.plan, self._filter, self.totals = process, process.plan, filter, totals
 
     @cached_property
     @isolated
     def careful(self) -> Filtered:
         self.process.parts.snapshot.require_unchanged()
         with torch.set_grad_enabled(self.totals is None):
-            return checked_filter(self.process, self._how)
+            filtered = self._filter()
+        self.plan = filtered.plan  # its default steps may be finer
+        return filtered
 
     def for_training(self, work: Callable[[Filtered], Result]) -> Result:
-        """Run `work` under the training guide. On a GPU the host waits for the device once, at the end."""
-        if not self.plan.strategy.prefers_parallel_algorithms:
-            return work(checked_filter(self.process, None))
-        return speculate(lambda: work(checked_filter(self.process, None)), kind_of_process(self.process).outcomes)
+        """Run `work` under the training guide. On a GPU the host waits for the device once, at the end.
+
+        Default steps are refined only where they are grossly too long, as the finer test would cost a second filter.
+        """
+
+        def attempt(process: Process, report: StepReport) -> Result:
+            if not process.plan.strategy.prefers_parallel_algorithms:
+                return work(checked_filter(process, None, report))
+            return speculate(lambda: work(checked_filter(process, None, report)), kind_of_process(process).outcomes)
+
+        return until_stable(self.process, attempt)
 
 
 @isolated

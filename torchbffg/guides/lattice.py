@@ -22,7 +22,8 @@ from torchbffg.messages import GaussianMessage
 from torchbffg.messages.lattice import Frame, LatticeMessage, frame_around
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths
-from torchbffg.support import _private, _records
+from torchbffg.support import _records
+from torchbffg.support._validation import Unvalidated
 from torchbffg.sweeps.backward import Filtered, Steering, pass_upward
 from torchbffg.sweeps.evidence import exact_evidence
 from torchbffg.sweeps.forward import observation_terms
@@ -105,7 +106,7 @@ def _lattices(linearised: Filtered, cloud: Paths, fineness: int) -> _Guides:
     others = [(observations, None) for observations in process.observations if not observations.rule.traits.exact]
 
     def seen(vertices: Tensor, y: Tensor) -> Tensor | None:
-        with _private.unvalidated:  # a lattice reaches further than the process does
+        with Unvalidated():  # a lattice reaches further than the process does
             return observation_terms(others, vertices.numpy(force=True), y)
 
     def pull(edges: GaussianAuxiliary, starts: Frame, ending: Ending) -> LatticeGuide:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchbffg.errors import NumericalError, require
 from torchbffg.guides.regimes import with_local_windows
+from torchbffg.kernels.resolution import Resolution
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths, Process, in_segments, on_grids
 from torchbffg.support import _records
@@ -47,6 +48,7 @@ class Linearisation:
         discount: for the discounted guide, the power to which the message from later observations is raised at each
             observation. By default it is chosen by pilot runs.
         logarithms: the coordinates that the discounted guide takes logarithms of. The default is the positive ones.
+        resolution: the default time steps, as `Model.freeze` fixes them. By default they are chosen on each call.
 
     Example:
         >>> for_training = Linearisation(rounds=1, patience=0, detach=True)
@@ -59,6 +61,7 @@ class Linearisation:
     reference: Draw | Paths | None = None
     discount: float | None = None
     logarithms: Sequence[int] | None = None
+    resolution: Resolution | None = dataclasses.field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         require(
@@ -82,16 +85,19 @@ class _Round(NamedTuple):
 
 def fixed_noise(plan: Plan, count: int) -> Tensor:
     """Antithetic pairs. A vertex gets the same noise whether its graph is alone or in a batch."""
-    index, width = plan.index, plan.noise_size
-    pairs = max(1, min(count, _NOISE_BUDGET // (index.size * width)) // 2)
+    index, width, stride = plan.index, plan.noise_size, plan.unpadded_noise_size
+    pairs = max(1, min(count, _NOISE_BUDGET // (index.size * stride)) // 2)
 
     def make() -> Tensor:
+        if stride < width:  # the rows overlap, so a long edge shares its noise with others, which no reference minds
+            table = np.random.default_rng(0).standard_normal((index.size * stride + width, pairs), np.float32)
+            return index.tensor(np.hstack([table, -table]), plan.like.dtype).unfold(0, width, stride)[: index.size]
         place = np.arange(index.size) - np.searchsorted(index.graph_ids, index.graph_ids)
         table = np.random.default_rng(0).standard_normal((place.max() + 1, width, pairs), np.float32)
         half = index.tensor(table if index.graph_of is None else table[place], plan.like.dtype)
         return torch.cat([half, -half], -1).mT
 
-    noise = index.keep(("fixed noise", width, pairs, plan.like.dtype), make)
+    noise = index.keep(("fixed noise", width, stride, pairs, plan.like.dtype), make)
     return noise.reshape(index.size, -1, *plan.ones[1:], width).expand(-1, -1, *plan.batch_shape, -1)
 
 

@@ -9,17 +9,18 @@ data see far more sharply, so it counts for more.
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbffg.errors import ReliabilityWarning
+from torchbffg.kernels.diffusions.euler import EulerAuxiliary
 from torchbffg.kernels.discretisation import Discretised, EulerSteps
 from torchbffg.kernels.interface import Edges
 from torchbffg.planning.process import Paths
-from torchbffg.support import _modes, _records
+from torchbffg.support import _modes
 from torchbffg.support._decisions import holds, unless
 from torchbffg.sweeps.auxiliary import Auxiliary
 
@@ -32,9 +33,13 @@ _ROTATION = {False: 12.0, True: 2.0}  # the weight of an error in rotation, whic
 class CoarseStep(NamedTuple):
     message: str
     excess: float  # the worst edge's error, divided by the limit
+    is_default: bool = False  # the user did not choose these steps, so they can be refined
 
     def warn(self) -> None:
         warnings.warn(self.message, ReliabilityWarning, stacklevel=2)
+
+
+StepReport: TypeAlias = Callable[[CoarseStep], None]  # what to do about a step that is too coarse
 
 
 class _Suspects(NamedTuple):
@@ -43,8 +48,9 @@ class _Suspects(NamedTuple):
     vertices: np.ndarray
     h: np.ndarray
     rates: np.ndarray
-    chosen: bool
+    chosen: bool  # they are judged as steps that the user chose
     kernel: str
+    is_default: bool
 
     def errors(self, dt: float | None = None) -> np.ndarray:
         """The relative error of each edge, with its own steps or with steps of `dt`."""
@@ -58,7 +64,9 @@ class _Suspects(NamedTuple):
         return cast(np.ndarray, np.maximum(along, unstable).reshape(len(z), -1).max(1))
 
 
-def _bounds(auxiliary: Auxiliary, paths: Paths | None) -> Iterator[tuple[np.ndarray, EulerSteps, Tensor]]:
+def _bounds(
+    auxiliary: Auxiliary, paths: Paths | None, slight: float = _SLIGHT
+) -> Iterator[tuple[np.ndarray, EulerSteps, Tensor]]:
     """Yield each diffusion's vertices, its steps, and the edges on which the Jacobian's norm may be too large."""
     plan = auxiliary.process.plan
     for number, (group, edges, engine) in enumerate(zip(plan.layout.groups, auxiliary.edges, plan.engines)):
@@ -66,35 +74,49 @@ def _bounds(auxiliary: Auxiliary, paths: Paths | None) -> Iterator[tuple[np.ndar
             if not isinstance(own, Discretised) or not (found := own.euler_steps(along, engine)):
                 continue
             h, jacobian, shape = found.h, found.jacobian.nan_to_num(0, 0, 0), (len(group.vertices), found.steps)
-            skew = (jacobian - jacobian.mT).square() * ((_ROTATION[found.chosen] - 1) / 8)
+            lenient = found.chosen or found.is_lenient
+            skew = (jacobian - jacobian.mT).square() * ((_ROTATION[lenient] - 1) / 8)
             bound = h.square() * (jacobian.square() + skew).sum((-2, -1)).unsqueeze(-1) / 2
             totals = bound.expand(*shape, *bound.shape[2:]).sum(1).flatten(1).amax(1)
-            yield group.vertices, found._replace(jacobian=jacobian), totals > (_LIMIT if found.chosen else _SLIGHT)
+            yield group.vertices, found._replace(jacobian=jacobian), totals > (_LIMIT if lenient else slight)
 
 
-def _suspects(auxiliary: Auxiliary, paths: Paths | None) -> Iterator[_Suspects]:
+def _suspects(auxiliary: Auxiliary, paths: Paths | None, slight: float = _SLIGHT) -> Iterator[_Suspects]:
     """Eigenvalues are costly, so they are found only on the edges that are not cleared."""
-    for vertices, found, doubtful in _bounds(auxiliary, paths):
+    for vertices, found, doubtful in _bounds(auxiliary, paths, slight):
         if len(rows := np.flatnonzero(_modes.members(doubtful).any(0))):
             tables = (x.expand(len(vertices), found.steps, *x.shape[2:])[rows] for x in (found.h, found.jacobian))
             steps, matrices = (np.moveaxis(_modes.members(x), 0, 2) for x in tables)
-            yield _Suspects(
-                vertices[rows], steps.astype(float), np.linalg.eigvals(matrices), found.chosen, found.kernel
-            )
+            about = found.chosen or found.is_lenient, found.kernel, not found.chosen
+            yield _Suspects(vertices[rows], steps.astype(float), np.linalg.eigvals(matrices), *about)
 
 
 @torch.no_grad()
-def warn_of_coarse_step(auxiliary: Auxiliary) -> Callable[[], bool]:
-    """Warn if there is a `coarse_step`. The result tells whether there was, once the device has been read."""
+def follows_time_scales(auxiliary: Auxiliary, paths: Paths) -> bool:
+    """Whether the default steps have no more than the advised error on any edge, along these paths."""
+    suspects = (own for own in _suspects(auxiliary, paths, _ADVISED) if own.is_default)
+    if any(own.errors().max() > (_SLIGHT if own.chosen else _ADVISED) for own in suspects):
+        return False
+    plan, errors = auxiliary.process.plan, [timing for _, _, timing, default in _timing_errors(auxiliary) if default]
+    for number, edges in enumerate(auxiliary.edges):
+        for own, _, along in edges.parts(paths.along(plan.layout, number)):
+            if isinstance(own, EulerAuxiliary) and own.errors and own.has_default_steps and along:
+                errors.append(own.errors.noise_error(along))
+    return all(holds("fine steps", ~(error > _ADVISED)) for error in errors)
+
+
+@torch.no_grad()
+def report_coarse_step(auxiliary: Auxiliary, report: StepReport) -> Callable[[], bool]:
+    """Report any `coarse_step`. The result tells whether there was one, once the device has been read."""
     found: list[CoarseStep] = []
 
     def look() -> None:
         if coarse := coarse_step(auxiliary):
             found.append(coarse)
-            coarse.warn()
+            report(coarse)
 
     doubts = [doubtful.any() for _, _, doubtful in _bounds(auxiliary, None)] + [
-        (timing > _LIMIT).any() | _blurred(edges) for _, edges, timing in _timing_errors(auxiliary)
+        (timing > _LIMIT).any() | _blurred(edges) for _, edges, timing, _ in _timing_errors(auxiliary)
     ]
     if doubts:
         unless("fine steps", ~torch.stack(doubts), look)
@@ -122,16 +144,18 @@ def coarse_step(auxiliary: Auxiliary, paths: Paths | None = None) -> CoarseStep 
                 f"{np.abs(suspects.rates[worst]).max():.3g}. Results are those of a poor Euler approximation. "
                 f"{suspects.kernel}(..., dt={dt:.1g}) would do.",
                 errors.max() / _LIMIT,
+                suspects.is_default,
             )
     return _coarse_in_time(auxiliary) if paths is None or not auxiliary.form.guided else None
 
 
-def _timing_errors(auxiliary: Auxiliary) -> Iterator[tuple[np.ndarray, Edges, Tensor]]:
+def _timing_errors(auxiliary: Auxiliary) -> Iterator[tuple[np.ndarray, Edges, Tensor, bool]]:
+    """For each kernel that reads the time: its vertices, edges and errors, and whether its steps are default."""
     plan = auxiliary.process.plan
     for group, whole, edges in zip(plan.layout.groups, auxiliary.edges, plan.edges):
-        timing = _records.total(*(own.timing_error() for own, _, _ in whole.parts() if isinstance(own, Discretised)))
-        if timing is not None:
-            yield group.vertices, edges, timing
+        for own, _, _ in whole.parts():
+            if isinstance(own, Discretised) and (timing := own.timing_error()) is not None:
+                yield group.vertices, edges, timing, own.has_default_steps
 
 
 def _blurred(edges: Edges) -> Tensor:
@@ -143,7 +167,7 @@ def _blurred(edges: Edges) -> Tensor:
 def _coarse_in_time(auxiliary: Auxiliary) -> CoarseStep | None:
     """A coefficient that depends on time is read only at the steps, and a seasonal one may fool those."""
     plan = auxiliary.process.plan
-    for vertices, edges, timing in _timing_errors(auxiliary):
+    for vertices, edges, timing, is_default in _timing_errors(auxiliary):
         errors, start, length = (_modes.members(x.flatten()).max(0) for x in (timing, edges.time, edges.length))
         if not holds("sharp times", ~_blurred(edges)):
             return CoarseStep(
@@ -156,5 +180,6 @@ def _coarse_in_time(auxiliary: Auxiliary) -> CoarseStep | None:
                 f"The steps on the edge into {plan.layout.name(vertices[errors.argmax()])} are too coarse for "
                 "the way that the model changes with time. Take more steps: several for each rise and fall.",
                 errors.max() / _LIMIT,
+                is_default,
             )
     return None

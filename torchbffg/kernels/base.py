@@ -117,6 +117,9 @@ class _OwnRule(Rule):
     def can_jump(self) -> bool:
         return True
 
+    def reads_length(self) -> bool:
+        return True
+
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
         covariates = edges.covariates
         if self.paired and covariates is not None:  # the last is the number of the graph

@@ -24,6 +24,7 @@ from torchbffg.compiler.scalar import Unsupported
 from torchbffg.errors import InputError
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.pairing import Pairing
+from torchbffg.kernels.resolution import Spans
 from torchbffg.messages import Message
 from torchbffg.messages.space import Space
 from torchbffg.support._records import Record
@@ -52,11 +53,13 @@ class Setting(NamedTuple):
     observes_all: bool = True  # no other kernel observes any vertex
     times: tuple[float, float] = (0.0, 1.0)  # the earliest and the latest of the graph
     longest_edge: float = 1.0
+    spans: Spans | None = None  # for a kernel on the edges of a graph
     pairing: Pairing | None = None
     components: bool = False  # the first batch axis holds those of a mixture, so each guide need see only one mode
     vertex_covariates: Tensor | None = None  # [vertices, covariates], with their gaps filled
     snapshot: Snapshot = Snapshot()  # noqa: RUF009  # the user's functions are called through this
-    newly_seen: Callable[[], Tensor] | None = None  # see `planning/events.py`
+    entered: Callable[[int, np.ndarray], Tensor] | None = None  # see `planning/events.py`
+    weighs_events: bool = False  # unguided paths carry the density of each exact entry in their weights
     first_coordinate: int = 0  # where this part of the state begins in the whole
     verdicts: dict[Hashable, bool] | None = None  # where a sampler keeps the choices that must not change with θ
 
@@ -291,6 +294,10 @@ class Rule:
     def can_jump(self) -> bool:
         """False if a draw is sure to be continuous in its start and its noise."""
         return any(function.can_jump() for function in self.functions)
+
+    def reads_length(self) -> bool:
+        """Whether a longer edge can make a difference."""
+        return self.traits.continuous
 
     def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
         """The states that the `points` pass through, and the share [edges or 1, states] of the edge behind each."""

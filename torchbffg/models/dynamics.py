@@ -12,6 +12,7 @@ from torchbffg.kernels.diffusions.kernel import Diffusion
 from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion
 from torchbffg.kernels.gaussians.kernel import LinearGaussian
 from torchbffg.kernels.likelihoods.kernel import Likelihood
+from torchbffg.kernels.resolution import AtLeast
 from torchbffg.model import Model
 
 
@@ -39,7 +40,7 @@ def tanh_tree(
 ) -> Model:
     """The paper's example: dX = tanh(BX) dt + diag(σ) dW from 0, with B = [[−θ₁, θ₁], [θ₂, −θ₂]].
 
-    `auxiliary` is "automatic", or "paper" for dX = BX dt + diag(σ) dW.
+    It has the paper's 50 steps. `auxiliary` is "automatic", or "paper" for dX = BX dt + diag(σ) dW.
     """
     require(auxiliary in ("automatic", "paper"), f'auxiliary must be "automatic" or "paper", not {auxiliary!r}.')
     theta, sigma, signs = tensors(theta, sigma, [[-1.0, 1.0], [1.0, -1.0]])
@@ -66,7 +67,7 @@ def lotka_volterra(
     sigma: Any,
     *,
     start: Sequence[float] = (0.0, -1.0),
-    steps: int = 10,
+    steps: int = AtLeast(10),
     noise_variance: float = 0.01,
 ) -> Model:
     """A predator and its prey. The logarithms U of the prey and V of the predators are both seen with noise.
@@ -91,7 +92,7 @@ def fitzhugh_nagumo(
     sigma: Any,
     *,
     start: Sequence[float] = (-0.5, -0.6),
-    steps: int = 20,
+    steps: int = AtLeast(20),
     noise_variance: float = 1e-3,
     grid: str = "uniform",
 ) -> Model:
@@ -116,7 +117,7 @@ def lorenz(
     sigma: Any,
     *,
     start: Sequence[float] = (1.5, -1.5, 25.0),
-    steps: int = 10,
+    steps: int = AtLeast(10),
     noise_variance: float = 0.25,
 ) -> Model:
     """Lorenz's system of 1963, with noise σ on each coordinate. The second and the third coordinates are seen."""
@@ -135,7 +136,9 @@ def lorenz(
     )
 
 
-def double_well(depth: Any, sigma: Any, *, start: float = -1.0, steps: int = 10, noise_variance: float = 0.01) -> Model:
+def double_well(
+    depth: Any, sigma: Any, *, start: float = -1.0, steps: int = AtLeast(10), noise_variance: float = 0.01
+) -> Model:
     """A diffusion with two stable values at ±1, seen with noise: dX = depth·X(1 − X²) dt + σ dW."""
     depth, sigma, root = tensors(depth, sigma, [start])
     transition = Diffusion(

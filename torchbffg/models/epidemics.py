@@ -12,6 +12,7 @@ from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.diffusions.kernel import Diffusion
 from torchbffg.kernels.likelihoods.kernel import Likelihood
 from torchbffg.kernels.reaction_networks.kernel import ReactionNetwork
+from torchbffg.kernels.resolution import AtLeast
 from torchbffg.kernels.simulators.kernel import Simulator
 from torchbffg.model import Model
 from torchbffg.models.dynamics import tensors
@@ -31,7 +32,7 @@ def sir(
     infected: int = 1,
     process: str = "binomial",
     reports: str = "prevalence",
-    steps: int = 10,
+    steps: int = AtLeast(10),
 ) -> Model:
     """An epidemic in a closed population of susceptible (S), infected (I) and recovered people.
 
@@ -48,7 +49,7 @@ def sir(
         process: "binomial" for whole people in discrete steps, "reactions" for whole people in continuous time, or
             "diffusion" for the diffusion approximation.
         reports: "prevalence" if the data count those who are infected now, or "incidence" if they count new infections.
-        steps: the number of steps on each edge.
+        steps: the number of steps on each edge. By default there are as many as the rates and the data need.
     """
     require(process in _PROCESSES, f"There is no process {process!r}. {suggest(process, _PROCESSES)}")
     require(reports in _REPORTS, f"reports cannot be {reports!r}. {suggest(reports, _REPORTS)}")

@@ -9,13 +9,14 @@ from torchbffg.errors import require
 from torchbffg.guides.linearised import Linearisation
 from torchbffg.kernels.diffusions.kernel import Diffusion
 from torchbffg.kernels.gaussians.kernel import LinearGaussian
+from torchbffg.kernels.resolution import AtLeast
 from torchbffg.model import Model
 from torchbffg.models.dynamics import tensors
 
 _AT_THE_DATA = Linearisation(rounds=0, patience=0)
 
 
-def landmarks(root: Any, amplitude: Any, width: Any, *, noise_variance: Any = 1e-4, steps: int = 10) -> Model:
+def landmarks(root: Any, amplitude: Any, width: Any, *, noise_variance: Any = 1e-4, steps: int = AtLeast(10)) -> Model:
     """A shape whose landmarks diffuse together, the more so the closer they are. All of them are seen, with noise.
 
     The SDE is dX = (K(X) ⊗ I) dW, with Kᵢⱼ = amplitude · exp(−‖xᵢ − xⱼ‖² / (2 width²)). On each edge, the guide holds K

@@ -25,6 +25,7 @@ class EdgeSet(NamedTuple):
     arity: int
     vertices: np.ndarray
     averaged: bool = False  # the kernel runs along each parent edge, and one more segment takes the mean of the ends
+    key: bytes = b""  # tells apart the sets that one kind of edge is split into
 
 
 def edge_sets(index: GraphIndex, typed: bool) -> list[EdgeSet]:
@@ -61,7 +62,7 @@ class Group:
         self.edges = given.incoming[given.first[self.owners, None] + np.arange(given.in_degree[self.owners[0]])]
         self.edges = self.edges if slot is None else self.edges[:, slot, None]
         self.lengths = given.length_into[self.owners] if given.lengths is None else given.lengths[self.edges[:, 0]]
-        self.longest_edge = float(self.lengths.max())
+        self.longest_edge, self.start_times = float(self.lengths.max()), index.times[given.parents[self.edges[:, 0]]]
         measured = index.optional("edge_has_length")
         self.has_lengths = given.lengths is not None and (measured is None or bool(measured[self.edges].all()))
         self.rows, self.parent_rows = index.tensor(self.vertices), index.tensor(self.parents)
@@ -133,6 +134,7 @@ class Layout:
         stretches: for each of the sets, the numbers of its groups in the order in which they act.
         runs: the same, but with one for each parent edge of a set that is `averaged`, and without the mean.
         is_simple: the graph is a forest with one kernel on every edge.
+        is_split: the edges of some kernel are in several groups, by their numbers of steps.
         is_network: some vertices have several parents, and each of those takes the mean of its parent edges.
     """
 
@@ -142,7 +144,7 @@ class Layout:
         self.root_rows = slice(lone, lone + 1) if len(given.roots) == 1 else self.roots  # a slice copies nothing
         self.owners, entry, links = np.arange(index.size), given.children.copy(), list[np.ndarray]()
         self.stretches, self.runs, members = list[range](), list[range](), list[tuple[int, np.ndarray, int | None]]()
-        for (kind, arity, vertices, averaged), count in zip(sets, segments):
+        for (kind, arity, vertices, averaged, _), count in zip(sets, segments):
             first = len(members)
             edges = given.incoming[given.first[vertices, None] + np.arange(arity)]
             for slot in range(arity) if averaged else [None]:
@@ -160,6 +162,7 @@ class Layout:
             self.schedule = Schedule(self.size, np.hstack([np.stack([given.parents, entry]), *links]), None, self.name)
         self.groups = [Group(self, *member) for member in members]
         self.is_network = not given.is_forest and all(own.averaged or own.arity == 1 for own in sets)
+        self.is_split = any(own.key for own in sets)
         self.is_forest = given.is_forest and bool(self.groups)
         self.is_simple, self.depth = self.is_forest and len(self.groups) == 1, int(self.schedule.depth.max())
         self.is_chain = self.is_forest and self.depth == self.size - 1

@@ -21,6 +21,7 @@ from torchbffg.kernels.parameters import batch_of
 from torchbffg.messages.space import Space
 from torchbffg.planning.layout import Layout
 from torchbffg.planning.strategy import Strategy, choose_strategy
+from torchbffg.support._memory import require_room
 
 Terms = list[tuple[Tensor, Tensor]]  # vertices, each time with terms [rows, particles, *batch] that belong to them
 _KEPT_PLANS = 8  # how many plans a graph keeps: enough for a model, its guide, and a few variants of each
@@ -39,6 +40,13 @@ class Structure(NamedTuple):
     functions: tuple[Identity, ...]
     observations: tuple[tuple[int | None, ObservationTraits], ...]  # each with the type of vertex that it observes
     note: str  # a remark on the structure of the messages, if the kernels have one
+
+
+class EdgeNoise(NamedTuple):
+    """Noise without padding: [roots, particles, *batch, n], and for each group the same with a row for each edge."""
+
+    roots: Tensor
+    groups: list[Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +78,23 @@ class Plan:
     def steps(self) -> int:
         """The number of steps along all edges together."""
         return sum(len(group.vertices) * traits.points for group, traits in zip(self.layout.groups, self.traits))
+
+    @property
+    def unpadded_noise_size(self) -> int:
+        """The mean number of standard normal numbers that a vertex needs, where that is far below `noise_size`.
+
+        That is so if a few edges take many more steps than the others. Otherwise it is `noise_size` itself.
+        """
+        needed = sum(len(group.vertices) * own.noise_size for group, own in zip(self.layout.groups, self.traits))
+        mean = -(-needed // self.index.size)
+        return mean if self.layout.is_split and 2 * mean < self.noise_size else self.noise_size
+
+    def by_edge(self, noise: Tensor | EdgeNoise) -> EdgeNoise:
+        """Gather the noise of each group's edges from a row for each vertex."""
+        if isinstance(noise, EdgeNoise):
+            return noise
+        own = [columns[group.owner_rows] for columns, group in zip(self.noise_of(noise), self.layout.groups)]
+        return EdgeNoise(noise[self.layout.root_rows], own)
 
     def noise_of(self, noise: Tensor) -> list[Tensor]:
         """The columns of the noise that each group takes."""
@@ -139,6 +164,8 @@ def _new_plan(layout: Layout, structure: Structure, rules: Sequence[Rule], obser
         ChosenEngine(structure.engine, t.work, rule.functions, like, bool(structure.space.blocks))
         for t, rule in zip(edges, rules)
     )
+    noise_size = max(1, root.noise_size, *(own.stop for own in columns))
+    require_room("The noise of a few paths", (max(index.size, 16), noise_size), like, "Take fewer steps or events.")
     blank = column(like.new_zeros(1))
     return Plan(
         index,
@@ -147,7 +174,7 @@ def _new_plan(layout: Layout, structure: Structure, rules: Sequence[Rule], obser
         like,
         batch_shape,
         ones,
-        noise_size=max(1, root.noise_size, *(own.stop for own in columns)),
+        noise_size=noise_size,
         noise_columns=tuple(columns),
         exact=all(member.exact for member in members),
         linearises=any(member.linearises for member in members),

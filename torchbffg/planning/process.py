@@ -23,14 +23,19 @@ from torchbffg.kernels.gaussians.observations import LinearObservation
 from torchbffg.kernels.hybrids import WeightedMean
 from torchbffg.kernels.interface import Edges, ObservationRule, Reference, Rule, Setting
 from torchbffg.kernels.pairing import Pairing
+from torchbffg.kernels.parameters import as_tensor
+from torchbffg.kernels.resolution import Resolution, Spans
+from torchbffg.kernels.roots.diffuse import Diffuse, DiffuseRule
 from torchbffg.kernels.roots.rule import ObservedRoots, root_rule, root_sizes, root_tensors, typical_state
 from torchbffg.messages.space import Space
-from torchbffg.planning.events import newly_seen
-from torchbffg.planning.layout import EdgeSet, Group, Layout, edge_sets
+from torchbffg.planning.covariates import covariates_of, filled, reading, with_graphs
+from torchbffg.planning.events import entered_states
+from torchbffg.planning.layout import EdgeSet, Layout, edge_sets
 from torchbffg.planning.networks import inheritance_of, takes_the_mean
+from torchbffg.planning.periods import check_edges, counts_at_roots
 from torchbffg.planning.plan import Plan, Structure, plan_of
+from torchbffg.planning.steps import by_steps, knots_in
 from torchbffg.planning.structure import block_obstacle, described
-from torchbffg.support._decisions import holds
 from torchbffg.support._private import inside_functorch
 from torchbffg.support._snapshot import Snapshot
 
@@ -47,7 +52,9 @@ class ModelParts(NamedTuple):
     guide: str
     snapshot: Snapshot  # the model as it was when it was applied to the graph
     verdicts: dict[Hashable, bool] | None = None  # see `Setting`
+    resolution: Resolution = Resolution()  # noqa: RUF009
     components: bool = False  # see `Setting`
+    weighs_events: bool = False  # see `Setting`
     dense: str = ""  # why the messages must be dense, whatever the kernels
 
 
@@ -109,6 +116,12 @@ class Process:
     rules: list[Rule]
     edges: list[Edges]  # the plan's, with their covariates
     observations: list[Observations]
+    pairing: Pairing | None
+    default_steps: np.ndarray  # the length of the steps on each edge for which the user chose none
+
+    @property
+    def resolution(self) -> Resolution:
+        return self.parts.resolution
 
 
 def kind_of_process(process: Process) -> Identity:
@@ -120,7 +133,8 @@ def kind_of_process(process: Process) -> Identity:
 
 def bind(model: ModelParts, graph: Data, pairing: Pairing | None = None) -> Process:
     index = index_of(graph)
-    process = _bind(model, index, _covariates(graph, index, _working_dtype(model, index)), pairing)
+    process = _bind(model, index, covariates_of(graph, index, _working_dtype(model, index)), pairing)
+    _refuse_reports_at_roots(process)
     model.snapshot.excuse_changes()
     return process
 
@@ -128,7 +142,12 @@ def bind(model: ModelParts, graph: Data, pairing: Pairing | None = None) -> Proc
 def rebind(process: Process, parts: ModelParts, index: GraphIndex | None = None) -> Process:
     """Bind again with other options or observations. All else is as it was, whatever has become of model and graph."""
     parts.snapshot.require_unchanged()
-    return parts.snapshot.call(_bind, parts, index or process.plan.index, process.covariates, None)
+    transitions = {kind: parts.snapshot.as_it_was(kernel) for kind, kernel in parts.transitions.items()}
+    observations = {kind: parts.snapshot.as_it_was(kernel) for kind, kernel in parts.observations.items()}
+    if (transitions, observations) != (parts.transitions, parts.observations):
+        parts = parts._replace(transitions=transitions, observations=observations)
+        parts = parts._replace(snapshot=Snapshot((parts.root, transitions, observations)))
+    return _bind(parts, index or process.plan.index, process.covariates, process.pairing)
 
 
 def _bind(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None], pairing: Pairing | None) -> Process:
@@ -140,29 +159,32 @@ def _bind(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None],
         raise InputError("Several transitions need graph.edge_type, an integer for each edge, to choose between them.")
     like = _working_dtype(model, index)
     at_edges, at_vertices = covariates
-    root = ObservedRoots(model.root, index, like) if isinstance(model.root, str) else model.root
+    root = _named_root(model, model.root, index, like) if isinstance(model.root, str) else model.root
     setting = _setting(model, root, index, like, pairing, at_edges, at_vertices)
-    layout, kernels = _segments(model, index, setting, at_edges)
-    start = root_rule(root, setting)
-    settings = [
-        _reading(setting, at_edges, group.edges)._replace(
-            parents=group.arity,
-            longest_edge=group.longest_edge,
-            newly_seen=functools.partial(newly_seen, layout, group, setting.space.size),
-        )
-        for group in layout.groups
-    ]
-    rules = [kernel._structured_rule(own) for kernel, own in zip(kernels, settings)]
+    start, sets = root_rule(root, setting), index.keep(("edge sets", typed), lambda: edge_sets(index, typed))
+    observations: list[Observations] = []  # filled below, before any rule asks which states were entered
+    edge_rules = functools.partial(
+        _edge_rules, index=index, setting=setting, at_edges=at_edges, observations=observations
+    )
+    layout, kernels, settings, rules = edge_rules(model, sets)
+    if model.resolution.knots is None:
+        knots = knots_in(_spans(settings), setting.times, like)
+        model = model._replace(resolution=dataclasses.replace(model.resolution, knots=knots))
+        if len(knots):
+            layout, kernels, settings, rules = edge_rules(model, sets)
+    if model.resolution.groups_edges and len(apart := by_steps(sets, layout, _spans(settings))) > len(sets):
+        layout, kernels, settings, rules = edge_rules(model, apart)
+    default_steps = np.concatenate([np.zeros(0), *(own for spans in _spans(settings) for own in spans.default_steps)])
     for run in layout.runs:
         group = layout.groups[run[0]]
         name = type(model.transitions.get(None, model.transitions.get(group.kind))).__name__
-        _check_edges(name, [rules[number] for number in run], group, index)
+        check_edges(name, [rules[number] for number in run], group, index, at_edges)
     observers, observing = _observers(model, index), []
     for kind, kernel in observers.items():
         own = setting if len(observers) == 1 else setting._replace(observes_all=False)
         if at_vertices is not None:
             rows = index.vertices_of_type(kind)
-            own = _reading(own, at_vertices, rows[index.seen[rows], None])
+            own = reading(own, at_vertices, rows[index.seen[rows], None])
         observing.append(observation_rule(kernel, own))
     space, note = setting.space, ""
     if structured := next((rule.space for rule in rules if isinstance(rule, BlockRule)), None):
@@ -187,37 +209,94 @@ def _bind(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None],
     )
     names = {kind: "the state" if k is None else f"the observation {type(k).__name__}" for kind, k in observers.items()}
     plan = plan_of(layout, structure, rules, names)
+    if isinstance(start, DiffuseRule) and not plan.exact:
+        raise InputError(
+            'root="diffuse" needs a linear Gaussian model, because the checks of any other guide simulate from the '
+            "root. Give the root a wide Normal."
+        )
     if pairing:  # the number of each row's graph is one more covariate
-        at_edges = _with_graphs(at_edges, index.schedule.children, plan)
-        at_vertices = _with_graphs(at_vertices, slice(None), plan)
+        at_edges = with_graphs(at_edges, index.schedule.children, plan)
+        at_vertices = with_graphs(at_vertices, slice(None), plan)
     edges = list(plan.edges)
     if at_edges is not None:
         edges = [
             dataclasses.replace(e, covariates=plan.shaped(at_edges[g.edges[:, 0]]))
             for e, g in zip(edges, layout.groups)
         ]
-    observations = [
+    observations += [
         Observations(
             rule, readings, None if at_vertices is None else plan.shaped(at_vertices[readings.rows].nan_to_num(0))
         )
         for rule, readings in zip(observing, plan.readings)
     ]
-    return Process(model, plan, covariates, setting.typical, start, rules, edges, observations)
+    return Process(model, plan, covariates, setting.typical, start, rules, edges, observations, pairing, default_steps)
+
+
+def _named_root(model: ModelParts, word: str, index: GraphIndex, like: Tensor) -> ObservedRoots | Diffuse:
+    if word != "diffuse":
+        return ObservedRoots(word, index, like)
+    require(index.seen.any(), 'root="diffuse" is no distribution, so it needs observations and cannot be simulated.')
+    # The state is as large as a matrix of the observation or of the transition says, or else as y.
+    kernels = [
+        part for own in (*model.observations.values(), *model.transitions.values()) if own for part in own.modules()
+    ]
+    matrices = (
+        as_tensor(x, like, "matrix")
+        for own in kernels
+        if not callable(x := getattr(own, "matrix", None)) and x is not None
+    )
+    size = next((matrix.shape[-1] for matrix in matrices if matrix.dim()), index.columns)
+    near = index.keep("mean of y", lambda: np.nan_to_num(np.ma.masked_invalid(index.array("y")).mean(0).filled(0)))
+    return Diffuse(index.tensor(near if size == index.columns else np.zeros(size), like.dtype))
+
+
+def require_proper_root(process: Process) -> None:
+    require(
+        not isinstance(process.root, DiffuseRule),
+        'root="diffuse" is no distribution, so this process cannot be simulated without data. Give it another root.',
+    )
+
+
+def _spans(settings: Sequence[Setting]) -> list[Spans]:
+    return [own.spans for own in settings if own.spans]
+
+
+def _edge_rules(
+    model: ModelParts,
+    sets: list[EdgeSet],
+    index: GraphIndex,
+    setting: Setting,
+    at_edges: Tensor | None,
+    observations: Sequence[Observations],
+) -> tuple[Layout, list[Kernel], list[Setting], list[Rule]]:
+    """The layout of these sets of edges; and the kernel, the setting and the rule of each of its groups."""
+    layout, kernels = _segments(model, sets, index, setting, at_edges)
+    settings = [
+        reading(setting, at_edges, group.edges)._replace(
+            parents=group.arity,
+            longest_edge=group.longest_edge,
+            spans=Spans(group.start_times, group.lengths, model.resolution),
+            entered=functools.partial(entered_states, layout, group, observations, setting.typical),
+            weighs_events=model.weighs_events,
+        )
+        for group in layout.groups
+    ]
+    return layout, kernels, settings, [kernel._structured_rule(own) for kernel, own in zip(kernels, settings)]
 
 
 def _segments(
-    model: ModelParts, index: GraphIndex, setting: Setting, at_edges: Tensor | None
+    model: ModelParts, found: list[EdgeSet], index: GraphIndex, setting: Setting, at_edges: Tensor | None
 ) -> tuple[Layout, list[Kernel]]:
     """The graph cut into segments, and the kernel of each group of them."""
     typed, sets, segments = None not in model.transitions, [], []
-    found = index.keep(("edge sets", typed), lambda: edge_sets(index, typed))
     on_edges = setting._replace(covariates=0 if at_edges is None else at_edges.shape[-1])
     for own in found:
         kernel = _kernel_of(model, own, index)
         sets.append(own._replace(averaged=takes_the_mean(kernel, own, found, on_edges, index)))
         segments.append(kernel._segments(own.arity > 1 and not sets[-1].averaged))
     counts, kernels = tuple(map(len, segments)), list[Kernel]()
-    layout = index.keep(("layout", typed, counts, *(own.averaged for own in sets)), lambda: Layout(index, sets, counts))
+    key = "layout", typed, counts, *((own.averaged, own.key) for own in sets)
+    layout = index.keep(key, lambda: Layout(index, sets, counts))
     for own, run, stretch in zip(sets, segments, layout.stretches):
         kernels += (
             run * own.arity + [WeightedMean(inheritance_of(layout.groups[stretch[-1]], index))] if own.averaged else run
@@ -267,7 +346,7 @@ def _setting(
         times=times,
         pairing=pairing,
         components=model.components,
-        vertex_covariates=None if covariates is None else _filled(covariates),
+        vertex_covariates=None if covariates is None else filled(covariates),
         snapshot=model.snapshot,
         verdicts=model.verdicts,
     )
@@ -288,23 +367,16 @@ def _kernel_of(model: ModelParts, edges: EdgeSet, index: GraphIndex) -> Kernel:
     return kernel
 
 
-def _check_edges(kernel: str, segments: Sequence[Rule], group: Group, index: GraphIndex) -> None:
-    moving = [rule for rule in segments if not isinstance(rule, ResetRule)]
-    continuous = all(rule.traits.continuous for rule in moving)
-    if continuous and not group.has_lengths:
-        raise InputError(
-            f"{kernel} runs in continuous time, but the graph has no branch lengths. Add them to the "
-            "tree, or give every edge the same one with read_tree(..., default_length=1) (--default-length 1)."
-        )
-    if "edge_is_split" in index.fields and index.host["edge_is_split"][group.edges].any():
-        advice = "Add times or tips only below existing vertices."
-        require(
-            continuous, f"{kernel} takes one step on each edge, so a vertex inside an edge would add a step. {advice}"
-        )
-        require(
-            len(moving) == len(segments),
-            f"A vertex inside an edge would set the accumulators of {kernel} to zero once more. {advice}",
-        )
+def _refuse_reports_at_roots(process: Process) -> None:
+    """A report at a root would count over no time at all, because the accumulators start there."""
+    reset = next((rule for rule in process.rules if isinstance(rule, ResetRule)), None)
+    for observed in process.observations if reset and not isinstance(process.parts.root, str) else ():
+        for root in counts_at_roots(reset, process.typical, *observed)[:1] if reset else ():
+            raise InputError(
+                f"The report at {process.plan.index.name(int(root))} is at the root, where the accumulators have "
+                "counted nothing yet. Say when the counting began: give from_series a start=, or put a row without "
+                "data first."
+            )
 
 
 def _observers(model: ModelParts, index: GraphIndex) -> Mapping[int | None, Kernel | None]:
@@ -319,48 +391,3 @@ def _observers(model: ModelParts, index: GraphIndex) -> Mapping[int | None, Kern
     if unknown := [kind for kind in kinds if kind not in model.observations]:
         raise InputError(f"There is no observation for vertex_type {unknown}. Give a kernel, or None for exact values.")
     return {kind: model.observations[kind] for kind in kinds}
-
-
-def _covariates(graph: Data, index: GraphIndex, like: Tensor) -> list[Tensor | None]:
-    """The graph's `edge_attr` and its `x`, each followed by its `graph_attr`."""
-    shared = graph.get("graph_attr")
-    both: list[Tensor | None] = []
-    for name, owners in (("edge_attr", index.schedule.children), ("x", index.vertices_of_type(None))):
-        own, found = graph.get(name), []
-        if isinstance(own, Tensor):
-            require(
-                own.shape[:1] == (len(owners),), f"{name} must have {len(owners)} rows, not shape {list(own.shape)}."
-            )
-            found.append(own.reshape(len(owners), own.shape[1:].numel()))
-        if isinstance(shared, Tensor):
-            require(
-                shared.numel() % index.graphs == 0, f"graph_attr must have a row for each of {index.graphs} graphs."
-            )
-            found.append(shared.reshape(index.graphs, -1)[index.tensor(index.graph_ids[owners])])
-        both.append(torch.cat([x.to(like) for x in found], -1) if found else None)
-    return both
-
-
-def _filled(covariates: Tensor) -> Tensor:
-    """A vertex that is not seen may lack its covariates. It gets some at which a function of them is defined."""
-    gaps = covariates.isnan().any(1, keepdim=True)
-    return torch.where(gaps, covariates.index_select(0, gaps.to(torch.uint8).argmin(0)).nan_to_num(0), covariates)
-
-
-def _with_graphs(covariates: Tensor | None, vertices: np.ndarray | slice, plan: Plan) -> Tensor:
-    graphs = plan.index.tensor(plan.index.graph_ids[vertices, None], plan.like.dtype)
-    return graphs if covariates is None else torch.cat([covariates, graphs], -1)
-
-
-def _reading(setting: Setting, covariates: Tensor | None, rows: np.ndarray) -> Setting:
-    """The setting of a kernel that may read the covariates at `rows` [rows, parents]."""
-    if covariates is None:
-        return setting._replace(covariates=0) if setting.covariates else setting
-    fault = ""
-    if covariates.is_cpu:
-        own = covariates[rows]
-        if not holds("covariates given", own == own):
-            fault = "A covariate is NaN, or some graphs of the batch lack it. Give this kernel's every row its values."
-        elif rows.shape[1] > 1 and not holds("covariates alike", own == own[:, :1]):
-            fault = "The edges into one vertex differ in their covariates, but one kernel takes all its parents."
-    return setting._replace(covariates=covariates.shape[-1], covariate_fault=fault)

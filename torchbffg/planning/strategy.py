@@ -17,6 +17,8 @@ from torchbffg.planning.layout import Layout
 # From this many levels on a scan pays off, with and without a preference for parallel algorithms.
 _DEEP = {True: 6, False: 16}
 _MOST_SHOOTING_SIZE = 8  # the most real dimensions, as shooting needs a Jacobian at every point of every path
+# A scan holds K³ numbers for each edge and site, where a step holds K². Beyond this K, that outweighs the saved calls.
+_MOST_SCANNED_STATES = 24
 GUARDS = (
     "if rounding would spoil H, the model is filtered again with its sharp observations kept apart",
     "if multiple shooting does not converge, or a step is too large to compile, the sweep goes level by level",
@@ -52,6 +54,10 @@ def _largest_part(space: Space) -> int:
     return max(map(_largest_part, space.parts), default=space.size)
 
 
+def _most_states(space: Space) -> int:
+    return max(map(_most_states, space.parts), default=space.states or 0)
+
+
 def choose_strategy(
     layout: Layout, space: Space, traits: Sequence[Traits], engines: Sequence[ChosenEngine], parallel: bool
 ) -> Strategy:
@@ -74,6 +80,9 @@ def choose_strategy(
     uncompiled = when(no_function, no_function or "", "Write it with plain torch operations, and no control flow.")
     shallow = when(layout.depth < _DEEP[parallel], "the graph is shallow")
     finite_tree = when(Family.FINITE in families and not layout.is_chain, "finite states are scanned only on a chain")
+    many_states = when(
+        _most_states(space) > _MOST_SCANNED_STATES, "a scan over so many finite states would cost too much"
+    )
     not_gaussian = when(families != {Family.GAUSSIAN} or space.blocks, "the steps are not all dense and Gaussian")
     large = when(
         _largest_part(space) > _MOST_SHOOTING_SIZE, f"the state has more than {_MOST_SHOOTING_SIZE} dimensions"
@@ -85,7 +94,7 @@ def choose_strategy(
         parallel,
         {
             Algorithm.NATIVE_FILTER: not_forest or own_kernel or (None if as_arrays else portable),
-            Algorithm.PARALLEL_FILTER: not_forest or own_kernel or shallow or finite_tree,
+            Algorithm.PARALLEL_FILTER: not_forest or own_kernel or shallow or finite_tree or many_states,
             Algorithm.NATIVE_DRAW: not_forest or own_kernel or own_draws or (None if as_arrays else compiled),
             Algorithm.SHOOTING: not_forest or not_gaussian or large or serial or shallow or checkpoints,
             Algorithm.AUXILIARY_DRAW: not_forest or not_gaussian or large,

@@ -25,6 +25,7 @@ from torchbffg.runs.tree_sample import TreeFits
 
 _MOST_VERTICES = 20_000  # on a larger graph the residuals would take far longer than the fit
 _PARTICLE_BUDGET = 2**19  # particles times vertices, for the residuals of a model that is not exact
+_REFIT_BUDGET = 2**14  # refits times vertices, for those residuals, so that they take about as long as the fit
 _MOST_SITES = 20
 _HISTORIES = 512
 _DIGESTED = (
@@ -121,7 +122,7 @@ def _checks(
     if over_posterior:
         loo = fit.leave_one_out(seed=method["seed"])
     elif thorough or not series:
-        loo = guided.leave_one_out(particles, refits=100 * thorough)
+        loo = guided.leave_one_out(particles, refits=None if thorough else _REFIT_BUDGET // size)
     shown = guided.one_step_ahead(4 * particles) if series or loo is None else loo
     return shown, loo, over_posterior
 

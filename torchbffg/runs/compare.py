@@ -47,7 +47,7 @@ def _require_same_data(folders: Sequence[Path], summaries: Sequence[dict[str, An
         require(
             summary.get("starts_at_data", False) == summaries[0].get("starts_at_data", False) or not digested,
             f"Of {folders[0]} and {folder}, one takes the first value of a series as given and the other predicts it, "
-            "so their likelihoods are of different data. Fit both with --noise, or both without.",
+            "so their likelihoods are of different data. Give both the same --root or --subject-levels.",
         )
 
 

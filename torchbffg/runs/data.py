@@ -1,33 +1,61 @@
 """Read the data that the [data] section of a config names, as graphs."""
 
 import copy
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchbffg.errors import DataWarning, InputError, listing, require
 from torchbffg.formats.alignments import is_alignment, read_alignment
 from torchbffg.formats.delimited import read_table
 from torchbffg.formats.table import Table
+from torchbffg.formats.text import read_text
 from torchbffg.graph.files import read_tree, read_trees
 from torchbffg.graph.graph import Graph
 from torchbffg.runs.predictors import along_edges, check_predictors, with_contrasts, without_gaps
 
 _TREE_OPTIONS = ("default_length", "clip_lengths", "encoding")
 _MOST_REGIMES = 6
+# With at least so many trees, one whose length is so many standard deviations from the later ones is hardly there by
+# chance: Student's t on nine degrees of freedom exceeds 5 once in a thousand.
+_FEWEST_TO_JUDGE, _SETTLED = 20, 5.0
 
 
 def _given(data: dict[str, Any], *keys: str) -> dict[str, Any]:
     return {key: data[key] for key in keys if key in data}
 
 
+def _burn_in(trees: Sequence[Graph], file: str, encoding: str | None) -> int:
+    """The number of trees at the start of a file that come from before its chain had settled.
+
+    That is a quarter, as MrBayes has it, if the first is named for generation 0 or 1. It is more if the trees' total
+    length is still far from where it stays in the second half.
+    """
+    first = re.search(r"(?im)^\s*tree\s+\*?\s*(\S+)", read_text(file, encoding))
+    count = len(trees) // 4 if first and re.fullmatch(r"(?i)(gen|rep|state|sample)[._]?0*[01]=?", first[1]) else 0
+    if len(trees) >= _FEWEST_TO_JUDGE and all("edge_length" in tree for tree in trees):
+        totals = np.array([float(tree.edge_length.sum()) for tree in trees])
+        later = totals[len(trees) // 2 :]
+        far = np.abs(totals - later.mean()) > _SETTLED * later.std(ddof=1) + 1e-6 * later.mean()
+        count = max(count, int(far.argmin()))
+    if count:
+        message = (
+            f"{file}: the first {count} of {len(trees)} trees are left out as a burn-in. --burn-in overrides that."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return count
+
+
 def load_trees(data: dict[str, Any]) -> dict[int, Graph]:
     """Read the one tree, or those of a sample that the burn-in and thinning leave. Each is keyed by its number."""
     if data.get("tree_index") != "all":
         return {0: read_tree(data["tree"], index=data.get("tree_index"), **_given(data, *_TREE_OPTIONS))}
-    trees, burn_in = read_trees(data["tree"], **_given(data, *_TREE_OPTIONS)), data.get("burn_in", 0)
+    trees = read_trees(data["tree"], **_given(data, *_TREE_OPTIONS))
+    burn_in = data["burn_in"] if "burn_in" in data else _burn_in(trees, data["tree"], data.get("encoding"))
     kept = range(round(burn_in * len(trees) if burn_in < 1 else burn_in), len(trees), data.get("thin", 1))
     require(
         len(kept) > 1,
@@ -57,7 +85,7 @@ def load_graphs(data: dict[str, Any], kind: str | None, in_text_order: bool = Fa
             raise InputError(f"{data['table']} is an alignment. It needs a tree, and a model of finite states.")
         alignment, options = read_alignment(data["table"], **_given(data, "encoding")), _given(data, "drop_unmatched")
         return {number: tree.observe(alignment, **options) for number, tree in load_trees(data).items()}
-    table = read_table(data["table"], **_given(data, "encoding", "decimal", "sheet"))
+    table = read_table(data["table"], **_given(data, "encoding", "decimal", "sheet", "missing"))
     trees = load_trees(data) if "tree" in data else {0: None}
     return {number: _observed(data, table, tree, kind, in_text_order) for number, tree in trees.items()}
 
@@ -80,13 +108,11 @@ def _observed(data: dict[str, Any], table: Table, tree: Graph | None, kind: str 
         return _regime_and_trait(table, read, data)
     graph = read(table)
     if predictors:
-        complete = without_gaps(
-            table, graph, lambda own, name: read(own, columns=[name], states=False, se={}), tree is None
-        )
-        graph = graph if complete is None else read(complete)
+        acts_on_rates = bool(graph.get("labels")) and kind != "labels of a liability"
+        graph = without_gaps(graph, table.source, acts_on_rates)
         graph.predictors = predictors
-        check_predictors(graph, table.source, tree is None)
-        if tree is not None and graph.get("labels") and kind != "labels of a liability":
+        check_predictors(graph, table.source, acts_on_rates)
+        if tree is not None and acts_on_rates:
             graph.edge_attr = along_edges(graph)
     return graph
 

@@ -6,6 +6,7 @@ import itertools
 import json
 import platform
 import shutil
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any, cast
@@ -14,7 +15,7 @@ from torchbffg import __version__
 from torchbffg.errors import InputError
 from torchbffg.formats.config import Config, input_files, with_paths, write_config
 from torchbffg.formats.text import read_bytes
-from torchbffg.infer.checkpoints.files import replacing
+from torchbffg.infer.checkpoints.files import Busy, claimed, replacing
 from torchbffg.runs import FORMAT
 
 _WRITTEN = (
@@ -43,13 +44,38 @@ def in_use(folder: Path) -> bool:
     return folder.exists() and (not folder.is_dir() or any(not item.name.startswith(".") for item in folder.iterdir()))
 
 
-def default_folder(name: str, resume: bool) -> Path:
-    """Choose results/NAME, or the first free one of results/NAME-2 and so on. To resume, choose the last one in use."""
-    folders = (Path("results") / (name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
-    last = None
-    while in_use(folder := next(folders)):
-        last = folder
-    return last if resume and last else folder
+def _has_only_started(folder: Path) -> bool:
+    """Whether the folder holds what a run writes at its start, and no result or checkpoint."""
+    found = {path.name for path in folder.rglob("[!.]*") if path.is_file()}
+    return "run.json" in found and found <= {"run.json", "config.toml"}
+
+
+@contextlib.contextmanager
+def own_folder(given: Path | None, name: str, resume: bool) -> Iterator[Path]:
+    """Claim the given folder, or else the first free one of results/NAME, results/NAME-2 and so on.
+
+    To resume, claim the last of those that is in use.
+    """
+    numbered = (Path("results") / (name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
+    if given is None and resume:
+        given = max(enumerate(itertools.takewhile(in_use, numbered)), default=(0, Path("results") / name))[1]
+    for folder in numbered if given is None else [given]:
+        with contextlib.ExitStack() as stack:
+            if given is None and _is_taken(folder):
+                continue
+            try:
+                stack.enter_context(claimed(folder))
+            except Busy:
+                if given is None:
+                    continue
+                raise
+            if given is not None or not _is_taken(folder):  # a run may have ended there in the meantime
+                yield folder
+                return
+
+
+def _is_taken(folder: Path) -> bool:
+    return in_use(folder) and not _has_only_started(folder)
 
 
 def stored_record(folder: Path) -> dict[str, Any] | None:
@@ -86,7 +112,7 @@ def _fingerprint(config: Config) -> str:
 def check_folder(folder: Path, config: Config, resume: bool, overwrite: bool) -> None:
     if not in_use(folder):
         return
-    record = stored_record(folder) if resume or overwrite else None
+    record = stored_record(folder) if resume or overwrite or _has_only_started(folder) else None
     if record is None:
         cure = (
             "It is not the folder of a run: choose another."
@@ -105,9 +131,8 @@ def check_folder(folder: Path, config: Config, resume: bool, overwrite: bool) ->
         raise InputError(f"{inputs[0]} is an input, and would be overwritten. Choose another folder.")
 
 
-def open_folder(folder: Path, config: Config, device: str, overwrite: bool, subject_order: str) -> None:
-    """Write what is needed to repeat the run, before it starts."""
-    folder.mkdir(parents=True, exist_ok=True)
+def open_folder(folder: Path, config: Config, device: str, overwrite: bool, conventions: dict[str, str]) -> None:
+    """Write what is needed to repeat the run, before it starts. That includes the defaults that it follows."""
     if overwrite:
         shutil.rmtree(folder / "checkpoints", ignore_errors=True)
         for name in _WRITTEN:
@@ -122,7 +147,7 @@ def open_folder(folder: Path, config: Config, device: str, overwrite: bool, subj
         "device": device,
         "fingerprint": _fingerprint(config),
         "sha256": inputs,
-        "subject_order": subject_order,
+        **conventions,
         "versions": versions,
     }
     with replacing(folder / "run.json") as partial:
@@ -133,10 +158,8 @@ def open_folder(folder: Path, config: Config, device: str, overwrite: bool, subj
 
 def abandon_folder(folder: Path) -> None:
     """Remove what a failed run wrote if it has no results to keep, so that the next run can use the folder."""
-    found = [path for path in folder.rglob("*") if path.is_file()]
-    if {path.name for path in found} <= {"run.json", "config.toml"}:
-        for path in found:
-            path.unlink(missing_ok=True)
-        for empty in (folder / "checkpoints", folder):
-            with contextlib.suppress(OSError):
-                empty.rmdir()
+    if _has_only_started(folder):
+        for name in ("run.json", "config.toml"):
+            (folder / name).unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            (folder / "checkpoints").rmdir()

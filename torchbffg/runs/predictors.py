@@ -1,17 +1,19 @@
-"""Prepare the predictors of a run: turn categories into contrasts, and drop the rows that lack a predictor."""
+"""Prepare the predictors of a run: turn categories into contrasts, and leave out the terms that lack a predictor."""
 
+import copy
 import dataclasses
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.distributions import Normal
 
 from torchbffg.errors import DataWarning, listing, require
-from torchbffg.formats.table import Table, is_missing, state_labels
+from torchbffg.formats.table import Table, state_labels
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
 from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion
@@ -19,7 +21,7 @@ from torchbffg.kernels.gaussians.kernel import LinearGaussian
 from torchbffg.model import Model
 
 _MOST_LEVELS = 50
-_ROW = "(row of the table)"  # the name of a temporary column that finds each vertex's row
+GAP = 2  # is added to the edge_type of an interval of a finite series whose predictors are missing
 
 
 def with_contrasts(table: Table, given: Sequence[str]) -> tuple[Table, list[str]]:
@@ -34,9 +36,8 @@ def with_contrasts(table: Table, given: Sequence[str]) -> tuple[Table, list[str]
         if name == written and table.has_numbers(column):
             names.append(name)
             continue
-        cells = [re.sub(r"^(\d+)[.,]0+$", r"\1", cell) for cell in table.cells(column)]
-        known = [cell for cell in cells if not is_missing(cell) or cell.casefold() in ("none", "nil")]
-        levels, number = state_labels([known], None, table.source)
+        cells = [re.sub(r"^(\d+)[.,]0+$", r"\1", cell) for cell in table.levels(column)]
+        levels, number = state_labels([list(filter(None, cells))], None, table.source)
         require(
             1 < len(levels) <= _MOST_LEVELS,
             f"{table.source}: the predictor {name!r} has {len(levels)} level(s). A category needs 2 to {_MOST_LEVELS}.",
@@ -51,45 +52,47 @@ def with_contrasts(table: Table, given: Sequence[str]) -> tuple[Table, list[str]
     return table, names
 
 
-def _needs_predictors(graph: Graph, is_series: bool) -> np.ndarray:
-    """Mark the vertices that need predictors: those seen, and in a finite series those that start an interval."""
+def _needs_predictors(graph: Graph, acts_on_rates: bool) -> np.ndarray:
+    """Mark the vertices whose predictors a term of the likelihood reads."""
     index = index_of(graph)
-    return cast(
-        np.ndarray,
-        index.seen | (np.isin(np.arange(index.size), index.schedule.parents) & (is_series and "labels" in graph)),
-    )
+    starts = np.isin(np.arange(index.size), index.schedule.parents)
+    return starts if acts_on_rates and "time" in graph else index.seen | acts_on_rates
 
 
-def without_gaps(table: Table, graph: Graph, read: Callable[[Table, str], Graph], is_series: bool) -> Table | None:
-    """Return the table without the rows that lack a predictor, or None if no row does.
+def without_gaps(graph: Graph, source: str, acts_on_rates: bool) -> Graph:
+    """Leave out each term of the likelihood that lacks a predictor, and nothing else.
 
-    `read(table, column)` gives the graph that has this column as its data.
+    Where the predictors act on a trait, that term is an observation. Where they act on the rates of a series, it is the
+    transition that starts at the row. On a tree such predictors are reconstructed, so nothing is lost.
     """
-    gaps = np.flatnonzero(_needs_predictors(graph, is_series) & graph.x.isnan().any(1).numpy())
-    if not len(gaps):
-        return None
-    rows = [[*row, str(number)] for number, row in enumerate(table.rows)]
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        numbered = read(dataclasses.replace(table, columns=[*table.columns, _ROW], rows=rows, rivals=()), _ROW)
-    dropped = set(numbered.y[gaps, 0].tolist())
-    if "repeat_index" in numbered:
-        dropped |= set(numbered.repeat_y[np.isin(numbered.repeat_index, gaps), 0].tolist())
-    kept = [row for row in range(len(rows)) if row not in dropped]
-    require(bool(kept), f"{table.source}: a predictor is missing in every row.")
-    warnings.warn(
-        f"{table.source}: left out {len(rows) - len(kept)} row(s) in which a predictor is missing: "
-        f"{listing(map(index_of(graph).name, gaps.tolist()))}.",
-        DataWarning,
-        stacklevel=2,
+    index, other = index_of(graph), copy.copy(graph)
+    lacking = _needs_predictors(graph, acts_on_rates) & graph.x.isnan().any(1).numpy()
+    if not lacking.any() or (acts_on_rates and "time" not in graph):
+        return graph
+    require(
+        (_needs_predictors(graph, acts_on_rates) & ~lacking).any(), f"{source}: a predictor is missing in every row."
     )
-    return table.subset(kept)
+    if acts_on_rates:
+        gaps = index.tensor(lacking[index.schedule.parents])
+        other.edge_type, other.edge_attr = graph.get("edge_type", 0) + GAP * gaps, graph.edge_attr.nan_to_num(0)
+    else:
+        other.y = graph.y.masked_fill(index.tensor(lacking[:, None]), torch.nan)
+        if "repeat_index" in graph:
+            other.repeat_y = graph.repeat_y.masked_fill(index.tensor(lacking)[graph.repeat_index, None], torch.nan)
+    lost = "transition(s) that start at a row" if acts_on_rates else "value(s) of the trait"
+    names = listing(map(index.name, np.flatnonzero(lacking).tolist()))
+    message = f"{source}: left out {lacking.sum()} {lost} where a predictor is missing: {names}."
+    warnings.warn(message, DataWarning, stacklevel=2)
+    return other
 
 
-def check_predictors(graph: Graph, source: str, is_series: bool) -> None:
+def check_predictors(graph: Graph, source: str, acts_on_rates: bool) -> None:
     require(
         not set(graph.predictors) & set(graph.columns), f"{source}: a column cannot be both a trait and a predictor."
     )
-    x = graph.x.numpy()[_needs_predictors(graph, is_series)]
+    x = graph.x.numpy()[_needs_predictors(graph, acts_on_rates)]
+    x = x[~np.isnan(x).any(1)]
+    require(len(x) > 0, f"{source}: a predictor is missing in every row.")
     centred = x - x.mean(0)
     require(
         np.linalg.matrix_rank(centred / np.maximum(np.abs(centred).max(0), 1e-300)) == x.shape[1],

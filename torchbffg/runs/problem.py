@@ -28,11 +28,11 @@ from torchbffg.runs.builtin.hidden import switching_ou, threshold
 from torchbffg.sweeps.auxiliary import AuxiliaryFamily
 
 STATES = "states"
-_OF_TRAITS, _OF_STATES = {"noise": bool, "subject_levels": bool}, {"transitions": str, "exact_entry": list}
+_OF_TRAITS, _OF_STATES = {"noise": bool, "subject_levels": bool, "root": str}, {"transitions": str, "exact_entry": list}
 # For each model of `fit`: the kind of data that it reads (see `load_graphs`), and the type of each of its options.
 _BUILT_IN: dict[str, tuple[str, dict[str, Any]]] = {
     "brownian": ("numbers", _OF_TRAITS),
-    "lambda": ("numbers", {"noise": bool}),
+    "lambda": ("numbers", {"noise": bool, "root": str}),
     "ou": ("numbers", _OF_TRAITS),
     **dict.fromkeys(("mk-er", "mk-sym", "mk-ard"), ("labels", _OF_STATES)),
     "threshold": ("labels of a liability", {}),
@@ -52,6 +52,20 @@ def kind_of_data(config: Config) -> str | None:
     return _BUILT_IN[name][0] if name in _BUILT_IN else "numbers"
 
 
+def with_one_root(config: Config, root: str | None = None) -> Config:
+    """Give a model of continuous traits one fixed root for all series, unless the config says where they start.
+
+    By default that is the optimum under `ou`, and otherwise a parameter.
+    """
+    model = config["model"]
+    if model["name"] not in ("brownian", "lambda", "ou") or {"root", "subject_levels"} & {
+        key for key, value in model.get("options", {}).items() if value
+    }:
+        return config
+    root = root or ("optimum" if model["name"] == "ou" else "shared")
+    return config | {"model": model | {"options": model.get("options", {}) | {"root": root}}}
+
+
 def _built_in_family(name: str, graph: Graph, source: str, options: dict[str, Any]) -> Family:
     (kind, types), predictors = _BUILT_IN[name], graph.get("predictors", ())
     for key, value in options.items():
@@ -60,8 +74,7 @@ def _built_in_family(name: str, graph: Graph, source: str, options: dict[str, An
         require(key in types, f"The model {name} has no option {key} (--{key.replace('_', '-')}). {cure}")
         require(type(value) is types[key], f"The option {key} must be a {types[key].__name__}, not {value!r:.40}.")
     if kind == "numbers":
-        noise, own_levels = (options.get(key, False) for key in _OF_TRAITS)
-        return continuous(name, graph, source, noise, own_levels, predictors)
+        return continuous(name, graph, source, options, predictors)
     if kind == "labels":
         return finite(name, graph, source, options, predictors)
     if kind == "both":
@@ -117,6 +130,7 @@ class Problem:
     """
 
     def __init__(self, config: Config, graph: Graph) -> None:
+        config = with_one_root(config, "shared") if "root" in config["priors"] | config["parameters"] else config
         self.graph, name = graph, config["model"]["name"]
         options, source = config["model"].get("options", {}), config["data"].get("table", "the data")
         if name in _BUILT_IN:
@@ -136,6 +150,7 @@ class Problem:
             refuse_collinear_traits(graph, source, graph.get("predictors", ()), family.starts_at_data)
         start = {} if config["priors"] or config["parameters"] else family.start or {}
         self.start = {self.site(key): value for key, value in start.items()} or None
+        self.regressions = {} if config["parameters"] else family.regressions
         self.priors = {key: prior.to_event(len(prior.batch_shape)) for key, prior in self.priors.items()}
 
     def _tensor(self, value: Any) -> Tensor:
@@ -182,4 +197,6 @@ class Problem:
         values = {name: pyro.sample(self.site(name), prior) for name, prior in self.priors.items()}
         for name, value in self.reported(values).items() if self.family.report else ():
             pyro.deterministic(name, value)
+        if self.family.log_factor:
+            pyro.factor("_factor", self.family.log_factor(**(self.values | values)))
         condition(STATES, self.model_at(values), self.graph)

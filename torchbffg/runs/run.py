@@ -1,8 +1,10 @@
 """Fit the model of a config, and write the results."""
 
+import contextlib
 import os
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +24,15 @@ from torchbffg.infer.results.posterior import Posterior
 from torchbffg.model import Model, process_of
 from torchbffg.runs import FORMAT, analysis, report, tree_sample
 from torchbffg.runs.data import load_graphs, with_subjects_as_text
-from torchbffg.runs.folder import abandon_folder, check_folder, open_folder, stored_record
+from torchbffg.runs.folder import abandon_folder, check_folder, open_folder, own_folder, stored_record
 from torchbffg.runs.pictures import Pictures, draw_states
-from torchbffg.runs.problem import STATES, Problem, kind_of_data
+from torchbffg.runs.problem import STATES, Problem, kind_of_data, with_one_root
 from torchbffg.runs.report import States
+from torchbffg.runs.small_samples import corrected
 from torchbffg.support._random import seeded
 
 _PARTICLES = 256
+_DEFAULTS = {"subject_order": ("text", "numbers"), "root": ("shared", "diffuse")}  # earlier and present
 
 
 def usable_device(device: str) -> torch.device:
@@ -45,6 +49,20 @@ def usable_device(device: str) -> torch.device:
         ) from None
 
 
+@contextlib.contextmanager
+def results_folder(given: Path | None, name: str, resume: bool) -> Iterator[Path]:
+    """Claim the folder of a run, as `own_folder` does. Under torchrun the first rank does that for all."""
+    with contextlib.ExitStack() as stack:
+        if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+            distributed.init_process_group("gloo")
+            stack.callback(distributed.destroy_process_group)
+        first = int(os.environ.get("RANK", 0)) == 0
+        chosen: list[Any] = [stack.enter_context(own_folder(given, name, resume)) if first else None]
+        if distributed.is_available() and distributed.is_initialized():
+            distributed.broadcast_object_list(chosen)
+        yield chosen[0]
+
+
 def run(
     config: Config,
     folder: Path,
@@ -55,7 +73,10 @@ def run(
     overwrite: bool,
     with_pictures: bool = True,
 ) -> dict[str, Any] | None:
-    """Run a config and return its summary. Under torchrun, later ranks write only checkpoints, and return None."""
+    """Run a config in its `results_folder`, and return its summary.
+
+    Under torchrun, later ranks write only checkpoints, and return None.
+    """
     started, first = time.perf_counter(), int(os.environ.get("RANK", 0)) == 0
     earlier = stored_record(folder) if resume else None
     seed = config["method"].get("seed", earlier["seed"] if earlier else 0) if seed is None else seed
@@ -68,31 +89,30 @@ def run(
         graphs = load_graphs(config["data"], kind_of_data(config))
         graph, sample = next(iter(graphs.values())), list(graphs.values())
         as_text = with_subjects_as_text(graph, config["data"], kind_of_data(config))
-        subject_order = earlier.get("subject_order", "text") if earlier else "numbers"
-        problem = Problem(config, (as_text if subject_order == "text" else graph).to(target))
+        # A run goes on under the defaults that it began with. A record that lacks a key is from before that default.
+        conventions = {key: earlier.get(key, old) if earlier else new for key, (old, new) in _DEFAULTS.items()}
+        fitted = with_one_root(config) if conventions["root"] == "shared" else config
+        problem = Problem(fitted, (as_text if conventions["subject_order"] == "text" else graph).to(target))
         problem.check()
         extended = analysis.forecast_graph(problem.graph, config)
         shared = int(os.environ.get("WORLD_SIZE", 1)) > 1
         if shared:
-            distributed.init_process_group("gloo")
             distributed.barrier()
         if first:
-            open_folder(folder, config, device, overwrite, subject_order)
+            open_folder(folder, config, device, overwrite, conventions)
         if shared:
             distributed.barrier()
         method = config["method"]
         fit: Estimate | Posterior
         try:
             if len(graphs) > 1:
-                problem, (summary, model, states, fit) = _over_trees(problem, config, graphs, folder)
+                problem, (summary, model, states, fit) = _over_trees(problem, fitted, graphs, folder)
                 extended = problem.graph
             else:
                 summary, model, states, fit = (_maximum if method["name"] == "ml" else _sample)(problem, method, folder)
         except InputError:
             abandon_folder(folder)
             raise
-        if shared:
-            distributed.destroy_process_group()
         if not first:
             return None
         pictures = Pictures(folder, seed, with_pictures)
@@ -151,7 +171,7 @@ def _over_trees(first: Problem, config: Config, graphs: dict[int, Graph], folder
     summary, model, states, estimate = _maximum(problem, method, folder)
     mean = float(fits.log_likelihood.mean())
     summary |= {"log_likelihood": mean, "aic": 2 * estimate.size - 2 * mean, "profiled": []}
-    summary |= {"parameters": tree_sample.pooled(fits, estimate)}
+    summary |= {"parameters": tree_sample.pooled(fits, summary["parameters"])}
     summary["trees"] = {"count": len(trees), "shown": list(graphs)[fits.central]}
     return problem, (summary, model, states, estimate)
 
@@ -159,12 +179,13 @@ def _over_trees(first: Problem, config: Config, graphs: dict[int, Graph], folder
 def _maximum(problem: Problem, method: dict[str, Any], folder: Path) -> Fit:
     particles = method.get("particles", _PARTICLES)
     estimate = maximum_likelihood(problem, particles=particles, start=problem.start, seed=method["seed"])
+    profiled = [name for name, interval in estimate.intervals.items() if interval.method == "profile"]
     summary = {
         "log_likelihood": estimate.log_likelihood,
         "monte_carlo_error": estimate.monte_carlo_error,
         "aic": estimate.aic,
-        "parameters": estimate.summary(),
-        "profiled": [name for name, interval in estimate.intervals.items() if interval.method == "profile"],
+        "parameters": corrected(estimate.summary(), profiled, problem.regressions),
+        "profiled": profiled,
     }
     if widened := [name for name, interval in estimate.intervals.items() if interval.method == "widened"]:
         summary["widened"] = widened
@@ -175,6 +196,10 @@ def _maximum(problem: Problem, method: dict[str, Any], folder: Path) -> Fit:
     )
     if states.probabilities is None:
         states = states.widened(variance_of_states(estimate, STATES).numpy(force=True))
+    if (regression := problem.regressions.get("rate")) and regression.values > regression.coefficients:
+        states = states._replace(
+            **{end: states.mean + regression.stretch * (getattr(states, end) - states.mean) for end in ("low", "high")}
+        )
     return summary, model, states, estimate
 
 

@@ -11,9 +11,10 @@ from torchbffg.formats.config import Config, write_config
 from torchbffg.graph.files import write_tree
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
+from torchbffg.infer.checkpoints.files import claimed
 from torchbffg.runs.data import load_graph, load_tree
 from torchbffg.runs.folder import in_use
-from torchbffg.runs.problem import Problem, kind_of_data
+from torchbffg.runs.problem import Problem, kind_of_data, with_one_root
 from torchbffg.runs.report import write_csv
 from torchbffg.support._random import seeded
 
@@ -31,18 +32,29 @@ def _layout(config: Config) -> Graph:
 
 
 def simulate(config: Config, folder: Path, seed: int | None) -> None:
-    require(not in_use(folder), f"{folder} is not empty. Choose another folder.")
+    with claimed(folder):
+        require(not in_use(folder), f"{folder} is not empty. Choose another folder.")
+        _simulate(config, folder, seed)
+
+
+def _simulate(config: Config, folder: Path, seed: int | None) -> None:
     require("predictors" not in config["data"], "simulate does not take predictors. Use model.simulate in Python.")
     require("parent" not in config["data"], "simulate does not take a lineage. Use model.simulate in Python.")
     kind_of_data(config)
     graph, on_tree = _layout(config), "tree" in config["data"]
-    problem, index = Problem(config, graph), index_of(graph)
+    problem, index = (
+        Problem(config if "root" in config["parameters"] else with_one_root(config), graph),
+        index_of(graph),
+    )
     absent = problem.priors.keys() - problem.values.keys()
     if absent:
         raise InputError(f"To simulate, [parameters] needs a value for {listing(sorted(absent))}.")
     with seeded(config["method"].get("seed", 0) if seed is None else seed), torch.no_grad():
         draw = problem.model_at({}).simulate(problem.graph)
-    require(bool(draw.y.isfinite().any(1).all()), "The simulation blew up. Take more steps, or other parameters.")
+    require(
+        bool(draw.y[index.schedule.children].isfinite().any(1).all()),
+        "The simulation blew up. Take more steps, or other parameters.",
+    )
     y = draw.y.masked_fill(graph.y.isnan(), torch.nan) if "y" in graph else draw.y
     rows = graph.leaves.tolist() if on_tree and "y" not in graph else (~y.isnan()).any(1).nonzero().flatten().tolist()
     columns = graph.get("columns") or config["data"].get("columns") or [f"y{i + 1}" for i in range(y.shape[1])]
@@ -50,7 +62,6 @@ def simulate(config: Config, folder: Path, seed: int | None) -> None:
     labels = graph.get("labels")
     named = 1 if kind_of_data(config) == "both" else len(columns) * bool(labels)  # the columns that hold labels
     cells = [[labels[int(x)] if i < named and x == x else x for i, x in enumerate(row)] for row in y.tolist()]
-    folder.mkdir(parents=True, exist_ok=True)
     data = {"table": str(folder / "data.csv")}
     keys: dict[str, list[Any]] = (
         {"name": [index.name(v) for v in range(index.size)]}

@@ -20,7 +20,6 @@ from torchbffg.errors import ReliabilityWarning, require
 from torchbffg.graph.graph import Graph
 from torchbffg.infer.conditioning.target import FAILURES
 from torchbffg.infer.optimise.ascent import prior_spread, value_and_slopes
-from torchbffg.infer.optimise.maximum import Estimate
 from torchbffg.infer.results.names import scalars
 from torchbffg.kernels.pairing import Pairing
 from torchbffg.model import filter_model
@@ -111,10 +110,10 @@ def fit_each(problem: Problem, trees: Sequence[Graph], start: dict[str, Tensor])
     return TreeFits(value, dict(zip(names, estimates.T)), dict(zip(names, variances.T)), list(map(sample.values, u)))
 
 
-def pooled(fits: TreeFits, central: Estimate) -> dict[str, dict[str, float]]:
-    """Pool the fits into the rows of a summary. `central` is the full fit on the tree `fits.central`."""
+def pooled(fits: TreeFits, central: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
+    """Pool the fits into the rows of a summary. `central` has those of the full fit on the tree `fits.central`."""
     rows = {}
-    for name, own in central.summary().items():
+    for name, own in central.items():
         estimates, variances = fits.estimates[name], fits.variances[name]
         mean, between = float(estimates.mean()), float(estimates.var()) * (1 + 1 / len(estimates))
         scale = float((variances.nanmean() / variances[fits.central]).sqrt().nan_to_num(1, 1, 1))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbffg.support import _private
 from torchbffg.support._decisions import holds
-from torchbffg.support._modes import isolated
+from torchbffg.support._modes import isolated, tracer
 
 LOG_2PI = math.log(2 * math.pi)
 _MOST_EIGENPROBLEMS = 2**14  # The most matrices in one call of eigh. CUDA is reported to fail above about 32,000.
@@ -113,13 +113,15 @@ def psd_root(covariance: Tensor, strict: bool = True) -> Tensor:
     """
     size, tolerance = covariance.shape[-1], negligible(covariance)
     rest = (covariance + covariance.mT) / 2
+    if tracer.get() is not None:  # compiled code is made of plain operations
+        return _eliminated(rest, strict)
     if size > 4 and rest.is_cpu:  # here a look at the result costs nothing, and LAPACK is far faster than the loop
         root, failed = torch.linalg.cholesky_ex(rest)
         if holds(
             "factored", (failed == 0) & (diagonal(root).square() > tolerance * diagonal(rest)).all(-1), shortcut=True
         ):
             return cast(Tensor, root)
-    if size > 4 or (size > 1 and not rest.is_cpu):  # a small one on the CPU may be traced, which needs plain operations
+    if size > 4 or (size > 1 and not rest.is_cpu):
         return cast(Tensor, _Root.apply(rest, strict))  # type: ignore[no-untyped-call]  # torch's own
     return _eliminated(rest, strict)
 

@@ -27,6 +27,7 @@ _DEVICES = ("cpu", "cuda", "mps", "xpu")
 _suspended: contextvars.ContextVar[Autocast] = contextvars.ContextVar("suspended autocast", default=())
 _seen_through = contextvars.ContextVar("seeing through torch.func", default=False)
 tape: contextvars.ContextVar[Any] = contextvars.ContextVar("tape", default=None)  # see compiler/tape.py
+tracer: contextvars.ContextVar[Any] = contextvars.ContextVar("tracer", default=None)  # see compiler/trace.py
 _READS = {"numpy", "tolist", "item", "__bool__", "__float__", "__int__", "__index__", "__format__"}
 
 

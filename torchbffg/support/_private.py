@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
@@ -109,6 +108,14 @@ def given_value(name: str) -> Any:
     return next((handler.data[name] for handler in _conditioners(name)), None)
 
 
+def is_unweighted(name: str) -> bool:
+    """Whether the site `name` is drawn afresh while all weights are discarded, as `Predictive` discards them."""
+    from pyro.poutine.mask_messenger import MaskMessenger
+
+    masked = any(isinstance(handler, MaskMessenger) and handler.mask is False for handler in pyro_handlers())
+    return masked and not torch.is_grad_enabled() and not _conditioners(name) and not replayed(name)
+
+
 @contextlib.contextmanager
 def given(name: str, value: torch.Tensor) -> Iterator[None]:
     """A context in which a `poutine.condition` on the site `name` gives it this value instead."""
@@ -122,27 +129,10 @@ def given(name: str, value: torch.Tensor) -> Iterator[None]:
             handler.data = data
 
 
-class _Unvalidated:
-    """Distributions that are built inside raise no error for parameters outside their domain, even if asked to."""
-
-    def __init__(self) -> None:
-        self._lock, self._depth = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._depth:
-                self._before = vars(Distribution).get("_validate_args", True)
-                Distribution._validate_args = cast(bool, property(lambda _: False, lambda _, value: None))
-            self._depth += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._depth -= 1
-            if not self._depth:
-                Distribution._validate_args = self._before
-
-
-unvalidated = _Unvalidated()
+# The code in which a distribution checks its arguments, and a value that it is to score.
+VALIDATORS = frozenset(f.__code__ for name in ("__init__", "_validate_sample") if (f := vars(Distribution).get(name)))
+# The attributes of a module that decide what it computes, besides its own. `torch.func.functional_call` changes them.
+MODULE_TABLES = ("_parameters", "_buffers", "_modules", "_forward_pre_hooks", "_forward_hooks")
 
 
 def skip_validation(distribution: Any) -> None:
@@ -164,21 +154,24 @@ def module_tensors(module: nn.Module) -> list[torch.Tensor]:
     return [tensor for group in groups for tensor in group.values() if tensor is not None]
 
 
-def module_tables(module: nn.Module) -> list[dict[str, Any]]:
-    """Return the dicts of a module's parameters, buffers and children, which `torch.func.functional_call` changes."""
-    tables = (vars(module).get(kind) for kind in ("_parameters", "_buffers", "_modules"))
-    return [table for table in tables if isinstance(table, dict)]
+def pyro_store() -> list[dict[str, Any]]:
+    """The dicts of the tensors behind `pyro.param` and of their constraints, without importing Pyro."""
+    store = vars(sys.modules["pyro"].get_param_store()) if "pyro" in sys.modules else {}
+    return [store[name] for name in ("_params", "_constraints") if name in store]
 
 
-def pyro_parameters() -> list[tuple[str, torch.Tensor]]:
-    """The tensors behind `pyro.param`, without importing Pyro if nothing else has."""
-    return list(sys.modules["pyro"].get_param_store().named_parameters()) if "pyro" in sys.modules else []
+def function_modes() -> list[object]:
+    """The active `TorchFunctionMode`s of this thread, outermost first."""
+    return list(getattr(torch.overrides, "_get_current_function_mode_stack", list)())
+
+
+def without_function_modes() -> contextlib.AbstractContextManager[Any]:
+    """A context whose operations no `TorchFunctionMode` sees."""
+    return cast(contextlib.AbstractContextManager[Any], torch._C.DisableTorchFunction())
 
 
 def has_function_mode(kind: type) -> bool:
-    """Whether a `TorchFunctionMode` of this class is active."""
-    stack: list[object] = getattr(torch.overrides, "_get_current_function_mode_stack", list)()
-    return any(isinstance(mode, kind) for mode in stack)
+    return any(isinstance(mode, kind) for mode in function_modes())
 
 
 def add_buffer(module: nn.Module, name: str, tensor: torch.Tensor) -> None:

@@ -11,7 +11,7 @@ from torchbffg.kernels.accumulators import ResetRule
 from torchbffg.kernels.interface import JumpRule, Move
 from torchbffg.kernels.reaction_networks.rule import ReactionGuide
 from torchbffg.planning.layout import rows_last
-from torchbffg.planning.plan import Terms
+from torchbffg.planning.plan import EdgeNoise, Terms
 from torchbffg.planning.process import Paths
 from torchbffg.support._modes import isolated, lazy
 from torchbffg.support._records import Nested, concatenate_last
@@ -26,7 +26,7 @@ class WeightedPaths:
     filtered: Filtered
     paths: Paths
     weights: Terms  # the terms of log Ψ
-    noise: Tensor | None = None  # the noise that drove the paths, unless they were given
+    noise: Tensor | EdgeNoise | None = None  # the noise that drove the paths, unless they were given
     resampled: Tensor | None = None  # the `totals`, if some paths have been replaced by copies of others
 
     @property
@@ -79,7 +79,7 @@ class WeightedPaths:
             or guide.rule.is_whole(points, process.edges[number])
         ):
             return points
-        noise = plan.noise_of(self.noise)[number][plan.layout.groups[number].owner_rows]
+        noise = plan.by_edge(self.noise).groups[number]
         return guide.draw(start, noise, plan.engines[number], turns_kept).points
 
     def shown(self, record: Nested, lead: tuple[int, ...]) -> Nested:
@@ -195,3 +195,8 @@ class Draw:
 def weighted_paths(draw: Draw) -> WeightedPaths:
     """The record behind a Draw."""
     return draw._weighted
+
+
+def in_place_of(draw: Draw, weighted: WeightedPaths) -> Draw:
+    """Other paths, shown in the shape of this Draw."""
+    return Draw(weighted, draw._lead)

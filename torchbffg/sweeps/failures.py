@@ -9,8 +9,10 @@ from torch import Tensor
 
 from torchbffg.errors import NumericalError, ReliabilityWarning
 from torchbffg.kernels.functions.user_function import UserFunction
-from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
+from torchbffg.kernels.gaussians.edges import HasLinearFilter
 from torchbffg.kernels.gaussians.steps import TrueStep
+from torchbffg.kernels.simulators.edges import ProgramAuxiliary
+from torchbffg.kernels.simulators.steps import UserProgram
 from torchbffg.messages import FiniteMessage, GaussianMessage
 from torchbffg.messages.product import simple_parts
 from torchbffg.planning.process import Paths, observers_of
@@ -103,10 +105,11 @@ def _fault_on_edge(filtered: Filtered, path: Paths, vertex: int) -> str | None:
     for number, (group, auxiliary) in enumerate(zip(layout.groups, filtered.auxiliary.edges)):
         for row in np.flatnonzero(group.vertices == vertex).tolist():
             for part, _, along in auxiliary.parts(path.along(layout, number)):
-                part = part.filter if isinstance(part, HasLinearFilter) else part
-                if isinstance(part, GaussianAuxiliary) and part.true is not None and along is not None:
+                linear = part.filter if isinstance(part, HasLinearFilter) else part
+                true = part.program if isinstance(part, ProgramAuxiliary) else getattr(linear, "true", None)
+                if isinstance(true, TrueStep | UserProgram) and along is not None:
                     states = along.start.unsqueeze(1) if along.points is None else along.points
-                    if fault := _fault_in_steps(*_records.take((part.true, states), slice(row, row + 1))):
+                    if fault := _fault_in_steps(*_records.take((true, states), slice(row, row + 1))):
                         return fault
             if not path.states[vertex].isfinite().all():
                 kernel = transitions.get(None, transitions.get(group.kind))
@@ -114,10 +117,14 @@ def _fault_on_edge(filtered: Filtered, path: Paths, vertex: int) -> str | None:
     return None
 
 
-def _fault_in_steps(true: TrueStep, states: Tensor) -> str | None:
+def _fault_in_steps(true: TrueStep | UserProgram, states: Tensor) -> str | None:
     """Call the functions again at each state [1, steps, ...] of one path along one edge."""
     for step in range(states.shape[1]):
         x, own = _records.apply(lambda table, k=step: table[:, min(k, table.shape[1] - 1)], (states, true))
+        if isinstance(own, UserProgram):
+            if x.isfinite().all() and (fault := own.fault(x)):
+                return f"{fault} {_at(x)}."
+            continue
         for function in (own.mean, own.noise) if x.isfinite().all() else ():
             if isinstance(function, UserFunction) and not function(own.t, x, own.covariates).isfinite().all():
                 return f"The {function.name} is not finite {_at(x)}."

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -23,7 +23,7 @@ from torchbffg.messages import Message
 from torchbffg.messages.finite import log_ratio
 from torchbffg.messages.space import Moments
 from torchbffg.planning.layout import join_parents, rows_first
-from torchbffg.planning.plan import Plan, Terms
+from torchbffg.planning.plan import EdgeNoise, Plan, Terms
 from torchbffg.planning.process import Observations, Paths
 from torchbffg.planning.strategy import Algorithm
 from torchbffg.support import _records
@@ -86,6 +86,10 @@ class ForwardGuide(MessagePassing):
 _shared_layer = functools.cache(ForwardGuide)  # it holds no state, and building one costs more than a fused sweep
 
 
+def pass_downward(plan: Plan, start: Tensor, advance: Callable[[int, Tensor], Tensor]) -> Tensor:
+    return _shared_layer().by_level(plan, start, advance)
+
+
 def draw_from(
     filtered: Filtered, noise: Tensor, layer: ForwardGuide | None = None
 ) -> tuple[WeightedPaths, tuple[int, ...]]:
@@ -100,24 +104,26 @@ def checked_noise(plan: Plan, noise: Tensor) -> tuple[Tensor, tuple[int, ...]]:
         got = list(noise.shape) if isinstance(noise, Tensor) else type(noise).__name__
         raise InputError(
             f"The noise must have shape [..., {plan.index.size}, {plan.noise_size}], not {got}. "
-            "Make it with guided.noise(n)."
+            "Make it with guided.noise(n). Default steps depend on the parameters, so to use one noise for all of them "
+            "give `steps` or `dt`."
         )
     return rows_first(noise.to(plan.like), plan.batch_shape)
 
 
 @isolated
-def guide_forward(filtered: Filtered, noise: Tensor, layer: ForwardGuide | None = None) -> WeightedPaths:
-    """Draw guided paths from noise in the sweeps' layout, [vertices, particles, *batch, noise_size]."""
+def guide_forward(filtered: Filtered, noise: Tensor | EdgeNoise, layer: ForwardGuide | None = None) -> WeightedPaths:
+    """Draw guided paths from noise in the sweeps' layout, [vertices, particles, *batch, noise_size], or by edge."""
     plan, layout, guiding = filtered.plan, filtered.plan.layout, filtered.guiding()
-    shape = (layout.size + plan.steps, *noise.shape[1:-1], plan.space.size)
-    require_room(f"{noise.shape[1]:,} paths", shape, plan.like, "Draw fewer at a time.")
-    noise = filtered.posterior_noise(noise) if filtered.posterior_noise else noise
-    start, layer = draw_roots(filtered, noise[layout.root_rows]), layer or _shared_layer()
+    if filtered.posterior_noise:
+        noise = filtered.posterior_noise(cast(Tensor, noise))
+    at_roots = noise.roots if isinstance(noise, EdgeNoise) else noise[layout.root_rows]
+    shape = (layout.size + plan.steps, *at_roots.shape[1:-1], plan.space.size)
+    require_room(f"{at_roots.shape[1]:,} paths", shape, plan.like, "Draw fewer at a time.")
+    start, layer = draw_roots(filtered, at_roots), layer or _shared_layer()
     if moves := _WholeSweep(guiding, layer).moves(start.state, noise):
         states = moves[0].state
     else:
-        own = (columns[group.owner_rows] for columns, group in zip(plan.noise_of(noise), layout.groups))
-        noises, drawn = layout.levels.by_block(list(own)), {}
+        noises, drawn = layout.levels.by_block(plan.by_edge(noise).groups), {}
 
         def advance(number: int, x: Tensor) -> Tensor:
             engine = plan.engines[layout.levels.blocks[number].group]
@@ -131,14 +137,16 @@ def guide_forward(filtered: Filtered, noise: Tensor, layer: ForwardGuide | None 
     return WeightedPaths(filtered, Paths(states, [move.points for move in moves]), weights, noise)
 
 
-def without_dead_paths(drawn: WeightedPaths, noise: Tensor, dead: Tensor) -> WeightedPaths:
+def without_dead_paths(drawn: WeightedPaths, noise: Tensor | EdgeNoise, dead: Tensor) -> WeightedPaths:
     """Draw again with a copy of a living path, of weight zero, in place of each that is `dead` [graphs, paths, *batch].
 
     A weight of zero alone would not do, as zero times NaN is NaN: in a weighted mean, and in every gradient.
     """
     plan = drawn.filtered.plan
-    living = living_stand_ins(dead)[plan.layout.visible(plan.layout.graph_rows)].unsqueeze(-1)
-    again = guide_forward(drawn.filtered, noise.take_along_dim(living, 1))
+    layout, living = plan.layout, living_stand_ins(dead)[plan.layout.visible(plan.layout.graph_rows)].unsqueeze(-1)
+    rows = EdgeNoise(living[layout.roots], [living[group.owner_rows] for group in layout.groups])
+    chosen = rows if isinstance(noise, EdgeNoise) else living
+    again = guide_forward(drawn.filtered, _records.apply(lambda z, own: z.take_along_dim(own, 1), noise, chosen))
     return dataclasses.replace(again, resampled=again.totals.masked_fill(dead | again.totals.isnan(), -math.inf))
 
 
@@ -158,13 +166,16 @@ class _WholeSweep:
         self.filtered, self.plan, self.layer, self.linear = filtered, filtered.plan, layer, of_the_auxiliary
         self._native = self.plan.strategy.allows(Algorithm.NATIVE_FILTER if self.linear else Algorithm.NATIVE_DRAW)
         self._shoots = self.plan.strategy.allows(Algorithm.AUXILIARY_DRAW if self.linear else Algorithm.SHOOTING)
+        self._noise_by_edge = False
         # These guides hold g at every vertex, which saves gathering it for each edge.
         self._by_vertex = filtered.whole_guides() if self._native else None
 
-    def moves(self, start: Tensor, noise: Tensor) -> list[Move] | None:
+    def moves(self, start: Tensor, noise: Tensor | EdgeNoise) -> list[Move] | None:
         if self.filtered.steering.kind in ("lattice", "mixture") or not (self._native or self._shoots):
             return None
-        return self._draw(self._by_vertex or self.filtered.group_guides, start, self.plan.noise_of(noise))
+        self._noise_by_edge = isinstance(noise, EdgeNoise)
+        noises = noise.groups if isinstance(noise, EdgeNoise) else self.plan.noise_of(noise)
+        return self._draw(self._by_vertex or self.filtered.group_guides, start, noises)
 
     def _draw(self, guides: Sequence[EdgeGuide], start: Tensor, noises: Sequence[Tensor]) -> list[Move] | None:
         if products := all_are(ProductGuide, guides):
@@ -176,6 +187,8 @@ class _WholeSweep:
             calls = [guide.draw_call(at_roots, noise) for guide, noise in zip(taken if self._native else [], noises)]
             if not self._by_vertex:
                 calls = [call._replace(loop=call.loop._replace(at_child=())) for call in calls]
+            if self._noise_by_edge:
+                calls = [call._replace(loop=call.loop._replace(at_noise=())) for call in calls]
             if moves := run_together(plan.engines, plan.layout.itinerary, calls):
                 return moves
         return self._shoot(gaussian, start, noises) if gaussian and self._shoots else None
@@ -203,7 +216,8 @@ class _WholeSweep:
         if self._by_vertex:
             messages = (_records.take(own.message, group.rows) for own, group in zip(guides, layout.groups))
             guides = [own.auxiliary.guide(message, own.between) for own, message in zip(guides, messages)]
-        noises = [noise[group.owner_rows] for noise, group in zip(noises, layout.groups)]
+        if not self._noise_by_edge:
+            noises = [noise[group.owner_rows] for noise, group in zip(noises, layout.groups)]
         shooting = Shooting(layout, guides, start, noises, functools.partial(self.layer.by_jumps, plan))
         functions = [function for rule in self.filtered.process.rules for function in rule.functions]
         return shooting.of_the_auxiliary() if self.linear else shooting.solve(functions)
@@ -232,7 +246,7 @@ def smoothing_marginals(filtered: Filtered) -> Tensor:
     if filtered.posterior_noise:
         from torchbffg.sweeps.networks import network_marginals  # which imports this module
 
-        return network_marginals(filtered)
+        return filtered.plan.layout.visible(network_marginals(filtered))
     plan, layout, size, guiding = filtered.plan, filtered.plan.layout, filtered.plan.space.size, filtered.guiding()
     nothing = plan.space.point_mass(plan.like.new_zeros(len(layout.roots), 1, *plan.batch_shape, size))
     with_factor = filtered.auxiliary.form.slack is not None  # see `marginal_step`

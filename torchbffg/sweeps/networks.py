@@ -6,12 +6,13 @@ closed form, which completes the likelihood, and the posterior of z is normal. O
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchbffg.engines.portable import PORTABLE
 from torchbffg.graph.index import GraphIndex
 from torchbffg.kernels.merge import MergeGuide
 from torchbffg.messages.space import Moments
@@ -19,7 +20,8 @@ from torchbffg.planning.plan import Plan
 from torchbffg.support._linalg import diagonal, dot, mv, solve_lower
 from torchbffg.support._memory import require_room
 from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.cavity import Predicted, from_marginals
+from torchbffg.sweeps.forward import guide_forward, pass_downward
 
 
 def _by_graph(index: GraphIndex, vertices: np.ndarray) -> list[np.ndarray]:
@@ -95,9 +97,29 @@ def completed(filtered: Filtered) -> Filtered:
 
 
 def network_marginals(filtered: Filtered) -> Tensor:
-    """The packed smoothing law of each vertex, from how its state responds to each number of the noise."""
-    plan = filtered.plan
-    noise = _unit_noise(plan, _by_graph(plan.index, np.arange(plan.index.size)))
-    states = guide_forward(filtered, noise).states
+    """The packed smoothing law of each vertex, the hidden ones included.
+
+    At and above the hybrids it follows from how the state responds to each number of the noise there. Any other vertex
+    has a tree below it, so its guided step is exact and carries its parent's law down.
+    """
+    plan, layout, index = filtered.plan, filtered.plan.layout, filtered.plan.index
+    above = index.keep("above hybrids", lambda: _above_hybrids(index))
+    states = guide_forward(filtered, index.keep(("unit noise", plan), lambda: _unit_noise(plan, above))).paths.states
     responses = (states[:, 1:] - states[:, :1]).movedim(1, -1).unsqueeze(1)
-    return Moments(states[:, :1], responses @ responses.mT).pack()
+    sizes, order = [block.size for block in layout.levels.blocks], layout.levels.order
+    known = Moments(states[:, :1], responses @ responses.mT).pack()[order].split(sizes)
+    is_above = plan.shaped(index.tensor(np.isin(layout.owners, np.concatenate(above))))[order].split(sizes)
+
+    def advance(number: int, law: Tensor) -> Tensor:
+        guide = filtered.block_guides[number] if number else filtered.root_guide
+        if isinstance(guide, MergeGuide):
+            return cast(Tensor, known[number])
+        return torch.where(is_above[number], known[number], guide.marginal(law, PORTABLE))
+
+    return pass_downward(plan, advance(0, torch.zeros_like(known[0])), advance)
+
+
+def network_cavities(filtered: Filtered, without: Filtered | None = None) -> tuple[Predicted, Tensor]:
+    """Predict each row from all the others, as `from_marginals` does; or from the data of a filter `without` some."""
+    laws = Moments.unpack(network_marginals(without or filtered), filtered.plan.space.size)
+    return from_marginals(filtered, laws, is_left_out=without is not None)

@@ -28,6 +28,7 @@ from torchbffg.engines.fused.particles import Report, Swarm
 from torchbffg.guides.kinds import GuideReport
 from torchbffg.kernels.interface import Move
 from torchbffg.planning.layout import join_parents
+from torchbffg.planning.plan import EdgeNoise
 from torchbffg.planning.process import Paths
 from torchbffg.planning.strategy import Algorithm
 from torchbffg.support import _records
@@ -313,7 +314,7 @@ class Particles:
         """The whole paths of the particles `last` [graphs, n, *batch], from the noise of their ancestors."""
         plan, layout, resampled, lineages = self._plan, self._plan.layout, sorted(self._ancestry), [last]
         self.filtered.process.parts.snapshot.require_unchanged()
-        shape, cure = (plan.index.size, plan.noise_size, *last.shape[1:]), "Use fewer, or torch.no_grad()."
+        shape, cure = (plan.index.size, plan.unpadded_noise_size, *last.shape[1:]), "Use fewer, or torch.no_grad()."
         require_room(f"Whole paths or gradients of {last.shape[1]:,} particles", (3, *shape), plan.like, cure)
         for turn in reversed(resampled):
             lineages.append(self._ancestry[turn].gather(1, lineages[-1]))
@@ -324,16 +325,26 @@ class Particles:
             every = torch.cat(states)[plan.index.tensor(np.argsort(np.concatenate(vertices)))]
             paths = Paths(every.take_along_dim(chosen.unsqueeze(-1), 1), [None] * len(plan.traits))
             return WeightedPaths(self.filtered, paths, [])
-        noise, root_size = plan.like.new_zeros(shape).movedim(1, -1), self.filtered.process.root.traits.noise_size
-        noise[layout.roots, ..., :root_size] = self._noise(layout.roots, root_size, chosen[layout.roots])
-        for group, columns, traits in zip(layout.groups, plan.noise_columns, plan.traits):
-            noise[group.owner_rows, ..., columns] = self._noise(group.rows, traits.noise_size, chosen[group.rows])
+        noise: Tensor | EdgeNoise = EdgeNoise(
+            self._noise(layout.roots, self.filtered.process.root.traits.noise_size, chosen[layout.roots]),
+            [self._noise(g.rows, traits.noise_size, chosen[g.rows]) for g, traits in zip(layout.groups, plan.traits)],
+        )
+        if self.filtered.posterior_noise:  # it needs a row for each vertex, and the particles have no weights
+            generator = torch.Generator(plan.like.device).manual_seed(self._seed)
+            noise = standard_normal((plan.index.size, *last.shape[1:], plan.noise_size), plan.like, generator)
         with torch.set_grad_enabled(self._with_gradients and torch.is_grad_enabled()):
             return guide_forward(self.filtered, noise)
 
     def equally_weighted(self, count: int, offset: float = 0.5) -> WeightedPaths:
         """The paths of so many particles, chosen by systematic resampling with this offset."""
         return self._rebuilt(systematic(self.log_weight, count, offset))
+
+    def resampled(self, count: int) -> WeightedPaths:
+        """The paths of so many particles, each drawn independently by its weight."""
+        shares = self.log_weight.movedim(1, -1).softmax(-1).nan_to_num(1)
+        chosen = torch.multinomial(shares.flatten(0, -2), count, replacement=True).reshape(*shares.shape[:-1], count)
+        drawn = self._rebuilt(chosen.movedim(-1, 1))
+        return dataclasses.replace(drawn, resampled=self.estimate.expand(-1, count, *self._lanes[1:]))
 
     @lazy
     def _replayed(self) -> WeightedPaths:
@@ -391,6 +402,7 @@ class SeriesFilter(Particles):
 
     Attributes:
         states, prior_log_weight: [vertices, particles, d] and [vertices, particles].
+        log_weights: [vertices, particles], once the vertex has been weighed.
     """
 
     _LOGS_ENDS = True
@@ -398,11 +410,12 @@ class SeriesFilter(Particles):
     def __init__(self, bootstrap: Filtered, count: int) -> None:
         plan = bootstrap.plan
         self.states = plan.like.new_empty(plan.layout.size, count, plan.space.size)
-        self._after = plan.like.new_empty(plan.layout.size, count)
+        self.log_weights = plan.like.new_empty(plan.layout.size, count)
         super().__init__(bootstrap, count, None, cloud=1.0)
-        at_parents = self._after[plan.index.tensor(plan.layout.schedule.first_parent())]
+        at_parents = self.log_weights[plan.index.tensor(plan.layout.schedule.first_parent())]
         resampled = effective_sample_size(at_parents, 1).unsqueeze(1) < count / 2
-        self.prior_log_weight = at_parents.masked_fill(resampled, 0).index_fill(0, plan.layout.roots, 0)
+        even = at_parents.logsumexp(1, keepdim=True).nan_to_num(neginf=0) - math.log(count)
+        self.prior_log_weight = torch.where(resampled, even, at_parents).index_fill(0, plan.layout.roots, 0)
 
     def _order(self) -> Turns:
         schedule = self._plan.layout.schedule
@@ -410,4 +423,4 @@ class SeriesFilter(Particles):
 
     def _remember(self, vertices: np.ndarray, starts: Tensor, log_weight: Tensor) -> None:
         rows = self._plan.index.tensor(vertices)
-        self.states[rows], self._after[rows] = starts, log_weight.to(starts)
+        self.states[rows], self.log_weights[rows] = starts, log_weight.to(starts)

@@ -13,7 +13,7 @@ from torchbffg.guides.discounted import DEFAULT_DISCOUNT, discount_obstacle, fil
 from torchbffg.guides.filtering import checked_filter
 from torchbffg.guides.kinds import bootstrap, first_guide, guided_cloud, suits_discount
 from torchbffg.guides.linearised import Linearisation, given_reference
-from torchbffg.guides.step_size import coarse_step
+from torchbffg.guides.step_size import CoarseStep, StepReport, coarse_step
 from torchbffg.planning.process import Paths, Process
 from torchbffg.support import _records
 from torchbffg.sweeps.backward import Filtered
@@ -69,28 +69,28 @@ def bootstrap_smoother(process: Process, generator: torch.Generator | None) -> S
         return Smoother(bootstrap(process), DEFAULT_PARTICLES, generator)
 
 
-def first_filter(process: Process, how: Linearisation, check_step: bool = True) -> Filtered:
+def first_filter(process: Process, how: Linearisation, report: StepReport | None = CoarseStep.warn) -> Filtered:
     """Filter under the guide that every use of this model starts from. It depends only on the parameters and data."""
     kind = first_guide(process)
     if kind == "discounted":
         if reason := discount_obstacle(process):
             raise InputError(f"guide='discounted' cannot run this model: {reason}. Leave the guide at \"auto\".")
         try:
-            return _first_discounted(process, how, check_step)
+            return _first_discounted(process, how, report)
         except NumericalError:
             if process.parts.guide != "auto" or how != Linearisation():
                 raise
     elif kind != "bootstrap" or how != Linearisation():
-        return checked_filter(process, how, check_step=check_step)
+        return checked_filter(process, how, report)
     elif seen_exactly(process) or not suits_discount(process):  # the filter is wanted for its checks alone
-        return checked_filter(process, Linearisation(rounds=0, patience=0), check_step=check_step)
+        return checked_filter(process, Linearisation(rounds=0, patience=0), report)
     unguided = bootstrap(process)
-    if check_step and (coarse := coarse_step(unguided.auxiliary, guided_cloud(unguided, 4))):
-        coarse.warn()
+    if report and (coarse := coarse_step(unguided.auxiliary, guided_cloud(unguided, 4))):
+        report(coarse)
     return unguided
 
 
-def _first_discounted(process: Process, how: Linearisation, check_step: bool) -> Filtered:
+def _first_discounted(process: Process, how: Linearisation, report: StepReport | None) -> Filtered:
     pilot = None
     if how.reference is None:
         pilot = bootstrap_smoother(process, torch.Generator(process.plan.like.device).manual_seed(0))
@@ -99,6 +99,6 @@ def _first_discounted(process: Process, how: Linearisation, check_step: bool) ->
     filtered = filter_discounted(process, reference, discount, how.logarithms, how.detach)
     check_filter(filtered)
     one_path = _records.apply(lambda x: x.narrow(1 + x.dim() - reference.states.dim(), 0, 1), reference)
-    if check_step and (coarse := coarse_step(filtered.auxiliary, one_path) or coarse_step(filtered.auxiliary)):
-        coarse.warn()
+    if report and (coarse := coarse_step(filtered.auxiliary, one_path) or coarse_step(filtered.auxiliary)):
+        report(coarse)
     return dataclasses.replace(filtered, pilot=pilot, tuned=how.discount is None and how.reference is None)

@@ -3,18 +3,53 @@
 import contextlib
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg.errors import InputError
+from torchbffg.errors import InputError, require
 
 CHECKPOINT_FORMAT = 3  # format 2 lacks the identity of the posterior. Format 1 also has one mode, and linearised guides
 _READABLE = (1, 2, 3)
+_PARTIAL = re.compile(r"\.\d+\.\w+\.(npz|json|toml|txt|nc|csv|nwk|png)")  # the names that `replacing` writes to
+
+
+class Busy(InputError):
+    """Another run is writing to this folder."""
+
+
+@contextlib.contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Make a folder and hold it against other runs, or raise `Busy`. The claim ends with the process, however it ends.
+
+    The partial files of a run that was killed are removed, and so is a new folder that is still empty at the end.
+    """
+    new = [path for path in (folder, *folder.parents) if not path.exists()]
+    require(folder.is_dir() or not folder.exists(), f"{folder} is a file, and not a folder. Choose another.")
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise Busy(f"Another run is writing to {folder}. Wait for it, or choose another folder.") from None
+    try:
+        for path in folder.glob(".*"):
+            if _PARTIAL.fullmatch(path.name):
+                path.unlink()
+        yield
+    finally:
+        with contextlib.suppress(OSError):  # Windows cannot remove an open file, and there the lock removes its own
+            (folder / ".lock").unlink()
+        lock.release()
+        with contextlib.suppress(OSError):
+            for path in new:
+                path.rmdir()
 
 
 @contextlib.contextmanager

@@ -19,6 +19,7 @@ from torchbffg.infer.conditioning.target import FAILURES, Guides, Target
 from torchbffg.infer.mcmc.chain_state import within
 from torchbffg.infer.optimise.ascent import prior_spread
 from torchbffg.kernels.interface import Move
+from torchbffg.kernels.resolution import Resolution
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.product import simple_parts
 from torchbffg.model import process_of
@@ -30,7 +31,9 @@ from torchbffg.sweeps.auxiliary import AuxiliaryFamily
 from torchbffg.sweeps.backward import Filtered, unconditioned
 from torchbffg.sweeps.forward import guide_forward
 
-Identity = dict[str, Tensor]  # the probes under "probe/", and the figures under the other keys
+Identity = dict[
+    str, Tensor
+]  # the probes under "probe/", the default steps under "steps/", and the figures under the other keys
 # An array is summarised by this many sums, so that a change to one entry of a large one is not lost in rounding.
 _BUCKETS = 64
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -132,7 +135,9 @@ def identity_of_target(target: Target) -> Identity:
         target.values(middle)
         probes = {f"states/{name}": _probe_states(target, name) for name in target.plans}
         probes["u"] = torch.stack([middle, *torch.lerp(middle, draws[:2], 0.7)])
-        return {f"probe/{name}": x for name, x in probes.items()} | _figures(target, probes)
+        resolutions = {name: target.resolutions.get(name, Resolution()) for name in target.plans}
+        steps = {f"steps/{name}": torch.from_numpy(np.array(own.as_numbers())) for name, own in resolutions.items()}
+        return {f"probe/{name}": x for name, x in probes.items()} | steps | _figures(target, probes)
 
 
 @isolated

@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.infer.mcmc.chain_state import within
 from torchbffg.infer.mcmc.gibbs import Gibbs
 from torchbffg.infer.mcmc.sampler import Sampler
+from torchbffg.kernels.resolution import UNREFINED, Resolution
 from torchbffg.support._modes import isolated
 from torchbffg.support._random import seeded
 from torchbffg.sweeps.draw import Draw
@@ -27,11 +28,19 @@ _MOST_AXES = 24
 _FAR = 7.0  # the most standard deviations between a stored state and where the model now puts it
 
 
+def stored_resolutions(folder: Path, names: Iterable[str]) -> dict[str, Resolution] | None:
+    """The default steps with which the chains in this folder began, or None if it has no chains."""
+    for path in sorted(folder.glob("chain*.npz")):
+        stored = within(load_identity(path), "steps/")
+        return {name: Resolution.from_numbers(stored[name].numpy()) if name in stored else UNREFINED for name in names}
+    return None
+
+
 def checked_identity(
     folder: Path, kernel: Sampler, settings: Mapping[str, Any], args: Sequence[Any], kwargs: Mapping[str, Any]
 ) -> Identity:
     """The identity to store with each chain. It raises if a chain in the folder belongs to another posterior."""
-    target = Target(kernel.model, args, kwargs)
+    target = Target(kernel.model, args, kwargs, kernel.resolutions)
     identity = identity_of_target(target)
     for path in sorted(folder.glob("chain*.npz")):
         saved, stored = load_checkpoint(path, settings), load_identity(path)

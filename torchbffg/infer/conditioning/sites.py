@@ -5,7 +5,7 @@ import contextvars
 import math
 import warnings
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import cast
@@ -20,19 +20,27 @@ from torch_geometric.data import Data
 from torchbffg.distributions import scores
 from torchbffg.distributions.gradients import warning_of_jumps
 from torchbffg.distributions.jumps import weights_jump
-from torchbffg.distributions.laws import GuidedPath, PathLaw, proposal_of
-from torchbffg.distributions.particles.guide_choice import guide_for_chains
+from torchbffg.distributions.laws import GuidedPath, proposal_of
+from torchbffg.distributions.particles.guide_choice import best_particles, checked_smc, guide_for_chains
+from torchbffg.distributions.particles.guide_search import is_poor
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
+from torchbffg.distributions.path_law import PathLaw
 from torchbffg.errors import NumericalError, ReliabilityWarning, require
+from torchbffg.graph.index import index_of
+from torchbffg.guides.kinds import steer
 from torchbffg.guides.linearised import Linearisation
+from torchbffg.guides.refinement import for_simulation
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.infer.conditioning.jit import opaque
 from torchbffg.infer.conditioning.plates import Placement, place
-from torchbffg.kernels.functions.callables import Identity
-from torchbffg.model import Model, filter_model
+from torchbffg.kernels.base import Kernel
+from torchbffg.kernels.functions.callables import Identity, kind_of
+from torchbffg.kernels.resolution import Resolution
+from torchbffg.model import Model, filter_model, fixed_resolution, process_of, with_resolution
 from torchbffg.planning.process import kind_of_process
 from torchbffg.support import _private, _records
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.draw import Draw, weighted_paths
+from torchbffg.sweeps.backward import Filtered, Steering
+from torchbffg.sweeps.draw import Draw, in_place_of, weighted_paths
 
 # Our own samplers and optimiser set this, to handle the noise and the auxiliary themselves.
 taken_over: contextvars.ContextVar[Callable[[str, Model, Placement], Draw | None] | None]
@@ -44,14 +52,17 @@ _PERSISTENT = 25
 # The guide is tested at this interval of calls. By the first test, a sampler or an optimiser is near the posterior.
 _SETTLED = 200
 _GROSS = 2.0  # a step whose error is this many times the limit is reported at the first call
+_MORE_PARTICLES = 16 * DEFAULT_PARTICLES  # where the default ones have very uneven weights
+_PARTICLES_FOR_EACH = 4  # draw that is resampled from them, so that few draws are copies of one another
 
 
 @dataclass
 class _Calls:
-    """Counts of calls, which decide when a check is made and never what it finds."""
+    """What a site keeps between calls. It decides when a check is made, and never what that finds."""
 
     total: int = 0
     coarse_in_a_row: int = 0
+    chosen: tuple[Tensor, Steering, int] | None = None  # the totals of a filter, with its guide and its particles
 
 
 class _Conditioned:
@@ -61,7 +72,7 @@ class _Conditioned:
         self, name: str, model: Model, placement: Placement, linearisation: Linearisation | None = None
     ) -> None:
         self.placement, self.traced = placement, _private.is_tracing()
-        self._filter = partial(filter_model, model, placement.graph, placement.pairing, linearisation, check_step=False)
+        self._filter = partial(filter_model, model, placement.graph, placement.pairing, linearisation)
         with _private.untraced():
             self.filtered = self._filter()
             self.plan = self.filtered.plan
@@ -92,6 +103,24 @@ class _Conditioned:
                         ReliabilityWarning,
                         stacklevel=2,
                     )
+
+    @torch.no_grad()
+    def from_posterior(self, name: str, like: Draw) -> Draw:
+        """Draw as many paths as `like` has, from the posterior itself, by resampling those of SMC.
+
+        `Predictive` may call the model once for each draw, so the guide is kept for as long as the filter is the same.
+        """
+        calls, drawn = self._calls(name), weighted_paths(like)
+        count, filtered = drawn.lanes[0], self.filtered
+        particles = max(DEFAULT_PARTICLES, _PARTICLES_FOR_EACH * count)
+        if calls.chosen and torch.equal(calls.chosen[0], filtered.totals):
+            run = Particles(steer(filtered, calls.chosen[1]), max(particles, calls.chosen[2]), None)
+        else:
+            run = best_particles(filtered, particles, None)[0]
+            if is_poor(run):
+                run = checked_smc(filtered, max(particles, _MORE_PARTICLES))
+            calls.chosen = filtered.totals, run.filtered.steering, run.count
+        return in_place_of(like, run.resampled(count))
 
     def compute(self, work: Callable[[Filtered], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
         return opaque(lambda: work(self._filter() if self.traced else self.filtered))
@@ -138,6 +167,23 @@ class _TracedDraw:
     def __getattr__(self, name: str) -> Tensor:
         require(name in ("paths", "times", "edge_log_weight"), f"A Draw has no {name} under Pyro's jit.")
         return self._site.compute(lambda filtered: (getattr(self._make(filtered), name),))[0]
+
+
+def _on_one_grid(name: str, model: Model, whole: Data, placement: Placement, follows_guide: bool = False) -> Model:
+    """Fix the model's default steps, because Pyro's tools need each site to keep its shape.
+
+    They follow the time scales at the site's first call on this graph. That call is seldom at parameters that fit the
+    data, so the data have no say.
+    """
+    with _private.untraced():
+        chosen = index_of(whole).keep("steps of Pyro sites", dict[Hashable, Resolution])
+        if not follows_guide and not fixed_resolution(model):
+            kernels = [own for own in model.transition.modules() if isinstance(own, Kernel)]
+            made_of = (kind_of(x) for own in kernels for x in (own, *vars(own).values()) if callable(x))
+            if (key := (name, *made_of)) not in chosen:
+                chosen[key] = for_simulation(process_of(model, placement.graph, placement.pairing)).resolution
+            chosen[name] = chosen[key]
+        return with_resolution(model, chosen.get(name))
 
 
 def _law(filtered: Filtered, guided: bool) -> PathLaw:
@@ -200,7 +246,8 @@ def condition(name: str, model: Model, graph: Data, *, states: bool = False, pla
     is exact for the discretised model.
 
     Under a Pyro guide that calls `guide(name, ...)`, the site `name` is the path itself. If `name` is given a value, as
-    `Predictive` gives it one, the `Draw` holds that value.
+    `Predictive` gives it one, the `Draw` holds that value. If `Predictive` gives neither the states nor the noise,
+    they are drawn from the posterior by SMC, because it discards the weight.
 
     Args:
         name: the start of the names of the sites.
@@ -221,7 +268,9 @@ def condition(name: str, model: Model, graph: Data, *, states: bool = False, pla
     if handler is not None:
         return handler(name, model, placement)
     replayed = _private.replayed(name)
-    site = _Conditioned(name, model, placement, _UNREFINED if replayed else None)
+    site = _Conditioned(
+        name, _on_one_grid(name, model, graph, placement, replayed), placement, _UNREFINED if replayed else None
+    )
     if replayed:
         path = _path_site(name, site, guided=False)
         pyro.factor(f"{name}_weight", site.scored(path, scores.observation_log_probs))
@@ -247,6 +296,8 @@ def _drawn(name: str, site: _Conditioned) -> tuple[Draw, Tensor]:
         site.check_guide(name)
         if log_weight.requires_grad and weights_jump(site.filtered, weighted_paths(draw).paths.states):
             log_weight = warning_of_jumps(log_weight, "That misleads SVI and slows NUTS. Use sample_posterior.")
+    if given is None and not site.plan.exact and not site.traced and _private.is_unweighted(f"{name}_noise"):
+        draw = site.from_posterior(name, draw)
     if given is not None:
         paired = placement.pairing and placement.pairing.reaches(given.shape[:-2])
         states = placement.by_graph(given, 2)[..., 0, :, :] if paired else given
@@ -263,4 +314,5 @@ def guide(name: str, model: Model, graph: Data, *, plate: str | bool = True) -> 
         >>> def pyro_guide():
         ...     guide("x", model, graph)
     """
-    _path_site(name, _Conditioned(f"{name} in the guide", model, place(graph, plate)), guided=True)
+    placement = place(graph, plate)
+    _path_site(name, _Conditioned(f"{name} in the guide", _on_one_grid(name, model, graph, placement), placement), True)

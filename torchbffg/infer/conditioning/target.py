@@ -21,6 +21,7 @@ from torch.distributions import biject_to
 from torchbffg.compiler.tape import Taped
 from torchbffg.distributions.laws import GuidedPath
 from torchbffg.distributions.particles.guide_choice import guide_for_chains
+from torchbffg.distributions.particles.resolution import resolved_filter
 from torchbffg.distributions.particles.smc import Particles
 from torchbffg.distributions.particles.weights import alive
 from torchbffg.errors import InputError, NumericalError, ReliabilityWarning, require
@@ -33,11 +34,13 @@ from torchbffg.infer.conditioning.plates import Placement
 from torchbffg.infer.conditioning.reader import SiteReader
 from torchbffg.infer.conditioning.sites import taken_over
 from torchbffg.infer.results.names import SubjectAxes
-from torchbffg.model import Model, filter_model, process_of
+from torchbffg.kernels.resolution import Resolution
+from torchbffg.model import Model, filter_model, fixed_resolution, process_of, with_resolution
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths
 from torchbffg.support import _private
 from torchbffg.support._records import apply
+from torchbffg.support._validation import Unvalidated
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily
 from torchbffg.sweeps.backward import Filtered, Steering
 from torchbffg.sweeps.draw import Draw, WeightedPaths
@@ -126,10 +129,18 @@ class Target:
         size: the length of the flat vector u.
         shapes: the shape of each process's noise for one particle, for those that need noise.
         reads_draws: the model function uses what `condition` returns, so it must be run again for new noise.
+        resolutions: the default steps of each process, which are the same at every θ.
     """
 
-    def __init__(self, function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        args: Sequence[Any],
+        kwargs: Mapping[str, Any],
+        resolutions: Mapping[str, Resolution] | None = None,
+    ) -> None:
         self.function, self.args, self.kwargs = function, args, kwargs
+        self.resolutions, self._refinable = dict(resolutions or {}), list[str]()
         self.reads_draws = False
         self.models: dict[str, tuple[Model, Placement]] = {}
         self.plans: dict[str, Plan] = {}
@@ -162,9 +173,15 @@ class Target:
     def _run(
         self, free: Mapping[str, Tensor] | None, handler: Callable[[SiteReader, str, Model, Placement], Draw | None]
     ) -> SiteReader:
-        token = taken_over.set(lambda *site: handler(reader, *site))
+        def at_site(name: str, model: Model, placement: Placement) -> Draw | None:
+            with unvalidated.suspended():
+                if fixed_resolution(model) and name in self._refinable:
+                    self._refinable.remove(name)
+                return handler(reader, name, with_resolution(model, self.resolutions.get(name)), placement)
+
+        token = taken_over.set(at_site)
         try:
-            with pyro.poutine.block(), SiteReader(free) as reader, pyro.validation_enabled(False):
+            with pyro.poutine.block(), SiteReader(free) as reader, Unvalidated() as unvalidated:
                 functools.reduce(lambda inner, outer: outer(inner), self._handlers, self.function)(
                     *self.args, **self.kwargs
                 )
@@ -177,9 +194,7 @@ class Target:
         return cast(
             Draw,
             _Spy(
-                lambda: GuidedPath(
-                    filter_model(model, placement.graph, placement.pairing, check_step=False), False
-                ).draw(),
+                lambda: GuidedPath(filter_model(model, placement.graph, placement.pairing), False).draw(),
                 self,
             ),
         )
@@ -197,11 +212,31 @@ class Target:
             draws.append(self.flatten(self.sites))
         self.size, self.fixed_parameters = len(draws[0]), reader.parameters
         for name, (model, placement) in self.models.items():
-            plan = self.plans[name] = process_of(model, placement.graph, placement.pairing).plan
+            process = process_of(model, placement.graph, placement.pairing)
+            plan = self.plans[name] = process.plan
+            if len(process.default_steps):
+                self.resolutions.setdefault(name, process.resolution)
+                self._refinable += [name] * (name not in self._refinable)
             self.shapes[name] = (plan.index.size, *plan.batch_shape, plan.noise_size)
             self.smooth &= plan.exact or plan.smooth
         self.subject_axes = self._subject_axes(reader)
         return torch.stack(draws)
+
+    @property
+    def has_default_steps(self) -> bool:
+        return bool(self._refinable)
+
+    @torch.no_grad()
+    def finer_resolutions(self, u: Tensor) -> dict[str, Resolution] | None:
+        """The resolutions that the parameters u need, or None if the present ones will do."""
+        self.values(u)
+        found = dict(self.resolutions)
+        for name in self._refinable:
+            model, placement = self.models[name]
+            with contextlib.suppress(*FAILURES), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+                process = process_of(model, placement.graph, placement.pairing)
+                found[name] = resolved_filter(process, model.linearisation).process.resolution
+        return None if found == self.resolutions else found
 
     def _subject_axes(self, reader: SiteReader) -> SubjectAxes:
         """The sites that have an entry for each subject, as they stand in the plate that runs over the subjects."""
@@ -290,7 +325,7 @@ class Target:
             if resampled and steerings.get(name, Steering()).kind == "bootstrap":  # which needs no other guide
                 own = filtered[name] = bootstrap(process_of(model, placement.graph, placement.pairing, self._verdicts))
             else:
-                own = filter_model(model, placement.graph, placement.pairing, how, False, self._verdicts)
+                own = filter_model(model, placement.graph, placement.pairing, how, self._verdicts)
                 own = filtered[name] = steer(own, steerings[name]) if name in steerings else own
             placement.check(own.plan.batch_shape)
             if (power := reader.power_of(name, own, placement)) is not None:

@@ -1,5 +1,6 @@
 """Several chains at once: on all cores, over torch.distributed ranks, and with checkpoints."""
 
+import contextlib
 import copy
 import itertools
 import os
@@ -19,8 +20,8 @@ from tqdm import tqdm
 
 from torchbffg.compiler.tape import again_if_a_tape_is_wrong, tapes_allowed
 from torchbffg.errors import ReliabilityWarning, listing, require
-from torchbffg.infer.checkpoints.files import load_checkpoint, save_checkpoint, stored_kernels
-from torchbffg.infer.checkpoints.resuming import checked_identity
+from torchbffg.infer.checkpoints.files import claimed, load_checkpoint, save_checkpoint, stored_kernels
+from torchbffg.infer.checkpoints.resuming import checked_identity, stored_resolutions
 from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.infer.mcmc import workers
 from torchbffg.infer.mcmc.gibbs import Gibbs, needs_gibbs
@@ -31,6 +32,7 @@ from torchbffg.infer.mcmc.workers import Report
 from torchbffg.infer.results.fitted import Fitted
 from torchbffg.infer.results.names import described
 from torchbffg.infer.results.posterior import Posterior
+from torchbffg.kernels.resolution import Resolution
 from torchbffg.support import _private
 from torchbffg.support._linalg import median
 from torchbffg.support._random import preserved, reseed, seeded
@@ -48,9 +50,14 @@ class _Chain(NamedTuple):
     divergences: int
 
 
-def _typical_target(model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> tuple[Target, Tensor]:
+def _typical_target(
+    model: Callable[..., Any],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    resolutions: Mapping[str, Resolution] | None = None,
+) -> tuple[Target, Tensor]:
     with seeded(0):
-        target = Target(model, args, kwargs)
+        target = Target(model, args, kwargs, resolutions)
         return target, median(target.prior_draws(9), 0)[0]
 
 
@@ -87,16 +94,16 @@ class _Job:
                     travel_together([kernels[chain] for chain in running])
         return {chain: self._result(kernels[chain], draws[chain]) for chain in chains}
 
-    def _target(self) -> tuple[Target, Tensor]:
-        return _typical_target(self.kernel.model, self.args, self.kwargs)
+    def target(self) -> tuple[Target, Tensor]:
+        return _typical_target(self.kernel.model, self.args, self.kwargs, self.kernel.resolutions)
 
     def is_on_device(self) -> bool:
-        return any(not plan.like.is_cpu for plan in self._target()[0].plans.values())
+        return any(not plan.like.is_cpu for plan in self.target()[0].plans.values())
 
     @torch.no_grad()
     def fingerprint(self) -> object:
         """A module that was changed after its import is another module in a fresh interpreter."""
-        target, u = self._target()
+        target, u = self.target()
         try:
             point = target.at(u, hasty=True)
         except FAILURES:
@@ -242,21 +249,25 @@ def sample_posterior(
         "chains and samples must be positive, and warmup and seed at least 0.",
     )
     folder = None if checkpoint is None else Path(checkpoint)
-    if folder:
-        folder.mkdir(parents=True, exist_ok=True)
-    job = _Job(
-        model if isinstance(model, Sampler) else default_kernel(model, folder, 16, args, kwargs),
-        args,
-        kwargs,
-        samples,
-        warmup,
-        seed,
-        folder,
-        checkpoint_seconds,
-    )
-    if folder:
-        job = replace(job, identity=checked_identity(folder, job.kernel, job.settings, args, kwargs))
     shared = distributed.is_available() and distributed.is_initialized()
+    with contextlib.ExitStack() as stack:
+        if folder and not (shared and distributed.get_rank()):
+            stack.enter_context(claimed(folder))
+        if shared:
+            distributed.barrier()
+        kernel = model if isinstance(model, Sampler) else default_kernel(model, folder, 16, args, kwargs)
+        stack.callback(setattr, kernel, "resolutions", kernel.resolutions)
+        stored = folder and stored_resolutions(folder, _typical_target(kernel.model, args, kwargs)[0].models)
+        kernel.resolutions = stored or kernel.choose_steps(args, kwargs)
+        job = _Job(kernel, args, kwargs, samples, warmup, seed, folder, checkpoint_seconds)
+        if folder:
+            job = replace(job, identity=checked_identity(folder, kernel, job.settings, args, kwargs))
+        return _sample(job, chains, shared, progress)
+
+
+def _sample(job: _Job, chains: int, shared: bool, progress: bool) -> Posterior:
+    """Run the chains, here or on the ranks that they are `shared` among, and give the warnings that they call for."""
+    samples, warmup = job.samples, job.warmup
     own = list(range(chains))[distributed.get_rank() :: distributed.get_world_size()] if shared else list(range(chains))
     threads = torch.get_num_threads()
     silent = not progress or (shared and distributed.get_rank() > 0)
@@ -284,7 +295,7 @@ def sample_posterior(
         name: torch.from_numpy(np.stack([results[chain].draws[name] for chain in range(chains)]))
         for name in results[0].draws
     }
-    fitted = Fitted(_typical_target(job.kernel.model, args, kwargs)[0])
+    fitted = Fitted(job.target()[0])
     posterior = Posterior(
         {n: x for n, x in draws.items() if n not in hidden},
         {n: x for n, x in draws.items() if n in hidden},
@@ -298,16 +309,16 @@ def sample_posterior(
             "a narrow part of the posterior. Write a hierarchical prior as mean + scale·(a standard normal site), or "
             "keep the prior away from parameters at which the model fails."
         )
-        warnings.warn(message, ReliabilityWarning, stacklevel=2)
+        warnings.warn(message, ReliabilityWarning, stacklevel=3)
     for message in next((one.warnings for one in results.values() if one.warnings), []) or _missed_modes(
         results
     ) + _stuck(posterior.states):
-        warnings.warn(message, ReliabilityWarning, stacklevel=2)
+        warnings.warn(message, ReliabilityWarning, stacklevel=3)
     if unmixed := posterior.unmixed:
         message = (
             f"The chains have not mixed in {listing(unmixed)} (R-hat above 1.05, or fewer than 100 "
             "effective draws). Do not use these estimates: "
             "run longer, or with the default sampler and no hand-made auxiliary."
         )
-        warnings.warn(message, ReliabilityWarning, stacklevel=2)
+        warnings.warn(message, ReliabilityWarning, stacklevel=3)
     return posterior

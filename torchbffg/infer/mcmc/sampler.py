@@ -20,7 +20,9 @@ from torchbffg.infer.mcmc.chain_state import ChainState, Mode, within
 from torchbffg.infer.optimise.ascent import fresh_noise
 from torchbffg.infer.optimise.peaks import MOST_PEAKS, Landscape, distance
 from torchbffg.infer.results.names import described
+from torchbffg.kernels.resolution import Resolution
 from torchbffg.support._modes import isolated
+from torchbffg.support._random import seeded
 from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.forward import guide_forward
 
@@ -42,6 +44,7 @@ class Sampler(MCMCKernel):
     """
 
     _MAY_FILTER = False  # whether it can run a particle filter for each θ
+    resolutions: Mapping[str, Resolution] | None = None  # the default steps of each process, once they are chosen
 
     def __init__(self, model: Callable[..., Any], particles: int, paths: bool) -> None:
         self.model, self.particles, self.paths = model, particles, paths
@@ -68,8 +71,24 @@ class Sampler(MCMCKernel):
             self.review_modes()
         self._current = None
 
+    @torch.no_grad()
+    @isolated
+    def choose_steps(self, args: Sequence[object], kwargs: Mapping[str, object]) -> dict[str, Resolution]:
+        """Find the default steps that the highest mode needs. They depend on no seed, so all chains get the same."""
+        resolutions: dict[str, Resolution] | None = {}
+        with seeded(0), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            while resolutions is not None:
+                target, generator = Target(self.model, args, kwargs, resolutions), torch.Generator().manual_seed(0)
+                target.prior_draws(1)
+                if not target.has_default_steps:
+                    break
+                options: dict[str, Any] = {"with_prior": True, "generator": generator, "may_filter": self._MAY_FILTER}
+                resolutions = target.finer_resolutions(Landscape(target, self._given, **options).explore()[0].u)
+        return target.resolutions
+
     def _attach(self, warmup_steps: int, args: Sequence[object], kwargs: Mapping[str, object]) -> None:
-        self.warmup, self.target = warmup_steps, Target(self.model, args, kwargs)
+        resolutions = self.choose_steps(args, kwargs) if self.resolutions is None else self.resolutions
+        self.warmup, self.target = warmup_steps, Target(self.model, args, kwargs, resolutions)
         self.generator = torch.Generator().manual_seed(int(torch.randint(2**62, (), device="cpu")))
 
     @torch.no_grad()

@@ -27,6 +27,7 @@ from torchbffg.infer.optimise.profiles import Interval, Profile
 from torchbffg.infer.optimise.surface import total_estimate
 from torchbffg.infer.results.fitted import Fitted
 from torchbffg.infer.results.names import ByName, SubjectAxes, described, scalars, shown
+from torchbffg.kernels.resolution import Resolution
 from torchbffg.support._modes import isolated
 from torchbffg.support._random import seeded
 
@@ -158,7 +159,8 @@ def maximum_likelihood(
     the likelihood agrees with that, and otherwise that of the profile likelihood.
 
     If the model is not exact, it runs SMC afresh at each point. On a large graph it follows the score that MCMC on the
-    paths gives. On a long series under the discounted guide it makes a single climb.
+    paths gives. On a long series under the discounted guide it makes a single climb. It keeps one grid of
+    default time steps, and fits again on a finer one if the estimate needs that.
 
     Args:
         model: the function. It is called with `args` and `kwargs`.
@@ -176,10 +178,13 @@ def maximum_likelihood(
         options: dict[str, Any] = {"disable": progress is False, "delay": 0 if progress else 5, "leave": False}
         bar = tqdm(desc="Fitting", unit=" evaluations", mininterval=0.3 if sys.stderr.isatty() else 10, **options)
         with seeded(seed), tapes_allowed(taped), bar:
-            target = Target(model, args, kwargs)
-            target.on_evaluation = bar.update
-            optimum = find_optimum(target, start, particles, taped)
-            target.check_tapes()
+            resolutions: dict[str, Resolution] | None = {}
+            while resolutions is not None:
+                target = Target(model, args, kwargs, resolutions)
+                target.on_evaluation = bar.update
+                optimum = find_optimum(target, start, particles, taped)
+                target.check_tapes()
+                resolutions = target.finer_resolutions(optimum.u) if target.has_default_steps else None
             target.on_evaluation = lambda: None
             with torch.no_grad():
                 return _reported(target, optimum, particles)

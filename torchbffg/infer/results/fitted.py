@@ -1,5 +1,9 @@
 """What follows from draws of θ: predictions on a graph, checks, and what ArviZ needs to compare models."""
 
+import dataclasses
+from torchbffg.kernels.roots.diffuse import DiffuseRule
+from torchbffg.distributions import refits
+from torchbffg.planning.process import require_proper_root
 import contextlib
 import math
 import warnings
@@ -111,31 +115,37 @@ class Fitted:
         if cavity.has_cavities(first):
             return first, checks.exactly(processes), None
         how = best_particles(first, DEFAULT_PARTICLES, None)[0].filtered.steering
-        found = [checks.estimated(Particles(steer(one, how), DEFAULT_PARTICLES, None), 0) for one in processes]
+        searches = how.kind not in ("linearised", "discounted")  # those two need no search to be fitted to other data
+        found = [refits.estimated(Particles(steer(one, how), DEFAULT_PARTICLES, None), None, searches) for one in processes]
         predicted, _, reliable = zip(*found)
         joined = _records.apply(lambda *each: torch.cat(each, 1), *predicted)
         return first, joined, torch.stack(reliable).float().mean(0) > 0.5
 
     def leave_one_out(self, points: Sequence[Tensor], name: str | None) -> Checks:
         first, found, usable = self.pointwise(points, self.named(name))
-        mixed, k, reliable = checks.left_out(found, found.log_density.new_zeros(len(points)))
+        mixed, k, reliable = refits.left_out(found, found.log_density.new_zeros(len(points)))
         result = checks.as_checks(first, mixed, k, reliable if usable is None else reliable & usable)
         checks.warn_of_unreliable(result, first, "Such an observation pins a state or a parameter: refit without it.")
         return result
 
     @isolated
     def replicates(self, points: Sequence[Tensor], name: str) -> tuple[Tensor, Tensor]:
-        """The observed rows [rows, columns], and new data of the whole process for each θ."""
+        """The observed rows [rows, columns], and new data of the whole process for each θ.
+
+        A diffuse root has no law to be drawn from, so each replicate starts from a draw of it given the data.
+        """
         found = []
         for u in points:
             with self.on({}):
                 self.target.values(u)
                 model, placement = self.target.models[name]
                 free = unconditioned(process_of(model, placement.graph, placement.pairing))
+                if isinstance(free.process.root, DiffuseRule):
+                    free = dataclasses.replace(free, root_guide=self.target.at(u).filtered[name].guiding().root_guide)
                 plan, shape = free.plan, (free.plan.index.size, 1, *free.plan.batch_shape, free.plan.noise_size)
                 states = guide_forward(free, standard_normal(shape, plan.like)).states
-                found.append(cavity.observed_rows(plan, checks.sampled_observations(free.process, states), torch.nan))
-        return checks.observed_values(plan), torch.cat(found, 1).movedim(1, 0)
+                found.append(cavity.observed_rows(plan, refits.sampled_observations(free.process, states), torch.nan))
+        return refits.observed_values(plan), torch.cat(found, 1).movedim(1, 0)
 
     @isolated
     def variance_from(self, u: Tensor, root: Tensor, name: str) -> Tensor:

@@ -1,9 +1,11 @@
 """Continuous-time chains on finitely many states."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +17,7 @@ from torchbffg.kernels.diffusions.linear_sde import Coefficient, TimedParameter
 from torchbffg.kernels.functions.callables import InOwnPrecision
 from torchbffg.kernels.interface import Rule, Setting
 from torchbffg.kernels.parameters import as_tensor
+from torchbffg.kernels.resolution import AtLeast
 from torchbffg.kernels.varying import varies
 from torchbffg.support import _private
 from torchbffg.support._precision import widened
@@ -28,10 +31,12 @@ class JumpChain(Kernel):
             sum of its row. It may be a function f(t) of a scalar time; or f(t, c), of the times [...] at which edges
             start and their covariates [..., k], which is constant along an edge.
         auxiliary: other rates to guide with. Left out, the rule is exact.
-        steps: only for a function f(t): on each of so many equal pieces of an edge it is held at the midpoint.
+        steps: only for a function f(t): on each of so many equal pieces of an edge it is held at the midpoint. By
+            default they end at the knots of any table, and are refined until the error is about 0.01 nats.
         exact_entry: states, such as death, that are entered exactly at the time of the row in which they are first
             seen. That edge then has the density of the jump, Σₖ P(t)[i, k]·rates[k, state], in place of a probability.
-            It needs one column of finite states. Simulations and forecasts are those of the plain chain.
+            A row may show several of them, as a death of unknown cause does, or show them through an emission matrix.
+            It needs one site. Simulations and forecasts are those of the plain chain.
 
     Example:
         >>> gain_and_loss = JumpChain([[0.0, 0.3], [0.1, 0.0]])
@@ -47,7 +52,7 @@ class JumpChain(Kernel):
         rates: Coefficient,
         *,
         auxiliary: "Coefficient | JumpChain | None" = None,
-        steps: int = 32,
+        steps: int = AtLeast(32),
         exact_entry: int | Sequence[int] = (),
     ) -> None:
         super().__init__()
@@ -99,8 +104,8 @@ class JumpChain(Kernel):
         rates = TimedParameter(self.rates, "rates of JumpChain", 2, checked, setting)
         return UniformisedRule(setting, rates, given, self.steps, self._entered(setting))
 
-    def _entered(self, setting: Setting) -> Tensor | None:
-        """[edges, states]: 1 for any state that the data show to be entered at the end of an edge."""
+    def _entered(self, setting: Setting) -> Callable[[], Tensor] | None:
+        """Gives [edges, states], with 1 for any state that the data show to be entered at the end of an edge."""
         if not self.exact_entry:
             return None
         count = setting.space.states or 0
@@ -108,7 +113,6 @@ class JumpChain(Kernel):
             all(0 <= state < count for state in self.exact_entry),
             f"exact_entry must list states from 0 to {count - 1}, not {list(self.exact_entry)}.",
         )
-        if setting.space.size > 1 or setting.newly_seen is None:
+        if setting.space.size > 1 or setting.entered is None:
             raise InputError("exact_entry needs a graph with one column of finite states.")
-        states = setting.typical.new_tensor([state if state in self.exact_entry else -1 for state in range(count)])
-        return (setting.newly_seen()[:, setting.first_coordinate, None] == states).to(states)
+        return partial(setting.entered, setting.first_coordinate, np.isin(np.arange(count), self.exact_entry))

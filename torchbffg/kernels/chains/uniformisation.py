@@ -7,7 +7,7 @@ Every term of exp(Qt) = Σ Poisson(n; λt)·Rⁿ is nonnegative, so zeros stay e
 import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +17,12 @@ from torch import Tensor
 from torchbffg.errors import InputError, NumericalError
 from torchbffg.kernels.chains.steps import FiniteAuxiliary, finite_traits, invert, is_dense, require_cover
 from torchbffg.kernels.diffusions.linear_sde import TimedParameter
-from torchbffg.kernels.discretisation import EXACTNESS, Discretised, off_grid_count, relative_change
+from torchbffg.kernels.discretisation import EXACTNESS, Discretised, composed, off_grid, relative_change
+from torchbffg.kernels.grid import Grid
 from torchbffg.kernels.interface import EdgeAuxiliary, Edges, Engine, Fit, JumpRule, Loop, Move, Setting
 from torchbffg.messages.finite import peak, pick
 from torchbffg.support import _records
-from torchbffg.support._linalg import diagonal, eye, mm, mv, safe_log
+from torchbffg.support._linalg import diagonal, eye, mm, safe_log
 from torchbffg.support._memory import require_room
 from torchbffg.support._private import untransformed
 from torchbffg.support._records import concatenate_last
@@ -165,75 +166,91 @@ def real_jumps(times: Tensor, states: Tensor, changed: Tensor, length: Tensor) -
 
 def bridges(generators: Tensor, h: Tensor, states: Sequence[Tensor], length: Tensor) -> tuple[Tensor, Tensor]:
     """The jumps along edges, given the `states` at the ends of their pieces, each of which has its own generator."""
-    h, times, visited = h[:, 0].unsqueeze(-2), [], [states[0].unsqueeze(-1)]
+    h, times, visited = h.expand(-1, len(states) - 1, *h.shape[2:]).unsqueeze(-2), [], [states[0].unsqueeze(-1)]
+    before = h.cumsum(1) - h
     for piece, (generator, start, end) in enumerate(zip(generators.unsqueeze(-3).unbind(1), states, states[1:])):
-        when, after = bridge(generator, h, start, end)
-        times.append(when + piece * h)
+        when, after = bridge(generator, h[:, piece], start, end)
+        times.append(when + before[:, piece])
         visited.append(after)
     path = torch.cat(visited, -1)
     return real_jumps(torch.cat(times, -1), path, path.diff(dim=-1) != 0, length.unsqueeze(-1))
 
 
 class UniformisedRule(JumpRule):
-    """Rates that depend on time are held constant on each of `steps` equal pieces of an edge.
+    """Rates that depend on time are held constant on each step of a grid, which are the pieces of an edge.
 
     `entered` [edges, states] is 1 for a state that is entered exactly at the end of an edge.
     """
 
     def __init__(
-        self, setting: Setting, rates: TimedParameter, given: TimedParameter | None, steps: int, entered: Tensor | None
+        self,
+        setting: Setting,
+        rates: TimedParameter,
+        given: TimedParameter | None,
+        steps: int,
+        entered: Callable[[], Tensor] | None,
     ) -> None:
-        self.rates, self.given, self.steps, self.entered = rates, given, steps, entered
+        self.rates, self.given, self._find_entered, self.setting = rates, given, entered, setting
+        self.grid = Grid(steps, None, "uniform")
+        self.grid = self.grid.on(setting) if rates.function else self.grid
         traits = finite_traits(setting, rates.example, given.example if given else None)
-        self.traits = traits._replace(continuous=True, exact_events=entered is not None)
+        self._weighs = setting.weighs_events and entered is not None
+        self.traits = traits._replace(
+            continuous=True, exact_events=entered is not None, exact=traits.exact and not self._weighs
+        )
+
+    @functools.cached_property
+    def entered(self) -> Tensor | None:
+        return self._find_entered() if self._find_entered else None
 
     def without_data(self) -> "UniformisedRule":
         plain = copy.copy(self)
         plain.entered = None
         return plain
 
-    def _pieces(self, rates: TimedParameter, edges: Edges, steps: int) -> tuple[Tensor, Tensor]:
-        """The generators [edges, pieces, 1, *batch, K, K], and the length of a piece."""
-        h, times = edges.length.unsqueeze(1), None
-        if rates.function:
-            h = h / steps
-            times = edges.time.flatten(1) + h.flatten(1) * (torch.arange(steps, device=h.device) + 0.5)
-        return _generator(rates.table(times, edges)), h
+    def _pieces(self, rates: TimedParameter, edges: Edges, grid: Grid) -> tuple[Tensor, Tensor]:
+        """The generators [edges, pieces, 1, *batch, K, K], and the lengths of the pieces."""
+        if not rates.function:
+            return _generator(rates.table(None, edges)), edges.length.unsqueeze(1)
+        h = grid.times(edges, count := grid.count(self.setting.longest_edge)).h
+        return _generator(rates.table((grid.starts(edges, count) + h / 2).flatten(1), edges)), h
 
-    def in_pieces(self, edges: Edges, pieces: int) -> tuple[Tensor, Tensor]:
-        """As `_pieces`, but with so many pieces even if they all have one generator."""
-        return self._pieces(self.rates, edges, pieces)[0], edges.length.unsqueeze(1) / pieces
+    def generators(self, edges: Edges, h: Tensor) -> Tensor:
+        """The generator on each of the pieces of the edges that have these lengths."""
+        middles = (edges.time.unsqueeze(1) + h.cumsum(1) - h / 2).flatten(1) if self.rates.function else None
+        return _generator(self.rates.table(middles, edges))
 
-    def matrices(self, rates: TimedParameter, edges: Edges, steps: int, engine: Engine | None = None) -> Tensor:
+    def matrices(self, rates: TimedParameter, edges: Edges, grid: Grid, engine: Engine | None = None) -> Tensor:
         """The transition matrix of each whole edge, laid out as `FiniteAuxiliary` holds it."""
-        whole = functools.reduce(torch.matmul, transition_matrix(*self._pieces(rates, edges, steps), engine).unbind(1))
-        return whole.unsqueeze(1).unsqueeze(-3)
+        return composed(transition_matrix(*self._pieces(rates, edges, grid), engine), torch.matmul).unsqueeze(-3)
 
     def _into_entered(self, rates: TimedParameter, edges: Edges) -> Tensor:
-        """The rate [edges, 1, *batch, K] from each state into the one that is entered at the end of the edge."""
+        """The rates [edges, 1, *batch, K, K] into the states that are entered at an edge's end, from the others."""
         assert self.entered is not None
         at_end = rates.table((edges.time + edges.length).flatten(1), edges)[:, 0]
-        entered = self.entered.reshape(*edges.length.shape[:-1], -1)
-        return mv(at_end, entered) * (1 - entered)
+        entered = self.entered.reshape(*edges.length.shape, -1)
+        return at_end * entered * (1 - entered.mT)
 
     def _with_entries(self, matrix: Tensor, rates: TimedParameter, edges: Edges) -> Tensor:
         """These transition matrices, with the density of an exact entry in place of that state's probability."""
         assert self.entered is not None
-        density = mv(matrix, self._into_entered(rates, edges)[:, None, ..., None, :]).unsqueeze(-1)
+        density = matrix @ self._into_entered(rates, edges).unsqueeze(1).unsqueeze(-3)
         return torch.where(self.entered.reshape(-1, *[1] * (matrix.dim() - 2), matrix.shape[-1]) > 0, density, matrix)
 
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
-        plain, given = self.matrices(self.rates, edges, self.steps, fit.engine), None
-        has_entries = self.entered is not None and fit.guided
+        plain, given = self.matrices(self.rates, edges, self.grid, fit.engine), None
+        has_entries = (fit.guided or self._weighs) and self.entered is not None
         matrix = self._with_entries(plain, self.rates, edges) if has_entries else plain
-        if self.given:
-            given = self.matrices(self.given, edges, self.steps)
+        if self._weighs:
+            given = plain
+        elif self.given:
+            given = self.matrices(self.given, edges, self.grid)
             require_cover(matrix, given := self._with_entries(given, self.given, edges) if has_entries else given)
         return _JumpAuxiliary(matrix, given, is_dense(matrix if given is None else given), self, edges, plain)
 
     def history(self, x: Tensor, move: Move, edges: Edges) -> list[tuple[np.ndarray, Tensor, Tensor]]:
         """Edges that expect about as many jumps are drawn together, so that none is padded to the busiest of all."""
-        generators, h = self._pieces(self.rates, edges, self.steps)
+        generators, h = self._pieces(self.rates, edges, self.grid)
         expected = (-diagonal(generators) * h).flatten(1).amax(1).numpy(force=True)
         classes, end = np.log2(np.maximum(expected, 1)).round(), self._before_entry(x, move.state, edges)
         found = []
@@ -253,8 +270,8 @@ class UniformisedRule(JumpRule):
         """The state just before the end of each edge. That is y, unless y was entered exactly there."""
         if self.entered is None:
             return y
-        reached = pick(self.matrices(self.rates, edges, self.steps)[:, 0].mT, x.unsqueeze(-1))
-        weights = reached * self._into_entered(self.rates, edges).unsqueeze(-2)
+        reached = pick(self.matrices(self.rates, edges, self.grid)[:, 0].mT, x.unsqueeze(-1))
+        weights = reached * pick(self._into_entered(self.rates, edges).unsqueeze(-3), y.unsqueeze(-1))
         is_entered = pick(self.entered.reshape(*edges.length.shape, -1), y) * weights.sum(-1) > 0
         return torch.where(is_entered, _choose(weights), y)
 
@@ -273,8 +290,12 @@ class _JumpAuxiliary(FiniteAuxiliary, Discretised):
     edges: Edges
     plain: Tensor  # the transition probabilities, which `matrix` is but for exact entries
 
+    @property
+    def has_default_steps(self) -> bool:
+        return not self.rule.grid.chosen
+
     def timing_error(self) -> Tensor | None:
         if not self.rule.rates.function:
             return None
-        other = self.rule.matrices(self.rule.rates, self.edges, off_grid_count(self.rule.steps))
+        other = self.rule.matrices(self.rule.rates, self.edges, off_grid(self.rule.grid))
         return EXACTNESS * relative_change(self.plain, other, self.plain.maximum(other).clamp_min(1e-3))

@@ -72,6 +72,9 @@ class ProductRule(Rule):
     def can_jump(self) -> bool:
         return any(rule.can_jump() for rule in self.rules)
 
+    def reads_length(self) -> bool:
+        return all(rule.reads_length() for rule in self.rules)
+
     def _pieces(self, points: Tensor) -> list[Tensor]:
         pieces = zip(points.split(self.space.sizes, -1), (rule.traits.points for rule in self.rules))
         return [piece if piece.shape[1] <= count else piece[:, :count] for piece, count in pieces]

@@ -17,7 +17,7 @@ from torchbffg.errors import InputError, require
 from torchbffg.kernels.diffusions.brownian import GivenBrownian
 from torchbffg.kernels.diffusions.euler import EulerErrors, EulerRule, Sde
 from torchbffg.kernels.diffusions.linear_sde import LinearSde, exact_transition
-from torchbffg.kernels.discretisation import Discretised, EulerSteps
+from torchbffg.kernels.discretisation import Discretised, EulerSteps, StepError
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
 from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Family, Fit, Move, Reference, Setting
@@ -116,6 +116,13 @@ class _ContinuousAuxiliary(HasLinearFilter, Discretised):
     @property
     def guided_by_hand(self) -> bool:
         return not self.rule.traits.linearises
+
+    @property
+    def has_default_steps(self) -> bool:
+        return not self.rule.sde.grid.chosen
+
+    def step_error(self, along: Reference | None, engine: Engine, is_fitted: bool) -> StepError | None:
+        return self.errors.step_error(None, along, engine)
 
     def timing_error(self) -> Tensor | None:
         return self.errors.timing_error()

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from torchbffg.kernels.diffusions.linear_sde import Coefficients
-from torchbffg.kernels.discretisation import OFF_GRID, Discretised, EulerSteps, relative_change
+from torchbffg.kernels.discretisation import OFF_GRID, Discretised, EulerSteps, StepError, relative_change
 from torchbffg.kernels.functions.in_blocks import InBlocks
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, Linearised, linearise
-from torchbffg.kernels.gaussians.steps import TrueStep, euler_step
+from torchbffg.kernels.gaussians.steps import LinearStep, TrueStep, euler_step
 from torchbffg.kernels.grid import Grid
 from torchbffg.kernels.interface import EdgeAuxiliary, Edges, Engine, Family, Fit, Reference, Rule, Setting, Traits
 from torchbffg.kernels.parameters import batch_of, by_edge
-from torchbffg.support._linalg import eye
+from torchbffg.support._linalg import eye, mm, mv
 from torchbffg.support._records import apply
 
 
@@ -37,6 +37,7 @@ class Sde(NamedTuple):
 
 class EulerRule(Rule):
     def __init__(self, sde: Sde, setting: Setting) -> None:
+        sde = sde._replace(grid=sde.grid.on(setting))
         self.sde, self.setting, self.count = sde, setting, sde.grid.count(setting.longest_edge)
         found = [f for f in (sde.drift, sde.diffusion, sde.correction) if isinstance(f, UserFunction | InBlocks)]
         self.functions = cast(list[UserFunction], found)
@@ -125,7 +126,7 @@ class EulerRule(Rule):
 
 
 class EulerErrors:
-    """The two measures of `Discretised`, for any scheme that solves this rule's SDE on these edges."""
+    """The measures of `Discretised`, for any scheme that solves this rule's SDE on these edges."""
 
     def __init__(self, rule: EulerRule, edges: Edges) -> None:
         self.rule, self.edges = rule, edges
@@ -142,6 +143,45 @@ class EulerErrors:
         elif along is not None:
             fitted = rule.fitted(rule.true_step(self.edges), Fit(engine, along), self.edges).jacobian
         return None if fitted is None else EulerSteps(h, fitted, rule.count, grid.chosen)
+
+    def _linear_steps(self, true: TrueStep, along: Reference, engine: Engine) -> LinearStep:
+        assert true.h is not None
+        matrix, offset, scale = self.rule.fitted(true, Fit(engine, along), self.edges)
+        return euler_step(matrix, offset, cast(Tensor, true.scale if scale is None else scale), true.h)
+
+    def step_error(self, euler: LinearStep | None, along: Reference | None, engine: Engine) -> StepError | None:
+        """`euler` has the steps that were linearised along these paths, if there are any already.
+
+        A step of second order reads the time at its middle, and lets the drift act for half of it on all that it adds.
+        """
+        rule, true = self.rule, self.rule.true_step(self.edges)
+        if rule.sde.grid.chosen or along is None or true.h is None:
+            return None
+        if euler is None or rule.sde.frozen:
+            euler = self._linear_steps(true, along, engine)
+        middle = euler if true.t is None else self._linear_steps(true._replace(t=true.t + true.h / 2), along, engine)
+        if middle.matrix is not None:
+            identity = eye(middle.matrix.shape[-1], middle.matrix)
+            half = (identity + middle.matrix) / 2
+            middle = LinearStep(
+                identity + mm(half, middle.matrix - identity), mv(half, middle.offset), mm(half, middle.scale)
+            )
+        pair = GaussianAuxiliary(euler, count=rule.count), GaussianAuxiliary(middle, count=rule.count)
+        return StepError(self.noise_error(along), pair)
+
+    def noise_error(self, along: Reference) -> Tensor:
+        """The error [edges] of holding a diffusion that depends on the state fixed over each step.
+
+        Let z be the mean square of its relative change in a step, which is hσ² for dX = σX dW. Each of n steps then
+        moves the mean by z², while the edge has the standard deviation √(nz), and the variance is wrong by z/2.
+        """
+        true, x = self.rule.true_step(self.edges), along.along[:, :, :1]
+        if true.noise is None or true.h is None or x.shape[1] < 2:
+            return x.new_zeros(len(x))
+        t = None if true.t is None else true.t[:, :-1]
+        before, after = (true.noise(t, own, true.covariates).nan_to_num(0, 0, 0) for own in (x[:, :-1], x[:, 1:]))
+        z = ((after - before).square().sum((1, -2, -1)) / before.square().sum((1, -2, -1))).nan_to_num(0, 0)
+        return (z * (self.rule.count * z).sqrt() + z / 2).flatten(1).amax(1)
 
     def timing_error(self) -> Tensor | None:
         """The functions are read at a typical state, at the start of each step and part of the way through it."""
@@ -171,6 +211,13 @@ class EulerAuxiliary(GaussianAuxiliary, Discretised):
             return False
         drift = self.errors.rule.sde.drift
         return not self.errors.rule.traits.linearises or (isinstance(drift, InBlocks) and not drift.elementwise)
+
+    @property
+    def has_default_steps(self) -> bool:
+        return self.errors is not None and not self.errors.rule.sde.grid.chosen
+
+    def step_error(self, along: Reference | None, engine: Engine, is_fitted: bool) -> StepError | None:
+        return self.errors.step_error(self.linear if is_fitted else None, along, engine) if self.errors else None
 
     def timing_error(self) -> Tensor | None:
         return self.errors.timing_error() if self.errors else None

@@ -1,17 +1,16 @@
 """A linear SDE along an edge, as one exact Gaussian step."""
 
-import functools
 from collections.abc import Sequence
 from functools import partial
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbffg.kernels.diffusions.linear_sde import Coefficients, Transition, exact_transition
-from torchbffg.kernels.discretisation import EXACTNESS, Discretised, off_grid_count, relative_change
+from torchbffg.kernels.discretisation import EXACTNESS, Discretised, composed, off_grid, relative_change
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.gaussians.steps import LinearStep
+from torchbffg.kernels.grid import Grid
 from torchbffg.kernels.interface import EdgeAuxiliary, Edges, Family, Fit, Rule, Setting, Traits
 from torchbffg.support import _records
 from torchbffg.support._linalg import safe_sqrt
@@ -21,7 +20,8 @@ _MANY_EDGES = 256  # from here on, finding the distinct lengths costs less than 
 
 class ExactDiffusionRule(Rule):
     def __init__(self, setting: Setting, coefficients: Coefficients, steps: int) -> None:
-        self.setting, self.coefficients, self.steps = setting, coefficients, steps
+        self.setting, self.coefficients, self.grid = setting, coefficients, Grid(steps, None, "uniform")
+        self.grid = self.grid.on(setting) if coefficients.timed else self.grid
         self.brownian, size = not coefficients.timed and not coefficients.has_matrix, setting.space.size
         rank = coefficients.rank if self.brownian else size
         self.traits = Traits(
@@ -40,7 +40,7 @@ class ExactDiffusionRule(Rule):
             _, offset, diffusion = self.coefficients.at(None, edges)
             return GaussianAuxiliary(LinearStep(None, h * offset, safe_sqrt(h).unsqueeze(-1) * diffusion))
         if self.coefficients.timed:
-            return _Timed(self.in_steps(edges, self.steps), rule=self, edges=edges)
+            return _Timed(self.in_steps(edges, self.grid), rule=self, edges=edges)
         return exact_auxiliaries([self], [edges])[0]
 
     @property
@@ -56,11 +56,10 @@ class ExactDiffusionRule(Rule):
         distinct, which = h.flatten().unique(return_inverse=True)
         return distinct.reshape(-1, *h.shape[1:]), which
 
-    def in_steps(self, edges: Edges, steps: int) -> LinearStep:
-        h, start = edges.length.unsqueeze(1) / steps, edges.time.unsqueeze(1)
-        number = torch.arange(steps, device=h.device).reshape(1, -1, *[1] * (h.dim() - 2))
-        pieces = _records.by_step(self.coefficients.transitions(start + number * h, h, edges), steps)
-        return _records.apply(lambda table: table.unsqueeze(1), functools.reduce(Transition.then, pieces)).as_step()
+    def in_steps(self, edges: Edges, grid: Grid) -> LinearStep:
+        count = grid.count(self.setting.longest_edge)
+        pieces = self.coefficients.transitions(grid.starts(edges, count), grid.times(edges, count).h, edges)
+        return composed(pieces, Transition.then).as_step()
 
 
 def exact_auxiliaries(rules: Sequence[ExactDiffusionRule], edges: Sequence[Edges]) -> list[GaussianAuxiliary]:
@@ -86,10 +85,14 @@ class _Timed(GaussianAuxiliary, Discretised):
     rule: ExactDiffusionRule | None = None
     edges: Edges | None = None
 
+    @property
+    def has_default_steps(self) -> bool:
+        return self.rule is not None and not self.rule.grid.chosen
+
     def timing_error(self) -> Tensor:
         """How far the transition moves when it is integrated on another grid."""
         assert self.rule and self.edges
-        ours, other = self.linear, self.rule.in_steps(self.edges, off_grid_count(self.rule.steps))
+        ours, other = self.linear, self.rule.in_steps(self.edges, off_grid(self.rule.grid))
         assert ours.matrix is not None and other.matrix is not None
         sd = ours.scale.norm(dim=-1)
         error = relative_change(ours.offset, other.offset, sd) + relative_change(sd, other.scale.norm(dim=-1), sd)

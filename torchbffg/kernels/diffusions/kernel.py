@@ -38,7 +38,8 @@ class Diffusion(Kernel):
         auxiliary: a `LinearDiffusion` to guide with. By default the SDE is linearised automatically. If the noise is
             diagonal, "diagonal" keeps only the diagonal of that linearisation. Its guide is looser, but its cost grows
             as d and not as d³.
-        steps: the number of steps on every edge. The default is 50.
+        steps: the number of steps on every edge. By default there are at least 50, which end at the knots of any table,
+            and more until their error is small beside that of an estimated log-likelihood.
         dt: in place of `steps`, the most that the mean step of an edge may be.
         grid: "uniform"; "refined", which has shorter steps toward the end of the edge; or the times of the steps, as
             shares of the edge that rise from 0 to 1. The default is uniform for the solver "tilted", and refined for

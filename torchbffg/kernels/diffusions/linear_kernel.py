@@ -11,6 +11,7 @@ from torchbffg.kernels.diffusions.linear_sde import Coefficient, Coefficients
 from torchbffg.kernels.gaussians import blocks
 from torchbffg.kernels.interface import Rule, Setting
 from torchbffg.kernels.parameters import require_real
+from torchbffg.kernels.resolution import AtLeast
 from torchbffg.kernels.varying import varies
 from torchbffg.messages.blocks import dense_matrix
 from torchbffg.messages.space import Space
@@ -28,7 +29,8 @@ class LinearDiffusion(Kernel):
         matrix: [..., d, d]. The default is zero.
         offset: [..., d]. The default is zero.
         diffusion: [..., d, m], of any rank.
-        steps: if a coefficient is a function f(t), each edge is integrated in this many steps of fourth order.
+        steps: if a coefficient is a function f(t), each edge is integrated in this many steps of fourth order. By
+            default they end at the knots of any table, and are refined until the error is about 0.01 nats.
         points: n, if the state holds n points one after another. `matrix` is then [..., n, n] and `diffusion` is [...,
             n, m], and they act alike on each coordinate of the points.
 
@@ -48,7 +50,7 @@ class LinearDiffusion(Kernel):
         offset: "Coefficient | None" = None,
         *,
         diffusion: Coefficient,
-        steps: int = 32,
+        steps: int = AtLeast(32),
         points: int | None = None,
     ) -> None:
         super().__init__()

@@ -98,6 +98,8 @@ class TimedParameter:
         self.event, self._check, self._setting = event, check, setting
         self.varying = Varying(given, name, event, check, setting) if callable(given) and varies(given) else None
         self.function = InOwnPrecision(given, setting.snapshot) if callable(given) and not self.varying else None
+        if self.function and setting.spans:
+            setting.spans.clocked.append((self.function, []))
         first = self.function(setting.typical.new_full((), setting.times[0])) if self.function else given
         self.example = self.varying.example if self.varying else check(first)
 

@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torchbffg.kernels.functions.recording import METADATA, name_of
 from torchbffg.support import _private
 from torchbffg.support._records import tensors_in
+from torchbffg.support._validation import is_validating
 
 # These give floating numbers that jump. So can any operation that gives integers, truth values or Python objects.
 _JUMPING = frozenset(
@@ -26,7 +27,7 @@ class _Watch(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **(kwargs or {})), name_of(func)
-        if name in METADATA or not any(id(x) in self.from_state for x in tensors_in((args, kwargs))):
+        if name in METADATA or is_validating() or not any(id(x) in self.from_state for x in tensors_in((args, kwargs))):
             return result
         results = tensors_in(args[0] if name == "__setitem__" else result)
         self.from_state |= {id(x): x for x in results}

@@ -1,7 +1,6 @@
 """A table as a function of time."""
 
 from collections.abc import Sequence
-from datetime import datetime, timedelta
 from typing import Any
 
 import torch
@@ -10,7 +9,7 @@ from torch.overrides import handle_torch_function, has_torch_function
 from torch_geometric.data import Data
 
 from torchbffg.errors import InputError, require
-from torchbffg.formats.dates import decimal_years
+from torchbffg.formats.dates import days_after, decimal_years
 from torchbffg.formats.delimited import read_table
 from torchbffg.formats.table import Table
 from torchbffg.kernels.parameters import Numbers, TensorModule, as_tensor
@@ -23,8 +22,9 @@ def _look_up(t: Tensor, times: Tensor, values: Tensor, stepwise: bool) -> Tensor
     if has_torch_function((t,)):
         return handle_torch_function(_look_up, (t,), t, times, values, stepwise)
     times, values, at = times.to(t.device), values.to(t.device), t.to(times.dtype)
-    rounding = times.abs().amax() * 4 * torch.finfo(t.dtype).eps + 1e-9 * (times[-1] - times[0])
-    inside = (at >= times[0] - rounding) & (at <= times[-1] + rounding)
+    # A time that is a row's but for rounding counts as that row's. Times are sums of lengths, so each errs a little.
+    rounding = at.abs() * max(4 * torch.finfo(t.dtype).eps, 1e-11) + 1e-9 * times.diff().amin()
+    inside = (at + rounding >= times[0]) & (at - rounding <= times[-1])
     if not holds("within the table", inside):
         asked = _private.untransformed(at.masked_fill(inside, torch.nan)).flatten()
         outside = float(asked[asked.isnan().byte().argmin()])
@@ -119,16 +119,23 @@ class Interpolated(TensorModule):
         times, start = table.clock(key, date_format)
         if start is not None:
             require(graph is not None, f"The column {time!r} holds dates. Pass graph=, so that they share its clock.")
-            if origin := getattr(graph, "start_date", None):
-                ahead = start.replace(tzinfo=None) - datetime.fromisoformat(origin).replace(tzinfo=None)
-                times = [days + ahead / timedelta(days=1) for days in times]
+            starts = getattr(graph, "start_date", None) or ""
+            origin, *others = {starts} if isinstance(starts, str) else set(starts)
+            require(
+                not others,
+                "The graphs of this batch count time from different dates, so no table is on the clock of all. Read "
+                "each with the same start= or with calendar=True, or read them as subjects of one table.",
+            )
+            if origin:
+                ahead = days_after(origin, start, table.source)
+                times = [days + ahead for days in times]
             else:
                 times = decimal_years(start.isoformat(), times)
         names = [columns] if isinstance(columns, str) else columns
         chosen = [i for i in range(len(table.columns)) if i != key] if names is None else list(map(table.find, names))
         require(bool(chosen), f"{table.source} has no column besides {time!r}.")
         ordered, order = torch.tensor(times, dtype=torch.float64).sort()
-        values = torch.tensor(list(map(table.numbers, chosen)), dtype=torch.float64).T[order]
+        values = torch.tensor(list(map(table.measurements, chosen)), dtype=torch.float64).T[order]
         result = cls(ordered, values[:, 0] if isinstance(columns, str) else values, stepwise=stepwise)
         result.columns = [table.columns[i] for i in chosen]
         return result

@@ -2,10 +2,11 @@
 
 Only what depends on the arguments is recorded. Everything else (closures, module parameters, Pyro samples, and
 whatever the function computes from them alone) runs in ordinary torch and becomes an input. So do Python numbers
-in arithmetic. Two calls with the same `key` therefore compute the same function of their arguments and inputs, and
-a changed closure can never meet stale code.
+in arithmetic, exponents and bounds. Two calls with the same `key` therefore compute the same function of their
+arguments and inputs, and a changed closure can never meet stale code.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -13,20 +14,23 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchbffg.kernels.functions.in_place import is_in_place, writes_allowed
 from torchbffg.support import _private, _records
+from torchbffg.support._validation import is_validating
 
 METADATA = frozenset(
     {"shape", "dtype", "device", "ndim", "dim", "size", "numel", "__len__", "is_floating_point", "is_cuda", "layout"}
 )
+# A Python number among the arguments of these becomes an input. Torch takes a tensor in its place.
 _ARITHMETIC = frozenset(
-    {"mul", "add", "sub", "div", "__rsub__", "__rdiv__", "__rtruediv__", "__rmul__", "__radd__", "__truediv__"}
-    | {"__mul__", "__add__", "__sub__"}
+    {"mul", "add", "sub", "div", "rsub", "rdiv", "rtruediv", "rmul", "radd", "truediv", "pow", "rpow", "mod"}
+    | {"remainder", "gt", "ge", "lt", "le", "where", "masked_fill"}
+    | {"clamp", "clip", "clamp_min", "clamp_max"}
 )
 _RANDOM = frozenset(
     {"rand", "randn", "randint", "randperm", "normal", "normal_", "uniform_", "bernoulli", "poisson"}
     | {"rand_like", "randn_like", "randint_like", "bernoulli_"}
 )
-_WRITES = frozenset({"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__", "__ipow__"})
 _PLAIN = (int, float, str, type(None), type(...), torch.dtype, torch.memory_format)
 
 
@@ -63,9 +67,11 @@ def replay(key: Any, inputs: Sequence[Any], arguments: Sequence[Any], widen: boo
         parts = list(map(decode, rest))
         return slice(*parts) if kind == "slice" else parts if kind == "list" else tuple(parts)
 
-    for func, args, kwargs in calls:
-        result = func(*decode(args), **{name: decode(value) for name, value in kwargs})
-        values.extend(result if isinstance(result, tuple | list) else () if result is None else (result,))
+    saves_written = torch.is_grad_enabled() and any(is_in_place(name_of(call[0])) for call in calls)
+    with writes_allowed() if saves_written else contextlib.nullcontext():
+        for func, args, kwargs in calls:
+            result = func(*decode(args), **{name: decode(value) for name, value in kwargs})
+            values.extend(result if isinstance(result, tuple | list) else () if result is None else (result,))
     return cast(Tensor, decode(returned))
 
 
@@ -101,6 +107,22 @@ def escapes_recording(function: Callable[..., object], arguments: Sequence[Tenso
     return bool(bypass.seen)
 
 
+def _numbers_among(name: str, args: Any, kwargs: dict[str, Any]) -> set[int | str]:
+    """The places of the Python numbers that become inputs, so that another value needs no other compiled code.
+
+    A small whole exponent or a square root stays in the code, because it compiles to cheaper operations.
+    """
+    name = name[2:-2] if name.startswith("__") else name
+    given = dict(enumerate(args)) | {key: x for key, x in kwargs.items() if key in ("min", "max", "exponent", "other")}
+    tensors = [x for x in given.values() if isinstance(x, Tensor) and x.dtype != torch.bool]
+    if name not in _ARITHMETIC or not tensors or not all(x.is_floating_point() for x in tensors):
+        return set()
+    numbers = {place: x for place, x in given.items() if isinstance(x, int | float) and not isinstance(x, bool)}
+    if name == "pow":
+        return {place for place, x in numbers.items() if place == 0 or not (x == 0.5 or x in range(-8, 9))}
+    return set(numbers)
+
+
 def _drops_nothing(args: Any, kwargs: dict[str, Any]) -> bool:
     """Whether a call of dropout returns its argument, as it does in a module's evaluation mode."""
     return len(args) == 1 and (kwargs.get("training") is False or kwargs.get("p") == 0)
@@ -118,7 +140,7 @@ class Recording(TorchFunctionMode):
         obstacle: why the record cannot stand for the function, or None.
         whole: whether it shows all that the function does with its arguments. If not, `used` cannot be trusted.
         random: whether it drew random numbers, as dropout does.
-        edits_arguments: whether the function changed an argument in place.
+        writes: whether the function changed an argument in place, or anything that it computed from one.
         zeros: which inputs are zero. Such an input can hide a fault from a numerical check.
     """
 
@@ -134,10 +156,9 @@ class Recording(TorchFunctionMode):
         self.numbers: list[float] = []
         self._calls: list[tuple[Any, Any, Any]] = []
         self.results: list[range] = []
-        self.whole, self.random, self._transforms = True, False, _private.transforms()
+        self.whole, self.random, self.writes, self._transforms = True, False, False, _private.transforms()
         with self:
             self.result = function(*arguments)
-        self.edits_arguments = any(map(_private.version, arguments))
         self._returned = self._encode(self.result)
         self.zeros = (
             *(x.is_cpu and not self._transforms and not x.any() for x in self.inputs),
@@ -203,13 +224,14 @@ class Recording(TorchFunctionMode):
 
     def _record(self, func: Any, args: Any, kwargs: dict[str, Any], result: Any) -> Any:
         name = name_of(func)
-        if name in METADATA or ("dropout" in name and _drops_nothing(args, kwargs)):
+        if name in METADATA or ("dropout" in name and _drops_nothing(args, kwargs)) or is_validating():
             return result
         self._touched.append(((args, kwargs), result))
         if name in ("to", "type_as") and not self._depends(args[:1]):  # it takes only the state's dtype and device
             return result
         dependent = self._depends((args, tuple(kwargs.values())))
-        writes = name in _WRITES or (name.endswith("_") and not name.endswith("__")) or "out" in kwargs
+        writes = is_in_place(name) or "out" in kwargs
+        self.writes |= writes and dependent
         if _private.inside_functorch() and _private.transforms() != self._transforms:
             self.obstacle, self.whole = "it uses torch.func", False
             self._depends(args)
@@ -231,13 +253,17 @@ class Recording(TorchFunctionMode):
             return
         if name in ("detach", "detach_", "data", "requires_grad_") or not torch.is_grad_enabled():
             self.obstacle = "it detaches a value or has a gradient of its own"
-        if name in _ARITHMETIC and len(args) == 2 and type(args[1]) in (int, float) and args[0].is_floating_point():
-            self.numbers.append(args[1])
-            encoded = ("tuple", self._encode(args[0]), Slot("number", len(self.numbers) - 1))
-        else:
-            encoded = self._encode(tuple(args))
+        numbers = _numbers_among(name, args, kwargs)
+
+        def encode(place: int | str, item: Any) -> Any:
+            if place not in numbers:
+                return self._encode(item)
+            self.numbers.append(item)
+            return Slot("number", len(self.numbers) - 1)
+
+        encoded = ("tuple", *(encode(*item) for item in enumerate(args)))
         func = Tensor.double if func in (Tensor.float, Tensor.half, Tensor.bfloat16) else func
-        self._calls.append((func, encoded, tuple((key, self._encode(value)) for key, value in kwargs.items())))
+        self._calls.append((func, encoded, tuple((key, encode(key, value)) for key, value in kwargs.items())))
         self.results.append(range(len(self.values), len(self.values) + len(results)))
         for item in results:
             self._slots[id(item)] = Slot("value", len(self.values))

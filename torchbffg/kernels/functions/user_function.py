@@ -21,7 +21,9 @@ from torchbffg.kernels.functions.callables import (
 )
 from torchbffg.kernels.functions.derivatives import FiniteGradient, with_derivative
 from torchbffg.kernels.functions.discontinuity import can_jump
-from torchbffg.kernels.functions.recording import Recording, escapes_recording
+from torchbffg.kernels.functions.in_place import writes_allowed
+from torchbffg.kernels.functions.knots import SWITCHES
+from torchbffg.kernels.functions.recording import Recording, escapes_recording, name_of
 from torchbffg.kernels.interface import Setting
 from torchbffg.support import _modes, _private, _random
 from torchbffg.support._linalg import mv
@@ -70,7 +72,7 @@ class UserFunction:
         self.name, self._event, self.reads_guide = name, 2 if matrix else 1, reads_guide
         self._function, timed = adapt(function, timed, setting.snapshot)
         self._diagonal: bool | None = True if diagonal else None if matrix else False
-        self._edits_arguments = False
+        self._writes = False
         x = setting.typical.repeat(setting.parents) if setting.parents > 1 else setting.typical
         self._fixed_row = isinstance(covariates, Tensor)
         row = covariates if isinstance(covariates, Tensor) else x.new_zeros(covariates)
@@ -89,6 +91,8 @@ class UserFunction:
         if self.identity.escapes:
             recording.obstacle, recording.whole = "it calls TorchScript or other code that cannot be recorded", False
         self.timed, self.diagonal = timed and (0 in recording.used or not recording.whole), bool(self._diagonal)
+        if self.timed and step is None and setting.spans and any(name_of(c[0]) in SWITCHES for c in recording.key[0]):
+            setting.spans.clocked.append((self.plain, self._arguments()[1:]))
         self.reads_state = 1 in recording.used or not recording.whole
         is_random_step = step is not None and (recording.random or not recording.whole)  # no two calls can be compared
         if not (self.identity.row_wise and recording.whole) and not is_random_step:
@@ -106,13 +110,16 @@ class UserFunction:
     def _probe(self) -> Recording:
         try:
             recording = _modes.with_gradients(lambda: Recording(self.plain, self._arguments()))
-            if recording.edits_arguments:  # as `x += 1` does; the sweeps still need those states
-                self._edits_arguments = True
+            if recording.writes:  # as `x += 1` does; the sweeps still need those states
+                self._writes = True
                 recording = _modes.with_gradients(lambda: Recording(self.plain, self._arguments()))
             return recording
         except FAILURES as error:
             if isinstance(error, InputError):
                 raise
+            if "inplace" in str(error) and not self._writes:
+                self._writes = True
+                return self._probe()
             refuse_batch_norm(self.name, error)
             raise InputError(
                 f"The {self.name} failed on states of shape {list(self._arguments()[1].shape)}: {error}. "
@@ -123,7 +130,11 @@ class UserFunction:
     def plain(self, *arguments: Tensor) -> Tensor:
         """The function as it was recorded: on a scalar time, and on rows of states."""
         x = arguments[1]
-        result = self._function(*((a.clone() for a in arguments) if self._edits_arguments else arguments))
+        if self._writes:
+            with writes_allowed():
+                result = self._function(*(own.clone() for own in arguments))
+        else:
+            result = self._function(*arguments)
         if not isinstance(result, Tensor):
             raise InputError(f"The {self.name} must return a tensor, not a {type(result).__name__}.")
         if result.dtype != x.dtype:

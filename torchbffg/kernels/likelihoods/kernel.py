@@ -44,6 +44,7 @@ from torchbffg.messages.tilt import Quadratic
 from torchbffg.support import _modes, _private, _random, _records
 from torchbffg.support._decisions import for_certain, holds
 from torchbffg.support._linalg import mv
+from torchbffg.support._validation import Unvalidated
 
 
 class Likelihood(Kernel):
@@ -192,7 +193,7 @@ class _LikelihoodObservation(GuidedObservation):
         more = [covariates[..., :wanted].expand(*x.shape[:-1], -1)] if wanted and covariates is not None else []
         finite = self.setting.space.states  # every finite state is in the model's domain, so there torch may object
         try:
-            with contextlib.nullcontext() if finite else _private.unvalidated:
+            with contextlib.nullcontext() if finite else Unvalidated():
                 law = self.function(None, x.long() if finite else x.clone(), *more)
         except (ValueError, torch.linalg.LinAlgError) as error:  # type: ignore[attr-defined]  # public, but not hinted
             refuse_batch_norm("function of Likelihood", error)
@@ -253,7 +254,7 @@ class _LikelihoodObservation(GuidedObservation):
     @staticmethod
     def _scored(law: Distribution, y: Tensor) -> Tensor:
         try:
-            with _private.unvalidated:  # some distributions build others to do this
+            with Unvalidated():  # some distributions build others to do this
                 score = counts.log_prob(law, y)
         except RuntimeError as error:  # some laws from a float32 network refuse float64 values
             if not is_dtype_error(error):

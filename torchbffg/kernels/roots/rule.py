@@ -16,6 +16,7 @@ from torchbffg.kernels.compositions.product import ProductRule, part_settings
 from torchbffg.kernels.gaussians.edges import GaussianRule, GivenAffine, HasLinearFilter
 from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Fit, Move, Rule, Setting, Traits
 from torchbffg.kernels.parameters import Numbers, as_tensor, by_edge
+from torchbffg.kernels.roots.diffuse import Diffuse, DiffuseRule
 from torchbffg.kernels.roots.law import distribution_tensors, unshared
 from torchbffg.kernels.switching.edges import RegimeRootRule
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
@@ -34,7 +35,7 @@ class ObservedRoots:
     """root="observed": each root is fixed at its own y. The `values` are [roots, d]."""
 
     def __init__(self, word: str, index: GraphIndex, like: Tensor) -> None:
-        require(word == "observed", f'The root must be a value, a distribution or "observed", not {word!r}.')
+        require(word == "observed", f'The root must be a value, a distribution, "observed" or "diffuse", not {word!r}.')
         require("y" in index.fields, 'root="observed" needs observations.')
         self.values = index.fields["y"][index.tensor(index.schedule.roots)].to(like)
         unseen = index.schedule.roots[index.host["y"].isnan().any(1).numpy()[index.schedule.roots]]
@@ -47,6 +48,10 @@ def _mean(root: object, like: Tensor) -> Tensor:
     """The root's mean [*batch, d], or its value if it is fixed."""
     if isinstance(root, Categorical):
         return like.new_zeros(1)
+    if isinstance(root, Diffuse):
+        return root.near
+    if isinstance(root, str):
+        raise InputError(f"The root of a part of the state cannot be {root!r:.20}. Give it a value or a distribution.")
     if isinstance(root, Distribution):
         try:
             root = root.mean.nan_to_num(0, 0, 0)
@@ -82,6 +87,9 @@ def root_rule(root: object, setting: Setting) -> Rule:
     if isinstance(root, tuple):
         rules = [root_rule(part, own) for part, own in zip(root, part_settings(setting))]
         return (RegimeRootRule if space.switching else ProductRule)(rules, setting)
+    if isinstance(root, Diffuse):
+        require(not space.states, 'root="diffuse" is for real states. For finite ones, give a uniform Categorical.')
+        return DiffuseRule(setting)
     if not isinstance(root, Distribution):
         return _FixedRule(_mean(root, like), setting, one_each=isinstance(root, ObservedRoots))
     if space.states:

@@ -16,6 +16,8 @@ _GAMMA_RATES = (0.4, 4.0)  # the range of a tilted gamma variable's rate, as a m
 class Family:
     """The law of one number, given its parameters. Each method treats every entry of its tensors on its own."""
 
+    needs = "a parameter that is finite and not negative"  # what `is_valid` asks, in words
+
     def moments(self, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance."""
         raise NotImplementedError
@@ -97,6 +99,8 @@ class Poisson(Family):
 
 class Binomial(Family):
     """Its parameters are the number of trials and the probability."""
+
+    needs = "a whole number of trials and a probability from 0 to 1"
 
     def moments(self, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         count, p = parameters

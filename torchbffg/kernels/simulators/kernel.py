@@ -16,9 +16,10 @@ from torchbffg.kernels.parameters import covariate_count, require_real
 from torchbffg.kernels.simulators.draws import Sites, drawing_from, near_the_mean
 from torchbffg.kernels.simulators.families import Family, Normal
 from torchbffg.kernels.simulators.rule import BlindRule, SimulatorRule
-from torchbffg.support import _private, _random
+from torchbffg.support import _random
 from torchbffg.support._decisions import holds
 from torchbffg.support._records import common_shape
+from torchbffg.support._validation import Unvalidated
 
 _ROWS = 13  # a trial call gets this many states, a size that no axis of a site is likely to have by chance
 
@@ -76,7 +77,7 @@ class Simulator(Kernel):
 
         def function(directly: bool) -> UserFunction:
             def call(clock: Tensor, x: Tensor, *rest: Tensor) -> Tensor:
-                with _private.unvalidated, Sites(x, trial.axes, directly):
+                with Unvalidated(), Sites(x, trial.axes, directly):
                     return step(clock[0], x, clock[1], *rest)
 
             with _random.preserved([setting.typical.device]):
@@ -125,7 +126,7 @@ class _Trial:
 
         sites = Sites(x, self.axes, directly=False)
         try:
-            with _private.unvalidated, drawing_from(counted), sites:
+            with Unvalidated(), drawing_from(counted), sites:
                 result = self._step(x.new_full((), self._setting.times[0]), x, x.new_full((), self.h), *rest)
         except FAILURES as error:
             if isinstance(error, InputError):

@@ -1,5 +1,6 @@
 """The rules of a `Simulator`: one for a step that was recorded, and one for a step that can only be called."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbffg.errors import DataWarning, InputError
+from torchbffg.kernels.discretisation import Discretised, EulerSteps
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.grid import Grid
@@ -19,6 +21,7 @@ from torchbffg.kernels.interface import (
     Family,
     Fit,
     Move,
+    Reference,
     Rule,
     Setting,
     Traits,
@@ -33,6 +36,8 @@ from torchbffg.kernels.simulators.edges import (
 from torchbffg.kernels.simulators.steps import UserProgram
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.support import _records
+from torchbffg.support._decisions import holds
+from torchbffg.support._linalg import eye
 from torchbffg.support._random import seeded
 
 _MOST_COMPILED = 24  # coordinates. A guided step costs d² for each draw, so it compiles further than a Gaussian one
@@ -43,7 +48,7 @@ class SimulatorRule(Rule):
 
     def __init__(self, function: UserFunction, grid: Grid | None, draws: int, smooth: bool, setting: Setting) -> None:
         self.function, self.functions, self.setting, self.draws = function, [function], setting, max(draws, 1)
-        self.grid = grid or Grid(1, None, "uniform")
+        self.grid = (grid or Grid(1, None, "uniform")).on(setting)
         self.steps, size = self.grid.count(setting.longest_edge), setting.space.size
         self.traits = Traits(
             function.batch_shape,
@@ -57,6 +62,16 @@ class SimulatorRule(Rule):
             guide="discounted",
         )
 
+    def reads_length(self) -> bool:
+        def after(h: float) -> Tensor:
+            with torch.no_grad(), seeded(0, [x.device]):
+                return self.function.plain(x.new_tensor([self.setting.times[0], h]), x, *covariates).nan_to_num(0)
+
+        if self.traits.continuous:
+            return True
+        _, x, *covariates = self.function.trial_points()[0]
+        return not holds("ignores the length", after(self.setting.longest_edge) == after(self.setting.longest_edge / 2))
+
     def program(self, edges: Edges) -> UserProgram:
         h, taken = self.grid.times(edges, self.steps).h, None
         if self.traits.continuous:
@@ -68,12 +83,31 @@ class SimulatorRule(Rule):
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
         program = self.program(edges)
         if fit.reference is None:
-            return unguided(program, self.steps, self.setting.typical.expand(*program.zeros.shape[:-1], -1))
+            free = unguided(program, self.steps, self.setting.typical.expand(*program.zeros.shape[:-1], -1))
+            return free if self.grid.chosen else dataclasses.replace(free, plain=_DefaultSteps(self, edges))
         linear = GaussianAuxiliary(linear_steps(program, self.steps, fit, None), count=self.steps)
         return ProgramAuxiliary(linear, program, self.steps, guided=True)
 
     def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
         return points, self.grid.times(edges, self.steps).marks[:, :-1].flatten(1)
+
+
+class _DefaultSteps(Discretised):
+    """The steps of a ready-made program that approximates a process in continuous time, as `models.sir` does."""
+
+    rule: SimulatorRule
+    edges: Edges
+
+    def timing_error(self) -> None:
+        return None
+
+    def euler_steps(self, along: Reference | None, engine: Engine) -> EulerSteps | None:
+        if along is None:
+            return None
+        rule, h = self.rule, self.rule.grid.times(self.edges, self.rule.steps).h
+        matrix = linear_steps(rule.program(self.edges), rule.steps, Fit(engine, along), None).matrix
+        assert matrix is not None
+        return EulerSteps(h, (matrix - eye(matrix.shape[-1], matrix)) / h.unsqueeze(-1), rule.steps, False, "Simulator")
 
 
 class BlindRule(SimulatorRule):
@@ -107,7 +141,7 @@ class _BlindEdges(EdgeAuxiliary, EdgeGuide):
 
     def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
         assert self.message is not None
-        function: Callable[..., Tensor] = self.program.function  # type: ignore[assignment]
+        function: Callable[..., Tensor] = self.program.function
         points, seed, numpy_state = [], hash(tuple(noise.flatten()[:4].tolist())), np.random.get_state()
         with seeded(seed % 2**63, [x.device]), torch.no_grad():
             np.random.seed(seed % 2**32)

@@ -79,6 +79,8 @@ def _with_jacobian(function: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor) 
 class StepFunction(Protocol):
     """A user's step, or its record."""
 
+    def __call__(self, t: Tensor | None, x: Tensor, covariates: Tensor | None) -> Tensor: ...
+
     def through(
         self, wrapper: Callable[..., Tensor], t: Tensor | None, x: Tensor, covariates: Tensor | None
     ) -> Tensor: ...
@@ -124,6 +126,20 @@ class UserProgram(NamedTuple):
             return concatenate_last([y, torch.stack(variances, -1) if variances else torch.zeros_like(row)])
 
         return tuple(self._run(x, deviations, work))
+
+    def fault(self, x: Tensor) -> str | None:
+        """Say which draw gets invalid parameters at this one state, if the earlier draws are at their medians."""
+        found: list[str] = []
+
+        def source(family: Family, *parameters: Tensor) -> Tensor:
+            if not family.is_valid(*parameters).all():
+                given = " and ".join(f"{float(own.flatten()[0]):.6g}" for own in parameters)
+                found.append(f"A {type(family).__name__} draw of the step needs {family.needs}, but gets {given}")
+            return family.quantile(torch.zeros_like(parameters[0]), *parameters)
+
+        with drawing_from(source):
+            self.function(self.t, x, self.covariates)
+        return next(iter(found), None)
 
     def expansion(self, x: Tensor) -> Expansion:
         zeros = self.zeros.expand(*x.shape[:-1], -1)

@@ -14,10 +14,11 @@ from torchbffg.kernels.diffusions.kernel import Diffusion
 from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion
 from torchbffg.kernels.grid import Grid
 from torchbffg.kernels.interface import Rule, Setting
+from torchbffg.kernels.resolution import AtLeast
 from torchbffg.kernels.switching.rule import SwitchingRule
 from torchbffg.messages.space import Sizes, Space
 
-_DEFAULT_STEPS = 16
+_DEFAULT_STEPS = AtLeast(16)
 
 
 class Switching(Kernel):
@@ -32,7 +33,8 @@ class Switching(Kernel):
     Args:
         chain: the JumpChain of the regime.
         kernels: for each regime, a LinearDiffusion or a Diffusion.
-        steps: on every edge; by default 16. A Diffusion that asks for more gets them.
+        steps: on every edge. By default there are at least 16, and more until their error is small beside that of an
+            estimated log-likelihood. A Diffusion that asks for more gets them.
         dt: instead of `steps`, the longest step.
 
     Example:
@@ -85,14 +87,15 @@ class Switching(Kernel):
         require(setting.space.switching, "Switching needs a state of two parts: a regime, and a real vector.")
         require(setting.parents == 1, "Switching runs on trees and series. A regime cannot have several parents.")
         regime, real = part_settings(setting)
-        grids = [self.grid, *(own.grid for own in self.kernels if isinstance(own, Diffusion) and own.grid.chosen)]
-        chain, moves = self.chain._edge_rule(regime), [_in_one_step(own)._edge_rule(real) for own in self.kernels]
+        asked = [own.grid for own in self.kernels if isinstance(own, Diffusion) and own.grid.chosen]
+        grid = max((own.on(setting) for own in (self.grid, *asked)), key=lambda own: own.count(setting.longest_edge))
+        chain = _in_one_step(self.chain)._edge_rule(regime)
         assert isinstance(chain, UniformisedRule)
-        return SwitchingRule(chain, moves, max(grid.count(setting.longest_edge) for grid in grids), setting)
+        return SwitchingRule(chain, [_in_one_step(own)._edge_rule(real) for own in self.kernels], grid, setting)
 
 
-def _in_one_step(kernel: LinearDiffusion | Diffusion) -> Kernel:
+def _in_one_step(kernel: LinearDiffusion | Diffusion | JumpChain) -> Kernel:
     """A copy with the same parameters, which crosses an edge in one step."""
     other = copy.copy(kernel)
-    vars(other).update({"steps": 1} if isinstance(kernel, LinearDiffusion) else {"grid": Grid(1, None, "uniform")})
+    vars(other).update({"grid": Grid(1, None, "uniform")} if isinstance(kernel, Diffusion) else {"steps": 1})
     return other

@@ -14,6 +14,7 @@ from torchbffg.kernels.compositions.product import ProductAuxiliary, ProductRule
 from torchbffg.kernels.diffusions.exact import ExactDiffusionRule
 from torchbffg.kernels.discretisation import EulerSteps
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
+from torchbffg.kernels.grid import Grid
 from torchbffg.kernels.interface import (
     EdgeAuxiliary,
     Edges,
@@ -59,24 +60,35 @@ def _identity_like(matrix: Tensor) -> Tensor:
 
 
 class SwitchingRule(JumpRule):
-    """The regime has its exact law at the ends of `pieces` equal pieces of an edge.
+    """The regime has its exact law at the ends of the pieces of an edge, which are equal but for any knots.
 
     The real state moves under the regime at the nearest of those times. That is Strang's splitting, whose error is of
     second order in the length of a piece. So there is one more step than there are pieces, and the first and the last
     are half as long. The `moves` are the rules of the regimes, each for one such step.
     """
 
-    def __init__(self, chain: UniformisedRule, moves: Sequence[Rule], pieces: int, setting: Setting) -> None:
-        self.chain, self.moves, self.pieces = chain, moves, pieces
+    def __init__(self, chain: UniformisedRule, moves: Sequence[Rule], grid: Grid, setting: Setting) -> None:
+        self.chain, self.moves, self.grid, self.pieces = chain, moves, grid, grid.count(setting.longest_edge)
         self.functions = [function for rule in moves for function in rule.functions]
-        self.traits = _traits(chain, moves, pieces + 1, setting)
+        self.traits = _traits(chain, moves, self.pieces + 1, setting)
 
     def can_jump(self) -> bool:
         return any(rule.can_jump() for rule in self.moves)
 
-    def _marks(self, like: Tensor) -> Tensor:
-        """The share of the edge behind each boundary between steps."""
-        return ((torch.arange(self.pieces + 2, dtype=like.dtype, device=like.device) - 0.5) / self.pieces).clamp(0, 1)
+    def _marks(self, edges: Edges) -> Tensor:
+        """The share of the edge behind each boundary between steps, as a table."""
+        like, equal = edges.length, self.pieces - self.grid.most_knots
+        marks = ((torch.arange(equal + 2, dtype=like.dtype, device=like.device) - 0.5) / equal).clamp(0, 1)
+        return self.grid.with_knots(marks.reshape(1, -1, *[1] * (like.dim() - 1)), edges)
+
+    def _pieces(self, edges: Edges) -> tuple[Tensor, Tensor]:
+        """The generator of each piece, and its length. The pieces meet at the middles of the inner steps."""
+        length = edges.length.unsqueeze(1)
+        if not (self.grid.most_knots or self.chain.rates.function):
+            return self.chain.generators(edges, length), length / self.pieces
+        marks = self._marks(edges)
+        h = length * torch.cat([marks[:, :1], (marks[:, 1:-2] + marks[:, 2:-1]) / 2, marks[:, -1:]], 1).diff(dim=1)
+        return self.chain.generators(edges, h), h
 
     def _move(self, rule: Rule, edges: Edges, h: Tensor, fit: Fit) -> GaussianAuxiliary:
         """The steps of one regime. Its rule sees each of them as an edge."""
@@ -98,27 +110,27 @@ class SwitchingRule(JumpRule):
 
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
         length, steps = edges.length.unsqueeze(1), self.pieces + 1
-        h = length * self._marks(length).diff().reshape(1, -1, *[1] * (length.dim() - 2))
-        generators, piece = self.chain.in_pieces(edges, self.pieces)
+        h, (generators, piece) = length * self._marks(edges).diff(dim=1), self._pieces(edges)
         matrix, moves = transition_matrix(generators, piece), [self._move(rule, edges, h, fit) for rule in self.moves]
         rates = [generators[:, :1]] + [
             (own.linear.matrix - _identity_like(own.linear.matrix)) / h.clamp_min(1e-30).unsqueeze(-1)
             for own in moves
             if own.linear.matrix is not None
         ]
-        checked = [StepsToCheck(EulerSteps(h.detach(), own.detach(), steps, True, "Switching")) for own in rates]
+        about = steps, self.grid.chosen, "Switching", True
+        checked = [StepsToCheck(EulerSteps(h.detach(), own.detach(), *about)) for own in rates]
         return SwitchingAuxiliary.of(
             _steps_of([(_identity_like(matrix), 1), (matrix, self.pieces)]), moves, checked, fit.guided
         )
 
     def path(self, points: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
-        return points, self._marks(points)[None, :-1]
+        return points, self._marks(edges)[:, :-1].flatten(1)
 
     def history(self, x: Tensor, move: Move, edges: Edges) -> list[tuple[np.ndarray, Tensor, Tensor]]:
         """The jumps within each piece are drawn now, given the regimes at its ends."""
         assert move.points is not None
         regimes = [*move.points[:, 1:, ..., :1].unbind(1), move.state[..., :1]]
-        generators, h = self.chain.in_pieces(edges, self.pieces)
+        generators, h = self._pieces(edges)
         return [
             (
                 np.arange(len(x)),

@@ -1,35 +1,34 @@
 """Continuous traits: Brownian motion, with or without Pagel's λ, and Ornstein–Uhlenbeck."""
 
 import itertools
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyro.distributions as dist
 import torch
-from scipy.special import fdtrc
 from torch import Tensor
 
 from torchbffg import models
-from torchbffg.errors import InputError, ReliabilityWarning, listing, require
+from torchbffg.errors import InputError, listing, require
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
 from torchbffg.kernels.gaussians.kernel import LinearGaussian
 from torchbffg.model import Model
 from torchbffg.models.traits import diffusion_of
 from torchbffg.runs.builtin.family import Family, depth_of, named_slopes, predictor_scales
+from torchbffg.runs.builtin.starts import delays, start_of
+from torchbffg.runs.small_samples import Regression
 
-_UNLIKELY = 1e-3
 # Columns are collinear if a linear relation holds to this share of their spread, as it does after rounding to six
 # digits.
 _COLLINEAR = 1e-5
 
 
 def continuous(
-    name: str, graph: Graph, source: str, noise: bool, own_levels: bool, predictors: Sequence[str] = ()
+    name: str, graph: Graph, source: str, options: Mapping[str, Any], predictors: Sequence[str] = ()
 ) -> Family:
-    """Build the model "brownian", "lambda" or "ou". With `own_levels`, the root of each series is a normal variable."""
+    """Build the model "brownian", "lambda" or "ou"."""
     y, columns = torch.cat([graph.y, graph.get("repeat_y", graph.y[:0])]), graph.columns
     for column, values in zip(columns, y.T):
         values = values[~values.isnan()]
@@ -41,21 +40,17 @@ def continuous(
     index, size = index_of(graph), len(columns)
     centre, spread = predictor_scales(graph.x if predictors else y[:, :0])
     location = dist.Normal(mean, 10 * variance.sqrt() * (1 + (centre.abs() / spread).sum()))
-    at_roots = ~graph.y[index.tensor(index.schedule.roots)].isnan()
-    exact_start = not (noise or own_levels) and bool(
-        (at_roots if "y_se" not in graph else at_roots & (graph.y_se[index.tensor(index.schedule.roots)] == 0)).any()
-    )
-    several = len(index.schedule.roots) > 1
-    require(several or not own_levels, f"{source}: --subject-levels needs several subjects (--subject).")
+    noise, own_levels, roots = options.get("noise", False), options.get("subject_levels"), index.schedule.roots
+    require(len(roots) > 1 or not own_levels, f"{source}: --subject-levels needs several subjects (--subject).")
+    require(not (own_levels and "root" in options), "Give --subject-levels or --root, not both.")
+    start = "levels" if own_levels else start_of(name, graph, source, options.get("root"), noise, predictors)
     priors: dict[str, Any] = {}
     if name == "ou":
         priors = {"alpha": dist.LogNormal(-torch.full_like(mean, depth_of(graph)).log(), 2.0), "optimum": location}
-    if own_levels or (name != "ou" and not exact_start):
+    if start in ("levels", "shared"):
         priors["root"] = location
-    if own_levels:
+    if start == "levels":
         priors["root_variance"] = dist.LogNormal(variance.log(), 3.0)
-    elif several and not exact_start:
-        _warn_of_unequal_levels(graph, source, predictors)
     priors["rate"] = dist.LogNormal((variance / depth_of(graph)).log(), 3.0)
     if name == "lambda":
         require(
@@ -63,11 +58,6 @@ def continuous(
         )
         priors["lambda"] = dist.Uniform(mean.new_zeros(()), 1.0)
     if predictors:
-        require(
-            not exact_start or not several,
-            f"{source}: with predictors, several series need --noise or --subject-levels, as each would start at a "
-            "level of its own.",
-        )
         priors["slope"] = dist.Normal(0.0, 10 * variance.sqrt() / spread[:, None])
     if size > 1:
         priors["correlation"] = dist.LKJCholesky(size, mean.new_ones(()))
@@ -93,11 +83,12 @@ def continuous(
         share = values.pop("lambda", None)
         sized: dict[str, Any] = {key: x.expand(*x.shape[:-1], size) for key, x in values.items()}
         slopes = None if slope is None else slope.expand(*slope.shape[:-2], len(predictors), size)
-        if own_levels:
+        if start == "levels":
             sized["root"] = dist.Normal(sized["root"], sized.pop("root_variance").sqrt())
-        elif exact_start:
-            first = int(index.schedule.roots[0])
-            sized["root"] = "observed" if slopes is None else graph.y[first] - graph.x[first] @ slopes
+        elif start == "observed" and slopes is not None:
+            sized["root"] = graph.y[int(roots[0])] - graph.x[int(roots[0])] @ slopes
+        elif start in ("observed", "diffuse"):
+            sized["root"] = start
         sigma = diffusion_of(sized["rate"], correlation)
         sized["rate"] = sized["rate"] if share is None else share.unsqueeze(-1) * sized["rate"]
         plain: Model = (models.ou if name == "ou" else models.brownian)(**sized, correlation=correlation)
@@ -111,35 +102,26 @@ def continuous(
         seen = LinearGaussian(offset=offset, covariance=lambda t, c: errors + t[..., None, None] * at_tips)
         return Model(plain.root, plain.transition, seen)  # type: ignore[arg-type]
 
-    has_gaps = bool((y.isnan().any(1) != y.isnan().all(1)).any())
+    def flat_at_first_value(alpha: Tensor, **_: Tensor) -> Tensor:
+        """Under a flat prior at an earlier root, the likelihood would grow as exp(α·delay), whatever the data."""
+        return -(alpha * waits).sum()
+
+    has_gaps, is_given = bool((y.isnan().any(1) != y.isnan().all(1)).any()), start in ("observed", "diffuse")
     # Brownian motion with exact, complete rows is a linear regression with normal errors, which has one maximum.
-    is_regression = name == "brownian" and not (noise or own_levels or has_gaps or "y_se" in graph)
-    start = {"rate": variance / depth_of(graph)} if is_regression else None
-    return Family(build, priors, report, exact_start, start=start)
-
-
-def _warn_of_unequal_levels(graph: Graph, source: str, predictors: Sequence[str]) -> None:
-    """Warn if the subjects' first values differ too much to come from one root.
-
-    With one root, they differ only by measurement noise. So they should differ no more than successive values do.
-    """
-    index = index_of(graph)
-    schedule = index.schedule
-    for name, y in zip(graph.columns, index.array("y").T):
-        if predictors and (known := ~np.isnan(y)).any():
-            design = np.column_stack([np.ones(len(y)), graph.x.numpy(force=True)])
-            y = y - design @ np.linalg.lstsq(design[known], y[known], rcond=None)[0]
-        first, steps = (own[~np.isnan(own)] for own in (y[schedule.roots], y[schedule.children] - y[schedule.parents]))
-        if len(first) > 1 and steps.any():
-            ratio = first.var(ddof=1) / (np.mean(steps**2) / 2)
-            if fdtrc(len(first) - 1, len(steps) / 1.5, ratio) < _UNLIKELY:  # successive steps share their noise
-                warnings.warn(
-                    f"{source}: the subjects start at different levels of {name!r}, from {first.min():.4g} to "
-                    f"{first.max():.4g}, but this model gives them one root. Its estimates will be wrong. Add "
-                    "--subject-levels (subject_levels = true in [model.options]).",
-                    ReliabilityWarning,
-                    stacklevel=2,
-                )
+    is_regression = name == "brownian" and not (noise or start == "levels" or has_gaps or "y_se" in graph)
+    waits = index.tensor(delays(graph).sum(0), y.dtype)
+    count = int((~y.isnan()).sum(0).min()) - len(roots) * is_given
+    whole = Regression(count, len(predictors) + ("root" in priors) + ("optimum" in priors))
+    regressions = dict.fromkeys(("root", "optimum", "slope", "rate"), whole)
+    return Family(
+        build,
+        priors,
+        report,
+        is_given,
+        start={"rate": variance / depth_of(graph)} if is_regression else None,
+        log_factor=flat_at_first_value if name == "ou" and start == "diffuse" and waits.any() else None,
+        regressions=regressions | ({"root": Regression(len(roots), 1)} if start == "levels" else {}),
+    )
 
 
 def refuse_collinear_traits(graph: Graph, source: str, predictors: Sequence[str], starts_at_data: bool) -> None:

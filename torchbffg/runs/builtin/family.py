@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
 from torchbffg.model import Model
+from torchbffg.runs.small_samples import Regression
 
 
 class Family(NamedTuple):
@@ -21,6 +22,8 @@ class Family(NamedTuple):
     complete: Callable[[Tensor, dict[str, Tensor], Tensor], Tensor] | None = None
     # If the likelihood is known to have a single maximum, where to climb from. No other maxima are then looked for.
     start: dict[str, Tensor] | None = None
+    log_factor: Callable[..., Tensor] | None = None  # a function of the parameters, to add to the log-likelihood
+    regressions: dict[str, Regression] = {}  # for the kinds of parameter that have intervals for small samples
 
 
 def depth_of(graph: Graph) -> float:

@@ -1,6 +1,7 @@
 """Traits with finitely many states: the Mk models, and multi-state models of series."""
 
 import itertools
+import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -15,9 +16,11 @@ from torchbffg.errors import DataWarning, InputError, listing, require, suggest
 from torchbffg.formats.names import Matcher
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
+from torchbffg.kernels.chains.finite_chain import FiniteChain
 from torchbffg.kernels.chains.jump_chain import JumpChain
 from torchbffg.model import Model
 from torchbffg.runs.builtin.family import Family, depth_of, named_slopes, predictor_scales
+from torchbffg.runs.predictors import GAP
 
 
 def require_two_states(graph: Graph, source: str) -> None:
@@ -111,13 +114,19 @@ def finite(name: str, graph: Graph, source: str, options: Mapping[str, Any], pre
     root = "observed" if starts_at_data else dist.Categorical(graph.y.new_ones(len(graph.labels)))
     centre, spread = predictor_scales(graph.x if predictors else graph.y[:, :0])
 
+    # After an interval without predictors, the series starts afresh from whatever state is seen next.
+    states = len(graph.labels)
+    gaps = index.schedule.children[index.array("edge_type") >= GAP] if "edge_type" in graph else np.zeros(0, np.int64)
+    afresh, given = FiniteChain(graph.y.new_full((states, states), 1 / states)), seen[index.tensor(gaps)].sum()
+
     def build(rate: Tensor, slope: Tensor | None = None) -> Model:
         def varying(t: Tensor, c: Tensor) -> Tensor:
             assert slope is not None
             slopes = slope.expand(*slope.shape[:-2], len(predictors), count)
             return rates.matrix(rate * ((c - centre).unsqueeze(-1) * slopes).sum(-2).exp())
 
-        return Model(root, JumpChain(rates.matrix(rate) if slope is None else varying, exact_entry=entered))
+        chain = JumpChain(rates.matrix(rate) if slope is None else varying, exact_entry=entered)
+        return Model(root, [chain] * GAP + [afresh] * GAP if len(gaps) else chain)
 
     def report(rate: Tensor, slope: Tensor | None = None) -> dict[str, Tensor]:
         targets = [key.removeprefix("rate[").removesuffix("]") for key in rates.names]
@@ -126,4 +135,5 @@ def finite(name: str, graph: Graph, source: str, options: Mapping[str, Any], pre
     priors: dict[str, Any] = {"rate": dist.LogNormal(-graph.y.new_full((count,), depth_of(graph)).log(), 2.0)}
     if predictors:
         priors["slope"] = dist.Normal(0.0, (1 / spread)[:, None].expand(-1, count))
-    return Family(build, priors, report, starts_at_data)
+    log_factor = (lambda **_: given.double() * math.log(states)) if len(gaps) else None
+    return Family(build, priors, report, starts_at_data, log_factor=log_factor)

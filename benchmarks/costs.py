@@ -1,0 +1,64 @@
+"""Does cost follow the job? Each row times an awkward job beside a plain one."""
+
+import itertools
+
+import numpy as np
+import torch
+from common import seconds
+
+import torchbffg as bffg
+
+SENSOR = bffg.LinearGaussian(covariance=0.1)
+Y = 0.3 * np.random.default_rng(0).normal(size=5000)
+POWERS = (-0.5 + step / 10**6 for step in itertools.count(1))
+
+
+def with_a_gap(gap):
+    model = bffg.Model(0.0, bffg.Diffusion(lambda t, x: -x.tanh(), 0.5, dt=0.1), SENSOR)
+    graph = bffg.Graph.chain([*range(999), 999 + gap], y=Y[:1000])
+    return lambda: model(graph).log_likelihood()
+
+
+def with_a_hybrid(tips):
+    size = 2 * tips - 1
+    edges = [((child - 1) // 2, child) for child in range(1, size)] + [(2, 3)]
+    shares = [0.7 if child == 3 else 1.0 for child in range(1, size)] + [0.3]
+    graph = bffg.Graph.from_edges(edges, np.ones(size), y=[np.nan] * (tips - 1) + [0.0] * tips, edge_inheritance=shares)
+    return lambda: bffg.models.brownian(0.0, 1.0)(graph).marginals()
+
+
+def on_a_long_series(method):
+    model, graph = (
+        bffg.Model(0.0, bffg.LinearDiffusion(-0.5, diffusion=1.0), SENSOR),
+        bffg.Graph.chain(range(5000), y=Y),
+    )
+    return lambda: getattr(model(graph), method)()
+
+
+def with_a_new_power(kind):
+    graph = bffg.Graph.chain(range(20), y=Y[:20])
+
+    def work():
+        power = kind(next(POWERS))
+        bffg.Model(0.0, bffg.Diffusion(lambda t, x: -x * (1 + x * x) ** power, 0.5, steps=5), SENSOR)(graph).draw(4)
+
+    return work
+
+
+JOBS = {
+    "a series with one gap that adds a tenth to its steps, beside one without": (with_a_gap(100), with_a_gap(0)),
+    "the marginals of 8,192 tips with one hybrid, beside 1,024": (with_a_hybrid(8192), with_a_hybrid(1024)),
+    "one_step_ahead on 5,000 exact steps, beside marginals": tuple(
+        map(on_a_long_series, ("one_step_ahead", "marginals"))
+    ),
+    "a new Python float as an exponent in each call, beside a tensor": tuple(
+        map(with_a_new_power, (float, torch.tensor))
+    ),
+}
+
+if __name__ == "__main__":
+    torch.set_default_dtype(torch.float64)
+    print("| Work | Times as long |\n|---|---|")
+    for name, works in JOBS.items():
+        awkward, plain = seconds(*works)
+        print(f"| {name} | {awkward / plain:.1f} |", flush=True)
