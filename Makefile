@@ -54,9 +54,11 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/regimes.py accuracy
 	$(BIN)/python benchmarks/start_up.py $(CASES)
 	$(BIN)/python benchmarks/training.py
+	$(BIN)/python benchmarks/launches.py
 	$(BIN)/python benchmarks/latent_sde.py
 
 gpu: .venv/installed
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"
-	$(BIN)/pytest --quiet -k cuda
+	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet -k "cuda and not cuda_source" --numprocesses 6 --dist worksteal
+	$(BIN)/python benchmarks/gpu.py
 	$(BIN)/python benchmarks/training.py cuda

@@ -16,7 +16,7 @@ from torch_geometric.data import Batch
 
 import torchbffg as bffg
 
-DEVICE, STEPS, PATHS = torch.device(sys.argv[1] if sys.argv[1:] else "cpu"), 20, 8
+STEPS, PATHS = 20, 8
 rng = np.random.default_rng(0)
 torch.manual_seed(0)
 
@@ -51,9 +51,10 @@ def guided(graphs, engine):
     return model(Batch.from_data_list(graphs).to(DEVICE)).importance_weighted_bound(PATHS).mean()
 
 
-def unguided(lanes, edges):
-    start = torch.zeros(lanes * PATHS, 2, device=DEVICE)
-    return torchsde.sdeint(sde, start, [0, 1], method="euler", dt=1 / (STEPS * edges))[-1].square().mean()
+def unguided(sde, lanes, edges):
+    start = sde.sigma.new_zeros(lanes * PATHS, 2)
+    clock = torch.tensor([0.0, 1.0])  # on the CPU, or each step would wait for the device
+    return torchsde.sdeint(sde, start, clock, method="euler", dt=1 / (STEPS * edges))[-1].square().mean()
 
 
 def cost(loss, *args):
@@ -71,11 +72,14 @@ def cost(loss, *args):
     return np.array([calls.count, seconds])
 
 
-sde = Unguided().to(DEVICE)
-for make, lanes, edges in (tree, 64 * 38, 1), (series, 64, 25):
-    graphs, plain = [make().to(torch.float32) for _ in range(64)], cost(unguided, lanes, edges)
-    for engine in ("auto", "portable"):
-        calls, seconds = ours = cost(guided, graphs, engine)
-        print(
-            f"{make.__name__}, {engine}: {calls:.0f} calls, {seconds:.2f} s; over torchsde: {(ours / plain).round(2)}"
-        )
+if __name__ == "__main__":
+    DEVICE = torch.device(sys.argv[1] if sys.argv[1:] else "cpu")
+    sde = Unguided().to(DEVICE)
+    for make, lanes, edges in (tree, 64 * 38, 1), (series, 64, 25):
+        graphs, plain = [make().to(torch.float32) for _ in range(64)], cost(unguided, sde, lanes, edges)
+        for engine in ("auto", "portable"):
+            calls, seconds = ours = cost(guided, graphs, engine)
+            print(
+                f"{make.__name__}, {engine}: {calls:.0f} calls, {seconds:.2f} s; "
+                f"over torchsde: {(ours / plain).round(2)}"
+            )

@@ -1,4 +1,4 @@
-"""Run by tests/model/test_devices.py, in a process with a stand-in device: pytest tests/on_device.py"""
+"""Models and fits on a device. tests/model/test_devices.py runs this in a process of its own."""
 
 import copy
 import os
@@ -6,16 +6,17 @@ import os
 import pyro
 import pyro.distributions as dist
 import pytest
-import stand_in
 import torch
+from accelerator import DEVICE, only_stand_in, stand_in
+from compiled_families import COMPILED
 from families import COUNTED, FAMILIES, NOISY
-from stand_in import DEVICE
 from torch import nn
 from torch_geometric.data import Batch
 from truth import NAN, T, close, small_tree
 
 import torchbffg as bffg
 from torchbffg.cli import main
+from torchbffg.compiler import launcher
 from torchbffg.infer.mcmc import dynamics
 from torchbffg.infer.optimise import peaks
 from torchbffg.kernels.functions.callables import identity_of
@@ -58,6 +59,10 @@ MODELS = FAMILIES | {
         SERIES,
     ),
     "module for rates": lambda: (bffg.Model(0, bffg.JumpChain(Rates())), COUNTED),
+    **{
+        name: lambda name=name: (COMPILED[name][0](T(0.9)), COMPILED[name][1])
+        for name in ("table", "switching", "sir", "sir as a diffusion")
+    },
     "lattice": lambda: (
         bffg.Model(0.1, bffg.Diffusion(torch.sin, 0.8, steps=2), SQUARE, guide="lattice"),
         small_tree(),
@@ -66,12 +71,16 @@ MODELS = FAMILIES | {
 }
 
 
+@only_stand_in
 def test_the_stand_in_refuses_and_counts():
     x = torch.ones(2).to(DEVICE)
     with pytest.raises(RuntimeError, match="same device"):
         x + torch.ones(2)
     stand_in.reads.clear()
     assert (2 * x).sum().item() == 4 and len(stand_in.reads) == 1
+    with stand_in.counting() as found:
+        torch.ones(2).to(DEVICE, non_blocking=True), torch.ones(2).to(DEVICE), x[torch.tensor([0])]
+    assert found.launches == 3 and len(found.reads) == 2
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -89,7 +98,9 @@ def test_a_moved_model_gives_what_it_gave_on_the_cpu(name):
     else:
         close(draw.log_weight, expected.log_weight, 1e-7)
         close(draw.paths, expected.paths, 1e-7)
-    results = [guided.log_likelihood(8), guided.log_prob(guided.sample()), guided.elbo(), model.simulate(graph).y]
+    results = [guided.log_likelihood(8), guided.elbo(), model.simulate(graph).y]
+    if not isinstance(model.transition, bffg.Simulator | bffg.Switching):  # their paths have no density
+        results.append(guided.log_prob(guided.sample()))
     if isinstance(model.transition, bffg.JumpChain | bffg.ReactionNetwork):
         results.append(draw.history().times)
     assert all(x.device == DEVICE and not x.isnan().any() for x in results)
@@ -105,7 +116,7 @@ def short_search(monkeypatch):
 def pyro_model(graph):
     pull = pyro.sample("pull", dist.LogNormal(graph.y.new_zeros(()), 0.2))
     step = bffg.Gaussian(lambda x: (pull * x).tanh() / 2, 0.5, auxiliary=bffg.LinearGaussian(covariance=0.5))
-    bffg.condition("x", bffg.Model(0.0, step, NOISY, guide="linearised"), graph)
+    bffg.condition("x", bffg.Model(0.0, step, NOISY, guide="linearised", engine="portable"), graph)
 
 
 @pytest.mark.parametrize("kernel", [bffg.PseudoMarginal, bffg.CrankNicolson])
@@ -159,16 +170,17 @@ SENSORS = {
 
 
 @pytest.mark.parametrize("sensor", SENSORS)
+@only_stand_in
 def test_a_training_step_reads_the_device_once(sensor):
     drift = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 2))
     kernel = bffg.Diffusion(drift, nn.Parameter(torch.ones(2)), steps=2)
     model = bffg.Model(torch.zeros(2), kernel, SENSORS[sensor]()).to(DEVICE)
     for _ in range(2):  # the first step also checks the functions, and learns which branches are taken
-        stand_in.reads.clear()
         batch = Batch.from_data_list([gappy_series(8) for _ in range(3)]).to(DEVICE)
-        model(batch).importance_weighted_bound(4).mean().backward()
-    assert len(stand_in.reads) == 1, stand_in.reads
-    assert drift[0].weight.grad.device == DEVICE
+        with stand_in.counting() as found:
+            model(batch).importance_weighted_bound(4).mean().backward()
+    assert len(found.reads) == 1, found.reads
+    assert drift[0].weight.grad.device == DEVICE and (found.kernels or sensor == "exact")
 
 
 def test_a_change_to_a_graph_on_the_device_is_not_missed():
@@ -187,12 +199,14 @@ def neural(layer, **options):
     return bffg.Model(torch.zeros(2), bffg.Diffusion(drift, nn.Parameter(torch.ones(2)), steps=2), NOISY, **options)
 
 
+@only_stand_in
 def test_the_stand_in_has_a_generator_of_its_own():
     host, device = torch.get_rng_state(), torch.standin.get_rng_state()
     torch.randn(3, device=DEVICE)
     assert torch.equal(host, torch.get_rng_state()) and not torch.equal(device, torch.standin.get_rng_state())
 
 
+@only_stand_in
 def test_the_row_check_judges_dropout_by_the_devices_own_numbers():
     graph = gappy_series(3).to(DEVICE)
     for seed in range(4):
@@ -204,6 +218,7 @@ def test_the_row_check_judges_dropout_by_the_devices_own_numbers():
             bffg.Model(torch.zeros(2), mixing, NOISY).to(DEVICE)(graph)
 
 
+@only_stand_in
 def test_a_fit_is_seeded_on_the_device_and_leaves_its_generator_alone(short_search):
     graph, draws = bffg.Graph.chain([0, 1], y=[NAN, 0.3]).to(DEVICE), []
     before = torch.standin.get_rng_state()
@@ -231,8 +246,10 @@ FLOAT32["counts"] = lambda: bffg.Likelihood(lambda x: dist.Poisson(x.exp()))
 
 
 @pytest.mark.parametrize("sensor", FLOAT32)
+@only_stand_in
 def test_a_float32_model_trains_on_a_device_without_float64(sensor, monkeypatch):
     monkeypatch.setattr(stand_in, "refuses_float64", True)
+    monkeypatch.setattr(launcher, "kernel_obstacle", lambda device: "it is not NVIDIA's")
     with pytest.raises(TypeError, match="no float64"):
         torch.ones(2, dtype=torch.float64).to(DEVICE)
     series = [gappy_series(8 if sensor == "exact" else 3) for _ in range(2)]
@@ -274,6 +291,7 @@ def test_a_root_saves_no_more_than_itself_for_its_gradient(size):
     close(root.cpu(), torch.linalg.cholesky(covariance.cpu()), 1e-4)
 
 
+@only_stand_in
 def test_each_rank_of_torchrun_takes_a_device_of_its_own(monkeypatch):
     asked, empty = [], torch.empty
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)

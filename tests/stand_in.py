@@ -1,15 +1,19 @@
-"""A stand-in for a GPU. Its tensors hold CPU memory, report another device, refuse to mix with CPU tensors, and count
-the times that the host reads them. It has a generator of its own, and can refuse float64 as Apple's GPUs do.
+"""A stand-in for a GPU. Its tensors hold CPU memory, report another device, and refuse to mix with CPU tensors. It
+counts its launches, and the times that the host waits for it. It has a generator of its own, can refuse float64 as
+Apple's GPUs do, and runs the library's kernels through `host_build.py`.
 
 Importing this registers a backend for good, so only a process of its own should.
 """
 
 import contextlib
 import inspect
+import types
 
+import host_build
 import torch
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
+from torchbffg.compiler import launcher
 from torchbffg.support._records import apply, tensors_in  # torch's pytree would double the time of the tests
 
 _setup_privateuseone_for_python_backend("standin")
@@ -17,12 +21,28 @@ DEVICE, aten = torch.device("standin:0"), torch.ops.aten
 WAITS = {"_local_scalar_dense", "nonzero", "equal", "allclose", "is_nonzero", "masked_select", "_unique2", "bincount"}
 WAITS |= {"_linalg_check_errors", "linalg_pinv", "_linalg_svd", "_linalg_eigh", "linalg_matrix_exp"}  # so on CUDA
 INDEXES = {"index", "index_put", "index_put_", "_index_put_impl_"}  # as on CUDA, their indices may be on the CPU
-reads = []  # the place in the library of each
+reads = []  # the place in the library of each. An upload that blocks counts too, as it waits for the device
+uploads = []  # the size of each
+calls = []  # the name of each operation that is not a view
 refuses_float64 = False
 _generator = torch.Generator().manual_seed(0)
 torch.standin.get_rng_state = lambda device=None: _generator.get_state()
 torch.standin.set_rng_state = lambda state, device=None: _generator.set_state(state)
 torch.standin.manual_seed_all = _generator.manual_seed
+torch.standin.get_amp_supported_dtype = lambda: [torch.float16]
+torch.standin.current_stream = lambda device: types.SimpleNamespace(cuda_stream=77)  # the driver takes no other
+launcher.DEVICE_TYPES.add(DEVICE.type)
+launcher.binary_of = host_build.binary_of
+
+
+@contextlib.contextmanager
+def counting():
+    """Count the `launches` within this, of torch's operations and of our `kernels`, and list the `reads`."""
+    found, kernels = types.SimpleNamespace(), host_build.launches.value
+    reads.clear(), calls.clear(), uploads.clear()
+    yield found
+    found.kernels, found.reads = host_build.launches.value - kernels, list(reads)
+    found.launches = len(calls) + found.kernels
 
 
 @contextlib.contextmanager
@@ -63,6 +83,9 @@ class Remote(torch.Tensor):
             raise TypeError("can't convert a device tensor to numpy")
         return self.detach().cpu().numpy()
 
+    def data_ptr(self):
+        return self.held.data_ptr()
+
     def tolist(self):
         return self.detach().cpu().tolist()
 
@@ -83,7 +106,11 @@ def run(op, *args, **kwargs):
     local = [x for x in tensors if not isinstance(x, Remote) and x.dim() and not any(x is i for i in indices)]
     if local and name not in ("copy_", "_to_copy"):
         raise RuntimeError(f"Expected all tensors to be on the same device, but {op} got one on the CPU")
-    if name in WAITS or not stays or any(i.dtype == torch.bool and isinstance(i, Remote) for i in indices):
+    blocks = local and not (kwargs.get("non_blocking") or (name == "copy_" and args[2:] and args[2]))
+    blocks = blocks or any(not isinstance(i, Remote) and i.dim() for i in indices)
+    uploads.extend(x.numel() for x in local)
+    calls.extend(() if op.is_view or "empty" in name else [name])
+    if name in WAITS or blocks or not stays or any(i.dtype == torch.bool and isinstance(i, Remote) for i in indices):
         note_read()
     plain_args, plain_kwargs = apply(lambda x: x.held if isinstance(x, Remote) else x, (args, kwargs))
     plain_kwargs |= {"device": torch.device("cpu")} if "device" in kwargs else {}
@@ -115,11 +142,14 @@ for _name in (
     "arange",
     "arange.start",
     "randperm",
+    "triu_indices",
 ):
     _op = getattr(getattr(aten, _name.partition(".")[0]), _name.partition(".")[2] or "default")
     _library.impl(_name, lambda *args, op=_op, **kwargs: run(op, *args, **kwargs), "PrivateUse1")
 _library.impl(
-    "_copy_from", lambda source, target, non_blocking=False: run(aten.copy_.default, target, source), "PrivateUse1"
+    "_copy_from",
+    lambda source, target, non_blocking=False: run(aten.copy_.default, target, source, non_blocking),
+    "PrivateUse1",
 )
 
 

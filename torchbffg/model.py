@@ -15,6 +15,7 @@ from torch_geometric.data import Data
 from torchbffg.distributions.laws import GuidedPath
 from torchbffg.distributions.particles.guide_choice import checked_smc
 from torchbffg.distributions.particles.resolution import resolved_filter
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES
 from torchbffg.distributions.particles.smoothing import first_filter
 from torchbffg.distributions.path_law import Count, PathLaw
 from torchbffg.distributions.predictions import by_vertex
@@ -35,6 +36,7 @@ from torchbffg.kernels.parameters import TensorModule
 from torchbffg.kernels.resolution import UNREFINED, AtLeast, Resolution
 from torchbffg.kernels.roots.law import held_root, unshared
 from torchbffg.kernels.roots.rule import Root
+from torchbffg.planning.placement import likelihood_stays
 from torchbffg.planning.process import ModelParts, Process, bind, require_proper_root
 from torchbffg.support import _private
 from torchbffg.support._modes import isolated
@@ -82,8 +84,8 @@ class Model(TensorModule):
             `graph.edge_type` chooses among them.
         observation: the kernel that observes the state. If there are several, `graph.vertex_type` chooses among them.
             None means that y is the exact state.
-        engine: "auto" runs native code where it can, and torch elsewhere. "fused" raises an error where native code
-            cannot be used. "portable" always runs torch.
+        engine: "auto" runs native code where it can, and torch elsewhere. It gives a GPU's small jobs to the CPU.
+            "fused" raises an error where native code cannot be used. "portable" always runs torch.
         guide: "auto" starts from the "linearised" guide, or from the "discounted" one if the model has a `Simulator` or
             accumulators. If that is not good enough, it tries the other, a "lattice", a "mixture" and a "bootstrap"
             filter. Any of those five names fixes the choice.
@@ -129,12 +131,14 @@ class Model(TensorModule):
     def forward(self, graph: Data) -> GuidedPath:
         """Condition the model on the graph's observations. Call it as `model(graph)`."""
         process = process_of(self, graph)
-        automatic, careful = self.linearisation == _DEFAULT and self.guide == "auto", partial(_filter, self, process)
+        automatic, careful = self.linearisation == _DEFAULT and self.guide == "auto", partial(_filter, self)
         if automatic and is_trained(process, self) and first_guide(process) == "linearised":
-            return GuidedPath(Deferred(process, careful))
+            return GuidedPath(Deferred(process, careful, trains=True))
         if not len(process.default_steps) and (totals := pruned_totals(process)) is not None:
             return GuidedPath(Deferred(process, careful, totals))
-        return GuidedPath(careful())
+        return GuidedPath(
+            careful(process) if likelihood_stays(process, DEFAULT_PARTICLES) else Deferred(process, careful)
+        )
 
     @isolated
     def bind(self, graph: Data) -> Auxiliary:

@@ -1,11 +1,50 @@
-"""Every kernel, ready-made model and sampler on a stand-in for a GPU, which needs a process of its own."""
+"""Run the tests in `on_*.py`: on a stand-in for a GPU, which needs a process of its own, and on CUDA."""
 
+import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+import torch
+from conftest import CUDA
 
-def test_on_a_stand_in_device():
-    command = [sys.executable, "-m", "pytest", "--quiet", "--tb=short", Path(__file__).parent.parent / "on_device.py"]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=900)
+TESTS = Path(__file__).parent.parent
+needs_host_build = pytest.mark.skipif(
+    sys.platform != "linux" or not shutil.which("g++") or torch.cuda.is_available(),
+    reason="the stand-in needs Linux and g++, and takes the place of the driver",
+)
+
+
+def run(file, *options, **variables):
+    command = [sys.executable, "-m", "pytest", "--quiet", "--tb=short", TESTS / file, *options]
+    return subprocess.run(command, capture_output=True, text=True, timeout=900, env=os.environ | variables)
+
+
+def sanitized(*options, **variables):
+    runtime = subprocess.check_output(["g++", "-print-file-name=libtsan.so"], text=True).strip()
+    variables |= {"LD_PRELOAD": runtime, "SANITIZE": "thread", "TSAN_OPTIONS": "halt_on_error=1"}
+    return run("on_kernels.py", "--capture=no", *options, **variables)
+
+
+@pytest.mark.parametrize("file", sorted(path.name for path in TESTS.glob("on_*.py")))
+@pytest.mark.parametrize("device", [pytest.param("", marks=needs_host_build, id="stand-in"), CUDA])
+def test_on_a_device(file, device):
+    # Without a GPU, the other kernels are tried under the sanitizer.
+    options = ["-k", "gives_way"] if (file, device) == ("on_kernels.py", "") else []
+    result = run(file, *options, *["--numprocesses=4"] * bool(device), TORCHBFFG_DEVICE=device)
     assert result.returncode == 0, result.stdout[-6000:]
+
+
+@needs_host_build
+@pytest.mark.parametrize("part", ["particle_filter", "not particle_filter"])
+def test_the_kernels_are_right_and_have_no_race(part):
+    result = sanitized("-k", part)
+    assert result.returncode == 0, result.stdout[-6000:] + result.stderr[-6000:]
+
+
+@needs_host_build
+def test_the_sanitizer_finds_a_race_if_a_barrier_is_taken_out():
+    result = sanitized("-k", "sweeps and linear", WITHOUT_BARRIER="-1")
+    assert result.returncode != 0 and "ThreadSanitizer: data race" in result.stderr

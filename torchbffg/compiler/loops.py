@@ -8,7 +8,7 @@ A routine is built by running Python code on `Value`s, whose operators record wh
         total.value += x[i]
 
 An operation without side effects is recorded once, in the outermost loop that it varies with. Nothing here depends on
-the processor or holds an address, and `llvm.py` is the only module that knows how the result is written out.
+the processor or holds an address. `llvm.py` writes the result out for a CPU, and `cuda.py` for a GPU.
 """
 
 import contextlib
@@ -170,7 +170,7 @@ class Routine:
         self.top = Scope("routine", 0)
         self._open = [self.top]
         self.parameters = [Value(self, self.top, "parameter", kind, 1, (), None) for kind in kinds]
-        self.arguments, self.first, self.stop = self.parameters
+        self.arguments, self.first, self.stop = self.parameters[:3]
 
     def pure(self, op: str, kind: str, width: int, args: Sequence[Value], detail: object = None) -> Value:
         scope = self.top
@@ -213,6 +213,12 @@ class Routine:
         by_address = [target] if isinstance(target, Value) else []
         self.effect("call", "", 1, [*by_address, *map(self.integer, args)], None if by_address else target)
 
+    def call_one_of(self, targets: Sequence["Routine"], number: Value, *args: Operand) -> None:
+        """Call the routine that has this number. A GPU has no cheap call by address."""
+        for own, target in enumerate(targets):
+            with self.only_if(number.equals(own)):
+                self.call(target, *args)
+
     def enter(self, kind: str, *head: Value) -> Scope:
         self._open.append(scope := Scope(kind, len(self._open), head))
         return scope
@@ -222,7 +228,7 @@ class Routine:
         scope = self._open.pop()
         self._open[-1].body.append(scope)
 
-    def begin_loop(self, start: Operand, stop: Operand, increment: int = 1) -> Value:
+    def begin_loop(self, start: Operand, stop: Operand, increment: Operand = 1) -> Value:
         """Open a loop, which `leave` closes, and return its counter."""
         scope = self.enter("for")
         counter = Value(self, scope, "counter", "i64", 1, (), None)
@@ -230,7 +236,7 @@ class Routine:
         return counter
 
     def range(
-        self, start: Operand, stop: Operand, increment: int = 1, backwards: Value | None = None
+        self, start: Operand, stop: Operand, increment: Operand = 1, backwards: Value | None = None
     ) -> Iterator[Value]:
         """Record a loop, in a `for` statement. Where `backwards` is true, it counts down."""
         counter = self.begin_loop(start, stop, increment)

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import os
 import struct
 import threading
@@ -56,6 +57,10 @@ class Compiled:
                     passes.add_sroa_pass()
                     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
                 self._engine = llvm.create_mcjit_compiler(module, machine)
+                # LLVM would end the process at a function that it cannot find.
+                called = (own.name for own in module.functions if own.is_declaration and "." not in own.name)
+                if missing := [name for name in called if not llvm.address_of_symbol(name)]:
+                    raise RuntimeError(f"the C library's {', '.join(missing)} cannot be found")
                 self._engine.finalize_object()
                 self.address = address = self._engine.get_function_address(ENTRY_NAME)
         except (ImportError, OSError, RuntimeError) as error:
@@ -90,7 +95,12 @@ def compiler_obstacle() -> str | None:
     """Why nothing can be compiled on this machine, or None."""
     try:
         _host()[0].check_jit_execution()
-        Compiled(Routine())([0])
+        routine, cell = Routine(), ctypes.c_double(0.5)
+        x = routine.arguments.read(0).to("*f64")
+        x[0] = x[0].apply("sin") + x[0].apply("pow", 3.0) + x[0].apply("floor")
+        Compiled(routine)([ctypes.addressof(cell)])
+        if not math.isclose(cell.value, math.sin(0.5) + 0.125):
+            raise Unsupported("its mathematical functions are wrong")
     except (ImportError, OSError, RuntimeError, Unsupported) as error:
         return f"llvmlite cannot compile here ({error})"
     return None

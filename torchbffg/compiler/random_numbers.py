@@ -46,15 +46,15 @@ def _counter(row: Any, pair: Any, lane: Any, lanes: Any) -> Any:
 
 
 def record_row(
-    out: Value, seed: Value, row: Value, pairs: Value, chosen: Value, bounds: tuple[Value, ...], lanes: Value
+    out: Value, seed: Value, row: Value, pairs: Value, chosen: Value, bounds: Sequence[Value], lanes: Value, width: int
 ) -> None:
     """Fill the columns [low, high) of `out` [2·pairs, stride] with the noise of the `chosen` lanes of one row."""
     routine, (low, high, stride) = out.routine, bounds
-    whole = low + ((high - low) & -WIDTH)
+    whole = low + ((high - low) & -width)
     for pair in routine.range(0, pairs):
-        for start, stop, width in ((low, whole, WIDTH), (whole, high, 1)):
-            for i in routine.range(start, stop, width):
-                counter = _counter(row, pair, chosen.load(i, width), lanes)
+        for start, stop, size in ((low, whole, width), (whole, high, 1))[: 1 + (width > 1)]:
+            for i in routine.range(start, stop, size):
+                counter = _counter(row, pair, chosen.load(i, size), lanes)
                 out[pair * 2 * stride + i], out[(pair * 2 + 1) * stride + i] = _recorded_pair(seed, counter)
 
 
@@ -67,7 +67,7 @@ def _compiled() -> native.Compiled:
     out, chosen, rows, seed, pairs, count, lanes = routine.named_arguments(**kinds).values()
     for i in routine.range(routine.first, routine.stop):
         bounds = routine.integer(0), count, count
-        record_row(out + i * pairs * 2 * count, seed, rows[i], pairs, chosen + i * count, bounds, lanes)
+        record_row(out + i * pairs * 2 * count, seed, rows[i], pairs, chosen + i * count, bounds, lanes, WIDTH)
     return native.Compiled(routine)
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torchbffg.distributions.particles.guide_choice import checked_smc
-from torchbffg.distributions.particles.smc import SeriesFilter
+from torchbffg.distributions.particles.smoothing import SeriesFilter
 from torchbffg.distributions.particles.weights import alive, effective_sample_size
 from torchbffg.distributions.refits import (
     FEWEST_DRAWS,

@@ -1,8 +1,10 @@
 """Say in words how a model runs on a graph, why, and what would make it faster."""
 
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES
 from torchbffg.engines.choice import EngineReport
 from torchbffg.guides import kinds
 from torchbffg.guides.kinds import GuideReport
+from torchbffg.planning import placement
 from torchbffg.planning.strategy import GUARDS, Algorithm, Obstacle
 from torchbffg.sweeps.backward import Filtered
 
@@ -11,6 +13,26 @@ _SWEEPS = {
     "Forward sweep": ([Algorithm.NATIVE_DRAW, Algorithm.SHOOTING], "level by level"),
     "Particles": ([Algorithm.NATIVE_PARTICLES], "vertex by vertex"),
 }
+
+
+def _placement(filtered: Filtered) -> list[str]:
+    """What runs on the device, and what on the CPU in its place."""
+    plan = filtered.plan
+    moved = sorted({name for engine in plan.engines for name in engine.moved})
+    kernels = sorted({name for engine in plan.engines for name in engine.programs.values()} - set(moved))
+    lines = [f"Device: {plan.like.device}."]
+    if kernels:
+        lines.append(f"  These ran as kernels, and agreed with the portable engine at first use: {', '.join(kernels)}.")
+    if moved:
+        lines.append(f"  These ran on the CPU, as they have too little to do at once: {', '.join(moved)}.")
+    if reason := placement.likelihood_stays(filtered.process, DEFAULT_PARTICLES):
+        return [*lines, f"  log_likelihood() runs there, because {reason}."]
+    if placement.on_cpu(filtered.process) is None:
+        return [*lines, "  log_likelihood() would be faster on the CPU, but a function of the model cannot be moved."]
+    return [
+        *lines,
+        '  log_likelihood() runs on the CPU, which is faster for so few particles. engine="fused" stops that.',
+    ]
 
 
 def explanation(filtered: Filtered, engine: EngineReport, guide: GuideReport) -> str:
@@ -26,6 +48,7 @@ def explanation(filtered: Filtered, engine: EngineReport, guide: GuideReport) ->
         taken = next((own.value for own, obstacle in zip(algorithms, obstacles) if not obstacle), otherwise)
         lines.append(f"{title}: {taken}{f', because {obstacles[0].reason}' if obstacles[0] else ''}.")
         cures |= {obstacles[0].cure: None} if obstacles[0] and obstacles[0].cure else {}
+    lines += [] if plan.like.is_cpu else _placement(filtered)
     lines.append(f"Guide: {guide}, because {guide.reason}.")
     for kind in () if plan.exact else kinds.GUIDES[2:]:
         lines += [f"  A {kind} guide is not possible: {reason}."] if (reason := kinds.obstacle(filtered, kind)) else []

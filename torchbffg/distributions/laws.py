@@ -31,6 +31,7 @@ from torchbffg.planning.process import require_proper_root
 from torchbffg.support import _private
 from torchbffg.support._linalg import eye
 from torchbffg.support._modes import isolated, lazy
+from torchbffg.support._transfers import upload
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw
 from torchbffg.sweeps.forward import checked_noise, smoothing_marginals
@@ -80,9 +81,11 @@ class GuidedPath(PathLaw):
     @property
     def engine(self) -> EngineReport:
         """The engine, as in `PathLaw`. It is "portable" once a lattice or a mixture has been chosen as the guide."""
+        is_unfiltered = isinstance(self._source, Deferred) and (self._source.trains or self._source.totals is not None)
+        plan = self._plan if is_unfiltered else self._stored.plan
         kind = vars(self)["_chosen"][1] if "_chosen" in vars(self) else self._source.process.parts.guide
         steered = f"a {kind} guides the paths, in torch" if kind in ("lattice", "mixture") else None
-        return EngineReport.of(self._plan.engines, self._plan.note, steered)
+        return EngineReport.of(plan.engines, plan.note, steered)
 
     @isolated
     def explain(self) -> str:
@@ -209,8 +212,11 @@ class GuidedPath(PathLaw):
         """Return the log-likelihood, which is differentiable in the parameters.
 
         It is exact if the model is. Otherwise it is the logarithm of an unbiased estimate by `smc`, which takes the
-        same arguments.
+        same arguments. If there are too few particles to keep a GPU busy, the CPU makes that estimate in its place.
         """
+        source, count = self._source, particles if isinstance(particles, int) else DEFAULT_PARTICLES
+        if isinstance(source, Deferred) and (moved := source.on_cpu(count)):
+            return upload(GuidedPath(moved).log_likelihood(particles, generator=generator), self._plan.like.device)
         return self.log_normalizer if self.exact else self.smc(particles, generator=generator).log_likelihood
 
     def elbo(
@@ -253,7 +259,7 @@ class GuidedPath(PathLaw):
             drawn, lead = self._checked_draw(driving(under.plan), under, mend=True)
             return Draw(drawn, lead).log_weight, drawn.totals.requires_grad and weights_jump(under, drawn.paths.states)
 
-        if isinstance(source, Deferred) and not given and torch.is_grad_enabled():
+        if isinstance(source, Deferred) and source.trains and not given and torch.is_grad_enabled():
             log_weight, jumps = source.for_training(weigh)
         else:  # a bound holds for any guide, so none is searched for
             log_weight, jumps = weigh(self._filtered if source.process.parts.guide == "auto" else self._proposal)

@@ -81,7 +81,7 @@ class PathLaw(TorchDistribution):
     def engine(self) -> EngineReport:
         """The engine that runs the sweeps, as the string "fused" or "portable".
 
-        Its attribute `reason` says why, and its method `code(llvm=False)` shows what was compiled.
+        Its attribute `reason` says why, and its method `code(llvm=False, cuda=False)` shows what was compiled.
         """
         return EngineReport.of(self._plan.engines, self._plan.note)
 

@@ -6,11 +6,14 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchbffg.compiler import native
+from torchbffg.compiler import launcher, native
+from torchbffg.compiler.cuda import source_of
 from torchbffg.compiler.scalar import Unsupported
 from torchbffg.engines.fused.jobs import COUPLED
-from torchbffg.engines.fused.program import Program
+from torchbffg.engines.fused.particles import particle_kernel
+from torchbffg.engines.fused.program import Generated, Program
 from torchbffg.engines.fused.sweep import sweep
+from torchbffg.engines.fused.threads import sweep_kernel
 from torchbffg.engines.fused.verify import function_obstacle
 from torchbffg.engines.large import suits_arrays, sweep_large
 from torchbffg.engines.portable import PORTABLE
@@ -37,18 +40,22 @@ class ChosenEngine:
         obstacle: why nothing of the rule is fused, or None.
         fallback: why some of its loops are not. A rule whose functions cannot be compiled still filters natively.
         takes_arrays, used_arrays: whether loops that are too large to fuse may run as array loops, and have.
-        programs: the steps that were compiled, by name.
+        programs: the steps that were compiled, each with its name.
+        particle_loops: what the last native particle loop was made from.
+        moved: the names of the steps that the CPU ran for a GPU.
     """
 
     def __init__(
         self, requested: str, work: int | None, functions: Sequence[UserFunction], like: Tensor, blocks: bool = False
     ) -> None:
-        self.required, self.programs = requested == "fused", dict[str, Program]()
+        self.required, self.programs = requested == "fused", dict[Program, str]()
         self.obstacle = 'engine="portable" was asked for' if requested == "portable" else _obstacle(work, like)
         self.fallback: str | None = None
-        self.used_arrays = False
+        self.used_arrays, self.moved, self.device = False, set[str](), like.device
+        self.particle_loops: tuple[int, Sequence[Generated]] | None = None
         self.takes_arrays = (
             requested != "portable"
+            and like.is_cpu
             and work is not None
             and (bool(blocks and functions) or work > _MOST_WORK)
             and _obstacle(1, like) is None
@@ -105,18 +112,19 @@ def run_together(
     # A Simulator's own step compiles for a state that is too large for its backward step to be unrolled.
     large = any(loop.work > _MOST_WORK and not engine.obstacle for engine, loop in zip(engines, loops))
     try:
-        if (large or any(map(_prefers_arrays, engines, loops))) and all(map(suits_arrays, loops)):
+        if start.is_cpu and (large or any(map(_prefers_arrays, engines, loops))) and all(map(suits_arrays, loops)):
             arrays, first.used_arrays = sweep_large(loops, start, itinerary), True
             return [call.finish(result) for call, result in zip(calls, arrays)]
         if large or any(engine.obstacle for engine in engines):
             return None
-        results = sweep(loops, start, itinerary)
+        swept = sweep(loops, start, itinerary, chooses=not first.required)
     except Unsupported as reason:
         first.note_fallback(None if optional or large else str(reason))
         return None
-    for engine, loop, (_, program) in zip(engines, loops, results):
-        engine.programs[loop.step.__name__] = program
-    return [call.finish(result) for call, (result, _) in zip(calls, results)]
+    for engine, loop, program in zip(engines, loops, swept.programs):
+        engine.programs[program] = loop.step.__name__
+        (engine.moved.add if swept.moved else engine.moved.discard)(loop.step.__name__)
+    return [call.finish(result) for call, result in zip(calls, swept.results)]
 
 
 def _prefers_arrays(engine: ChosenEngine, loop: Loop[Inputs]) -> bool:
@@ -129,9 +137,9 @@ def _obstacle(work: int | None, like: Tensor) -> str | None:
         return "a kernel has several parents, or does not move in equal steps"
     if work > _MOST_WORK:
         return "the state has more than 10 dimensions, or more than 24 finite states"
-    if not like.is_cpu:
-        return f"the tensors are on {like.device}"
-    return native.compiler_obstacle() if _private.CAN_TRACE else "torch cannot be traced here"
+    if not _private.CAN_TRACE:
+        return "torch cannot be traced here"
+    return native.compiler_obstacle() if like.is_cpu else launcher.kernel_obstacle(like.device)
 
 
 class EngineReport(str):
@@ -146,10 +154,22 @@ class EngineReport(str):
     def __reduce__(self) -> tuple[type, tuple[str], dict[str, str]]:
         return EngineReport, (str(self),), {"reason": self.reason}
 
-    def code(self, llvm: bool = False) -> str:
-        """The scalar operations of each step that has run natively so far; with `llvm`, the loops around them."""
-        programs = [item for engine in self._engines for item in engine.programs.items()]
-        return "\n\n".join(f"; {name}\n{program.source() if llvm else program.listing()}" for name, program in programs)
+    def code(self, llvm: bool = False, cuda: bool = False) -> str:
+        """The scalar operations of each step that has run natively so far.
+
+        Args:
+            llvm: give the loops around them, as LLVM IR.
+            cuda: give the kernels that a GPU would run for them, for their gradients and for the particle filter. They
+                are one unit of CUDA C, which nvcc compiles. This needs no GPU.
+        """
+        programs = [(name, own) for engine in self._engines for own, name in engine.programs.items()]
+        if not cuda:
+            texts = (own.latest["forward"].compiled.source if llvm else own.listing() for _, own in programs)
+            return "\n\n".join(f"; {name}\n{text}" for (name, _), text in zip(programs, texts))
+        loops = [(f"{name}_{way}", loop) for name, own in programs for way, loop in own.latest.items()]
+        kernels = [(name, sweep_kernel((loop.on_a_thread,))) for name, loop in loops]
+        kernels += [("particles", particle_kernel(*own.particle_loops)) for own in self._engines if own.particle_loops]
+        return source_of([(f"{name}{number}", routine) for number, (name, routine) in enumerate(kernels)])
 
     @staticmethod
     def of(engines: Sequence[ChosenEngine], note: str = "", otherwise: str | None = None) -> "EngineReport":
@@ -157,8 +177,9 @@ class EngineReport(str):
         report = EngineReport("portable" if reason else "fused")
         partly = "; the rest is fused" if any(engine.obstacle is None for engine in engines) else ""
         partly += "; few paths run as compiled array loops" * any(engine.used_arrays for engine in engines)
+        place = next((str(engine.device) for engine in engines if engine.device.type != "cpu"), "the CPU")
         report.reason = (
-            reason + partly if reason else "the state is small, on the CPU, and every step could be compiled"
+            reason + partly if reason else f"the state is small, on {place}, and every step could be compiled"
         ) + (note and f"; {note}")
         report._engines = engines
         return report

@@ -15,6 +15,7 @@ from torchbffg.graph.schedule import Schedule
 from torchbffg.support import _decisions, _private
 from torchbffg.support._modes import seeing_through
 from torchbffg.support._precision import has_float64, widened
+from torchbffg.support._transfers import download, upload
 
 _FIELDS = (
     *("edge_index", "edge_length", "edge_has_length", "edge_is_split", "edge_type", "vertex_type", "time", "batch"),
@@ -74,7 +75,7 @@ class GraphIndex:
         values = torch.as_tensor(array, dtype=dtype, device="cpu")
         if values.dtype == torch.float64 and not has_float64(self.device):
             values = values.float()
-        return values if self.device.type == "cpu" else values.to(self.device, non_blocking=self.device.type == "cuda")
+        return values if self.device.type == "cpu" else upload(values, self.device)
 
     def check_unchanged(self) -> None:
         """Raise an error if a graph on a device no longer holds what the host's copies say."""
@@ -85,6 +86,19 @@ class GraphIndex:
 
         if copies := self._copies or HostCopies():
             _decisions.unless("graph unchanged", copies.agree_with(self.fields), complain)
+
+    def on_cpu(self) -> "GraphIndex":
+        """The index of the same graph on the CPU. It is kept, unless a field wants a gradient."""
+
+        def moved(fields: dict[str, Tensor]) -> GraphIndex:
+            other = object.__new__(GraphIndex)
+            vars(other).update(vars(self), fields=fields, device=torch.device("cpu"), _kept={}, _copies=None)
+            return other
+
+        self.check_unchanged()
+        if any(x.requires_grad for x in self.fields.values()):
+            return moved(dict(zip(self.fields, download(list(self.fields.values())))))
+        return self.keep("on the CPU", lambda: moved(self.host))
 
     def as_data(self, **changed: Tensor) -> Data:
         """Return a graph with the same fields as the indexed one, except for those that are `changed`."""

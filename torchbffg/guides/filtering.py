@@ -15,6 +15,7 @@ from torchbffg.guides.refinement import until_stable
 from torchbffg.guides.step_size import CoarseStep, StepReport, coarse_step, report_coarse_step
 from torchbffg.guides.training import filter_for_training
 from torchbffg.kernels.discretisation import Discretised
+from torchbffg.planning import placement
 from torchbffg.planning.process import Process, kind_of_process, with_dense_messages
 from torchbffg.support._decisions import speculate
 from torchbffg.support._modes import is_taping, isolated
@@ -63,19 +64,37 @@ def densely(filtered: Filtered) -> Filtered:
 
 
 class Deferred:
-    """A process that is filtered only when more is wanted than a training bound, or than its known `totals`."""
+    """A process that is filtered only when that is needed.
 
-    def __init__(self, process: Process, filter: Callable[[], Filtered], totals: Tensor | None = None) -> None:
-        self.process, self.plan, self._filter, self.totals = process, process.plan, filter, totals
+    It is not needed for a bound if the process `trains`, for its known `totals`, or for a likelihood that the CPU
+    estimates in a GPU's place.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        filter: Callable[[Process], Filtered],
+        totals: Tensor | None = None,
+        trains: bool = False,
+    ) -> None:
+        self.process, self.plan, self._filter, self.totals, self.trains = process, process.plan, filter, totals, trains
+        self._with_gradients = torch.is_grad_enabled() and totals is None
 
     @cached_property
     @isolated
     def careful(self) -> Filtered:
         self.process.parts.snapshot.require_unchanged()
-        with torch.set_grad_enabled(self.totals is None):
-            filtered = self._filter()
+        with torch.set_grad_enabled(self._with_gradients):
+            filtered = self._filter(self.process)
         self.plan = filtered.plan  # its default steps may be finer
         return filtered
+
+    @isolated
+    def on_cpu(self, particles: int) -> Filtered | None:
+        """The process filtered on the CPU, if that would be the faster with so many particles."""
+        with torch.set_grad_enabled(self._with_gradients and torch.is_grad_enabled()):
+            moved = None if placement.likelihood_stays(self.process, particles) else placement.on_cpu(self.process)
+            return None if moved is None else self._filter(moved)
 
     def for_training(self, work: Callable[[Filtered], Result]) -> Result:
         """Run `work` under the training guide. On a GPU the host waits for the device once, at the end.

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchbffg.guides.lattice_steps import Cells, Nudge, choose_with_noise, fit_nudge, inverse_of, log_determinant
 from torchbffg.kernels.gaussians.steps import LinearStep, TrueStep
 from torchbffg.kernels.interface import EdgeGuide, Engine, Move
+from torchbffg.kernels.parameters import as_tensor
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.lattice import Frame, LatticeMessage, look_up, on_grid, unit_grid, with_bends
 from torchbffg.messages.tilt import tilt
@@ -99,7 +100,7 @@ class _LastStep:
         """The state, and its noise w if it was nudged."""
         unguided = torch.zeros_like(z[..., :1], dtype=torch.bool)
         if self.defence:
-            index, z = choose_with_noise(z.new_tensor([1 - self.defence, self.defence]).log(), z)
+            index, z = choose_with_noise(as_tensor([1 - self.defence, self.defence], z, "shares").log(), z)
             unguided = index.unsqueeze(-1) == 1
         w = z if self.nudge is None else torch.where(unguided, z, self.nudge[0].noise(z))
         y, by_cell = self.mean + mv(self.scale, w), None
@@ -122,7 +123,7 @@ class _LastStep:
     def _defended(self, ratio: Tensor) -> Tensor:
         if not self.defence:
             return ratio
-        return -torch.logaddexp(math.log1p(-self.defence) - ratio, ratio.new_tensor(math.log(self.defence)))
+        return -torch.logaddexp(math.log1p(-self.defence) - ratio, ratio.new_full((), math.log(self.defence)))
 
 
 class LatticeGuide(EdgeGuide):

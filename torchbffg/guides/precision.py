@@ -20,7 +20,7 @@ from torchbffg.messages import GaussianMessage
 from torchbffg.messages.product import simple_parts
 from torchbffg.messages.tilt import Quadratic
 from torchbffg.planning.plan import Plan
-from torchbffg.support import _modes, _private
+from torchbffg.support import _modes
 from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import diagonal
 from torchbffg.support._precision import widened
@@ -111,14 +111,10 @@ def is_precise(filtered: Filtered, tolerance: float) -> bool:
     """Whether rounding is within the tolerance. Most models are far within it, and a rough bound shows that."""
     if not _gaussian_parts(filtered):
         return True
-
-    def by_estimate() -> bool:
-        return bool(_private.untransformed(_estimate(filtered) <= tolerance).all())
-
     if not filtered.plan.strategy.prefers_parallel_algorithms and not _modes.is_taping():
-        return _rough_errors(filtered, True)[1] <= tolerance or by_estimate()
-    rough = _rough_errors(filtered, False)[1]
-    return holds("precise", rough <= tolerance, by_estimate)
+        return _rough_errors(filtered, True)[1] <= tolerance or holds("precise", _estimate(filtered) <= tolerance)
+    clearly = holds("clearly precise", _rough_errors(filtered, False)[1] <= tolerance, shortcut=True)
+    return clearly or holds("precise", _estimate(filtered) <= tolerance)
 
 
 def rounding_error(filtered: Filtered) -> float:

@@ -10,7 +10,7 @@ from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.gaussians.steps import LinearStep
 from torchbffg.kernels.interface import Edges, Family, Fit, Rule, Setting, Traits
-from torchbffg.kernels.parameters import by_edge, require_real
+from torchbffg.kernels.parameters import as_tensor, by_edge, require_real
 
 
 def checked_accumulators(given: Sequence[int]) -> tuple[int, ...]:
@@ -45,9 +45,8 @@ class _Reset(Kernel):
 class ResetRule(Rule):
     def __init__(self, coordinates: tuple[int, ...], setting: Setting) -> None:
         self.setting, size = setting, setting.space.size
-        self.kept = setting.typical.new_tensor(
-            [i not in coordinates and i - size not in coordinates for i in range(size)]
-        )
+        kept = [i not in coordinates and i - size not in coordinates for i in range(size)]
+        self.kept = as_tensor(kept, setting.typical, "accumulators")
         self.traits = Traits(
             noise_size=1,
             exact=True,

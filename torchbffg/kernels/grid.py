@@ -107,7 +107,7 @@ class Grid:
     def _marks(self, length: Tensor, count: int) -> Tensor:
         shape = (1, -1, *[1] * (length.dim() - 2))
         if self.shares is not None:
-            return length.new_tensor(self.shares).reshape(shape)
+            return as_tensor(self.shares, length, "grid").reshape(shape)
         own: Tensor | int = count
         if self.dt is not None or count > self.steps:
             own = (length.detach() / (self.dt or self.longest) * _SHORTFALL).ceil()

@@ -14,6 +14,7 @@ from torchbffg.support import _private
 from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import cholesky, diagonal, eye, negligible, psd_root
 from torchbffg.support._records import common_shape, tensors_in
+from torchbffg.support._transfers import upload
 
 Numbers: TypeAlias = "Tensor | np.ndarray | float | Sequence[Numbers]"
 
@@ -38,10 +39,9 @@ def as_tensor(value: object, like: Tensor, name: str) -> Tensor:
     try:
         if isinstance(value, list | tuple) and tensors_in(value):  # torch.as_tensor would drop their gradients
             return torch.stack([as_tensor(item, like, name) for item in value])
-        if like.is_cuda and not isinstance(value, Tensor):  # a plain copy would wait for the device
-            return torch.as_tensor(value, dtype=like.dtype, device="cpu").to(like.device, non_blocking=True)
         value = value.copy() if isinstance(value, np.ndarray) and not value.flags.writeable else value
-        return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+        values = torch.as_tensor(value, dtype=like.dtype, device=value.device if isinstance(value, Tensor) else "cpu")
+        return values if values.device == like.device else upload(values, like.device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"The {name} must be a tensor or numbers, not a {type(value).__name__}.") from error
 

@@ -12,23 +12,21 @@ from torchbffg.kernels.diffusions.kernel import Diffusion
 from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion
 from torchbffg.kernels.gaussians.kernel import LinearGaussian
 from torchbffg.kernels.likelihoods.kernel import Likelihood
+from torchbffg.kernels.parameters import as_tensor
 from torchbffg.kernels.resolution import AtLeast
 from torchbffg.model import Model
+from torchbffg.support._transfers import beside
 
 
 def tensors(*values: Any) -> list[Tensor]:
     """Convert values to tensors. Numbers take the dtype and device of the first tensor among them, or else float64."""
     like = next((x for x in values if isinstance(x, Tensor) and x.is_floating_point()), None)
-    dtype, device = (torch.float64, "cpu") if like is None else (like.dtype, like.device)
-    return [
-        x if isinstance(x, Tensor) and x.is_floating_point() else torch.as_tensor(x, dtype=dtype, device=device)
-        for x in values
-    ]
+    like = torch.empty(0, dtype=torch.float64, device="cpu") if like is None else like
+    return [x if isinstance(x, Tensor) and x.is_floating_point() else as_tensor(x, like, "parameter") for x in values]
 
 
 def _beside(x: Tensor, *parameters: Tensor) -> list[Tensor]:
-    """On the device of x. `model.to` cannot reach the tensors that a function closes over."""
-    return [parameter.to(x.device) for parameter in parameters]
+    return [beside(x, parameter) for parameter in parameters]
 
 
 def _vector(*entries: Tensor) -> Tensor:
@@ -142,7 +140,7 @@ def double_well(
     """A diffusion with two stable values at ±1, seen with noise: dX = depth·X(1 − X²) dt + σ dW."""
     depth, sigma, root = tensors(depth, sigma, [start])
     transition = Diffusion(
-        lambda t, x: depth.to(x.device)[..., None] * x * (1 - x**2), sigma[..., None, None], steps=steps
+        lambda t, x: beside(x, depth)[..., None] * x * (1 - x**2), sigma[..., None, None], steps=steps
     )
     return Model(root, transition, LinearGaussian(covariance=noise_variance))
 

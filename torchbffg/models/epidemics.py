@@ -16,6 +16,7 @@ from torchbffg.kernels.resolution import AtLeast
 from torchbffg.kernels.simulators.kernel import Simulator
 from torchbffg.model import Model
 from torchbffg.models.dynamics import tensors
+from torchbffg.support._transfers import beside
 
 _PROCESSES = ("binomial", "diffusion", "reactions")
 _REPORTS = ("prevalence", "incidence")
@@ -62,23 +63,25 @@ def sir(
         beta, gamma, reporting, [population - infected, infected, 0][:size], [[-1, 1, 1][:size], [0, -1, 0][:size]]
     )
 
+    (shape,) = tensors(1.0 if dispersion is None else dispersion)
+
     def hazards(x: Tensor) -> Tensor:
         """For one susceptible and for one infected person."""
-        force = beta.to(x.device) * x[..., 1] / population
-        return torch.stack(torch.broadcast_tensors(force, gamma.to(x.device)), -1)
+        force = beside(x, beta) * x[..., 1] / population
+        return torch.stack(torch.broadcast_tensors(force, beside(x, gamma)), -1)
 
     def rates(x: Tensor) -> Tensor:
         return (hazards(x) * x[..., :2]).clamp_min(0)
 
     def step(t: Tensor, x: Tensor, h: Tensor) -> Tensor:
         events = pyro.sample("events", dist.Binomial(x[..., :2], -torch.expm1(-h * hazards(x))).to_event(1))
-        return x + events @ jumps.to(x)
+        return x + events @ beside(x, jumps).to(x)
 
     def seen(x: Tensor) -> Any:
-        mean = reporting.to(x.device) * x[..., -1].clamp_min(0) + _FLOOR
+        mean = beside(x, reporting) * x[..., -1].clamp_min(0) + _FLOOR
         if dispersion is None:
             return dist.Poisson(mean)
-        k = tensors(mean, dispersion)[1].to(x.device)
+        k = beside(x, shape) if isinstance(dispersion, Tensor) else beside(x, shape).to(mean.dtype)
         return dist.NegativeBinomial(k, logits=(mean / k).log())
 
     options: dict[str, Any] = {"steps": steps, "accumulators": range(2, size)}
@@ -89,8 +92,8 @@ def sir(
         transition = ReactionNetwork(jumps, rates, **options)
     else:
         transition = Diffusion(
-            lambda t, x: rates(x) @ jumps.to(x),
-            lambda t, x: jumps.T.to(x) * (rates(x) + _FLOOR).sqrt().unsqueeze(-2),
+            lambda t, x: rates(x) @ beside(x, jumps).to(x),
+            lambda t, x: beside(x, jumps).T.to(x) * (rates(x) + _FLOOR).sqrt().unsqueeze(-2),
             **options,
         )
     return Model(root, transition, Likelihood(seen))

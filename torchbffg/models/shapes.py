@@ -12,6 +12,7 @@ from torchbffg.kernels.gaussians.kernel import LinearGaussian
 from torchbffg.kernels.resolution import AtLeast
 from torchbffg.model import Model
 from torchbffg.models.dynamics import tensors
+from torchbffg.support._transfers import beside
 
 _AT_THE_DATA = Linearisation(rounds=0, patience=0)
 
@@ -35,7 +36,7 @@ def landmarks(root: Any, amplitude: Any, width: Any, *, noise_variance: Any = 1e
     def kernel(t: Tensor, x: Tensor) -> Tensor:
         coordinates = torch.unflatten(x, -1, shape).mT
         distances = (coordinates.unsqueeze(-1) - coordinates.unsqueeze(-2)).square().sum(-3)
-        return torch.mul(height.to(x.device), torch.exp(decay.to(x.device) * distances))
+        return torch.mul(beside(x, height), torch.exp(beside(x, decay) * distances))
 
     if noise_variance.dim():
         noise_variance = torch.diag_embed(noise_variance[..., None].expand(*noise_variance.shape, shape.numel()))

@@ -185,7 +185,8 @@ def _new_plan(layout: Layout, structure: Structure, rules: Sequence[Rule], obser
         ),
         traits=tuple(edges),
         edges=tuple(
-            Edges(column(lengths[g.edges[:, 0]]), column(index.clock[own])) for g, own in zip(layout.groups, starts)
+            Edges(column(lengths[index.tensor(g.edges[:, 0])]), column(index.clock[index.tensor(own)]))
+            for g, own in zip(layout.groups, starts)
         ),
         root_edges=Edges(
             blank, blank, column(index.tensor(index.graph_ids[index.schedule.roots])) if pairing else None

@@ -36,7 +36,7 @@ from torchbffg.planning.periods import check_edges, counts_at_roots
 from torchbffg.planning.plan import Plan, Structure, plan_of
 from torchbffg.planning.steps import by_steps, knots_in
 from torchbffg.planning.structure import block_obstacle, described
-from torchbffg.support._private import inside_functorch
+from torchbffg.support._private import inside_functorch, transforms
 from torchbffg.support._snapshot import Snapshot
 
 
@@ -133,7 +133,7 @@ def kind_of_process(process: Process) -> Identity:
 
 def bind(model: ModelParts, graph: Data, pairing: Pairing | None = None) -> Process:
     index = index_of(graph)
-    process = _bind(model, index, covariates_of(graph, index, _working_dtype(model, index)), pairing)
+    process = bound(model, index, covariates_of(graph, index, _working_dtype(model, index)), pairing)
     _refuse_reports_at_roots(process)
     model.snapshot.excuse_changes()
     return process
@@ -147,11 +147,12 @@ def rebind(process: Process, parts: ModelParts, index: GraphIndex | None = None)
     if (transitions, observations) != (parts.transitions, parts.observations):
         parts = parts._replace(transitions=transitions, observations=observations)
         parts = parts._replace(snapshot=Snapshot((parts.root, transitions, observations)))
-    return _bind(parts, index or process.plan.index, process.covariates, process.pairing)
+    return bound(parts, index or process.plan.index, process.covariates, process.pairing)
 
 
-def _bind(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None], pairing: Pairing | None) -> Process:
-    if inside_functorch():
+def bound(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None], pairing: Pairing | None) -> Process:
+    """The model on the indexed graph, with the `covariates` of its edges and of its vertices."""
+    if inside_functorch() and (index.device.type == "cpu" or transforms() != ["Vmap"]):  # a kernel takes one more axis
         require(model.engine != "fused", 'engine="fused" cannot run inside torch.func. Leave the engine at "auto".')
         model = model._replace(engine="portable")
     typed = None not in model.transitions
@@ -220,7 +221,7 @@ def _bind(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None],
     edges = list(plan.edges)
     if at_edges is not None:
         edges = [
-            dataclasses.replace(e, covariates=plan.shaped(at_edges[g.edges[:, 0]]))
+            dataclasses.replace(e, covariates=plan.shaped(at_edges[index.tensor(g.edges[:, 0])]))
             for e, g in zip(edges, layout.groups)
         ]
     observations += [

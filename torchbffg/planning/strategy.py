@@ -24,6 +24,7 @@ GUARDS = (
     "if multiple shooting does not converge, or a step is too large to compile, the sweep goes level by level",
     "a reaction network goes level by level where it is seen exactly, or where a gradient is wanted",
     "if an observation cannot be compiled, the particle loop runs in torch",
+    "if a kernel for a GPU cannot be built, or fails its trial, the portable engine takes its place, with a warning",
 )
 
 

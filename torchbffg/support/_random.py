@@ -17,7 +17,7 @@ States = dict[torch.device, Tensor]
 _CPU = torch.device("cpu")
 
 
-def _devices_in_use() -> Iterator[torch.device]:
+def devices_in_use() -> Iterator[torch.device]:
     """List the accelerators that torch has initialised, without initialising any."""
     for kind in ("cuda", "xpu", "mps", _private.custom_device_type()):
         module = getattr(torch, kind, None)
@@ -28,7 +28,7 @@ def _devices_in_use() -> Iterator[torch.device]:
 def generator_states(devices: Iterable[torch.device] | None = None) -> States:
     """The random states of the CPU and of these devices; by default, of all devices that are in use."""
     states = {_CPU: torch.get_rng_state()}
-    for device in _devices_in_use() if devices is None else devices:
+    for device in devices_in_use() if devices is None else devices:
         if device.type != "cpu" and (get_state := getattr(getattr(torch, device.type, None), "get_rng_state", None)):
             states[device] = get_state(device)
     return states

@@ -6,7 +6,7 @@ Only what has changed, and what leads to that, is copied. The rest, every tensor
 import copy
 import functools
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import BuiltinFunctionType, CellType, FunctionType, ModuleType
 from typing import Any
 
@@ -21,26 +21,27 @@ class Replica:
     """The objects that were reached as they were then, given those that have `changed` since.
 
     There is none of a function that can start threads, because they would see it and it would not stay private.
-    Nor is there one of Pyro's store.
+    Nor is there one of Pyro's store. `substitutes` replace objects wherever they are held, and are keyed by their id.
     """
 
-    def __init__(self, reach: Reach, changed: Iterable[Node]) -> None:
-        self._nodes, self._made, self._changed = reach.nodes, dict[int, Any](), list(changed)
+    def __init__(self, reach: Reach, changed: Iterable[Node], substitutes: Mapping[int, object] = {}) -> None:
+        self._nodes, self._made, self._changed = reach.nodes, dict[int, Any](substitutes), list(changed)
         if reach.is_concurrent or any(node.value is own for node in self._changed for own in _private.pyro_store()):
             raise self._refusal()
         holders = defaultdict[int, list[int]](list)
         for key, node in reach.nodes.items():
             for part in (*node.held.values(), *node.links):
                 holders[id(part)].append(key)
-        self._affected, waiting = set[int](), [id(node.value) for node in self._changed]
+        self._affected, waiting = set[int](), [*substitutes, *(id(node.value) for node in self._changed)]
         while waiting:
             if (key := waiting.pop()) not in self._affected:
                 self._affected.add(key)
                 waiting += holders[key]
 
     def _refusal(self) -> InputError:
+        label = next((node.label for node in self._changed), "a tensor")
         return InputError(
-            f"The model reads {self._changed[0].label!r}, which was changed after the model was applied to the graph "
+            f"The model reads {label!r}, which was changed after the model was applied to the graph "
             "or fitted, and its old value cannot be put back. Apply or fit the model again."
         )
 

@@ -21,6 +21,7 @@ from torchbffg.errors import InputError
 from torchbffg.support import _modes, _private
 from torchbffg.support._reach import Node, Reach
 from torchbffg.support._replica import Replica
+from torchbffg.support._transfers import download
 
 Result = TypeVar("Result")
 _SIZE, _ABSENT = object(), object()  # the first stands for a container's length among its keys
@@ -108,6 +109,22 @@ class Snapshot:
     def as_it_was(self, value: Result) -> Result:
         """Return the value itself if nothing has been rebound, and otherwise its replica."""
         return self._as_it_was(value, rebound) if (rebound := self._rebound()) else value
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [x for _, x in self._reach.arrays.values() if isinstance(x, Tensor)]
+
+    def on_cpu(self, value: Result, device: torch.device) -> Result:
+        """A replica of the value, with differentiable copies on the CPU in place of the tensors of this device.
+
+        A variable that names the device names the CPU there.
+        """
+        self._reach.add(value, "the model")
+        tensors = [x for x in self.tensors if not x.is_cpu]
+        held = (part for node in self._reach.nodes.values() for part in node.held.values())
+        names = [x for x in held if isinstance(x, str | torch.device) and str(x) in (str(device), device.type)]
+        moved = {id(x): own for x, own in zip(tensors, download(tensors))} | {id(x): type(x)("cpu") for x in names}
+        return cast(Result, Replica(self._reach, {node for node, _ in self._rebound()}, moved)(value))
 
     def _versions(self) -> list[int]:
         return [_private.version(x) if isinstance(x, Tensor) else 0 for _, x, _ in self._arrays]

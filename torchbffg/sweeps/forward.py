@@ -29,6 +29,7 @@ from torchbffg.planning.strategy import Algorithm
 from torchbffg.support import _records
 from torchbffg.support._memory import require_room
 from torchbffg.support._modes import isolated
+from torchbffg.support._private import inside_functorch
 from torchbffg.support._records import all_are
 from torchbffg.sweeps.backward import Filtered, Weighed
 from torchbffg.sweeps.draw import Draw, WeightedPaths
@@ -286,7 +287,8 @@ def draw_roots(filtered: Filtered, noise: Tensor) -> Move:
 
 
 def _at_roots(plan: Plan, values: Tensor) -> Tensor:
-    return values.new_zeros((plan.layout.size, *values.shape[1:])).index_copy_(0, plan.layout.roots, values)
+    zeros = values.new_zeros((plan.layout.size, *values.shape[1:]))
+    return (zeros.index_copy if inside_functorch() else zeros.index_copy_)(0, plan.layout.roots, values)
 
 
 def _log_weight(observations: Observations, counted: Message | None, x: Tensor) -> Tensor:

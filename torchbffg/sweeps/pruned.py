@@ -46,6 +46,7 @@ def _applies(process: Process) -> bool:
         isinstance(observer, FiniteObservation)
         and isinstance(root, MatrixRule)
         and plan.exact
+        and plan.like.is_cpu
         and plan.strategy.allows(Algorithm.NATIVE_DRAW)
         and plan.steps * plan.space.size >= _FEWEST
         and len(readings.vertex) == plan.index.size

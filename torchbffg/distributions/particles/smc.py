@@ -23,8 +23,9 @@ from torchbffg.distributions.gradients import on_fixed_paths, warning_of_jumps, 
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.particles.native_loop import NativeRun
 from torchbffg.distributions.particles.turns import Part, Turns
-from torchbffg.distributions.particles.weights import alive, effective_sample_size
+from torchbffg.distributions.particles.weights import alive, effective_sample_size, lineages
 from torchbffg.engines.fused.particles import Report, Swarm
+from torchbffg.engines.portable import PORTABLE
 from torchbffg.guides.kinds import GuideReport
 from torchbffg.kernels.interface import Move
 from torchbffg.planning.layout import join_parents
@@ -42,6 +43,7 @@ DEFAULT_PARTICLES = 256  # this gives a standard error of about 0.1 if the guide
 _FEWEST_FAMILIES = 16  # with fewer effective families, the spread between them says too little of the error
 _CLOUD, _CLOUD_BUDGET = 256, 2**23  # how many states to keep at each vertex and step, and how many numbers in all
 _CHUNK = 2**21  # how many numbers of noise to draw at a time: 16 MB, which stays in the cache
+_GPU_CHUNK = 2**27  # how many numbers of states one launch may report, or of ancestors: a gigabyte
 _NATIVE_TURNS = 256  # native code takes this many turns at a time, so that a run can be interrupted or abandoned
 _GRADIENT_BUDGET = 2**24  # the most numbers in the paths that a gradient is taken along, beyond the first 256 paths
 _MANY_RESAMPLINGS = 20
@@ -143,7 +145,7 @@ class Particles:
         numbers = normals(self._seed, vertices, size, lanes, self.count * members, self._plan.like, self._compiled)
         return torch.unflatten(numbers.mT, 1, (chosen.shape[1], *batch))
 
-    def _advance(self, part: Part, x: Tensor) -> Move:
+    def _advance(self, part: Part, x: Tensor, portably: bool) -> Move:
         """Move all particles along these edges, a share of them at a time if their noise is large."""
         plan, moves = self._plan, []
         size = (plan.traits[part.group] if part.group >= 0 else self.filtered.process.root.traits).noise_size
@@ -151,26 +153,33 @@ class Particles:
         share = max(64, _CHUNK // (len(x) * max(size, 1) * math.prod(plan.batch_shape)))
         for own, chosen in zip(x.split(share, 1), self._ladder.split(share, 1)):
             noise = self._noise(part.vertex_rows, size, chosen)
-            move = guide.advance(own, noise, plan.engines[part.group]) if guide else draw_roots(self.filtered, noise)
+            engine = PORTABLE if portably or not guide else plan.engines[part.group]
+            move = guide.advance(own, noise, engine) if guide else draw_roots(self.filtered, noise)
             moves.append(_records.apply(lambda y, own=own: y.expand(*own.shape[:-1], *y.shape[own.dim() - 1 :]), move))
         return _records.apply(lambda *each: torch.cat(each, 1), *moves) if moves[1:] else moves[0]
 
-    def _turn(self, number: int, swarm: Swarm, uniform: Tensor) -> Report:
-        """Propagate, weigh and resample, in torch."""
+    def _propagate(self, number: int, swarm: Swarm, is_trial: bool = False) -> bool:
+        """Move and weigh the particles of one turn, and return whether anything weighed them. A trial keeps nothing."""
         (states, log_weight, _, _, blown), weighed = swarm, False
         for part in self._turns.parts(number):
             x = join_parents(
                 states[part.graphs.unsqueeze(1), part.parent_slots].flatten(0, 1), part.parent_slots.shape[1]
             )
-            states[part.graphs, part.slots] = (move := self._advance(part, x)).state
+            states[part.graphs, part.slots] = (move := self._advance(part, x, is_trial)).state
             terms = _records.total(observation_terms(self.filtered.weighed, part.vertices, move.state), move.log_weight)
             if terms is not None:
                 blown += terms.isnan().sum()
                 log_weight.index_add_(0, part.graphs, alive(terms).expand(len(x), *self._lanes))
-            self._remember(part.vertices, move.state if self._LOGS_ENDS else x, log_weight[part.graphs])
+            if not is_trial:
+                self._remember(part.vertices, move.state if self._LOGS_ENDS else x, log_weight[part.graphs])
             weighed |= terms is not None
             if self._moves is not None:
                 self._moves.append((part.vertices, move.state))
+        return weighed
+
+    def _turn(self, number: int, swarm: Swarm, uniform: Tensor) -> Report:
+        """Propagate, weigh and resample, in torch."""
+        weighed, (states, log_weight, *_) = self._propagate(number, swarm), swarm
         last, top = number == self._turns.count - 1, log_weight.amax(1, keepdim=True)
         if self.leader:
             log_weight.zero_()
@@ -184,14 +193,15 @@ class Particles:
             log_weight.masked_fill_(ess == 0, 0)
         poor, ancestors = (ess < self.count / 2) & (ess > 0), {}
         if not last and (poor.any() if poor.is_cpu else True):
-            vertices, graphs = self._turns.vertices(number, number + 1), np.arange(len(poor))
-            own = vertices[np.searchsorted(self._turns.graph_ids[vertices], graphs).clip(max=len(vertices) - 1)]
-            ancestors[number] = self._resample(swarm, poor, uniform[self._plan.index.tensor(own)].unsqueeze(-1))
+            ancestors[number] = self._resample(number, swarm, poor, uniform)
         return Report(ess[None], top[None], ancestors, None, None)
 
-    def _resample(self, swarm: Swarm, poor: Tensor, offset: Tensor) -> Tensor:
+    def _resample(self, number: int, swarm: Swarm, poor: Tensor, uniform: Tensor) -> Tensor:
         """Resample the graphs and members whose weights are `poor`, in place, and return the ancestors."""
         states, log_weight, family, variance, _ = swarm
+        vertices, graphs = self._turns.vertices(number, number + 1), np.arange(len(poor))
+        own = vertices[np.searchsorted(self._turns.graph_ids[vertices], graphs).clip(max=len(vertices) - 1)]
+        offset = uniform[self._plan.index.tensor(own)].unsqueeze(-1)
         ancestors = torch.where(poor, systematic(log_weight, self.count, offset), self._ladder)
         states.copy_(states.gather(2, ancestors[:, None, ..., None].expand_as(states)))
         spread = _between_families(log_weight, family)
@@ -211,14 +221,16 @@ class Particles:
         yield self._turn(0, swarm, uniform)
         if not self.obstacle:
             try:
-                native = NativeRun(self.filtered, turns, swarm, self._LOGS_ENDS)
+                native = NativeRun(self.filtered, turns, swarm, self._LOGS_ENDS, _FEWEST_FAMILIES)
+                native.try_kernel(swarm, uniform, self._seed, self._propagate, self._resample)
             except Unsupported as reason:
-                self.obstacle = str(reason)
+                self.obstacle, native = str(reason), None
         if native is None:
             yield from (self._turn(number, swarm, uniform) for number in range(1, turns.count))
             return
-        options = {"seed": self._seed, "revives": bool(self._blind), "fewest_families": _FEWEST_FAMILIES}
-        stride = min(max(_CHUNK // (swarm.log_weight.numel() * plan.space.size), 1), _NATIVE_TURNS)
+        options = {"seed": self._seed, "revives": bool(self._blind)}
+        room, most = (_CHUNK, _NATIVE_TURNS) if plan.like.is_cpu else (_GPU_CHUNK, turns.count)
+        stride = min(max(room // (swarm.log_weight.numel() * plan.space.size), 1), most)
         for first in range(1, turns.count, stride):
             vertices = turns.vertices(first, min(first + stride, turns.count))
             logs, given = self._kept > 0 or self._LOGS_ENDS, self.leader._ancestry if self.leader else None
@@ -312,14 +324,13 @@ class Particles:
 
     def _rebuilt(self, last: Tensor) -> WeightedPaths:
         """The whole paths of the particles `last` [graphs, n, *batch], from the noise of their ancestors."""
-        plan, layout, resampled, lineages = self._plan, self._plan.layout, sorted(self._ancestry), [last]
+        plan, layout, resampled = self._plan, self._plan.layout, sorted(self._ancestry)
         self.filtered.process.parts.snapshot.require_unchanged()
         shape, cure = (plan.index.size, plan.unpadded_noise_size, *last.shape[1:]), "Use fewer, or torch.no_grad()."
         require_room(f"Whole paths or gradients of {last.shape[1]:,} particles", (3, *shape), plan.like, cure)
-        for turn in reversed(resampled):
-            lineages.append(self._ancestry[turn].gather(1, lineages[-1]))
         later = len(resampled) - np.searchsorted(resampled, self._turns.turn)  # resamplings at or after each vertex
-        chosen = torch.stack(lineages)[plan.index.tensor(later), layout.graph_rows]
+        by_resampling = lineages(last, [self._ancestry[turn] for turn in resampled])
+        chosen = by_resampling[plan.index.tensor(later), layout.graph_rows]
         if self._moves is not None:  # the noise would not give the same paths again, so their states were kept
             vertices, states = zip(*self._moves)
             every = torch.cat(states)[plan.index.tensor(np.argsort(np.concatenate(vertices)))]
@@ -395,32 +406,3 @@ class Particles:
             return self._shown(Particles(self.filtered, self.count, generator).differentiable_estimate)
 
         return warning_of_noise(estimate, another, self.filtered)
-
-
-class SeriesFilter(Particles):
-    """A bootstrap filter on each series of a graph, which keeps its particles from before each vertex's data are seen.
-
-    Attributes:
-        states, prior_log_weight: [vertices, particles, d] and [vertices, particles].
-        log_weights: [vertices, particles], once the vertex has been weighed.
-    """
-
-    _LOGS_ENDS = True
-
-    def __init__(self, bootstrap: Filtered, count: int) -> None:
-        plan = bootstrap.plan
-        self.states = plan.like.new_empty(plan.layout.size, count, plan.space.size)
-        self.log_weights = plan.like.new_empty(plan.layout.size, count)
-        super().__init__(bootstrap, count, None, cloud=1.0)
-        at_parents = self.log_weights[plan.index.tensor(plan.layout.schedule.first_parent())]
-        resampled = effective_sample_size(at_parents, 1).unsqueeze(1) < count / 2
-        even = at_parents.logsumexp(1, keepdim=True).nan_to_num(neginf=0) - math.log(count)
-        self.prior_log_weight = torch.where(resampled, even, at_parents).index_fill(0, plan.layout.roots, 0)
-
-    def _order(self) -> Turns:
-        schedule = self._plan.layout.schedule
-        return Turns(self._plan.layout, np.searchsorted(schedule.roots, schedule.highest(schedule.children)))
-
-    def _remember(self, vertices: np.ndarray, starts: Tensor, log_weight: Tensor) -> None:
-        rows = self._plan.index.tensor(vertices)
-        self.states[rows], self.log_weights[rows] = starts, log_weight.to(starts)

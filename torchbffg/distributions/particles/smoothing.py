@@ -1,4 +1,4 @@
-"""Reference paths from a fixed-lag particle smoother, and the first filter of a model that needs them."""
+"""Filters that keep their particles at every vertex, and the first filter of a model that needs reference paths."""
 
 import dataclasses
 import math
@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles, systematic
+from torchbffg.distributions.particles.turns import Turns
+from torchbffg.distributions.particles.weights import effective_sample_size
 from torchbffg.errors import InputError, NumericalError
 from torchbffg.guides.discounted import DEFAULT_DISCOUNT, discount_obstacle, filter_discounted, seen_exactly
 from torchbffg.guides.filtering import checked_filter
@@ -102,3 +104,32 @@ def _first_discounted(process: Process, how: Linearisation, report: StepReport |
     if report and (coarse := coarse_step(filtered.auxiliary, one_path) or coarse_step(filtered.auxiliary)):
         report(coarse)
     return dataclasses.replace(filtered, pilot=pilot, tuned=how.discount is None and how.reference is None)
+
+
+class SeriesFilter(Particles):
+    """A bootstrap filter on each series of a graph, which keeps its particles from before each vertex's data are seen.
+
+    Attributes:
+        states, prior_log_weight: [vertices, particles, d] and [vertices, particles].
+        log_weights: [vertices, particles], once the vertex has been weighed.
+    """
+
+    _LOGS_ENDS = True
+
+    def __init__(self, bootstrap: Filtered, count: int) -> None:
+        plan = bootstrap.plan
+        self.states = plan.like.new_empty(plan.layout.size, count, plan.space.size)
+        self.log_weights = plan.like.new_empty(plan.layout.size, count)
+        super().__init__(bootstrap, count, None, cloud=1.0)
+        at_parents = self.log_weights[plan.index.tensor(plan.layout.schedule.first_parent())]
+        resampled = effective_sample_size(at_parents, 1).unsqueeze(1) < count / 2
+        even = at_parents.logsumexp(1, keepdim=True).nan_to_num(neginf=0) - math.log(count)
+        self.prior_log_weight = torch.where(resampled, even, at_parents).index_fill(0, plan.layout.roots, 0)
+
+    def _order(self) -> Turns:
+        schedule = self._plan.layout.schedule
+        return Turns(self._plan.layout, np.searchsorted(schedule.roots, schedule.highest(schedule.children)))
+
+    def _remember(self, vertices: np.ndarray, starts: Tensor, log_weight: Tensor) -> None:
+        rows = self._plan.index.tensor(vertices)
+        self.states[rows], self.log_weights[rows] = starts, log_weight.to(starts)

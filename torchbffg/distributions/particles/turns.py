@@ -78,8 +78,11 @@ class Turns:
         """Each vertex's slot among those of all graphs."""
         return np.asarray(self.graph_ids * self.slots + self.slot)
 
-    def route(self, owner: object, sources: np.ndarray, targets: np.ndarray) -> Route:
-        """A route between `state_rows`. It is kept for its `owner`, because compiled loops are cached by route."""
+    def route(self, owner: object, sources: np.ndarray, targets: np.ndarray, graphs: np.ndarray) -> Route:
+        """A route between `state_rows`, whose noise has a row for each graph.
+
+        It is kept for its `owner`, because compiled loops are cached by route.
+        """
         if owner not in self._routes:
-            self._routes[owner] = Route(sources, targets)
+            self._routes[owner] = Route(sources, targets, noise=graphs)
         return self._routes[owner]

@@ -1,5 +1,6 @@
 """How far a set of importance weights can be trusted."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -74,3 +75,16 @@ class Diagnostics:
     def __str__(self) -> str:
         verdict = "" if self.reliable else f" Plain importance sampling is unreliable here. {ADVICE}"
         return f"Weights: {self.figures}{verdict}"
+
+
+def lineages(last: Tensor, ancestors: list[Tensor]) -> Tensor:
+    """The particles `last` [graphs, n, *batch], then their ancestors before the last resampling, and so on back.
+
+    A GPU composes the resamplings by doubling, in a logarithmic number of calls.
+    """
+    if last.is_cpu or not ancestors:
+        return torch.stack([*itertools.accumulate(ancestors[::-1], lambda x, own: own.gather(1, x), initial=last)])
+    composed, span = torch.stack(ancestors[::-1]), 1
+    while span < len(composed):
+        composed, span = torch.cat([composed[:span], composed[span:].gather(2, composed[:-span])]), 2 * span
+    return torch.cat([last[None], composed.gather(2, last.expand(len(composed), *last.shape))])

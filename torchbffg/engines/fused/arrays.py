@@ -22,6 +22,7 @@ from torchbffg.compiler.matrices import MatrixLoops
 from torchbffg.compiler.scalar import Unsupported
 from torchbffg.compiler.tape import Tape, agree, run_natively
 from torchbffg.engines.fused import eager
+from torchbffg.engines.fused.buffers import require_cpu
 from torchbffg.engines.fused.driver import dealt, runner
 from torchbffg.engines.fused.jobs import flattened, with_records
 from torchbffg.engines.fused.program import CACHE_SIZE, Signature
@@ -268,7 +269,13 @@ class _Sweep(torch.autograd.Function):
                 return (
                     None,
                     None,
-                    *eager.gradients(jobs, ctx.itinerary, start, [own[1:] for own in saved], given, needed),
+                    *eager.gradients_of(
+                        functools.partial(eager.run, jobs, ctx.itinerary),
+                        start,
+                        [own[1:] for own in saved],
+                        given,
+                        needed,
+                    ),
                 )
         _run(ctx.itinerary, not jobs[0].up, launches)
         return None, None, values.squeeze(1), *gradients
@@ -283,6 +290,7 @@ def sweep_arrays(
     blocks, jobs, inputs, tapes = loops[0].blocks, [], [], []
     lead = start.dim() - bool(blocks)  # the axes of a table that are not its event's
     found = [flattened(loop, lead - 3, whole=True) for loop in loops]
+    require_cpu([start, *(x for _, tables, closures, _ in found for x in tables + closures)])
     lanes = common_shape(start.shape[1 : lead - 1], *(x.shape[2:lead] for _, tables, _, _ in found for x in tables))
     if not pays(math.prod(lanes), [0] * len(loops)):
         raise Unsupported("torch is faster for so many paths")

@@ -17,7 +17,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from torchbffg.compiler.loops import Routine, Value, Variable
+from torchbffg.compiler.loops import ENTRY_POINT, Routine, Value, Variable
 from torchbffg.compiler.mathlib import evaluate
 from torchbffg.compiler.random_numbers import record_derived_pair
 from torchbffg.compiler.scalar import ZERO, Expressions
@@ -34,6 +34,7 @@ class Access(NamedTuple):
     row: str | None  # "edge" or one of `ROWS`; None if all edges share it
     by_step: bool
     lanes: str | None  # "adjacent" or "strided"; None if all lanes share it
+    kind: str = "f64"  # only a GPU reads any other
 
 
 class Write(NamedTuple):
@@ -52,23 +53,24 @@ class Width(NamedTuple):
     ends_early: bool  # see `Loop`, for this and the next
     scratch: int
 
-    def generate(
-        self, step: Expressions, accesses: Sequence[Access], carry: Sequence[int], writes: Sequence[Write]
-    ) -> Routine:
+    @property
+    def nest(self) -> type["Sweep"]:
         kind = OverEdges if self.over_edges else SkipsEnded if self.ends_early else OverLanes
-        kind = UntilEnded if self.scratch else kind
-        return kind(step, accesses, self, carry, writes).routine
+        return UntilEnded if self.scratch else kind
 
 
 class Sweep:
     """What the two ways to fill the vectors share. `carry` holds the expressions of the next carry."""
 
+    PARAMETERS: Sequence[str] = ENTRY_POINT
+    HEADER, ENTRIES = HEADER, 5  # the table of arguments has so many for each buffer
+
     def __init__(
         self, step: Expressions, accesses: Sequence[Access], width: Width, carry: Sequence[int], writes: Sequence[Write]
     ) -> None:
-        self.routine, self.step, self.accesses, self.width = Routine(), step, accesses, width.size
+        self.routine, self.step, self.accesses, self.width = Routine(self.PARAMETERS), step, accesses, width.size
         self.scratch, self.masked = width.scratch, width.size > 1 and not width.full
-        self.header, self.carried = self.routine.named_arguments(**HEADER), range(len(carry))
+        self.header, self.carried = self.routine.named_arguments(**self.HEADER), range(len(carry))
         self.upward, self.places = self.header["backwards"].differs(0), self.routine.vector(range(width.size))
         self.writes = [write for write in writes if not (write.accumulate and write.expression == ZERO)]
         self.writes += [Write(CARRY, element, expression, False) for element, expression in enumerate(carry)]
@@ -80,7 +82,7 @@ class Sweep:
 
     def stride(self, buffer: int, axis: int) -> Value:
         """A buffer's stride between rows (axis 1), steps (2), lanes (3) or elements (4). Axis 0 gives its address."""
-        return self.routine.arguments.read(len(HEADER) + 5 * buffer + axis)
+        return self.routine.arguments.read(len(self.HEADER) + self.ENTRIES * buffer + axis)
 
     def rows_of(self, edge: Value) -> dict[str, Value]:
         """The number of each kind of row that belongs to this edge."""
@@ -89,7 +91,7 @@ class Sweep:
         return rows | {"edge": edge, "source": source, "target": rows["child"] + rows["parent"] - source}
 
     def start_of(self, buffer: int, row: Value | None, step: Value | None = None) -> Value:
-        address = self.stride(buffer, 0).to("*f64")
+        address = self.stride(buffer, 0).to("*" + self.accesses[buffer].kind)
         address = address + row * self.stride(buffer, 1) if row else address
         return address + step * self.stride(buffer, 2) if step and self.accesses[buffer].by_step else address
 
@@ -135,20 +137,20 @@ class OverLanes(Sweep):
         self.address(buffer, element, start).store(0, total, mask)
 
     def record(self) -> None:
-        routine, carry = self.routine, self.start_of(CARRY, None)
-        for edge in routine.range(routine.first, routine.stop, backwards=self.upward):
-            rows = self.rows_of(edge)
-            source, target = (self.start_of(VALUES, rows[end]) for end in ("source", "target"))
-            for _ in self.lanes():
-                for element in self.carried:
-                    self.write(CARRY, element, carry, self.read(VALUES, element, source, True), False)
-            for step in routine.range(0, self.header["steps"], backwards=self.upward):
-                self.record_step(
-                    [self.start_of(n, rows.get(own.row or ""), step) for n, own in enumerate(self.accesses)]
-                )
-            for _ in self.lanes():
-                for element in self.carried:
-                    self.write(VALUES, element, target, self.read(CARRY, element, carry, True), True)
+        for edge in self.routine.range(self.routine.first, self.routine.stop, backwards=self.upward):
+            self.record_edge(self.rows_of(edge))
+
+    def record_edge(self, rows: dict[str, Value]) -> None:
+        carry = self.start_of(CARRY, None)
+        source, target = (self.start_of(VALUES, rows[end]) for end in ("source", "target"))
+        for _ in self.lanes():
+            for element in self.carried:
+                self.write(CARRY, element, carry, self.read(VALUES, element, source, True), False)
+        for step in self.routine.range(0, self.header["steps"], backwards=self.upward):
+            self.record_step([self.start_of(n, rows.get(own.row or ""), step) for n, own in enumerate(self.accesses)])
+        for _ in self.lanes():
+            for element in self.carried:
+                self.write(VALUES, element, target, self.read(CARRY, element, carry, True), True)
 
     def record_step(self, starts: Sequence[Value]) -> None:
         for _ in self.lanes():
@@ -177,22 +179,20 @@ class SkipsEnded(OverLanes):
 class UntilEnded(OverLanes):
     """Each vector takes steps until all its lanes have ended. Its carry and its sums stay in registers meanwhile."""
 
-    def record(self) -> None:
-        routine, zeros = self.routine, self.routine.constant(0.0).spread(self.width)
-        for edge in routine.range(routine.first, routine.stop):
-            rows, visible = self.rows_of(edge), self.carried[: -self.scratch]
-            source, target = (self.start_of(VALUES, rows[end]) for end in ("source", "target"))
-            for _ in self.lanes():
-                held = {write[:2]: routine.variable(zeros) for write in self.writes}
-                for element in visible:
-                    held[CARRY, element].value = self.read(VALUES, element, source, True)
-                failed = self.record_steps(rows, held).equals(0.0).choose(math.nan, 0.0)
-                for (buffer, element), total in held.items():
-                    if buffer != CARRY:
-                        start = self.start_of(buffer, rows.get(self.accesses[buffer].row or ""))
-                        self.write(buffer, element, start, total.value + failed, True)
-                    elif element in visible:
-                        self.write(VALUES, element, target, total.value, True)
+    def record_edge(self, rows: dict[str, Value]) -> None:
+        zeros, visible = self.routine.constant(0.0).spread(self.width), self.carried[: -self.scratch]
+        source, target = (self.start_of(VALUES, rows[end]) for end in ("source", "target"))
+        for _ in self.lanes():
+            held = {write[:2]: self.routine.variable(zeros) for write in self.writes}
+            for element in visible:
+                held[CARRY, element].value = self.read(VALUES, element, source, True)
+            failed = self.record_steps(rows, held).equals(0.0).choose(math.nan, 0.0)
+            for (buffer, element), total in held.items():
+                if buffer != CARRY:
+                    start = self.start_of(buffer, rows.get(self.accesses[buffer].row or ""))
+                    self.write(buffer, element, start, total.value + failed, True)
+                elif element in visible:
+                    self.write(VALUES, element, target, total.value, True)
 
     def record_steps(self, rows: dict[str, Value], held: dict[tuple[int, int], Variable]) -> Value:
         """Record the loop over steps, and return the flag that says which lanes have ended."""
@@ -257,7 +257,7 @@ class OverEdges(Sweep):
             return routine.vector([x.read() for x in self.addresses(buffer, element, self.accesses[buffer].row, step)])
 
         for (buffer, element, _, add), value in zip(self.writes, evaluate(routine, self.step, self.results, load)):
-            (row, by_step, _) = self.accesses[buffer]
+            row, by_step, _, _ = self.accesses[buffer]
             total = self.sums[buffer, element]
             value = value.spread(self.width)
             if not by_step:

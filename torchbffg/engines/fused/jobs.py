@@ -4,6 +4,7 @@ A `Job` holds what follows from those shapes, and a `Launch` what follows from t
 so a repeated sweep only fills in addresses.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Hashable, Sequence
@@ -16,7 +17,7 @@ from torchbffg.compiler import native
 from torchbffg.compiler.scalar import Unsupported
 from torchbffg.engines.fused.codegen import Width
 from torchbffg.engines.fused.lanes import as_table
-from torchbffg.engines.fused.program import CACHE_SIZE, TABLE, Recorded, Signature, traced
+from torchbffg.engines.fused.program import CACHE_SIZE, TABLE, Generated, Recorded, Signature, traced
 from torchbffg.engines.fused.verify import replayable, verified
 from torchbffg.engines.route import ROWS, Route
 from torchbffg.kernels.functions.in_blocks import InBlocks
@@ -30,9 +31,9 @@ _MANY_LANES = 128
 
 
 class Launch(NamedTuple):
-    """The compiled forward loop, and its arguments but for the buffers' addresses."""
+    """The forward loop, and its arguments but for the buffers' addresses."""
 
-    loop: native.Compiled
+    loop: Generated
     arguments: list[int]
     copied: list[int]  # the inputs that native code cannot read as they lie
 
@@ -63,8 +64,6 @@ class Job:
             raise ValueError("a sweep needs at least one step and one lane")
         if start[-1] and start[0] < route.size:
             raise ValueError("the route names more rows than there are")
-        if options.reduce == "particles" and len(self.lane_shape) > 1:
-            raise Unsupported("sums over the particles are not kept apart for each entry of a batch")
         for shape, row in zip(tables, rows):
             if (
                 len(shape) < len(start)
@@ -78,7 +77,7 @@ class Job:
         self.partial = [i for i, shape in enumerate(tables) if shape[2 : len(start)].numel() not in (1, self.lanes)]
         self.reductions = [*[options.reduce] * (len(program.outputs) - 1), "nothing" if options.keep_carries else None]
         self.input_count = len(signature.tables + signature.closures)
-        self.output_count = sum(map(bool, self.reductions))
+        self.input_rows = rows + ("edge",) * len(signature.closures)
         self.work = route.rows["edge"] * self.steps * self.lanes * program.size
         # A single lane leaves the vectors free for the edges of a level, if there are enough and they are long.
         size, edges = options.vector_width, route.rows["edge"]
@@ -93,6 +92,25 @@ class Job:
             options.ends_early,
             options.scratch,
         )
+
+    @property
+    def output_count(self) -> int:
+        return len(self.reductions) - (self.reductions[-1] is None)
+
+    def changed(self, **attributes: object) -> "Job":
+        """A copy with other attributes. Only a GPU can run it, as its kernels do not depend on any size."""
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+    def in_full(self, flat: Sequence[Tensor]) -> list[Tensor]:
+        """The inputs as a CPU reads them: a table that varies with any lanes has an entry for all."""
+        if "particles" in self.reductions and len(self.lane_shape) > 1:
+            raise Unsupported("sums over the particles are not kept apart for each entry of a batch")
+        full = list(flat)
+        for i in self.partial:
+            full[i] = flat[i].expand(-1, -1, *self.lane_shape, *self.signature.tables[i])
+        return full
 
 
 class _Options(NamedTuple):
@@ -191,8 +209,6 @@ def flattened(loop: Loop[Any], rank: int, whole: bool) -> tuple[Hashable, list[T
     rows = {name: row for row in ROWS for name in getattr(loop, f"at_{row}")}
     owners = (rows.get(name, "edge") for name in inputs._fields)
     structure = type(inputs), *(found.visit(item, row, inputs) for item, row in zip(inputs, owners))
-    if not all(tensor.is_cpu for tensor in found.tables + found.closures):
-        raise Unsupported("not all tensors are on the CPU")
     return structure, found.tables, found.closures, found.rows
 
 
@@ -207,8 +223,6 @@ def prepared(
         options = (loop.steps, loop.upward, loop.reduce, loop.keep_carries, loop.ends_early, loop.scratch)
         shapes = torch.Size(shape), *[tensor.shape for tensor in flat]
         job = _job(loop.step, structure, route, tuple(rows), shapes, _Options(*options, native.vector_width()))
-        for i in job.partial:
-            flat[i] = flat[i].expand(-1, -1, *job.lane_shape, *job.signature.tables[i])
         jobs.append(job)
         flats.append(flat)
     if len(lanes := {job.lane_shape for job in jobs}) > 1:

@@ -15,6 +15,7 @@ from torchbffg.compiler.scalar import Expressions, Iteration, Unsupported
 from torchbffg.compiler.trace import Tracer
 from torchbffg.engines.fused.codegen import CARRY, Access, Width, Write
 from torchbffg.engines.fused.replay import Replay
+from torchbffg.engines.fused.threads import on_a_thread
 
 STEP_LIMIT = 40_000  # scalar operations; past these, BLAS beats unrolled code or compiling takes too long
 CACHE_SIZE = 128  # programs: far more than one analysis uses, and some tens of megabytes at most
@@ -57,8 +58,29 @@ def placeholder(tracer: Tracer, buffer: int, shape: Sequence[int]) -> Tensor:
     return tracer.symbolic(np.array(loads, dtype=np.int64).reshape(shape))
 
 
+class Generated:
+    """The loops around a step. They are recorded for a CPU or for a GPU when that is first asked for."""
+
+    def __init__(
+        self, step: Expressions, accesses: Sequence[Access], width: Width, carry: Sequence[int], writes: Sequence[Write]
+    ) -> None:
+        self._parts, self._nest = (step, accesses, width, carry, writes), width.nest
+
+    @functools.cached_property
+    def compiled(self) -> native.Compiled:
+        return native.Compiled(self._nest(*self._parts).routine)
+
+    @functools.cached_property
+    def on_a_thread(self) -> Routine:
+        return on_a_thread(*self._parts)
+
+
 class Program:
-    """Buffers are numbered: values, carry, the inputs, and then whatever a loop writes or reads besides."""
+    """Buffers are numbered: values, carry, the inputs, and then whatever a loop writes or reads besides.
+
+    Attributes:
+        latest: the "forward" loop and the "adjoint" one that were last asked for.
+    """
 
     def __init__(self, signature: Signature) -> None:
         self._expressions = Expressions(STEP_LIMIT)
@@ -80,11 +102,7 @@ class Program:
         self.outputs = [tuple(output.shape) for output in (*outputs, carry)]  # last, the carry before each step
         self.size = len(self._expressions.nodes)
         self.iterates = any(isinstance(node[0], Iteration) for node in self._expressions.nodes)
-        self._loops: dict[Hashable, native.Compiled] = {}
-
-    def source(self) -> str:
-        """The LLVM IR of the loop that was compiled last."""
-        return list(self._loops.values())[-1].source
+        self._loops, self.latest = dict[Hashable, Generated](), dict[str, Generated]()
 
     def listing(self) -> str:
         """The scalar operations of one step, in the order in which they are computed."""
@@ -103,29 +121,29 @@ class Program:
                 lines.append(f"v{index} = {op}({', '.join(map(name, e.arguments(index)))})")
         return "\n".join(lines + [f"{key} = [{', '.join(map(name, result))}]" for key, result in results.items()])
 
-    def forward(self, accesses: tuple[Access, ...], adds: tuple[bool | None, ...], width: Width) -> native.Compiled:
-        """Compile the loop. `adds` says whether each output, and the carry, is summed, stored or (None) dropped."""
+    def forward(self, accesses: tuple[Access, ...], adds: tuple[bool | None, ...], width: Width) -> Generated:
+        """The loop. `adds` says whether each output, and the carry, is summed, stored or (None) dropped."""
 
-        def build() -> Routine:
+        def build() -> Generated:
             kept = [(output, add) for output, add in zip(self._outputs, adds) if add is not None]
             writes = [
                 Write(buffer, element, expression, add)
                 for buffer, (output, add) in enumerate(kept, _FIRST_INPUT + len(self._inputs))
                 for element, expression in enumerate(output)
             ]
-            return width.generate(self._expressions, accesses, self._after, writes)
+            return Generated(self._expressions, accesses, width, self._after, writes)
 
-        return self._loop((accesses, adds, width), build)
+        return self._loop("forward", (accesses, adds, width), build)
 
     def adjoint(
         self, accesses: tuple[Access, ...], seeded: tuple[int, ...], wanted: dict[int, bool], width: Width
-    ) -> native.Compiled:
+    ) -> Generated:
         """After the inputs come the saved carries, the gradients of outputs `seeded`, and those of inputs `wanted`.
 
         `wanted` says for each whether several steps or lanes add to one entry.
         """
 
-        def build() -> Routine:
+        def build() -> Generated:
             saved = _FIRST_INPUT + len(self._inputs)
             e = Expressions()  # a copy of the step that reads the saved carry, so that the carry can be its gradient
             copy: list[int] = []
@@ -146,15 +164,16 @@ class Program:
                 for buffer, i in enumerate(wanted, saved + 1 + len(seeded))
                 for element in range(len(self._inputs[i]))
             ]
-            return width._replace(ends_early=False).generate(e, accesses, carry, writes)
+            return Generated(e, accesses, width._replace(ends_early=False), carry, writes)
 
-        return self._loop((accesses, seeded, *wanted.items(), width), build)
+        return self._loop("adjoint", (accesses, seeded, *wanted.items(), width), build)
 
-    def _loop(self, key: Hashable, build: Callable[[], Routine]) -> native.Compiled:
+    def _loop(self, name: str, key: Hashable, build: Callable[[], Generated]) -> Generated:
         loop = self._loops.get(key)
         if loop is None:
-            loop = native.Compiled(build())
+            loop = build()
             self._loops = {**dict(list(self._loops.items())[-15:]), key: loop}
+        self.latest[name] = loop
         return loop
 
 

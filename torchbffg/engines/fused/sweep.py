@@ -3,55 +3,76 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbffg.compiler import native
 from torchbffg.compiler.scalar import Unsupported
 from torchbffg.compiler.tape import run_natively
-from torchbffg.engines.fused import eager
+from torchbffg.engines.fused import eager, kernel_sweep
+from torchbffg.engines.fused.buffers import allocate, require_cpu
 from torchbffg.engines.fused.codegen import Access
 from torchbffg.engines.fused.driver import dealt, runner
 from torchbffg.engines.fused.jobs import Job, Launch, prepared
-from torchbffg.engines.fused.program import Program
+from torchbffg.engines.fused.program import Generated, Program
 from torchbffg.engines.route import Itinerary
 from torchbffg.kernels.interface import Loop, LoopResult
+from torchbffg.support._private import untransformed
+from torchbffg.support._transfers import download, upload
 
+# Scalar operations, as in seven dense dimensions. NVRTC takes 14 s for the gradient of 7,700, and 180 s for 21,000.
+_MOST_FOR_NVRTC = 10_000
 _THREAD_WORK = 4_000_000  # scalar operations that repay waking a thread
-_FLOAT64 = torch.empty(0, dtype=torch.float64, device="cpu")
 
 
-def sweep(loops: Sequence[Loop[Any]], start: Tensor, itinerary: Itinerary) -> list[tuple[LoopResult, Program]]:
+class Swept(NamedTuple):
+    results: list[LoopResult]
+    programs: list[Program]
+    moved: bool  # the tensors are on a GPU, but the CPU ran the sweep
+
+
+def sweep(loops: Sequence[Loop[Any]], start: Tensor, itinerary: Itinerary, chooses: bool = True) -> Swept:
     """Run each loop along the edges of its route, and add each edge's last carry to the row at its far end.
 
-    `start` is [rows, *lanes, carry]. The arithmetic is float64, whatever the dtype.
+    `start` is [rows, *lanes, carry]. The arithmetic is float64, whatever the dtype. If it `chooses`, a sweep that would
+    keep too few threads of a GPU busy runs on the CPU, and one that would take minutes to compile there is refused.
     """
-    if not start.is_cpu:
-        raise Unsupported("not all tensors are on the CPU")
     jobs, flats = prepared(loops, start.shape, itinerary.routes)
     if start.shape[1:-1] != jobs[0].lane_shape:
         start = start.expand(-1, *jobs[0].lane_shape, -1)
     inputs = [start, *itertools.chain(*flats)]
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
-        if any(loop.scratch for loop in loops):
-            raise Unsupported("a loop with no fixed number of steps has no native gradient")
-        results = _Sweep.apply(jobs, itinerary, *inputs)  # type: ignore[no-untyped-call]  # torch's own
+    saves = torch.is_grad_enabled() and any(untransformed(tensor).requires_grad for tensor in inputs)
+    if saves and any(loop.scratch for loop in loops):
+        raise Unsupported("a loop with no fixed number of steps has no native gradient")
+    moved = not start.is_cpu and chooses and kernel_sweep.is_narrow(jobs, itinerary)
+    if moved:
+        first, *rest = download(inputs)
+        found = _on_cpu(jobs, itinerary, first, dealt(rest, list(map(len, flats))), saves)
+        results: Sequence[Tensor] = [upload(result, start.device) for result in found]
     else:
-        values, written = _forward(jobs, itinerary, start, flats, save_carries=False)
-        results = values, *itertools.chain(*written)
+        if chooses and saves and not start.is_cpu and max(job.program.size for job in jobs) > _MOST_FOR_NVRTC:
+            raise Unsupported("the kernel for the gradient of so large a step would take minutes to compile")
+        results = (_on_cpu if start.is_cpu else kernel_sweep.on_device)(jobs, itinerary, start, flats, saves)
     values, *rest = results if start.dtype == torch.float64 else (result.to(start.dtype) for result in results)
-    by_job = dealt(rest, [job.output_count for job in jobs])
-    return [
-        (
-            LoopResult(values, tuple(own[:-1]), own[-1])
-            if job.reductions[-1]
-            else LoopResult(values, tuple(own), None),
-            job.program,
-        )
-        for job, own in zip(jobs, by_job)
+    by_job = [
+        LoopResult(values, tuple(own[:-1]), own[-1]) if job.reductions[-1] else LoopResult(values, tuple(own), None)
+        for job, own in zip(jobs, dealt(rest, [job.output_count for job in jobs]))
     ]
+    return Swept(by_job, [job.program for job in jobs], moved)
+
+
+def _on_cpu(
+    jobs: list[Job], itinerary: Itinerary, start: Tensor, flats: Sequence[Sequence[Tensor]], saves: bool
+) -> Sequence[Tensor]:
+    """The values at all rows, and then the outputs of each job. With `saves` they have a gradient."""
+    flats = [job.in_full(flat) for job, flat in zip(jobs, flats)]
+    require_cpu(itertools.chain(*flats))
+    if saves:
+        return tuple(_Sweep.apply(jobs, itinerary, start, *itertools.chain(*flats)))  # type: ignore[no-untyped-call]  # torch's own
+    values, written = _forward(jobs, itinerary, start, flats, save_carries=False)
+    return values, *itertools.chain(*written)
 
 
 def _as_buffer(tensor: Tensor, event: Sequence[int] | None) -> Tensor:
@@ -67,15 +88,6 @@ def _as_buffer(tensor: Tensor, event: Sequence[int] | None) -> Tensor:
 
 def _input_buffer(job: Job, flat: Sequence[Tensor], number: int) -> Tensor:
     return _as_buffer(flat[number], job.signature.tables[number] if number < len(job.rows) else None)
-
-
-def allocate(rows: int, steps: Sequence[int], lanes: Sequence[int], event: Sequence[int], zero: bool) -> Tensor:
-    """Allocate a tensor [rows, *steps, *lanes, *event] whose lanes are adjacent in memory."""
-    make, count = _FLOAT64.new_zeros if zero else _FLOAT64.new_empty, math.prod(lanes)
-    if count == 1:
-        return make((rows, *steps, *lanes, *event))
-    buffer = make((rows, *steps, math.prod(event), count))
-    return buffer.mT.view(rows, *steps, *lanes, *event)
 
 
 def _describe(
@@ -110,9 +122,10 @@ def header(job: Job, up: bool, lanes: tuple[int, int]) -> list[int]:
 
 
 def _runner(
-    jobs: Sequence[Job], itinerary: Itinerary, up: bool, loops: Sequence[native.Compiled], shares: list[list[list[int]]]
+    jobs: Sequence[Job], itinerary: Itinerary, up: bool, loops: Sequence[Generated], shares: list[list[list[int]]]
 ) -> Callable[[], None]:
-    return runner(itinerary, tuple(job.width.size if job.width.over_edges else 1 for job in jobs), up, loops, shares)
+    widths = tuple(job.width.size if job.width.over_edges else 1 for job in jobs)
+    return runner(itinerary, widths, up, [loop.compiled for loop in loops], shares)
 
 
 def _working_copy(job: Job, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -124,7 +137,7 @@ def _working_copy(job: Job, rows: Tensor) -> tuple[Tensor, Tensor]:
 class Ready(NamedTuple):
     """A compiled forward loop with its arguments after the `header`, and the tensors that those point to."""
 
-    loop: native.Compiled
+    loop: Generated
     arguments: list[int]
     inputs: list[Tensor]
     written: list[Tensor]
@@ -199,7 +212,7 @@ class _Adjoint:
         seeds = {i: _as_buffer(g, job.program.outputs[i]) for i, g in enumerate(gradients) if g is not None}
         inputs = [_input_buffer(job, self.flat, i) for i in range(len(self.flat))]
         shapes = {i: inputs[i].shape for i, need in enumerate(needed) if need}
-        rows = (job.rows + ("edge",) * len(inputs))[: len(inputs)]
+        rows = job.input_rows
         each = (job.route.rows["edge"], job.steps, job.lanes)  # a table with an entry for each is written only once
         added = {i: rows[i] != "edge" or shape[:3] != each or job.steps == 1 for i, shape in shapes.items()}
         rows += ("edge",) * (1 + len(seeds)) + tuple(rows[i] for i in shapes)
@@ -235,7 +248,11 @@ class _Sweep(torch.autograd.Function):
         saved = dealt(rest, [job.input_count + 1 for job in jobs])
         if torch.is_grad_enabled():  # a second derivative is wanted
             flats = [own[:-1] for own in saved]
-            return None, None, *eager.gradients(jobs, ctx.itinerary, start, flats, gradients, needed)
+            return (
+                None,
+                None,
+                *eager.gradients_of(partial(eager.run, jobs, ctx.itinerary), start, flats, gradients, needed),
+            )
         working = _working_copy(jobs[0], torch.zeros_like(start) if gradients[0] is None else gradients[0])
         seeds = dealt(gradients[1:], [job.output_count for job in jobs])
         wanted, ranges = dealt(needed[1:], [job.input_count for job in jobs]), _lane_ranges(jobs, divisible=True)

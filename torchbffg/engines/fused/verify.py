@@ -171,7 +171,7 @@ def function_obstacle(function: UserFunction) -> str | None:
 
 
 def _flat(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([tensor.detach().flatten().double() for tensor in tensors])
+    return torch.cat([tensor.detach().flatten().cpu().double() for tensor in tensors])
 
 
 def _mixture(count: int) -> Tensor:
@@ -197,7 +197,7 @@ def _by_expressions(traced: _Traced, leaves: Tensor) -> tuple[Tensor, Tensor]:
 def _by_torch(function: Callable[..., Tensor], arguments: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     leaves = [argument.detach().clone().requires_grad_() for argument in arguments]
     with warnings.catch_warnings(action="ignore"):  # they would be about this trial, not about the user's own call
-        result = function(*(leaf.clone() for leaf in leaves)).flatten().double()
+        result = function(*(leaf.clone() for leaf in leaves)).flatten().cpu().double()
     if not result.requires_grad:
         return result, _flat([torch.zeros_like(leaf) for leaf in leaves])
     total = result @ _mixture(len(result))
@@ -225,7 +225,7 @@ def _disagreement(
     traced = _traced(key)
     if isinstance(traced, str):
         return traced
-    inputs = [x.detach().double() for x in inputs]
+    inputs = [x.detach().cpu().double() for x in inputs]
     values, gradients = _by_expressions(traced, torch.stack([_flat([*point, *inputs]) for point in points], 1))
     tolerance = torch.finfo(dtype).eps ** 0.45
     count = len(key[-2])
@@ -247,7 +247,7 @@ def _disagreement(
             return f"its record gives another value {where}"
         if not true_value.isfinite().any():  # outside the function's domain, where no gradient is used
             continue
-        in_inputs = _by_torch(replayed, [*(x.double() for x in point), *inputs])[1]
+        in_inputs = _by_torch(replayed, [*(x.cpu().double() for x in point), *inputs])[1]
         if _differ(gradient[: len(true_gradient)], true_gradient, tolerance) or _differ(gradient, in_inputs, tolerance):
             return f"its record gives another gradient {where}"
     return None

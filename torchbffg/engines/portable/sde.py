@@ -28,7 +28,8 @@ class _GuidedChain:
         # With the auxiliary's scale, the weights need only the true means, and are found for all steps at once.
         self.weighs_later = all(x is None for x in (self.true.noise, self.true.scale, self.true.correction))
         # Many paths then share that scale. torchsde would copy it for each, so it correlates their increments instead.
-        self.unit = steps.z.new_ones(shape[:-1].numel(), shape[-1]) if self.weighs_later and shape[-1] > 8 else None
+        correlates = self.weighs_later and (shape[-1] > 8 or not steps.z.is_cpu)
+        self.unit = steps.z.new_ones(shape[:-1].numel(), shape[-1]) if correlates else None
         z = steps.z if self.unit is None else mv(auxiliary.scale, steps.z)
         self.noise_type = "diagonal" if self.unit is not None or z.shape[-1] == shape[-1] == 1 else "general"
         self.brownian = GivenBrownian(z.movedim(1, 0).expand(count, *shape[:-1], -1).reshape(count, -1, z.shape[-1]))

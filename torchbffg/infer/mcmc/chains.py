@@ -23,6 +23,7 @@ from torchbffg.errors import ReliabilityWarning, listing, require
 from torchbffg.infer.checkpoints.files import claimed, load_checkpoint, save_checkpoint, stored_kernels
 from torchbffg.infer.checkpoints.resuming import checked_identity, stored_resolutions
 from torchbffg.infer.conditioning.target import FAILURES, Target
+from torchbffg.infer.conditioning.typical import moved_to_cpu, typical_target
 from torchbffg.infer.mcmc import workers
 from torchbffg.infer.mcmc.gibbs import Gibbs, needs_gibbs
 from torchbffg.infer.mcmc.hamiltonian import Hamiltonian, travel_together
@@ -32,10 +33,8 @@ from torchbffg.infer.mcmc.workers import Report
 from torchbffg.infer.results.fitted import Fitted
 from torchbffg.infer.results.names import described
 from torchbffg.infer.results.posterior import Posterior
-from torchbffg.kernels.resolution import Resolution
 from torchbffg.support import _private
-from torchbffg.support._linalg import median
-from torchbffg.support._random import preserved, reseed, seeded
+from torchbffg.support._random import preserved, reseed
 
 _MOST_DIVERGENT = 0.01  # a smaller share of divergent trajectories is met in the far tails of many a sound model
 _TELLING = 50  # in fewer draws than this, a state may stay unchanged by chance
@@ -48,17 +47,6 @@ class _Chain(NamedTuple):
     warnings: list[str]  # the warnings that a child process could not give itself
     modes: list[Draws]  # the parameters at the centre of each mode, if the chain visited several
     divergences: int
-
-
-def _typical_target(
-    model: Callable[..., Any],
-    args: Sequence[Any],
-    kwargs: Mapping[str, Any],
-    resolutions: Mapping[str, Resolution] | None = None,
-) -> tuple[Target, Tensor]:
-    with seeded(0):
-        target = Target(model, args, kwargs, resolutions)
-        return target, median(target.prior_draws(9), 0)[0]
 
 
 @dataclass(frozen=True)
@@ -95,7 +83,7 @@ class _Job:
         return {chain: self._result(kernels[chain], draws[chain]) for chain in chains}
 
     def target(self) -> tuple[Target, Tensor]:
-        return _typical_target(self.kernel.model, self.args, self.kwargs, self.kernel.resolutions)
+        return typical_target(self.kernel.model, self.args, self.kwargs, self.kernel.resolutions)
 
     def is_on_device(self) -> bool:
         return any(not plan.like.is_cpu for plan in self.target()[0].plans.values())
@@ -156,6 +144,10 @@ def _run(job: _Job, chains: Sequence[int], processes: int, bar: tqdm) -> dict[in
         done[chain] = steps
         bar.update(sum(list(done.values())) - bar.n)
 
+    at_once = len(chains) if isinstance(job.kernel, Hamiltonian) else 1
+    if moved := moved_to_cpu((job.kernel.model, job.args, job.kwargs), at_once * job.kernel.particles):
+        job = replace(job, kernel=copy.copy(job.kernel), args=moved[1], kwargs=moved[2])
+        job.kernel.model = moved[0]
     if processes > 1 and workers.can_fork():
         return workers.forked(job, chains, processes, report)
     if chains[1:] and job.is_on_device():
@@ -175,7 +167,7 @@ def default_kernel(
     if PseudoMarginal.__name__ in stored:
         return PseudoMarginal(model, particles=particles)
     with torch.no_grad():
-        if Hamiltonian.__name__ not in stored and needs_gibbs(*_typical_target(model, args, kwargs or {})):
+        if Hamiltonian.__name__ not in stored and needs_gibbs(*typical_target(model, args, kwargs or {})):
             return Gibbs(model)
     return Hamiltonian(model, particles=particles)
 
@@ -226,7 +218,8 @@ def sample_posterior(
     Each chain looks for the modes of the parameters, starts near one, and jumps between them. There is a warning if the
     chains have not mixed, have not settled the weights of the modes, or often diverge.
 
-    On a CPU the chains run side by side, in up to `torch.get_num_threads()` processes. On a GPU they run as one batch.
+    On a CPU the chains run side by side, in up to `torch.get_num_threads()` processes. On a GPU they run as one batch,
+    or on the CPU in its place if they are too few to keep it busy.
     Under torch.distributed the ranks share out the chains, and each rank gets all the draws.
 
     Args:
@@ -257,7 +250,7 @@ def sample_posterior(
             distributed.barrier()
         kernel = model if isinstance(model, Sampler) else default_kernel(model, folder, 16, args, kwargs)
         stack.callback(setattr, kernel, "resolutions", kernel.resolutions)
-        stored = folder and stored_resolutions(folder, _typical_target(kernel.model, args, kwargs)[0].models)
+        stored = folder and stored_resolutions(folder, typical_target(kernel.model, args, kwargs)[0].models)
         kernel.resolutions = stored or kernel.choose_steps(args, kwargs)
         job = _Job(kernel, args, kwargs, samples, warmup, seed, folder, checkpoint_seconds)
         if folder:
@@ -281,6 +274,7 @@ def _sample(job: _Job, chains: int, shared: bool, progress: bool) -> Posterior:
                 mininterval=0.3 if sys.stderr.isatty() else 10,
             ) as bar,
             preserved(),
+            torch.autograd.set_multithreading_enabled(False),  # for the same reason, where θ and the graph lie apart
         ):
             processes = 1 if shared else min(threads, len(own))
             results = again_if_a_tape_is_wrong(lambda taped: _run(replace(job, taped=taped), own, processes, bar))

@@ -21,6 +21,7 @@ from torchbffg.distributions.particles.weights import ADVICE
 from torchbffg.distributions.predictions import Z_95, Prediction
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, listing, require, suggest
 from torchbffg.infer.conditioning.target import Target
+from torchbffg.infer.conditioning.typical import moved_to_cpu, typical_target
 from torchbffg.infer.optimise.long_series import is_long_series
 from torchbffg.infer.optimise.optimum import Optimum, find_optimum
 from torchbffg.infer.optimise.profiles import Interval, Profile
@@ -177,15 +178,18 @@ def maximum_likelihood(
     def fit(taped: bool) -> Estimate:
         options: dict[str, Any] = {"disable": progress is False, "delay": 0 if progress else 5, "leave": False}
         bar = tqdm(desc="Fitting", unit=" evaluations", mininterval=0.3 if sys.stderr.isatty() else 10, **options)
-        with seeded(seed), tapes_allowed(taped), bar:
+        # A thread for the device would add up the gradient in an order that changes from run to run.
+        with seeded(seed), tapes_allowed(taped), bar, torch.autograd.set_multithreading_enabled(False):
             resolutions: dict[str, Resolution] | None = {}
+            moved = moved_to_cpu((model, args, kwargs), particles)
             while resolutions is not None:
-                target = Target(model, args, kwargs, resolutions)
+                target = Target(*(moved or (model, args, kwargs)), resolutions)
                 target.on_evaluation = bar.update
                 optimum = find_optimum(target, start, particles, taped)
                 target.check_tapes()
                 resolutions = target.finer_resolutions(optimum.u) if target.has_default_steps else None
             target.on_evaluation = lambda: None
+            target = typical_target(model, args, kwargs, target.resolutions)[0] if moved else target
             with torch.no_grad():
                 return _reported(target, optimum, particles)
 
@@ -215,7 +219,7 @@ def _reported(target: Target, optimum: Optimum, particles: int) -> Estimate:
     names = dict(zip(scalars(values), scalars(values, subjects=subjects)))
     estimate = Estimate(
         values,
-        optimum.standard_errors,
+        {name: error.to(values[name].device) for name, error in optimum.standard_errors.items()},
         float(top),
         noise,
         target.size,

@@ -15,13 +15,14 @@ from torchbffg.formats.table import Table
 from torchbffg.kernels.parameters import Numbers, TensorModule, as_tensor
 from torchbffg.support import _private
 from torchbffg.support._decisions import holds
+from torchbffg.support._transfers import beside
 
 
 def _look_up(t: Tensor, times: Tensor, values: Tensor, stepwise: bool) -> Tensor:
     """The recorder keeps this as one operation, so the check of the range runs whenever the table is read."""
     if has_torch_function((t,)):
         return handle_torch_function(_look_up, (t,), t, times, values, stepwise)
-    times, values, at = times.to(t.device), values.to(t.device), t.to(times.dtype)
+    times, values, at = beside(t, times), beside(t, values), t.to(times.dtype)
     # A time that is a row's but for rounding counts as that row's. Times are sums of lengths, so each errs a little.
     rounding = at.abs() * max(4 * torch.finfo(t.dtype).eps, 1e-11) + 1e-9 * times.diff().amin()
     inside = (at + rounding >= times[0]) & (at - rounding <= times[-1])

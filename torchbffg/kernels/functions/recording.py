@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchbffg.kernels.functions.in_place import is_in_place, writes_allowed
 from torchbffg.support import _private, _records
+from torchbffg.support._transfers import upload
 from torchbffg.support._validation import is_validating
 
 METADATA = frozenset(
@@ -51,6 +52,7 @@ def replay(key: Any, inputs: Sequence[Any], arguments: Sequence[Any], widen: boo
     With `widen`, it computes in float64 wherever the function named another floating dtype.
     """
     (calls, returned, *_), values = key, list(arguments)
+    device = next(x.device for x in arguments if x is not None)
 
     def decode(item: Any) -> Any:
         if isinstance(item, Slot):
@@ -61,9 +63,9 @@ def replay(key: Any, inputs: Sequence[Any], arguments: Sequence[Any], widen: boo
                 torch.float64 if widen and isinstance(rest[1], torch.dtype) and rest[1].is_floating_point else rest[1]
             )
         if kind == "constant":
-            return torch.tensor(rest[2], dtype=rest[0], device="cpu").reshape(rest[1])
+            return upload(torch.tensor(rest[2], dtype=rest[0], device="cpu").reshape(rest[1]), device)
         if kind == "device":
-            return torch.device("cpu")
+            return device
         parts = list(map(decode, rest))
         return slice(*parts) if kind == "slice" else parts if kind == "list" else tuple(parts)
 
@@ -203,7 +205,7 @@ class Recording(TorchFunctionMode):
             return ("list" if isinstance(item, list) else "tuple", *map(self._encode, item))
         if isinstance(item, slice):
             return ("slice", *map(self._encode, (item.start, item.stop, item.step)))
-        if isinstance(item, torch.device):
+        if isinstance(item, torch.device) or (isinstance(item, str) and item.startswith("cuda")):
             return ("device",)
         if not isinstance(item, _PLAIN):
             self.obstacle = f"it passes a {type(item).__name__} to torch"

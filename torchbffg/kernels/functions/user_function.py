@@ -25,6 +25,7 @@ from torchbffg.kernels.functions.in_place import writes_allowed
 from torchbffg.kernels.functions.knots import SWITCHES
 from torchbffg.kernels.functions.recording import Recording, escapes_recording, name_of
 from torchbffg.kernels.interface import Setting
+from torchbffg.kernels.parameters import as_tensor
 from torchbffg.support import _modes, _private, _random
 from torchbffg.support._linalg import mv
 from torchbffg.support._records import common_shape
@@ -102,7 +103,7 @@ class UserFunction:
 
     def _clock(self, time: float) -> Tensor:
         like = self._typical[0]
-        return like.new_full((), time) if self._step is None else like.new_tensor([time, self._step])
+        return like.new_full((), time) if self._step is None else as_tensor([time, self._step], like, "time")
 
     def _arguments(self) -> list[Tensor]:
         return [self._clock(self._times[0]), *[row.expand(*self._lead, -1).clone() for row in self._typical]]
@@ -204,7 +205,8 @@ class UserFunction:
         rows = [item.expand(*lead, -1).reshape(-1, *batch, item.shape[-1]) for item in given]
         single = t is not None and t.numel() == clock.numel()
         if not self.timed or t is None or single:
-            result = evaluate(t.reshape(clock) if t is not None and single else x.new_zeros(clock), *rows)
+            unread = x.new_zeros(clock) if self.timed else self.recording.values[0]
+            result = evaluate(t.reshape(clock) if t is not None and single else unread, *rows)
         else:  # time varies along the leading axes only, so runs of rows share it
             varying = max(axis for axis, size in enumerate(t.shape[:-1]) if size > 1) + 1
             times = t.reshape(*t.shape[:varying], *clock).expand(*lead[:varying], *clock).flatten(0, varying - 1)

@@ -13,7 +13,7 @@ from torchbffg.kernels.gaussians.edges import Affine, GivenAffine, NonlinearNorm
 from torchbffg.kernels.gaussians.observed_steps import ObservedStep, weight_loop
 from torchbffg.kernels.interface import Loop, ObservationRule, ObservationTraits, Setting
 from torchbffg.kernels.likelihoods.moment_matching import is_regular
-from torchbffg.kernels.parameters import batch_of, by_reading
+from torchbffg.kernels.parameters import as_tensor, batch_of, by_reading
 from torchbffg.kernels.varying import on_readings
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.tilt import NoisyPins, Pins, Quadratic
@@ -271,7 +271,7 @@ class GuidedObservation(ObservationRule):
         """
         typical, x = self.setting.typical, self._typical(readings)
         best, damping = self.log_prob(x, readings, covariates).nan_to_num(-torch.inf), torch.ones_like(x[..., 0])
-        lengths = x.new_tensor(_STEP_LENGTHS if self.regular(readings, covariates) else [1.0])
+        lengths = as_tensor(_STEP_LENGTHS if self.regular(readings, covariates) else [1.0], x, "steps")
         lengths, searching = lengths.reshape(-1, *[1] * (x.dim() - 2)), torch.ones_like(best, dtype=torch.bool)
         for _ in range(_SEARCH_STEPS):
             g = self.fit(x, x, readings, covariates)

@@ -340,7 +340,7 @@ def _factors(space: Space, F: Tensor, H: Tensor, centre: Tensor) -> Message:
     """A factor for each part: its block of a quadratic, or for labels a strong preference for those of the centre."""
     if space.states:
         return FiniteMessage.of(
-            (centre.unsqueeze(-1) != torch.arange(space.states, device=F.device)) * F.new_tensor(-12)
+            (centre.unsqueeze(-1) != torch.arange(space.states, device=F.device)) * F.new_full((), -12)
         )
     if not space.parts:
         return GaussianMessage(torch.zeros_like(F[..., 0]), F, H, centre)

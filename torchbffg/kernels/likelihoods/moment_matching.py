@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchbffg.errors import NumericalError
 from torchbffg.kernels.functions.derivatives import with_two_derivatives
+from torchbffg.kernels.parameters import as_tensor
 from torchbffg.messages.tilt import Quadratic
 from torchbffg.support import _modes, _private
 from torchbffg.support._decisions import holds
@@ -35,7 +36,7 @@ def is_regular(by_column: LogDensity, typical: Tensor) -> bool:
     A column that ignores the state is regular. So is one whose function refuses the line, as nothing is then known.
     """
     direction = torch.arange(1, typical.shape[-1] + 1, device=typical.device).mul(2.4).sin() * (1 + typical.abs())
-    along = typical.new_tensor(_PROBES).reshape(1, -1, *[1] * (typical.dim() - 2))
+    along = as_tensor(_PROBES, typical, "probes").reshape(1, -1, *[1] * (typical.dim() - 2))
     along = along.expand(len(typical), -1, *typical.shape[2:-1], 1).clone()
 
     def derivatives() -> tuple[Tensor, Tensor, Tensor]:

@@ -8,6 +8,8 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchbffg.support._records import tensors_in
+
 
 def split_count(count: Tensor, weights: Tensor, binomial: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     """A multinomial draw [..., m] with probabilities in proportion to the `weights`, as m − 1 binomial draws."""
@@ -44,7 +46,10 @@ class EulerMultinomial(TorchDistribution):
     def __init__(
         self, count: Any, rates: Tensor | Sequence[Any], h: Tensor | float, validate_args: bool | None = None
     ) -> None:
-        self.count = count = count if isinstance(count, Tensor) else torch.tensor(float(count))
+        like = next((x for x in tensors_in([rates, h]) if x.is_floating_point()), None)
+        if not isinstance(count, Tensor):
+            count = torch.tensor(float(count)) if like is None else like.new_full((), count)
+        self.count: Tensor = count
         if not isinstance(rates, Tensor):
             rates = torch.stack(torch.broadcast_tensors(*(torch.zeros_like(count) + rate for rate in rates)), -1)
         self.rates, self.h = rates, h

@@ -26,6 +26,7 @@ from torchbffg.kernels.interface import (
     Setting,
     Traits,
 )
+from torchbffg.kernels.parameters import as_tensor
 from torchbffg.kernels.simulators.edges import (
     NO_DENSITY,
     NO_EXACT_OBSERVATIONS,
@@ -65,7 +66,9 @@ class SimulatorRule(Rule):
     def reads_length(self) -> bool:
         def after(h: float) -> Tensor:
             with torch.no_grad(), seeded(0, [x.device]):
-                return self.function.plain(x.new_tensor([self.setting.times[0], h]), x, *covariates).nan_to_num(0)
+                return self.function.plain(as_tensor([self.setting.times[0], h], x, "time"), x, *covariates).nan_to_num(
+                    0
+                )
 
         if self.traits.continuous:
             return True
