@@ -176,9 +176,12 @@ def test_a_training_step_reads_the_device_once(sensor):
     kernel = bffg.Diffusion(drift, nn.Parameter(torch.ones(2)), steps=2)
     model = bffg.Model(torch.zeros(2), kernel, SENSORS[sensor]()).to(DEVICE)
     for _ in range(2):  # the first step also checks the functions, and learns which branches are taken
-        batch = Batch.from_data_list([gappy_series(8) for _ in range(3)]).to(DEVICE)
+        with stand_in.counting() as moving:
+            batch = Batch.from_data_list([gappy_series(8) for _ in range(3)]).to(DEVICE)
+        uploads = len(stand_in.uploads)
         with stand_in.counting() as found:
             model(batch).importance_weighted_bound(4).mean().backward()
+    assert len(moving.reads) == uploads, moving.reads  # the user's own copies to the device wait, and nothing else does
     assert len(found.reads) == 1, found.reads
     assert drift[0].weight.grad.device == DEVICE and (found.kernels or sensor == "exact")
 

@@ -68,7 +68,7 @@ class _Card:
 
     @contextlib.contextmanager
     def current(self) -> Iterator[Any]:
-        """The calling thread may have no context yet, as one of autograd's, or that of another device."""
+        """Make this card's CUDA context the current one. A thread of autograd may have none, or another card's."""
         _checked(self.driver.cuCtxPushCurrent(self._context))
         try:
             yield self.driver

@@ -157,7 +157,7 @@ def _on_network(filtered: Filtered) -> Predicted:
 def _with_diffuse_terms(filtered: Filtered, found: Predicted) -> Predicted:
     """The first rows of a diffuse series have no prediction. Its first gets what they add to the log-likelihood."""
     plan, schedule = filtered.plan, filtered.plan.index.schedule
-    series = np.searchsorted(schedule.roots, schedule.highest(schedule.children))[vertices := observed_vertices(plan)]
+    series = schedule.tree_numbers()[vertices := observed_vertices(plan)]
     order = np.lexsort((schedule.depth[vertices], series))
     first = plan.index.tensor(order[np.unique(series[order], return_index=True)[1]])
     rest = filtered.at_roots.index_add(0, plan.index.tensor(series), -found.log_density.to(filtered.at_roots))

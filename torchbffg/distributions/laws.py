@@ -272,9 +272,8 @@ class GuidedPath(PathLaw):
         """Measure how even the weights are, and find the edges that spoil them. Print the result to read it."""
         self._check_step_size()
         index, weights, variance = self._plan.index, [], self._plan.like.new_zeros(())
-        share = max(
-            32, 2**24 // (index.size * self._plan.unpadded_noise_size * self.batch_shape.numel())
-        )  # to bound memory
+        per_particle = index.size * self._plan.unpadded_noise_size * self.batch_shape.numel()
+        share = max(32, 2**24 // per_particle)  # to bound memory
         for done in range(0, particles, share):
             drawn, _ = self._checked_draw(self._fresh_noise(self._plan, min(share, particles - done), generator))
             weights.append(alive(drawn.totals).movedim(1, 0).flatten(1))

@@ -94,7 +94,7 @@ def with_forecast(graph: AnyGraph, steps: int, x: Any, edge_attr: Any) -> AnyGra
 def with_times(graph: AnyGraph, times_for: Callable[[np.ndarray], np.ndarray], x: Any, edge_attr: Any) -> AnyGraph:
     """Add times to each series. `times_for` maps a series' times to its new ones, and gives as many for each series."""
     index = _index_of_forest(graph)
-    schedule, series = index.schedule, index.schedule.highest(index.schedule.children)
+    schedule, series = index.schedule, index.schedule.root_above()
     require(schedule.is_series and len(schedule.parents) > 0, "with_times works on series. For a tree, use with_tip.")
     # Each row has an old vertex, the number of a new time or −1, a time, and whether it splits an edge.
     rows: list[tuple[int, int, float, bool]] = []
@@ -122,10 +122,8 @@ def with_times(graph: AnyGraph, times_for: Callable[[np.ndarray], np.ndarray], x
     for vertex, root in zip(np.flatnonzero(new), series[like[new]]):
         subject = index.name(root).rpartition(" ")[0] if index.names and len(schedule.roots) > 1 else ""
         other.names[vertex] = f"{index.subject_of[root] if index.subjects else subject} {shown[vertex]}".strip()
-    chosen, counts = (
-        number + len(times) * np.searchsorted(schedule.roots, series[like]),
-        (len(schedule.roots), len(times)),
-    )
+    chosen = number + len(times) * np.searchsorted(schedule.roots, series[like])
+    counts = len(schedule.roots), len(times)
     _place(other, "x", np.flatnonzero(new), x, chosen[new], counts)
     if "edge_attr" in other:
         other.edge_attr[edge_of[new & ~split]] = torch.nan

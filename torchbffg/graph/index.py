@@ -155,7 +155,7 @@ class GraphIndex:
 
         def find() -> list[str]:
             first = self.first_rows
-            series = np.searchsorted(first, self.schedule.highest(np.setdiff1d(self.schedule.children, first)))
+            series = self.schedule.tree_numbers(first)
             return [self.subjects[number] for number in series]
 
         return self.keep("subjects", find)

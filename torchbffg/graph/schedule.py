@@ -131,6 +131,15 @@ class Schedule:
         """Return the highest vertex that each vertex reaches, going up only from the vertices that are `joined`."""
         return sum_upward(np.zeros(self.size), self.first_parent(joined))[1]
 
+    def root_above(self) -> np.ndarray:
+        """Return the root that each vertex reaches through its first parents."""
+        return self.highest(self.children)
+
+    def tree_numbers(self, tops: np.ndarray | None = None) -> np.ndarray:
+        """Number each vertex by the first of `tops` at or above it. They are sorted, and by default are the roots."""
+        tops = self.roots if tops is None else tops
+        return np.searchsorted(tops, self.highest(np.setdiff1d(self.children, tops)))
+
     def nearest(self, chosen: np.ndarray) -> np.ndarray:
         """Return the nearest chosen vertex at or below each vertex, or a negative number if there is none."""
         if chosen.all() or not chosen.any() or not len(self.parents):

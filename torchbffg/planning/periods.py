@@ -94,7 +94,7 @@ def _gives_lengths(attributes: torch.Tensor | None, group: Group) -> bool:
 def _open_span(index: GraphIndex) -> str:
     """Describe a first report or a forecast whose edge is several times as long as any between two rows of the data."""
     schedule, lengths = index.schedule, index.schedule.length_into
-    series, parents = schedule.highest(schedule.children), schedule.first_parent()
+    series, parents = schedule.root_above(), schedule.first_parent()
     is_first = (schedule.depth == 1) & ~index.seen[parents]
     is_ahead = schedule.nearest(index.seen) < 0
     inner = (schedule.depth > 0) & ~is_first & ~is_ahead

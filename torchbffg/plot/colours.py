@@ -25,7 +25,7 @@ def subject_numbers(index: GraphIndex) -> np.ndarray:
     schedule, first = index.schedule, index.first_rows
     if not schedule.is_forest:
         return np.zeros(index.size, np.int64)
-    numbers = np.searchsorted(first, schedule.highest(np.setdiff1d(schedule.children, first)))
+    numbers = schedule.tree_numbers(first)
     if not index.subjects:
         return numbers
     place = {name: number for number, name in enumerate(subject_names(index))}

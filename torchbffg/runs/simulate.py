@@ -42,10 +42,8 @@ def _simulate(config: Config, folder: Path, seed: int | None) -> None:
     require("parent" not in config["data"], "simulate does not take a lineage. Use model.simulate in Python.")
     kind_of_data(config)
     graph, on_tree = _layout(config), "tree" in config["data"]
-    problem, index = (
-        Problem(config if "root" in config["parameters"] else with_one_root(config), graph),
-        index_of(graph),
-    )
+    problem = Problem(config if "root" in config["parameters"] else with_one_root(config), graph)
+    index = index_of(graph)
     absent = problem.priors.keys() - problem.values.keys()
     if absent:
         raise InputError(f"To simulate, [parameters] needs a value for {listing(sorted(absent))}.")

@@ -108,7 +108,11 @@ class NativeRun:
             resample(turn, theirs, may.reshape(-1, *plan.ones) & (ess < count / 2) & (ess > 0), uniform.double())
             return close(weights, moved[graphs]) and all(map(close, particles.swarm[:4], theirs))
 
-        if isinstance(particles, GpuParticles):
+        def agrees() -> bool:
             firsts = self._callers[np.unique(self.calls[:, 0], return_index=True)[1]]
-            particles.kernel.try_once(lambda: all(map(agrees_in, set(self._turns.turn[firsts].tolist()))))
-            particles.load(swarm)
+            is_right = all(map(agrees_in, set(self._turns.turn[firsts].tolist())))
+            particles.load(swarm)  # the trial ran on particles of its own
+            return is_right
+
+        if isinstance(particles, GpuParticles):
+            particles.kernel.try_once(agrees)

@@ -127,8 +127,7 @@ class SeriesFilter(Particles):
         self.prior_log_weight = torch.where(resampled, even, at_parents).index_fill(0, plan.layout.roots, 0)
 
     def _order(self) -> Turns:
-        schedule = self._plan.layout.schedule
-        return Turns(self._plan.layout, np.searchsorted(schedule.roots, schedule.highest(schedule.children)))
+        return Turns(self._plan.layout, self._plan.layout.schedule.tree_numbers())
 
     def _remember(self, vertices: np.ndarray, starts: Tensor, log_weight: Tensor) -> None:
         rows = self._plan.index.tensor(vertices)

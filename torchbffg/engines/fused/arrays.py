@@ -265,18 +265,8 @@ class _Sweep(torch.autograd.Function):
                 launches.append(step.launch(job, not job.up, values, read, list(sums.values()), None))
                 gradients += [sums[i].tensor.view(x.shape) if i in sums else None for i, x in enumerate(flat)]
         except Unsupported:
-            with torch.enable_grad():
-                return (
-                    None,
-                    None,
-                    *eager.gradients_of(
-                        functools.partial(eager.run, jobs, ctx.itinerary),
-                        start,
-                        [own[1:] for own in saved],
-                        given,
-                        needed,
-                    ),
-                )
+            portable = functools.partial(eager.run, jobs, ctx.itinerary)
+            return None, None, *eager.gradients_of(portable, start, [own[1:] for own in saved], given, needed)
         _run(ctx.itinerary, not jobs[0].up, launches)
         return None, None, values.squeeze(1), *gradients
 

@@ -98,7 +98,7 @@ class Job:
         return len(self.reductions) - (self.reductions[-1] is None)
 
     def changed(self, **attributes: object) -> "Job":
-        """A copy with other attributes. Only a GPU can run it, as its kernels do not depend on any size."""
+        """Copy this job with other attributes. Only a GPU can run the copy, as only its kernels suit any size."""
         other = copy.copy(self)
         vars(other).update(attributes)
         return other

@@ -247,12 +247,8 @@ class _Sweep(torch.autograd.Function):
         jobs, (start, *rest), needed = ctx.jobs, ctx.saved_tensors, ctx.needs_input_grad[2:]
         saved = dealt(rest, [job.input_count + 1 for job in jobs])
         if torch.is_grad_enabled():  # a second derivative is wanted
-            flats = [own[:-1] for own in saved]
-            return (
-                None,
-                None,
-                *eager.gradients_of(partial(eager.run, jobs, ctx.itinerary), start, flats, gradients, needed),
-            )
+            portable, flats = partial(eager.run, jobs, ctx.itinerary), [own[:-1] for own in saved]
+            return None, None, *eager.gradients_of(portable, start, flats, gradients, needed)
         working = _working_copy(jobs[0], torch.zeros_like(start) if gradients[0] is None else gradients[0])
         seeds = dealt(gradients[1:], [job.output_count for job in jobs])
         wanted, ranges = dealt(needed[1:], [job.input_count for job in jobs]), _lane_ranges(jobs, divisible=True)

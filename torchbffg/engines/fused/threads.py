@@ -8,7 +8,6 @@ and an entry for each member. If the particles share it, each *run* of adjacent 
 entry. Torch takes the rest of each sum afterwards.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
 
 from torchbffg.compiler.cuda import Block
@@ -22,7 +21,10 @@ _SCHEDULE = dict.fromkeys(("bounds", "rounds", "edges"), "*i64")
 
 
 class _OnThread(OverLanes):
-    """Its routine takes the table of arguments, an edge, a particle and a member."""
+    """Records the loop along one edge as a routine for one GPU thread.
+
+    The routine takes the table of arguments, an edge, a particle and a member of the batch.
+    """
 
     PARAMETERS = (*ENTRY_POINT, "i64")
     HEADER = dict.fromkeys(("steps", "backwards", "particles", "run"), "i64") | dict.fromkeys(ROWS, "*i64")
@@ -82,7 +84,6 @@ def on_a_thread(
     return routine
 
 
-@functools.lru_cache(maxsize=128)
 def sweep_kernel(loops: tuple[Routine, ...]) -> Routine:
     """A block takes one tile of the lanes through one piece of the forest, in the rounds of `rounds.py`.
 

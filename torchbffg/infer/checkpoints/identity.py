@@ -31,9 +31,8 @@ from torchbffg.sweeps.auxiliary import AuxiliaryFamily
 from torchbffg.sweeps.backward import Filtered, unconditioned
 from torchbffg.sweeps.forward import guide_forward
 
-Identity = dict[
-    str, Tensor
-]  # the probes under "probe/", the default steps under "steps/", and the figures under the other keys
+# The probes are under "probe/", the default steps under "steps/", and the figures under the other keys.
+Identity = dict[str, Tensor]
 # An array is summarised by this many sums, so that a change to one entry of a large one is not lost in rounding.
 _BUCKETS = 64
 _GOLDEN = (math.sqrt(5) - 1) / 2

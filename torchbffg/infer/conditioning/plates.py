@@ -75,7 +75,7 @@ class Placement(NamedTuple):
 def _as_batch(graph: Data) -> Data:
     """A forest, such as the series of several subjects, with each of its trees as a graph of a batch."""
     index = index_of(graph)
-    trees = np.searchsorted(index.schedule.roots, index.schedule.highest(index.schedule.children))
+    trees = index.schedule.tree_numbers()
     require(
         bool((np.diff(trees) >= 0).all()),
         "A plate can run over the trees of a forest only if their vertices are numbered tree by tree. "

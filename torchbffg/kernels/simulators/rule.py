@@ -66,9 +66,8 @@ class SimulatorRule(Rule):
     def reads_length(self) -> bool:
         def after(h: float) -> Tensor:
             with torch.no_grad(), seeded(0, [x.device]):
-                return self.function.plain(as_tensor([self.setting.times[0], h], x, "time"), x, *covariates).nan_to_num(
-                    0
-                )
+                clock = as_tensor([self.setting.times[0], h], x, "time")
+                return self.function.plain(clock, x, *covariates).nan_to_num(0)
 
         if self.traits.continuous:
             return True

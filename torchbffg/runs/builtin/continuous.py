@@ -129,7 +129,7 @@ def refuse_collinear_traits(graph: Graph, source: str, predictors: Sequence[str]
     index, names = index_of(graph), [*predictors, *graph.columns]
     values = np.hstack([graph.x.numpy(force=True), index.array("y")]) if predictors else index.array("y")
     if starts_at_data:  # each series has a level of its own
-        values = values - values[index.schedule.highest(index.schedule.children)]
+        values = values - values[index.schedule.root_above()]
     uncertain = graph.y_se.any(0).tolist() if "y_se" in graph else [False] * len(graph.columns)
     free = [i for i, noisy in enumerate([False] * len(predictors) + uncertain) if not noisy]
     for chosen in [*itertools.combinations(free, 2), *[tuple(free)] * (len(free) > 2)]:

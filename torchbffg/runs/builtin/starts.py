@@ -29,7 +29,7 @@ def delays(graph: Graph) -> np.ndarray:
 def _tells_levels_from_slopes(graph: Graph) -> bool:
     """Whether the predictors vary within the series, so that a level for each series does not absorb their slopes."""
     index = index_of(graph)
-    series = index.schedule.highest(index.schedule.children)[index.seen]
+    series = index.schedule.root_above()[index.seen]
     x = graph.x.numpy(force=True)[index.seen]
     _, first, which = np.unique(series, return_index=True, return_inverse=True)
     return bool(np.linalg.matrix_rank((x - x[first[which]]) / np.ptp(x, axis=0)) == x.shape[1])
