@@ -50,4 +50,5 @@ if rank == 0:
         args.out / "distributed_training.pt",
     )
 if ranks > 1:
+    del objective  # it keeps the group's threads alive, and one that outlives Python aborts the process
     distributed.destroy_process_group()

@@ -1,4 +1,6 @@
+import os
 import socket
+import subprocess
 import sys
 from pathlib import Path
 
@@ -34,20 +36,16 @@ def device(request):
     return torch.device(request.param)
 
 
-def torchrun():
-    """The command that starts two ranks on loopback."""
+def torchrun(*arguments):
+    """Run two ranks on loopback, and show what they printed if either fails."""
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
     options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={port}"]
-    return [
-        "env",
-        "GLOO_SOCKET_IFNAME=" + socket.if_indextoname(1),
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        *options,
-    ]
+    command = [sys.executable, "-m", "torch.distributed.run", *options, *arguments]
+    variables = os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
+    result = subprocess.run(command, capture_output=True, text=True, timeout=200, env=variables)
+    assert result.returncode == 0, result.stderr[-6000:]
 
 
 def case(name, **options):

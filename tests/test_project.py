@@ -5,7 +5,6 @@ import doctest
 import importlib.util
 import re
 import runpy
-import subprocess
 import sys
 from pathlib import Path
 
@@ -113,12 +112,7 @@ def test_examples(name, monkeypatch, tmp_path):
 
 def test_two_ranks_give_the_gradient_of_one_process(monkeypatch, tmp_path):
     example("distributed_training", monkeypatch, tmp_path / "one")
-    subprocess.run(
-        [*torchrun(), ROOT / "examples" / "distributed_training.py", "--out", tmp_path / "two"],
-        check=True,
-        capture_output=True,
-        timeout=200,
-    )
+    torchrun(ROOT / "examples" / "distributed_training.py", "--out", tmp_path / "two")
     one, two = (
         torch.load(tmp_path / name / "distributed_training.pt", weights_only=True)["gradients"]
         for name in ("one", "two")

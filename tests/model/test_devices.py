@@ -23,8 +23,13 @@ def run(file, *options, **variables):
 
 
 def sanitized(*options, **variables):
+    """GCC's sanitizer guesses the size of thread-local storage from its address, and now and then dies of its guess.
+
+    That storage comes from malloc, which it watches anyway. See github.com/google/sanitizers/issues/1409.
+    """
     runtime = subprocess.check_output(["g++", "-print-file-name=libtsan.so"], text=True).strip()
-    variables |= {"LD_PRELOAD": runtime, "SANITIZE": "thread", "TSAN_OPTIONS": "halt_on_error=1"}
+    variables |= {"LD_PRELOAD": runtime, "SANITIZE": "thread"}
+    variables["TSAN_OPTIONS"] = "halt_on_error=1 intercept_tls_get_addr=0"
     return run("on_kernels.py", "--capture=no", *options, **variables)
 
 

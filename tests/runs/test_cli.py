@@ -274,9 +274,7 @@ def test_a_killed_run_resumes_to_the_same_draws(cli):
 def test_chains_over_two_ranks_give_the_draws_of_one_process(cli):
     config = shortened("double_well", 20, 20)
     cli(f"run {config} --out one")
-    subprocess.run(
-        [*torchrun(), "-m", "torchbffg", "run", config, "--out", "two"], check=True, capture_output=True, timeout=200
-    )
+    torchrun("-m", "torchbffg", "run", config, "--out", "two")
     assert arviz().from_netcdf("two/draws.nc").posterior.equals(arviz().from_netcdf("one/draws.nc").posterior)
 
 
