@@ -5,6 +5,9 @@ import itertools
 import numpy as np
 import torch
 from common import seconds
+from torch import nn
+from torch.distributions import Normal, Poisson
+from torch_geometric.data import Batch
 
 import torchbffg as bffg
 
@@ -45,7 +48,21 @@ def with_a_new_power(kind):
     return work
 
 
+def with_a_decoder(channels, law):
+    """A training step on 16 series of 50 times, with 8 states and a tenth of the values missing."""
+    torch.manual_seed(0)
+    decoder = nn.Sequential(nn.Linear(8, 64), nn.SiLU(), nn.Linear(64, channels)).double()
+    y = law(decoder(torch.randn(16, 50, 8).double())).sample().masked_fill(torch.rand(16, 50, channels) < 0.1, np.nan)
+    batch = Batch.from_data_list([bffg.Graph.chain(range(50), y=own) for own in y])
+    model = bffg.Model([0.0] * 8, bffg.LinearGaussian(covariance=1.0), bffg.Likelihood(lambda x: law(decoder(x))))
+    return lambda: model(batch).importance_weighted_bound(4).sum().backward()
+
+
 JOBS = {
+    "a training step with a decoder of 1,000 normal channels, beside 100": tuple(
+        with_a_decoder(channels, lambda mean: Normal(mean, 0.5)) for channels in (1000, 100)
+    ),
+    "the same with counts": tuple(with_a_decoder(channels, lambda u: Poisson(u.exp())) for channels in (1000, 100)),
     "a series with one gap that adds a tenth to its steps, beside one without": (with_a_gap(100), with_a_gap(0)),
     "the marginals of 8,192 tips with one hybrid, beside 1,024": (with_a_hybrid(8192), with_a_hybrid(1024)),
     "one_step_ahead on 5,000 exact steps, beside marginals": tuple(

@@ -83,10 +83,10 @@ def filters():
 
 
 @torch.no_grad()
-def towns(runs=12):
+def towns(runs=12, names=("Halesworth", "Mold", "Bedwellty", "Hastings", "Bristol")):
     """The reference pools the likelihoods of all the runs of both filters."""
     print("| Town | Weeks with no case | Default's error | Bootstrap's error | Seconds |\n|---|---|---|---|---|")
-    for town in ("Halesworth", "Mold", "Bedwellty", "Hastings", "Bristol"):
+    for town in names:
         (graph, table), p = measles_data(town), measles_estimates(town)
         guided, plain = (partial(measles, graph, table, p, guide=guide) for guide in ("auto", "bootstrap"))
         ((ours, seconds),) = timed_runs(estimate(guided, graph), runs=runs)

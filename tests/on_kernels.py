@@ -20,8 +20,8 @@ from torchbffg.distributions.laws import filtered_of
 from torchbffg.distributions.particles.coupled import Follower
 from torchbffg.distributions.particles.smc import Particles
 from torchbffg.engines.fused import kernel_sweep, particles
-from torchbffg.guides.kinds import steer
-from torchbffg.sweeps.backward import Steering
+from torchbffg.guides.kinds import BOOTSTRAP
+from torchbffg.sweeps.backward import LINEARISED
 
 CHEAP = bffg.Linearisation(rounds=1, paths=2, patience=0)  # each operation of the stand-in costs as much as fifty
 PATHS = 11 if stand_in else 1100  # more than a block has threads, and the last run of them is not full
@@ -74,7 +74,11 @@ def test_the_particle_filter_is_that_of_the_portable_engine(name):
             "linearised" if name in ("exact data", "switching", "sir", "poisson") else "bootstrap",
         )
         guided = model(moved(graph))
-        run = Particles(steer(filtered_of(guided), Steering(kind)), 2 * PATHS, torch.Generator().manual_seed(1))
+        run = Particles(
+            filtered_of(guided).under(BOOTSTRAP if kind == "bootstrap" else LINEARISED),
+            2 * PATHS,
+            torch.Generator().manual_seed(1),
+        )
         assert (run.obstacle is None) == (engine == "fused") and (run._ancestry or kind == "linearised")
         estimate = run.differentiable_estimate
         found.append([estimate, run.standard_error, run.smallest_ess, run.draw.states, slope(estimate, theta)])
@@ -90,7 +94,7 @@ def test_the_particle_filter_of_a_discounted_guide_with_its_smoother_and_its_fol
         model = build(theta := parameter(DEVICE))
         model.engine, model.guide = engine, "discounted"
         filtered = filtered_of(model(moved(graph)))
-        run = Particles(steer(filtered, Steering("bootstrap")), 2 * PATHS, torch.Generator().manual_seed(1))
+        run = Particles(filtered.under(BOOTSTRAP), 2 * PATHS, torch.Generator().manual_seed(1))
         guided = Particles(filtered, PATHS, torch.Generator().manual_seed(1))
         assert run._ancestry and (guided.obstacle is None) == (engine == "fused")
         estimate = guided.differentiable_estimate

@@ -54,6 +54,7 @@ if TYPE_CHECKING:
     from torchbffg.sweeps.backward import BackwardFilter as BackwardFilter
     from torchbffg.sweeps.draw import Draw as Draw
     from torchbffg.sweeps.forward import ForwardGuide as ForwardGuide
+    from torchbffg.sweeps.guide import Guide as Guide
 
 __version__ = "0.3.0"
 
@@ -82,6 +83,7 @@ _HOMES = {
     "distributions.laws": "GuidedPath",
     "distributions.path_law": "PathLaw",
     "guides.linearised": "Linearisation",
+    "sweeps.guide": "Guide",
     "sweeps.backward": "BackwardFilter",
     "sweeps.draw": "Draw",
     "sweeps.forward": "ForwardGuide",

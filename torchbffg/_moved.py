@@ -25,8 +25,7 @@ _BY_PACKAGE = {
     "planning": "sweeps.layout sweeps.plan sweeps.process sweeps.structure",
     "guides": "guides.strategy:filtering paths.refine:linearised",
     "formats": "formats.tables:delimited",
-    "distributions.particles": "distributions.smc distributions.turns distributions.choice:guide_choice "
-    "distributions.weights",
+    "distributions.particles": "distributions.smc distributions.turns distributions.weights",
     "infer.conditioning": "infer.sites infer.plates infer.opaque:jit infer.target",
     "infer.mcmc": "infer.chains infer.chain_state infer.dynamics infer.gibbs infer.hamiltonian "
     "infer.marginal:pseudo_marginal infer.paper:crank_nicolson infer.sampler infer.workers "

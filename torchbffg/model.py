@@ -5,7 +5,7 @@ import copy
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -13,17 +13,17 @@ from torch.distributions import Distribution
 from torch_geometric.data import Data
 
 from torchbffg.distributions.laws import GuidedPath
-from torchbffg.distributions.particles.guide_choice import checked_smc
 from torchbffg.distributions.particles.resolution import resolved_filter
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES
 from torchbffg.distributions.particles.smoothing import first_filter
 from torchbffg.distributions.path_law import Count, PathLaw
+from torchbffg.distributions.policy.choice import checked_smc
 from torchbffg.distributions.predictions import by_vertex
 from torchbffg.distributions.refits import sampled_observations
 from torchbffg.engines.choice import ENGINES
 from torchbffg.errors import InputError, require
 from torchbffg.guides.filtering import Deferred
-from torchbffg.guides.kinds import GUIDES, first_guide
+from torchbffg.guides.kinds import BOOTSTRAP, GUIDES, first_guide, obstacle
 from torchbffg.guides.linearised import Linearisation
 from torchbffg.guides.refinement import for_simulation
 from torchbffg.guides.step_size import coarse_step
@@ -44,6 +44,7 @@ from torchbffg.support._snapshot import Snapshot
 from torchbffg.sweeps.auxiliary import Auxiliary
 from torchbffg.sweeps.backward import Filtered, unconditioned
 from torchbffg.sweeps.draw import Draw, weighted_paths
+from torchbffg.sweeps.guide import Guide
 from torchbffg.sweeps.pruned import pruned_totals
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -86,9 +87,9 @@ class Model(TensorModule):
             None means that y is the exact state.
         engine: "auto" runs native code where it can, and torch elsewhere. It gives a GPU's small jobs to the CPU.
             "fused" raises an error where native code cannot be used. "portable" always runs torch.
-        guide: "auto" starts from the "linearised" guide, or from the "discounted" one if the model has a `Simulator` or
-            accumulators. If that is not good enough, it tries the other, a "lattice", a "mixture" and a "bootstrap"
-            filter. Any of those five names fixes the choice.
+        guide: "auto" starts from the "linearised" guide, or from the "discounted" one if the model has counts or
+            accumulators and positive states. If that is not good enough, it tries the other, a "lattice", a "mixture"
+            and a "bootstrap" filter. Any of those five names fixes the choice, and so does a `Guide` of your own.
         linearisation: how to make the auxiliaries that the kernels were not given.
         batch_shape: the batch dimensions of the parameters inside your functions. Give it only if they cannot be found
             by broadcasting.
@@ -102,7 +103,7 @@ class Model(TensorModule):
     transition: nn.Module
     observation: nn.Module | None
     engine: str
-    guide: str = "auto"
+    guide: str | Guide
     linearisation: Linearisation
     batch_shape: tuple[int, ...]
 
@@ -113,19 +114,28 @@ class Model(TensorModule):
         observation: Observations = None,
         *,
         engine: str = "auto",
-        guide: str = "auto",
+        guide: str | Guide = "auto",
         linearisation: Linearisation = _DEFAULT,
         batch_shape: Sequence[int] = (),
     ) -> None:
         super().__init__()
         require(engine in ENGINES, f"engine must be one of {ENGINES}, not {engine!r}.")
-        require(guide in GUIDES, f"guide must be one of {GUIDES}, not {guide!r}.")
+        is_own = isinstance(guide, Guide) and guide.builds_on in ("linearised", "bootstrap")
+        require(
+            is_own or guide in GUIDES,
+            f'guide must be one of {GUIDES}, or a Guide that builds on "linearised" or "bootstrap"; not {guide!r}.',
+        )
         self.hold(
             root=_held_root(root),
             transition=_held(transition, "transition"),
             observation=_held(observation, "observation"),
         )
         self.hold(engine=engine, guide=guide, linearisation=linearisation, batch_shape=tuple(map(int, batch_shape)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A model that version 0.1 stored has no guide."""
+        super().__setstate__(state)  # type: ignore[no-untyped-call]  # torch's own
+        self.hold(guide=getattr(self, "guide", "auto"))
 
     @isolated
     def forward(self, graph: Data) -> GuidedPath:
@@ -236,7 +246,18 @@ def with_resolution(model: Model, resolution: Resolution | None) -> Model:
 
 
 def _filter(model: Model, process: Process) -> Filtered:
-    return (first_filter if fixed_resolution(model) else resolved_filter)(process, model.linearisation)
+    return _under_own_guide(
+        (first_filter if fixed_resolution(model) else resolved_filter)(process, model.linearisation)
+    )
+
+
+def _under_own_guide(first: Filtered) -> Filtered:
+    guide = first.process.parts.guide
+    if not isinstance(guide, Guide) or first.plan.exact:
+        return first
+    if reason := obstacle(first, guide.builds_on):
+        raise InputError(f'{guide.name} cannot build on "{guide.builds_on}": {reason}.')
+    return first.under(BOOTSTRAP if guide.builds_on == BOOTSTRAP.name else first.guide).under(guide)
 
 
 def _free_law(model: Model, process: Process) -> PathLaw:
@@ -245,7 +266,7 @@ def _free_law(model: Model, process: Process) -> PathLaw:
 
 
 def process_of(
-    model: Model, graph: Data, pairing: Pairing | None = None, verdicts: dict[Hashable, bool] | None = None
+    model: Model, graph: Data, pairing: Pairing | None = None, verdicts: dict[Hashable, Any] | None = None
 ) -> Process:
     transitions = cast(dict[int | None, Kernel], _by_type(model.transition))
     parts = _present(model.root), transitions, _by_type(model.observation), _private.module_tensors(model)
@@ -261,10 +282,11 @@ def filter_model(
     graph: Data,
     pairing: Pairing | None = None,
     linearisation: Linearisation | None = None,
-    verdicts: dict[Hashable, bool] | None = None,
+    verdicts: dict[Hashable, Any] | None = None,
 ) -> Filtered:
     """Filter on the steps that the model has now, and do not check them. A fit checks them at the θ that it keeps."""
-    return first_filter(process_of(model, graph, pairing, verdicts), linearisation or model.linearisation, None)
+    process = process_of(model, graph, pairing, verdicts)
+    return _under_own_guide(first_filter(process, linearisation or model.linearisation, None))
 
 
 def _halved(module: Module) -> Module:

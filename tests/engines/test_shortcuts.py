@@ -17,10 +17,10 @@ from torchbffg.compiler.scalar import Unsupported
 from torchbffg.distributions.laws import filtered_of
 from torchbffg.distributions.particles import smc
 from torchbffg.engines.fused import particles, sweep
-from torchbffg.guides.kinds import steer
+from torchbffg.guides.kinds import BOOTSTRAP
 from torchbffg.infer.conditioning.plates import place
 from torchbffg.model import filter_model, process_of
-from torchbffg.sweeps.backward import Steering
+from torchbffg.sweeps.backward import LINEARISED
 from torchbffg.sweeps.forward import guide_forward
 from torchbffg.sweeps.pruned import pruned_totals
 
@@ -116,7 +116,12 @@ def test_the_native_particle_loop_is_the_loop_in_torch(name, graphs, guide, monk
     filtered = filtered_of(bffg.Model(*PARTICLE_MODELS[name])(Batch.from_data_list(trees) if trees[1:] else trees[0]))
 
     def run():
-        return smc.Particles(steer(filtered, Steering(guide)), 61, torch.Generator().manual_seed(0), cloud=0.5)
+        return smc.Particles(
+            filtered.under(BOOTSTRAP if guide == "bootstrap" else LINEARISED),
+            61,
+            torch.Generator().manual_seed(0),
+            cloud=0.5,
+        )
 
     def refuse(*_):
         raise Unsupported("it was refused")

@@ -174,10 +174,10 @@ def test_the_papers_example(tanh_tree):
 
 
 @functools.cache
-def far_from_the_truth():
+def far_from_the_truth(seed=0):
     """The estimate at θ = (2, 4), its distance from that of 200,000 linearised particles, and three SE of that."""
     tree = bffg.read_tree(CONFIGS / "tanh_tree.nwk").observe(bffg.read_table(CONFIGS / "tanh_tree.csv"))
-    estimate = bffg.models.tanh_tree([2.0, 4.0], TRUTH[1])(tree).smc(generator=torch.Generator().manual_seed(0))
+    estimate = bffg.models.tanh_tree([2.0, 4.0], TRUTH[1])(tree).smc(generator=torch.Generator().manual_seed(seed))
     return estimate.guide, abs(estimate.log_likelihood + 69.75), 3 * math.hypot(estimate.standard_error, 0.07)
 
 
@@ -187,9 +187,9 @@ def test_the_automatic_auxiliary_on_the_papers_example(tanh_tree):
     assert guide == "lattice" and distance < min(allowed, 0.36)
 
 
-@pytest.mark.xfail(strict=True, reason="over eight seeds, the default particles give a standard error of 0.10 to 0.18")
+@pytest.mark.xfail(strict=True, reason="the default particles give a standard error of 0.08 to 0.15")
 def test_the_lattice_reports_a_small_error_on_the_papers_example():
-    assert far_from_the_truth()[2] < 0.36
+    assert all(far_from_the_truth(seed)[2] < 0.36 for seed in range(0, 8, 2))
 
 
 @pytest.mark.parametrize(("end", "reference"), [(-1.0, 0.866), (1.1, -4.93)])

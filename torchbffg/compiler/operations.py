@@ -38,6 +38,12 @@ def _sigmoid(e: Expressions, x: int) -> int:
     return e("div", e("where", negative, small, ONE), e("add", ONE, small))
 
 
+def _times_log(e: Expressions, x: int, y: int) -> int:
+    """Zero times an infinite logarithm is zero. A finite one is kept, because it is the derivative in x."""
+    is_infinite = e("add", e("le", y, ZERO), e("eq", y, e.constant(math.inf)))
+    return e("mul", x, e("log", e("where", e("mul", e("eq", x, ZERO), is_infinite), ONE, y)))
+
+
 def _power(e: Expressions, x: int, exponent: int) -> int:
     power = e.value(exponent)
     if power is None or not (abs(power) == 0.5 or (power.is_integer() and abs(power) <= 8)):
@@ -66,9 +72,7 @@ _pointwise("relu", lambda e, x: e("where", e("le", x, ZERO), ZERO, x))
 _pointwise("sigmoid", _sigmoid)
 _pointwise("silu", lambda e, x: e("mul", x, _sigmoid(e, x)))
 _pointwise("pow", _power)
-_pointwise(
-    "xlogy", lambda e, x, y: e("mul", x, e("log", e("where", e("mul", e("eq", x, ZERO), e("eq", y, y)), ONE, y)))
-)
+_pointwise("xlogy", _times_log)
 _pointwise("remainder", lambda e, x, y: e("sub", x, e("mul", y, e("floor", e("div", x, y)))))
 _pointwise("sigmoid_backward", lambda e, g, y: e("mul", g, e("mul", y, e("sub", ONE, y))))
 _pointwise("tanh_backward", lambda e, g, y: e("mul", g, e("sub", ONE, e("mul", y, y))))
@@ -233,8 +237,11 @@ def _cholesky(e: Expressions, x: Array, upper: bool = False, check_errors: bool 
 
 @_rule("linalg_solve_triangular")
 def _solve(e: Expressions, a: Array, b: Array, *, upper: bool, left: bool = True, unitriangular: bool = False) -> Array:
-    if not left or unitriangular or a.ndim != 2 or b.ndim != 2:
+    if not left or unitriangular:
         raise Unsupported("this kind of triangular solve has no rule")
+    if lead := np.broadcast_shapes(a.shape[:-2], b.shape[:-2]):
+        a, b = (np.broadcast_to(x, (*lead, *x.shape[-2:])) for x in (a, b))
+        return np.stack([_solve(e, *pair, upper=upper) for pair in zip(a, b)])
     if upper:
         return cast(np.ndarray, _solve(e, a[::-1, ::-1], b[::-1], upper=False)[::-1])
     columns = b.T.tolist()

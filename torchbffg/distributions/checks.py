@@ -1,6 +1,6 @@
 """How well a model predicts each observation: from all the others, or from the earlier ones.
 
-An exact model gets exact answers (`sweeps/cavity.py`). The rest are estimated, by `refits.py` or by a particle filter.
+An exact model gets exact answers (`sweeps/cavity.py`). The rest are estimated, by `refits.py` or by `one_step.py`.
 """
 
 import itertools
@@ -14,30 +14,20 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchbffg.distributions.particles.guide_choice import checked_smc
-from torchbffg.distributions.particles.smoothing import SeriesFilter
-from torchbffg.distributions.particles.weights import alive, effective_sample_size
+from torchbffg.distributions.policy.choice import checked_smc
 from torchbffg.distributions.refits import (
-    FEWEST_DRAWS,
     estimated,
-    given_states,
-    mixture,
     observed_values,
-    pinned,
     without_row,
 )
 from torchbffg.errors import NumericalError, ReliabilityWarning, listing, require
 from torchbffg.graph.index import GraphIndex, index_of
-from torchbffg.graph.schedule import places
-from torchbffg.guides import kinds
 from torchbffg.guides.filtering import densely
-from torchbffg.kernels.roots.diffuse import DiffuseRule
-from torchbffg.planning.process import rebind
 from torchbffg.support import _records
 from torchbffg.support._modes import isolated
 from torchbffg.sweeps import cavity
 from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.cavity import Predicted, observed_rows, observed_vertices
+from torchbffg.sweeps.cavity import Predicted, observed_vertices
 from torchbffg.sweeps.networks import network_cavities
 from torchbffg.sweeps.parts import independent_parts
 
@@ -154,7 +144,7 @@ def _on_network(filtered: Filtered) -> Predicted:
     return found
 
 
-def _with_diffuse_terms(filtered: Filtered, found: Predicted) -> Predicted:
+def with_diffuse_terms(filtered: Filtered, found: Predicted) -> Predicted:
     """The first rows of a diffuse series have no prediction. Its first gets what they add to the log-likelihood."""
     plan, schedule = filtered.plan, filtered.plan.index.schedule
     series = schedule.tree_numbers()[vertices := observed_vertices(plan)]
@@ -187,38 +177,3 @@ def leave_one_out(filtered: Filtered, particles: int, refits: int | None) -> Che
     checks = as_checks(filtered, *estimated(checked_smc(filtered, particles), refits))
     warn_of_unreliable(checks, filtered, "Allow more refits, or more particles.")
     return checks
-
-
-@isolated
-@torch.no_grad()
-def one_step_ahead(filtered: Filtered, particles: int) -> Checks:
-    require_checkable(filtered := densely(filtered))
-    require(filtered.plan.index.schedule.is_series, "one_step_ahead needs series. On a tree, use leave_one_out.")
-    if cavity.has_cavities(filtered):
-        found = exactly([filtered], only_earlier=True)
-        is_diffuse = isinstance(filtered.process.root, DiffuseRule)
-        return as_checks(filtered, _with_diffuse_terms(filtered, found) if is_diffuse else found)
-    require(not pinned(filtered).any(), "Unless the model is exact, one_step_ahead needs observations with noise.")
-    process = filtered.process
-    if any(traits.exact_events for traits in filtered.plan.traits):
-        process = rebind(process, process.parts._replace(weighs_events=True))
-    checks = _filtered_ahead(kinds.bootstrap(process), particles)
-    warn_of_unreliable(checks, filtered, "Use more particles.")
-    return checks
-
-
-def _filtered_ahead(free: Filtered, count: int) -> Checks:
-    plan, process, run = free.plan, free.process, SeriesFilter(free, count)
-    ahead = run.states
-    scores = [rule.log_prob(ahead[own.rows], own, u).unsqueeze(-1) for rule, own, u in process.observations]
-    terms, owners = alive(observed_rows(plan, scores)[..., 0]), observed_vertices(plan)
-    before = run.prior_log_weight[plan.index.tensor(owners)]
-    if process.parts.weighs_events:  # what is left of a vertex's weight is the density of an exact entry
-        of_rows = torch.zeros_like(run.log_weights).index_add(0, rows := plan.index.tensor(owners), terms)
-        entries = (run.log_weights - of_rows - run.prior_log_weight).nan_to_num(0, 0, -torch.inf)[rows]
-        terms = terms + entries.masked_fill(plan.index.tensor(places(owners) > 0).unsqueeze(1), 0)
-    for row in np.flatnonzero(np.bincount(owners)[owners] > 1):  # a repeated measurement comes after the earlier ones
-        before[row] += terms[:row][plan.index.tensor(owners[:row] == owners[row])].sum(0)
-    log_density = (before.log_softmax(1) + terms).logsumexp(1, keepdim=True)
-    found = mixture(given_states(process, ahead, log_density), before.softmax(1))
-    return as_checks(free, found, None, effective_sample_size(before + terms, 1) > FEWEST_DRAWS)

@@ -35,14 +35,14 @@ def _placement(filtered: Filtered) -> list[str]:
     ]
 
 
-def explanation(filtered: Filtered, engine: EngineReport, guide: GuideReport) -> str:
+def explanation(filtered: Filtered, engine: EngineReport, guide: GuideReport, proposal: Filtered) -> str:
     plan, layout, cures = filtered.plan, filtered.plan.layout, dict[str, None]()
     lines = [
         f"Graph: {plan.index.size:,} vertices and {layout.size - plan.index.size:,} hidden ones, at most "
         f"{layout.depth:,} deep, with {plan.steps:,} steps of {len(layout.groups)} kind(s).",
         f"Engine: {engine}, because {engine.reason}.",
     ]
-    steered = Obstacle(f"a {guide} guides the paths") if guide in ("lattice", "mixture") else None
+    steered = Obstacle(proposal.obstacle) if proposal.obstacle else None
     for title, (algorithms, otherwise) in _SWEEPS.items():
         obstacles = [plan.strategy.obstacles[own] or (None if "filter" in title else steered) for own in algorithms]
         taken = next((own.value for own, obstacle in zip(algorithms, obstacles) if not obstacle), otherwise)
@@ -52,7 +52,7 @@ def explanation(filtered: Filtered, engine: EngineReport, guide: GuideReport) ->
     lines.append(f"Guide: {guide}, because {guide.reason}.")
     for kind in () if plan.exact else kinds.GUIDES[2:]:
         lines += [f"  A {kind} guide is not possible: {reason}."] if (reason := kinds.obstacle(filtered, kind)) else []
-    if plan.linearises and guide != "bootstrap":
+    if plan.linearises and not proposal.guide.is_blind:
         cures["In a loop over parameters, Model.freeze saves fitting the guide again."] = None
     if plan.like.is_cpu:
         cures["For many calls on a small graph, torchbffg.compile removes the cost of Python."] = None

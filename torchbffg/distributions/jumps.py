@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbffg.distributions.particles.weights import alive
 from torchbffg.errors import NumericalError
-from torchbffg.guides.linearised import fixed_noise
+from torchbffg.guides.clouds import fixed_noise
 from torchbffg.kernels.interface import Move
 from torchbffg.planning.process import Process
 from torchbffg.support import _records

@@ -8,14 +8,16 @@ import torch
 from torch import Tensor
 
 from torchbffg.distributions import scores
-from torchbffg.distributions.checks import Checks, leave_one_out, one_step_ahead
+from torchbffg.distributions.checks import Checks, leave_one_out
 from torchbffg.distributions.explain import explanation
 from torchbffg.distributions.gradients import warning_of_jumps
 from torchbffg.distributions.jumps import weights_jump
-from torchbffg.distributions.particles.guide_choice import checked_smc, guide_for_draws
+from torchbffg.distributions.one_step import one_step_ahead
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.distributions.particles.weights import Diagnostics, alive, effective_sample_size, pareto_k
 from torchbffg.distributions.path_law import PathLaw
+from torchbffg.distributions.policy.choice import checked_smc, guide_to_keep
+from torchbffg.distributions.policy.search import Need
 from torchbffg.distributions.predictions import Prediction, predict
 from torchbffg.engines.choice import EngineReport
 from torchbffg.errors import require
@@ -30,14 +32,13 @@ from torchbffg.planning.layout import rows_last
 from torchbffg.planning.process import require_proper_root
 from torchbffg.support import _private
 from torchbffg.support._linalg import eye
+from torchbffg.support._memory import CHUNK, MOST_NUMBERS
 from torchbffg.support._modes import isolated, lazy
 from torchbffg.support._transfers import upload
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw
 from torchbffg.sweeps.forward import checked_noise, smoothing_marginals
 from torchbffg.sweeps.history import by_edge
-
-_CHUNK = 2**22  # how many numbers of noise to draw at a time, for a bound that keeps no paths
 
 
 class GuidedPath(PathLaw):
@@ -59,9 +60,9 @@ class GuidedPath(PathLaw):
     @cached_property
     def _chosen(self) -> tuple[Filtered, GuideReport]:
         if not self._chooses and self._stored.process.parts.guide == "auto":
-            return self._stored, GuideReport.of(self._stored.kind, "it was fixed")
+            return self._stored, GuideReport.of(self._stored.guide.name, "it was fixed")
         with torch.inference_mode(False), torch.set_grad_enabled(self._with_gradients):
-            return guide_for_draws(self._stored)
+            return guide_to_keep(self._stored, Need(with_density=True, prefers_first=True))
 
     @property
     def _proposal(self) -> Filtered:
@@ -83,15 +84,20 @@ class GuidedPath(PathLaw):
         """The engine, as in `PathLaw`. It is "portable" once a lattice or a mixture has been chosen as the guide."""
         is_unfiltered = isinstance(self._source, Deferred) and (self._source.trains or self._source.totals is not None)
         plan = self._plan if is_unfiltered else self._stored.plan
-        kind = vars(self)["_chosen"][1] if "_chosen" in vars(self) else self._source.process.parts.guide
-        steered = f"a {kind} guides the paths, in torch" if kind in ("lattice", "mixture") else None
-        return EngineReport.of(plan.engines, plan.note, steered)
+        asked = self._source.process.parts.guide
+        steered = f"a {asked} guides the paths" if asked in ("lattice", "mixture") else None
+        steered = (
+            self._chosen[0].obstacle
+            if "_chosen" in vars(self)
+            else steered or (None if is_unfiltered else self._stored.obstacle)
+        )
+        return EngineReport.of(plan.engines, plan.note, steered and f"{steered}, in torch")
 
     @isolated
     def explain(self) -> str:
         """Say which algorithm runs each sweep and which guide the draws follow, why, and what would be faster."""
         guide = self.guide
-        return explanation(self._filtered, self.engine, guide)
+        return explanation(self._filtered, self.engine, guide, self._proposal)
 
     @property
     def exact(self) -> bool:
@@ -186,7 +192,8 @@ class GuidedPath(PathLaw):
     def one_step_ahead(self, particles: int = 4096) -> Checks:
         """Predict each observation of a series from the earlier ones.
 
-        This is exact if the model is. Otherwise it runs a bootstrap filter with so many `particles`.
+        This is exact if the model is. Otherwise it runs a bootstrap filter with so many `particles`, or a Gaussian
+        forward filter if that collapses. The log-densities add up to the log-likelihood.
         """
         return one_step_ahead(self._filtered, particles)
 
@@ -196,9 +203,9 @@ class GuidedPath(PathLaw):
         It warns if the estimate is unreliable.
 
         Args:
-            particles: the number of particles. None starts with 256. For `Switching`, the discounted guide or an
-                automatic bootstrap filter, it then adds more until the standard error is 0.2, or they draw 10⁸ random
-                numbers in all. If the error is still above 0.45, it draws up to four times as many.
+            particles: the number of particles. None starts with 256. Unless their guide runs in torch, it
+                then adds more until the standard error is 0.2, or they draw 10⁸ random numbers in all. If the error is
+                still above 0.45, it draws up to four times as many.
             generator: the source of the noise.
         """
         self._check_step_size()
@@ -246,7 +253,7 @@ class GuidedPath(PathLaw):
         source, given = self._source, noise is not None
         source.process.parts.snapshot.require_unchanged()
         plan = source.plan
-        most = max(64, _CHUNK // (plan.index.size * plan.unpadded_noise_size * math.prod(plan.batch_shape)))
+        most = max(64, 2 * CHUNK // (plan.index.size * plan.unpadded_noise_size * math.prod(plan.batch_shape)))
         if not given and not torch.is_grad_enabled() and plan.like.is_cpu and particles > most:
             counts = [min(most, particles - done) for done in range(0, particles, most)]
             return torch.cat([self._log_weights(count, None, generator) for count in counts])
@@ -273,7 +280,7 @@ class GuidedPath(PathLaw):
         self._check_step_size()
         index, weights, variance = self._plan.index, [], self._plan.like.new_zeros(())
         per_particle = index.size * self._plan.unpadded_noise_size * self.batch_shape.numel()
-        share = max(32, 2**24 // per_particle)  # to bound memory
+        share = max(32, MOST_NUMBERS // per_particle)  # to bound memory
         for done in range(0, particles, share):
             drawn, _ = self._checked_draw(self._fresh_noise(self._plan, min(share, particles - done), generator))
             weights.append(alive(drawn.totals).movedim(1, 0).flatten(1))

@@ -1,26 +1,26 @@
 """The states and new observations at every vertex, given the data: forecasts, imputed values and replicates."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from torchbffg.distributions.particles.guide_choice import checked_smc
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles, standard_normal
+from torchbffg.distributions.policy.choice import checked_smc
 from torchbffg.distributions.refits import sampled_observations
 from torchbffg.errors import require
 from torchbffg.guides.filtering import densely
-from torchbffg.guides.kinds import steer
 from torchbffg.kernels.gaussians.observations import LinearObservation
 from torchbffg.messages.space import Moments
 from torchbffg.planning.process import Process
 from torchbffg.support._linalg import diagonal
 from torchbffg.support._modes import isolated
 from torchbffg.support._records import common_shape
-from torchbffg.sweeps.backward import Filtered, Steering
+from torchbffg.sweeps.backward import LINEARISED, Filtered
 from torchbffg.sweeps.draw import weighted_paths
 from torchbffg.sweeps.forward import guide_forward, smoothing_marginals
+from torchbffg.sweeps.guide import Guide
 
 Z_95 = 1.959964
 
@@ -97,7 +97,7 @@ def _lacking(process: Process) -> Tensor | None:
 @torch.no_grad()
 def predict(processes: Iterable[Filtered], each: int) -> Prediction:
     """Predict from several values of θ, with `each` draws for each. The guide is chosen at the first value."""
-    draws, moments, how = list[tuple[Tensor, Tensor]](), [], Steering()
+    draws, moments, how = list[tuple[Tensor, Tensor]](), [], cast(Guide, LINEARISED)
     for filtered in processes:
         plan = filtered.plan
         require(not plan.batch_shape, "Predictions need parameters without batch dimensions.")
@@ -107,9 +107,9 @@ def predict(processes: Iterable[Filtered], each: int) -> Prediction:
             ).states
         else:
             count = max(each, DEFAULT_PARTICLES)
-            run = Particles(steer(filtered, how), count // 2, None) if draws else checked_smc(filtered, count)
+            run = Particles(filtered.under(how), count // 2, None) if draws else checked_smc(filtered, count)
             chosen = torch.multinomial(run.log_weight.softmax(1).nan_to_num(1), each, replacement=True)
-            chosen, how = chosen[plan.index.tensor(plan.index.graph_ids)].unsqueeze(-1), run.filtered.steering
+            chosen, how = chosen[plan.index.tensor(plan.index.graph_ids)].unsqueeze(-1), run.filtered.guide
             states = weighted_paths(run.draw).states.take_along_dim(chosen, 1)
         draws.append((states, by_vertex(filtered.process, sampled_observations(filtered.process, states))))
         moments.append(_moments(filtered))

@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg.distributions.particles.guide_choice import best_particles
-from torchbffg.distributions.particles.guide_search import Need
 from torchbffg.distributions.particles.smc import Particles, standard_normal
 from torchbffg.distributions.particles.smoothing import first_filter
 from torchbffg.distributions.particles.weights import alive, effective_sample_size, pareto_k
+from torchbffg.distributions.policy.choice import choose
+from torchbffg.distributions.policy.search import Need
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.graph.index import index_of
 from torchbffg.guides.linearised import Linearisation
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Process, rebind
 from torchbffg.support import _records
-from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.backward import LINEARISED, Filtered
 from torchbffg.sweeps.cavity import Predicted, observed_rows, observed_vertices
 from torchbffg.sweeps.draw import WeightedPaths, weighted_paths
 
@@ -116,7 +116,7 @@ def _by_paths(drawn: WeightedPaths) -> tuple[Predicted, Tensor]:
     plan, process, schedule = filtered.plan, filtered.process, filtered.plan.index.schedule
     log_density, vertices = _log_densities(process, states), observed_vertices(plan)
     valid = ~pinned(filtered) & ~_rules_out(process, states.shape[1])
-    if filtered.kind == "linearised" and schedule.is_forest and not filtered.auxiliary.form.sharp:
+    if filtered.guide is LINEARISED and schedule.is_forest and not filtered.auxiliary.form.sharp:
         lone = (np.bincount(vertices, minlength=plan.layout.size) == 1) & (schedule.length_into[plan.layout.owners] > 0)
         lone[schedule.parents] = False
         whole, states = drawn.by_vertex.clone(), states.clone()
@@ -188,11 +188,11 @@ def _refitted(whole: Particles, row: int, graph: int, count: int, searches: bool
         found, error = _predicted_by(Particles(without, count, None), whole, row, graph)
         return found, error < _MOST_ERROR
     for need in (Need(even_weights=False), Need()):
-        other, excess = best_particles(without, count, None, need)
+        other, misses, _ = choose(without, count, None, need)
         found, error = _predicted_by(other, whole, row, graph)
-        if other.guide != "linearised" or (not excess and error < _MOST_ERROR / 2):
+        if other.filtered is not without or (not misses and error < _MOST_ERROR / 2):
             break
-    return found, not excess and error < _MOST_ERROR
+    return found, not misses and error < _MOST_ERROR
 
 
 def estimated(run: Particles, refits: int | None, searches: bool = True) -> tuple[Predicted, Tensor, Tensor]:

@@ -17,7 +17,7 @@ from torchbffg.engines.fused.threads import sweep_kernel
 from torchbffg.engines.fused.verify import function_obstacle
 from torchbffg.engines.large import suits_arrays, sweep_large
 from torchbffg.engines.portable import PORTABLE
-from torchbffg.engines.portable.sde import is_diffusion, simulate
+from torchbffg.engines.portable.sde import is_diffusion
 from torchbffg.engines.route import Itinerary
 from torchbffg.errors import InputError
 from torchbffg.kernels.functions.user_function import UserFunction
@@ -27,9 +27,9 @@ from torchbffg.messages.tilt import Quadratic, Tilt
 from torchbffg.support import _private, _records
 
 ENGINES = ("auto", "fused", "portable")
-_MOST_WORK = 1200  # ten dimensions, or 24 finite states: past these, BLAS beats unrolled code
+MOST_WORK = 1200  # ten dimensions, or 24 finite states: past these, BLAS beats unrolled code
 _QUICK_WORK = 64  # a larger step takes seconds to unroll, which is not worth it beside an array loop
-_FEWEST_TILTS = 256  # with fewer steps in one level, compiling does not pay off
+_FEWEST_TILTS = 256  # with fewer steps, compiling does not pay off
 Result = TypeVar("Result")
 
 
@@ -57,7 +57,7 @@ class ChosenEngine:
             requested != "portable"
             and like.is_cpu
             and work is not None
-            and (bool(blocks and functions) or work > _MOST_WORK)
+            and (bool(blocks and functions) or work > MOST_WORK)
             and _obstacle(1, like) is None
         )
         coupled = COUPLED if blocks and functions else None
@@ -70,11 +70,14 @@ class ChosenEngine:
 
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
         """Run a loop on edges that share no vertex, such as those of one level."""
-        if self.obstacle is not None and not (self.takes_arrays and suits_arrays(loop)):
+        in_torch = self.obstacle is not None and not (self.takes_arrays and suits_arrays(loop))
+        if in_torch or getattr(loop.inputs, "tilts", None):
             return PORTABLE.run(loop, start)
         if result := self._apart(loop, start, optional=loop.reduce == "particles"):
             return result
-        return simulate(loop, start, self._tilted(loop, start)) if is_diffusion(loop) else PORTABLE.run(loop, start)
+        if is_diffusion(loop):
+            return PORTABLE.run(loop._replace(inputs=loop.inputs._replace(tilts=self.tilts(loop))), start)
+        return PORTABLE.run(loop, start)
 
     def _apart(self, loop: Loop[Inputs], start: Tensor, optional: bool) -> LoopResult | None:
         edges = max(map(len, _records.tensors_in((start, loop.inputs))))
@@ -85,15 +88,20 @@ class ChosenEngine:
             return None
         return results[0]._replace(carry=results[0].carry[edges:] if loop.upward else results[0].carry[:edges])
 
-    def _tilted(self, loop: Loop[GuidedStep], start: Tensor) -> Tilt | None:
+    def tilts(self, loop: Loop[GuidedStep]) -> Tilt | None:
         """Compute the guide's small matrices natively, for a drift that cannot be compiled. Torch is slow at them."""
-        if self.obstacle or len(start) * loop.steps < _FEWEST_TILTS:
+        s, result = loop.inputs, None
+        if not self.fallback:
             return None
-        tables = loop._replace(step=tilt_step, inputs=loop.inputs._replace(true=None, z=None))
-        result = self._apart(
-            tables._replace(reduce="nothing", keep_carries=False), start[:, :1, ..., :0].detach(), True
-        )
-        return result and Tilt(result.outputs[0], result.outputs[1], result.outputs[2], Quadratic(*result.outputs[3:]))
+        if not self.obstacle and len(s.terms) * loop.steps >= _FEWEST_TILTS:
+            tables = loop._replace(step=tilt_step, inputs=s._replace(true=None, z=None))
+            result = self._apart(
+                tables._replace(reduce="nothing", keep_carries=False), s.centre[:, 0, ..., :0].detach(), True
+            )
+        if result is None:
+            return s.auxiliary
+        gain, shift, scale, *smoothed = result.outputs
+        return Tilt(gain, shift, scale, Quadratic(*smoothed))
 
 
 def run_together(
@@ -110,7 +118,7 @@ def run_together(
     optional = optional or any(loop.scratch for loop in loops)  # level by level, such a loop is still native
     start = start.expand(itinerary.size, *start.shape[1:]) if start.shape[0] == 1 else start
     # A Simulator's own step compiles for a state that is too large for its backward step to be unrolled.
-    large = any(loop.work > _MOST_WORK and not engine.obstacle for engine, loop in zip(engines, loops))
+    large = any(loop.work > MOST_WORK and not engine.obstacle for engine, loop in zip(engines, loops))
     try:
         if start.is_cpu and (large or any(map(_prefers_arrays, engines, loops))) and all(map(suits_arrays, loops)):
             arrays, first.used_arrays = sweep_large(loops, start, itinerary), True
@@ -135,7 +143,7 @@ def _prefers_arrays(engine: ChosenEngine, loop: Loop[Inputs]) -> bool:
 def _obstacle(work: int | None, like: Tensor) -> str | None:
     if work is None:
         return "a kernel has several parents, or does not move in equal steps"
-    if work > _MOST_WORK:
+    if work > MOST_WORK:
         return "the state has more than 10 dimensions, or more than 24 finite states"
     if not _private.CAN_TRACE:
         return "torch cannot be traced here"

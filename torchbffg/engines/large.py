@@ -39,6 +39,9 @@ def _as_array_loop(loop: Loop[Any], route: Route) -> tuple[Loop[Any], Callable[[
             carries=driftless_steps(by_edge, ran.carry[children], loop.steps)
         )
 
+    if s.tilts is not None:
+        return loop, lambda ran: ran
+
     def completed(ran: LoopResult) -> LoopResult:
         states, weights, carries = ran
         if weights and carries is not None:
@@ -64,6 +67,6 @@ def _saving(lanes: int, loop: Loop[Any], route: Route, nanoseconds: int) -> floa
     """The nanoseconds that array loops would save. Torch pays its overhead once for each level and step."""
     s, edges = loop.inputs, route.rows["edge"]
     own_tilts = not isinstance(s, GuidedStep) or (s.true is not None and s.true.noise is not None)
-    each = max(nanoseconds, loop.work // 4, 500)
+    each = max(nanoseconds, loop.work // 4 * (own_tilts or s.tilts is None), 500)
     in_torch = _OVERHEAD * route.depth + edges * each * (2 + lanes * (1.0 if own_tilts and loop.work > 1 else 0.2))
     return loop.steps * (in_torch - edges * lanes * each)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchbffg.errors import NumericalError
-from torchbffg.guides.linearised import Linearisation, fixed_noise, refine
+from torchbffg.guides.clouds import fixed_noise
+from torchbffg.guides.linearised import Linearisation, refine
 from torchbffg.guides.precision import HARMLESS, is_precise, rounding_error, sharp_form, tolerance_of, warn_of_rounding
 from torchbffg.guides.refinement import until_stable
 from torchbffg.guides.step_size import CoarseStep, StepReport, coarse_step, report_coarse_step

@@ -18,20 +18,20 @@ from torchbffg.kernels.compositions.product import ProductGuide, ProductRule, co
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.interface import EdgeGuide
 from torchbffg.kernels.roots.rule import FixedRoot, Reweighted, ReweightedGuide
-from torchbffg.messages import GaussianMessage
+from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.lattice import Frame, LatticeMessage, frame_around
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths
 from torchbffg.support import _records
+from torchbffg.support._memory import MOST_NUMBERS
 from torchbffg.support._validation import Unvalidated
-from torchbffg.sweeps.backward import Filtered, Steering, pass_upward
+from torchbffg.sweeps.backward import Filtered, pass_upward
 from torchbffg.sweeps.evidence import exact_evidence
 from torchbffg.sweeps.forward import observation_terms
+from torchbffg.sweeps.guide import Guide
 from torchbffg.sweeps.parts import parts_of
 
-_MOST_VALUES = 2**25  # the most values in all the tables: a few hundred megabytes, and up to half a minute to fill
 _BORDER = 0.85  # the border begins at this share of the half-width, which is four sd of a normal cloud
-_MOST_AT_ONCE = 2**23  # how many pairs of a node and a cell are evaluated at once
 
 
 def _resolution(plan: Plan, fineness: int) -> Resolution:
@@ -53,7 +53,7 @@ def lattice_obstacle(filtered: Filtered, fineness: int = 1) -> str | None:
         return "a kernel is not Gaussian, or a diffusion with the default solver"
     side, cuts = _resolution(plan, fineness)
     values = (3 * plan.steps + plan.layout.size * cuts**plan.space.size) * side**plan.space.size
-    return "the lattices would be too large" if values * math.prod(plan.batch_shape) > _MOST_VALUES else None
+    return "the lattices would be too large" if values * math.prod(plan.batch_shape) > 2 * MOST_NUMBERS else None
 
 
 def _step_frames(at_parents: Frame, points: Tensor | None, count: int) -> Frame:
@@ -69,9 +69,10 @@ class _Guides(NamedTuple):
     blocks: dict[int, EdgeGuide]
 
 
-def filter_on_lattice(linearised: Filtered, cloud: Paths, fineness: int) -> Filtered:
+def filter_on_lattice(linearised: Filtered, guide: Guide, cloud: Paths, fineness: int) -> Filtered:
     """The same process, guided by lattices over the `cloud`."""
-    return linearised.steered(Steering("lattice", cloud, fineness), *_guides(linearised, cloud, fineness))
+    weighed = [(own, own.rule.exact_factors(cast(Message, g))) for own, g in linearised.weighed]
+    return linearised.steered(guide, weighed, *_guides(linearised, cloud, fineness))
 
 
 def _of_parts(cloud: Paths, plan: Plan) -> list[Paths]:
@@ -113,7 +114,7 @@ def _lattices(linearised: Filtered, cloud: Paths, fineness: int) -> _Guides:
         diffuses = edges.true is not None and edges.true.h is not None
         true = edges.true and edges.true._replace(correction=None, time_left=None)
         whole, rows = (Steps(edges.linear, true), starts, ending), len(ending.vertices)
-        share = max(1, _MOST_AT_ONCE // (how.side ** (2 * size) * math.prod(plan.batch_shape)))
+        share = max(1, MOST_NUMBERS // 2 // (how.side ** (2 * size) * math.prod(plan.batch_shape)))
         sizes = [min(share, rows - done) for done in range(0, rows, share)]
         return _records.join([pull_on_lattice(*part, how, diffuses) for part in _records.split(whole, sizes)], sizes)
 

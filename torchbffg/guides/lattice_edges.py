@@ -12,7 +12,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg.guides.lattice_steps import Cells, Nudge, choose_with_noise, fit_nudge, inverse_of, log_determinant
+from torchbffg.guides.lattice_steps import (
+    VARIANCE_FACTOR,
+    Cells,
+    Nudge,
+    choose_with_noise,
+    fit_nudge,
+    inverse_of,
+    log_determinant,
+)
 from torchbffg.kernels.gaussians.steps import LinearStep, TrueStep
 from torchbffg.kernels.interface import EdgeGuide, Engine, Move
 from torchbffg.kernels.parameters import as_tensor
@@ -23,8 +31,6 @@ from torchbffg.support import _records
 from torchbffg.support._linalg import LOG_2PI, dot, eye, mv, normal_log_density, psd_root
 
 Seen = Callable[[Tensor, Tensor], Tensor | None]  # the log-density of what is seen at vertices, given their states
-# The least variance of guided noise inside an edge. No bridge needs less, and less gives the weights a heavy tail.
-_LEAST_VARIANCE = 0.5
 # The rounds of fitting at an edge's last step, which has no earlier fit to start from and meets the observation itself.
 _LAST_ROUNDS = 3
 
@@ -194,7 +200,7 @@ def pull_on_lattice(steps: Steps, frames: Frame, ending: Ending, how: Resolution
             rounds = 1 if nudges else _LAST_ROUNDS  # each fit starts from that of the step after it
             nudge, values = fit_nudge(partial(pulled.evaluate, walled=True), mean, scale, nudge, rounds)
             pulled = LatticeMessage(frame, with_bends(values, size))
-            nudges.append(nudge.no_narrower(_LEAST_VARIANCE) if scale.shape[-1] == size else nudge)
+            nudges.append(nudge.no_narrower(1 / VARIANCE_FACTOR) if scale.shape[-1] == size else nudge)
     stacked = None
     if nudges:
         packed = _records.apply(lambda *each: torch.stack(each, 1), *nudges[::-1]).pack().float()

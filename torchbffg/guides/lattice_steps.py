@@ -16,8 +16,9 @@ from torchbffg.messages.lattice import Frame, unit_grid
 from torchbffg.support._linalg import LOG_2PI, diagonal, dot, eye, mv
 
 LogG = Callable[[Tensor], Tensor]  # it takes states [rows, points, *batch, d]
-# A cap on the variance of guided noise. Between two modes log g is convex, and would ask for any amount.
-_MOST_VARIANCE = 2.0
+# The variance of guided noise stays within this factor of the true one. Between two modes log g is convex, and would
+# ask for any amount. Inside an edge no bridge needs less, and less gives the weights a heavy tail.
+VARIANCE_FACTOR = 2.0
 _DEAD = 20.0  # where g is zero, a fit takes log g to be this many nats below its neighbours
 # In standard deviations of a step. Across a cell this wide, the step's density adds about 0.2 to a weight's variance.
 _WIDEST_CELL = 1.5
@@ -119,7 +120,7 @@ def fit_nudge(log_g: LogG, mean: Tensor, scale: Tensor, nudge: Nudge, rounds: in
         top = values.amax(1)
         drops = (values - top.unsqueeze(1)).nan_to_num_(0, 0, -_DEAD)
         slope, bend = (drops.movedim(1, -1) @ projection).split([rank, rank * rank], -1)
-        root = _inverse_root(bend.unflatten(-1, (rank, rank)), nudge.factor.square().sum(-2) / _MOST_VARIANCE)
+        root = _inverse_root(bend.unflatten(-1, (rank, rank)), nudge.factor.square().sum(-2) / VARIANCE_FACTOR)
         factor, white = _times(nudge.factor, root), mv(root.mT, slope)
         move = mv(factor, white)
         shift = nudge.shift + move

@@ -1,38 +1,42 @@
 """The automatic auxiliary: linearise about guided paths, filter again, and repeat.
 
-The paths are driven by fixed noise, so the auxiliary is a function of the parameters and the data alone. Each graph
-of a batch, and each set of parameters, is judged and damped on its own.
+The first reference is the data, or the path of a forward filter where they leave some coordinates unseen. The paths
+are driven by fixed noise, so the auxiliary is a function of the parameters and the data alone. Each graph of a batch,
+and each set of parameters, is judged and damped on its own.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbffg.errors import NumericalError, require
+from torchbffg.graph.readings import Readings
+from torchbffg.guides.clouds import FEW_PATHS, MANY_PATHS, ROUNDS, fixed_noise
+from torchbffg.guides.forward_filter import filter_forward, program_obstacle
 from torchbffg.guides.regimes import with_local_windows
 from torchbffg.kernels.resolution import Resolution
+from torchbffg.messages import GaussianMessage
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths, Process, in_segments, on_grids
 from torchbffg.support import _records
 from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import median
+from torchbffg.support._memory import CHUNK
+from torchbffg.support._progress import slow_steps
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
 from torchbffg.sweeps.backward import Filtered, filter_backward, unconditioned
 from torchbffg.sweeps.draw import Draw, weighted_paths
 from torchbffg.sweeps.forward import guide_forward
 
-_NOISE_BUDGET = 2**24  # numbers of fixed noise: a very large graph is linearised about fewer paths
-_SEARCH_PATHS, _SEARCH_BUDGET = 256, 2**20  # the same for the damped rounds, of which there may be dozens
 _STRAY = 4  # a path this many tolerances lighter than the heaviest starts to be moved onto it
-_SPLIT_DRAWS = 64  # they give each parent's variance to about a sixth, which is close enough for a guide
-_MISS = 10.0  # a step that kills a path costs this many nats, which ranks it below the living paths nearby
-_DETOUR = 5.0  # how many nats the search may walk downhill before it returns to the best round
+_DETOUR = 5.0  # how many nats the search may walk downhill. A step that kills a path costs twice as many
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Linearisation:
         paths: how many guided paths each round averages over.
         patience: the most damped rounds to add if those have not settled. A damped round is kept only if it helps.
         detach: whether to stop gradients at the rounds. That is much cheaper, and suits training.
-        reference: a `Draw` to start linearising from, in place of the data. See `Model.freeze`.
+        reference: a `Draw` to start linearising from, in place of the data or a forward filter. See `Model.freeze`.
         discount: for the discounted guide, the power to which the message from later observations is raised at each
             observation. By default it is chosen by pilot runs.
         logarithms: the coordinates that the discounted guide takes logarithms of. The default is the positive ones.
@@ -54,8 +58,8 @@ class Linearisation:
         >>> for_training = Linearisation(rounds=1, patience=0, detach=True)
     """
 
-    rounds: int = 2
-    paths: int = 16
+    rounds: int = ROUNDS
+    paths: int = FEW_PATHS
     patience: int = 40
     detach: bool = False
     reference: Draw | Paths | None = None
@@ -83,24 +87,6 @@ class _Round(NamedTuple):
         return 2 * ((self.log_weight / 2).logsumexp(1, keepdim=True) - math.log(self.log_weight.shape[1]))
 
 
-def fixed_noise(plan: Plan, count: int) -> Tensor:
-    """Antithetic pairs. A vertex gets the same noise whether its graph is alone or in a batch."""
-    index, width, stride = plan.index, plan.noise_size, plan.unpadded_noise_size
-    pairs = max(1, min(count, _NOISE_BUDGET // (index.size * stride)) // 2)
-
-    def make() -> Tensor:
-        if stride < width:  # the rows overlap, so a long edge shares its noise with others, which no reference minds
-            table = np.random.default_rng(0).standard_normal((index.size * stride + width, pairs), np.float32)
-            return index.tensor(np.hstack([table, -table]), plan.like.dtype).unfold(0, width, stride)[: index.size]
-        place = np.arange(index.size) - np.searchsorted(index.graph_ids, index.graph_ids)
-        table = np.random.default_rng(0).standard_normal((place.max() + 1, width, pairs), np.float32)
-        half = index.tensor(table if index.graph_of is None else table[place], plan.like.dtype)
-        return torch.cat([half, -half], -1).mT
-
-    noise = index.keep(("fixed noise", width, stride, pairs, plan.like.dtype), make)
-    return noise.reshape(index.size, -1, *plan.ones[1:], width).expand(-1, -1, *plan.batch_shape, -1)
-
-
 def _filter_and_draw(auxiliary: Auxiliary, noise: Tensor) -> tuple[Filtered, _Round]:
     """Filter and draw. A step that kills a path costs it a fixed amount, so that rounds can still be compared."""
     filtered, lanes, reference = filter_backward(auxiliary), tuple(noise.shape[1:-1]), auxiliary.reference
@@ -110,7 +96,7 @@ def _filter_and_draw(auxiliary: Auxiliary, noise: Tensor) -> tuple[Filtered, _Ro
         paths, weights = on_grids(drawn.paths, filtered.plan), drawn.weights
     except NumericalError:
         paths, weights = reference, [(filtered.plan.layout.roots, noise.new_full((1, *lanes), math.nan))]
-    pieces = [(rows, terms.detach().masked_fill(terms == -math.inf, -_MISS)) for rows, terms in weights]
+    pieces = [(rows, terms.detach().masked_fill(terms == -math.inf, -2 * _DETOUR)) for rows, terms in weights]
     totals = filtered.totals.detach() + filtered.plan.per_graph(pieces, lanes)
     if paths.states.requires_grad and not holds("no reference path is NaN", totals == totals):
         paths = _records.apply(Tensor.detach, paths)  # a NaN would spoil the gradient, and any guide is a valid one
@@ -134,7 +120,7 @@ def _blend(plan: Plan, old: Paths, new: Paths, share: Tensor) -> Paths:
         count = max(a.shape[axis], b.shape[axis])
         cycle = torch.arange(count, device=a.device)
         a, b = (x if x.shape[axis] in (1, count) else x.index_select(axis, cycle % x.shape[axis]) for x in (a, b))
-        return torch.where(w == 1, b, torch.where(b.isfinite() & (w > 0), a + w * (b - a), a))
+        return torch.where(b.isfinite() & (w > 0), torch.where(w == 1, b, a + w * (b - a)), a)
 
     return _map_paths(plan, mix, share.to(plan.like), old, new)
 
@@ -175,15 +161,15 @@ def _damped(family: AuxiliaryFamily, start: Paths, active: Tensor, how: Linearis
     The search walks on from a round that is a little worse than the best, and returns from one that is far worse.
     """
     plan = family.plan
-    room = _SEARCH_BUDGET // (int(_sizes(plan).max()) * plan.noise_size)
+    room = CHUNK // 2 // (int(_sizes(plan).max()) * plan.noise_size)
     if room < 2:  # on so large a graph no path is good everywhere, so there are none to choose between
         return start
-    noise = fixed_noise(plan, max(how.paths, min(_SEARCH_PATHS, room)))
+    noise = fixed_noise(plan, max(how.paths, min(how.paths**2, room)))
     kept = max(1, min(how.paths, noise.shape[1] // 2))
     tried = _filter_and_draw(family.about(start), noise)[1]
     best, merit = (start, _heaviest(plan, tried, kept)), tried.merit
     here, share, idle = best, torch.ones_like(merit), torch.zeros_like(merit)
-    for _ in range(how.patience):
+    for _ in slow_steps(range(how.patience), "Fitting the guide"):
         tried = _filter_and_draw(family.about(_blend(plan, *here, share)), noise)[1]
         trial, gain = (tried.reference, _heaviest(plan, tried, kept)), (tried.merit - merit).nan_to_num(-math.inf)
         better = active & (gain > 0)
@@ -233,14 +219,17 @@ def given_reference(plan: Plan, given: Draw | Paths) -> Paths:
     return Paths(spread(paths.states, 1), [None if p is None else spread(p, 2) for p in paths.points])
 
 
+def with_splits(process: Process, form: Form) -> Form:
+    """Shape the splits between parents by unguided draws. Guided ones would count the data twice, and be too narrow."""
+    if (plan := process.plan).index.schedule.is_forest:
+        return form
+    splits = guide_forward(unconditioned(process), fixed_noise(plan, MANY_PATHS)).paths.states.nan_to_num(0, 0, 0)
+    return form._replace(splits=splits.detach() if plan.exact else splits)
+
+
 def refine(process: Process, how: Linearisation, form: Form = Form()) -> Filtered:  # noqa: B008
     """Filter the process, with its splits and its automatic auxiliaries chosen."""
-    plan = process.plan
-    if not plan.index.schedule.is_forest:  # guided draws would count the data twice, and make the split too narrow
-        draws = guide_forward(unconditioned(process), fixed_noise(plan, _SPLIT_DRAWS))
-        splits = draws.paths.states.nan_to_num(0, 0, 0)
-        form = form._replace(splits=splits.detach() if plan.exact else splits)
-    family = AuxiliaryFamily(process, form)
+    plan, family = process.plan, AuxiliaryFamily(process, with_splits(process, form))
     reference = given_reference(plan, how.reference) if plan.linearises and how.reference is not None else None
     filtered, settled = None, True
     if plan.linearises and (how.rounds or how.patience):
@@ -253,34 +242,84 @@ def refine(process: Process, how: Linearisation, form: Form = Form()) -> Filtere
     return dataclasses.replace(filtered, settled=settled) if searched else filtered
 
 
-def _settle(family: AuxiliaryFamily, start: Paths | None, how: Linearisation) -> tuple[Filtered | None, Paths, bool]:
-    """The process filtered about the final reference, if that was done; that; and whether plain rounds found it."""
+def _start(family: AuxiliaryFamily, forward: np.ndarray) -> Paths | None:
+    """The mean path of a forward filter in the graphs that are marked, and the data elsewhere. None is the data too."""
+    plan = family.plan
+    if not forward.any() or program_obstacle(plan) or not any(traits.linearises for traits in plan.traits):
+        return None
+    evidence, marks = (
+        cast(GaussianMessage, family.evidence(None)[1]),
+        plan.index.tensor(forward).reshape(-1, *plan.ones),
+    )
+    return _blend(plan, family.at_the_data(evidence), filter_forward(family.process, evidence).path, marks)
+
+
+def _hides_coordinates(plan: Plan) -> np.ndarray:
+    """For each graph, whether fewer of its columns hold data than the state has coordinates."""
+
+    def columns(readings: Readings) -> np.ndarray:
+        seen = np.zeros((plan.index.graphs, readings.width), bool)
+        np.logical_or.at(seen, plan.index.graph_ids[readings.vertex], readings.seen_on_host.flatten(0, -2).numpy())
+        return np.asarray(seen.sum(1))
+
+    most = np.max([own.keep("columns", partial(columns, own)) for own in plan.readings], 0)
+    return np.asarray((most > 0) & (most < plan.space.size))
+
+
+class _Rounds(NamedTuple):
+    filtered: Filtered  # in the last round
+    last: _Round
+    best: Paths  # the reference that had the highest merit
+    top: Tensor  # that merit
+    settled: Tensor
+
+
+def _plain_rounds(family: AuxiliaryFamily, start: Paths | None, how: Linearisation, count: int) -> _Rounds:
     plan = family.plan
     noise = fixed_noise(plan, how.paths)
     filtered, last = _filter_and_draw(family.about(start), noise)
     best, top, change = last.reference, last.merit, torch.full_like(last.merit, math.inf)
-    for number in range(how.rounds):
-        if number == how.rounds - 1 and not how.patience:
-            return None, _without_strays(plan, last), True
+    for _ in range(count):
         merit, drawn = last.merit, _without_strays(plan, last)
         del filtered, last  # on a large graph these and the fitted tables are most of the memory
         filtered, last = _filter_and_draw(family.about(drawn), noise)
         better, change = last.merit > top, (last.merit - merit).abs()
-        if holds("all better", better):
+        if not how.patience or holds("all better", better):
             best = last.reference
         elif not holds("none better", ~better):
             best = _blend(plan, *_records.apply(Tensor.detach, (best, last.reference)), better)
         top = torch.maximum(top, last.merit)
     tolerance = _tolerance(plan)
     spread = median((last.log_weight - median(last.log_weight, 1)).abs().nan_to_num(math.inf, math.inf), 1)
-    settled = (top - last.merit < tolerance) & (change < tolerance) & (spread < tolerance)
-    if not all(traits.smooth for traits in plan.traits):  # paths that jump cannot be blended, so there is no search
-        settled = torch.ones_like(settled)
+    # Particles are resampled, so on a long graph the weights of whole paths may spread by a little for each vertex.
+    allowed = tolerance.maximum(_sizes(plan).sqrt() - 2 * tolerance)
+    settled = (top - last.merit < allowed) & (change < allowed) & (spread < allowed)
+    # Paths that jump cannot be blended, so there is no search.
+    return _Rounds(filtered, last, best, top, settled | (not all(traits.smooth for traits in plan.traits)))
+
+
+def _settle(family: AuxiliaryFamily, given: Paths | None, how: Linearisation) -> tuple[Filtered | None, Paths, bool]:
+    """The process filtered about the final reference, if that was done; that; and whether plain rounds found it."""
+    plan = family.plan
+    hidden = _hides_coordinates(plan)
+    start = given or _start(family, hidden)
+    filtered, last, best, top, settled = _plain_rounds(family, start, how, how.rounds - (not how.patience))
+    if not how.patience:
+        return None, _without_strays(plan, last), True
     if holds("all settled", settled):
         return filtered, last.reference, True
     with torch.no_grad():
-        repaired = _damped(family, _records.apply(Tensor.detach, best), ~settled, how)
+        best, onward = _records.apply(Tensor.detach, (best, _without_strays(plan, last)))
+        again = _plain_rounds(family, onward, how, 1)  # mostly they have only been slow to converge
+        is_late = again.settled & (again.last.merit > top - _tolerance(plan))
+        best, top = _blend(plan, best, again.best, is_late | (again.top > top)), top.maximum(again.top)
+        if not holds("all late", settled | is_late):
+            other = None if given else _start(family, ~hidden)
+            if not given and (start or other):  # each graph tries the start that it has not had
+                again = _plain_rounds(family, other, how, how.rounds)
+                best = _blend(plan, best, again.best, ~is_late & (again.top > top))
+            best = _damped(family, best, ~(settled | is_late), how)
     if holds("none settled", ~settled):
-        return None, repaired, False
+        return None, best, False
     with torch.set_grad_enabled(torch.is_grad_enabled() and holds("alive", last.log_weight.isfinite())):
-        return None, _blend(plan, repaired, last.reference, settled), False
+        return None, _blend(plan, best, last.reference, settled), False

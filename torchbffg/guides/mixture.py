@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import InputError
+from torchbffg.guides.clouds import TEMPER
 from torchbffg.guides.lattice_steps import choose_with_noise
 from torchbffg.guides.linearised import Linearisation, refine
 from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Engine, Move
@@ -22,20 +23,17 @@ from torchbffg.messages import Message
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths, rebind
 from torchbffg.support import _records
-from torchbffg.sweeps.backward import Filtered, Steering
+from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.evidence import exact_evidence
 from torchbffg.sweeps.forward import guide_forward, observation_terms
+from torchbffg.sweeps.guide import Guide
 
 # The share of defensive moves. It costs a ninth of the particles if the components are right, and bounds the weights if
 # not.
 _DEFENCE = 0.1
-_FEWEST, _MOST = 8, 96  # the bounds on the number of components
+_FEWEST = 8  # components, however large the model
 _WORK = 2**15  # the budget of components × steps × dimensions, which is about a second for 256 particles
-_MOST_WORK = 2**19
-_ROUNDS = 5  # Gauss–Newton steps from a start to its mode
-# Each fitted message is raised to this power. A mode is seldom Gaussian, and too wide a guide does less harm than too
-# narrow.
-_POWER = 0.7
+ROUNDS_TO_A_MODE = 5  # Gauss–Newton steps from a start to its mode
 
 
 def _work(plan: Plan) -> int:
@@ -53,7 +51,7 @@ def mixture_obstacle(filtered: Filtered) -> str | None:
         return "the messages are in blocks"
     if plan.root_edges.covariates is not None:
         return "each graph has parameters of its own"
-    if _FEWEST * _work(plan) > _MOST_WORK:
+    if _work(plan) > 2 * _WORK:
         return "the mixture would be too large"
     try:
         with torch.no_grad():
@@ -128,13 +126,13 @@ class MixtureGuide(EdgeGuide):
 def _components(linearised: Filtered, cloud: Paths) -> Filtered:
     """The process with a leading batch dimension, each entry of which is linearised from one point of the cloud."""
     plan, process = linearised.plan, linearised.process
-    count, dims = min(max(_WORK // _work(plan), _FEWEST), _MOST), cloud.states.dim()
+    count, dims = min(max(_WORK // _work(plan), _FEWEST), cloud.states.shape[1]), cloud.states.dim()
     chosen = torch.linspace(0, cloud.states.shape[1] - 1, count, device=plan.like.device).long()
 
     starts = _records.apply(lambda x: x.index_select(1 + x.dim() - dims, chosen).unsqueeze(1 + x.dim() - dims), cloud)
     parts = process.parts._replace(batch_shape=(count, *plan.batch_shape), components=True)
     batched = rebind(process, parts)
-    return refine(batched, Linearisation(_ROUNDS, paths=8, patience=0, detach=True, reference=starts))
+    return refine(batched, Linearisation(ROUNDS_TO_A_MODE, paths=8, patience=0, detach=True, reference=starts))
 
 
 class _Mixture:
@@ -148,7 +146,7 @@ class _Mixture:
             self.modes = guide_forward(self.each, noise).paths.states.squeeze(1)
         self.evidence, g = exact_evidence(auxiliary.likelihoods, self.each.process), self.each.centred
         own = (self.evidence or plan.space.flat(g.guess())).about(g).pack()
-        powers = own.new_full((plan.batch_shape[0], *plan.ones[1:]), _POWER).index_fill(0, own.new_zeros(1).long(), 0)
+        powers = own.new_full((plan.batch_shape[0], *plan.ones[1:]), TEMPER).index_fill(0, own.new_zeros(1).long(), 0)
         self.messages = g.unpack(own + (powers * (g.pack() - own)).nan_to_num(0, 0, -1e30))
         self.log_heights = plan.like.new_zeros(plan.layout.size, 1, *plan.batch_shape)
         self.guides = [
@@ -195,12 +193,12 @@ class _Mixture:
         return (true - at_own - alike).nan_to_num(-1e30, -1e30, -1e30).unsqueeze(1)
 
 
-def mix_guides(linearised: Filtered, cloud: Paths) -> Filtered:
+def mix_guides(linearised: Filtered, guide: Guide, cloud: Paths) -> Filtered:
     """The same process, guided by a mixture of guides that start from points of the `cloud`."""
     plan, mixture = linearised.plan, _Mixture(linearised, cloud)
     roots, root_noise = plan.layout.roots, linearised.process.root.traits.noise_size
     root_guide = mixture.guide(mixture.each.auxiliary.root, roots, root_noise, PORTABLE)
     nothing = plan.like.new_zeros(len(roots), 1, *plan.batch_shape, plan.space.size)
     at_roots = root_guide.log_parts(nothing, PORTABLE).logsumexp(2)
-    guides = plan.layout.levels.by_block([mixture.with_heights(guide) for guide in mixture.guides])
-    return linearised.steered(Steering("mixture", cloud), at_roots, root_guide, dict(guides))
+    guides = plan.layout.levels.by_block([mixture.with_heights(own) for own in mixture.guides])
+    return linearised.steered(guide, [(own, None) for own, _ in linearised.weighed], at_roots, root_guide, dict(guides))

@@ -15,20 +15,19 @@ import torch
 from torch import Tensor
 
 from torchbffg.errors import NumericalError
-from torchbffg.guides.linearised import fixed_noise
+from torchbffg.guides.clouds import fixed_noise
 from torchbffg.guides.step_size import CoarseStep, StepReport, follows_time_scales
 from torchbffg.kernels.compositions.product import ProductAuxiliary
 from torchbffg.kernels.discretisation import Discretised
 from torchbffg.kernels.gaussians.blocks import BlockAuxiliary
 from torchbffg.kernels.interface import EdgeAuxiliary
 from torchbffg.planning.process import Process, on_grids, rebind
+from torchbffg.support._memory import MOST_NUMBERS
 from torchbffg.sweeps.backward import Filtered, filter_backward, unconditioned
 from torchbffg.sweeps.forward import guide_forward
 
 Result = TypeVar("Result")
-# The most steps that refinement leads to. The noise of 16 paths in two dimensions then takes a gigabyte.
-_MOST_STEPS = 2**22
-_MOST_ON_AN_EDGE = 2**15  # the sweeps cannot share out the steps of one edge, so those are limited more strictly
+_MOST_ON_AN_EDGE = 2**15  # the sweeps cannot share out the steps of one edge, so memory is not their limit
 _PATHS = 4  # along which the drift is examined
 
 
@@ -42,7 +41,7 @@ def finer(process: Process, factor: int, everywhere: bool = False) -> Process | 
     Where most edges have steps nearly as long, or with `everywhere`, all the default steps are shortened.
     """
     steps, now = process.default_steps[process.default_steps > 0], process.resolution
-    if not len(steps) or process.plan.steps * factor > _MOST_STEPS:
+    if not len(steps) or process.plan.steps * factor > MOST_NUMBERS // _PATHS:
         return None
     longest = float(steps.max()) / factor
     if max(float(group.longest_edge) for group in process.plan.layout.groups) > _MOST_ON_AN_EDGE * longest:

@@ -11,6 +11,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torchbffg.guides.clouds import MANY_PATHS, ROUNDS
 from torchbffg.kernels.interface import Loop, SteppedGuide
 from torchbffg.kernels.switching.edges import SwitchingAuxiliary
 from torchbffg.kernels.switching.steps import MomentStep, Windows, carry_moments, observed_moments, pull_regimes
@@ -20,18 +21,16 @@ from torchbffg.support import _records
 from torchbffg.sweeps.backward import Filtered, filter_backward
 from torchbffg.sweeps.forward import carried_down, draw_roots
 
-_ROUNDS = 2
-# The true law has heavy tails, from recent jumps. So each window's covariance is multiplied by the first of these, and
-# gains the second times the variance that a typical edge adds.
-_WIDENING, _ADDED = 1.75, 1.0
-_ROOT_DRAWS = 64
+# The true law has heavy tails, from recent jumps. So each window's covariance is multiplied by this, and gains the
+# variance that a typical edge adds.
+_WIDENING = 1.75
 
 
 def _at_roots(filtered: Filtered, g: RegimeMessage) -> Tensor:
     """The roots' packed law before any data are seen, from the moments of some draws."""
     plan, count = filtered.plan, g.regimes
     generator = torch.Generator().manual_seed(0)
-    noise = torch.randn(_ROOT_DRAWS // 2, *plan.ones[1:], plan.noise_size, generator=generator, device="cpu")
+    noise = torch.randn(MANY_PATHS // 2, *plan.ones[1:], plan.noise_size, generator=generator, device="cpu")
     noise = torch.cat([noise, -noise]).to(plan.like).expand(len(plan.layout.roots), -1, *plan.batch_shape, -1)
     states = draw_roots(filtered.unconditioned, noise).state
     mean = (x := states[..., 1:] - g.centre).mean(1, keepdim=True)
@@ -58,7 +57,7 @@ def _moment_loop(filtered: Filtered, number: int) -> Loop[MomentStep]:
 
 def _windows(laws: Tensor, edges: SwitchingAuxiliary, g: RegimeMessage) -> Windows:
     _, mean, covariance = Quadratic.unpack(laws.unflatten(-1, (g.regimes, -1)))
-    floor = _ADDED * edges.variance + 1e-6 * g.variance.unsqueeze(1)
+    floor = edges.variance + 1e-6 * g.variance.unsqueeze(1)
     covariance = _WIDENING * covariance + torch.diag_embed(torch.where(floor > 0, floor, 1.0)).unsqueeze(-3)
     inverse, scale = whitener(covariance)[0], torch.linalg.cholesky_ex(covariance).L
     is_sound = (scale + inverse).isfinite().all(-1).all(-1, keepdim=True) & mean.isfinite().all(-1, keepdim=True)
@@ -69,7 +68,7 @@ def _windows(laws: Tensor, edges: SwitchingAuxiliary, g: RegimeMessage) -> Windo
 def with_local_windows(filtered: Filtered) -> Filtered:
     """Filter again, with the windows that the last filter gives. They get no gradient, as any guide is valid."""
     plan = filtered.plan
-    for _ in range(_ROUNDS if plan.traits else 0):
+    for _ in range(ROUNDS if plan.traits else 0):
         with torch.no_grad():
             g, edges = cast(RegimeMessage, filtered.centred), cast(list[SwitchingAuxiliary], filtered.auxiliary.edges)
             loops, fitted = [_moment_loop(filtered, number) for number in range(len(edges))], []

@@ -19,6 +19,7 @@ from torchbffg.errors import ReliabilityWarning
 from torchbffg.kernels.diffusions.euler import EulerAuxiliary
 from torchbffg.kernels.discretisation import Discretised, EulerSteps
 from torchbffg.kernels.interface import Edges
+from torchbffg.messages.space import LARGE
 from torchbffg.planning.process import Paths
 from torchbffg.support import _modes
 from torchbffg.support._decisions import holds, unless
@@ -75,8 +76,12 @@ def _bounds(
                 continue
             h, jacobian, shape = found.h, found.jacobian.nan_to_num(0, 0, 0), (len(group.vertices), found.steps)
             lenient = found.chosen or found.is_lenient
-            skew = (jacobian - jacobian.mT).square() * ((_ROTATION[lenient] - 1) / 8)
-            bound = h.square() * (jacobian.square() + skew).sum((-2, -1)).unsqueeze(-1) / 2
+            skew, rotation = jacobian - jacobian.mT, (_ROTATION[lenient] - 1) / 4
+            squares = (jacobian.square() + skew.square() * (rotation / 2)).sum((-2, -1))
+            if jacobian.shape[-1] >= LARGE:  # Gershgorin's bound for the square does not grow with the size
+                rows, skew_rows = ((own @ own).abs().sum(-1).amax(-1) for own in (jacobian, skew))
+                squares = squares.minimum(rows + rotation * skew_rows)
+            bound = h.square() * squares.unsqueeze(-1) / 2
             totals = bound.expand(*shape, *bound.shape[2:]).sum(1).flatten(1).amax(1)
             yield group.vertices, found._replace(jacobian=jacobian), totals > (_LIMIT if lenient else slight)
 

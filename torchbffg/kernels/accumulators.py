@@ -53,7 +53,7 @@ class ResetRule(Rule):
             takes_noisy_pins=True,
             work=size**3 if size > 24 else size**2,
             families=frozenset([Family.GAUSSIAN]),
-            guide="discounted",
+            counts=True,
         )
 
     def auxiliary(self, edges: Edges, fit: Fit) -> GaussianAuxiliary:

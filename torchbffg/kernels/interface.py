@@ -31,6 +31,7 @@ from torchbffg.support._records import Record
 from torchbffg.support._snapshot import Snapshot
 
 if TYPE_CHECKING:
+    from torchbffg.kernels.functions.recording import Recording
     from torchbffg.kernels.functions.user_function import UserFunction
 
 Inputs = TypeVar("Inputs")
@@ -61,7 +62,7 @@ class Setting(NamedTuple):
     entered: Callable[[int, np.ndarray], Tensor] | None = None  # see `planning/events.py`
     weighs_events: bool = False  # unguided paths carry the density of each exact entry in their weights
     first_coordinate: int = 0  # where this part of the state begins in the whole
-    verdicts: dict[Hashable, bool] | None = None  # where a sampler keeps the choices that must not change with θ
+    verdicts: dict[Hashable, Any] | None = None  # where a sampler keeps the choices that must not change with θ
 
     def swept(self, batch_shape: Sequence[int]) -> tuple[int, ...]:
         """The batch shape that the sweeps carry for parameters of this one."""
@@ -116,7 +117,8 @@ class Traits(NamedTuple):
     families: frozenset[Family] = frozenset([Family.OWN])  # of its independent parts
     checkpoint: bool = False  # see `Loop`
     grid_points: int | None = None  # if only the first so many of the points lie on a grid, and the others are jumps
-    guide: str = ""  # the kind of guide to start from, if that is not the linearised one
+    counts: bool = False  # it draws or accumulates counts, as an epidemic model does
+    guided_work: int = 0  # as `work`, for a guided step that costs far more than the model's own
     exact_events: bool = False  # some edges have the density of a jump at their end, which no unguided path makes
     blind: str = ""  # if a draw is not a function of its own noise, why not
 
@@ -164,6 +166,9 @@ class LoopResult(NamedTuple):
 class Engine(Protocol):
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
         """Run the loop from the carries `start` [rows, particles, *batch, n]."""
+
+    def tilts(self, loop: Loop[Any]) -> Any:
+        """The tilted auxiliary of a guided Gaussian loop, if that is to run in torch; or else None."""
 
 
 class LoopCall(NamedTuple, Generic[Result]):
@@ -219,6 +224,14 @@ class EdgeGuide(Record):
     def advance_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:
         """Express `advance` as one loop, whose only output is the log-weight."""
         return self.draw_call(x, noise)
+
+    def prepared(self, engine: Engine) -> "EdgeGuide":
+        """The same guide, with whatever no path enters worked out for all its edges at once."""
+        return self
+
+    def of_the_auxiliary(self) -> "EdgeGuide":
+        """The guide that takes linear steps in place of the true ones, if there are any."""
+        return self
 
     def end_loops(self, size: int) -> list[Loop[Any]]:
         """If `advance_call` leaves out terms of the weight: a loop on the child's state, and one on the parent's."""
@@ -331,6 +344,8 @@ class ObservationRule:
 
     traits: ObservationTraits
     varies: bool = False  # a coefficient is a function of the time and the covariates
+    recordings: Sequence["Recording"] = ()  # one call of each of its functions
+    is_mixture: bool = False  # each channel has a mixture of normal laws, which `components` describes
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
         """The auxiliary's likelihood of each row, fitted about the states `reference` if it is fitted at all."""

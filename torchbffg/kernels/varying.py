@@ -80,7 +80,9 @@ class Varying:
     def _shaped(self, value: Tensor) -> Tensor:
         if self._rank == 0:
             value = value.reshape(*value.shape, *[1] * self.event) * self._check(value.new_ones(()))
-        return self._check(torch.diag_embed(value) if 0 < self._rank < self.event else value)
+        elif self._rank < self.event:  # a diagonal, in whichever form the check gives one
+            value = value.unsqueeze(-2) * self._check(value.new_ones(value.shape[-1]))
+        return self._check(value)
 
     def _table(self, times: Tensor, covariates: Tensor | None) -> Tensor:
         """Evaluate the function at these times, as a table [rows or 1, *batch, *event]."""

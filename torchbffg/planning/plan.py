@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg.engines.choice import ChosenEngine
+from torchbffg.engines.choice import MOST_WORK, ChosenEngine
 from torchbffg.graph.index import GraphIndex
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.functions.callables import Identity
@@ -88,6 +88,12 @@ class Plan:
         needed = sum(len(group.vertices) * own.noise_size for group, own in zip(self.layout.groups, self.traits))
         mean = -(-needed // self.index.size)
         return mean if self.layout.is_split and 2 * mean < self.noise_size else self.noise_size
+
+    @property
+    def guided_obstacle(self) -> str | None:
+        """Why guided steps run in torch, although unguided ones may be compiled; or None."""
+        is_large = any(traits.guided_work > MOST_WORK for traits in self.traits)
+        return "the Simulator has too many draws and coordinates for its guide to be compiled" if is_large else None
 
     def by_edge(self, noise: Tensor | EdgeNoise) -> EdgeNoise:
         """Gather the noise of each group's edges from a row for each vertex."""

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -37,6 +37,7 @@ from torchbffg.planning.plan import Plan, Structure, plan_of
 from torchbffg.planning.steps import by_steps, knots_in
 from torchbffg.planning.structure import block_obstacle, described
 from torchbffg.support._private import inside_functorch, transforms
+from torchbffg.support._records import tensors_in
 from torchbffg.support._snapshot import Snapshot
 
 
@@ -49,9 +50,9 @@ class ModelParts(NamedTuple):
     tensors: list[Tensor]
     batch_shape: tuple[int, ...]
     engine: str
-    guide: str
+    guide: object  # a name, or a `Guide`
     snapshot: Snapshot  # the model as it was when it was applied to the graph
-    verdicts: dict[Hashable, bool] | None = None  # see `Setting`
+    verdicts: dict[Hashable, Any] | None = None  # see `Setting`
     resolution: Resolution = Resolution()  # noqa: RUF009
     components: bool = False  # see `Setting`
     weighs_events: bool = False  # see `Setting`
@@ -122,6 +123,11 @@ class Process:
     @property
     def resolution(self) -> Resolution:
         return self.parts.resolution
+
+    def wants_gradient(self, *read: object) -> bool:
+        """Whether these records or the functions on the edges want one. A Jacobian in the state alone does not."""
+        results = [function.recording.result for rule in self.rules for function in rule.functions]
+        return torch.is_grad_enabled() and any(x.requires_grad for x in tensors_in((read, results)))
 
 
 def kind_of_process(process: Process) -> Identity:

@@ -10,11 +10,11 @@ from torchbffg.graph.index import GraphIndex
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.gaussians.blocks import BlockRule, axes
 from torchbffg.kernels.gaussians.kernel import LinearGaussian
+from torchbffg.kernels.gaussians.noise import variances
 from torchbffg.kernels.gaussians.observations import LinearObservation
 from torchbffg.kernels.interface import ObservationRule, Rule
 from torchbffg.messages.space import Space
 from torchbffg.support._decisions import holds
-from torchbffg.support._linalg import diagonal
 
 
 def described(space: Space) -> str:
@@ -40,11 +40,9 @@ def block_obstacle(
             return "an observation's offset varies"
         if kernel is not None and max(axes(kernel.matrix), axes(kernel.covariance)) > (0 if space.shared else 1):
             return f"an observation's matrix or covariance is not a number{'' if space.shared else ' or a vector'}"
-    variances = [
-        diagonal(cast(Tensor, rule.affine.covariance)) for rule in observing if isinstance(rule, LinearObservation)
-    ]
+    noises = [cast(Tensor, rule.affine.covariance) for rule in observing if isinstance(rule, LinearObservation)]
     merged = len(observers) > 1 or "repeat_index" in index.fields or index.keep("ties", lambda: _has_ties(index))
-    if merged and not all(holds("no variance is zero", variance != 0) for variance in variances):
+    if merged and not all(holds("no variance is zero", variances(own) != 0) for own in noises):
         return "exact observations may have to be merged"
     return index.keep(("uneven", space), lambda: _uneven_point(index, space)) if space.shared else None
 

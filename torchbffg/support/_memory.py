@@ -10,6 +10,8 @@ from torch import Tensor
 from torchbffg.errors import InputError
 
 _SMALL = 2**28
+CHUNK = 2**21  # how many numbers to work on at a time: 16 MB, which stays in the cache
+MOST_NUMBERS = 2**24  # the most in an array whose size the library is free to choose: 128 MB
 
 
 def require_room(what: str, shape: Sequence[int], like: Tensor, cure: str) -> None:

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.kernels.diffusions.exact import ExactDiffusionRule, exact_auxiliaries
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
+from torchbffg.kernels.gaussians.nonlinear import GuidedObservation
 from torchbffg.kernels.interface import EdgeAuxiliary, Fit
 from torchbffg.kernels.merge import MergeAuxiliary
 from torchbffg.messages import Message
@@ -25,7 +27,7 @@ class Form(NamedTuple):
     splits: Tensor | None = None  # draws of the unconditioned process, which shape the splits between parents
     sharp: bool = False  # linear observations are kept out of H
     slack: Tensor | None = None  # [1, 1, *ones, d], for the square-root filter: see `GuidedStep.tilted`
-    discount: float | None = None  # with the next, for the discounted guide: see `guides/discounted.py`
+    discount: float | None = None  # with the next, for the discounted guide: see `guides/logarithms.py`
     logarithms: Sequence[int] | None = None
 
 
@@ -55,18 +57,30 @@ class AuxiliaryFamily:
             None if traits.linearises and form.guided else self._edge(number)
             for number, traits in enumerate(self.plan.traits)
         ]
-        fitted = form.guided and any(rule.traits.linearises for rule, _, _ in process.observations)
-        self._data = None if fitted else self._evidence(None)
+        self._is_fitted = form.guided and any(rule.traits.linearises for rule, _, _ in process.observations)
+        self._unfitted = None if self._is_fitted else self._evidence(None, False)
 
-    def about(self, reference: Paths | None, detach: bool = False) -> Auxiliary:
-        """Linearise about the reference, or about the data if there is none. `detach` gives the fit no gradient."""
-        plan = self.plan
-        likelihoods, evidence = self._data or self._evidence(reference)
-        if reference is None and plan.linearises and self.form.guided:
-            guess = evidence.guess().detach().expand(plan.layout.size, 1, *plan.batch_shape, -1)
-            reference = Paths(guess, [None] * len(plan.traits))
+    def about(self, reference: Paths | None, detach: bool = False, seen_at: Tensor | None = None) -> Auxiliary:
+        """Linearise about the reference, or about the data if there is none. `detach` gives the fit no gradient.
+
+        The observations are fitted about the states `seen_at`, if those are given.
+        """
+        likelihoods, evidence = self.evidence(reference.states if reference and seen_at is None else seen_at, detach)
+        if reference is None and self.plan.linearises and self.form.guided:
+            reference = self.at_the_data(evidence)
         edges = [shared or self._edge(number, reference, detach) for number, shared in enumerate(self._edges)]
         return Auxiliary(self.process, self.form, self._root, edges, likelihoods, evidence, reference)
+
+    def at_the_data(self, evidence: Message) -> Paths:
+        guess = evidence.guess().detach().expand(self.plan.layout.size, 1, *self.plan.batch_shape, -1)
+        return Paths(guess, [None] * len(self.plan.traits))
+
+    def evidence(self, states: Tensor | None, detach: bool = False) -> tuple[list[Message], Message]:
+        """The message of each observation kernel, and their product at each vertex."""
+        if self._is_fitted and states is not None:
+            return self._evidence(states, detach)
+        self._unfitted = self._unfitted or self._evidence(None, detach)
+        return self._unfitted
 
     def _exact_diffusions(self) -> dict[int, GaussianAuxiliary]:
         """Where several groups need matrix exponentials, as the regimes of an Ornstein–Uhlenbeck model do."""
@@ -93,15 +107,15 @@ class AuxiliaryFamily:
             return MergeAuxiliary(edge, group.arity, draws, flat=not guided)
         return edge if slack is None else _with_slack(edge, slack)
 
-    def _evidence(self, reference: Paths | None) -> tuple[list[Message], Message]:
+    def _evidence(self, states: Tensor | None, detach: bool) -> tuple[list[Message], Message]:
         if not self.form.guided:
             return [], with_regimes(self.plan.space.flat(self._typical()), self.plan.space)
-        likelihoods = [
-            rule.message(
-                readings, covariates, reference.states[readings.rows] if reference and rule.traits.linearises else None
-            )
-            for rule, readings, covariates in self.process.observations
-        ]
+        likelihoods = []
+        for rule, readings, covariates in self.process.observations:
+            near = states[readings.rows] if states is not None and rule.traits.linearises else None
+            is_constant = detach and rule.traits.linearises and isinstance(rule, GuidedObservation)  # no exact factor
+            with torch.set_grad_enabled(torch.is_grad_enabled() and not is_constant):
+                likelihoods.append(rule.message(readings, covariates, near))
         if self.form.sharp:
             return likelihoods, collect_sharp(likelihoods, self.process, centred=self.form.slack is None)
         return likelihoods, with_regimes(collect(likelihoods, self.plan), self.plan.space)

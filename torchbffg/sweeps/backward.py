@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -24,7 +24,7 @@ from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductM
 from torchbffg.messages.blocks import BlockMessage
 from torchbffg.planning.layout import Levels, rows_last
 from torchbffg.planning.plan import Plan
-from torchbffg.planning.process import Observations, Paths, Process
+from torchbffg.planning.process import Observations, Process
 from torchbffg.planning.strategy import Algorithm
 from torchbffg.support import _records
 from torchbffg.support._memory import require_room
@@ -32,18 +32,11 @@ from torchbffg.support._modes import isolated, lazy
 from torchbffg.support._records import all_are
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
 from torchbffg.sweeps.contraction import filter_forest
+from torchbffg.sweeps.guide import Guide, Linearised
 from torchbffg.sweeps.square_root import RowSweep, pull_step
 
 Weighed = Sequence[tuple[Observations, Message | None]]
-
-
-class Steering(NamedTuple):
-    """Which kind of guide steers the forward sweep. With θ and the data, this is all that it depends on."""
-
-    kind: str = "linearised"  # or "lattice", "mixture", "bootstrap" or "discounted"
-    cloud: Paths | None = None  # the states that the guide was laid over, or linearised about
-    fineness: int = 1  # a factor on the usual number of nodes along each axis of a lattice
-    discount: float = 1.0
+LINEARISED = Linearised()
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,21 +55,16 @@ class Filtered:
     at_roots: Tensor  # [roots, 1, *batch]: the terms of the log-normalizer
     totals: Tensor  # [graphs, 1, *batch]: their sums
     root_guide: EdgeGuide
+    weighed: Weighed  # the observations that weigh a path, each with the part of it that the guide has already counted
     between: list[Between] | None = None  # from a sweep of the whole graph: for each group, g between its steps
     level_guides: dict[int, EdgeGuide] | None = None  # from a sweep level by level: the guide of each block
     refilter: "Callable[[], Filtered] | None" = None  # where the steps have a slack, this filters with it
-    steering: Steering = Steering()  # noqa: RUF009
-    replaced: "Filtered | None" = None  # the result under the linearised guide, if this is under another
+    guide: Guide = LINEARISED  # with θ and the data, this is all that the forward sweep depends on
+    replaced: "Filtered | None" = None  # the model's first filter, if this is under another guide
     own_guides: list[EdgeGuide] | None = None  # for each group, if some kernel makes its guide in its own way
     settled: bool | None = None  # whether the plain rounds of linearisation sufficed; None if the user fixed the rounds
     posterior_noise: Callable[[Tensor], Tensor] | None = None  # for an exact model on a network: see `networks.py`
-    pilot: Any = None  # the bootstrap filter that a discounted guide took its reference from
-    tuned: bool = True  # the discount and the reference of such a guide were not given, so better ones may be sought
-
-    @property
-    def kind(self) -> str:
-        """The kind of guide."""
-        return self.steering.kind if self.auxiliary.form.discount is None else "discounted"
+    pilot: Any = None  # the bootstrap filter that a discounted guide took its reference from, if it was given none
 
     @property
     def process(self) -> Process:
@@ -105,24 +93,24 @@ class Filtered:
         return unconditioned(self.process)
 
     @property
-    def weighed(self) -> Weighed:
-        """The observations that weigh a path, each with the part of it that the guide has already counted."""
-        kind, everything = self.kind, self.process.observations
-        if kind == "discounted":
-            return list(zip(everything, self.auxiliary.likelihoods))
-        if kind == "linearised":
-            return [(own, g) for own, g in zip(everything, self.auxiliary.likelihoods) if not own.rule.traits.exact]
-        if kind == "lattice":
-            inexact = ((own, g) for own, g in zip(everything, self.auxiliary.likelihoods) if not own.rule.traits.exact)
-            return [(own, own.rule.exact_factors(g)) for own, g in inexact]
-        return [(own, None) for own in everything if kind == "bootstrap" or not own.rule.traits.exact]
+    def obstacle(self) -> str | None:
+        """Why its paths are drawn in torch, whatever the plan allows; or None."""
+        if not self.guide.is_native:
+            return f"a {self.guide.name} guides the paths"
+        return self.plan.guided_obstacle if self.auxiliary.form.guided else None
+
+    def under(self, guide: Guide) -> "Filtered":
+        """The same process under this guide. One that has been put in place already is kept."""
+        return self if guide is self.guide else guide.steer(self)
 
     def steered(
-        self, how: Steering, at_roots: Tensor, root_guide: EdgeGuide, guides: dict[int, EdgeGuide]
+        self, guide: Guide, weighed: Weighed, at_roots: Tensor, root_guide: EdgeGuide, guides: dict[int, EdgeGuide]
     ) -> "Filtered":
         """This result with other guides, one for each block. Its messages stay those of the linearised filter."""
         totals = self.plan.per_graph([(self.plan.layout.roots, at_roots)], (1, *self.plan.batch_shape))
-        return Filtered(self.auxiliary, self.centred, at_roots, totals, root_guide, None, guides, None, how, self)
+        return Filtered(
+            self.auxiliary, self.centred, at_roots, totals, root_guide, weighed, None, guides, None, guide, self
+        )
 
     @cached_property
     @isolated
@@ -154,7 +142,14 @@ class Filtered:
 
     @lazy
     def block_guides(self) -> dict[int, EdgeGuide]:
-        return self.level_guides or self.plan.layout.levels.by_block(self.group_guides)
+        if self.level_guides is not None and self.own_guides is None:
+            return self.level_guides
+        return self.plan.layout.levels.by_block(self.prepared_guides)
+
+    @lazy
+    def prepared_guides(self) -> list[EdgeGuide]:
+        """The guides of the groups, for a caller that takes a few of their edges at a time."""
+        return [own.prepared(engine) for own, engine in zip(self.group_guides, self.plan.engines)]
 
 
 def _finish(
@@ -176,7 +171,10 @@ def _finish(
     if at_roots.shape[0] < roots.shape[0]:
         at_roots = at_roots.expand(len(roots), *at_roots.shape[1:])
     totals = plan.per_graph([(roots, at_roots)], (1, *plan.batch_shape))
-    return Filtered(auxiliary, centred, at_roots, totals, guide, between, level_guides, refilter)
+    weighed = [
+        (own, g) for own, g in zip(auxiliary.process.observations, auxiliary.likelihoods) if not own.rule.traits.exact
+    ]
+    return Filtered(auxiliary, centred, at_roots, totals, guide, weighed, between, level_guides, refilter)
 
 
 class BackwardFilter(MessagePassing):

@@ -24,7 +24,7 @@ from torchbffg.messages.finite import log_ratio
 from torchbffg.messages.space import Moments
 from torchbffg.planning.layout import join_parents, rows_first
 from torchbffg.planning.plan import EdgeNoise, Plan, Terms
-from torchbffg.planning.process import Observations, Paths
+from torchbffg.planning.process import Observations, Paths, on_grids
 from torchbffg.planning.strategy import Algorithm
 from torchbffg.support import _records
 from torchbffg.support._memory import require_room
@@ -121,21 +121,27 @@ def guide_forward(filtered: Filtered, noise: Tensor | EdgeNoise, layer: ForwardG
     shape = (layout.size + plan.steps, *at_roots.shape[1:-1], plan.space.size)
     require_room(f"{at_roots.shape[1]:,} paths", shape, plan.like, "Draw fewer at a time.")
     start, layer = draw_roots(filtered, at_roots), layer or _shared_layer()
-    if moves := _WholeSweep(guiding, layer).moves(start.state, noise):
-        states = moves[0].state
-    else:
-        noises, drawn = layout.levels.by_block(plan.by_edge(noise).groups), {}
-
-        def advance(number: int, x: Tensor) -> Tensor:
-            engine = plan.engines[layout.levels.blocks[number].group]
-            drawn[number] = guiding.block_guides[number].draw(x, noises[number], engine)
-            return drawn[number].state
-
-        states = layer.by_level(plan, start.state, advance)
-        moves = layout.levels.by_group(drawn)
+    states, moves = _swept(guiding, layer, start.state, noise)
     terms = [(layout.roots, start.log_weight), *((g.rows, move.log_weight) for g, move in zip(layout.groups, moves))]
     weights = [(rows, w) for rows, w in terms if w is not None] + observation_weights(filtered, states)
     return WeightedPaths(filtered, Paths(states, [move.points for move in moves]), weights, noise)
+
+
+def _swept(
+    filtered: Filtered, layer: ForwardGuide, start: Tensor, noise: Tensor | EdgeNoise, of_the_auxiliary: bool = False
+) -> tuple[Tensor, list[Move]]:
+    """The states at the vertices, and the moves of each group: in one sweep if possible, or else level by level."""
+    plan, layout = filtered.plan, filtered.plan.layout
+    if moves := _WholeSweep(filtered, layer, of_the_auxiliary).moves(start, noise):
+        return moves[0].state, moves
+    noises, drawn = layout.levels.by_block(plan.by_edge(noise).groups), {}
+
+    def advance(number: int, x: Tensor) -> Tensor:
+        guide, engine = filtered.block_guides[number], plan.engines[layout.levels.blocks[number].group]
+        drawn[number] = (guide.of_the_auxiliary() if of_the_auxiliary else guide).draw(x, noises[number], engine)
+        return drawn[number].state
+
+    return layer.by_level(plan, start, advance), layout.levels.by_group(drawn)
 
 
 def without_dead_paths(drawn: WeightedPaths, noise: Tensor | EdgeNoise, dead: Tensor) -> WeightedPaths:
@@ -172,11 +178,17 @@ class _WholeSweep:
         self._by_vertex = filtered.whole_guides() if self._native else None
 
     def moves(self, start: Tensor, noise: Tensor | EdgeNoise) -> list[Move] | None:
-        if self.filtered.steering.kind in ("lattice", "mixture") or not (self._native or self._shoots):
+        if not self.filtered.guide.is_native or not (self._native or self._shoots):
             return None
         self._noise_by_edge = isinstance(noise, EdgeNoise)
         noises = noise.groups if isinstance(noise, EdgeNoise) else self.plan.noise_of(noise)
-        return self._draw(self._by_vertex or self.filtered.group_guides, start, noises)
+        moves = self._draw(self._by_vertex or self.filtered.group_guides, start, noises)
+        if moves or not (self._native and all(engine.takes_arrays for engine in self.plan.engines)):
+            return moves
+        if self.filtered.process.wants_gradient(self.filtered.totals):  # for which torch is the faster
+            return None
+        self._by_vertex = None  # array loops may still pay, if their paths share the tilts of the auxiliary
+        return self._draw(self.filtered.prepared_guides, start, noises)
 
     def _draw(self, guides: Sequence[EdgeGuide], start: Tensor, noises: Sequence[Tensor]) -> list[Move] | None:
         if products := all_are(ProductGuide, guides):
@@ -233,12 +245,11 @@ class _WholeSweep:
         return swept[0] if swept else None
 
 
-def auxiliary_paths(filtered: Filtered, noise: Tensor) -> Paths | None:
-    """Paths of the auxiliary itself, given the data. None unless the graph is a forest of Gaussian steps."""
-    plan, sweep = filtered.plan, _WholeSweep(filtered, _shared_layer(), of_the_auxiliary=True)
-    start = draw_roots(filtered, noise[plan.layout.root_rows]).state
-    moves = sweep.moves(start, noise)
-    return Paths(moves[0].state, [move.points for move in moves]) if moves else None
+def auxiliary_paths(filtered: Filtered, noise: Tensor) -> Paths:
+    """Paths of the auxiliary itself, given the data. A kernel that has no linear steps takes its true ones."""
+    start = draw_roots(filtered, noise[filtered.plan.layout.root_rows]).state
+    states, moves = _swept(filtered.guiding(), _shared_layer(), start, noise, of_the_auxiliary=True)
+    return on_grids(Paths(states, [move.points for move in moves]), filtered.plan)
 
 
 @isolated

@@ -43,7 +43,7 @@ class _Steps:
     def __init__(self, guide: GaussianGuide, noise: Tensor) -> None:
         self.loop = guide.on_noise(noise)
         self.inputs, self.noise = self.loop.inputs, cast(Tensor, self.loop.inputs.z)
-        self.tilted = self.inputs.tilted(self.inputs.linear.scale)
+        self.tilted = self.inputs.auxiliary
 
     def proposal(self, x: Tensor) -> Proposal:
         assert self.inputs.true is not None

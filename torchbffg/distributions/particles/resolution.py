@@ -11,9 +11,9 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchbffg.distributions.particles.guide_choice import fixed_generator
-from torchbffg.distributions.particles.smc import Particles
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.distributions.particles.smoothing import first_filter
+from torchbffg.distributions.policy.choice import fixed_generator
 from torchbffg.errors import NumericalError, ReliabilityWarning
 from torchbffg.guides.linearised import Linearisation
 from torchbffg.guides.refinement import finer, linearised_error, until_stable
@@ -26,7 +26,6 @@ from torchbffg.support._private import inside_functorch
 from torchbffg.sweeps.backward import Filtered
 
 _NOT_LINEAR = {Family.PROGRAM, Family.SWITCHING}
-_PILOTS = 1024  # particles in each filter that compares two grids
 _MOST_GROWTH = 64  # times as many steps as are stable. Only a model that fits the data very badly asks for more
 _GRAVE = 10  # an error of this many tolerances, about a nat, is reported if it cannot be removed
 
@@ -39,7 +38,7 @@ def _tolerance(plan: Plan) -> float:
 @torch.no_grad()
 def _by_particles(coarse: Filtered, fine: Filtered) -> tuple[Tensor, Tensor]:
     """The largest gap between the log-likelihoods on two grids, and how much of that chance cannot explain."""
-    first, second = (Particles(own, _PILOTS, fixed_generator(own)) for own in (coarse, fine))
+    first, second = (Particles(own, 4 * DEFAULT_PARTICLES, fixed_generator(own)) for own in (coarse, fine))
     gap = (second.estimate.sum(0) - first.estimate.sum(0)).abs().nan_to_num(0, math.inf)
     noise = (first.variance + second.variance).nan_to_num(0, 0).clamp_min(0).sum(0).sqrt()
     return gap.amax(), (gap - 2 * noise).amax()
@@ -58,7 +57,7 @@ def resolved_filter(process: Process, how: Linearisation) -> Filtered:
         return first_filter(other, how, None) if other and other.plan.steps <= most else None
 
     with contextlib.suppress(NumericalError):  # the data are impossible, which a later step reports
-        if filtered.kind == "linearised" and not any(own.families & _NOT_LINEAR for own in filtered.plan.traits):
+        if not filtered.guide.is_myopic and not any(own.families & _NOT_LINEAR for own in filtered.plan.traits):
             while not holds("fine steps", (error := linearised_error(filtered)) <= tolerance):
                 if not (other := refined(2 if holds("nearly", error <= 2 * tolerance) else 4) or refined(2)):
                     break

@@ -26,6 +26,7 @@ from torchbffg.distributions.particles.turns import Part, Turns
 from torchbffg.distributions.particles.weights import alive, effective_sample_size, lineages
 from torchbffg.engines.fused.particles import Report, Swarm
 from torchbffg.engines.portable import PORTABLE
+from torchbffg.guides.clouds import FEW_PATHS
 from torchbffg.guides.kinds import GuideReport
 from torchbffg.kernels.interface import Move
 from torchbffg.planning.layout import join_parents
@@ -33,7 +34,7 @@ from torchbffg.planning.plan import EdgeNoise
 from torchbffg.planning.process import Paths
 from torchbffg.planning.strategy import Algorithm
 from torchbffg.support import _records
-from torchbffg.support._memory import require_room
+from torchbffg.support._memory import CHUNK, MOST_NUMBERS, require_room
 from torchbffg.support._modes import lazy
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw, WeightedPaths
@@ -41,12 +42,7 @@ from torchbffg.sweeps.forward import draw_roots, guide_forward, living_stand_ins
 
 DEFAULT_PARTICLES = 256  # this gives a standard error of about 0.1 if the guide is good
 _FEWEST_FAMILIES = 16  # with fewer effective families, the spread between them says too little of the error
-_CLOUD, _CLOUD_BUDGET = 256, 2**23  # how many states to keep at each vertex and step, and how many numbers in all
-_CHUNK = 2**21  # how many numbers of noise to draw at a time: 16 MB, which stays in the cache
-_GPU_CHUNK = 2**27  # how many numbers of states one launch may report, or of ancestors: a gigabyte
 _NATIVE_TURNS = 256  # native code takes this many turns at a time, so that a run can be interrupted or abandoned
-_GRADIENT_BUDGET = 2**24  # the most numbers in the paths that a gradient is taken along, beyond the first 256 paths
-_MANY_RESAMPLINGS = 20
 _HOPELESS = 8  # a run is hopeless once a single particle has carried all the weight this many times
 
 
@@ -85,11 +81,10 @@ class Particles:
     The other attributes serve the library's own checks. `log_weight` and `variance` are the weights and the variance of
     the estimate, as [graphs, particles or 1, *batch]. `rounding` is the part of its error that comes from cancellation.
     `blown` counts the steps that gave NaN. `abandoned` says that the run gave up after collapsing several times, and
-    has no figures. `misses_tails` says that the guide is far narrower than the posterior. `obstacle` says why the loop
-    did not run as native code. `cloud` holds some of the states that were visited, if they were asked for.
+    has no figures. `obstacle` says why the loop did not run as native code. `cloud` holds some of the states that were
+    visited, if they were asked for.
     """
 
-    misses_tails = False
     leader: "Particles | None" = None  # see `Follower`
     _LOGS_ENDS = False  # `_remember` is given the states at the vertices, and not those at their parents
 
@@ -104,7 +99,7 @@ class Particles:
         """Run the particles. To keep visited states, give `cloud`: the share of them that ignores the weights."""
         self.filtered, self.count, self._plan = filtered, count, filtered.plan
         self._with_gradients = torch.is_grad_enabled()
-        self.guide, self._blind = GuideReport.of(filtered.kind, ""), cloud or 0.0
+        self.guide, self._blind = GuideReport.of(filtered.guide.name, ""), cloud or 0.0
         plan, self._lanes = self._plan, (count, *self._plan.batch_shape)
         self._turns = self._order()
         shape = (self._turns.graphs, self._turns.slots * plan.space.size, *self._lanes)
@@ -120,7 +115,7 @@ class Particles:
         self._moves = list[tuple[np.ndarray, Tensor]]() if any(traits.blind for traits in plan.traits) else None
         self._visited = list[tuple[np.ndarray, Tensor, Tensor]]()
         obstacle = plan.strategy.obstacles[Algorithm.NATIVE_PARTICLES]
-        self.obstacle = obstacle.reason if obstacle else None
+        self.obstacle = obstacle.reason if obstacle else filtered.obstacle
         self._compiled = not plan.strategy.prefers_parallel_algorithms and compiler_obstacle() is None
         with torch.no_grad():
             self.abandoned = not self._run(gives_up)
@@ -128,7 +123,8 @@ class Particles:
     def _cloud_size(self) -> int:
         plan = self._plan
         numbers = (plan.layout.size + plan.steps) * math.prod(plan.batch_shape) * plan.space.size
-        return min(_CLOUD, _CLOUD_BUDGET // numbers) if 8 * numbers <= _CLOUD_BUDGET else 0
+        room = MOST_NUMBERS // 2 // numbers
+        return min(DEFAULT_PARTICLES, room) if 2 * room >= FEW_PATHS else 0
 
     def _order(self) -> Turns:
         layout = self._plan.layout
@@ -149,8 +145,10 @@ class Particles:
         """Move all particles along these edges, a share of them at a time if their noise is large."""
         plan, moves = self._plan, []
         size = (plan.traits[part.group] if part.group >= 0 else self.filtered.process.root.traits).noise_size
-        guide = _records.take(self.filtered.guiding().group_guides[part.group], part.rows) if part.group >= 0 else None
-        share = max(64, _CHUNK // (len(x) * max(size, 1) * math.prod(plan.batch_shape)))
+        guide = (
+            _records.take(self.filtered.guiding().prepared_guides[part.group], part.rows) if part.group >= 0 else None
+        )
+        share = max(64, CHUNK // (len(x) * max(size, 1) * math.prod(plan.batch_shape)))
         for own, chosen in zip(x.split(share, 1), self._ladder.split(share, 1)):
             noise = self._noise(part.vertex_rows, size, chosen)
             engine = PORTABLE if portably or not guide else plan.engines[part.group]
@@ -185,8 +183,8 @@ class Particles:
             log_weight.zero_()
             if (chosen := self.leader._ancestry.get(number)) is not None:
                 states.copy_(states.gather(2, chosen[:, None, ..., None].expand_as(states)))
-        # A few roots are drawn far outside a lattice, and seem heavy until they take a step.
-        if self.leader or not weighed or (number == 0 and self.guide == "lattice" and not last):
+        # A guide that is laid over a cloud draws a few roots far outside it, which seem heavy until they take a step.
+        if self.leader or not weighed or (number == 0 and not (self.filtered.guide.is_native or last)):
             return Report(torch.full_like(top, self.count)[None], top[None], {}, None, None)
         ess = effective_sample_size(log_weight, 1).unsqueeze(1)
         if self._blind:  # a run that explores goes on where all its particles have died, though its estimate is 0
@@ -229,7 +227,7 @@ class Particles:
             yield from (self._turn(number, swarm, uniform) for number in range(1, turns.count))
             return
         options = {"seed": self._seed, "revives": bool(self._blind)}
-        room, most = (_CHUNK, _NATIVE_TURNS) if plan.like.is_cpu else (_GPU_CHUNK, turns.count)
+        room, most = (CHUNK, _NATIVE_TURNS) if plan.like.is_cpu else (8 * MOST_NUMBERS, turns.count)
         stride = min(max(room // (swarm.log_weight.numel() * plan.space.size), 1), most)
         for first in range(1, turns.count, stride):
             vertices = turns.vertices(first, min(first + stride, turns.count))
@@ -384,7 +382,7 @@ class Particles:
             return self.estimate
         plan, jumps = self._plan, weights_jump(self.filtered)
         most = max(
-            DEFAULT_PARTICLES, _GRADIENT_BUDGET // max(plan.steps * plan.space.size * math.prod(plan.batch_shape), 1)
+            DEFAULT_PARTICLES, MOST_NUMBERS // max(plan.steps * plan.space.size * math.prod(plan.batch_shape), 1)
         )
         drawn = self._replayed if self.count <= most else self.equally_weighted(most)
         shares = self.log_weight.detach().softmax(1).nan_to_num(0) if self.count <= most else 1 / most
@@ -398,7 +396,7 @@ class Particles:
     def log_likelihood(self) -> Tensor:
         """Where many resamplings or counts can make its gradient noisy, that is checked when it is taken."""
         estimate, has_counts = self._shown(self.differentiable_estimate), not self._plan.smooth
-        if self.guide not in ("discounted", "bootstrap") or not (has_counts or len(self._ancestry) > _MANY_RESAMPLINGS):
+        if not self.filtered.guide.is_myopic or not (has_counts or len(self._ancestry) > _FEWEST_FAMILIES):
             return estimate
 
         def another() -> Tensor:

@@ -11,19 +11,25 @@ from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles, 
 from torchbffg.distributions.particles.turns import Turns
 from torchbffg.distributions.particles.weights import effective_sample_size
 from torchbffg.errors import InputError, NumericalError
-from torchbffg.guides.discounted import DEFAULT_DISCOUNT, discount_obstacle, filter_discounted, seen_exactly
+from torchbffg.guides.clouds import FEW_PATHS, TEMPER, guided_cloud, path_axis
 from torchbffg.guides.filtering import checked_filter
-from torchbffg.guides.kinds import bootstrap, first_guide, guided_cloud, suits_discount
+from torchbffg.guides.kinds import FittedGaussian, bootstrap, first_guide, has_counts
 from torchbffg.guides.linearised import Linearisation, given_reference
+from torchbffg.guides.logarithms import (
+    discount_obstacle,
+    filter_discounted,
+    positive_coordinates,
+    seen_exactly,
+)
 from torchbffg.guides.step_size import CoarseStep, StepReport, coarse_step
+from torchbffg.kernels.interface import Family
 from torchbffg.planning.process import Paths, Process
 from torchbffg.support import _records
+from torchbffg.support._memory import MOST_NUMBERS
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.failures import check_filter
 
 _LAG = 5  # the lag in edges; a longer one sees more of the data, but through fewer distinct particles
-_PATHS = 16
-_MOST_NUMBERS = 2**24  # the most numbers to store for the states of all the particles
 
 
 class Smoother(Particles):
@@ -31,7 +37,7 @@ class Smoother(Particles):
 
     def __init__(self, filtered: Filtered, count: int, generator: torch.Generator | None) -> None:
         plan = filtered.plan
-        count = min(count, max(32, _MOST_NUMBERS // (plan.layout.size * plan.space.size * math.prod(plan.batch_shape))))
+        count = min(count, max(32, MOST_NUMBERS // (plan.layout.size * plan.space.size * math.prod(plan.batch_shape))))
         self._starts = plan.like.new_empty(plan.layout.size, count, *plan.batch_shape, plan.space.size)
         self._weights = torch.empty_like(self._starts[..., 0])
         super().__init__(filtered, count, generator, cloud=1e-3)
@@ -40,7 +46,7 @@ class Smoother(Particles):
         del self._starts, self._weights
 
     def _cloud_size(self) -> int:
-        return _PATHS
+        return FEW_PATHS
 
     def _remember(self, vertices: np.ndarray, starts: Tensor, log_weight: Tensor) -> None:
         rows = self._plan.index.tensor(vertices)
@@ -53,7 +59,7 @@ class Smoother(Particles):
         visited[turns.turn, turns.graph_ids] = np.arange(layout.size)
         lag = _LAG * max(map(len, layout.stretches))
         later = np.minimum(turns.turn + lag, (visited >= 0).sum(0)[turns.graph_ids] - 1)
-        chosen = systematic(self._weights[tensor(visited[later, turns.graph_ids])], _PATHS, 0.5)
+        chosen = systematic(self._weights[tensor(visited[later, turns.graph_ids])], FEW_PATHS, 0.5)
         unmoved = self._ladder.expand(turns.graphs, *self._lanes)
         table = torch.stack([unmoved, *self._ancestry.values()])
         place = np.zeros(turns.count, np.int64)
@@ -73,18 +79,20 @@ def bootstrap_smoother(process: Process, generator: torch.Generator | None) -> S
 
 def first_filter(process: Process, how: Linearisation, report: StepReport | None = CoarseStep.warn) -> Filtered:
     """Filter under the guide that every use of this model starts from. It depends only on the parameters and data."""
-    kind = first_guide(process)
+    kind, has_programs = first_guide(process), any(Family.PROGRAM in own.families for own in process.plan.traits)
     if kind == "discounted":
         if reason := discount_obstacle(process):
             raise InputError(f"guide='discounted' cannot run this model: {reason}. Leave the guide at \"auto\".")
         try:
-            return _first_discounted(process, how, report)
+            return _first_discounted(process, how, report) or checked_filter(process, how, report)
         except NumericalError:
             if process.parts.guide != "auto" or how != Linearisation():
                 raise
     elif kind != "bootstrap" or how != Linearisation():
         return checked_filter(process, how, report)
-    elif seen_exactly(process) or not suits_discount(process):  # the filter is wanted for its checks alone
+    elif seen_exactly(process) or not (
+        has_counts(process) or has_programs
+    ):  # the filter is wanted for its checks alone
         return checked_filter(process, Linearisation(rounds=0, patience=0), report)
     unguided = bootstrap(process)
     if report and (coarse := coarse_step(unguided.auxiliary, guided_cloud(unguided, 4))):
@@ -92,18 +100,24 @@ def first_filter(process: Process, how: Linearisation, report: StepReport | None
     return unguided
 
 
-def _first_discounted(process: Process, how: Linearisation, report: StepReport | None) -> Filtered:
+def _first_discounted(process: Process, how: Linearisation, report: StepReport | None) -> Filtered | None:
+    """None means that no coordinate is positive, so that there is no call for this guide."""
     pilot = None
     if how.reference is None:
         pilot = bootstrap_smoother(process, torch.Generator(process.plan.like.device).manual_seed(0))
     reference = given_reference(process.plan, (pilot.cloud if pilot else how.reference) or Paths(process.typical, []))
-    discount = DEFAULT_DISCOUNT if how.discount is None else how.discount
-    filtered = filter_discounted(process, reference, discount, how.logarithms, how.detach)
+    discount = TEMPER if how.discount is None else how.discount
+    logarithms = positive_coordinates(process, reference) if how.logarithms is None else how.logarithms
+    if not logarithms and process.parts.guide == "auto" and (how.discount, how.logarithms) == (None, None):
+        return None
+    filtered = filter_discounted(process, reference, discount, logarithms, how.detach)
     check_filter(filtered)
-    one_path = _records.apply(lambda x: x.narrow(1 + x.dim() - reference.states.dim(), 0, 1), reference)
+    one_path = _records.apply(lambda x: x.narrow(path_axis(x, reference), 0, 1), reference)
     if report and (coarse := coarse_step(filtered.auxiliary, one_path) or coarse_step(filtered.auxiliary)):
         report(coarse)
-    return dataclasses.replace(filtered, pilot=pilot, tuned=how.discount is None and how.reference is None)
+    return dataclasses.replace(
+        filtered, guide=FittedGaussian(None, discount), pilot=pilot if how.discount is None else None
+    )
 
 
 class SeriesFilter(Particles):

@@ -7,18 +7,22 @@ from torch import Tensor
 
 from torchbffg.engines.portable.scans import pull_all_steps, to_the_end
 from torchbffg.engines.portable.sde import is_diffusion, simulate
-from torchbffg.kernels.gaussians.steps import PullStep
+from torchbffg.kernels.gaussians.steps import GuidedStep, PullStep
 from torchbffg.kernels.interface import Inputs, Loop, LoopResult
+from torchbffg.messages.tilt import Tilt
 from torchbffg.support import _records
 
 
 class PortableEngine:
+    def tilts(self, loop: Loop[GuidedStep]) -> Tilt | None:
+        return loop.inputs.auxiliary
+
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
         inputs = loop.inputs
         if isinstance(inputs, PullStep) and loop.steps > 1:
             ran = pull_all_steps(inputs, to_the_end(inputs.linear, loop.steps, inputs.pins), start, loop.steps)
             return ran if inputs.power is None else ran._replace(carry=ran.carry * inputs.power[:, 0])
-        if is_diffusion(loop):
+        if is_diffusion(loop) and loop.steps > 1:  # a single step needs no solver
             return simulate(loop, start)
         if loop.reduce == "particles":  # nothing is carried, so all the steps at the points x are taken at once
             at: Any = inputs

@@ -77,10 +77,10 @@ def path_of(steps: GuidedStep, auxiliary: Tilt, x: Tensor) -> Tensor:
     return _integrated(_GuidedChain(steps, auxiliary, x.shape), x)
 
 
-def simulate(loop: Loop[GuidedStep], x: Tensor, auxiliary: Tilt | None = None) -> LoopResult:
+def simulate(loop: Loop[GuidedStep], x: Tensor) -> LoopResult:
     """Solve the guided SDE with torchsde. With checkpoints, the backward pass solves each of √steps pieces again."""
     steps, count = loop.inputs, loop.steps
-    tables = steps, auxiliary or steps.tilted(steps.linear.scale)
+    tables = steps._replace(tilts=None), steps.auxiliary
     if not (loop.checkpoint and torch.is_grad_enabled()):
         path, log_weight = _solve(x, *tables)
         return LoopResult(path[:, -1], (log_weight,), path[:, :-1])

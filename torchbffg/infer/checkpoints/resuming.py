@@ -19,6 +19,7 @@ from torchbffg.infer.mcmc.sampler import Sampler
 from torchbffg.kernels.resolution import UNREFINED, Resolution
 from torchbffg.support._modes import isolated
 from torchbffg.support._random import seeded
+from torchbffg.sweeps.backward import LINEARISED
 from torchbffg.sweeps.draw import Draw
 from torchbffg.sweeps.forward import guide_forward
 
@@ -121,7 +122,7 @@ def _states_misfit(kernel: Sampler, name: str, stored: Tensor) -> bool:
     data = [rule.log_prob(inside[own.rows], own, u) for rule, own, u in filtered.process.observations]
     if plan.space.states:
         return not all(terms.isfinite().all() for terms in data)
-    if plan.space.parts or not plan.smooth or filtered.kind != "linearised":
+    if plan.space.parts or not plan.smooth or filtered.guide is not LINEARISED:
         return False
     noise = torch.randn(
         plan.index.size, 64, *plan.batch_shape, plan.noise_size, dtype=plan.like.dtype, device=plan.like.device

@@ -21,13 +21,12 @@ from torchbffg.distributions import scores
 from torchbffg.distributions.gradients import warning_of_jumps
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.laws import GuidedPath, proposal_of
-from torchbffg.distributions.particles.guide_choice import best_particles, checked_smc, guide_for_chains
-from torchbffg.distributions.particles.guide_search import is_poor
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.distributions.path_law import PathLaw
+from torchbffg.distributions.policy.choice import checked_smc, choose, guide_for_chains
+from torchbffg.distributions.policy.runs import is_poor
 from torchbffg.errors import NumericalError, ReliabilityWarning, require
 from torchbffg.graph.index import index_of
-from torchbffg.guides.kinds import steer
 from torchbffg.guides.linearised import Linearisation
 from torchbffg.guides.refinement import for_simulation
 from torchbffg.guides.step_size import coarse_step
@@ -39,8 +38,9 @@ from torchbffg.kernels.resolution import Resolution
 from torchbffg.model import Model, filter_model, fixed_resolution, process_of, with_resolution
 from torchbffg.planning.process import kind_of_process
 from torchbffg.support import _private, _records
-from torchbffg.sweeps.backward import Filtered, Steering
+from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw, in_place_of, weighted_paths
+from torchbffg.sweeps.guide import Guide
 
 # Our own samplers and optimiser set this, to handle the noise and the auxiliary themselves.
 taken_over: contextvars.ContextVar[Callable[[str, Model, Placement], Draw | None] | None]
@@ -62,7 +62,7 @@ class _Calls:
 
     total: int = 0
     coarse_in_a_row: int = 0
-    chosen: tuple[Tensor, Steering, int] | None = None  # the totals of a filter, with its guide and its particles
+    chosen: tuple[Tensor, Guide, int] | None = None  # the totals of a filter, with its guide and its particles
 
 
 class _Conditioned:
@@ -96,10 +96,10 @@ class _Conditioned:
         """Pyro's tools need one smooth guide at every θ, so it is only tested now and then, once θ has settled."""
         if not self._calls(name).total % _SETTLED and self.filtered.process.parts.guide == "auto":
             with contextlib.suppress(NumericalError):
-                if (kind := guide_for_chains(self.filtered).kind) != "linearised":
+                if better := guide_for_chains(self.filtered):
                     warnings.warn(
                         f"The guide of {name!r} misses part of the posterior of its paths, and Pyro's own tools "
-                        f"cannot change it. Use sample_posterior, or Model(guide={kind!r}) with Importance.",
+                        f"cannot change it. Use sample_posterior, or Model(guide={better.name!r}) with Importance.",
                         ReliabilityWarning,
                         stacklevel=2,
                     )
@@ -114,12 +114,12 @@ class _Conditioned:
         count, filtered = drawn.lanes[0], self.filtered
         particles = max(DEFAULT_PARTICLES, _PARTICLES_FOR_EACH * count)
         if calls.chosen and torch.equal(calls.chosen[0], filtered.totals):
-            run = Particles(steer(filtered, calls.chosen[1]), max(particles, calls.chosen[2]), None)
+            run = Particles(filtered.under(calls.chosen[1]), max(particles, calls.chosen[2]), None)
         else:
-            run = best_particles(filtered, particles, None)[0]
+            run = choose(filtered, particles, None).run
             if is_poor(run):
                 run = checked_smc(filtered, max(particles, _MORE_PARTICLES))
-            calls.chosen = filtered.totals, run.filtered.steering, run.count
+            calls.chosen = filtered.totals, run.filtered.guide, run.count
         return in_place_of(like, run.resampled(count))
 
     def compute(self, work: Callable[[Filtered], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:

@@ -20,14 +20,15 @@ from torch.distributions import biject_to
 
 from torchbffg.compiler.tape import Taped
 from torchbffg.distributions.laws import GuidedPath
-from torchbffg.distributions.particles.guide_choice import guide_for_chains
 from torchbffg.distributions.particles.resolution import resolved_filter
 from torchbffg.distributions.particles.smc import Particles
 from torchbffg.distributions.particles.weights import alive
+from torchbffg.distributions.policy.choice import guide_for_chains
 from torchbffg.errors import InputError, NumericalError, ReliabilityWarning, require
+from torchbffg.guides.clouds import fixed_noise
 from torchbffg.guides.filtering import coarse_step_along_paths
-from torchbffg.guides.kinds import bootstrap, steer
-from torchbffg.guides.linearised import chosen_paths, fixed_noise
+from torchbffg.guides.kinds import BOOTSTRAP, bootstrap
+from torchbffg.guides.linearised import chosen_paths
 from torchbffg.guides.precision import HARMLESS, is_precise, rounding_error, warn_of_rounding
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.infer.conditioning.plates import Placement
@@ -42,9 +43,10 @@ from torchbffg.support import _private
 from torchbffg.support._records import apply
 from torchbffg.support._validation import Unvalidated
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily
-from torchbffg.sweeps.backward import Filtered, Steering
+from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.draw import Draw, WeightedPaths
 from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.guide import Guide
 
 FAILURES = (NumericalError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]  # public, but not hinted
 
@@ -53,7 +55,7 @@ class Guides(NamedTuple):
     """What makes the guide of each process a fixed function of θ."""
 
     references: dict[str, Paths]  # the paths that each automatic auxiliary is linearised about
-    steerings: dict[str, Steering]  # for the processes that the linearised guide is not enough for
+    steerings: dict[str, Guide]  # for the processes that the linearised guide is not enough for
 
     def about(self, tensors: Sequence[Tensor]) -> "Guides":
         """These guides, with the given tensors in place of those of the reference paths."""
@@ -156,7 +158,7 @@ class Target:
         self.fixed_parameters: list[str] = []
         self.subject_axes: SubjectAxes = {}
         self._tapes = weakref.WeakSet[Taped]()
-        self._verdicts: dict[Hashable, bool] = {}
+        self._verdicts: dict[Hashable, Any] = {}
         self.on_evaluation: Callable[[], object] = lambda: None  # for a progress bar
 
     def taped(self, function: Callable[..., Sequence[Tensor]], patience: int = 0) -> Taped:
@@ -322,11 +324,11 @@ class Target:
             elif hasty:
                 how = dataclasses.replace(how, patience=0)
             resampled = noise is not None and name in noise and noise[name].dim() == 1
-            if resampled and steerings.get(name, Steering()).kind == "bootstrap":  # which needs no other guide
+            if resampled and steerings.get(name) is BOOTSTRAP:  # which needs no other guide
                 own = filtered[name] = bootstrap(process_of(model, placement.graph, placement.pairing, self._verdicts))
             else:
                 own = filter_model(model, placement.graph, placement.pairing, how, self._verdicts)
-                own = filtered[name] = steer(own, steerings[name]) if name in steerings else own
+                own = filtered[name] = own.under(steerings[name]) if name in steerings else own
             placement.check(own.plan.batch_shape)
             if (power := reader.power_of(name, own, placement)) is not None:
                 powers[name] = power
@@ -367,7 +369,7 @@ class Target:
         found = self.at(u, guides=guides._replace(steerings={})).filtered
         with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
             chosen = {name: guide_for_chains(one, in_tail) for name, one in found.items()}
-        return guides._replace(steerings={name: how for name, how in chosen.items() if how.kind != "linearised"})
+        return guides._replace(steerings={name: how for name, how in chosen.items() if how})
 
     @torch.no_grad()
     def review(self, point: Point, particles: int | None = None) -> None:

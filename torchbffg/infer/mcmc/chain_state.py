@@ -7,12 +7,11 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from torchbffg.guides.kinds import GUIDES
+from torchbffg.guides.kinds import as_numbers, from_numbers
 from torchbffg.infer.conditioning.target import Guides
 from torchbffg.infer.optimise.peaks import distance
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths, in_segments
-from torchbffg.sweeps.backward import Steering
 
 MOVES = ("walk", "leap", "noise", "jump")
 # The Student t about each mode has these degrees of freedom and this factor on its width, to cover the posterior.
@@ -61,7 +60,7 @@ class Mode:
     def named(self) -> dict[str, Tensor]:
         references, steerings = self.guides
         numbers = {f"state/{name}": getattr(self, name) for name in _MODE_NUMBERS}
-        numbers |= {f"guide/{name}": _as_numbers(how) for name, how in steerings.items()}
+        numbers |= {f"guide/{name}": as_numbers(how) for name, how in steerings.items()}
         return (
             {"state/centre": self.centre, "state/root": self.root}
             | {name: self.centre.new_tensor(number) for name, number in numbers.items()}
@@ -74,7 +73,7 @@ class Mode:
     def from_named(saved: Mapping[str, Tensor], plans: Mapping[str, Plan]) -> "Mode":
         pool, references, clouds = (_stored_paths(saved, part, plans) for part in ("state/pool", "reference", "cloud"))
         kinds = {name: numbers.tolist() for name, numbers in within(saved, "guide/").items()}
-        steerings = {n: Steering(GUIDES[int(own[0])], clouds.get(n), int(own[1]), *own[2:]) for n, own in kinds.items()}
+        steerings = {n: from_numbers(own, clouds.get(n)) for n, own in kinds.items()}
         guides = Guides(references, steerings)
         pooled, visits, entries = (int(saved.get(f"state/{name}", 0)) for name in _MODE_NUMBERS[:3])
         share = float(saved.get("state/share", 1))
@@ -112,10 +111,6 @@ class ChainState:
         }
         tuned = float(own["log_walk"]), float(own["log_innovation"]), float(own.get("leaps", 0.5))
         return ChainState(own["u"], modes, own["trail"], *tuned, int(own["step"]), moves)
-
-
-def _as_numbers(how: Steering) -> list[float]:
-    return [GUIDES.index(how.kind), how.fineness, *[how.discount] * (how.kind == "discounted")]
 
 
 def _prefix(mode: int) -> str:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbffg.distributions.jumps import weights_jump
+from torchbffg.guides.kinds import FittedGaussian
 from torchbffg.infer.conditioning.target import Guides, Point
 from torchbffg.infer.mcmc.chain_state import Acceptance, Mode, within
 from torchbffg.infer.mcmc.dynamics import DIVERGED, HMCState, LogDensity, Request, drive, follow
@@ -103,7 +104,9 @@ class Hamiltonian(PseudoMarginal):
         return None
 
     def _has_rough_guide(self) -> bool:
-        return any(how.kind != "discounted" for mode in self.chain.modes for how in mode.guides.steerings.values())
+        return any(
+            not isinstance(how, FittedGaussian) for mode in self.chain.modes for how in mode.guides.steerings.values()
+        )
 
     def _lost_gradient(self) -> str | None:
         """Why the gradient cannot be trusted, or None. It is compared with finite differences in a few directions."""

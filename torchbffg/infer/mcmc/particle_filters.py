@@ -12,14 +12,14 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchbffg.distributions.particles.guide_choice import random_numbers
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.distributions.particles.weights import alive
+from torchbffg.distributions.policy.runs import random_numbers
 from torchbffg.guides import kinds
-from torchbffg.guides.linearised import fixed_noise
+from torchbffg.guides.clouds import fixed_noise
 from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
 from torchbffg.planning.strategy import Algorithm
-from torchbffg.sweeps.backward import Filtered, Steering
+from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.forward import guide_forward
 
 _UNEVEN = 2.0  # the standard deviation of the log-weights of whole paths, above which they mix poorly
@@ -34,13 +34,13 @@ _MOST_PARAMETERS = 10  # with more, a random walk is so slow that Hamiltonian mo
 
 def _is_at_fault(filtered: Filtered, size: int) -> bool:
     plan = filtered.plan
-    if any(traits.blind for traits in plan.traits) or filtered.kind == "bootstrap":
+    if any(traits.blind for traits in plan.traits) or filtered.guide.is_blind:
         return True
     if not plan.strategy.allows(Algorithm.NATIVE_PARTICLES):
         return False
-    if filtered.kind in ("lattice", "mixture"):
+    if not filtered.guide.is_native:
         return filtered.process.parts.guide == "auto"
-    if plan.smooth and (filtered.kind == "linearised" or size > _MOST_PARAMETERS):
+    if plan.smooth and (not filtered.guide.is_myopic and filtered.guide.has_density or size > _MOST_PARAMETERS):
         return False
     return not bool((alive(guide_forward(filtered, fixed_noise(plan, 32)).totals).std(1) < _UNEVEN).all())
 
@@ -72,15 +72,15 @@ def filters_for(target: Target, points: Sequence[Tensor], guides: Guides) -> tup
     """The guides and the numbers of particles that suit these values of u. None means that a lattice is faster."""
     found, steerings, counts = target.at(points[0], guides=guides).filtered, dict(guides.steerings), {}
     for name in target.noisy:
-        filtered, blind = found[name], Guides(guides.references, steerings | {name: Steering("bootstrap")})
-        numbers, is_costly = random_numbers(filtered.plan), filtered.kind in ("lattice", "mixture")
+        filtered, blind = found[name], Guides(guides.references, steerings | {name: kinds.BOOTSTRAP})
+        numbers, is_costly = random_numbers(filtered.plan), not filtered.guide.is_native
         is_free = filtered.process.parts.guide in ("auto", "bootstrap") and not kinds.obstacle(filtered, "bootstrap")
         needed = _particles_needed(target, name, points, blind) if is_free else math.inf
         if is_costly and needed * numbers > _FASTER_THAN_A_LATTICE:
             return None
         guided = math.inf if is_costly or needed * numbers < _CHEAP else _particles_needed(target, name, points, guides)
         if is_free and needed <= 1.5 * guided:
-            steerings[name] = Steering("bootstrap")
+            steerings[name] = kinds.BOOTSTRAP
         else:
             needed = guided
         if filtered.plan.strategy.allows(Algorithm.NATIVE_PARTICLES):

@@ -90,7 +90,7 @@ class PseudoMarginal(Sampler):
             found = []
             for mode in self.chain.modes:
                 guides = mode.guides
-                if self._resamples and not any(how.kind == "bootstrap" for how in guides.steerings.values()):
+                if self._resamples and not any(how.is_blind for how in guides.steerings.values()):
                     guides = self.target.freeze(mode.centre)._replace(steerings=guides.steerings)
                 around = (mode.centre + mode.root @ self._normal(self.target.size) for _ in range(2))
                 found.append(filters_for(self.target, [mode.centre, *around], guides))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbffg.distributions.particles.weights import alive
-from torchbffg.guides.linearised import fixed_noise
+from torchbffg.guides.clouds import fixed_noise
 from torchbffg.infer.conditioning.target import FAILURES, Guides, Target
 from torchbffg.kernels.diffusions.euler import EulerRule
 from torchbffg.planning.process import Paths

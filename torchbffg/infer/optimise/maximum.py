@@ -16,8 +16,8 @@ from tqdm import tqdm
 from torchbffg.compiler.tape import again_if_a_tape_is_wrong, tapes_allowed
 from torchbffg.distributions.checks import Checks
 from torchbffg.distributions.laws import GuidedPath
-from torchbffg.distributions.particles.guide_choice import checked_smc
 from torchbffg.distributions.particles.weights import ADVICE
+from torchbffg.distributions.policy.choice import checked_smc
 from torchbffg.distributions.predictions import Z_95, Prediction
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, listing, require, suggest
 from torchbffg.infer.conditioning.target import Target

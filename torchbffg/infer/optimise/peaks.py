@@ -17,7 +17,7 @@ from torch import Tensor
 from torchbffg.compiler.tape import Taped
 from torchbffg.distributions.particles.weights import alive
 from torchbffg.errors import InputError
-from torchbffg.guides.kinds import is_free_to_filter
+from torchbffg.guides.kinds import BOOTSTRAP, is_free_to_filter
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.infer.conditioning.target import FAILURES, Guides, Target
 from torchbffg.infer.optimise.ascent import (
@@ -31,7 +31,6 @@ from torchbffg.infer.optimise.ascent import (
     with_gradient,
 )
 from torchbffg.support._records import tensors_in
-from torchbffg.sweeps.backward import Steering
 
 MOST_PEAKS = 16
 _CENTRAL, _DISPERSED = 6, 6  # the numbers of starts near the centre of the prior, and far from it
@@ -127,7 +126,7 @@ class Landscape:
         return {}
 
     def _unguided(self) -> Guides:
-        return Guides({}, dict.fromkeys(self.target.noisy, Steering("bootstrap")))
+        return Guides({}, dict.fromkeys(self.target.noisy, BOOTSTRAP))
 
     def _log_density(self, u: Tensor, guides: Guides | None = None, rounds: int = 0, hasty: bool = False) -> float:
         try:

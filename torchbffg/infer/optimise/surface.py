@@ -11,15 +11,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg.distributions.particles.guide_choice import WATCHERS, cheap_particles
-from torchbffg.distributions.particles.guide_search import excess_over
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
+from torchbffg.distributions.policy.choice import choose
+from torchbffg.distributions.policy.runs import excess_over
+from torchbffg.distributions.policy.search import Need
 from torchbffg.errors import ReliabilityWarning
-from torchbffg.guides.kinds import steer
+from torchbffg.guides.kinds import BOOTSTRAP
 from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
 from torchbffg.infer.optimise.ascent import Objective, with_gradient
 from torchbffg.support._modes import with_autograd
-from torchbffg.sweeps.backward import Filtered, Steering
+from torchbffg.sweeps.backward import LINEARISED, Filtered
+from torchbffg.sweeps.guide import Guide
 
 _USUAL_WORK = 2**20  # with this many particles times steps, an estimate costs about as much as torch's overhead
 _MOST_WORK = 2**22  # the same where more precision is needed: a gradient then takes about a second
@@ -86,7 +88,7 @@ def total_estimate(point: Point, runs: dict[str, Particles]) -> tuple[Tensor, fl
 class _Choice(NamedTuple):
     """How the likelihood of one process is estimated."""
 
-    steering: Steering
+    steering: Guide
     watched: bool  # a bootstrap filter is run beside each estimate, to see whether the guide has missed a mode
     variance: float  # the variance of the estimate times the particles, at the point where the guide was chosen
 
@@ -125,24 +127,25 @@ class EstimatedSurface(Surface):
         return other
 
     @property
-    def steerings(self) -> dict[str, Steering]:
-        return {name: own.steering for name, own in self._choices.items() if own.steering.kind != "linearised"}
+    def steerings(self) -> dict[str, Guide]:
+        return {name: own.steering for name, own in self._choices.items() if own.steering is not LINEARISED}
 
     def _generator(self, name: str) -> torch.Generator:
         return torch.Generator(self.target.plans[name].like.device).manual_seed(
             self.seed + self.target.noisy.index(name)
         )
 
-    def _count(self, how: Steering) -> int:
+    def _count(self, how: Guide) -> int:
         return self.particles if how.cloud is None else max(self.particles // _DEARER, DEFAULT_PARTICLES)
 
-    def _run(self, name: str, linearised: Filtered, how: Steering, count: int | None = None) -> Particles:
-        return Particles(steer(linearised, how), count or self._count(how), self._generator(name))
+    def _run(self, name: str, linearised: Filtered, how: Guide, count: int | None = None) -> Particles:
+        return Particles(linearised.under(how), count or self._count(how), self._generator(name))
 
     def _choose(self, name: str, linearised: Filtered, tolerated: float) -> _Choice:
-        generator = partial(self._generator, name)
-        best, watched = cheap_particles(linearised, self.particles, generator, self._blind_factor, tolerated)
-        return _Choice(best.filtered.steering, watched, float(best.variance.clamp_min(0).sum()) * best.count)
+        need = Need(tolerated=tolerated, blind_factor=self._blind_factor)
+        best, _, watched = choose(linearised, self.particles, self._generator(name), need)
+        guide = best.filtered.guide if best.filtered is not linearised or linearised.guide.is_blind else LINEARISED
+        return _Choice(guide, watched, float(best.variance.clamp_min(0).sum()) * best.count)
 
     @torch.no_grad()
     def choose_guides(self, u: Tensor, guides: Guides | None = None, tolerated: float = _GOOD_ERROR) -> None:
@@ -162,11 +165,11 @@ class EstimatedSurface(Surface):
         One run cannot tell: weights with a heavy tail mostly look even, and a path without a guide can be chaotic.
         """
         chosen, noises = self._choices, []
-        open_names = [n for n, own in chosen.items() if own.watched or own.steering.kind == "bootstrap"]
+        open_names = [n for n, own in chosen.items() if own.watched or own.steering.is_blind]
         if not any(chosen[name].variance / self.particles > 0.05**2 for name in open_names):
             return
-        for kind in ("linearised", "bootstrap"):
-            self._choices = chosen | {name: chosen[name]._replace(steering=Steering(kind)) for name in open_names}
+        for guide in (LINEARISED, BOOTSTRAP):
+            self._choices = chosen | {name: chosen[name]._replace(steering=guide) for name in open_names}
             self._unsteady = 0
             runs = [self.replicated().as_guided(u) for _ in range(_TRIALS)]
             table = torch.stack(
@@ -192,8 +195,8 @@ class EstimatedSurface(Surface):
         """Estimate from independent `parts` of the particles. If `careful`, raise `_Worn` where the guides fail."""
         point, runs = self.target.at(u, guides=self._guides), [dict[str, Particles]() for _ in range(parts)]
         for name in self.target.noisy:
-            filtered, choice = point.filtered[name], self._choices.get(name, _Choice(Steering(), False, 0))
-            guided, generator = steer(filtered, choice.steering), self._generator(name)
+            filtered, choice = point.filtered[name], self._choices.get(name, _Choice(LINEARISED, False, 0))
+            guided, generator = filtered.under(choice.steering), self._generator(name)
             for own in runs:
                 run = own[name] = Particles(guided, self._count(choice.steering) // parts, generator)
             if (
@@ -202,7 +205,7 @@ class EstimatedSurface(Surface):
             ):
                 raise _Worn
             with torch.no_grad():
-                watcher = careful and choice.watched and self._run(name, filtered, Steering("bootstrap"), WATCHERS)
+                watcher = careful and choice.watched and self._run(name, filtered, BOOTSTRAP, 4 * DEFAULT_PARTICLES)
             if watcher and excess_over(watcher, run):
                 raise _Worn
         return [total_estimate(point, own) for own in runs]

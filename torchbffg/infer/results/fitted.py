@@ -1,10 +1,7 @@
 """What follows from draws of θ: predictions on a graph, checks, and what ArviZ needs to compare models."""
 
-import dataclasses
-from torchbffg.kernels.roots.diffuse import DiffuseRule
-from torchbffg.distributions import refits
-from torchbffg.planning.process import require_proper_root
 import contextlib
+import dataclasses
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,25 +11,27 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchbffg.guides.linearised import fixed_noise
+from torchbffg.distributions import checks, refits
+from torchbffg.distributions.checks import Checks
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles, standard_normal
+from torchbffg.distributions.policy.choice import choose
+from torchbffg.distributions.predictions import Prediction, predict
+from torchbffg.errors import ReliabilityWarning, listing, require
+from torchbffg.guides.clouds import fixed_noise
+from torchbffg.guides.filtering import densely
+from torchbffg.guides.kinds import FittedGaussian
+from torchbffg.infer.conditioning.sites import replaced_graphs
+from torchbffg.infer.conditioning.target import FAILURES, Target
+from torchbffg.kernels.roots.diffuse import DiffuseRule
+from torchbffg.model import process_of
 from torchbffg.support import _records
 from torchbffg.support._modes import isolated
 from torchbffg.support._snapshot import Snapshot
-from torchbffg.distributions import checks
-from torchbffg.distributions.checks import Checks
-from torchbffg.distributions.particles.guide_choice import best_particles
-from torchbffg.distributions.predictions import Prediction, predict
-from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles, standard_normal
-from torchbffg.errors import ReliabilityWarning, listing, require
-from torchbffg.guides.kinds import steer
-from torchbffg.guides.filtering import densely
-from torchbffg.infer.conditioning.sites import replaced_graphs
-from torchbffg.infer.conditioning.target import FAILURES, Target
-from torchbffg.model import process_of
 from torchbffg.sweeps import cavity
 from torchbffg.sweeps.backward import Filtered, unconditioned
 from torchbffg.sweeps.cavity import Predicted
 from torchbffg.sweeps.forward import guide_forward, smoothing_marginals
+from torchbffg.sweeps.guide import Linearised
 
 _IMPLAUSIBLE = 10.0  # a draw is dropped if it is this many nats below what the normal approximation expects
 _STEP = 1e-3  # the step of a finite difference, in standard errors
@@ -114,9 +113,13 @@ class Fitted:
         processes = (densely(self.filtered(u, name)) for u in points)
         if cavity.has_cavities(first):
             return first, checks.exactly(processes), None
-        how = best_particles(first, DEFAULT_PARTICLES, None)[0].filtered.steering
-        searches = how.kind not in ("linearised", "discounted")  # those two need no search to be fitted to other data
-        found = [refits.estimated(Particles(steer(one, how), DEFAULT_PARTICLES, None), None, searches) for one in processes]
+        how = choose(first, DEFAULT_PARTICLES, None).run.filtered.guide
+        searches = not isinstance(
+            how, Linearised | FittedGaussian
+        )  # a Gaussian guide needs no search to be fitted to other data
+        found = [
+            refits.estimated(Particles(one.under(how), DEFAULT_PARTICLES, None), None, searches) for one in processes
+        ]
         predicted, _, reliable = zip(*found)
         joined = _records.apply(lambda *each: torch.cat(each, 1), *predicted)
         return first, joined, torch.stack(reliable).float().mean(0) > 0.5

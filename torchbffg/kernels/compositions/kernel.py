@@ -143,6 +143,4 @@ def observation_rule(kernel: Kernel | None, setting: Setting) -> ObservationRule
         return ProductObservation([observation_rule(None, part) for part in part_settings(setting)], setting)
     if setting.space.states:
         return FiniteObservation(setting)
-    return LinearObservation(
-        setting, GivenAffine(None, None, setting.typical.new_zeros(setting.space.size, setting.space.size))
-    )
+    return LinearObservation(setting, GivenAffine(None, None, setting.typical.new_zeros(1, setting.space.size)))

@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -126,6 +127,7 @@ class Identity:
 
     def __init__(self) -> None:
         self.outcomes: Outcomes = {}  # see `speculate`
+        self.facts: dict[str, Any] = {}
 
 
 @functools.lru_cache(maxsize=1024)

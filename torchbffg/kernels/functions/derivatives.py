@@ -1,5 +1,6 @@
 """The Jacobian of a function that treats each row of states on its own: by autograd, or inside `torch.func`."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,11 +11,16 @@ from torch import Tensor
 from torchbffg.support import _private
 from torchbffg.support._linalg import eye
 
+_MANY_PASSES, _FEW_NUMBERS = 8, 2**17  # outside these bounds a loop is as fast, and needs less memory
+
 
 def with_derivative(
     function: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor, differentiable: bool
 ) -> tuple[tuple[Tensor, ...], Tensor]:
-    """The function's results at x [..., d], and the Jacobian [..., m, d] of the first. Gradients must be enabled."""
+    """The function's results at x [..., d], and the Jacobian [..., m, d] of the first.
+
+    It takes about min(m, d) passes. Gradients must be enabled.
+    """
     if _private.inside_functorch():
         first, pull, results = torch.func.vjp(lambda y: ((found := function(y))[0], found), x, has_aux=True)[:3]  # type: ignore[misc]
         jacobian = torch.stack([pull(unit.expand_as(first))[0] for unit in eye(first.shape[-1], first)], -2)
@@ -23,8 +29,25 @@ def with_derivative(
     results = function(variable)
     if not results[0].requires_grad:
         return results, x.new_zeros(*results[0].shape, x.shape[-1])
-    gradient = partial(torch.autograd.grad, create_graph=differentiable, retain_graph=True, materialize_grads=True)
-    return results, torch.stack([gradient(part.sum(), variable)[0] for part in results[0].unbind(-1)], -2)
+    first = results[0]
+    if first.shape[-1] > x.shape[-1] + 2 and first.shape[:-1] == x.shape[:-1]:  # the columns take two more passes
+        # The pullback is linear in its seed, and its derivative there is forward mode.
+        with contextlib.suppress(RuntimeError):  # some operations have no second derivative
+            seed = torch.zeros_like(first, requires_grad=True)
+            (pulled,) = torch.autograd.grad(first, variable, seed, create_graph=True)
+            return results, _jacobian(pulled, seed, differentiable).mT
+    return results, _jacobian(first, variable, differentiable)
+
+
+def _jacobian(result: Tensor, x: Tensor, differentiable: bool) -> Tensor:
+    """One backward pass for each coordinate of the result. Many passes over few rows are vectorised."""
+    size = result.shape[-1]
+    gradient = partial(torch.autograd.grad, result, x, create_graph=differentiable, retain_graph=True)
+    units = eye(size, result).reshape(size, *[1] * (result.dim() - 1), size).expand(size, *result.shape)
+    if size > _MANY_PASSES and units.numel() < _FEW_NUMBERS:
+        with contextlib.suppress(RuntimeError):  # a custom gradient may not allow that
+            return torch.vmap(lambda unit: gradient(unit)[0], out_dims=-2)(units)
+    return torch.stack([gradient(unit, materialize_grads=True)[0] for unit in units], -2)
 
 
 def with_two_derivatives(

@@ -30,6 +30,8 @@ class _Watch(TorchFunctionMode):
         if name in METADATA or is_validating() or not any(id(x) in self.from_state for x in tensors_in((args, kwargs))):
             return result
         results = tensors_in(args[0] if name == "__setitem__" else result)
+        if name == "broadcast_tensors":  # which only shapes the others
+            results = [shaped for shaped, x in zip(results, tensors_in(args)) if id(x) in self.from_state]
         self.from_state |= {id(x): x for x in results}
         rounds = name.strip("_") in _JUMPING or (kwargs or {}).get("rounding_mode") is not None
         self.found |= rounds or not results or not all(x.is_floating_point() for x in results)

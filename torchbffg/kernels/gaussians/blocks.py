@@ -12,6 +12,7 @@ from torchbffg.errors import NumericalError, require
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.functions.in_blocks import InBlocks
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, GaussianGuide
+from torchbffg.kernels.gaussians.noise import variances
 from torchbffg.kernels.gaussians.observations import LinearObservation, check_use
 from torchbffg.kernels.gaussians.steps import LinearStep
 from torchbffg.kernels.interface import (
@@ -154,10 +155,10 @@ class BlockObservation(LinearObservation):
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> BlockMessage:  # type: ignore[override]
         check_use(readings)
-        (matrix, offset, covariance), typical, (near, known) = self._own(readings), self.setting.typical, readings.near
+        (matrix, offset, _), typical, (near, known) = self._own(readings), self.setting.typical, readings.near
         lever = torch.ones_like(typical) if matrix is None else diagonal(matrix)
         offset = torch.zeros_like(typical) if offset is None else offset
-        variance = diagonal(covariance) + (0 if readings.se is None else readings.se.square())
+        variance = variances(self._covariance(readings))
         if not holds("the noise has a density", (variance >= 0) & variance.isfinite()):
             raise NumericalError("The variances of the observation must be finite, and must not be negative.")
         centre = ((near - offset) / lever).detach()

@@ -29,7 +29,8 @@ from torchbffg.kernels.interface import (
 from torchbffg.kernels.parameters import batch_of, by_edge, covariance_root
 from torchbffg.kernels.varying import Parameter, Varying, on_edges
 from torchbffg.messages import GaussianMessage, Message
-from torchbffg.messages.tilt import Quadratic
+from torchbffg.messages.space import LARGE
+from torchbffg.messages.tilt import Quadratic, Tilt
 from torchbffg.support import _private, _records
 from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import mv, psd_root
@@ -97,6 +98,7 @@ class GaussianAuxiliary(SteppedAuxiliary):
 
 class GaussianGuide(SteppedGuide):
     auxiliary: GaussianAuxiliary
+    tilts: Tilt | None = None  # see `prepared`
 
     def _loop(self, z: Tensor | None = None) -> Loop[GuidedStep]:
         edge, message = self.auxiliary, self.message
@@ -113,6 +115,7 @@ class GaussianGuide(SteppedGuide):
             edge.slack,
             z,
             edge.shared,
+            self.tilts,
         )
         return Loop(
             steps.guide_step,
@@ -126,9 +129,12 @@ class GaussianGuide(SteppedGuide):
             blocks=edge.blocks,
         )
 
+    def prepared(self, engine: Engine) -> "GaussianGuide":
+        is_needless = self.auxiliary.checkpoint or self.auxiliary.flat or self.auxiliary.blocks
+        return self if is_needless else dataclasses.replace(self, tilts=engine.tilts(self._loop()))
+
     def of_the_auxiliary(self) -> "GaussianGuide":
-        """The guide that takes the linear steps in place of the true ones."""
-        return GaussianGuide(self.message, self.between, dataclasses.replace(self.auxiliary, true=None))
+        return dataclasses.replace(self, auxiliary=dataclasses.replace(self.auxiliary, true=None))
 
     def on_noise(self, noise: Tensor) -> Loop[GuidedStep]:
         return self._loop(torch.unflatten(noise, -1, (self.auxiliary.count, -1)).movedim(-2, 1))
@@ -171,11 +177,13 @@ class Linearised(NamedTuple):
 
 
 def linearise(true: TrueStep, x: Tensor | None, fit: Fit, setting: Setting, edges: Edges) -> Linearised:
-    """Average over the points x [edges, steps, paths, *batch, d]. With no points, all is zero."""
+    """Average over the points x [edges, steps, paths, *batch, d], or take their mean if d is large. None gives 0."""
     size = setting.space.size
     if x is None:
         zeros = edges.length.new_zeros(*[1] * edges.length.dim(), size, size * setting.parents)
         return Linearised(zeros, zeros[..., 0], None if true.noise is None else zeros[..., :size])
+    if size >= LARGE and x.shape[2] > 4:  # a few paths say little of so many coordinates, and each costs d passes
+        x = x.mean(2, keepdim=True)
     inputs = steps.LineariseStep(true._replace(scale=None, correction=None, time_left=None), x)
     count = max(table.shape[1] for table in _records.tensors_in(inputs))
     with torch.set_grad_enabled(torch.is_grad_enabled() and not fit.detach):

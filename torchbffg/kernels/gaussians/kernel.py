@@ -12,7 +12,9 @@ from torchbffg.kernels.functions.callables import required_arguments
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians import blocks
 from torchbffg.kernels.gaussians.edges import GaussianRule, GivenAffine, NonlinearNormal
-from torchbffg.kernels.gaussians.observations import LinearObservation, NonlinearObservation
+from torchbffg.kernels.gaussians.noise import as_noise
+from torchbffg.kernels.gaussians.nonlinear import NonlinearObservation
+from torchbffg.kernels.gaussians.observations import LinearObservation
 from torchbffg.kernels.interface import ObservationRule, Rule, Setting
 from torchbffg.kernels.parameters import Numbers, as_covariance, as_matrix, as_vector, covariate_count, require_real
 from torchbffg.kernels.varying import parameter
@@ -76,7 +78,7 @@ class LinearGaussian(Kernel):
 
 
 def as_affine(kernel: LinearGaussian, setting: Setting, rows: int | None) -> GivenAffine:
-    """The kernel's parameters as checked tensors. Its result must have `rows` coordinates, if that is given."""
+    """The kernel's parameters as checked tensors. Its result has `rows` coordinates, or else it is an observation."""
     columns, like, names = setting.space.size * setting.parents, setting.typical, "{} of LinearGaussian".format
     matrix = offset = None
     if kernel.matrix is None:
@@ -90,7 +92,7 @@ def as_affine(kernel: LinearGaussian, setting: Setting, rows: int | None) -> Giv
     if kernel.offset is not None:
         check = partial(as_vector, size=size, like=like, name=names("offset"))
         offset = parameter(kernel.offset, names("offset"), 1, check, setting)
-    check = partial(as_covariance, size=size, like=like)
+    check = partial(as_covariance if rows else as_noise, size=size, like=like)
     return GivenAffine(matrix, offset, parameter(kernel.covariance, names("covariance"), 2, check, setting))
 
 
@@ -134,21 +136,20 @@ class Gaussian(Kernel):
             return callable(function) and required_arguments(function) == 2 + self.covariates
 
         mean = UserFunction(self.mean, "mean", setting, covariates=covariates, timed=is_timed(self.mean)).expect(rows)
-        rows = mean.shape[0]
-        if callable(self.covariance):
-            spread = UserFunction(
-                self.covariance,
-                "covariance",
-                setting,
-                covariates=covariates,
-                timed=is_timed(self.covariance),
-                matrix=True,
-            )
-            as_covariance(spread.expect(rows, rows).recording.result.detach().nan_to_num(0), rows, setting.typical)
-            true = NonlinearNormal(mean, spread)
+        size, spread = mean.shape[0], self.covariance
+        if callable(spread):
+            record = partial(UserFunction, spread, "covariance", setting, covariates=covariates, timed=is_timed(spread))
+            function = record(matrix=True).expect(size, size)
+            as_covariance(function.recording.result.detach().nan_to_num(0), size, setting.typical)
+            true = NonlinearNormal(mean, record() if function.diagonal and size > 1 and not rows else function)
         else:
-            true = NonlinearNormal(mean, as_covariance(self.covariance, rows, setting.typical))
-        return true, None if self.auxiliary is None else as_affine(self.auxiliary, setting, rows)
+            true = NonlinearNormal(mean, (as_covariance if rows else as_noise)(spread, size, setting.typical))
+        given = None if self.auxiliary is None else as_affine(self.auxiliary, setting, rows)
+        require(
+            given is None or given.covariance.shape[-1] == size,
+            f"The auxiliary of this Gaussian must have {size} coordinates, as its mean has.",
+        )
+        return true, given
 
     def _edge_rule(self, setting: Setting) -> Rule:
         return GaussianRule(setting, *self._checked(setting, setting.space.size))

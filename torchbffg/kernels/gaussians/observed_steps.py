@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbffg.kernels.gaussians.noise import Whitened
 from torchbffg.kernels.gaussians.steps import Function
 from torchbffg.kernels.interface import Loop
 from torchbffg.messages import GaussianMessage, Message
@@ -16,7 +17,7 @@ class ObservedStep(NamedTuple):
     """log p(y | x) is `normal` at the value of the `function`. Either may be left out."""
 
     function: Function | None = None
-    normal: GaussianMessage | InLogarithms | None = None
+    normal: GaussianMessage | InLogarithms | Whitened | None = None
     t: Tensor | None = None
     covariates: Tensor | None = None
     seen: Tensor | None = None  # 1 at the values of the function that count

@@ -112,6 +112,11 @@ class GuidedStep(NamedTuple):
     slack: Tensor | None  # [..., d]: see `tilted`
     z: Tensor | None = None  # standard normal noise [..., rank]
     shared: bool = False
+    tilts: Tilt | None = None  # `auxiliary`, if that is known already
+
+    @property
+    def auxiliary(self) -> Tilt:
+        return self.tilts or self.tilted(self.linear.scale)
 
     @property
     def message(self) -> GaussianMessage:
@@ -195,7 +200,7 @@ def _nudge(x: Tensor, away: Tensor, smoothed: Quadratic, s: GuidedStep) -> Tenso
 def guide_step(x: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:
     """Draw the next state from the guided kernel. The output is the step's log-weight, unless the kernel is exact."""
     assert s.z is not None
-    auxiliary = s.tilted(s.linear.scale)
+    auxiliary = s.auxiliary
     if s.true is None:
         return s.guided_mean(auxiliary, s.linear.mean(x)) + mv(auxiliary.scale, s.z), ()
     proposal = propose(x, *s.true.moments(x), s, auxiliary)
@@ -237,7 +242,7 @@ def lone_start(x: Tensor, s: GuidedStep) -> Tensor:
 
 def tilt_step(carry: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:
     """The part of `guide_step` that no path enters: the fields of the tilted auxiliary."""
-    gain, shift, scale, smoothed = s.tilted(s.linear.scale)
+    gain, shift, scale, smoothed = s.auxiliary
     return carry, (gain, shift, scale, *smoothed)
 
 
@@ -250,7 +255,7 @@ def score_step(x: Tensor, y: Tensor, s: GuidedStep) -> tuple[Tensor, Tensor | No
     if s.true is None:
         return log_density(y - s.linear.mean(x), s.linear.scale), None
     mean, scale = s.true.moments(x)
-    guided = propose(x, mean, scale, s, s.tilted(s.linear.scale))
+    guided = propose(x, mean, scale, s, s.auxiliary)
     log_weight, nudge = guided.log_weight, guided.nudge
     if nudge is not None:
         change = log_density(y - guided.mean, guided.scale) - log_density(y - guided.nudged_mean, guided.scale)
@@ -264,7 +269,7 @@ def marginal_step(measure: Tensor, s: GuidedStep) -> tuple[Tensor, Outputs]:
     With a `slack`, a variance far below rounding may grow to matter. The covariance is then a sum P + TTᵀ, where T
     follows the packed law, and P only takes up what rounding leaves outside T.
     """
-    size, guide = s.centre.shape[-1], s.tilted(s.linear.scale)
+    size, guide = s.centre.shape[-1], s.auxiliary
     mean, covariance = Moments.unpack(measure, size)
     gain = guide.gain if s.linear.matrix is None else guide.gain @ s.linear.matrix
     mean, scale, carried = s.guided_mean(guide, s.linear.mean(mean)), guide.scale, []

@@ -5,7 +5,7 @@ import itertools
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from torchbffg.errors import DataWarning, InputError, NumericalError, require
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.functions.callables import (
+    FAILURES,
     Identity,
     adapt,
     identity_of,
@@ -26,17 +27,18 @@ from torchbffg.kernels.functions.callables import (
     require_row_wise,
     trial_rows,
 )
-from torchbffg.kernels.functions.derivatives import with_two_derivatives
+from torchbffg.kernels.functions.derivatives import with_derivative, with_two_derivatives
 from torchbffg.kernels.functions.discontinuity import can_jump
 from torchbffg.kernels.functions.recording import Recording, escapes_recording
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians.kernel import LinearGaussian, as_affine
-from torchbffg.kernels.gaussians.observations import GuidedObservation
+from torchbffg.kernels.gaussians.nonlinear import GuidedObservation
 from torchbffg.kernels.gaussians.observed_steps import ObservedStep, weight_loop
 from torchbffg.kernels.interface import Loop, ObservationRule, ObservationTraits, Rule, Setting
 from torchbffg.kernels.likelihoods import counts
 from torchbffg.kernels.likelihoods.domain import constrained_parameters, made_valid, outside_domain, where_defined
-from torchbffg.kernels.likelihoods.moment_matching import concave_part, match_moments
+from torchbffg.kernels.likelihoods.families import Family, Normals, family_of
+from torchbffg.kernels.likelihoods.moment_matching import FEW_DIMENSIONS, concave_part, match_moments
 from torchbffg.kernels.parameters import batch_of, covariate_count
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
 from torchbffg.messages.space import Space
@@ -44,6 +46,7 @@ from torchbffg.messages.tilt import Quadratic
 from torchbffg.support import _modes, _private, _random, _records
 from torchbffg.support._decisions import for_certain, holds
 from torchbffg.support._linalg import mv
+from torchbffg.support._records import Nested
 from torchbffg.support._validation import Unvalidated
 
 
@@ -52,7 +55,8 @@ class Likelihood(Kernel):
 
     Args:
         fn: x [..., d] ↦ a torch distribution over [..., columns], such as `Poisson(x.exp())`. A distribution over
-            [...] stands for one column. Finite states arrive as integers, one for each site: `Normal(means[x], 1)`.
+            [...] stands for one column. Real states arrive as rows [n, d], which suits any network. Finite states
+            arrive as integers, one for each site: `Normal(means[x], 1)`.
         auxiliary: a LinearGaussian; if left out, a quadratic is fitted to the log-density automatically.
         covariates: pass the vertices' covariates to fn, as a second argument.
 
@@ -107,6 +111,8 @@ class _LikelihoodObservation(GuidedObservation):
         self.joint, self._example = bool(law.event_shape), x
         record = (self.recording.key, self.recording.zeros) if self.recording.whole else None
         self.kind = identity_of((kind_of(kernel.fn), type(law), record, setting.space, self.batch_shape))
+        self.recordings, self.family = [self.recording], self._family() if fitted else None
+        self.is_mixture = self.family is not None and self.family.is_mixture
 
     def _probe(self) -> tuple[Tensor, Distribution, Recording]:
         """A state at which the function is defined, its distribution there, and the record of that call."""
@@ -152,16 +158,14 @@ class _LikelihoodObservation(GuidedObservation):
             return self.kind.escapes or can_jump(score, self._example)
 
     def fault_at(self, x: Tensor, covariates: Tensor | None) -> str | None:
+        def fault(law: Distribution, _: Tensor) -> str | None:
+            broken = ((name, rule) for name, value, rule in constrained_parameters(law) if not rule.check(value).all())
+            return next((_outside(name, law, rule) for name, rule in broken), None)
+
         try:
-            law = self._law(x, covariates)
+            return self._on_rows(fault, x, x, covariates)
         except NumericalError as error:
             return str(error)
-        invalid = (
-            _outside(name, law, rule)
-            for name, value, rule in constrained_parameters(law)
-            if not rule.check(value).all()
-        )
-        return next(invalid, None)
 
     def _check_function(self, readings: Readings) -> None:
         """Each row's score must depend on that row alone, and on finite states each column's on its own site."""
@@ -209,14 +213,24 @@ class _LikelihoodObservation(GuidedObservation):
         _private.skip_validation(law)
         return law
 
+    def _on_rows(
+        self, work: Callable[[Distribution, Tensor], Nested], x: Tensor, y: Tensor, covariates: Tensor | None
+    ) -> Nested:
+        """Call `work(law, y)`. The function gets one leading axis where it can, as a convolution needs that."""
+        if self.setting.space.states or self.batch_shape:
+            return work(self._law(x, covariates), y)
+        lead = _records.common_shape(*(own.shape[:-1] for own in (x, y, covariates) if own is not None))
+        x, y, covariates = _records.apply(lambda own: own.expand(*lead, -1).flatten(0, -2), (x, y, covariates))
+        found, count = work(self._law(x, covariates), y), len(x)
+        return _records.apply(lambda own: own.expand(count, *own.shape[1:]).unflatten(0, lead), found)
+
     def _seen_terms(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
-        def scores(x: Tensor, y: Tensor, covariates: Tensor | None) -> Tensor:
-            law = self._law(x, covariates)
+        def columns(law: Distribution, y: Tensor) -> Tensor:
             readings.keep(("support", type(law).__name__), lambda: _check_support(law, readings))
             return self._columns(law, y)
 
         y, seen = readings.keep("filled", lambda: _filled(readings)), readings.seen
-        pairing = self.setting.pairing_of(self.batch_shape)
+        scores, pairing = partial(self._on_rows, columns), self.setting.pairing_of(self.batch_shape)
         if pairing and covariates is not None:
             score = pairing.call(scores, (x, y, covariates), self.batch_shape, 1, timed=False)
         elif self.setting.space.states or self.batch_shape:
@@ -294,41 +308,95 @@ class _LikelihoodObservation(GuidedObservation):
         g = match_moments(lambda y: self.log_prob(torch.where(real, y, labels), readings, covariates), x, centre)
         return _factors(space, g.F.nan_to_num(0, 0, 0), g.H.nan_to_num(0, 0, 0), centre)
 
-    def _has_parameters(self, readings: Readings, covariates: Tensor | None) -> bool:
-        """Whether anything but the state wants the gradient of the log-density."""
-        return self.log_prob(self._typical(readings), readings, covariates).requires_grad
+    def _family(self) -> Family | None:
+        """The family of the distribution, if it is known. A parameter depends on the state if NaN reaches it."""
 
-    def fit(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
-        """The mean gradient and the mean curvature, with any convex direction flattened."""
-        differentiable = torch.is_grad_enabled() and (x.requires_grad or self._has_parameters(readings, covariates))
+        def look_up() -> Family | None:
+            with contextlib.suppress(*FAILURES), _random.preserved([self._example.device]):
+                law = self._law(self._example * torch.nan, self._example.new_ones(self.covariates))
+                return family_of(law, lambda value: not holds("fixed", value == value))
+            return None
 
-        def scored(y: Tensor) -> Tensor:
-            return self.log_prob(y, readings, covariates).unsqueeze(-1)
+        if self.joint or self.setting.space.parts or self.setting.pairing_of(self.batch_shape):
+            return None
+        if "family" not in self.kind.facts or not self.recording.whole:
+            self.kind.facts["family"] = for_certain(look_up)
+        return cast(Family | None, self.kind.facts["family"])
 
-        values, slope, bend = _modes.with_autograd(lambda: with_two_derivatives(scored, x, differentiable))
-        if not differentiable:
-            values, slope = values.detach(), slope.detach()
-        log_p, H = values.squeeze(-1), concave_part(-bend.mean(1, keepdim=True))
-        F = (slope + mv(H, x - centre)).mean(1, keepdim=True)
-        c = (log_p - Quadratic(torch.zeros_like(F[..., 0]), F, H).at(x - centre)).mean(1, keepdim=True)
-        return Quadratic(c, F, H)
+    def regular(self, readings: Readings, covariates: Tensor | None) -> bool:
+        return not self.is_mixture and super().regular(readings, covariates)
 
-    def fit_message(self, x: Tensor, centre: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
-        if self.regular(readings, covariates):
-            return self.fit(x, centre, readings, covariates)
-        return match_moments(lambda points: self.log_prob(points, readings, covariates), x, centre)
+    def has_one_peak(self, readings: Readings, covariates: Tensor | None) -> bool:
+        return self.is_mixture or super().regular(readings, covariates)
+
+    def _wants_gradient(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> bool:
+        """Whether the states or any parameter want the gradient of the log-density."""
+        return torch.is_grad_enabled() and (
+            x.requires_grad or self.log_prob(x[:, :1], readings, covariates).requires_grad
+        )
+
+    def _described(
+        self, describe: Callable[..., Any], x: Tensor, readings: Readings, covariates: Tensor | None
+    ) -> tuple[Any, Tensor]:
+        """What `describe(law, y)` says at the states x, with the log-densities last; and the location's Jacobian."""
+
+        def by_channel(law: Distribution, y: Tensor) -> tuple[Tensor, ...]:
+            location, *rest = describe(law, y[..., 0] if self.scalar else y)
+            found, axis = (location, *torch.broadcast_tensors(*rest)), y.dim() - 1
+            location, *rest = (own.unsqueeze(axis) if self.scalar else own for own in found)
+            return location.flatten(axis), *rest, self._columns(law, y)
+
+        y, wanted = readings.keep("filled", lambda: _filled(readings)), self._wants_gradient(x, readings, covariates)
+        work = partial(self._on_rows, by_channel, y=y, covariates=covariates)
+        found, jacobian = _modes.with_autograd(lambda: with_derivative(work, x, wanted))
+        return found if wanted else _records.apply(Tensor.detach, found), jacobian
+
+    def fit(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
+        """The mean slope and the mean curvature: by Gauss–Newton, or else exactly, with convex directions flattened."""
+        away = x - x.mean(1, keepdim=True)
+        if self.family is not None:
+            (_, *terms, by_column), jacobian = self._described(self.family.slope, x, readings, covariates)
+            seen = readings.seen if terms[0].dim() == x.dim() else readings.seen.unsqueeze(-1)
+            score, information = (torch.where(seen, own, 0).mean(1, keepdim=True).flatten(x.dim() - 1) for own in terms)
+            J, log_p = jacobian.mean(1, keepdim=True), torch.where(readings.seen, by_column, 0).sum(-1)
+            F, H = mv(J.mT, score), J.mT @ (information.unsqueeze(-1) * J)
+        else:
+            wanted = self._wants_gradient(x, readings, covariates)
+            found = _modes.with_autograd(
+                lambda: with_two_derivatives(lambda y: self.log_prob(y, readings, covariates).unsqueeze(-1), x, wanted)
+            )
+            values, slope, bend = found if wanted else _records.apply(Tensor.detach, found)
+            log_p, F, H = values.squeeze(-1), slope.mean(1, keepdim=True), concave_part(-bend.mean(1, keepdim=True))
+        return Quadratic((log_p - Quadratic(torch.zeros_like(F[..., 0]), F, H).at(away)).mean(1, keepdim=True), F, H)
+
+    def fit_message(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
+        is_curved, is_concave = (True, True) if self.family else self.shape(readings, covariates)
+        if is_curved and (is_concave or x.shape[-1] > FEW_DIMENSIONS):
+            return self.fit(x, readings, covariates)
+        return match_moments(lambda points: self.log_prob(points, readings, covariates), x, x.mean(1, keepdim=True))
+
+    def components(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> tuple[Normals, Tensor]:
+        """If it `is_mixture`: its normal components at the states x, and the Jacobian of their location."""
+        assert self.family is not None
+        (*found, _), jacobian = self._described(self.family.describe, x, readings, covariates)
+        return Normals(*found), jacobian * readings.seen.unsqueeze(-1)
 
     def sample(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Tensor:
         """NaN at a state outside the domain of the function."""
-        law = self._law(x, covariates)
-        outside = None if self.setting.space.states else outside_domain(law, or_nan=True)
-        if outside is not None and outside.any():
-            outside = outside.expand(law.batch_shape)
-            law, where = made_valid(law), readings.where(outside.reshape(len(outside), -1))
+
+        def drawn(law: Distribution, _: Tensor) -> tuple[Tensor, Tensor | None]:
+            outside = None if self.setting.space.states else outside_domain(law, or_nan=True)
+            if outside is None or not outside.any():
+                return law.sample(), None
+            return made_valid(law).sample(), outside.expand(law.batch_shape)
+
+        y, outside = self._on_rows(drawn, x, x, covariates)
+        y = y.to(x.dtype)
+        if outside is not None:
+            where = readings.where(outside.reshape(len(outside), -1))
             message = f"No observation can be drawn at {where}, so it is NaN. {self.fault_at(x, covariates)} there."
             warnings.warn(message, DataWarning, stacklevel=2)
-        y = law.sample().to(x.dtype)
-        y = y if outside is None else y.masked_fill(outside.unsqueeze(-1) if self.joint else outside, torch.nan)
+            y = y.masked_fill(outside.unsqueeze(-1) if self.joint else outside, torch.nan)
         return y.unsqueeze(-1) if self.scalar else y
 
 

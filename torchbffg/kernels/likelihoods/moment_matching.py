@@ -8,6 +8,7 @@ mean and covariance as the density itself gives it, as in expectation propagatio
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,31 +27,37 @@ _WINDOW = 2.0  # the window is this many times as wide as the guided paths, to e
 _MOVES = 6  # how often a window that is too wide, or misses the support, may change its width threefold
 _CLIFF = 4.0  # in a fit by least squares, a density of zero counts as this many nats below the peak
 _LARGEST_FALL = 300.0  # in that fit, points further below the peak than this many nats all count alike
-_MOST_WEIGHTED = 4  # in more dimensions all points count alike, because weights need a linear system for each row
+FEW_DIMENSIONS = 4  # in more, those points are too sparse to follow a density closely
 _PROBES = (-10.0, -3.1, -1.03, -0.29, -0.053, 0.047, 0.31, 0.97, 2.9, 9.0)
 
 
-def is_regular(by_column: LogDensity, typical: Tensor) -> bool:
-    """Whether each column of a log-density is finite and strictly concave on a line through `typical` [rows, 1, ...].
+class Shape(NamedTuple):
+    is_curved: bool  # it is finite, and is not made of straight pieces
+    is_concave: bool
 
-    A column that ignores the state is regular. So is one whose function refuses the line, as nothing is then known.
+
+def shape_of(log_density: LogDensity, typical: Tensor) -> Shape:
+    """Probe a log-density on a line through `typical` [rows, 1, ...].
+
+    A row that ignores the state passes both tests. So does a function that refuses the line, as nothing is then known.
     """
     direction = torch.arange(1, typical.shape[-1] + 1, device=typical.device).mul(2.4).sin() * (1 + typical.abs())
     along = as_tensor(_PROBES, typical, "probes").reshape(1, -1, *[1] * (typical.dim() - 2))
     along = along.expand(len(typical), -1, *typical.shape[2:-1], 1).clone()
 
     def derivatives() -> tuple[Tensor, Tensor, Tensor]:
-        values, slopes, bends = with_two_derivatives(lambda s: by_column(typical + s * direction), along, False)
+        found = with_two_derivatives(lambda s: log_density(typical + s * direction).unsqueeze(-1), along, False)
+        values, slopes, bends = found
         return values.detach(), slopes.detach(), bends.squeeze(-1)
 
     try:
         values, slopes, bends = _modes.with_autograd(derivatives)
     except NumericalError:
-        return True
+        return Shape(True, True)
     convex = bends > 1e-4 * bends.nan_to_num(0, 0, 0).abs().amin(1, keepdim=True) + 1e-6 * slopes.abs()
     straight = ((bends == 0) | (values == -math.inf)).sum(1) > len(_PROBES) / 2
     constant = (values.amax(1) == values.amin(1)) & values[:, 0].isfinite()
-    return holds("regular", ~(convex.any() | (straight & ~constant).any()))
+    return Shape(holds("curved", ~straight | constant), holds("concave", ~convex))
 
 
 def concave_part(H: Tensor) -> Tensor:
@@ -65,7 +72,7 @@ def concave_part(H: Tensor) -> Tensor:
 @functools.lru_cache(maxsize=16)
 def _normal_points(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Evenly spread points whose mean and covariance are exactly those of the standard normal law."""
-    count = _POINTS * min(size, 4) // 2
+    count = _POINTS * min(size, FEW_DIMENSIONS) // 2
     with torch.inference_mode(False), _private.outside_functorch(), torch.device("cpu"):
         uniform = torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(max(count, 4 * size)).double()
         half = torch.special.ndtri(
@@ -120,7 +127,7 @@ def fit_in_window(log_density: LogDensity, origin: Tensor) -> Quadratic:
     rows, columns = torch.triu_indices(size, size, device=origin.device)
     design = torch.cat([torch.ones_like(points[:, :1]), points, points[:, rows] * points[:, columns]], -1)
     targets = values.movedim(1, -1).unsqueeze(1)
-    weights = (1 - targets.clamp_min(-_LARGEST_FALL)) ** -2 if size <= _MOST_WEIGHTED else torch.ones_like(points[:, 0])
+    weights = (1 - targets.clamp_min(-_LARGEST_FALL)) ** -2 if size <= FEW_DIMENSIONS else torch.ones_like(points[:, 0])
     weighted, ridge = design.T * weights.unsqueeze(-2), 1e-3 * weights.amin(-1)[..., None, None]
     inverse = torch.linalg.inv_ex(weighted @ design + ridge * eye(design.shape[1], z)).inverse
     _, F, products = ((weights * targets @ design).unsqueeze(-2) @ inverse).squeeze(-2).tensor_split([1, 1 + size], -1)

@@ -35,6 +35,11 @@ NO_DENSITY = (
 )
 
 
+def guided_work(draws: int, size: int) -> int:
+    """Each draw updates H, which takes about a sixth of the operations of a Gaussian step of the same `work`."""
+    return size**2 * max(draws, 6) // 6
+
+
 def linear_steps(program: UserProgram | GaussianProgram, steps: int, fit: Fit, shift: Tensor | None) -> LinearStep:
     """Linearise each step about the mean of the reference paths, in the logarithms that have this shift."""
     assert fit.reference is not None
@@ -93,7 +98,8 @@ class ProgramGuide(EdgeGuide):
             ends = Ends(sent, received, *first_and_last(own.steps, z.dim(), z.dtype, z.device)) if with_ends else None
             inputs = inputs._replace(terms=terms, centre=received.message.centre, shift=received.shift)
             inputs = inputs._replace(near=own.near, ends=ends)
-        loop = Loop(program_step, inputs, own.steps, x.shape[-1] ** 2, at_noise=("z",), keep_carries=True)
+        work = guided_work(z.shape[-1], x.shape[-1]) if own.guided else x.shape[-1] ** 2
+        loop = Loop(program_step, inputs, own.steps, work, at_noise=("z",), keep_carries=True)
         return LoopCall(loop, x, lambda ran: Move(ran.carry, ran.outputs[0].squeeze(1), ran.carries))
 
     def draw_call(self, x: Tensor, noise: Tensor) -> LoopCall[Move]:

@@ -31,6 +31,7 @@ from torchbffg.kernels.simulators.edges import (
     NO_DENSITY,
     NO_EXACT_OBSERVATIONS,
     ProgramAuxiliary,
+    guided_work,
     linear_steps,
     unguided,
 )
@@ -60,7 +61,8 @@ class SimulatorRule(Rule):
             smooth=smooth,
             work=size**2 if size <= _MOST_COMPILED else size**3,
             families=frozenset([Family.PROGRAM]),
-            guide="discounted",
+            counts=not smooth,
+            guided_work=guided_work(self.draws, size),
         )
 
     def reads_length(self) -> bool:
@@ -119,7 +121,7 @@ class BlindRule(SimulatorRule):
         super().__init__(function, grid, 1, False, setting)
         self.functions, reason = [], f"the step of a Simulator cannot be recorded: {reason}"
         self.traits = self.traits._replace(
-            noise_size=1, linearises=False, work=None, families=frozenset([Family.OWN]), guide="bootstrap", blind=reason
+            noise_size=1, linearises=False, work=None, families=frozenset([Family.OWN]), blind=reason
         )
         message = f"This model runs slowly, unguided and without gradients, because {reason}."
         warnings.warn(message, DataWarning, stacklevel=2)

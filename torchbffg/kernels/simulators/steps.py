@@ -170,9 +170,6 @@ class GaussianProgram(NamedTuple):
         scale = self.linear.scale if scale is None else scale
         return Expansion(mean, scale, torch.ones_like(scale[..., 0, :]))
 
-    def mean(self, x: Tensor) -> Tensor:
-        return self.expansion(x).mean
-
     def draw(self, x: Tensor, row: Tensor, size: int | None, scored: bool) -> tuple[Tensor, Tensor]:
         (mean, scale, ones), draws = self.expansion(x), Draws(row, size, scored)
         noise = [draws(FAMILIES["normal"], one) for one in ones.unbind(-1)]
@@ -236,10 +233,11 @@ class FittingStep(NamedTuple):
 
 def fitting_step(carry: Tensor, s: FittingStep) -> tuple[Tensor, Outputs]:
     """The matrix, the offset and the scale of the linear step in φ that follows the program about x."""
-    (mean, effects, variances), jacobian = (
-        s.program.expansion(s.x),
-        _with_jacobian(lambda x: (s.program.mean(x),), s.x)[1],
-    )
+    if isinstance(s.program, GaussianProgram):  # its expansion takes no derivative, so one call serves for both
+        (mean, effects, variances), jacobian = _with_jacobian(s.program.expansion, s.x)
+    else:
+        (mean, effects, variances), program = s.program.expansion(s.x), s.program
+        jacobian = _with_jacobian(lambda x: (program.mean(x),), s.x)[1]
     before, after = stretch(s.x, s.shift).unsqueeze(-2), stretch(mean, s.shift).unsqueeze(-1)
     matrix, scale = jacobian * before / after, effects * variances.sqrt().unsqueeze(-2) / after
     matrix, scale = (torch.where(table.abs() < torch.inf, table, 0.0) for table in (matrix, scale))

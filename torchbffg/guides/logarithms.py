@@ -1,11 +1,12 @@
-"""The guide for long series of positive states that are mostly unseen, such as those of an epidemic.
+"""The Gaussian guide of positive states that are mostly unseen, such as those of an epidemic: the discounted guide.
 
-It differs from the linearised guide in three ways. It is linearised about the paths of a particle smoother, because
+It differs from the plain one in three ways. It is linearised about the paths of a particle smoother, because
 the data say nothing directly of most coordinates. It is Gaussian in the logarithm of each positive coordinate. And at
 each observation the message from later ones is raised to a power below 1, the discount, because the errors of
 linearisation pile up over a long horizon. Any positive guiding function is valid, so the weights stay exact.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
 
@@ -15,40 +16,32 @@ from torch import Tensor
 
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import require
+from torchbffg.guides.clouds import FEW_PATHS, TEMPER, prior_cloud
+from torchbffg.guides.forward_filter import program_obstacle, program_of
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
-from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Engine, Family, Fit, Move
+from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Engine, Fit, Move
 from torchbffg.kernels.likelihoods.moment_matching import fit_in_window
+from torchbffg.kernels.parameters import as_tensor
 from torchbffg.kernels.simulators.edges import ProgramAuxiliary, linear_steps
-from torchbffg.kernels.simulators.rule import SimulatorRule
-from torchbffg.kernels.simulators.steps import GaussianProgram, UserProgram
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.logarithms import InLogarithms, central, coordinates
 from torchbffg.messages.tilt import Quadratic
-from torchbffg.planning.process import Observations, Paths, Process
-from torchbffg.support import _private, _records
+from torchbffg.planning.process import Observations, Paths, Process, kind_of_process
+from torchbffg.support import _modes, _private, _records
 from torchbffg.support._linalg import eye
 from torchbffg.sweeps.auxiliary import Auxiliary, Form
 from torchbffg.sweeps.backward import Filtered, filter_backward
 from torchbffg.sweeps.evidence import collect
 
-DEFAULT_DISCOUNT = 0.75
 _LINEAR = 100.0  # with a shift of this many times a coordinate's range, its logarithm is as good as linear
 _COUNT_SHIFT = 4.0  # with a smaller shift, the step of a count from none to one is too long to linearise
 _CLEARANCE = 3.0  # the lowest paths lie at least this many standard deviations above the pole of the logarithm
 _UNDERSHOOT = 0.1  # a coordinate counts as positive if it falls below zero by at most this share of its mean
-_TEMPER = 0.8  # each fitted likelihood is raised to this power, to err on the side of heavy tails
 
 
 def discount_obstacle(process: Process) -> str | None:
     """Why this process cannot have the discounted guide, or None."""
-    plan = process.plan
-    if plan.space.states or plan.space.parts or plan.space.blocks:
-        return "the state is not one dense vector of real numbers"
-    if not plan.layout.is_forest:
-        return "a vertex has several parents"
-    if not all(traits.families <= {Family.GAUSSIAN, Family.PROGRAM} for traits in plan.traits):
-        return "a kernel is not Gaussian, a Simulator that can be recorded, or a diffusion with the default solver"
-    return "it cannot hit an exact observation" if seen_exactly(process) else None
+    return program_obstacle(process.plan) or ("it cannot hit an exact observation" if seen_exactly(process) else None)
 
 
 def seen_exactly(process: Process) -> bool:
@@ -63,23 +56,27 @@ def _seen_states(process: Process, reference: Paths) -> Tensor:
     return torch.where(states.isfinite(), states, states.nan_to_num(0, 0, 0).mean((0, 1)))
 
 
-def _are_positive(states: Tensor) -> Tensor:
-    return states.amin((0, 1), keepdim=True) >= -_UNDERSHOOT * states.mean((0, 1), keepdim=True).clamp_min(0)
+@torch.no_grad()
+def positive_coordinates(process: Process, reference: Paths) -> list[int]:
+    """Those that stay positive, or nearly so, both along the reference and where the process goes without data."""
+
+    def along(paths: Paths) -> set[int]:
+        states = _seen_states(process, paths).flatten(0, 1)
+        positive = _modes.members(states.amin(0) >= -_UNDERSHOOT * states.mean(0).clamp_min(0))
+        return set(np.flatnonzero(positive.reshape(-1, states.shape[-1]).all(0)).tolist())
+
+    verdicts = {} if process.parts.verdicts is None else process.parts.verdicts
+    found, key = along(reference), (kind_of_process(process), "positive")
+    if found and key not in verdicts:
+        verdicts[key] = along(prior_cloud(process, FEW_PATHS))
+    return sorted(found and found & verdicts[key])
 
 
-def positive_along(process: Process, reference: Paths) -> list[bool]:
-    """Whether each coordinate stays positive along these paths, or nearly so."""
-    positive = _are_positive(_seen_states(process, reference))
-    return list(positive.flatten(0, -2).all(0).tolist())
-
-
-def _shifts(states: Tensor, counts: Tensor, logarithms: Sequence[int] | None) -> Tensor:
+def _shifts(states: Tensor, counts: Tensor, logarithms: Sequence[int]) -> Tensor:
     """The shift [1, 1, *batch, d] of each logarithm. It is small for a real number whose noise shrinks with it."""
     low, high, size = states.amin((0, 1), keepdim=True), states.amax((0, 1), keepdim=True), states.shape[-1]
-    logged, largest = _are_positive(states), torch.maximum(high, -low)
-    if logarithms is not None:
-        require(all(0 <= i < size for i in logarithms), f"logarithms must list coordinates from 0 to {size - 1}.")
-        logged = torch.tensor([i in logarithms for i in range(size)], device=states.device)
+    require(all(0 <= i < size for i in logarithms), f"logarithms must list coordinates from 0 to {size - 1}.")
+    logged, largest = as_tensor([i in logarithms for i in range(size)], states, "logarithms") > 0, high.maximum(-low)
     smallest = torch.where(states > 0, states, largest).amin((0, 1), keepdim=True)
     spread, mean = torch.std_mean(states, 1, correction=0, keepdim=True)
     clearing = (_CLEARANCE * spread - mean).gather(0, mean.argmin(0, keepdim=True))
@@ -116,7 +113,7 @@ def _likelihood(observations: Observations, x: Tensor, shift: Tensor, counts: Te
         return rule.log_prob(torch.where(counts, states.round().clamp_min(0), states), readings, covariates)
 
     origin = torch.zeros_like(centre[..., read])
-    fitted = Quadratic(*(_TEMPER * term for term in fit_in_window(log_density, origin)))
+    fitted = Quadratic(*(TEMPER * term for term in fit_in_window(log_density, origin)))
     g = fitted.after(chosen / width.unsqueeze(-2), origin).pack()
     return GaussianMessage(*Quadratic.unpack(torch.where(g.isfinite().all(-1, keepdim=True), g, 0)), centre)
 
@@ -150,14 +147,7 @@ class _Root(EdgeAuxiliary, EdgeGuide):
 
 def _edges(process: Process, number: int, fit: Fit, shift: Tensor, powers: Tensor) -> ProgramAuxiliary:
     """The auxiliary of one group. `powers` has the power of the message that is sent to each vertex."""
-    rule, edges, plain = process.rules[number], process.edges[number], None
-    program: UserProgram | GaussianProgram
-    if isinstance(rule, SimulatorRule):
-        program, steps = rule.program(edges), rule.steps
-    else:
-        plain = rule.auxiliary(edges, Fit(fit.engine, guided=False))
-        assert isinstance(plain, GaussianAuxiliary)
-        program, steps = GaussianProgram(plain.linear, plain.true), plain.count
+    program, steps, plain = program_of(process, number)
     power = process.plan.shaped(powers[process.plan.layout.groups[number].parent_rows]).unsqueeze(1)
     linear = GaussianAuxiliary(linear_steps(program, steps, fit, shift), count=steps, power=power)
     assert fit.reference is not None
@@ -170,8 +160,9 @@ def _edges(process: Process, number: int, fit: Fit, shift: Tensor, powers: Tenso
 def filter_discounted(
     process: Process, reference: Paths, discount: float, logarithms: Sequence[int] | None, detach: bool = False
 ) -> Filtered:
-    """Filter in the `logarithms` of these coordinates; by default, of those that are positive along the reference."""
+    """Filter in the `logarithms` of these coordinates; by default, of the `positive_coordinates`."""
     plan, states = process.plan, _seen_states(process, reference)
+    logarithms = positive_coordinates(process, reference) if logarithms is None else logarithms
     counts = ((states == states.round()) & (states >= 0)).all((0, 1), keepdim=True)
     shift, observed = _shifts(states, counts, logarithms), np.zeros(plan.layout.size, bool)
     reference = reference._replace(points=_records.apply(lambda x: central(x, shift.unsqueeze(1), 2), reference.points))
@@ -186,4 +177,5 @@ def filter_discounted(
     root = _Root(process.root.auxiliary(plan.root_edges, Fit(PORTABLE)), shift)
     likelihoods: list[Message] = [InLogarithms(message, shift) for message in messages]  # type: ignore[misc]
     form = Form(discount=discount, logarithms=logarithms)
-    return filter_backward(Auxiliary(process, form, root, edges, likelihoods, collect(messages, plan), reference))
+    filtered = filter_backward(Auxiliary(process, form, root, edges, likelihoods, collect(messages, plan), reference))
+    return dataclasses.replace(filtered, weighed=list(zip(process.observations, likelihoods)))

@@ -1,0 +1,91 @@
+"""What one run of particles is worth, and what it costs.
+
+Weights correct a guide only where it sends particles, so they cannot show that it has missed a mode. An estimate from
+another proposal can: being unbiased, that exceeds the truth by k nats with a chance of at most e⁻ᵏ.
+"""
+
+import math
+
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
+from torchbffg.distributions.policy.settings import SETTINGS
+from torchbffg.guides.kinds import Lattice
+from torchbffg.guides.lattice import share_at_border
+from torchbffg.planning.plan import Plan
+
+
+def random_numbers(plan: Plan) -> int:
+    """How many one particle draws, which measures its cost. A step that draws none counts as one."""
+    each = (
+        len(group.vertices) * max(own.noise_size, own.points) for group, own in zip(plan.layout.groups, plan.traits)
+    )
+    return max(sum(each), 1) * math.prod(plan.batch_shape)
+
+
+def total_steps(plan: Plan) -> int:
+    return max(plan.steps, 1) * plan.space.bulk * math.prod(plan.batch_shape)
+
+
+def cheap_count(plan: Plan, least: int) -> int:
+    """As many particles as a second opinion can afford, and at least so many."""
+    return min(max(SETTINGS.check_budget // total_steps(plan), least), 8 * DEFAULT_PARTICLES)
+
+
+def affordable(run: Particles) -> int:
+    """How many particles the budget buys under this guide. One that runs in torch gets no more than it had."""
+    plan, guide = run.filtered.plan, run.filtered.guide
+    cost = random_numbers(plan) * (SETTINGS.torch_cost[not plan.smooth] if run.obstacle else 1)
+    return int(min(SETTINGS.budget / (cost * relative_cost(run)), SETTINGS.most_particles)) * guide.is_native
+
+
+def relative_cost(run: Particles) -> float:
+    return SETTINGS.blind_cost if run.filtered.guide.is_blind else 1.0
+
+
+def largest_error(run: Particles) -> float:
+    return float(run.standard_error.nan_to_num(math.inf, math.inf).max())
+
+
+def error_with(run: Particles, count: int = DEFAULT_PARTICLES) -> float:
+    """The largest standard error in the batch, as it would be with so many particles."""
+    return largest_error(run) * math.sqrt(run.count / count)
+
+
+def is_rounded(run: Particles) -> bool:
+    """An estimate that has lost its digits may be far too high, and is no evidence."""
+    return bool((run.rounding > 1).any())
+
+
+def excess_over(other: Particles, run: Particles) -> float:
+    """How far the other estimate lies above this one, if that is more than chance explains; or else 0."""
+    gap = (other.estimate - run.estimate).nan_to_num(0)
+    error = (other.variance.nan_to_num(1).clamp(0, 1) + run.variance.nan_to_num(1).clamp(0, 1)).sqrt()
+    telling = gap > SETTINGS.good_error + (SETTINGS.apart + math.log(gap.numel())) * error
+    return float((gap * (telling & (other.rounding < 1))).max())
+
+
+def has_collapsed(run: Particles) -> bool:
+    return float(run.smallest_ess.min()) < run.count / 10
+
+
+def variance_by_edge(run: Particles) -> float:
+    """The relative variance that one edge adds to a weight."""
+    index = run.filtered.plan.index
+    return error_with(run, 1) ** 2 * index.graphs / index.size
+
+
+def at_border(run: Particles) -> float:
+    """The largest share of the paths that presses on the border of a lattice."""
+    guide = run.filtered.guide
+    return (
+        share_at_border(run.filtered.linearised, guide.cloud, run.cloud)
+        if isinstance(guide, Lattice) and run.cloud
+        else 0.0
+    )
+
+
+def is_poor(run: Particles, allowed: float = SETTINGS.aimed_error) -> bool:
+    """Whether another guide may well do better. Nobody minds an error that is a tenth of the one aimed at."""
+    if largest_error(run) < SETTINGS.aimed_error / 10:
+        return False
+    is_uneven = error_with(run) > allowed and variance_by_edge(run) > SETTINGS.good_edge
+    return has_collapsed(run) or bool(run.blown) or is_uneven
