@@ -4,10 +4,11 @@ import functools
 import os
 
 import numpy as np
+import pyro.distributions as dist
 import pytest
 import torch
 from accelerator import DEVICE, moved, only_stand_in, stand_in
-from compiled_families import COMPILED, NOISY, SERIES, TREE, sine
+from compiled_families import COMPILED, NOISY, PLANE, SERIES, TREE, sine
 from compositions import Choices, composition, finite_primitive, nested, random_graph, real_primitive
 from torch.distributions import Categorical, Normal
 from torch_geometric.data import Batch
@@ -20,7 +21,7 @@ from torchbffg.distributions.laws import filtered_of
 from torchbffg.distributions.particles.coupled import Follower
 from torchbffg.distributions.particles.smc import Particles
 from torchbffg.engines.fused import kernel_sweep, particles
-from torchbffg.guides.kinds import BOOTSTRAP
+from torchbffg.guides.kinds import BOOTSTRAP, Mixture
 from torchbffg.sweeps.backward import LINEARISED
 
 CHEAP = bffg.Linearisation(rounds=1, paths=2, patience=0)  # each operation of the stand-in costs as much as fifty
@@ -82,6 +83,19 @@ def test_the_particle_filter_is_that_of_the_portable_engine(name):
         assert (run.obstacle is None) == (engine == "fused") and (run._ancestry or kind == "linearised")
         estimate = run.differentiable_estimate
         found.append([estimate, run.standard_error, run.smallest_ess, run.draw.states, slope(estimate, theta)])
+    for theirs, ours in zip(*found):
+        close(ours.cpu(), theirs.cpu(), 1e-7)
+
+
+def test_the_particle_filter_with_drawn_scales():
+    found = []
+    for engine in ("portable", "fused"):
+        step = bffg.LinearGaussian(theta := parameter(DEVICE), covariance=0.5)
+        model = bffg.Model([0.0, 0.1], step, bffg.Likelihood(lambda x: dist.StudentT(3.0, x, 0.1)), engine=engine)
+        model.linearisation = CHEAP
+        run = Particles(filtered_of(model(moved(PLANE))).under(Mixture()), PATHS, torch.Generator().manual_seed(1))
+        assert (run.obstacle is None) == (engine == "fused")
+        found.append([run.estimate, run.draw.states, slope(run.differentiable_estimate, theta)])
     for theirs, ours in zip(*found):
         close(ours.cpu(), theirs.cpu(), 1e-7)
 

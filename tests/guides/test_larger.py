@@ -180,6 +180,22 @@ def test_drawn_scales_leave_the_weights_unbiased(steps, engine):
     unbiased(guide_forward(guided, torch.randn(5, 20_000, 2 * steps).double()).totals[0], truth, 0.02)
 
 
+def test_the_gradient_under_drawn_scales_is_that_of_the_likelihood():
+    def model(slope, df):
+        seen = bffg.Likelihood(lambda x: dist.StudentT(df, x, 0.1))
+        return bffg.Model([0.0, 0.0, 0.0], bffg.Gaussian(lambda x: slope * x.tanh(), 0.25), seen)
+
+    def truth(slope, df):
+        parts = lambda x, y, t, h: normal(y, slope * np.tanh(x), 0.5), lambda x, y: stats.t.pdf(y, df, x, 0.1)
+        return sum(on_grid(series(6).observe(y), 0.0, np.linspace(-5, 5, 501), *parts) for y in graph.y.T)
+
+    graph, theta = observed(model(0.8, 3.0), series(6), 0), T([0.8, 3.0], requires_grad=True)
+    estimate = model(*theta)(graph).smc(8000)
+    differences = [(truth(*([0.8, 3] + step)) - truth(*([0.8, 3] - step))) / 2e-3 for step in 1e-3 * np.eye(2)]
+    assert estimate.guide == "mixture"
+    assert (torch.autograd.grad(estimate.log_likelihood, theta)[0] - T(differences)).abs().max() < 0.06
+
+
 @pytest.mark.parametrize("start", [0.0, 100.0])
 def test_brownian_motion_as_a_program_is_exact(start):
     step = bffg.Simulator(lambda t, x, h: pyro.sample("x", dist.Normal(x, h.sqrt())), steps=2)

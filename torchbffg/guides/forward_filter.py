@@ -23,6 +23,7 @@ from torchbffg.planning.process import Paths, Process
 from torchbffg.support import _records
 from torchbffg.support._linalg import mv, psd_root
 from torchbffg.support._modes import tracer
+from torchbffg.support._private import inside_functorch
 from torchbffg.sweeps.forward import carried_down
 
 
@@ -59,7 +60,8 @@ def filter_step(law: Tensor, s: FilterStep) -> tuple[Tensor, Outputs]:
     mean, covariance = Moments.unpack(law, s.centre.shape[-1])
     matrix, offset, scale = fitting_step(law, FittingStep(s.program, mean, None))[1]
     predicted = Moments(mv(matrix, mean) + offset, matrix @ covariance @ matrix.mT + scale @ scale.mT)
-    if tracer.get() is None and s.last is not None and s.last.is_cpu and not s.last.any():  # nothing is seen here
+    is_eager = tracer.get() is None and law.is_cpu and not inside_functorch()
+    if is_eager and s.last is not None and not s.last.any():  # nothing is seen here, so torch can skip the update
         return predicted.pack(), (0 * law, 0 * law)
     g = message_of(s.terms if s.last is None else s.terms * s.last, s.centre, s.pins, s.last, False)
     update = tilt(g.F, g.H, psd_root(predicted.covariance, strict=False), g.centred_pins)

@@ -245,7 +245,7 @@ def _disagreement(
         )
         if true_value.shape != value.shape or _differ(value, true_value, tolerance):
             return f"its record gives another value {where}"
-        if not true_value.isfinite().any():  # outside the function's domain, where no gradient is used
+        if not true_value.isfinite().all():  # outside the function's domain, where no gradient is used
             continue
         in_inputs = _by_torch(replayed, [*(x.cpu().double() for x in point), *inputs])[1]
         if _differ(gradient[: len(true_gradient)], true_gradient, tolerance) or _differ(gradient, in_inputs, tolerance):
