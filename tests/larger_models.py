@@ -9,7 +9,7 @@ import math
 import numpy as np
 import torch
 from hard_models import Case, observed, series, signs, tree
-from scipy import special, stats
+from scipy import optimize, special, stats
 from torch import distributions as laws
 from truth import T, euler, normal, on_grid
 
@@ -95,24 +95,26 @@ def resampled(log_weight, rng):
     return special.logsumexp(log_weight) - math.log(len(marks)), chosen
 
 
-def by_bootstrap(root, step, log_density, y, count=2_000_000):
-    rng, x, total = np.random.default_rng(0), np.tile(root, (count, 1)), 0.0
-    for row in y[1:].numpy():
-        x = step(x, rng)
-        gain, chosen = resampled(log_density(x, row), rng)
-        x, total = x[chosen], total + gain
-    return total
-
-
-def bearings_and_ranges(seed=0):
-    """A target at nearly constant velocity, seen from the origin."""
+def bearings_and_ranges(seed=0, length=20):
+    """A target at nearly constant velocity, seen from the origin. The truth is by importance sampling of its noise."""
     matrix, root = np.eye(4) + np.eye(4, k=2), np.array([10.0, 5, -0.2, 0.3])
     sd, noise = np.array([0.1, 0.1, 0.05, 0.05]), np.array([0.5, 0.03])
     sensor = lambda x: torch.stack([x[..., :2].norm(dim=-1), (x[..., 0] / x[..., 1]).atan()], -1)  # noqa: E731
     model = bffg.Model(T(root), bffg.LinearGaussian(T(matrix), covariance=T(sd**2)), bffg.Gaussian(sensor, T(noise**2)))
-    graph, step = observed(model, series(20), seed), lambda x, rng: x @ matrix.T + sd * rng.normal(size=x.shape)
-    seen = lambda x, y: stats.norm.logpdf(y, sensor(T(x)).numpy(), noise).sum(1)  # noqa: E731
-    return Case(model, graph, by_bootstrap(root, step, seen, graph.y))
+    graph = observed(model, series(length), seed)
+
+    def residuals(z):
+        x, found = root, [z]
+        for step, y in zip(np.split(z, length, -1), graph.y[1:].numpy()):
+            x = x @ matrix.T + sd * step
+            found.append((y - sensor(T(x)).numpy()) / noise)
+        return np.concatenate(found, -1)
+
+    fit = optimize.least_squares(residuals, np.zeros(4 * length))
+    proposal = stats.multivariate_normal(fit.x, np.linalg.inv(fit.jac.T @ fit.jac), seed=0)
+    z = proposal.rvs(200_000)
+    log_weight = stats.norm.logpdf(residuals(z)).sum(1) - length * np.log(noise).sum() - proposal.logpdf(z)
+    return Case(model, graph, special.logsumexp(log_weight) - math.log(len(z)))
 
 
 def by_twisting(root, mean, variance, rows, states, y, count=4096):

@@ -203,7 +203,7 @@ class GuidedPath(PathLaw):
         It warns if the estimate is unreliable.
 
         Args:
-            particles: the number of particles. None starts with 256. Unless their guide runs in torch, it
+            particles: the number of particles. None starts with 256. Unless their guide is very costly, it
                 then adds more until the standard error is 0.2, or they draw 10⁸ random numbers in all. If the error is
                 still above 0.45, it draws up to four times as many.
             generator: the source of the noise.

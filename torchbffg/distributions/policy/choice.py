@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -79,19 +80,20 @@ def _cheapest(search: Search, run: Particles) -> Choice:
     return Choice(run, [], is_watched)
 
 
-def _enough_particles(run: Particles) -> int:
-    """As many as give the error that is aimed at, within the budget; or the run's own, if those are nearly enough.
+def _with_enough_particles(run: Particles, again: Callable[[Particles, int], Particles]) -> Particles:
+    """Run again with as many as give the error that is aimed at. The budget grows fourfold to avoid a warning.
 
-    The budget grows fourfold to avoid a warning. A guide that looks at all the data gets at most 16 times its
-    particles, because where it needs more its weights have a heavy tail.
+    A costly run under a plain guide is taken at its word. Any other may have understated its variance, and the larger
+    run may then show that still more are needed.
     """
-    plan, most = run.filtered.plan, runs.affordable(run)
-    relies_on_many = run.filtered.guide.is_myopic or plan.space.has_regimes
-    variance = error_with(run, 1) ** 2 * SETTINGS.understated ** (relies_on_many + plan.space.has_regimes)
-    bounds = ((SETTINGS.aimed_error, most), (0.9 * SETTINGS.worst_error, 4 * most))
-    wanted = max(min(variance / error**2, bound) for error, bound in bounds)
-    count = int(min(wanted, SETTINGS.most_particles if relies_on_many else 16 * run.count)) // 16 * 16
-    return count if count > (1.5 if relies_on_many else 2.5) * run.count else run.count
+    is_trusted = runs.is_plain(run) and runs.cost_of_a_particle(run) * run.count > SETTINGS.check_budget
+    has_regimes = run.filtered.plan.space.has_regimes
+    bounds = (SETTINGS.aimed_error, runs.affordable(run)), (0.9 * SETTINGS.worst_error, runs.affordable(run, 4))
+    for factor, least in ((SETTINGS.understated ** (has_regimes + (not is_trusted)), 1.5 + is_trusted), (1, 2.5)):
+        variance = factor * error_with(run, 1) ** 2
+        count = int(max(min(variance / error**2, most) for error, most in bounds)) // 16 * 16
+        run = again(run, count) if count > least * run.count else run
+    return run
 
 
 def choose(first: Filtered, count: int | None, generator: torch.Generator | None, need: Need = Need()) -> Choice:  # noqa: B008
@@ -105,8 +107,8 @@ def choose(first: Filtered, count: int | None, generator: torch.Generator | None
     blind = max((own.blind for own in plan.traits), default="") or "no guide could be fitted" * is_unguided
     if asked == "bootstrap" or (asked == "auto" and blind and not obstacle(first, "bootstrap")):
         run = Particles(first.under(BOOTSTRAP), particles, generator)  # a second opinion would be another such filter
-        if count is None and asked == "auto" and (enough := _enough_particles(run)) > run.count:
-            run = Particles(run.filtered, enough, generator)
+        if count is None and asked == "auto":
+            run = _with_enough_particles(run, lambda own, more: Particles(own.filtered, more, generator))
         return Choice(run.because(blind or "it was asked for"))
     search, reason = Search(first, count, generator, need), "it was asked for, or made by hand"
     if asked in ("lattice", "mixture"):
@@ -125,8 +127,9 @@ def choose(first: Filtered, count: int | None, generator: torch.Generator | None
         is_respected = guided_by_hand(first.process) and not (search.excess(run) or runs.is_rounded(run))
         if asked == "auto" and (need.overrules_hand or not is_respected):
             run, reason = _improved(search, run)
-    if count is None and ((enough := _enough_particles(run)) > run.count or run is search.pilot):
-        run = search.again(run, enough)
+    if count is None:
+        run = _with_enough_particles(run, search.again)
+        run = search.again(run, run.count)  # which runs afresh only if it is the pilot
     return Choice(run.because(reason), search.misses(run))
 
 

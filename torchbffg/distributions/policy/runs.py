@@ -30,11 +30,24 @@ def cheap_count(plan: Plan, least: int) -> int:
     return min(max(SETTINGS.check_budget // total_steps(plan), least), 8 * DEFAULT_PARTICLES)
 
 
-def affordable(run: Particles) -> int:
-    """How many particles the budget buys under this guide. One that runs in torch gets no more than it had."""
-    plan, guide = run.filtered.plan, run.filtered.guide
-    cost = random_numbers(plan) * (SETTINGS.torch_cost[not plan.smooth] if run.obstacle else 1)
-    return int(min(SETTINGS.budget / (cost * relative_cost(run)), SETTINGS.most_particles)) * guide.is_native
+def is_plain(run: Particles) -> bool:
+    """Whether its guide is one Gaussian that looks at all the data, so that the weights hide what it misses."""
+    guide = run.filtered.guide
+    return guide.is_native and guide.has_density and not guide.is_myopic
+
+
+def cost_of_a_particle(run: Particles) -> float:
+    """A guide that is never native tries dozens of cells or components for each move, which costs as a count does."""
+    plan, (of_normals, of_counts) = run.filtered.plan, SETTINGS.torch_cost
+    in_torch = 1 if not run.obstacle else of_normals if plan.smooth else of_counts
+    return random_numbers(plan) * relative_cost(run) * in_torch * (1 if run.filtered.guide.is_native else of_counts)
+
+
+def affordable(run: Particles, budgets: int = 1) -> int:
+    """How many particles so many budgets buy. A guide that looks at all the data, and needs very many, has failed."""
+    relies_on_many = run.filtered.guide.is_myopic or run.filtered.plan.space.has_regimes
+    most = SETTINGS.most_particles if relies_on_many else 16 * DEFAULT_PARTICLES
+    return int(min(budgets * SETTINGS.budget / cost_of_a_particle(run), most))
 
 
 def relative_cost(run: Particles) -> float:

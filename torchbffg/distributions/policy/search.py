@@ -42,12 +42,6 @@ class Need(NamedTuple):
     blind_factor: float = 1.0  # for those, the bootstrap filter is taken if its error is below this share of the other
 
 
-def _is_plain(run: Particles) -> bool:
-    """Whether its guide is one Gaussian that looks at all the data, so that the weights hide what it misses."""
-    guide = run.filtered.guide
-    return guide.is_native and guide.has_density and not guide.is_myopic
-
-
 class Search:
     def __init__(self, first: Filtered, count: int | None, generator: torch.Generator | None, need: Need) -> None:
         self.first, self.plan, self.generator, self.need = first, first.plan, generator, need
@@ -89,7 +83,7 @@ class Search:
         )
 
     def _keep(self, run: Particles) -> Particles:
-        if _is_plain(run) and self.need.tolerated is None and self.widening > 2:
+        if runs.is_plain(run) and self.need.tolerated is None and self.widening > 2:
             run.variance = run.variance * min(self.widening, SETTINGS.apart) ** 2
         run.variance = run.variance + (SETTINGS.apart * runs.at_border(run)) ** 2
         self.runs.append(run)
@@ -109,11 +103,11 @@ class Search:
 
         A guide is worth the error that it reaches within the budget. Among equals, the least variance times cost wins.
         """
-        factor = SETTINGS.understated ** (has_collapsed(run) + _is_plain(run))
-        error = reached = factor * error_with(run) * math.sqrt(
-            runs.relative_cost(run)
-        ) + SETTINGS.good_error * _is_plain(run)
-        if self.buys_particles and not _is_plain(run):  # they are bought only to an error somewhat above a good one
+        # A run understates its error if it has collapsed. So does a Gaussian guide, whose weights are unbounded.
+        is_plain, is_discounted = runs.is_plain(run), run.filtered.guide.is_myopic and not run.filtered.guide.is_blind
+        factor = SETTINGS.understated ** (has_collapsed(run) + is_plain + is_discounted / 2)
+        error = reached = factor * error_with(run) * math.sqrt(runs.relative_cost(run)) + SETTINGS.good_error * is_plain
+        if self.buys_particles and not is_plain:  # they are bought only to an error somewhat above a good one
             bought = factor * error_with(run, max(runs.affordable(run), 1))
             reached = min(error, max(bought, SETTINGS.aimed_error + SETTINGS.good_error))
         return runs.is_rounded(run), self.excess(run), reached, error
@@ -127,7 +121,7 @@ class Search:
         return error_with(run, most) < SETTINGS.worst_error and not (self.excess(run) or run.blown)
 
     def is_good(self, run: Particles) -> bool:
-        """A guide that does not look far ahead adds variance on every edge, so it is left to more particles."""
+        """A myopic guide adds variance on every edge. That is left to more particles, if they can mend it."""
         is_coarse = runs.at_border(run) > SETTINGS.missed or runs.variance_by_edge(run) > SETTINGS.worst_error
         if run.filtered.guide.is_myopic and self.first.guide.is_myopic and self.can_be_mended(run):
             return True
@@ -273,7 +267,7 @@ class Search:
 
     def misses(self, run: Particles) -> list[str]:
         """What the search has shown this run to miss. More particles under its guide would not clear any of it."""
-        excess, is_plain = self.excess(run), _is_plain(run)
+        excess, is_plain = self.excess(run), runs.is_plain(run)
         found = {
             "the posterior has far heavier tails than the guide, so the standard error may be too small": is_plain
             and self.need.tolerated is None

@@ -28,6 +28,11 @@ _STEP_LENGTHS = [4.0**power for power in range(-2, 6)]
 _SEARCH_TOLERANCE = 1e-5  # after a change of fewer nats, a row's result no longer depends on where it started
 
 
+def mean_over_paths(values: Tensor) -> Tensor:
+    """With a single path this copies nothing, which matters for the Jacobian of a wide decoder."""
+    return values if values.shape[1] == 1 else values.mean(1, keepdim=True)
+
+
 def on_seen_rows(
     function: Callable[[Tensor, Readings, Tensor | None], Nested],
     x: Tensor,
@@ -189,9 +194,7 @@ class NonlinearObservation(GuidedObservation):
         return weight_loop(step, len(self.setting.typical))
 
     def fit(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
-        value, jacobian = (
-            part.mean(1, keepdim=True) for part in self.mean.with_jacobian(self._times(readings), x, covariates)
-        )
+        value, jacobian = map(mean_over_paths, self.mean.with_jacobian(self._times(readings), x, covariates))
         covariance = self._covariance(x, readings, covariates)
         covariance = covariance if isinstance(self.covariance, Tensor) else covariance.mean(1, keepdim=True)
         white, constant, _ = noise.whitening(covariance, readings.seen)

@@ -32,7 +32,7 @@ from torchbffg.kernels.functions.discontinuity import can_jump
 from torchbffg.kernels.functions.recording import Recording, escapes_recording
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians.kernel import LinearGaussian, as_affine
-from torchbffg.kernels.gaussians.nonlinear import GuidedObservation
+from torchbffg.kernels.gaussians.nonlinear import GuidedObservation, mean_over_paths
 from torchbffg.kernels.gaussians.observed_steps import ObservedStep, weight_loop
 from torchbffg.kernels.interface import Loop, ObservationRule, ObservationTraits, Rule, Setting
 from torchbffg.kernels.likelihoods import counts
@@ -358,8 +358,8 @@ class _LikelihoodObservation(GuidedObservation):
             (_, *terms, by_column), jacobian = self._described(self.family.slope, x, readings, covariates)
             seen = readings.seen if terms[0].dim() == x.dim() else readings.seen.unsqueeze(-1)
             score, information = (torch.where(seen, own, 0).mean(1, keepdim=True).flatten(x.dim() - 1) for own in terms)
-            J, log_p = jacobian.mean(1, keepdim=True), torch.where(readings.seen, by_column, 0).sum(-1)
-            F, H = mv(J.mT, score), J.mT @ (information.unsqueeze(-1) * J)
+            J, log_p = mean_over_paths(jacobian), torch.where(readings.seen, by_column, 0).sum(-1)
+            F, H = mv(J.mT, score), (J.mT * information.unsqueeze(-2)) @ J
         else:
             wanted = self._wants_gradient(x, readings, covariates)
             found = _modes.with_autograd(
