@@ -83,11 +83,12 @@ def _cheapest(search: Search, run: Particles) -> Choice:
 def _with_enough_particles(run: Particles, again: Callable[[Particles, int], Particles]) -> Particles:
     """Run again with as many as give the error that is aimed at. The budget grows fourfold to avoid a warning.
 
-    A costly run under a plain guide is taken at its word. Any other may have understated its variance, and the larger
-    run may then show that still more are needed.
+    A costly run under a plain guide is taken at its word. Any other may have understated its variance, the more so if
+    regimes jump. The larger run may then show that still more are needed.
     """
-    is_trusted = runs.is_plain(run) and runs.cost_of_a_particle(run) * run.count > SETTINGS.check_budget
     has_regimes = run.filtered.plan.space.has_regimes
+    is_costly = runs.cost_of_a_particle(run) * run.count > SETTINGS.check_budget
+    is_trusted = runs.is_plain(run) and is_costly and not has_regimes
     bounds = (SETTINGS.aimed_error, runs.affordable(run)), (0.9 * SETTINGS.worst_error, runs.affordable(run, 4))
     for factor, least in ((SETTINGS.understated ** (has_regimes + (not is_trusted)), 1.5 + is_trusted), (1, 2.5)):
         variance = factor * error_with(run, 1) ** 2
