@@ -36,6 +36,7 @@ LAYERS = [
     "infer",
     "models",
     "plot",
+    "training",
     "runs",
     "cli",
     "__main__",

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from torchbffg.graph.files import write_tree as write_tree
     from torchbffg.graph.graph import Graph as Graph
     from torchbffg.guides.linearised import Linearisation as Linearisation
+    from torchbffg.guides.references import References as References
     from torchbffg.infer.conditioning.sites import condition as condition
     from torchbffg.infer.conditioning.sites import guide as guide
     from torchbffg.infer.mcmc.chains import sample_posterior as sample_posterior
@@ -55,6 +56,8 @@ if TYPE_CHECKING:
     from torchbffg.sweeps.draw import Draw as Draw
     from torchbffg.sweeps.forward import ForwardGuide as ForwardGuide
     from torchbffg.sweeps.guide import Guide as Guide
+    from torchbffg.training.loop import train as train
+    from torchbffg.training.soap import Soap as Soap
 
 __version__ = "0.3.0"
 
@@ -83,6 +86,7 @@ _HOMES = {
     "distributions.laws": "GuidedPath",
     "distributions.path_law": "PathLaw",
     "guides.linearised": "Linearisation",
+    "guides.references": "References",
     "sweeps.guide": "Guide",
     "sweeps.backward": "BackwardFilter",
     "sweeps.draw": "Draw",
@@ -94,6 +98,8 @@ _HOMES = {
     "infer.mcmc.pseudo_marginal": "PseudoMarginal",
     "infer.mcmc.chains": "sample_posterior",
     "infer.optimise.maximum": "maximum_likelihood",
+    "training.loop": "train",
+    "training.soap": "Soap",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 __all__ = sorted(_HOME_OF.keys() - {"compile"})  # `from torchbffg import *` must not hide Python's own

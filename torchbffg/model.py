@@ -142,7 +142,7 @@ class Model(TensorModule):
         """Condition the model on the graph's observations. Call it as `model(graph)`."""
         process = process_of(self, graph)
         automatic, careful = self.linearisation == _DEFAULT and self.guide == "auto", partial(_filter, self)
-        if automatic and is_trained(process, self) and first_guide(process) == "linearised":
+        if automatic and is_trained(process) and first_guide(process) == "linearised":
             return GuidedPath(Deferred(process, careful, trains=True))
         if not len(process.default_steps) and (totals := pruned_totals(process)) is not None:
             return GuidedPath(Deferred(process, careful, totals))

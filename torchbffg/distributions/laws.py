@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbffg.distributions import scores
+from torchbffg.distributions.bound import Bound, require_gaussian, smoother_bound
 from torchbffg.distributions.checks import Checks, leave_one_out
 from torchbffg.distributions.explain import explanation
 from torchbffg.distributions.gradients import warning_of_jumps
@@ -21,15 +22,17 @@ from torchbffg.distributions.policy.search import Need
 from torchbffg.distributions.predictions import Prediction, predict
 from torchbffg.engines.choice import EngineReport
 from torchbffg.errors import require
-from torchbffg.guides.filtering import Deferred, coarse_step_along_paths, densely
+from torchbffg.guides.filtering import Deferred, coarse_step_along_paths, densely, under_training_guide
 from torchbffg.guides.kinds import GuideReport
+from torchbffg.guides.references import References
+from torchbffg.guides.training import Training
 from torchbffg.kernels.gaussians.blocks import BlockAuxiliary
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
 from torchbffg.kernels.gaussians.steps import LinearStep
 from torchbffg.messages import Message
 from torchbffg.messages.space import Measure
 from torchbffg.planning.layout import rows_last
-from torchbffg.planning.process import require_proper_root
+from torchbffg.planning.process import Process, require_proper_root, with_dense_messages
 from torchbffg.support import _private
 from torchbffg.support._linalg import eye
 from torchbffg.support._memory import CHUNK, MOST_NUMBERS
@@ -226,24 +229,78 @@ class GuidedPath(PathLaw):
             return upload(GuidedPath(moved).log_likelihood(particles, generator=generator), self._plan.like.device)
         return self.log_normalizer if self.exact else self.smc(particles, generator=generator).log_likelihood
 
+    @isolated
+    def smoother_bound(
+        self,
+        references: References | None = None,
+        *,
+        draws: int = 2,
+        terms: int | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Bound:
+        """Return a lower bound on the log-likelihood that simulates nothing, as its `value`, `fit` and `divergence`.
+
+        The paths are those of the linearised model given the data, so each network is called once, on all their points
+        together. The bound is exact for a linear model. It is loose where the paths have several modes.
+
+        Args:
+            references: the paths that earlier calls left for these graphs. They save most of the time of a call.
+            draws: the number of paths. They come in antithetic pairs.
+            terms: the most steps, and the most observations, at which each kernel is scored. They are chosen at random.
+            generator: the source of the noise.
+        """
+        require(isinstance(references, References | None), "smoother_bound takes a References. Pass draws by keyword.")
+        require(draws > 0 and (terms is None or terms > 0), "smoother_bound needs draws and terms that are positive.")
+        process = self._source.process
+        process.parts.snapshot.require_unchanged()
+        require_gaussian(process)
+        process = (
+            with_dense_messages(process, "the smoother's bound needs that") if process.plan.space.blocks else process
+        )
+        is_amortised = any(
+            not own.traits.exact and not own.traits.linearises
+            for own in (*process.rules, *(own.rule for own in process.observations))
+        )
+        work = functools.partial(
+            smoother_bound, draws=draws, terms=terms, generator=generator, moves_smoother=is_amortised or not references
+        )
+        return under_training_guide(process, Training(references, detach=references is not None), work)
+
     def elbo(
-        self, particles: int = 1, *, noise: Tensor | None = None, generator: torch.Generator | None = None
+        self,
+        particles: int = 1,
+        *,
+        noise: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        references: References | None = None,
     ) -> Tensor:
         """Return the mean log-weight of some paths. It is a differentiable lower bound on the log-likelihood."""
-        return self._log_weights(particles, noise, generator).mean(0)
+        return self._log_weights(particles, noise, generator, references).mean(0)
 
     def importance_weighted_bound(
-        self, particles: int = 16, *, noise: Tensor | None = None, generator: torch.Generator | None = None
+        self,
+        particles: int = 16,
+        *,
+        noise: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        references: References | None = None,
     ) -> Tensor:
         """Return the logarithm of the mean weight of some paths.
 
-        This lower bound is tighter than `elbo`, and approaches the log-likelihood as `particles` grows.
+        This lower bound is tighter than `elbo`, and approaches the log-likelihood as `particles` grows. In a training
+        step, both fit their guide about the `references` if those are given.
         """
-        log_weight = self._log_weights(particles, noise, generator)
+        log_weight = self._log_weights(particles, noise, generator, references)
         return log_weight.logsumexp(0) - math.log(len(log_weight))
 
     @isolated
-    def _log_weights(self, particles: int, noise: Tensor | None, generator: torch.Generator | None) -> Tensor:
+    def _log_weights(
+        self,
+        particles: int,
+        noise: Tensor | None,
+        generator: torch.Generator | None,
+        references: References | None = None,
+    ) -> Tensor:
         if self.exact:
             return self.log_normalizer.unsqueeze(0)
         require(
@@ -267,7 +324,9 @@ class GuidedPath(PathLaw):
             return Draw(drawn, lead).log_weight, drawn.totals.requires_grad and weights_jump(under, drawn.paths.states)
 
         if isinstance(source, Deferred) and source.trains and not given and torch.is_grad_enabled():
-            log_weight, jumps = source.for_training(weigh)
+            log_weight, jumps = under_training_guide(
+                source.process, Training(references), lambda own: (weigh(own), None)
+            )
         else:  # a bound holds for any guide, so none is searched for
             log_weight, jumps = weigh(self._filtered if source.process.parts.guide == "auto" else self._proposal)
         if jumps:
@@ -305,3 +364,8 @@ def filtered_of(law: PathLaw) -> Filtered:
 def proposal_of(law: PathLaw) -> Filtered:
     """The backward filter behind a distribution, under the guide that its draws follow."""
     return law._proposal
+
+
+def process_behind(law: PathLaw) -> Process:
+    """The model on its graph, before any filter."""
+    return law._source.process

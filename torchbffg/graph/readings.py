@@ -149,7 +149,7 @@ class Readings:
         seen = self.seen_on_host.flatten(1).any(1)
         return np.flatnonzero((seen if self.allowed is None else seen | self.allowed.flatten(1).any(1).cpu()).numpy())
 
-    def _subset(self, rows: np.ndarray) -> tuple["Readings", Tensor]:
+    def subset(self, rows: np.ndarray) -> tuple["Readings", Tensor]:
         chosen = self.index.tensor(rows)
         other = self._derived(lambda x: x[chosen], lambda x: x[chosen])
         other.vertex, other.rows, other.seen_on_host = self.vertex[rows], self.rows[chosen], self.seen_on_host[rows]
@@ -157,7 +157,7 @@ class Readings:
 
     def seen_rows(self) -> tuple["Readings", Tensor]:
         """Drop the rows in which nothing is seen. Return the readings that are left, and the numbers of their rows."""
-        return self.keep("seen rows", lambda: self._subset(self.informative))
+        return self.keep("seen rows", lambda: self.subset(self.informative))
 
     def _rows_of(self, vertices: np.ndarray) -> np.ndarray:
         """The rows at these vertices in which something is seen."""
@@ -180,7 +180,7 @@ class Readings:
         def make() -> tuple[Readings, Tensor, Tensor] | None:
             if not len(rows := self._rows_of(vertices)):
                 return None
-            (other, chosen), order = self._subset(rows), np.argsort(vertices)
+            (other, chosen), order = self.subset(rows), np.argsort(vertices)
             return other, chosen, self.index.tensor(order[np.searchsorted(vertices[order], other.vertex)])
 
         return self.keep(vertices.tobytes(), make) if self.own <= _KEPT_SUBSETS else make()

@@ -14,10 +14,10 @@ from torchbffg.guides.linearised import Linearisation, refine
 from torchbffg.guides.precision import HARMLESS, is_precise, rounding_error, sharp_form, tolerance_of, warn_of_rounding
 from torchbffg.guides.refinement import until_stable
 from torchbffg.guides.step_size import CoarseStep, StepReport, coarse_step, report_coarse_step
-from torchbffg.guides.training import filter_for_training
+from torchbffg.guides.training import Training
 from torchbffg.kernels.discretisation import Discretised
 from torchbffg.planning import placement
-from torchbffg.planning.process import Process, kind_of_process, with_dense_messages
+from torchbffg.planning.process import Paths, Process, kind_of_process, with_dense_messages
 from torchbffg.support._decisions import speculate
 from torchbffg.support._modes import is_taping, isolated
 from torchbffg.sweeps.auxiliary import Form
@@ -29,17 +29,16 @@ Result = TypeVar("Result")
 
 
 def checked_filter(
-    process: Process, how: Linearisation | None, report: StepReport | None = CoarseStep.warn
+    process: Process, how: Linearisation | Training, report: StepReport | None = CoarseStep.warn
 ) -> Filtered:
     """Choose the auxiliaries and filter; again with sharp observations kept out of H, if rounding would tell.
 
     A sampler visits parameters that it will not keep. It gives no `report` for coarse steps, and checks those
     that it does keep.
-    With no `how`, the guide is that of a training step.
     """
 
     def filter_in(form: Form) -> Filtered:
-        return filter_for_training(process, form) if how is None else refine(process, how, form)
+        return how.filter(process, form) if isinstance(how, Training) else refine(process, how, form)
 
     filtered = filter_in(Form())
     was_coarse = report_coarse_step(filtered.auxiliary, report) if report else bool
@@ -97,18 +96,26 @@ class Deferred:
             moved = None if placement.likelihood_stays(self.process, particles) else placement.on_cpu(self.process)
             return None if moved is None else self._filter(moved)
 
-    def for_training(self, work: Callable[[Filtered], Result]) -> Result:
-        """Run `work` under the training guide. On a GPU the host waits for the device once, at the end.
 
-        Default steps are refined only where they are grossly too long, as the finer test would cost a second filter.
-        """
+def under_training_guide(
+    process: Process, how: Training, work: Callable[[Filtered], tuple[Result, Paths | None]]
+) -> Result:
+    """Run `work`, which may also give the smoother's mean path. On a GPU the host waits only once, at the end.
 
-        def attempt(process: Process, report: StepReport) -> Result:
-            if not process.plan.strategy.prefers_parallel_algorithms:
-                return work(checked_filter(process, None, report))
-            return speculate(lambda: work(checked_filter(process, None, report)), kind_of_process(process).outcomes)
+    Default steps are refined only where they are grossly too long, as the finer test would cost a second filter.
+    """
 
-        return until_stable(self.process, attempt)
+    def attempt(process: Process, report: StepReport) -> Result:
+        def run() -> tuple[Filtered, tuple[Result, Paths | None]]:
+            filtered = checked_filter(process, how, report)
+            return filtered, work(filtered)
+
+        is_parallel = process.plan.strategy.prefers_parallel_algorithms
+        filtered, (result, mean) = speculate(run, kind_of_process(process).outcomes) if is_parallel else run()
+        how.remember(filtered, mean)
+        return result
+
+    return until_stable(process, attempt)
 
 
 @isolated

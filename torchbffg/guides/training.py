@@ -4,19 +4,26 @@ A bound on the likelihood holds for any guide that does not depend on its noise.
 linearised about paths of the auxiliary itself. So the model is never simulated, and cannot blow up.
 """
 
+import itertools
 import math
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchbffg.guides.clouds import ROUNDS, fixed_noise
 from torchbffg.guides.linearised import with_splits
+from torchbffg.guides.references import References
 from torchbffg.guides.regimes import with_local_windows
 from torchbffg.kernels.gaussians.nonlinear import SEARCH_STEPS
+from torchbffg.kernels.interface import Family
 from torchbffg.messages import GaussianMessage
-from torchbffg.planning.process import Process
+from torchbffg.planning.process import Paths, Process
+from torchbffg.support import _records
 from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import dot
+from torchbffg.support._private import inside_functorch
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
 from torchbffg.sweeps.backward import Filtered, filter_backward
 from torchbffg.sweeps.forward import auxiliary_paths
@@ -26,15 +33,14 @@ _DECODER = 2**10
 _SETTLED = 0.5  # under one, rounds end once they move the log-density by fewer nats for each vertex
 
 
-def is_trained(process: Process, model: nn.Module) -> bool:
+def is_trained(process: Process) -> bool:
     """Whether a guide must be fitted, and a parameter that the model holds or reads wants a gradient."""
     if not (torch.is_grad_enabled() and process.plan.linearises):
         return False
     recordings = [function.recording for rule in process.rules for function in rule.functions]
     recordings += [recording for own in process.observations for recording in own.rule.recordings]
-    read = [x for recording in recordings for x in recording.sources]
-    held = [x for x in (*process.parts.tensors, *read) if isinstance(x, nn.Parameter)]
-    return any(x.requires_grad for x in (*held, *model.parameters()))
+    read = (x for recording in recordings for x in recording.sources)
+    return any(isinstance(x, nn.Parameter) and x.requires_grad for x in itertools.chain(process.parts.tensors, read))
 
 
 def _damped(auxiliary: Auxiliary, states: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,37 +54,76 @@ def _damped(auxiliary: Auxiliary, states: Tensor) -> tuple[Tensor, Tensor]:
     for (rule, readings, covariates), g in zip(auxiliary.process.observations, auxiliary.likelihoods):
         if rule.traits.linearises and isinstance(g, GaussianMessage):
             new = states[readings.rows]
-            true = rule.log_prob(new + (moves := shares * (g.centre - new)), readings, covariates)
-            heights = (true - dot(g.quadratic.slope(new - g.centre), moves)).nan_to_num(-torch.inf)
-            best = moves.take_along_dim(heights.argmax(1, keepdim=True).unsqueeze(-1), 1)
-            damped[readings.rows[: readings.own]] += best[: readings.own]
-            total = total + true[:, :1].sum()
+            true = rule.log_prob(new, readings, covariates)
+            total, own = total + true.sum(), np.arange(readings.own)
+            if states.is_cpu and not inside_functorch():  # a row that the fit foretold well takes its whole step
+                own = own[~(true - g.evaluate(new) > -_SETTLED).flatten(1).all(1)[: readings.own].numpy()]
+            if len(own):
+                readings, rows = readings.subset(own)
+                new, g, covariates, true = _records.take((new, g, covariates, true), rows)
+                moves = shares * (g.centre - new)
+                true = torch.cat([true, rule.log_prob(new + moves[:, 1:], readings, covariates)], 1)
+                heights = (true - dot(g.quadratic.slope(new - g.centre), moves)).nan_to_num(-torch.inf)
+                damped[readings.rows] += moves.take_along_dim(heights.argmax(1, keepdim=True).unsqueeze(-1), 1)
     return damped, total
 
 
-def _under_decoder(family: AuxiliaryFamily) -> Filtered:
+def mean_path(filtered: Filtered) -> Paths:
+    with torch.no_grad():
+        return auxiliary_paths(filtered, 0 * fixed_noise(filtered.plan, 2)[:, :1])
+
+
+def _has_decoder(process: Process) -> bool:
+    calls = [own for rule, _, _ in process.observations if rule.traits.linearises for own in rule.recordings]
+    size = sum(x.numel() for own in calls for x in (*own.inputs, *own.values))
+    return size > _DECODER and not process.plan.space.parts
+
+
+def _under_decoder(family: AuxiliaryFamily, detach: bool) -> Filtered:
     """Gauss–Newton's rounds on the mean path, from a typical state, until another would change little."""
     plan, paths, before = family.plan, None, None
     seen_at = family.process.typical.expand(plan.layout.size, 1, *plan.batch_shape, -1)
     for _ in range(SEARCH_STEPS):
         filtered = filter_backward(family.about(paths, True, seen_at))
         with torch.no_grad():
-            paths = auxiliary_paths(filtered, 0 * fixed_noise(plan, 2)[:, :1])
+            paths = mean_path(filtered)
             seen_at, now = _damped(filtered.auxiliary, paths.states)
         allowed = _SETTLED * plan.index.size * math.prod(plan.batch_shape)
         if before is not None and holds("the path has settled", (now - before).abs() < allowed, shortcut=True):
             break
         before = now
-    return filtered
+    return filtered if detach else filter_backward(family.about(paths, False, seen_at))
 
 
-def filter_for_training(process: Process, form: Form) -> Filtered:
-    family, paths = AuxiliaryFamily(process, with_splits(process, form)), None
-    calls = [own for rule, _, _ in process.observations if rule.traits.linearises for own in rule.recordings]
-    if sum(x.numel() for own in calls for x in (*own.inputs, *own.values)) > _DECODER and not process.plan.space.parts:
-        return _under_decoder(family)
-    with torch.no_grad():  # more than one antithetic pair tightens the bound little, and each path costs a Jacobian
-        for _ in range(ROUNDS):
-            paths = auxiliary_paths(filter_backward(family.about(paths)), fixed_noise(process.plan, 2))
-    filtered = filter_backward(family.about(paths, True))
-    return with_local_windows(filtered) if process.plan.space.switching else filtered
+class Training(NamedTuple):
+    """How the guide of a training step is made."""
+
+    references: References | None = None
+    detach: bool = True  # what is fitted gets no gradient
+
+    def filter(self, process: Process, form: Form) -> Filtered:
+        family = AuxiliaryFamily(process, with_splits(process, form))
+        is_kept = self.references is not None and _can_be_kept(process)
+        paths = self.references.recall(process) if self.references and is_kept else None
+        if paths is None and _has_decoder(process):
+            return _under_decoder(family, self.detach)
+        with torch.no_grad():  # more than one antithetic pair tightens the bound little, and each costs a Jacobian
+            for _ in range(ROUNDS if paths is None and process.plan.linearises else 0):
+                filtered = filter_backward(family.about(paths))
+                paths = mean_path(filtered) if is_kept else auxiliary_paths(filtered, fixed_noise(process.plan, 2))
+        filtered = filter_backward(family.about(paths, self.detach))
+        return with_local_windows(filtered) if process.plan.space.switching else filtered
+
+    @torch.no_grad()
+    def remember(self, filtered: Filtered, mean: Paths | None) -> None:
+        """Keep the smoother's mean path for the next visit. It is drawn here, if it has not been already."""
+        if self.references and _can_be_kept(filtered.process):
+            mean = mean or mean_path(filtered)
+            self.references.keep(filtered.process, mean._replace(states=_damped(filtered.auxiliary, mean.states)[0]))
+
+
+def _can_be_kept(process: Process) -> bool:
+    """Only a Gaussian process has a mean path that is typical of it."""
+    plan = process.plan
+    is_gaussian = all(own.families == {Family.GAUSSIAN} for own in plan.traits)
+    return plan.linearises and is_gaussian and plan.layout.is_forest and not plan.space.blocks

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from torchbffg.kernels.parameters import as_tensor
 from torchbffg.kernels.resolution import AtLeast
 from torchbffg.support._linalg import safe_sqrt
 from torchbffg.support._memory import require_room
+from torchbffg.support._private import inside_functorch
+from torchbffg.support._records import Nested, apply
 
 DEFAULT_STEPS = AtLeast(50)  # as in the paper's example
 _SHORTFALL = 1 - 1e-6  # so that rounding does not give an edge of exactly n·dt one step more
@@ -131,3 +134,39 @@ class Grid:
     def starts(self, edges: Edges, count: int) -> Tensor:
         """The time at which each step begins."""
         return edges.time.unsqueeze(1) + edges.length.unsqueeze(1) * self.times(edges, count).marks[:, :-1]
+
+
+class ChosenSteps(NamedTuple):
+    """Some of the steps of a group of edges. Step s of edge e has the number e·count + s."""
+
+    numbers: Tensor
+    edges: int
+    count: int
+
+    @staticmethod
+    def taken(h: Tensor | None, edges: int, count: int, device: torch.device) -> "ChosenSteps":
+        """All the steps but those of length zero. On a GPU those stay, as the host would have to wait to find them."""
+        if h is None or not h.is_cpu or inside_functorch():
+            return ChosenSteps(torch.arange(edges * count, device=device), edges, count)
+        return ChosenSteps(h.flatten(1).expand(edges, count).flatten().nonzero()[:, 0], edges, count)
+
+    @property
+    def edge(self) -> Tensor:
+        return self.numbers // self.count
+
+    def of(self, tables: Nested) -> Nested:
+        """Turn tables [edges, steps, ...] into those of edges that have one step each."""
+
+        def chosen(table: Tensor) -> Tensor:
+            edges, steps = table.shape[:2]
+            if edges == steps == 1:
+                return table
+            rows = self.edge if steps == 1 else self.numbers % self.count if edges == 1 else self.numbers
+            return table.flatten(0, 1).index_select(0, rows).unsqueeze(1)
+
+        return apply(chosen, tables)
+
+    def spread(self, rows: Tensor) -> Tensor:
+        """Undo `of`, with zeros at the other steps."""
+        table = rows.new_zeros(self.edges * self.count, *rows.shape[2:])
+        return table.index_copy_(0, self.numbers, rows[:, 0]).unflatten(0, (self.edges, self.count))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -181,12 +181,28 @@ class _Root(torch.autograd.Function):
         return padded @ (mask * (inverse @ tangent @ inverse.mT))
 
 
+class Whitening(NamedTuple):
+    """log N(r; 0, SSᵀ) = constant − ½|matrix·r|², as a density of the coordinates at which `random` is 1."""
+
+    matrix: Tensor
+    constant: Tensor
+    random: Tensor
+
+    @staticmethod
+    def of(root: Tensor) -> "Whitening":
+        """The root must be one from `psd_root`."""
+        random = (diagonal(root) != 0).to(root.dtype)
+        padded = root + torch.diag_embed(1 - random)
+        constant = -0.5 * LOG_2PI * random.sum(-1) - diagonal(padded).log().sum(-1)
+        return Whitening(solve_lower(padded, eye(root.shape[-1], root)) * random.unsqueeze(-1), constant, random)
+
+    def log_density(self, residual: Tensor) -> Tensor:
+        white = mv(self.matrix, residual)
+        return self.constant - 0.5 * dot(white, white)
+
+
 def normal_log_density(residual: Tensor, root: Tensor) -> Tensor:
-    """log N(residual; 0, SSᵀ) for S from `psd_root`: the density of those coordinates that are random."""
-    random = (diagonal(root) != 0).to(root.dtype)
-    padded = root + torch.diag_embed(1 - random)
-    white = mv(solve_lower(padded, eye(root.shape[-1], root)), residual) * random
-    return -0.5 * (dot(white, white) + LOG_2PI * random.sum(-1)) - diagonal(padded).log().sum(-1)
+    return Whitening.of(root).log_density(residual)
 
 
 def rotated(scale: Tensor) -> Tensor:

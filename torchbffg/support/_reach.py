@@ -56,6 +56,10 @@ WRAPPERS: dict[type, tuple[str, ...]] = {  # immutable objects, with the attribu
 }
 
 
+class Unwatched:
+    """A base for our own state that a user's module may hold, but that no function of a model reads."""
+
+
 class Attributes:
     """Reads the attributes of an object as the items of a dict are read."""
 
@@ -212,7 +216,7 @@ class Reach:
 
     def _visit(self, value: Any, label: str, package: str | None) -> None:
         kind: Any = type(value)
-        if id(value) in self.nodes or id(value) in self.arrays or kind in _ATOMS:
+        if id(value) in self.nodes or id(value) in self.arrays or kind in _ATOMS or issubclass(kind, Unwatched):
             return
         if isinstance(value, Tensor | np.ndarray):
             self.arrays[id(value)] = label, value

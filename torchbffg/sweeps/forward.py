@@ -194,7 +194,7 @@ class _WholeSweep:
         if products := all_are(ProductGuide, guides):
             return self._draw_parts(products, start, noises)
         plan, gaussian = self.plan, all_are(GaussianGuide, guides)
-        taken = [own.of_the_auxiliary() for own in gaussian] if self.linear else guides
+        taken = [own.of_the_auxiliary() for own in guides] if self.linear else guides
         with contextlib.suppress(Unsupported):
             at_roots = _at_roots(plan, start) if self._native else start
             calls = [guide.draw_call(at_roots, noise) for guide, noise in zip(taken if self._native else [], noises)]
@@ -249,7 +249,13 @@ def auxiliary_paths(filtered: Filtered, noise: Tensor) -> Paths:
     """Paths of the auxiliary itself, given the data. A kernel that has no linear steps takes its true ones."""
     start = draw_roots(filtered, noise[filtered.plan.layout.root_rows]).state
     states, moves = _swept(filtered.guiding(), _shared_layer(), start, noise, of_the_auxiliary=True)
-    return on_grids(Paths(states, [move.points for move in moves]), filtered.plan)
+    points = [
+        group.starts(states).unsqueeze(1)
+        if move.points is None and traits.continuous and traits.linearises
+        else move.points
+        for move, group, traits in zip(moves, filtered.plan.layout.groups, filtered.plan.traits)
+    ]
+    return on_grids(Paths(states, points), filtered.plan)
 
 
 @isolated

@@ -17,7 +17,7 @@ from torchbffg.errors import InputError, require
 
 CHECKPOINT_FORMAT = 3  # format 2 lacks the identity of the posterior. Format 1 also has one mode, and linearised guides
 _READABLE = (1, 2, 3)
-_PARTIAL = re.compile(r"\.\d+\.\w+\.(npz|json|toml|txt|nc|csv|nwk|png)")  # the names that `replacing` writes to
+_PARTIAL = re.compile(r"\.\d+\.\w+\.(npz|json|toml|txt|nc|csv|nwk|png|pt)")  # the names that `replacing` writes to
 
 
 class Busy(InputError):

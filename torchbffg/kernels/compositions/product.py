@@ -145,6 +145,9 @@ class ProductGuide(EdgeGuide):
         )
         return Move(concatenate_last(states), total(*weights), self.rule.joined_points(starts, points))
 
+    def of_the_auxiliary(self) -> EdgeGuide:
+        return ProductGuide(self.rule, tuple(own.of_the_auxiliary() for own in self.guides))
+
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
         parts = zip(self.guides, self.rule.cut(Reference(x, move.state, move.points)))
         scores = [guide.score(start, Move(end, None, points)) for guide, (start, end, points) in parts]

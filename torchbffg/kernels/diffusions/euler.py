@@ -15,10 +15,11 @@ from torchbffg.kernels.functions.in_blocks import InBlocks
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, Linearised, linearise
 from torchbffg.kernels.gaussians.steps import LinearStep, TrueStep, euler_step
-from torchbffg.kernels.grid import Grid
+from torchbffg.kernels.grid import ChosenSteps, Grid
 from torchbffg.kernels.interface import EdgeAuxiliary, Edges, Engine, Family, Fit, Reference, Rule, Setting, Traits
 from torchbffg.kernels.parameters import batch_of, by_edge
 from torchbffg.support._linalg import eye, mm, mv
+from torchbffg.support._modes import is_taping
 from torchbffg.support._records import apply
 
 
@@ -86,6 +87,13 @@ class EulerRule(Rule):
         fit = fit._replace(detach=fit.detach or self.sde.checkpoint)
         if self.sde.frozen:
             return self._frozen(true, along, fit.detach, edges)
+        if along is not None and along.shape[1] == 1 and true.noise is None:  # only the noise reads the step's length
+            true = true._replace(h=None)
+        is_constant = (fit.detach or not torch.is_grad_enabled()) and not is_taping()
+        if is_constant and along is not None and along.shape[1] == self.count > 1:
+            taken = ChosenSteps.taken(true.h, len(along), self.count, along.device)
+            if 0 < 2 * len(taken.numbers) < len(along) * self.count:  # most of the steps are padding
+                return apply(taken.spread, linearise(taken.of(true), taken.of(along), fit, self.setting, edges))
         if along is None or along.shape[1] in (1, self.count):
             return linearise(true, along, fit, self.setting, edges)
         stride = self.count // along.shape[1]

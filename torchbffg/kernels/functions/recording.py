@@ -21,6 +21,7 @@ from torchbffg.support._validation import is_validating
 
 METADATA = frozenset(
     {"shape", "dtype", "device", "ndim", "dim", "size", "numel", "__len__", "is_floating_point", "is_cuda", "layout"}
+    | {"is_inference", "_version"}
 )
 # A Python number among the arguments of these becomes an input. Torch takes a tensor in its place.
 _ARITHMETIC = frozenset(
@@ -179,10 +180,10 @@ class Recording(TorchFunctionMode):
     @property
     def sources(self) -> list[Tensor]:
         read: list[Tensor] = [self.result]
-        made: set[int] = set()
+        made, known = set[int](), set[int]()
         for arguments, result in self._touched:
-            read += _records.tensors_in(arguments)
-            known = {id(tensor) for tensor in read[1:]}  # such as x.to(x.dtype), which returns x itself
+            read += (given := _records.tensors_in(arguments))
+            known.update(map(id, given))  # such as x.to(x.dtype), which returns x itself
             made |= {id(tensor) for tensor in _records.tensors_in(result)} - known
         return [tensor for tensor in read if tensor.requires_grad and id(tensor) not in made]
 

@@ -136,6 +136,10 @@ class GaussianGuide(SteppedGuide):
     def of_the_auxiliary(self) -> "GaussianGuide":
         return dataclasses.replace(self, auxiliary=dataclasses.replace(self.auxiliary, true=None))
 
+    @property
+    def tables(self) -> GuidedStep:
+        return self._loop().inputs
+
     def on_noise(self, noise: Tensor) -> Loop[GuidedStep]:
         return self._loop(torch.unflatten(noise, -1, (self.auxiliary.count, -1)).movedim(-2, 1))
 
@@ -149,7 +153,7 @@ class GaussianGuide(SteppedGuide):
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
         starts, end = x.unsqueeze(1) if move.points is None else move.points, move.state.unsqueeze(1)
         ends = end if move.points is None else torch.cat([starts[:, 1:], end], 1)
-        log_density, log_weight = steps.score_step(starts, ends, self._loop().inputs)
+        log_density, log_weight = steps.score_step(starts, ends, self.tables)
         return log_density.sum(1), None if log_weight is None else log_weight.sum(1)
 
     def marginal_call(self, measure: Tensor) -> LoopCall[Tensor]:

@@ -274,8 +274,8 @@ class _LikelihoodObservation(GuidedObservation):
             if not is_dtype_error(error):
                 raise
             score = counts.log_prob(law, y.float() if y.dtype == torch.float64 else y.double())
-        with contextlib.suppress(NotImplementedError):
-            score = score if law.support is None else score.masked_fill(~law.support.check(y), -torch.inf)
+        if (support := _support(law)) is not None and not _is_fixed(law, support):  # or else the data were checked
+            score = score.masked_fill(~support.check(y), -torch.inf)
         return score.to(y.dtype)
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:
@@ -424,14 +424,23 @@ def _check_support(law: Distribution, readings: Readings) -> None:
         raise InputError(
             f"{readings.where(partly)} is seen in some columns only, but {type(law).__name__} scores whole vectors."
         )
-    with contextlib.suppress(NotImplementedError):
-        support = law.support
-        if support is None or law.event_shape or any(isinstance(bound, Tensor) for bound in vars(support).values()):
-            return
+    support = _support(law)
+    if support is not None and not law.event_shape and not any(isinstance(x, Tensor) for x in vars(support).values()):
         outside = readings.seen & ~support.check(readings.y)
         if outside.any():
             value, where = readings.y[outside][0].item(), readings.where(outside)
             raise InputError(f"The observation {value:g} at {where} is outside the support of {type(law).__name__}.")
+
+
+def _support(law: Distribution) -> Constraint | None:
+    with contextlib.suppress(NotImplementedError):  # a user's own distribution need not declare one
+        return law.support
+    return None
+
+
+def _is_fixed(law: Distribution, support: Constraint) -> bool:
+    """Whether it is a set of numbers that no state can change."""
+    return not law.event_shape and not any(isinstance(bound, Tensor | Constraint) for bound in vars(support).values())
 
 
 def _filled(readings: Readings) -> Tensor:

@@ -1,0 +1,1 @@
+"""Train the networks of a model on a set of graphs."""
