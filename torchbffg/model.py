@@ -31,14 +31,17 @@ from torchbffg.guides.training import is_trained
 from torchbffg.kernels import grid
 from torchbffg.kernels.accumulators import ResetRule
 from torchbffg.kernels.base import Kernel
+from torchbffg.kernels.functions.callables import required_arguments
 from torchbffg.kernels.pairing import Pairing
 from torchbffg.kernels.parameters import TensorModule
 from torchbffg.kernels.resolution import UNREFINED, AtLeast, Resolution
-from torchbffg.kernels.roots.law import held_root, unshared
+from torchbffg.kernels.roots.law import RootLaw, held_root, unshared
 from torchbffg.kernels.roots.rule import Root
 from torchbffg.planning.placement import likelihood_stays
+from torchbffg.planning.plan import count_graphs
 from torchbffg.planning.process import ModelParts, Process, bind, require_proper_root
 from torchbffg.support import _private
+from torchbffg.support._adoption import Adopting
 from torchbffg.support._modes import isolated
 from torchbffg.support._snapshot import Snapshot
 from torchbffg.sweeps.auxiliary import Auxiliary
@@ -69,18 +72,19 @@ class StepCheck(NamedTuple):
     standard_error: Tensor
 
 
-class Model(TensorModule):
+class Model(TensorModule, Adopting):
     """A Markov process that can be applied to any graph. `model(graph)` filters backward and gives a `GuidedPath`.
 
     Building a model is cheap, so a Pyro model builds one for each value of its parameters. It works in the widest dtype
-    among its own tensors and the graph's, and on the graph's device.
+    among its own tensors and the graph's, and on the graph's device. Its `parameters()` and its `state_dict()` include
+    the networks that its functions call.
 
     Args:
         root: the state at the root. It is a value [..., d], or a torch distribution such as a Categorical for finite
             states. The string "observed" fixes each root at its own row of y. In a linear Gaussian model, "diffuse"
             gives each root a flat prior of its own, which is integrated out exactly. A `Parallel` transition takes a
             tuple, with one root for each part. A module, or a function of no arguments, may build any of these on each
-            call.
+            call. One that takes an argument is given the batch, and builds a root for each graph: [graphs, d].
         transition: the kernel that moves the state along an edge. If there are several in a list or a dict,
             `graph.edge_type` chooses among them.
         observation: the kernel that observes the state. If there are several, `graph.vertex_type` chooses among them.
@@ -109,7 +113,7 @@ class Model(TensorModule):
 
     def __init__(
         self,
-        root: "Root | Callable[[], Root]",
+        root: "Root | Callable[[], Root] | Callable[[Data], Root]",
         transition: Kernels,
         observation: Observations = None,
         *,
@@ -141,9 +145,10 @@ class Model(TensorModule):
     def forward(self, graph: Data) -> GuidedPath:
         """Condition the model on the graph's observations. Call it as `model(graph)`."""
         process = process_of(self, graph)
+        _refuse_one_for_each_graph(process)
         automatic, careful = self.linearisation == _DEFAULT and self.guide == "auto", partial(_filter, self)
         if automatic and is_trained(process) and first_guide(process) == "linearised":
-            return GuidedPath(Deferred(process, careful, trains=True))
+            return unfiltered(self, process)
         if not len(process.default_steps) and (totals := pruned_totals(process)) is not None:
             return GuidedPath(Deferred(process, careful, totals))
         return GuidedPath(
@@ -245,6 +250,11 @@ def with_resolution(model: Model, resolution: Resolution | None) -> Model:
     return other
 
 
+def unfiltered(model: Model, process: Process) -> GuidedPath:
+    """The guided process, for a caller that may want only a bound."""
+    return GuidedPath(Deferred(process, partial(_filter, model), trains=True))
+
+
 def _filter(model: Model, process: Process) -> Filtered:
     return _under_own_guide(
         (first_filter if fixed_resolution(model) else resolved_filter)(process, model.linearisation)
@@ -269,11 +279,25 @@ def process_of(
     model: Model, graph: Data, pairing: Pairing | None = None, verdicts: dict[Hashable, Any] | None = None
 ) -> Process:
     transitions = cast(dict[int | None, Kernel], _by_type(model.transition))
-    parts = _present(model.root), transitions, _by_type(model.observation), _private.module_tensors(model)
+    parts = _present(model.root, graph), transitions, _by_type(model.observation), _private.module_tensors(model)
     options = model.batch_shape, model.engine, model.guide
-    return bind(
-        ModelParts(*parts, *options, Snapshot(model), verdicts, fixed_resolution(model) or Resolution()), graph, pairing
-    )
+    whole = ModelParts(*parts, *options, Snapshot(model), verdicts, fixed_resolution(model) or Resolution())
+    return bind(whole._replace(root_by_graph=_reads_graph(model.root)), graph, pairing)
+
+
+def _refuse_one_for_each_graph(process: Process) -> None:
+    """Parameters with an entry for each graph would broadcast, and score every graph under every entry."""
+    plan = process.plan
+    if (
+        plan.batch_shape
+        and plan.batch_shape[-1] == (count := count_graphs(plan.index)) > 1
+        and not process.parts.batch_shape
+    ):
+        raise InputError(
+            f"The parameters have the batch shape {list(plan.batch_shape)}, and there are {count} graphs. To give each "
+            "graph its own root, pass root=lambda graph: roots. Other values for each graph go in graph_attr. To score "
+            f"every graph under every set of parameters, pass batch_shape={list(plan.batch_shape)}."
+        )
 
 
 @isolated
@@ -296,7 +320,7 @@ def _halved(module: Module) -> Module:
     other = copy.copy(module)
     own = vars(other)
     own.update({name: copy.copy(value) for name, value in own.items() if isinstance(value, dict)})
-    for name, child in module.named_children():
+    for name, child in nn.Module.named_children(module):
         other.add_module(name, _halved(child))
     if isinstance(own.get("grid"), grid.Grid):
         own["grid"] = own["grid"].halved()
@@ -311,17 +335,28 @@ class _RootParts(TensorModule):
         self.count = len(parts)
         self.hold(**{f"part{i}": _held_root(part) for i, part in enumerate(parts)})
 
-    def forward(self) -> tuple[object, ...]:
-        return tuple(_present(getattr(self, f"part{i}")) for i in range(self.count))
+    @property
+    def parts(self) -> list[object]:
+        return [getattr(self, f"part{i}") for i in range(self.count)]
 
 
 def _held_root(root: object) -> object:
     return _RootParts(root) if isinstance(root, tuple) else held_root(root)
 
 
-def _present(root: object) -> object:
+def _reads_graph(root: object) -> bool:
+    if isinstance(root, _RootParts):
+        return any(map(_reads_graph, root.parts))
+    return callable(root) and not isinstance(root, Distribution | RootLaw) and required_arguments(root) == 1
+
+
+def _present(root: object, graph: Data) -> object:
     """Return the root as it is now, calling the module or function that builds it if there is one."""
-    return unshared(root() if callable(root) and not isinstance(root, Distribution) else root)
+    if isinstance(root, _RootParts):
+        return tuple(_present(part, graph) for part in root.parts)
+    if not callable(root) or isinstance(root, Distribution):
+        return unshared(root)
+    return unshared(root(graph) if _reads_graph(root) else root())
 
 
 def _held(kernels: Observations, role: str) -> nn.Module | None:

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchbffg.distributions.particles.smc import standard_normal
 from torchbffg.errors import InputError
+from torchbffg.guides.filtering import Outcome
 from torchbffg.kernels.compositions.product import ProductGuide
 from torchbffg.kernels.gaussians.divergence import BoundStep, bound_step
 from torchbffg.kernels.gaussians.edges import GaussianGuide
@@ -136,11 +137,11 @@ def _observation_terms(filtered: Filtered, states: Tensor, sample: _Sampler) -> 
 
 def smoother_bound(
     filtered: Filtered, draws: int, terms: int | None, generator: torch.Generator | None, moves_smoother: bool
-) -> tuple[Bound, Paths]:
-    """The bound, and the smoother's mean path.
+) -> Outcome[Bound]:
+    """Estimate the bound.
 
-    Near the best q, the gradient with q held fixed is that of the bound. Only a guide that has parameters of its own
-    needs the gradient that `moves_smoother`.
+    Near the best q, the gradient with q held fixed is that of the bound. A guide that has parameters of its own needs
+    the gradient that `moves_smoother`.
     """
     plan, sample = filtered.plan, _Sampler(terms, generator)
     noise = standard_normal((plan.index.size, -(-draws // 2), *plan.batch_shape, plan.noise_size), plan.like, generator)
@@ -161,4 +162,4 @@ def smoother_bound(
             gains.append((group.rows[edges], found))
     fit, gain = (plan.per_graph(own, (draws, *plan.batch_shape)).mean(1, keepdim=True) for own in (fits, gains))
     value, fit = (plan.by_graph_last(own, plan.batch_shape) for own in (filtered.totals + gain, fit))
-    return Bound(value, fit, fit - value), mean
+    return Outcome(Bound(value, fit, fit - value), filtered.totals + gain, mean)

@@ -22,7 +22,7 @@ from torchbffg.distributions.policy.search import Need
 from torchbffg.distributions.predictions import Prediction, predict
 from torchbffg.engines.choice import EngineReport
 from torchbffg.errors import require
-from torchbffg.guides.filtering import Deferred, coarse_step_along_paths, densely, under_training_guide
+from torchbffg.guides.filtering import Deferred, Outcome, coarse_step_along_paths, densely, under_training_guide
 from torchbffg.guides.kinds import GuideReport
 from torchbffg.guides.references import References
 from torchbffg.guides.training import Training
@@ -158,9 +158,9 @@ class GuidedPath(PathLaw):
         rank = len(plan.batch_shape)
         return LinearStep(*rows_last([x.movedim(1, 2 + rank) for x in full], plan.batch_shape, rank))
 
-    def observation_log_prob(self, value: Tensor) -> Tensor:
+    def observation_log_prob(self, value: Tensor, *, by_graph: bool = False) -> Tensor:
         """Return log p(y | path). Added to `law.log_prob`, it gives the joint log-density of the path and the data."""
-        return self._summed(scores.observation_log_probs(self._filtered, value))
+        return self._summed(scores.observation_log_probs(self._filtered, value), by_graph)
 
     @isolated
     def marginals(self) -> Measure:
@@ -264,7 +264,9 @@ class GuidedPath(PathLaw):
         work = functools.partial(
             smoother_bound, draws=draws, terms=terms, generator=generator, moves_smoother=is_amortised or not references
         )
-        return under_training_guide(process, Training(references, detach=references is not None), work)
+        return under_training_guide(
+            process, Training(references, detach=bool(references), with_pair=not references), work
+        )
 
     def elbo(
         self,
@@ -319,16 +321,15 @@ class GuidedPath(PathLaw):
             lambda own: self._fresh_noise(own, particles, generator) if noise is None else checked_noise(own, noise)
         )
 
-        def weigh(under: Filtered) -> tuple[Tensor, bool]:
+        def weigh(under: Filtered) -> Outcome[tuple[Tensor, bool]]:
             drawn, lead = self._checked_draw(driving(under.plan), under, mend=True)
-            return Draw(drawn, lead).log_weight, drawn.totals.requires_grad and weights_jump(under, drawn.paths.states)
+            jumps = drawn.totals.requires_grad and weights_jump(under, drawn.paths.states)
+            return Outcome((Draw(drawn, lead).log_weight, jumps), drawn.totals.detach().amax(1, keepdim=True))
 
         if isinstance(source, Deferred) and source.trains and not given and torch.is_grad_enabled():
-            log_weight, jumps = under_training_guide(
-                source.process, Training(references), lambda own: (weigh(own), None)
-            )
+            log_weight, jumps = under_training_guide(source.process, Training(references), weigh)
         else:  # a bound holds for any guide, so none is searched for
-            log_weight, jumps = weigh(self._filtered if source.process.parts.guide == "auto" else self._proposal)
+            log_weight, jumps = weigh(self._filtered if source.process.parts.guide == "auto" else self._proposal).result
         if jumps:
             return warning_of_jumps(log_weight, "Use log_likelihood(), or smooth the function.")
         return log_weight

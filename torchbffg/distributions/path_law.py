@@ -172,9 +172,12 @@ class PathLaw(TorchDistribution):
         """Turn a value [..., points, d] into a `Draw`, with its states, its paths and its weight."""
         return scores.unpack(self._proposal, value)
 
-    def _summed(self, by_graph: Tensor) -> Tensor:
-        return by_graph if self._plan.index.graph_of is None else by_graph.sum(-1)
+    def _summed(self, terms: Tensor, by_graph: bool) -> Tensor:
+        return terms if by_graph or self._plan.index.graph_of is None else terms.sum(-1)
 
-    def log_prob(self, value: Tensor) -> Tensor:
-        """Return the log-density of values [..., points, d]. For a batch of graphs it is summed over them."""
-        return self._summed(scores.log_probs(self._proposal, value))
+    def log_prob(self, value: Tensor, *, by_graph: bool = False) -> Tensor:
+        """Return the log-density of values [..., points, d].
+
+        A batch of graphs gives its sum, as Pyro expects. With `by_graph`, it has a last axis for the graphs.
+        """
+        return self._summed(scores.log_probs(self._proposal, value), by_graph)

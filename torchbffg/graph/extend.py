@@ -1,13 +1,13 @@
 """Add unobserved vertices to a graph: the times or the tips that are to be predicted."""
 
 import copy
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch_geometric.data import Data
+from torch_geometric.data import Batch, Data
 
 from torchbffg.errors import require
 from torchbffg.formats import dates
@@ -21,8 +21,24 @@ _EDGE_FIELDS = ("edge_type", "edge_attr", "edge_has_length", "edge_is_split")
 def _index_of_forest(graph: Data) -> GraphIndex:
     index = index_of(graph)
     fits = index.schedule.is_forest and index.graph_of is None and index.schedule.lengths is not None
-    require(fits, "Vertices can be added to a tree or to series with lengths. For a batch, extend each graph first.")
+    require(fits, "Vertices can be added to a tree or to series with lengths. Give a tip to one tree of a batch.")
     return index
+
+
+def graph_by_graph(graph: AnyGraph, extend: Callable[..., AnyGraph], *covariates: tuple[str, Any]) -> AnyGraph:
+    """Extend a graph, or each graph of a batch. Covariates with an axis for the series are shared out among those."""
+    if not isinstance(graph, Batch):
+        return extend(graph, *(given for _, given in covariates))
+    graphs = graph.to_data_list()
+    counts = [len(index_of(own).schedule.roots) for own in graphs]
+
+    def shares(name: str, given: Any) -> Sequence[Any]:
+        if given is None or name not in graph or np.ndim(given) <= graph[name].dim():
+            return [given] * len(graphs)
+        require(len(given) == sum(counts), f"{name} has {len(given)} series, and the batch has {sum(counts)}.")
+        return [given[stop - count : stop] for count, stop in zip(counts, np.cumsum(counts))]
+
+    return cast(AnyGraph, Batch.from_data_list(list(map(extend, graphs, *(shares(*own) for own in covariates)))))
 
 
 def _rebuilt(

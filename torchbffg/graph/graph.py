@@ -349,7 +349,7 @@ class Graph(Data):
     def with_times(self, times: Any, *, x: Any = None, edge_attr: Any = None) -> "Graph":
         """Return a copy of these series with an unobserved vertex at each time that a series lacks.
 
-        The vertices stay in the order of time.
+        The vertices stay in the order of time. A `Batch` gives a `Batch`.
 
         Args:
             times: the times to add.
@@ -359,7 +359,9 @@ class Graph(Data):
                 does after `from_series`, then by default the new ones have too.
         """
         given = _floats(times, "times").flatten().numpy(force=True)
-        return extend.with_times(self, lambda _: given, x, edge_attr)
+        return extend.graph_by_graph(
+            self, lambda own, *rest: extend.with_times(own, lambda _: given, *rest), ("x", x), ("edge_attr", edge_attr)
+        )
 
     def with_forecast(self, steps: int, *, x: Any = None, edge_attr: Any = None) -> "Graph":
         """Return a copy of these series, each with `steps` unobserved vertices after its own last time.
@@ -370,7 +372,9 @@ class Graph(Data):
             steps: how many times to add.
             x: as in `with_times`, and so is `edge_attr`.
         """
-        return extend.with_forecast(self, steps, x, edge_attr)
+        return extend.graph_by_graph(
+            self, lambda own, *rest: extend.with_forecast(own, steps, *rest), ("x", x), ("edge_attr", edge_attr)
+        )
 
     def with_tip(
         self, name: str, sister: str | int, before: float, length: float | None = None, x: Any = None

@@ -229,6 +229,8 @@ def index_of(graph: Data) -> GraphIndex:
     for name, tensor in fields.items():
         if not isinstance(tensor, Tensor):
             raise InputError(f"The graph's {name} must be a tensor, not a {type(tensor).__name__}.")
+        if tensor.dtype in (torch.bfloat16, torch.float16):  # the filter needs float32, which holds these exactly
+            fields[name] = tensor.float()
     # Under vmap alone, what is made from plain fields is plain too, and may be kept.
     wrapped = set(_private.transforms()) - {"Vmap"} or any(_private.untransformed(x) is not x for x in fields.values())
     copies = None if wrapped or all(x.is_cpu for x in fields.values()) else HostCopies.of(graph)

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from functools import cached_property
-from typing import TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -97,23 +97,27 @@ class Deferred:
             return None if moved is None else self._filter(moved)
 
 
-def under_training_guide(
-    process: Process, how: Training, work: Callable[[Filtered], tuple[Result, Paths | None]]
-) -> Result:
-    """Run `work`, which may also give the smoother's mean path. On a GPU the host waits only once, at the end.
+class Outcome(NamedTuple, Generic[Result]):
+    result: Result
+    bound: Tensor  # [graphs, 1, *batch]
+    mean: Paths | None = None  # the smoother's mean path, if that was drawn
+
+
+def under_training_guide(process: Process, how: Training, work: Callable[[Filtered], Outcome[Result]]) -> Result:
+    """Run `work` under the guide of a training step. On a GPU the host waits for the device only at the end.
 
     Default steps are refined only where they are grossly too long, as the finer test would cost a second filter.
     """
 
     def attempt(process: Process, report: StepReport) -> Result:
-        def run() -> tuple[Filtered, tuple[Result, Paths | None]]:
+        def run() -> tuple[Filtered, Outcome[Result]]:
             filtered = checked_filter(process, how, report)
             return filtered, work(filtered)
 
         is_parallel = process.plan.strategy.prefers_parallel_algorithms
-        filtered, (result, mean) = speculate(run, kind_of_process(process).outcomes) if is_parallel else run()
-        how.remember(filtered, mean)
-        return result
+        filtered, outcome = speculate(run, kind_of_process(process).outcomes) if is_parallel else run()
+        how.remember(filtered, outcome.bound, outcome.mean)
+        return outcome.result
 
     return until_stable(process, attempt)
 

@@ -12,6 +12,8 @@ from torchbffg.kernels.diffusions.euler import EulerRule
 from torchbffg.planning.process import Paths, Process
 from torchbffg.support._reach import Unwatched
 
+_LOST = 10.0  # nats for each point. A guide that is merely loose is wrong by less than one
+
 
 def _fingerprints(index: GraphIndex) -> list[str]:
     """A name for each graph that depends only on its shape and its data, and not on the batch that it is in."""
@@ -102,8 +104,13 @@ class References(nn.Module, Unwatched):
         states, *points = rows.split([plan.layout.size, *(n * count for n, count in zip(edges, order.counts))])
         return Paths(states, [own.unflatten(0, (n, -1)) if len(own) else None for own, n in zip(points, edges)])
 
-    def keep(self, process: Process, paths: Paths) -> None:
+    def keep(self, process: Process, paths: Paths, errors: Tensor) -> None:
+        """Keep the paths. A graph whose guide was wrong by too many nats is forgotten, and starts afresh next time."""
         names, order = self._places(process)
         points = [own.flatten(0, 1) for own, count in zip(paths.points, order.counts) if count and own is not None]
         rows = torch.cat([paths.states, *points]).detach().index_select(0, order.kept).nan_to_num(0, 0, 0)
-        self._paths.update(zip(names, map(Tensor.clone, rows.split(order.sizes))))  # a view would keep its whole batch
+        for name, own, error in zip(names, rows.split(order.sizes), errors.tolist()):
+            if error < _LOST * len(own):
+                self._paths[name] = own.clone()  # a view would keep its whole batch
+            else:
+                self._paths.pop(name, None)

@@ -6,7 +6,7 @@ linearised about paths of the auxiliary itself. So the model is never simulated,
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -28,9 +28,8 @@ from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
 from torchbffg.sweeps.backward import Filtered, filter_backward
 from torchbffg.sweeps.forward import auxiliary_paths
 
-# An observation with more weights and activations than this is too costly for a search that explains each row alone.
-_DECODER = 2**10
-_SETTLED = 0.5  # under one, rounds end once they move the log-density by fewer nats for each vertex
+_DECODER = 2**10  # an observation is large if it has more weights and activations than this
+_SETTLED = 0.5  # rounds end once they move the log-density by fewer nats for each vertex
 
 
 def is_trained(process: Process) -> bool:
@@ -73,14 +72,16 @@ def mean_path(filtered: Filtered) -> Paths:
         return auxiliary_paths(filtered, 0 * fixed_noise(filtered.plan, 2)[:, :1])
 
 
-def _has_decoder(process: Process) -> bool:
+def _has_large_decoder(process: Process) -> bool:
     calls = [own for rule, _, _ in process.observations if rule.traits.linearises for own in rule.recordings]
-    size = sum(x.numel() for own in calls for x in (*own.inputs, *own.values))
-    return size > _DECODER and not process.plan.space.parts
+    return sum(x.numel() for own in calls for x in (*own.inputs, *own.values)) > _DECODER
 
 
-def _under_decoder(family: AuxiliaryFamily, detach: bool) -> Filtered:
-    """Gauss–Newton's rounds on the mean path, from a typical state, until another would change little."""
+def _settled(family: AuxiliaryFamily) -> tuple[Filtered, Paths, Tensor]:
+    """Gauss–Newton's rounds on the mean path, from a typical state, until another would change little.
+
+    The result is the last filter, its mean path, and the states at which to fit the observations next.
+    """
     plan, paths, before = family.plan, None, None
     seen_at = family.process.typical.expand(plan.layout.size, 1, *plan.batch_shape, -1)
     for _ in range(SEARCH_STEPS):
@@ -92,34 +93,46 @@ def _under_decoder(family: AuxiliaryFamily, detach: bool) -> Filtered:
         if before is not None and holds("the path has settled", (now - before).abs() < allowed, shortcut=True):
             break
         before = now
-    return filtered if detach else filter_backward(family.about(paths, False, seen_at))
+    return filtered, cast(Paths, paths), seen_at
 
 
 class Training(NamedTuple):
-    """How the guide of a training step is made."""
+    """How the guide of a training step is made. It is fitted about the smoother's mean path, or about a pair of paths.
+
+    An antithetic pair sees how the model bends within the spread of the posterior, but doubles the cost of the fit.
+    More paths tighten the bound little.
+    """
 
     references: References | None = None
     detach: bool = True  # what is fitted gets no gradient
+    with_pair: bool = True  # unless a large decoder makes that too costly
 
     def filter(self, process: Process, form: Form) -> Filtered:
-        family = AuxiliaryFamily(process, with_splits(process, form))
-        is_kept = self.references is not None and _can_be_kept(process)
-        paths = self.references.recall(process) if self.references and is_kept else None
-        if paths is None and _has_decoder(process):
-            return _under_decoder(family, self.detach)
-        with torch.no_grad():  # more than one antithetic pair tightens the bound little, and each costs a Jacobian
-            for _ in range(ROUNDS if paths is None and process.plan.linearises else 0):
-                filtered = filter_backward(family.about(paths))
-                paths = mean_path(filtered) if is_kept else auxiliary_paths(filtered, fixed_noise(process.plan, 2))
-        filtered = filter_backward(family.about(paths, self.detach))
-        return with_local_windows(filtered) if process.plan.space.switching else filtered
+        family, plan, seen_at = AuxiliaryFamily(process, with_splits(process, form)), process.plan, None
+        paths = self.references.recall(process) if self.references and _can_be_kept(process) else None
+        is_decoded = any(own.rule.traits.linearises for own in process.observations) and not plan.space.parts
+        with_pair = not (is_decoded and _has_large_decoder(process)) and (self.with_pair or not _can_be_kept(process))
+        if paths is None and is_decoded:
+            filtered, paths, seen_at = _settled(family)
+            if self.detach and not with_pair:
+                return filtered
+        with torch.no_grad():
+            for _ in range((with_pair if paths else ROUNDS) if plan.linearises else 0):
+                filtered, seen_at = filter_backward(family.about(paths, seen_at=seen_at)), None
+                paths = auxiliary_paths(filtered, fixed_noise(plan, 2)) if with_pair else mean_path(filtered)
+        filtered = filter_backward(family.about(paths, self.detach, seen_at))
+        return with_local_windows(filtered) if plan.space.switching else filtered
 
     @torch.no_grad()
-    def remember(self, filtered: Filtered, mean: Paths | None) -> None:
-        """Keep the smoother's mean path for the next visit. It is drawn here, if it has not been already."""
+    def remember(self, filtered: Filtered, bound: Tensor, mean: Paths | None) -> None:
+        """Keep the smoother's mean path for the next visit. It is drawn here, if it has not been already.
+
+        The `bound` [graphs, 1, *batch] is far from the auxiliary's likelihood if the fit has run away from the model.
+        """
         if self.references and _can_be_kept(filtered.process):
-            mean = mean or mean_path(filtered)
-            self.references.keep(filtered.process, mean._replace(states=_damped(filtered.auxiliary, mean.states)[0]))
+            mean, error = mean or mean_path(filtered), (filtered.totals - bound).abs().flatten(1).amax(1)
+            mean = mean._replace(states=_damped(filtered.auxiliary, mean.states)[0])
+            self.references.keep(filtered.process, mean, error)
 
 
 def _can_be_kept(process: Process) -> bool:

@@ -40,6 +40,7 @@ class Structure(NamedTuple):
     functions: tuple[Identity, ...]
     observations: tuple[tuple[int | None, ObservationTraits], ...]  # each with the type of vertex that it observes
     note: str  # a remark on the structure of the messages, if the kernels have one
+    root_by_graph: bool
 
 
 class EdgeNoise(NamedTuple):
@@ -127,6 +128,11 @@ class Plan:
         return values.reshape(lead) if self.index.graph_of is None else values.movedim(0, -1).reshape(*lead, -1)
 
 
+def count_graphs(index: GraphIndex) -> int:
+    """The graphs of a batch; or the trees of a forest, such as the series of several subjects."""
+    return len(index.schedule.roots) if index.graph_of is None and index.schedule.is_forest else index.graphs
+
+
 def plan_of(layout: Layout, structure: Structure, rules: Sequence[Rule], observers: Mapping[int | None, str]) -> Plan:
     """The plan for this structure. The `rules` and the names of the `observers` are read only if it is new."""
     plans = layout.index.keep(("plans", layout), dict[Structure, Plan])
@@ -172,7 +178,8 @@ def _new_plan(layout: Layout, structure: Structure, rules: Sequence[Rule], obser
     )
     noise_size = max(1, root.noise_size, *(own.stop for own in columns))
     require_room("The noise of a few paths", (max(index.size, 16), noise_size), like, "Take fewer steps or events.")
-    blank = column(like.new_zeros(1))
+    blank, roots = column(like.new_zeros(1)), index.schedule.roots
+    owners = index.graph_ids[roots] if count_graphs(index) == index.graphs else np.arange(len(roots))
     return Plan(
         index,
         layout,
@@ -194,9 +201,7 @@ def _new_plan(layout: Layout, structure: Structure, rules: Sequence[Rule], obser
             Edges(column(lengths[index.tensor(g.edges[:, 0])]), column(index.clock[index.tensor(own)]))
             for g, own in zip(layout.groups, starts)
         ),
-        root_edges=Edges(
-            blank, blank, column(index.tensor(index.graph_ids[index.schedule.roots])) if pairing else None
-        ),
+        root_edges=Edges(blank, blank, column(index.tensor(owners)) if pairing or structure.root_by_graph else None),
         engines=engines,
         readings=tuple(readings(kind, traits.width) for kind, traits in structure.observations),
         representatives=layout.schedule.highest(np.concatenate(joined)) if any(map(len, joined)) else None,

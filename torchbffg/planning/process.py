@@ -21,7 +21,7 @@ from torchbffg.kernels.functions.callables import Identity, identity_of
 from torchbffg.kernels.gaussians.blocks import BlockObservation, BlockRule
 from torchbffg.kernels.gaussians.observations import LinearObservation
 from torchbffg.kernels.hybrids import WeightedMean
-from torchbffg.kernels.interface import Edges, ObservationRule, Reference, Rule, Setting
+from torchbffg.kernels.interface import Edges, ObservationRule, Reference, Rule, Setting, Traits
 from torchbffg.kernels.pairing import Pairing
 from torchbffg.kernels.parameters import as_tensor
 from torchbffg.kernels.resolution import Resolution, Spans
@@ -33,7 +33,7 @@ from torchbffg.planning.events import entered_states
 from torchbffg.planning.layout import EdgeSet, Layout, edge_sets
 from torchbffg.planning.networks import inheritance_of, takes_the_mean
 from torchbffg.planning.periods import check_edges, counts_at_roots
-from torchbffg.planning.plan import Plan, Structure, plan_of
+from torchbffg.planning.plan import Plan, Structure, count_graphs, plan_of
 from torchbffg.planning.steps import by_steps, knots_in
 from torchbffg.planning.structure import block_obstacle, described
 from torchbffg.support._private import inside_functorch, transforms
@@ -57,6 +57,7 @@ class ModelParts(NamedTuple):
     components: bool = False  # see `Setting`
     weighs_events: bool = False  # see `Setting`
     dense: str = ""  # why the messages must be dense, whatever the kernels
+    root_by_graph: bool = False  # the root's last batch axis runs over the graphs
 
 
 class Paths(NamedTuple):
@@ -168,7 +169,8 @@ def bound(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None],
     at_edges, at_vertices = covariates
     root = _named_root(model, model.root, index, like) if isinstance(model.root, str) else model.root
     setting = _setting(model, root, index, like, pairing, at_edges, at_vertices)
-    start, sets = root_rule(root, setting), index.keep(("edge sets", typed), lambda: edge_sets(index, typed))
+    sets = index.keep(("edge sets", typed), lambda: edge_sets(index, typed))
+    start, root_traits = _root(root, setting, count_graphs(index) if model.root_by_graph and not pairing else 0)
     observations: list[Observations] = []  # filled below, before any rule asks which states were entered
     edge_rules = functools.partial(
         _edge_rules, index=index, setting=setting, at_edges=at_edges, observations=observations
@@ -208,11 +210,12 @@ def bound(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None],
         model.batch_shape,
         pairing,
         model.engine,
-        start.traits,
+        root_traits,
         tuple(rule.traits for rule in rules),
         tuple(function.identity for rule in rules for function in rule.functions),
         tuple(zip(observers, (rule.traits for rule in observing))),
         note,
+        model.root_by_graph,
     )
     names = {kind: "the state" if k is None else f"the observation {type(k).__name__}" for kind, k in observers.items()}
     plan = plan_of(layout, structure, rules, names)
@@ -237,6 +240,18 @@ def bound(model: ModelParts, index: GraphIndex, covariates: list[Tensor | None],
         for rule, readings in zip(observing, plan.readings)
     ]
     return Process(model, plan, covariates, setting.typical, start, rules, edges, observations, pairing, default_steps)
+
+
+def _root(root: object, setting: Setting, graphs: int) -> tuple[Rule, Traits]:
+    """The root's rule, and its traits in the sweeps. Those carry no batch axis that runs over so many `graphs`."""
+    pairing = Pairing(-1, graphs) if graphs else None
+    rule = root_rule(root, setting._replace(pairing=pairing) if pairing else setting)
+    shape = rule.traits.batch_shape
+    if pairing and shape[-1:] not in ((), (1,), (graphs,)):
+        raise InputError(
+            f"There are {graphs} graphs, but the function of the root gives the batch shape {list(shape)}."
+        )
+    return rule, rule.traits._replace(batch_shape=pairing.without(shape)) if pairing else rule.traits
 
 
 def _named_root(model: ModelParts, word: str, index: GraphIndex, like: Tensor) -> ObservedRoots | Diffuse:

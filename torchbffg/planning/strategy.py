@@ -17,11 +17,13 @@ from torchbffg.planning.layout import Layout
 # From this many levels on a scan pays off, with and without a preference for parallel algorithms.
 _DEEP = {True: 6, False: 16}
 _MOST_SHOOTING_SIZE = 8  # the most real dimensions, as shooting needs a Jacobian at every point of every path
+_NARROW = 500  # where the two were timed level, with a network of two hidden layers, in 2 and in 6 dimensions
 # A scan holds K³ numbers for each edge and site, where a step holds K². Beyond this K, that outweighs the saved calls.
 _MOST_SCANNED_STATES = 24
 GUARDS = (
     "if rounding would spoil H, the model is filtered again with its sharp observations kept apart",
     "if multiple shooting does not converge, or a step is too large to compile, the sweep goes level by level",
+    "on a CPU, many paths at once go level by level, where a few would take multiple shooting",
     "a reaction network goes level by level where it is seen exactly, or where a gradient is wanted",
     "if an observation cannot be compiled, the particle loop runs in torch",
     "if a kernel for a GPU cannot be built, or fails its trial, the portable engine takes its place, with a warning",
@@ -53,6 +55,11 @@ class Strategy:
 
 def _largest_part(space: Space) -> int:
     return max(map(_largest_part, space.parts), default=space.size)
+
+
+def is_narrow(layout: Layout, space: Space, paths: int = 1) -> bool:
+    """Whether a level has so little to do that shooting costs a CPU less than going level by level."""
+    return layout.size * paths * (1 + _largest_part(space)) ** 2 <= _NARROW * layout.depth
 
 
 def _most_states(space: Space) -> int:
@@ -88,9 +95,9 @@ def choose_strategy(
     large = when(
         _largest_part(space) > _MOST_SHOOTING_SIZE, f"the state has more than {_MOST_SHOOTING_SIZE} dimensions"
     )
-    serial = when(not parallel, "its extra arithmetic is slow on a CPU")
-    checkpoints = when(any(own.checkpoint for own in traits), "a diffusion keeps checkpoints")
     compiled = portable or uncompiled
+    serial = when(not parallel and not (compiled and is_narrow(layout, space)), "its extra arithmetic is slow on a CPU")
+    checkpoints = when(any(own.checkpoint for own in traits), "a diffusion keeps checkpoints")
     return Strategy(
         parallel,
         {

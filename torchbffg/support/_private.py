@@ -145,10 +145,22 @@ def is_deterministic(site: Any) -> bool:
     return bool(site["infer"].get("_deterministic")) or type(getattr(site["fn"], "base_dist", None)).__name__ == "Delta"
 
 
+def own_modules(module: nn.Module) -> list[nn.Module]:
+    """The module and those that are registered in it, without any that it has adopted."""
+    found = {id(module): module}
+    for child in filter(lambda own: own is not None, module._modules.values()):
+        found |= {id(part): part for part in own_modules(cast(nn.Module, child))}
+    return list(found.values())
+
+
+def set_parameter_table(module: nn.Module, table: dict[str, Any]) -> None:
+    module._parameters = table
+
+
 def module_tensors(module: nn.Module) -> list[torch.Tensor]:
     """Return a module's parameters and buffers, faster than its public methods do."""
     try:
-        groups = [group for part in module.modules() for group in (part._parameters, part._buffers)]
+        groups = [group for part in own_modules(module) for group in (part._parameters, part._buffers)]
     except AttributeError:
         return [*module.parameters(), *module.buffers()]
     return [tensor for group in groups for tensor in group.values() if tensor is not None]

@@ -25,7 +25,7 @@ from torchbffg.messages.space import Moments
 from torchbffg.planning.layout import join_parents, rows_first
 from torchbffg.planning.plan import EdgeNoise, Plan, Terms
 from torchbffg.planning.process import Observations, Paths, on_grids
-from torchbffg.planning.strategy import Algorithm
+from torchbffg.planning.strategy import Algorithm, is_narrow
 from torchbffg.support import _records
 from torchbffg.support._memory import require_room
 from torchbffg.support._modes import isolated
@@ -224,7 +224,9 @@ class _WholeSweep:
 
     def _shoot(self, guides: list[GaussianGuide], start: Tensor, noises: Sequence[Tensor]) -> list[Move] | None:
         plan, layout = self.plan, self.plan.layout
-        if self.filtered.auxiliary.form.slack is not None:
+        pays = self.linear or plan.strategy.prefers_parallel_algorithms
+        pays = pays or is_narrow(layout, plan.space, noises[0].shape[1:-1].numel())
+        if self.filtered.auxiliary.form.slack is not None or not pays:
             return None
         if self._by_vertex:
             messages = (_records.take(own.message, group.rows) for own, group in zip(guides, layout.groups))

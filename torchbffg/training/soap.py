@@ -12,6 +12,7 @@ from torch import Tensor
 _MOST_ROTATED = 256  # the eigenvectors of a longer axis would cost more than a step of a small model
 _REFRESH = 5  # steps between the searches for eigenvectors, which turn slowly
 _FLOOR = 1e-4  # a direction whose gradients are this much smaller than the largest is mostly rounding
+_ALONE = 4  # a parameter outside a layer, such as the logarithm of a scale, has farther to go than any one weight
 _FAN_IN = 64  # a layer with more inputs sums more changes, so each of its weights takes a shorter step
 
 
@@ -35,7 +36,8 @@ class Soap(torch.optim.Optimizer):
     """Adam in the eigenbasis of each layer's gradients, after Vyas and others (2024). `train` uses it.
 
     The inputs of a small network are strongly correlated, and so are its outputs. Turning to their principal axes lets
-    it learn in several times fewer steps. A parameter that is not a matrix gets Adam's own update.
+    it learn in several times fewer steps. A parameter that is not a matrix gets Adam's own update, at four times the
+    rate.
 
     Args:
         params: the parameters or their groups, as for any optimiser.
@@ -62,7 +64,7 @@ class Soap(torch.optim.Optimizer):
                 pieces = [(torch.zeros_like(x) if x.grad is None else x.grad).reshape(rows, -1) for x in layer]
                 gradient = torch.cat(pieces, 1)
                 move = self._direction(gradient, self.state[layer[0]], *group["betas"])
-                rate = group["lr"] * min(1.0, _FAN_IN / pieces[0].shape[1]) ** 0.5
+                rate = group["lr"] * (min(1.0, _FAN_IN / pieces[0].shape[1]) ** 0.5 if layer[0].dim() > 1 else _ALONE)
                 for x, own in zip(layer, move.split([piece.shape[1] for piece in pieces], 1)):
                     x.sub_(own.reshape(x.shape), alpha=rate)
         return loss

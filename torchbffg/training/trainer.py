@@ -80,8 +80,8 @@ class Trainer:
             history.paths_from = len(history.bound)
             return self._gradient(batch)
         except NumericalError:
-            if not history.bound:
-                raise
+            if len(history.bound) + 1 >= len(self.batches) and math.isnan(history.recent(len(history.bound))):
+                raise  # no batch has ever had a bound
             return math.nan
         require(bound.requires_grad, "There is nothing to train: the bound does not depend on any parameter.")
         (-bound).backward()

@@ -47,7 +47,8 @@ class SiteReader(Messenger):
         if self.free is not None:
             require(
                 name in self.free,
-                f"The site {name!r} is sampled for some parameters only. The set of sites must be fixed.",
+                f"The site {name!r} is sampled for some parameters only. The set of sites must be fixed. "
+                "If it lies inside a function of the Model, as a PyroSample weight does, use SVI or Pyro's NUTS.",
             )
             transform = biject_to(prior.support)
             msg["value"] = transform(self.free[name])

@@ -28,14 +28,16 @@ from torchbffg.distributions.policy.runs import is_poor
 from torchbffg.errors import NumericalError, ReliabilityWarning, require
 from torchbffg.graph.index import index_of
 from torchbffg.guides.linearised import Linearisation
+from torchbffg.guides.references import References
 from torchbffg.guides.refinement import for_simulation
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.infer.conditioning.jit import opaque
 from torchbffg.infer.conditioning.plates import Placement, place
+from torchbffg.infer.conditioning.weights import SampledOnce
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.functions.callables import Identity, kind_of
 from torchbffg.kernels.resolution import Resolution
-from torchbffg.model import Model, filter_model, fixed_resolution, process_of, with_resolution
+from torchbffg.model import Model, filter_model, fixed_resolution, process_of, unfiltered, with_resolution
 from torchbffg.planning.process import kind_of_process
 from torchbffg.support import _private, _records
 from torchbffg.sweeps.backward import Filtered
@@ -132,7 +134,14 @@ class _Conditioned:
         plan, (_, pairing, most, *_) = self.plan, self.placement
         rows = (*self.batch_shape, most) if pairing else (*plan.batch_shape, plan.index.size)
         normal = dist.Normal(plan.like.new_zeros(()), 1.0, validate_args=False)
-        return pyro.sample(name, normal.expand((*rows, plan.noise_size)).to_event(2))
+        noise = pyro.sample(name, normal.expand((*rows, plan.noise_size)).to_event(2))
+        with _private.untraced():
+            require(
+                noise.shape[-2] == rows[-1],
+                f"The site {name!r} was given the noise of {noise.shape[-2]} vertices, and this graph has {rows[-1]}. "
+                "A Pyro guide learns that noise for one graph. For minibatches, use condition(..., bound=True).",
+            )
+        return noise
 
     def unpadded(self, rows: Tensor, owners: np.ndarray | None = None) -> Tensor:
         """Rows that belong to the given `owners`, or else to the points of a path."""
@@ -236,7 +245,15 @@ def _path_site(name: str, site: _Conditioned, guided: bool) -> Tensor:
     return pyro.sample(name, _law(site.filtered, guided) if plain else _SiteLaw(site, guided))
 
 
-def condition(name: str, model: Model, graph: Data, *, states: bool = False, plate: str | bool = True) -> Draw | None:
+def condition(
+    name: str,
+    model: Model,
+    graph: Data,
+    *,
+    states: bool = False,
+    plate: str | bool = True,
+    bound: bool | References = False,
+) -> Draw | None:
     """Add the likelihood of the graph's observations to the Pyro model that is running.
 
     An exact model adds its exact log-likelihood. It samples nothing and returns None, unless `states` is set.
@@ -257,6 +274,9 @@ def condition(name: str, model: Model, graph: Data, *, states: bool = False, pla
         plate: in a plate with an entry for each graph of a batch, each graph is scored under its own parameters. If
             several plates fit, name the one that you mean. With False, every graph is scored under every set of
             parameters. If the plate subsamples, you may pass the whole batch or only the chosen graphs.
+        bound: for SVI, add `smoother_bound` in place of the likelihood, and return None. No site then belongs to one
+            graph, so minibatches may have any size. Give a `References` to keep the guides between steps. Our own
+            samplers and `maximum_likelihood` ignore this, and stay exact.
 
     Example:
         >>> def pyro_model():
@@ -267,6 +287,17 @@ def condition(name: str, model: Model, graph: Data, *, states: bool = False, pla
     placement, handler = place((replaced_graphs.get() or {}).get(name, graph), plate), taken_over.get()
     if handler is not None:
         return handler(name, model, placement)
+    with SampledOnce(name, placement.plate):
+        if not bound:
+            return _with_paths(name, model, graph, placement, states)
+        require(not states, "With bound, the states are not sampled. Leave out states=True.")
+        require(not _private.is_tracing(), "A compiled trace would keep the first noise of the bound. Turn jit off.")
+        guided = unfiltered(model, process_of(model, placement.graph, placement.pairing))
+        pyro.factor(f"{name}_weight", placement.total(guided.smoother_bound(None if bound is True else bound).value))
+        return None
+
+
+def _with_paths(name: str, model: Model, graph: Data, placement: Placement, states: bool) -> Draw | None:
     replayed = _private.replayed(name)
     site = _Conditioned(
         name, _on_one_grid(name, model, graph, placement, replayed), placement, _UNREFINED if replayed else None

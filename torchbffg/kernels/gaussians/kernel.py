@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeAlias
 
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchbffg.errors import require
 from torchbffg.kernels.base import Kernel
@@ -12,6 +14,7 @@ from torchbffg.kernels.functions.callables import required_arguments
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians import blocks
 from torchbffg.kernels.gaussians.edges import GaussianRule, GivenAffine, NonlinearNormal
+from torchbffg.kernels.gaussians.encoded import Encoder
 from torchbffg.kernels.gaussians.noise import as_noise
 from torchbffg.kernels.gaussians.nonlinear import NonlinearObservation
 from torchbffg.kernels.gaussians.observations import LinearObservation
@@ -96,6 +99,23 @@ def as_affine(kernel: LinearGaussian, setting: Setting, rows: int | None) -> Giv
     return GivenAffine(matrix, offset, parameter(kernel.covariance, names("covariance"), 2, check, setting))
 
 
+Auxiliary: TypeAlias = LinearGaussian | Callable[..., Distribution] | None
+
+
+def check_auxiliary(given: object, kernel: str) -> None:
+    is_encoder = callable(given) and not isinstance(given, Kernel)
+    require(
+        is_encoder or isinstance(given, LinearGaussian | None),
+        f"The auxiliary of {kernel} must be a LinearGaussian, or an encoder from y to a normal law for the state.",
+    )
+
+
+def observing_auxiliary(given: Auxiliary, setting: Setting) -> GivenAffine | Encoder | None:
+    if given is None:
+        return None
+    return as_affine(given, setting, None) if isinstance(given, LinearGaussian) else Encoder(given, setting)
+
+
 class Gaussian(Kernel):
     """A nonlinear Gaussian step or observation: y ~ N(mean(x), covariance(x)). It is guided, with exact weights.
 
@@ -104,7 +124,8 @@ class Gaussian(Kernel):
             another. If it takes (t, x), it also gets the scalar time at the start of the edge, or of the observed
             vertex.
         covariance: a matrix, or a function like `mean` that returns [..., m, m].
-        auxiliary: a `LinearGaussian` to guide with. By default the kernel is linearised automatically.
+        auxiliary: a `LinearGaussian` to guide with. By default the kernel is linearised automatically. An observation
+            also takes an encoder, as a `Likelihood` does.
         covariates: whether to pass the graph's covariates to the functions, as a last argument.
 
     Example:
@@ -113,7 +134,7 @@ class Gaussian(Kernel):
 
     mean: Callable[..., Tensor]
     covariance: "Numbers | Callable[..., Tensor]"
-    auxiliary: LinearGaussian | None
+    auxiliary: Auxiliary
     covariates: bool
 
     def __init__(
@@ -121,11 +142,11 @@ class Gaussian(Kernel):
         mean: Callable[..., Tensor],
         covariance: "Numbers | Callable[..., Tensor]",
         *,
-        auxiliary: LinearGaussian | None = None,
+        auxiliary: Auxiliary = None,
         covariates: bool = False,
     ) -> None:
         super().__init__()
-        require(isinstance(auxiliary, LinearGaussian | None), "The auxiliary of Gaussian must be a LinearGaussian.")
+        check_auxiliary(auxiliary, "Gaussian")
         self.hold(mean=mean, covariance=covariance, auxiliary=auxiliary, covariates=covariates)
 
     def _checked(self, setting: Setting, rows: int | None) -> tuple[NonlinearNormal, GivenAffine | None]:
@@ -144,7 +165,7 @@ class Gaussian(Kernel):
             true = NonlinearNormal(mean, record() if function.diagonal and size > 1 and not rows else function)
         else:
             true = NonlinearNormal(mean, (as_covariance if rows else as_noise)(spread, size, setting.typical))
-        given = None if self.auxiliary is None else as_affine(self.auxiliary, setting, rows)
+        given = as_affine(self.auxiliary, setting, rows) if isinstance(self.auxiliary, LinearGaussian) else None
         require(
             given is None or given.covariance.shape[-1] == size,
             f"The auxiliary of this Gaussian must have {size} coordinates, as its mean has.",
@@ -152,7 +173,9 @@ class Gaussian(Kernel):
         return true, given
 
     def _edge_rule(self, setting: Setting) -> Rule:
+        require(isinstance(self.auxiliary, LinearGaussian | None), "Only an observation takes an encoder as auxiliary.")
         return GaussianRule(setting, *self._checked(setting, setting.space.size))
 
     def _observation_rule(self, setting: Setting) -> ObservationRule:
-        return NonlinearObservation(setting, *self._checked(setting, None))
+        true, given = self._checked(setting, None)
+        return NonlinearObservation(setting, true, given or observing_auxiliary(self.auxiliary, setting))

@@ -11,6 +11,7 @@ from torchbffg.errors import NumericalError
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.gaussians import noise
 from torchbffg.kernels.gaussians.edges import GivenAffine, NonlinearNormal
+from torchbffg.kernels.gaussians.encoded import Encoder
 from torchbffg.kernels.gaussians.observations import LinearObservation, check_use
 from torchbffg.kernels.gaussians.observed_steps import ObservedStep, weight_loop
 from torchbffg.kernels.interface import Loop, ObservationRule, ObservationTraits, Setting
@@ -55,13 +56,13 @@ def on_seen_rows(
 
 
 class GuidedObservation(ObservationRule):
-    """An observation whose message is a given LinearGaussian, or a quadratic fitted about reference states."""
+    """An observation whose message comes from a LinearGaussian or an encoder, or is fitted about some states."""
 
     kind: Hashable  # what its functions are made of
 
-    def __init__(self, setting: Setting, auxiliary: GivenAffine | None) -> None:
+    def __init__(self, setting: Setting, auxiliary: GivenAffine | Encoder | None) -> None:
         self.setting = setting
-        self.auxiliary = None if auxiliary is None else LinearObservation(setting, auxiliary)
+        self.auxiliary = LinearObservation(setting, auxiliary) if isinstance(auxiliary, GivenAffine) else auxiliary
         self._verdicts = {} if setting.verdicts is None else setting.verdicts
 
     def fit(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
@@ -143,7 +144,7 @@ class GuidedObservation(ObservationRule):
 class NonlinearObservation(GuidedObservation):
     """y ~ N(mean(x), covariance(x)), linearised as Gauss–Newton does."""
 
-    def __init__(self, setting: Setting, true: NonlinearNormal, auxiliary: GivenAffine | None) -> None:
+    def __init__(self, setting: Setting, true: NonlinearNormal, auxiliary: GivenAffine | Encoder | None) -> None:
         super().__init__(setting, auxiliary)
         self.mean, self.covariance = true
         self.functions = [part for part in true if not isinstance(part, Tensor)]

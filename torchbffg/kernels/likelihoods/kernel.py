@@ -31,7 +31,7 @@ from torchbffg.kernels.functions.derivatives import with_derivative, with_two_de
 from torchbffg.kernels.functions.discontinuity import can_jump
 from torchbffg.kernels.functions.recording import Recording, escapes_recording
 from torchbffg.kernels.functions.user_function import UserFunction
-from torchbffg.kernels.gaussians.kernel import LinearGaussian, as_affine
+from torchbffg.kernels.gaussians.kernel import Auxiliary, check_auxiliary, observing_auxiliary
 from torchbffg.kernels.gaussians.nonlinear import GuidedObservation, mean_over_paths
 from torchbffg.kernels.gaussians.observed_steps import ObservedStep, weight_loop
 from torchbffg.kernels.interface import Loop, ObservationRule, ObservationTraits, Rule, Setting
@@ -57,7 +57,9 @@ class Likelihood(Kernel):
         fn: x [..., d] ↦ a torch distribution over [..., columns], such as `Poisson(x.exp())`. A distribution over
             [...] stands for one column. Real states arrive as rows [n, d], which suits any network. Finite states
             arrive as integers, one for each site: `Normal(means[x], 1)`.
-        auxiliary: a LinearGaussian; if left out, a quadratic is fitted to the log-density automatically.
+        auxiliary: a LinearGaussian; or an encoder, which turns rows of y into a Normal or a MultivariateNormal over the
+            state. Gaps in y arrive as zeros, and an encoder of two arguments also gets a mask of what is seen. By
+            default a quadratic is fitted to the log-density.
         covariates: pass the vertices' covariates to fn, as a second argument.
 
     Example:
@@ -65,18 +67,18 @@ class Likelihood(Kernel):
     """
 
     fn: Callable[..., Distribution]
-    auxiliary: LinearGaussian | None
+    auxiliary: Auxiliary
     covariates: bool
 
     def __init__(
-        self, fn: Callable[..., Distribution], *, auxiliary: LinearGaussian | None = None, covariates: bool = False
+        self, fn: Callable[..., Distribution], *, auxiliary: Auxiliary = None, covariates: bool = False
     ) -> None:
         super().__init__()
         require(
             callable(fn),
             "Likelihood takes a function from states to a distribution: Likelihood(lambda x: Poisson(x.exp())).",
         )
-        require(isinstance(auxiliary, LinearGaussian | None), "The auxiliary of Likelihood must be a LinearGaussian.")
+        check_auxiliary(auxiliary, "Likelihood")
         self.hold(fn=fn, auxiliary=auxiliary, covariates=covariates)
 
     def _edge_rule(self, setting: Setting) -> Rule:
@@ -95,7 +97,7 @@ class _LikelihoodObservation(GuidedObservation):
 
     def __init__(self, kernel: Likelihood, setting: Setting) -> None:
         real = not setting.space.states and not setting.space.parts
-        given = as_affine(kernel.auxiliary, setting, None) if real and kernel.auxiliary else None
+        given = observing_auxiliary(kernel.auxiliary, setting) if real else None
         super().__init__(setting, given)
         self.function = adapt(kernel.fn, False, setting.snapshot)[0]
         self.covariates = covariate_count(setting, kernel.covariates)
