@@ -55,7 +55,7 @@ def test_it_finds_the_maximum_of_the_likelihood():
 
     reached, optimiser = exact().item(), torch.optim.LBFGS(found, line_search_fn="strong_wolfe")
     optimiser.step(closure)
-    assert exact() - reached < 0.05 and history.paths_from is None
+    assert exact() - reached < 0.05
     assert abs(history.recent(5) - reached / 32) < 0.01
 
 
@@ -73,7 +73,7 @@ def test_it_moves_to_weighted_paths_where_the_bound_is_loose():
             return history, -model(Batch.from_data_list(graphs)).importance_weighted_bound(2000).sum()
 
     (moved, less), (stayed, more) = shortfall("auto"), shortfall("smoother")
-    assert 0 < moved.paths_from < 250 and stayed.paths_from is None and less < more - 1, (less, more)
+    assert 0 < moved.paths_from < 250 and stayed.paths_from is None and less < more - 50, (less, more)
 
 
 def test_a_model_without_the_bound_trains_on_paths_and_an_exact_one_on_its_likelihood():

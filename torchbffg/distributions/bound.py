@@ -27,7 +27,7 @@ from torchbffg.kernels.interface import EdgeGuide, Engine, Family, Loop, Move, R
 from torchbffg.kernels.roots.rule import Reweighted
 from torchbffg.messages.finite import log_ratio
 from torchbffg.planning.plan import Terms
-from torchbffg.planning.process import Paths, Process
+from torchbffg.planning.process import Process
 from torchbffg.support import _records
 from torchbffg.support._decisions import unless
 from torchbffg.sweeps.backward import Filtered
@@ -136,22 +136,22 @@ def _observation_terms(filtered: Filtered, states: Tensor, sample: _Sampler) -> 
 
 
 def smoother_bound(
-    filtered: Filtered, draws: int, terms: int | None, generator: torch.Generator | None, moves_smoother: bool
+    filtered: Filtered, draws: int, terms: int | None, generator: torch.Generator | None, is_cheap: bool
 ) -> Outcome[Bound]:
     """Estimate the bound.
 
-    Near the best q, the gradient with q held fixed is that of the bound. A guide that has parameters of its own needs
-    the gradient that `moves_smoother`.
+    If it `is_cheap`, the gradient holds q fixed, which near the best q changes nothing. An encoder needs the gradient
+    through q to learn at all. So does a decoder: without it, the spread of q is blamed on the decoder, which goes flat
+    and lets the scale of the states run away.
     """
+    process = filtered.process
+    is_given = any(not own.traits.exact and not own.traits.linearises for own in process.rules)
+    moves_smoother = not is_cheap or is_given or not all(own.rule.traits.exact for own in process.observations)
     plan, sample = filtered.plan, _Sampler(terms, generator)
     noise = standard_normal((plan.index.size, -(-draws // 2), *plan.batch_shape, plan.noise_size), plan.like, generator)
-    noise = torch.cat([torch.zeros_like(noise[:, :1]), noise, -noise], 1)[:, : 1 + draws]
+    noise = torch.cat([noise, -noise], 1)[:, :draws]
     with torch.set_grad_enabled(torch.is_grad_enabled() and moves_smoother):
-        paths = guide_forward(filtered, noise).paths if plan.exact else auxiliary_paths(filtered, noise)
-    mean, drawn = (
-        Paths(paths.states[:, own], [None if x is None else x[:, :, own] for x in paths.points])
-        for own in (slice(1), slice(1, None))
-    )
+        drawn = guide_forward(filtered, noise).paths if plan.exact else auxiliary_paths(filtered, noise)
     fits, gains = _observation_terms(filtered, drawn.states, sample)
     gains += _root_terms(filtered, drawn.states)
     for number, group in enumerate([] if plan.exact else plan.layout.groups):
@@ -162,4 +162,4 @@ def smoother_bound(
             gains.append((group.rows[edges], found))
     fit, gain = (plan.per_graph(own, (draws, *plan.batch_shape)).mean(1, keepdim=True) for own in (fits, gains))
     value, fit = (plan.by_graph_last(own, plan.batch_shape) for own in (filtered.totals + gain, fit))
-    return Outcome(Bound(value, fit, fit - value), filtered.totals + gain, mean)
+    return Outcome(Bound(value, fit, fit - value), filtered.totals + gain)

@@ -257,16 +257,11 @@ class GuidedPath(PathLaw):
         process = (
             with_dense_messages(process, "the smoother's bound needs that") if process.plan.space.blocks else process
         )
-        is_amortised = any(
-            not own.traits.exact and not own.traits.linearises
-            for own in (*process.rules, *(own.rule for own in process.observations))
-        )
+        how = Training(references, detach=bool(references), with_pair=not references, but_seen=True)
         work = functools.partial(
-            smoother_bound, draws=draws, terms=terms, generator=generator, moves_smoother=is_amortised or not references
+            smoother_bound, draws=draws, terms=terms, generator=generator, is_cheap=bool(references)
         )
-        return under_training_guide(
-            process, Training(references, detach=bool(references), with_pair=not references), work
-        )
+        return under_training_guide(process, how, work)
 
     def elbo(
         self,

@@ -17,7 +17,7 @@ from torchbffg.guides.step_size import CoarseStep, StepReport, coarse_step, repo
 from torchbffg.guides.training import Training
 from torchbffg.kernels.discretisation import Discretised
 from torchbffg.planning import placement
-from torchbffg.planning.process import Paths, Process, kind_of_process, with_dense_messages
+from torchbffg.planning.process import Process, kind_of_process, with_dense_messages
 from torchbffg.support._decisions import speculate
 from torchbffg.support._modes import is_taping, isolated
 from torchbffg.sweeps.auxiliary import Form
@@ -100,7 +100,6 @@ class Deferred:
 class Outcome(NamedTuple, Generic[Result]):
     result: Result
     bound: Tensor  # [graphs, 1, *batch]
-    mean: Paths | None = None  # the smoother's mean path, if that was drawn
 
 
 def under_training_guide(process: Process, how: Training, work: Callable[[Filtered], Outcome[Result]]) -> Result:
@@ -116,7 +115,7 @@ def under_training_guide(process: Process, how: Training, work: Callable[[Filter
 
         is_parallel = process.plan.strategy.prefers_parallel_algorithms
         filtered, outcome = speculate(run, kind_of_process(process).outcomes) if is_parallel else run()
-        how.remember(filtered, outcome.bound, outcome.mean)
+        how.judge(filtered, outcome.bound)
         return outcome.result
 
     return until_stable(process, attempt)

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchbffg.errors import NumericalError, require
 from torchbffg.graph.readings import Readings
-from torchbffg.guides.clouds import FEW_PATHS, MANY_PATHS, ROUNDS, fixed_noise
+from torchbffg.guides.clouds import FEW_PATHS, MANY_PATHS, ROUNDS, fixed_noise, prior_cloud
 from torchbffg.guides.forward_filter import filter_forward, program_obstacle
 from torchbffg.guides.regimes import with_local_windows
 from torchbffg.kernels.resolution import Resolution
@@ -30,7 +30,7 @@ from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import median
 from torchbffg.support._memory import CHUNK
 from torchbffg.support._progress import slow_steps
-from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
+from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form, has_decoder
 from torchbffg.sweeps.backward import Filtered, filter_backward, unconditioned
 from torchbffg.sweeps.draw import Draw, weighted_paths
 from torchbffg.sweeps.forward import guide_forward
@@ -227,9 +227,23 @@ def with_splits(process: Process, form: Form) -> Form:
     return form._replace(splits=splits.detach() if plan.exact else splits)
 
 
+def _likely_states(process: Process) -> Tensor | None:
+    """Unguided states at each vertex, and at the last of its graph.
+
+    A trained decoder means little away from the states that the model visits, and has false peaks there.
+    """
+    index = process.plan.index
+    try:
+        states = prior_cloud(process, MANY_PATHS // 2).states[: index.size]
+    except NumericalError:
+        return None
+    return torch.cat([states, states[index.tensor(np.searchsorted(index.graph_ids, index.graph_ids, "right") - 1)]], 1)
+
+
 def refine(process: Process, how: Linearisation, form: Form = Form()) -> Filtered:  # noqa: B008
     """Filter the process, with its splits and its automatic auxiliaries chosen."""
-    plan, family = process.plan, AuxiliaryFamily(process, with_splits(process, form))
+    starts = _likely_states(process) if how.reference is None and how.patience and has_decoder(process) else None
+    plan, family = process.plan, AuxiliaryFamily(process, with_splits(process, form), starts)
     reference = given_reference(plan, how.reference) if plan.linearises and how.reference is not None else None
     filtered, settled = None, True
     if plan.linearises and (how.rounds or how.patience):

@@ -104,13 +104,15 @@ class References(nn.Module, Unwatched):
         states, *points = rows.split([plan.layout.size, *(n * count for n, count in zip(edges, order.counts))])
         return Paths(states, [own.unflatten(0, (n, -1)) if len(own) else None for own, n in zip(points, edges)])
 
-    def keep(self, process: Process, paths: Paths, errors: Tensor) -> None:
-        """Keep the paths. A graph whose guide was wrong by too many nats is forgotten, and starts afresh next time."""
+    def keep(self, process: Process, paths: Paths) -> None:
         names, order = self._places(process)
         points = [own.flatten(0, 1) for own, count in zip(paths.points, order.counts) if count and own is not None]
         rows = torch.cat([paths.states, *points]).detach().index_select(0, order.kept).nan_to_num(0, 0, 0)
-        for name, own, error in zip(names, rows.split(order.sizes), errors.tolist()):
-            if error < _LOST * len(own):
-                self._paths[name] = own.clone()  # a view would keep its whole batch
-            else:
+        self._paths.update(zip(names, map(Tensor.clone, rows.split(order.sizes))))  # a view would keep its whole batch
+
+    def forget(self, process: Process, errors: Tensor) -> None:
+        """Drop the path of each graph whose guide was wrong by too many nats, so that it starts afresh."""
+        names, order = self._places(process)
+        for name, size, error in zip(names, order.sizes, errors.tolist()):
+            if not error < _LOST * size:
                 self._paths.pop(name, None)

@@ -5,7 +5,6 @@ linearised about paths of the auxiliary itself. So the model is never simulated,
 """
 
 import itertools
-import math
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -24,12 +23,12 @@ from torchbffg.support import _records
 from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import dot
 from torchbffg.support._private import inside_functorch
-from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
+from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form, has_decoder
 from torchbffg.sweeps.backward import Filtered, filter_backward
 from torchbffg.sweeps.forward import auxiliary_paths
 
 _DECODER = 2**10  # an observation is large if it has more weights and activations than this
-_SETTLED = 0.5  # rounds end once they move the log-density by fewer nats for each vertex
+_SETTLED = 0.5  # the error, in nats, below which the fit of an observation is good enough
 
 
 def is_trained(process: Process) -> bool:
@@ -43,10 +42,11 @@ def is_trained(process: Process) -> bool:
 
 
 def _damped(auxiliary: Auxiliary, states: Tensor) -> tuple[Tensor, Tensor]:
-    """Where to fit the observations next, on the way from their last fit to these states; and their log-density.
+    """Where to fit the observations next, on the way from their last fit to these states; and that fit's error.
 
     A step of Gauss–Newton can overshoot by far, as it does for a large count. Each vertex takes the share of its step
-    with the highest density, where all but its own observation is replaced by the tangent that balances that.
+    with the highest density, where all but its own observation is replaced by the tangent that balances that. The error
+    is in nats for each row.
     """
     damped, total = states.clone(), states.new_zeros(())
     shares = 1 - 0.25 ** torch.arange(4, device=states.device).to(states).reshape(-1, *[1] * (states.dim() - 2))
@@ -54,9 +54,10 @@ def _damped(auxiliary: Auxiliary, states: Tensor) -> tuple[Tensor, Tensor]:
         if rule.traits.linearises and isinstance(g, GaussianMessage):
             new = states[readings.rows]
             true = rule.log_prob(new, readings, covariates)
-            total, own = total + true.sum(), np.arange(readings.own)
+            errors, own = true - g.evaluate(new), np.arange(readings.own)
+            total = total + errors.abs().mean(1).sum(0).mean() / max(1, len(readings.informative))
             if states.is_cpu and not inside_functorch():  # a row that the fit foretold well takes its whole step
-                own = own[~(true - g.evaluate(new) > -_SETTLED).flatten(1).all(1)[: readings.own].numpy()]
+                own = own[~(errors > -_SETTLED).flatten(1).all(1)[: readings.own].numpy()]
             if len(own):
                 readings, rows = readings.subset(own)
                 new, g, covariates, true = _records.take((new, g, covariates, true), rows)
@@ -72,27 +73,21 @@ def mean_path(filtered: Filtered) -> Paths:
         return auxiliary_paths(filtered, 0 * fixed_noise(filtered.plan, 2)[:, :1])
 
 
-def _has_large_decoder(process: Process) -> bool:
-    calls = [own for rule, _, _ in process.observations if rule.traits.linearises for own in rule.recordings]
-    return sum(x.numel() for own in calls for x in (*own.inputs, *own.values)) > _DECODER
+def _settled(family: AuxiliaryFamily, start: Paths | None, but_seen: bool) -> tuple[Filtered, Paths, Tensor]:
+    """Gauss–Newton's rounds on the mean path, until the fit foretells the observations' density at the next one.
 
-
-def _settled(family: AuxiliaryFamily) -> tuple[Filtered, Paths, Tensor]:
-    """Gauss–Newton's rounds on the mean path, from a typical state, until another would change little.
-
-    The result is the last filter, its mean path, and the states at which to fit the observations next.
+    With no `start`, the first round is about a typical state, and only places the second. From a kept path one
+    round is taken. The result is the last filter, its mean path, and the states at which to fit the observations next.
     """
-    plan, paths, before = family.plan, None, None
-    seen_at = family.process.typical.expand(plan.layout.size, 1, *plan.batch_shape, -1)
-    for _ in range(SEARCH_STEPS):
-        filtered = filter_backward(family.about(paths, True, seen_at))
+    plan, paths = family.plan, start
+    seen_at = start.states if start else family.process.typical.expand(plan.layout.size, 1, *plan.batch_shape, -1)
+    for number in range(1 if start else SEARCH_STEPS):
+        filtered = filter_backward(family.about(paths, True, seen_at, but_seen and start is not None))
         with torch.no_grad():
             paths = mean_path(filtered)
-            seen_at, now = _damped(filtered.auxiliary, paths.states)
-        allowed = _SETTLED * plan.index.size * math.prod(plan.batch_shape)
-        if before is not None and holds("the path has settled", (now - before).abs() < allowed, shortcut=True):
+            seen_at, error = _damped(filtered.auxiliary, paths.states)
+        if number and holds("the path has settled", error < _SETTLED, shortcut=True):
             break
-        before = now
     return filtered, cast(Paths, paths), seen_at
 
 
@@ -106,33 +101,31 @@ class Training(NamedTuple):
     references: References | None = None
     detach: bool = True  # what is fitted gets no gradient
     with_pair: bool = True  # unless a large decoder makes that too costly
+    but_seen: bool = False  # the fit of the observations about kept paths has a gradient all the same
 
     def filter(self, process: Process, form: Form) -> Filtered:
-        family, plan, seen_at = AuxiliaryFamily(process, with_splits(process, form)), process.plan, None
-        paths = self.references.recall(process) if self.references and _can_be_kept(process) else None
+        family, plan, paths, seen_at = AuxiliaryFamily(process, with_splits(process, form)), process.plan, None, None
+        references = self.references if _can_be_kept(process) else None
         is_decoded = any(own.rule.traits.linearises for own in process.observations) and not plan.space.parts
-        with_pair = not (is_decoded and _has_large_decoder(process)) and (self.with_pair or not _can_be_kept(process))
-        if paths is None and is_decoded:
-            filtered, paths, seen_at = _settled(family)
+        with_pair = not has_decoder(process) and (self.with_pair or not references)
+        if references or is_decoded:
+            start = references.recall(process) if references else None
+            filtered, paths, seen_at = _settled(family, start, self.but_seen and not with_pair)
+            if references:
+                references.keep(process, paths._replace(states=seen_at))
             if self.detach and not with_pair:
                 return filtered
         with torch.no_grad():
             for _ in range((with_pair if paths else ROUNDS) if plan.linearises else 0):
                 filtered, seen_at = filter_backward(family.about(paths, seen_at=seen_at)), None
-                paths = auxiliary_paths(filtered, fixed_noise(plan, 2)) if with_pair else mean_path(filtered)
+                paths = auxiliary_paths(filtered, fixed_noise(plan, 2))
         filtered = filter_backward(family.about(paths, self.detach, seen_at))
         return with_local_windows(filtered) if plan.space.switching else filtered
 
-    @torch.no_grad()
-    def remember(self, filtered: Filtered, bound: Tensor, mean: Paths | None) -> None:
-        """Keep the smoother's mean path for the next visit. It is drawn here, if it has not been already.
-
-        The `bound` [graphs, 1, *batch] is far from the auxiliary's likelihood if the fit has run away from the model.
-        """
+    def judge(self, filtered: Filtered, bound: Tensor) -> None:
+        """The `bound` [graphs, 1, *batch] is far from the auxiliary's likelihood if the fit has run away."""
         if self.references and _can_be_kept(filtered.process):
-            mean, error = mean or mean_path(filtered), (filtered.totals - bound).abs().flatten(1).amax(1)
-            mean = mean._replace(states=_damped(filtered.auxiliary, mean.states)[0])
-            self.references.keep(filtered.process, mean, error)
+            self.references.forget(filtered.process, (filtered.totals - bound).detach().abs().flatten(1).amax(1))
 
 
 def _can_be_kept(process: Process) -> bool:

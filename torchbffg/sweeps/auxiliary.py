@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchbffg.engines.portable import PORTABLE
+from torchbffg.graph.readings import Readings
 from torchbffg.kernels.diffusions.exact import ExactDiffusionRule, exact_auxiliaries
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
 from torchbffg.kernels.gaussians.nonlinear import GuidedObservation
-from torchbffg.kernels.interface import EdgeAuxiliary, Fit
+from torchbffg.kernels.interface import EdgeAuxiliary, Fit, ObservationRule
 from torchbffg.kernels.merge import MergeAuxiliary
 from torchbffg.messages import Message
 from torchbffg.messages.regimes import with_regimes
@@ -45,10 +46,13 @@ class Auxiliary:
 
 
 class AuxiliaryFamily:
-    """The auxiliaries of a process, one for each reference. The parts that they all share are made once."""
+    """The auxiliaries of a process, one for each reference. The parts that they all share are made once.
 
-    def __init__(self, process: Process, form: Form = Form()) -> None:  # noqa: B008
-        self.process, self.plan, self.form = process, process.plan, form
+    With no reference, a decoder searches for the state behind each row, from the `starts` [vertices, n, *batch, d].
+    """
+
+    def __init__(self, process: Process, form: Form = Form(), starts: Tensor | None = None) -> None:  # noqa: B008
+        self.process, self.plan, self.form, self._starts = process, process.plan, form, starts
         self._root = process.root.auxiliary(self.plan.root_edges, Fit(PORTABLE, guided=form.guided))
         if form.slack is not None:
             self._root = _with_slack(self._root, 0 * form.slack)
@@ -60,12 +64,15 @@ class AuxiliaryFamily:
         self._is_fitted = form.guided and any(rule.traits.linearises for rule, _, _ in process.observations)
         self._unfitted = None if self._is_fitted else self._evidence(None, False)
 
-    def about(self, reference: Paths | None, detach: bool = False, seen_at: Tensor | None = None) -> Auxiliary:
+    def about(
+        self, reference: Paths | None, detach: bool = False, seen_at: Tensor | None = None, but_seen: bool = False
+    ) -> Auxiliary:
         """Linearise about the reference, or about the data if there is none. `detach` gives the fit no gradient.
 
-        The observations are fitted about the states `seen_at`, if those are given.
+        The observations are fitted about the states `seen_at`, if those are given. `but_seen` leaves them a gradient.
         """
-        likelihoods, evidence = self.evidence(reference.states if reference and seen_at is None else seen_at, detach)
+        states = reference.states if reference and seen_at is None else seen_at
+        likelihoods, evidence = self.evidence(states, detach and not but_seen)
         if reference is None and self.plan.linearises and self.form.guided:
             reference = self.at_the_data(evidence)
         edges = [shared or self._edge(number, reference, detach) for number, shared in enumerate(self._edges)]
@@ -113,6 +120,8 @@ class AuxiliaryFamily:
         likelihoods = []
         for rule, readings, covariates in self.process.observations:
             near = states[readings.rows] if states is not None and rule.traits.linearises else None
+            if states is None and self._starts is not None and (decoder := as_decoder(rule, readings)):
+                near = decoder.search(readings, covariates, self._starts[readings.rows])
             is_constant = detach and rule.traits.linearises and isinstance(rule, GuidedObservation)  # no exact factor
             with torch.set_grad_enabled(torch.is_grad_enabled() and not is_constant):
                 likelihoods.append(rule.message(readings, covariates, near))
@@ -125,3 +134,13 @@ def _with_slack(auxiliary: EdgeAuxiliary, slack: Tensor) -> EdgeAuxiliary:
     if isinstance(auxiliary, HasLinearFilter):
         return dataclasses.replace(auxiliary, filter=dataclasses.replace(auxiliary.filter, slack=slack))
     return dataclasses.replace(auxiliary, slack=slack) if isinstance(auxiliary, GaussianAuxiliary) else auxiliary
+
+
+def as_decoder(rule: ObservationRule, readings: Readings) -> GuidedObservation | None:
+    """The rule, if it is a network to which a guide is fitted."""
+    is_fitted = rule.traits.linearises and len(readings.informative)
+    return rule if isinstance(rule, GuidedObservation) and is_fitted and rule.is_large else None
+
+
+def has_decoder(process: Process) -> bool:
+    return not process.plan.space.parts and any(as_decoder(rule, own) for rule, own, _ in process.observations)

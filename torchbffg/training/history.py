@@ -25,10 +25,9 @@ class History:
     validation: list[tuple[int, float]] = field(default_factory=list)
     best: int = 0
 
-    def recent(self, steps: int, before: int = 0) -> float:
-        """The mean bound over so many steps, which end so many `before` the last."""
-        stop = len(self.bound) - before
-        finite = [value for value in self.bound[max(0, stop - steps) : stop] if value == value]
+    def recent(self, steps: int) -> float:
+        """The mean bound over the last so many steps."""
+        finite = [value for value in self.bound[-steps:] if value == value]
         return float(np.mean(finite)) if finite else np.nan
 
     def __repr__(self) -> str:

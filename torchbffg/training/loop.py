@@ -25,7 +25,7 @@ from torchbffg.training.soap import Soap
 from torchbffg.training.trainer import ENOUGH_STEPS, MakeOptimiser, Trainer
 
 _OBJECTIVES = ("auto", "smoother", "paths")
-_STAGES = 12  # the run is validated after each, and weighted paths are considered after every third
+_STAGES = 12  # the run is validated after each. From halfway on, weighted paths are considered after every second
 _VALIDATING = 0.15  # the largest share of the seconds that may go to validation
 _SAVING = 30.0  # seconds between checkpoints
 
@@ -81,9 +81,10 @@ def _run(trainer: Trainer, budget: _Budget, validation: Batches | None, folder: 
             if stage < (reached := int(_STAGES * budget.progress)) < _STAGES:
                 # Parameters that have been left behind are no cause for doubt.
                 caught[:] = [own for own in caught if own.category is not ReliabilityWarning]
-                could_move = trainer.objective == "auto" and history.paths_from is None and reached // 3 > stage // 3
-                if could_move and budget.steps_left(budget.now / len(history.bound)) >= 4 * ENOUGH_STEPS:
-                    trainer.consider_paths(budget.steps_left)  # each of their steps takes at least four times as long
+                could_move = trainer.objective == "auto" and history.paths_from is None and 2 * reached >= _STAGES
+                each = 2 * budget.now / len(history.bound)  # a step with paths seldom takes less
+                if could_move and reached // 2 > stage // 2 and budget.steps_left(each) >= ENOUGH_STEPS:
+                    trainer.consider_paths(budget.steps_left)
                 stage, before = reached, budget.tick()
                 if validation is not None and validating <= _VALIDATING * budget.seconds * stage / _STAGES:
                     trainer.validate(validation)

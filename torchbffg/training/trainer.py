@@ -17,6 +17,7 @@ from torchbffg.errors import InputError, NumericalError, require
 from torchbffg.guides.references import References, count_points
 from torchbffg.kernels.roots.law import parameters_behind
 from torchbffg.support import _random
+from torchbffg.sweeps.auxiliary import as_decoder
 from torchbffg.training.batches import Batches, default_size, sample_of
 from torchbffg.training.history import History
 from torchbffg.training.ranks import Ranks
@@ -26,6 +27,9 @@ _PATHS, _SCORING_PATHS = 8, 16
 _TERMS = 2**13  # a huge graph is scored at so many of its steps, and so many of its observations
 _WARM_UP = 10  # steps over which the learning rate rises, while the optimiser learns the size of the gradients
 _SHORT_RUN = 400  # beyond so many steps the rate falls as their square root, as a long run gains from less noise
+# A decoder first learns alone for so many steps. Otherwise the drift learns the mean of the data, and carries the
+# states far from the root's law.
+_HEAD_START = 40
 _CLIP = 2.0  # a gradient is cut to so many times the recent norm, so that one ill-fitted guide does little harm
 ENOUGH_STEPS = 50  # fewer cannot repay a change of objective
 
@@ -53,6 +57,9 @@ class Trainer:
         self.learned = nn.ModuleDict({"module": module, "others": nn.ParameterList(others)})
         self.parameters = [x for x in self.learned.parameters() if x.requires_grad]
         require(self.parameters, "There is nothing to train: the module has no nn.Parameter that wants a gradient.")
+        decoders = (own.rule for own in process.observations if as_decoder(own.rule, own.readings))
+        decoding = {*parameters_behind([x for rule in decoders for own in rule.recordings for x in own.sources])}
+        self._waiting = [x for x in self.parameters if x not in decoding] if decoding else []
         ranks.broadcast([*self.learned.parameters(), *self.learned.buffers()])
         self.optimiser = make(self.parameters)
         self._rates = [float(group["lr"]) for group in self.optimiser.param_groups]
@@ -102,26 +109,33 @@ class Trainer:
             share = min((done + 1) / _WARM_UP, 1, math.sqrt(_SHORT_RUN / (done + 1))) * (1 - progress)
             for group, rate in zip(self.optimiser.param_groups, self._rates):
                 group["lr"] = share * rate
+            for x in self._waiting if done < _HEAD_START and progress < _HEAD_START / _SHORT_RUN else ():
+                x.grad = None
             self.optimiser.step()
 
-    def consider_paths(self, steps_left: Callable[[float], float]) -> None:
-        """Move to weighted paths if they raise the bound by more than the latest steps have.
+    @torch.enable_grad()
+    def _slope(self, batch: Batch, with_paths: bool) -> Tensor:
+        slopes = torch.autograd.grad(self._bound(batch, with_paths).mean(), self.parameters, materialize_grads=True)
+        return torch.cat([own.flatten().double() for own in slopes])
 
-        `steps_left` tells how many more steps there can be, if each takes so many seconds.
+    def consider_paths(self, steps_left: Callable[[float], float]) -> None:
+        """Move to weighted paths if the gradient of the smoother's bound is biased by more than the data's own noise.
+
+        The gap between the two bounds would not tell. Training closes it, by leaving the parameters at which the paths
+        have several modes. `steps_left` tells how many more steps there can be, if each takes so many seconds.
         """
-        history, batch = self.history, self.batches[0]
-        span = len(history.bound) // 4
-        gain = history.recent(span) - history.recent(span, before=span)
-        try:
-            with torch.enable_grad():
-                cheap, began = self._bound(batch, False).detach(), time.monotonic()
-                gaps = (self._bound(batch, True).detach() - cheap).flatten()
-        except (NoBound, NumericalError):
-            return
-        seconds = 2 * (time.monotonic() - began)  # with the gradient
-        error = gaps.std() / math.sqrt(len(gaps)) if len(gaps) > 1 else 0
-        if gaps.mean() - 2 * error > max(gain, 0) and steps_left(seconds) >= ENOUGH_STEPS:
-            history.paths_from, self._norm = len(history.bound), math.inf
+        differences = []
+        for number in (0, len(self.batches) - 1):  # the product of two differences estimates the squared bias
+            batch, began = self.batches[number], time.monotonic()
+            try:
+                differences.append(self._slope(batch, True))
+                if steps_left(time.monotonic() - began) < ENOUGH_STEPS:
+                    return
+                differences[-1] -= self._slope(batch, False)
+            except (NoBound, NumericalError):
+                return
+        if differences[0] @ differences[1] > self._norm**2 / len(self.batches):
+            self.history.paths_from, self._norm = len(self.history.bound), math.inf
 
     @torch.no_grad()
     def validate(self, batches: Batches) -> None:

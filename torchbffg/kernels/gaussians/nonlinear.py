@@ -25,6 +25,7 @@ from torchbffg.support._linalg import eye
 from torchbffg.support._records import Nested
 
 SEARCH_STEPS = 12  # enough to bring the damping from 1 to 1e-8, and few enough to cost less than one round
+_DECODER = 2**10  # an observation with more weights and activations than this is taken for a network
 _STEP_LENGTHS = [4.0**power for power in range(-2, 6)]
 _SEARCH_TOLERANCE = 1e-5  # after a change of fewer nats, a row's result no longer depends on where it started
 
@@ -73,6 +74,10 @@ class GuidedObservation(ObservationRule):
         """Fit the final message. That may take more care than `fit`, which also serves the search for a start."""
         return self.fit(x, readings, covariates)
 
+    @property
+    def is_large(self) -> bool:
+        return sum(x.numel() for own in self.recordings for x in (*own.inputs, *own.values)) > _DECODER
+
     def has_one_peak(self, readings: Readings, covariates: Tensor | None) -> bool:
         return self.regular(readings, covariates)
 
@@ -110,20 +115,24 @@ class GuidedObservation(ObservationRule):
             return message
         if not len(readings.informative):
             return GaussianMessage.flat(self._typical(readings) if reference is None else reference.mean(1, True))
-        reference = self._search(readings, covariates) if reference is None else reference
+        reference = self.search(readings, covariates) if reference is None else reference
         centre, g = reference.mean(1, keepdim=True), on_seen_rows(self.fit_message, reference, readings, covariates)
         usable = g.pack().isfinite().all(-1)  # elsewhere g = 1 will do: it costs variance, never correctness
         c, F, H = (torch.where(usable.reshape(usable.shape + (1,) * i), term, 0) for i, term in enumerate(g))
         return GaussianMessage(c, F, H, centre)
 
     @torch.no_grad()
-    def _search(self, readings: Readings, covariates: Tensor | None) -> Tensor:
-        """A state that explains each row well, by Levenberg–Marquardt from the typical.
+    def search(self, readings: Readings, covariates: Tensor | None, starts: Tensor | None = None) -> Tensor:
+        """A state that explains each row well, by Levenberg–Marquardt from the best of the typical and the `starts`.
 
         Where the log-density has one peak, each step is tried at several lengths, and few are needed.
         """
         typical, x = self.setting.typical, self._typical(readings)
         best, damping = self.log_prob(x, readings, covariates).nan_to_num(-torch.inf), torch.ones_like(x[..., 0])
+        for trials in () if starts is None else starts.split(len(_STEP_LENGTHS), 1):
+            reached, chosen = self.log_prob(trials, readings, covariates).nan_to_num(-torch.inf).max(1, keepdim=True)
+            x = torch.where((reached > best).unsqueeze(-1), trials.take_along_dim(chosen.unsqueeze(-1), 1), x)
+            best = best.maximum(reached)
         lengths = as_tensor(_STEP_LENGTHS if self.has_one_peak(readings, covariates) else [1.0], x, "steps")
         lengths, searching = lengths.reshape(-1, *[1] * (x.dim() - 2)), torch.ones_like(best, dtype=torch.bool)
         for _ in range(SEARCH_STEPS):
