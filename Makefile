@@ -55,7 +55,8 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/start_up.py $(CASES)
 	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/launches.py
-	$(BIN)/python benchmarks/latent_sde.py
+	$(BIN)/python benchmarks/latent_sde.py $(if $(CASES),--cases $(CASES))
+	$(if $(CASES),$(BIN)/python benchmarks/walking.py $(CASES))
 
 gpu: .venv/installed
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"

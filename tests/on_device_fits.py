@@ -66,6 +66,30 @@ def test_an_optimiser_takes_the_steps_that_it_takes_on_the_cpu(name):
     assert (found[0] - torch.cat([x.flatten() for x in first.parameters()])).abs().max() > 1e-3
 
 
+@pytest.mark.parametrize("engine", ["auto", "fused"])
+def test_the_smoother_bound_and_its_gradient_are_those_of_the_cpu(engine):
+    layer = nn.Linear(1, 1).double()
+    first = neural() if engine == "auto" else bffg.Model(0.0, bffg.Diffusion(layer, 1.0, dt=0.3), NOISY, engine=engine)
+    first.observation, found = bffg.Gaussian(nn.Sequential(nn.Linear(1, 1), nn.Softplus()).double(), 0.2), []
+    for device in ("cpu", DEVICE):
+        model, references = copy.deepcopy(first).to(device), bffg.References()
+        batch, generator = moved(Batch.from_data_list([SERIES, ONE]), device), torch.Generator().manual_seed(0)
+        for _ in range(2):
+            bound = model(batch).smoother_bound(references, generator=generator)
+        slopes = torch.autograd.grad(bound.value.sum(), list(model.parameters()))
+        found.append(torch.cat([x.detach().cpu().flatten() for x in (*bound, *slopes)]))
+    close(*found, 1e-7)
+
+
+def test_train_takes_the_graphs_to_the_device_and_resumes_there(tmp_path):
+    model = neural().to(DEVICE)
+    before = model.transition.diffusion.item()
+    for epochs in (2, 3):
+        history = bffg.train(model, [SERIES, ONE], epochs=epochs, checkpoint=tmp_path)
+    assert len(history.bound) == 3 and history.recent(3) < 0 and model.transition.diffusion.item() != before
+    assert SERIES.y.is_cpu
+
+
 @contextlib.contextmanager
 def tf32():
     before = torch.get_float32_matmul_precision()

@@ -56,15 +56,17 @@ def _damped(auxiliary: Auxiliary, states: Tensor) -> tuple[Tensor, Tensor]:
             true = rule.log_prob(new, readings, covariates)
             errors, own = true - g.evaluate(new), np.arange(readings.own)
             total = total + errors.abs().mean(1).sum(0).mean() / max(1, len(readings.informative))
-            if states.is_cpu and not inside_functorch():  # a row that the fit foretold well takes its whole step
-                own = own[~(errors > -_SETTLED).flatten(1).all(1)[: readings.own].numpy()]
+            is_off = ~(errors > -_SETTLED)  # a row that the fit foretold well takes its whole step
+            if states.is_cpu and not inside_functorch():
+                own = own[is_off.flatten(1).any(1)[: readings.own].numpy()]
             if len(own):
                 readings, rows = readings.subset(own)
-                new, g, covariates, true = _records.take((new, g, covariates, true), rows)
+                new, g, covariates, true, is_off = _records.take((new, g, covariates, true, is_off), rows)
                 moves = shares * (g.centre - new)
                 true = torch.cat([true, rule.log_prob(new + moves[:, 1:], readings, covariates)], 1)
                 heights = (true - dot(g.quadratic.slope(new - g.centre), moves)).nan_to_num(-torch.inf)
-                damped[readings.rows] += moves.take_along_dim(heights.argmax(1, keepdim=True).unsqueeze(-1), 1)
+                best = heights.argmax(1, keepdim=True) * is_off
+                damped[readings.rows] += moves.take_along_dim(best.unsqueeze(-1), 1)
     return damped, total
 
 
@@ -74,20 +76,21 @@ def mean_path(filtered: Filtered) -> Paths:
 
 
 def _settled(family: AuxiliaryFamily, start: Paths | None, but_seen: bool) -> tuple[Filtered, Paths, Tensor]:
-    """Gauss–Newton's rounds on the mean path, until the fit foretells the observations' density at the next one.
+    """Gauss–Newton's rounds on the mean path, until the error of the observations' fit is small or stands still.
 
     With no `start`, the first round is about a typical state, and only places the second. From a kept path one
     round is taken. The result is the last filter, its mean path, and the states at which to fit the observations next.
     """
-    plan, paths = family.plan, start
+    plan, paths, before = family.plan, start, None
     seen_at = start.states if start else family.process.typical.expand(plan.layout.size, 1, *plan.batch_shape, -1)
-    for number in range(1 if start else SEARCH_STEPS):
+    for _ in range(1 if start else SEARCH_STEPS):
         filtered = filter_backward(family.about(paths, True, seen_at, but_seen and start is not None))
         with torch.no_grad():
             paths = mean_path(filtered)
             seen_at, error = _damped(filtered.auxiliary, paths.states)
-        if number and holds("the path has settled", error < _SETTLED, shortcut=True):
+        if before is not None and holds("settled", error.minimum((before - error).abs()) < _SETTLED, shortcut=True):
             break
+        before = error
     return filtered, cast(Paths, paths), seen_at
 
 

@@ -17,7 +17,7 @@ from torchbffg.planning.layout import Layout
 # From this many levels on a scan pays off, with and without a preference for parallel algorithms.
 _DEEP = {True: 6, False: 16}
 _MOST_SHOOTING_SIZE = 8  # the most real dimensions, as shooting needs a Jacobian at every point of every path
-_NARROW = 500  # where the two were timed level, with a network of two hidden layers, in 2 and in 6 dimensions
+_NARROW = 300  # about where the two were timed level, with a network of two hidden layers, in 2 and in 6 dimensions
 # A scan holds K³ numbers for each edge and site, where a step holds K². Beyond this K, that outweighs the saved calls.
 _MOST_SCANNED_STATES = 24
 GUARDS = (
@@ -59,7 +59,8 @@ def _largest_part(space: Space) -> int:
 
 def is_narrow(layout: Layout, space: Space, paths: int = 1) -> bool:
     """Whether a level has so little to do that shooting costs a CPU less than going level by level."""
-    return layout.size * paths * (1 + _largest_part(space)) ** 2 <= _NARROW * layout.depth
+    calls = sum(group.route.depth for group in layout.groups)
+    return layout.size * paths * (1 + _largest_part(space)) ** 2 <= _NARROW * calls
 
 
 def _most_states(space: Space) -> int:

@@ -148,7 +148,9 @@ class Shooting:
         """The moves along all edges. None if Newton's method did not converge, as such paths are not guided draws."""
         if not any(own.inputs.true for own in self.steps):
             return self.of_the_auxiliary()
-        near = torch.finfo(self.start.dtype).eps ** 0.2
+        dtypes = {self.start.dtype, *(function.recording.coarsest_dtype for function in functions)}
+        eps = max(torch.finfo(dtype).eps for dtype in dtypes)
+        near = min(eps, torch.finfo(torch.float32).eps) ** 0.2  # a float32 network on float64 data can do no better
         with torch.no_grad():
             if (guess := self._settled(near, any(function.recording.random for function in functions))) is None:
                 return None

@@ -3,9 +3,11 @@
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from torchbffg.errors import InputError, require
 from torchbffg.infer.checkpoints.files import replacing
+from torchbffg.support._records import apply
 from torchbffg.training.trainer import Trainer
 
 _FORMAT = 1
@@ -25,7 +27,10 @@ def _settings(trainer: Trainer) -> dict[str, object]:
 
 def save(folder: Path, trainer: Trainer) -> None:
     with replacing(_path(folder, trainer)) as partial:
-        torch.save({"format": _FORMAT, "settings": _settings(trainer), "state": trainer.state_dict()}, partial)
+        torch.save(
+            {"format": _FORMAT, "settings": _settings(trainer), "state": apply(Tensor.cpu, trainer.state_dict())},
+            partial,
+        )
 
 
 def resume(folder: Path, trainer: Trainer) -> None:
