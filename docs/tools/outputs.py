@@ -9,6 +9,7 @@ copied from the file `NAME` that its code wrote.
 
 import contextlib
 import io
+import os
 import re
 import shlex
 import shutil
@@ -71,6 +72,9 @@ def refresh(page):
 
 if __name__ == "__main__":
     for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
+        if '"CASES"' in page.read_text() and "CASES" not in os.environ:
+            print(f"{page.name}: skipped, as CASES names no folder with its data")
+            continue
         start = time.perf_counter()
         refresh(page)
         print(f"{page.name}: {time.perf_counter() - start:.0f} s")

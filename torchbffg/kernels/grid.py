@@ -137,11 +137,11 @@ class Grid:
 
 
 class ChosenSteps(NamedTuple):
-    """Some of the steps of a group of edges. Step s of edge e has the number e·count + s."""
+    """Some of the steps of a group of edges. Step s of edge e has the number e·steps + s."""
 
     numbers: Tensor
     edges: int
-    count: int
+    steps: int
 
     @staticmethod
     def taken(h: Tensor | None, edges: int, count: int, device: torch.device) -> "ChosenSteps":
@@ -152,7 +152,7 @@ class ChosenSteps(NamedTuple):
 
     @property
     def edge(self) -> Tensor:
-        return self.numbers // self.count
+        return self.numbers // self.steps
 
     def of(self, tables: Nested) -> Nested:
         """Turn tables [edges, steps, ...] into those of edges that have one step each."""
@@ -161,12 +161,12 @@ class ChosenSteps(NamedTuple):
             edges, steps = table.shape[:2]
             if edges == steps == 1:
                 return table
-            rows = self.edge if steps == 1 else self.numbers % self.count if edges == 1 else self.numbers
+            rows = self.edge if steps == 1 else self.numbers % self.steps if edges == 1 else self.numbers
             return table.flatten(0, 1).index_select(0, rows).unsqueeze(1)
 
         return apply(chosen, tables)
 
     def spread(self, rows: Tensor) -> Tensor:
         """Undo `of`, with zeros at the other steps."""
-        table = rows.new_zeros(self.edges * self.count, *rows.shape[2:])
-        return table.index_copy_(0, self.numbers, rows[:, 0]).unflatten(0, (self.edges, self.count))
+        table = rows.new_zeros(self.edges * self.steps, *rows.shape[2:])
+        return torch.unflatten(table.index_copy_(0, self.numbers, rows[:, 0]), 0, (self.edges, self.steps))

@@ -26,7 +26,7 @@ def as_graphs(given: Any, name: str) -> Sequence[Data]:
             "In place of a DataLoader, pass its dataset."
         )
     require(len(graphs) and isinstance(graphs[0], Data), f"The {name} must hold at least one graph, and only graphs.")
-    return graphs  # type: ignore[no-any-return]
+    return graphs
 
 
 def _joined(graphs: Sequence[Data], numbers: np.ndarray, device: torch.device) -> Batch:

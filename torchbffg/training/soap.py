@@ -92,4 +92,4 @@ class Soap(torch.optim.Optimizer):
             state["square"].lerp_(_rotated(gradient, bases).square(), 1 - slow_decay) / (1 - slow_decay**count)
         ).sqrt()
         spread = spread + (_FLOOR * spread.amax() if gradient.shape[1] > 1 else 0) + torch.finfo(spread.dtype).tiny
-        return _rotated(_rotated(mean, bases) / spread, bases, back=True) / (1 - decay**count)
+        return _rotated(_rotated(mean, bases) / (spread * (1 - decay**count)), bases, back=True)
