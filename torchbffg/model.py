@@ -147,7 +147,7 @@ class Model(TensorModule, Adopting):
         process = process_of(self, graph)
         _refuse_one_for_each_graph(process)
         automatic, careful = self.linearisation == _DEFAULT and self.guide == "auto", partial(_filter, self)
-        if automatic and is_trained(process) and first_guide(process) == "linearised":
+        if automatic and is_trained(process, self) and first_guide(process) == "linearised":
             return unfiltered(self, process)
         if not len(process.default_steps) and (totals := pruned_totals(process)) is not None:
             return GuidedPath(Deferred(process, careful, totals))
@@ -286,17 +286,12 @@ def process_of(
 
 
 def _refuse_one_for_each_graph(process: Process) -> None:
-    """Parameters with an entry for each graph would broadcast, and score every graph under every entry."""
-    plan = process.plan
-    if (
-        plan.batch_shape
-        and plan.batch_shape[-1] == (count := count_graphs(plan.index)) > 1
-        and not process.parts.batch_shape
-    ):
+    """A root with an entry for each graph would broadcast, and score every graph under every entry."""
+    shape, count, parts = list(process.root.traits.batch_shape), count_graphs(process.plan.index), process.parts
+    if count > 1 and shape[-1:] == [count] and not (parts.batch_shape or parts.root_by_graph):
         raise InputError(
-            f"The parameters have the batch shape {list(plan.batch_shape)}, and there are {count} graphs. To give each "
-            "graph its own root, pass root=lambda graph: roots. Other values for each graph go in graph_attr. To score "
-            f"every graph under every set of parameters, pass batch_shape={list(plan.batch_shape)}."
+            f"The root has the batch shape {shape}, and there are {count} graphs. To give each graph its own root, "
+            f"pass root=lambda graph: roots. To score every graph under every root, pass batch_shape={shape}."
         )
 
 

@@ -26,6 +26,7 @@ from torchbffg.sweeps.failures import check_filter
 from torchbffg.sweeps.forward import guide_forward
 
 Result = TypeVar("Result")
+_NOISE_OF_A_BOUND = 0.5  # nats. The few paths of a training step make its bound less certain than this
 
 
 def checked_filter(
@@ -52,7 +53,9 @@ def checked_filter(
     if not precise and is_taping():  # a tape then gives way to the function itself, if that would warn
         is_precise(filtered, HARMLESS)
     elif not (precise or was_coarse()):  # an unstable step inflates H, and is then the cause to name
-        warn_of_rounding(rounding_error(filtered), process.plan)
+        error, is_bound = rounding_error(filtered), isinstance(how, Training) and not process.plan.exact
+        if error > _NOISE_OF_A_BOUND or not is_bound:
+            warn_of_rounding(error, process.plan)
     return filtered
 
 

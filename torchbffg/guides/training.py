@@ -22,23 +22,26 @@ from torchbffg.planning.process import Paths, Process
 from torchbffg.support import _records
 from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import dot
-from torchbffg.support._private import inside_functorch
+from torchbffg.support._private import inside_functorch, own_modules
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form, has_decoder
 from torchbffg.sweeps.backward import Filtered, filter_backward
 from torchbffg.sweeps.forward import auxiliary_paths
 
-_DECODER = 2**10  # an observation is large if it has more weights and activations than this
 _SETTLED = 0.5  # the error, in nats, below which the fit of an observation is good enough
 
 
-def is_trained(process: Process) -> bool:
-    """Whether a guide must be fitted, and a parameter that the model holds or reads wants a gradient."""
+def is_trained(process: Process, model: nn.Module) -> bool:
+    """Whether a guide must be fitted, and a parameter that the model holds or reads wants a gradient.
+
+    Under `functional_call`, plain tensors stand in the places of its parameters.
+    """
     if not (torch.is_grad_enabled() and process.plan.linearises):
         return False
     recordings = [function.recording for rule in process.rules for function in rule.functions]
     recordings += [recording for own in process.observations for recording in own.rule.recordings]
-    read = (x for recording in recordings for x in recording.sources)
-    return any(isinstance(x, nn.Parameter) and x.requires_grad for x in itertools.chain(process.parts.tensors, read))
+    read = (x for recording in recordings for x in recording.sources if isinstance(x, nn.Parameter))
+    held = (x for part in own_modules(model) for x in part.parameters(recurse=False))
+    return any(x.requires_grad for x in itertools.chain(read, held))
 
 
 def _damped(auxiliary: Auxiliary, states: Tensor) -> tuple[Tensor, Tensor]:

@@ -259,7 +259,10 @@ class Search:
         best = self.best()
         if "bootstrap" in names and self.pilot and self.rank(self.pilot) < self.rank(best):
             # The pilot may only have been lucky. If its particles are to be bought, a larger run follows anyway.
-            best = self.pilot if self.buys_particles else min(self.run(BOOTSTRAP), best, key=self.rank)
+            if self.buys_particles:
+                best = self.pilot
+            elif not self.is_good(best) or SETTINGS.understated * error_with(self.pilot) ** 2 < error_with(best) ** 2:
+                best = min(self.run(BOOTSTRAP), best, key=self.rank)
         best = best if self.buys_particles else self.again(best, self.count)
         if self.excess(best) and "bootstrap" in names:  # another run shows that it is too low, so rank them all again
             return min(filter(None, (*self.runs, self.pilot)), key=self.rank)
