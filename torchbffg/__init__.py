@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from torchbffg.kernels.functions.interpolated import Interpolated as Interpolated
     from torchbffg.kernels.gaussians.kernel import Gaussian as Gaussian
     from torchbffg.kernels.gaussians.kernel import LinearGaussian as LinearGaussian
+    from torchbffg.kernels.jumps.kernel import Jumps as Jumps
     from torchbffg.kernels.likelihoods.kernel import Likelihood as Likelihood
     from torchbffg.kernels.reaction_networks.kernel import ReactionNetwork as ReactionNetwork
     from torchbffg.kernels.simulators.kernel import Simulator as Simulator
@@ -73,6 +74,7 @@ _HOMES = {
     "kernels.chains.finite_chain": "FiniteChain",
     "kernels.gaussians.kernel": "Gaussian LinearGaussian",
     "kernels.chains.jump_chain": "JumpChain",
+    "kernels.jumps.kernel": "Jumps",
     "kernels.likelihoods.kernel": "Likelihood",
     "kernels.diffusions.linear_kernel": "LinearDiffusion",
     "kernels.diffusions.neural_guide": "NeuralGuide",

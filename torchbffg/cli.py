@@ -94,7 +94,7 @@ def _parser() -> argparse.ArgumentParser:
         "--model",
         required=True,
         metavar="NAME",
-        help="brownian, lambda, ou, mk-er, mk-sym, mk-ard, threshold or switching-ou",
+        help="brownian, lambda, ou, pulses, mk-er, mk-sym, mk-ard, threshold or switching-ou",
     )
     fit.add_argument("--columns", type=_names, metavar="a,b", help="the traits (default: all)")
     fit.add_argument(

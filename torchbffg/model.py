@@ -13,6 +13,7 @@ from torch.distributions import Distribution
 from torch_geometric.data import Data
 
 from torchbffg.distributions.laws import GuidedPath
+from torchbffg.distributions.online import Online
 from torchbffg.distributions.particles.resolution import resolved_filter
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES
 from torchbffg.distributions.particles.smoothing import first_filter
@@ -22,6 +23,7 @@ from torchbffg.distributions.predictions import by_vertex
 from torchbffg.distributions.refits import sampled_observations
 from torchbffg.engines.choice import ENGINES
 from torchbffg.errors import InputError, require
+from torchbffg.graph.graph import Graph
 from torchbffg.guides.filtering import Deferred
 from torchbffg.guides.kinds import BOOTSTRAP, GUIDES, first_guide, obstacle
 from torchbffg.guides.linearised import Linearisation
@@ -81,10 +83,11 @@ class Model(TensorModule, Adopting):
 
     Args:
         root: the state at the root. It is a value [..., d], or a torch distribution such as a Categorical for finite
-            states. The string "observed" fixes each root at its own row of y. In a linear Gaussian model, "diffuse"
-            gives each root a flat prior of its own, which is integrated out exactly. A `Parallel` transition takes a
-            tuple, with one root for each part. A module, or a function of no arguments, may build any of these on each
-            call. One that takes an argument is given the batch, and builds a root for each graph: [graphs, d].
+            states, or Pyro's Empirical for a cloud of weighted particles. The string "observed" fixes each root at its
+            own row of y. In a linear Gaussian model, "diffuse" gives each root a flat prior of its own, which is
+            integrated out exactly. A `Parallel` transition takes a tuple, with one root for each part. A module, or a
+            function of no arguments, may build any of these on each call. One that takes an argument is given the
+            batch, and builds a root for each graph: [graphs, d].
         transition: the kernel that moves the state along an edge. If there are several in a list or a dict,
             `graph.edge_type` chooses among them.
         observation: the kernel that observes the state. If there are several, `graph.vertex_type` chooses among them.
@@ -154,6 +157,21 @@ class Model(TensorModule, Adopting):
         return GuidedPath(
             careful(process) if likelihood_stays(process, DEFAULT_PARTICLES) else Deferred(process, careful)
         )
+
+    def filter(self, series: Graph | Mapping[str, Any], particles: int = 4096) -> Online:
+        """Filter a series from its start to its end, and return a filter that takes later observations one at a time.
+
+        Args:
+            series: the observations so far. Or else the `state_dict()` of a filter, to go on from.
+            particles: how many to carry, if the model is not exact.
+        """
+        return Online(self, series, particles)
+
+    def _starting_from(self, root: object, graph: Data, resolution: Resolution) -> Process:
+        """The process with these default steps, unless its own are fixed; and with this root, unless that is None."""
+        other = copy.copy(with_resolution(self, resolution))
+        vars(other).update({} if root is None else {"root": _held_root(root)})
+        return process_of(other, graph)
 
     @isolated
     def bind(self, graph: Data) -> Auxiliary:

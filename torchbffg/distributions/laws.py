@@ -13,6 +13,7 @@ from torchbffg.distributions.checks import Checks, leave_one_out
 from torchbffg.distributions.explain import explanation
 from torchbffg.distributions.gradients import warning_of_jumps
 from torchbffg.distributions.jumps import weights_jump
+from torchbffg.distributions.laplace import laplace
 from torchbffg.distributions.one_step import one_step_ahead
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.distributions.particles.weights import Diagnostics, alive, effective_sample_size, pareto_k
@@ -228,6 +229,17 @@ class GuidedPath(PathLaw):
         if isinstance(source, Deferred) and (moved := source.on_cpu(count)):
             return upload(GuidedPath(moved).log_likelihood(particles, generator=generator), self._plan.like.device)
         return self.log_normalizer if self.exact else self.smc(particles, generator=generator).log_likelihood
+
+    def laplace(self) -> Tensor:
+        """Return Laplace's approximation to the log-likelihood, which is deterministic and differentiable.
+
+        It is exact if the model is. Otherwise it sees one mode of the paths, and `log_likelihood` shows how far off it
+        is. The state must be real, and each kernel Gaussian or a diffusion. The observations may have any smooth law.
+        """
+        if self.exact:
+            return self.log_normalizer
+        self._check_step_size()
+        return self._plan.by_graph_last(laplace(self._filtered), self._plan.batch_shape)
 
     @isolated
     def smoother_bound(

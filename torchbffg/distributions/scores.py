@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbffg.errors import InputError, NumericalError, require
 from torchbffg.kernels.interface import Move
 from torchbffg.kernels.reaction_networks.rule import CUT_SHORT, ReactionRule
-from torchbffg.kernels.roots.rule import log_pinned
+from torchbffg.kernels.roots.pins import log_pinned
 from torchbffg.planning.layout import rows_first
 from torchbffg.planning.plan import Plan, Terms
 from torchbffg.planning.process import Paths

@@ -47,7 +47,11 @@ _SECTIONS: dict[str, dict[str, Any]] = {
     }
     | {"drop_unmatched": bool, "clip_lengths": bool, "start": (*_NUMBER, str, date), "calendar": bool},
     "model": {"name": str, "options": dict},
-    "method": {"name": str, "checkpoint_seconds": _NUMBER, "check_step": bool, "leave_one_out": bool}
+    "method": {
+        "name": str,
+        "checkpoint_seconds": _NUMBER,
+    }
+    | dict.fromkeys(("check_step", "leave_one_out", "evidence"), bool)
     | dict.fromkeys(("chains", "samples", "warmup", "particles", "seed", "forecast"), int),
     "simulate": {"stop": _NUMBER, "step": _NUMBER},
 }

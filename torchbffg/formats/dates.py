@@ -38,7 +38,7 @@ def series_clock(
 ) -> tuple[list[float], str | None, float | None]:
     """Return the time of each row, the ISO date at time zero if the table has dates, and the time of the `start`."""
     times, origin = table.clock(column, date_format)
-    first = None if start is None else _time_of(start, origin, table.source)
+    first = None if start is None else time_of(start, origin, table.source)
     if first is not None and min(times) < first:
         table.fail(times.index(min(times)), column, f"is before the start, {start}. Drop the row, or start earlier.")
     if origin is None:
@@ -51,7 +51,7 @@ def series_clock(
     return times, origin.isoformat(), first
 
 
-def _time_of(start: float | str | date, origin: datetime | None, source: str) -> float:
+def time_of(start: float | str | date, origin: datetime | None, source: str, name: str = "start") -> float:
     """Read one time on a table's clock. If the table has dates, that is the number of days since its earliest."""
     try:
         if origin is None:
@@ -62,7 +62,7 @@ def _time_of(start: float | str | date, origin: datetime | None, source: str) ->
     except (TypeError, ValueError):
         time = math.nan
     kind = "a finite number" if origin is None else "an ISO date (2024-01-31)"
-    require(math.isfinite(time), f"start must be {kind}, like the times of {source}; not {start!r}.")
+    require(math.isfinite(time), f"{name} must be {kind}, like the times of {source}; not {start!r}.")
     return time
 
 

@@ -48,14 +48,15 @@ def _rebuilt(
     index, other, children = index_of(graph), copy.copy(graph), np.flatnonzero(parents >= 0)
     schedule, renumbered = index.schedule, np.zeros(index.size, np.int64)
     renumbered[like[~new]] = np.flatnonzero(~new)
-    edges = schedule.incoming[schedule.first[like[children]].clip(max=len(schedule.parents) - 1)]
+    edges = np.append(schedule.incoming, 0)[schedule.first[like[children]].clip(0, max(len(schedule.parents) - 1, 0))]
     for name in (*_BLANKS, "vertex_type"):
         if name in graph:
             other[name] = graph[name][index.tensor(like)]
             other[name][index.tensor(new & (name in _BLANKS))] = _BLANKS.get(name, 0)
     for name in _EDGE_FIELDS:
         if name in graph:
-            other[name] = graph[name][index.tensor(edges)]
+            rows = graph[name] if len(graph[name]) else graph[name].new_zeros(1, *graph[name].shape[1:])
+            other[name] = rows[index.tensor(edges)]
     if "repeat_index" in graph:
         other.repeat_index = index.tensor(renumbered[index.array("repeat_index")])
     kept = ~(new | split)[children]
@@ -64,6 +65,19 @@ def _rebuilt(
     other.edge_length, other.time = index.tensor(lengths, graph.edge_length.dtype), index.tensor(times)
     other.edge_is_split = index.tensor(split[children]) | other.get("edge_is_split", False)
     other.names = ["" if fresh or not index.names else index.names[v] for v, fresh in zip(like, new)]
+    return other
+
+
+def stretch(series: AnyGraph, start: int, stop: int, blank: bool = False) -> AnyGraph:
+    """The rows from `start` to `stop` of one series, in the order of time. If `blank`, the first loses its data."""
+    index = _index_of_forest(series)
+    like = np.argsort(index.schedule.depth)[start:stop]
+    places = np.arange(len(like))
+    other = _rebuilt(series, like, places < blank, places - 1, index.times[like], places < 0)
+    if "repeat_index" in series:
+        kept = index.tensor(np.isin(index.array("repeat_index"), like[int(blank) :]))
+        for name in [name for name in series.keys() if name.startswith("repeat_")]:  # noqa: SIM118
+            other[name] = other[name][kept] if kept.any() else None
     return other
 
 
@@ -111,7 +125,7 @@ def with_times(graph: AnyGraph, times_for: Callable[[np.ndarray], np.ndarray], x
     """Add times to each series. `times_for` maps a series' times to its new ones, and gives as many for each series."""
     index = _index_of_forest(graph)
     schedule, series = index.schedule, index.schedule.root_above()
-    require(schedule.is_series and len(schedule.parents) > 0, "with_times works on series. For a tree, use with_tip.")
+    require(schedule.is_series, "with_times works on series. For a tree, use with_tip.")
     # Each row has an old vertex, the number of a new time or −1, a time, and whether it splits an edge.
     rows: list[tuple[int, int, float, bool]] = []
     for root in schedule.roots:

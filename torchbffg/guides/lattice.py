@@ -17,6 +17,7 @@ from torchbffg.guides.lattice_edges import Ending, LatticeGuide, Resolution, See
 from torchbffg.kernels.compositions.product import ProductGuide, ProductRule, column_slices
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.interface import EdgeGuide
+from torchbffg.kernels.roots.cloud import CloudRoot
 from torchbffg.kernels.roots.rule import FixedRoot, Reweighted, ReweightedGuide
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.lattice import Frame, LatticeMessage, frame_around
@@ -152,12 +153,16 @@ def _roots(
     if isinstance(root, FixedRoot):
         ahead = ending.ahead.evaluate(nothing + root.value.detach())
         return ahead if ending.evidence is None else ahead + root.integrate(ending.evidence), root
+    if isinstance(root, CloudRoot):
+        seen, guide = root.pull(ending.evidence or GaussianMessage.flat(nothing), PORTABLE)
+        level, guide = cast(CloudRoot, guide).reweighted(lambda x: ending.ahead.evaluate(nothing + x.detach()))
+        return level + seen.evaluate(nothing), guide
     if isinstance(root, Reweighted):
         ending = ending._replace(seen=partial(_with_prior, root, ending.seen))
     start = frame_around(nothing)
-    guide = pull(cast(GaussianAuxiliary, getattr(root, "filter", root)), _step_frames(start, None, 1), ending)
-    at_roots = LatticeMessage(start, guide.pulled).evaluate(nothing)
-    return at_roots, ReweightedGuide(root, guide) if isinstance(root, Reweighted) else guide
+    normal = pull(cast(GaussianAuxiliary, getattr(root, "filter", root)), _step_frames(start, None, 1), ending)
+    at_roots = LatticeMessage(start, normal.pulled).evaluate(nothing)
+    return at_roots, ReweightedGuide(root, normal) if isinstance(root, Reweighted) else normal
 
 
 def _with_prior(root: Reweighted, seen: Seen | None, vertices: Tensor, y: Tensor) -> Tensor | None:

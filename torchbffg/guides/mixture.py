@@ -57,6 +57,7 @@ def mixture_obstacle(filtered: Filtered) -> str | None:
         with torch.no_grad():
             noise = plan.like.new_zeros(plan.index.size, 1, *plan.batch_shape, plan.noise_size)
             states = guide_forward(filtered, noise).paths.states
+            filtered.root_guide.score(0 * (roots := states[plan.layout.roots]), Move(roots))
             for group, guide, z, engine in zip(
                 plan.layout.groups, filtered.guiding().group_guides, plan.noise_of(noise), plan.engines
             ):

@@ -97,6 +97,7 @@ class Family(Enum):
     FINITE = "a matrix over finite states"
     REACTIONS = "Gaussian steps backward, and any number of jumps forward"
     PROGRAM = "Gaussian steps backward, and a program of tilted draws forward"
+    JUMPS = "Gaussian steps backward, and a mixture over the number of jumps forward"
     SWITCHING = "a Gaussian step for each regime"
     SOLVER = "Gaussian steps backward, and a solver of torchsde forward"
     OWN = "rules that only the kernel knows"

@@ -99,6 +99,17 @@ class Space:
             return (x.unsqueeze(-1) == torch.arange(self.states, device=x.device)).to(x.dtype).flatten(-2)
         return torch.cat([x, x.new_zeros(*x.shape[:-1], self.size**2)], -1)
 
+    def moments(self, x: Tensor, shares: Tensor) -> Tensor:
+        """The packed measure [rows, ...] of the states x [rows, n, ..., d], whose shares add up to 1 along n."""
+        if self.parts:
+            return torch.cat([own.moments(y, shares) for own, y in zip(self.parts, x.split(self.sizes, -1))], -1)
+        weights = shares.unsqueeze(-1)
+        if self.states:
+            return (weights * self.point_mass(x)).sum(1)
+        x = torch.where(weights > 0, x, 0)  # a state of weight zero may be NaN
+        away = (x - (mean := (weights * x).sum(1, keepdim=True))).movedim(1, -2)
+        return Moments(mean[:, 0], (weights.movedim(1, -2) * away).mT @ away).pack()
+
     def pack(self, measure: Measure) -> Tensor:
         if isinstance(measure, Tensor):
             return measure.flatten(-2)

@@ -10,7 +10,7 @@ from torchbffg.models.dynamics import (
 )
 from torchbffg.models.epidemics import sir
 from torchbffg.models.shapes import landmarks
-from torchbffg.models.traits import brownian, mk, ou, switching_ou
+from torchbffg.models.traits import brownian, mk, ou, pulses, switching_ou
 
 __all__ = [
     "brownian",
@@ -21,6 +21,7 @@ __all__ = [
     "lotka_volterra",
     "mk",
     "ou",
+    "pulses",
     "sir",
     "stochastic_volatility",
     "switching_ou",

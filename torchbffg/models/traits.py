@@ -1,4 +1,4 @@
-"""The classical models of a trait on a phylogeny. All but `switching_ou` are exact."""
+"""The classical models of a trait on a phylogeny. All but `switching_ou` and `pulses` are exact."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from torchbffg.kernels.chains.jump_chain import JumpChain
 from torchbffg.kernels.compositions.kernel import Parallel
 from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion
 from torchbffg.kernels.gaussians.kernel import LinearGaussian
+from torchbffg.kernels.jumps.kernel import Jumps
 from torchbffg.kernels.switching.kernel import Switching
 from torchbffg.model import Model
 from torchbffg.models.dynamics import tensors
@@ -79,3 +80,16 @@ def switching_ou(switching: Any, optimum: Any, alpha: Any, rate: Any, noise_vari
     root = Categorical(switching.new_ones(len(kernels))), Normal(optimum.mean(-1, keepdim=True), spread)
     noise = None if noise_variance is None else _noise(tensors(rate, noise_variance)[1].unsqueeze(-1))
     return Model(root, Switching(JumpChain(switching), kernels), Parallel(None, noise))
+
+
+def pulses(root: Any, rate: Any, jump_rate: Any, jump_variance: Any, noise_variance: Any = None) -> Model:
+    """Evolution in pulses: Brownian motion, with normal jumps of mean zero (Landis and Schraiber, 2017).
+
+    Args:
+        root, rate, noise_variance: [..., d], as in `brownian`.
+        jump_rate: [...], the mean number of jumps in unit time.
+        jump_variance: [..., d], the variance of a jump.
+    """
+    rate, jump_rate, jump_variance = tensors(rate, jump_rate, jump_variance)
+    size = Normal(torch.zeros_like(jump_variance), jump_variance.sqrt(), validate_args=False)
+    return Model(root, Jumps(LinearDiffusion(diffusion=diffusion_of(rate)), jump_rate, size), _noise(noise_variance))

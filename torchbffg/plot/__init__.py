@@ -7,11 +7,12 @@ from torchbffg.plot.diagnostics import log_densities, profile, residuals, traces
 from torchbffg.plot.finite_series import shares, timelines
 from torchbffg.plot.outlines import shapes
 from torchbffg.plot.series import bands, paths
-from torchbffg.plot.trees import history, tree
+from torchbffg.plot.trees import history, jumps, tree
 
 __all__ = [
     "bands",
     "history",
+    "jumps",
     "log_densities",
     "paths",
     "profile",

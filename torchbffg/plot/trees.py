@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from torch_geometric.data import Data
@@ -18,12 +19,14 @@ from torchbffg.plot.common import (
     as_array,
     coordinate_names,
     label_time,
+    new_panels,
     part_shown,
     plain_style,
     state_names,
     state_patches,
 )
 from torchbffg.plot.tree_layout import MOST_NAMES, TreeLayout
+from torchbffg.sweeps.draw import Draw, weighted_paths
 from torchbffg.sweeps.history import History
 
 _MOST_TREES = 3  # side by side, one for each coordinate
@@ -95,8 +98,14 @@ def _draw_means(axis: Any, layout: TreeLayout, means: np.ndarray, name: str) -> 
     along = (means[index.schedule.parents] + means[index.schedule.children]) / 2
     axis.add_collection(layout.branches(array=along, norm=dots.norm, linewidths=0.6 if is_large else 1.5))
     axis.autoscale()
+    _colour_bar(axis, dots, name)
+
+
+def _colour_bar(axis: Any, marks: Any, name: str) -> None:
     height = axis.figure.get_figheight()
-    axis.figure.colorbar(dots, ax=axis, label=name, location="top", shrink=0.6, fraction=0.5 / height, pad=0.1 / height)
+    axis.figure.colorbar(
+        marks, ax=axis, label=name, location="top", shrink=0.6, fraction=0.5 / height, pad=0.1 / height
+    )
 
 
 def _draw_intervals(
@@ -156,4 +165,38 @@ def history(graph: Data, jumps: History, *, site: int = 0, draw: int = 0, title:
     axis.autoscale()
     add_legend(figure, state_patches(labels, colours, drawn))
     add_title(figure, title, "One possible history of the states, given all the data", *layout.remarks)
+    return figure
+
+
+@plain_style
+def jumps(draw: Draw, *, title: str | None = None) -> Figure:
+    """Draw the probability that each edge of a tree or a series has a jump.
+
+    Args:
+        draw: many weighted paths of a model with `Jumps`, such as `guided.smc(4096).draw`.
+    """
+    index = weighted_paths(draw).filtered.plan.index
+    require(draw.log_weight.dim() == 1, "plot.jumps takes many paths on one graph, such as guided.smc(4096).draw.")
+    return jump_probabilities(index, as_array(draw.log_weight.softmax(0) @ draw.jumps().probability), title)
+
+
+@plain_style
+def jump_probabilities(index: GraphIndex, probability: np.ndarray, title: str | None = None) -> Figure:
+    label, remarks = "probability of a jump", []
+    if index.schedule.is_series and len(index.schedule.roots) == 1:
+        figure, (axis,) = new_panels(1)
+        start, end = index.times[index.schedule.parents], index.times[index.schedule.children]
+        axis.bar(start, probability, end - start, align="edge", color="C3", edgecolor="C3", linewidth=0.5)
+        axis.set(ylim=(0, 1.02), ylabel=label)
+        label_time(axis, index)
+    else:
+        layout = TreeLayout(index)
+        (figure, ((axis,),)), remarks = _empty_trees(layout, 1), layout.remarks
+        width = 1.0 if layout.has_names else 0.3
+        axis.add_collection(layout.branches(colors="0.6", linewidths=width))
+        style = {"cmap": "Reds", "norm": Normalize(0, 1), "linewidths": 5 * width * probability}
+        axis.add_collection(marks := LineCollection(list(layout.elbows[:, 1:]), array=probability, **style))
+        axis.autoscale()
+        _colour_bar(axis, marks, label)
+    add_title(figure, title, "The probability of a jump on each edge, given all the data", *remarks)
     return figure

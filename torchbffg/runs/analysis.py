@@ -18,7 +18,7 @@ from torchbffg.formats.config import Config
 from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
 from torchbffg.infer.optimise.maximum import Estimate
-from torchbffg.infer.results.posterior import Posterior
+from torchbffg.infer.results.posterior import Posterior, gain_from_narrower_priors
 from torchbffg.runs.pictures import Pictures
 from torchbffg.runs.report import subjects_and_dates, write_csv
 from torchbffg.runs.tree_sample import TreeFits
@@ -26,6 +26,7 @@ from torchbffg.runs.tree_sample import TreeFits
 _MOST_VERTICES = 20_000  # on a larger graph the residuals would take far longer than the fit
 _PARTICLE_BUDGET = 2**19  # particles times vertices, for the residuals of a model that is not exact
 _REFIT_BUDGET = 2**14  # refits times vertices, for those residuals, so that they take about as long as the fit
+_EVIDENCE_BUDGET = 2**17  # draws times vertices, which take a few seconds
 _MOST_SITES = 20
 _HISTORIES = 512
 _DIGESTED = (
@@ -169,6 +170,33 @@ def write_regimes(folder: Path, pictures: Pictures, graph: Graph, guided: Guided
     table["switches"] = weights @ history.jump_counts(count).sum((2, 3, 4))
     _write(folder / "regimes.csv", table | subjects_and_dates(graph, children))
     pictures.save("regimes.png", lambda: torchbffg.plot.history(graph, history, draw=int(weights.multinomial(1))))
+
+
+def write_jumps(folder: Path, pictures: Pictures, graph: Graph, guided: GuidedPath) -> None:
+    """Write and draw each edge's probability of a jump, and write its mean number of them."""
+    index, draw = index_of(graph), guided.smc(min(max(_PARTICLE_BUDGET // graph.num_nodes, _HISTORIES), 4096)).draw
+    jumps, weights, children = draw.jumps(), draw.log_weight.softmax(0), index.schedule.children
+    table: dict[str, Any] = about_vertices(index, children) | {"length": graph.edge_length}
+    table |= {"probability": weights @ jumps.probability, "jumps": weights @ jumps.counts.to(weights)}
+    _write(folder / "jumps.csv", table | subjects_and_dates(graph, children))
+    pictures.save("jumps.png", lambda: torchbffg.plot.jumps(draw))
+
+
+def evidence_of(posterior: Posterior, size: int, default_priors: Sequence[str], config: Config) -> dict[str, Any]:
+    """The summary's record of the evidence, on a graph of this size. Unless it is asked for, it must be quick."""
+    asked = config["method"].get("evidence")
+    draws = 4000 if asked else min(_EVIDENCE_BUDGET // size, 500)
+    if asked is False or draws < 100:
+        return {}
+    try:
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):  # the record says so
+            found = posterior.log_evidence(draws=draws, seed=config["method"]["seed"])._asdict()
+    except InputError as error:
+        if asked:
+            warnings.warn(f"There is no evidence. {error}", DataWarning, stacklevel=2)
+        return {}
+    gain = gain_from_narrower_priors(posterior, default_priors) if default_priors else 0.0
+    return {"log_evidence": found | {"with_narrower_priors": found["value"] + gain}}
 
 
 def write_tree_fits(folder: Path, numbers: Sequence[int], fits: TreeFits) -> None:

@@ -13,6 +13,8 @@ from torchbffg.formats.config import read_config
 from torchbffg.formats.text import read_bytes
 from torchbffg.runs import FORMAT
 
+_CRITERIA = ("aic", "elpd_loo", "log_evidence")
+_BAYES = ("log_evidence", "log_bayes_factor", "bayes_factor_se", "with_narrower_priors")
 _READ_ALIKE = ("table", "tree", "predictors", "encoding")  # keys of [data] that do not change what is observed
 
 
@@ -61,42 +63,78 @@ def _pointwise(folder: Path) -> dict[tuple[str, int], float]:
     return found
 
 
+def _criterion(folders: Sequence[Path], summaries: Sequence[dict[str, Any]]) -> str:
+    def has(summary: dict[str, Any]) -> list[str]:
+        loo, evidence = summary.get("leave_one_out", {}), summary.get("log_evidence", {})
+        totals = summary.get("aic"), loo.get("total") if loo.get("over_posterior") else None, evidence.get("value")
+        return [name for name, total in zip(_CRITERIA, totals) if total is not None]
+
+    shared = list(_CRITERIA)
+    for folder, summary in zip(folders, summaries):
+        require(
+            shared := [name for name in shared if name in has(summary)],
+            f"{folder} has no score in common with the others. Compare runs that are all by maximum likelihood, or all "
+            "by MCMC. A large graph needs evidence = true or leave_one_out = true in [method].",
+        )
+    return shared[0]
+
+
+def _bayes_factor(own: dict[str, Any], first: dict[str, Any]) -> dict[str, Any]:
+    """Against the first run. Its error is that of Monte Carlo alone."""
+    error = 0.0 if own is first else math.hypot(own["standard_error"], first["standard_error"])
+    narrower = own["with_narrower_priors"] - first["with_narrower_priors"]
+    return dict(zip(_BAYES, (own["value"], own["value"] - first["value"], error, narrower)))
+
+
 def compare(folders: Sequence[Path]) -> dict[str, Any]:
-    """Rank the runs, best first: by AIC if every run has one, and otherwise by their leave-one-out log-density."""
+    """Rank the runs, best first: by AIC, or else by leave-one-out log-density, or else by evidence.
+
+    Runs by MCMC also get their Bayes factors.
+    """
     require(len(folders) > 1, "compare needs the folders of at least two runs.")
     summaries = [_stored(folder, "summary.json") for folder in folders]
     _require_same_data(folders, summaries)
-    by_aic = all(summary.get("aic") is not None for summary in summaries)
-    rows: list[dict[str, Any]] = []
+    criterion, rows = _criterion(folders, summaries), list[dict[str, Any]]()
     for folder, summary in zip(folders, summaries):
-        loo = summary.get("leave_one_out", {})
-        require(
-            by_aic or ("aic" not in summary and loo.get("over_posterior") and loo["total"] is not None),
-            f"{folder} has no leave-one-out density of a posterior. Compare runs that are all by maximum likelihood, "
-            "or all by MCMC. A model that is not exact needs leave_one_out = true in [method].",
-        )
-        own = {key: summary[key] for key in ("log_likelihood", "monte_carlo_error", "aic")} if by_aic else {}
-        own = own or {"elpd_loo": loo["total"], "unreliable": loo["unreliable"]}
-        rows.append({"run": str(folder), "model": summary["model"]} | own | {"warnings": len(summary["warnings"])})
-    rows.sort(key=lambda row: row["aic"] if by_aic else -row["elpd_loo"])
+        if criterion == "aic":
+            own = {key: summary[key] for key in ("log_likelihood", "monte_carlo_error", "aic")}
+        elif criterion == "elpd_loo":
+            own = {"elpd_loo": summary["leave_one_out"]["total"], "unreliable": summary["leave_one_out"]["unreliable"]}
+        else:
+            own = {"log_evidence": summary["log_evidence"]["value"]}
+        doubts = len(summary["warnings"]) + (not summary.get("log_evidence", {}).get("reliable", True))
+        rows.append({"run": str(folder), "model": summary["model"]} | own | {"warnings": doubts})
+    evidence = {str(folder): summary.get("log_evidence", {}) for folder, summary in zip(folders, summaries)}
+    rows.sort(key=lambda row: row["aic"] if criterion == "aic" else -row[criterion])
     for row in rows:
-        if by_aic:
+        if criterion == "aic":
             row["difference"] = row["aic"] - rows[0]["aic"]
             row["weight"] = 1 / sum(math.exp(min((row["aic"] - other["aic"]) / 2, 700)) for other in rows)
-        else:
+        elif criterion == "elpd_loo":
             best, points = _pointwise(Path(rows[0]["run"])), _pointwise(Path(row["run"]))
             gaps = [points[key] - best[key] for key in best]
             row["difference"], row["se"] = sum(gaps), statistics.pstdev(gaps) * math.sqrt(len(gaps))
-    return {"format": FORMAT, "criterion": "aic" if by_aic else "elpd_loo", "runs": rows}
+        if all(own and None not in own.values() for own in evidence.values()):
+            row |= _bayes_factor(evidence[row["run"]], evidence[rows[0]["run"]])
+    return {"format": FORMAT, "criterion": criterion, "runs": rows}
+
+
+def _table(runs: Sequence[dict[str, Any]], keys: Sequence[str]) -> list[str]:
+    rows = ([f"{x:.3f}" if isinstance(x := run[key], float) else printable(str(x)) for key in keys] for run in runs)
+    cells = [list(keys), *rows]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
 
 
 def to_text(comparison: dict[str, Any]) -> str:
     runs = comparison["runs"]
-    cells = [
-        list(runs[0]),
-        *([f"{x:.3f}" if isinstance(x, float) else printable(str(x)) for x in r.values()] for r in runs),
-    ]
-    widths = [max(map(len, column)) for column in zip(*cells)]
-    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
+    lines = _table(runs, [key for key in runs[0] if key not in _BAYES or key == comparison["criterion"]])
+    if "log_bayes_factor" in runs[0]:
+        has_defaults = any(run["with_narrower_priors"] != run["log_bayes_factor"] for run in runs)
+        lines += ["", *_table(runs, ["run", *_BAYES[: 3 + has_defaults]])]
+        lines += [
+            "Bayes factors depend on the priors, and some of these are our wide defaults. The last column has the log\n"
+            "Bayes factor if those were half as wide. Before you report one, give priors that you believe in [priors]."
+        ] * has_defaults
     doubts = [printable(run["run"]) for run in runs if run["warnings"] or run.get("unreliable")]
     return "\n".join(lines + [f"Warning: {run} has warnings or unreliable terms: see its summary." for run in doubts])

@@ -35,6 +35,8 @@ _WRITTEN = (
     "trees.csv",
     "regimes.csv",
     "regimes.png",
+    "jumps.csv",
+    "jumps.png",
     "traces.png",
 )
 _PACKAGES = ("torch", "torch_geometric", "torchsde", "pyro-ppl", "llvmlite", "numpy", "scipy", "arviz")
@@ -104,7 +106,7 @@ def _fingerprint(config: Config) -> str:
     hashed["method"] = {
         key: value
         for key, value in config["method"].items()
-        if key not in ("samples", "checkpoint_seconds", "check_step", "forecast", "leave_one_out")
+        if key not in ("samples", "checkpoint_seconds", "check_step", "forecast", "leave_one_out", "evidence")
     }
     return hashlib.sha256(json.dumps(hashed, sort_keys=True, default=str).encode()).hexdigest()
 

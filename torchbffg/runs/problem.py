@@ -24,7 +24,7 @@ from torchbffg.model import Model, process_of
 from torchbffg.runs.builtin.continuous import continuous, refuse_collinear_traits
 from torchbffg.runs.builtin.family import Family
 from torchbffg.runs.builtin.finite import finite
-from torchbffg.runs.builtin.hidden import switching_ou, threshold
+from torchbffg.runs.builtin.hidden import pulses, switching_ou, threshold
 from torchbffg.sweeps.auxiliary import AuxiliaryFamily
 
 STATES = "states"
@@ -35,6 +35,7 @@ _BUILT_IN: dict[str, tuple[str, dict[str, Any]]] = {
     "lambda": ("numbers", {"noise": bool, "root": str}),
     "ou": ("numbers", _OF_TRAITS),
     **dict.fromkeys(("mk-er", "mk-sym", "mk-ard"), ("labels", _OF_STATES)),
+    "pulses": ("numbers", {"noise": bool}),
     "threshold": ("labels of a liability", {}),
     "switching-ou": ("both", {"noise": bool, "transitions": str}),
 }
@@ -48,7 +49,10 @@ def kind_of_data(config: Config) -> str | None:
         return None
     require(name in known, f'There is no model {name!r}. {suggest(name, known)} Your own is named "file.py:function".')
     require(name not in ("lambda", "threshold") or "tree" in config["data"], f"The model {name} needs a tree.")
-    require(name != "switching-ou" or "predictors" not in config["data"], "The model switching-ou takes no predictors.")
+    require(
+        name not in ("switching-ou", "pulses") or "predictors" not in config["data"],
+        f"The model {name} takes no predictors.",
+    )
     return _BUILT_IN[name][0] if name in _BUILT_IN else "numbers"
 
 
@@ -73,6 +77,8 @@ def _built_in_family(name: str, graph: Graph, source: str, options: dict[str, An
         cure = f"It is for {listing(others)}." if others else suggest(key, types)
         require(key in types, f"The model {name} has no option {key} (--{key.replace('_', '-')}). {cure}")
         require(type(value) is types[key], f"The option {key} must be a {types[key].__name__}, not {value!r:.40}.")
+    if name == "pulses":
+        return pulses(graph, source, options.get("noise", False))
     if kind == "numbers":
         return continuous(name, graph, source, options, predictors)
     if kind == "labels":
@@ -145,6 +151,7 @@ class Problem:
         self.family, self.graph = family, graph if family.graph is None else family.graph
         self.values = {key: self._tensor(value) for key, value in config["parameters"].items()}
         self.priors = {key: prior for key, prior in family.priors.items() if key not in self.values}
+        self.default_priors = [self.site(key) for key in self.priors if key not in config["priors"]]
         self.priors |= {key: self._prior(key, prior) for key, prior in config["priors"].items()}
         if name in ("brownian", "lambda", "ou") and "rate" in self.priors and "correlation" not in self.values:
             refuse_collinear_traits(graph, source, graph.get("predictors", ()), family.starts_at_data)

@@ -236,5 +236,12 @@ def to_text(summary: dict[str, Any]) -> str:
             f"leave-one-out log-density {loo['total']:.2f}"
             + f", with {loo['unreliable']} unreliable terms" * bool(loo["unreliable"])
         )
+    if evidence := summary.get("log_evidence"):
+        value, narrower = evidence["value"], evidence["with_narrower_priors"]
+        lines.append(
+            f"log evidence {value:.2f} ± {evidence['standard_error']:.2f}"
+            + " (unreliable)" * (not evidence["reliable"])
+            + f"; with default priors half as wide, {narrower:.2f}" * (narrower != value)
+        )
     lines += [printable(summary[key]) for key in ("residuals", "weights", "step_check") if key in summary]
     return "\n".join(lines + [f"Warning: {printable(warning)}" for warning in summary["warnings"]]).rstrip()

@@ -14,6 +14,7 @@ from torch import Tensor
 
 import torchbffg
 from torchbffg.distributions.laws import GuidedPath, filtered_of
+from torchbffg.distributions.policy.runs import has_jumps
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, require
 from torchbffg.formats.config import Config
 from torchbffg.graph.graph import Graph
@@ -118,6 +119,7 @@ def run(
         pictures = Pictures(folder, seed, with_pictures)
         if isinstance(fit, Posterior):
             _write_draws(fit, folder, pictures)
+            summary |= analysis.evidence_of(fit, problem.graph.num_nodes, problem.default_priors, config)
         with torch.no_grad():
             guided = model(problem.graph)
             summary |= _describe(model, guided, problem, states, folder, pictures, config)
@@ -254,6 +256,8 @@ def _describe(
     draw_states(pictures, graph, model, named, "tree" in config["data"])
     if has_regimes and graph.get("labels") and graph.num_edges:
         analysis.write_regimes(folder, pictures, graph, guided)
+    if has_jumps(filtered_of(guided).plan):
+        analysis.write_jumps(folder, pictures, graph, guided)
     if not filtered_of(guided).plan.space.states and graph.num_edges and not problem.family.complete:
         pictures.save(
             "paths.png", lambda: torchbffg.plot.paths(guided.draw(1 if guided.exact else 16), observed=observed)

@@ -251,7 +251,8 @@ class BackwardFilter(MessagePassing):
             return pulled, [between for _, between in swept]
         if not plan.strategy.allows(Algorithm.PARALLEL_FILTER) or auxiliary.form.discount is not None:
             return None
-        if (gaussian := all_are(GaussianAuxiliary, edges)) and not auxiliary.form.sharp:
+        gaussian = all_are(GaussianAuxiliary, edges)
+        if gaussian and not auxiliary.form.sharp and not any(own.potential for own in gaussian):
             return filter_forest(plan, gaussian, cast(GaussianMessage, evidence), self._send)
         if finite := all_are(FiniteAuxiliary, edges):
             order = plan.index.tensor(layout.schedule.depth.argsort())

@@ -307,6 +307,21 @@ def _outside(plan: Plan, route: Route, inputs: _Descent, start: Tensor) -> Tenso
 def cavities(plan: Plan, tables: Sequence[tuple[Any, Tensor, Any]], only_earlier: bool) -> Predicted:
     """Predict each observed row, given the result of `tables_of` for each draw of θ."""
     kind: Any = _Finite if plan.space.states else _Normal
+    return cast(Predicted, kind.predict(*_laws(plan, tables, only_earlier, at_rows=True)))
+
+
+def filtered_laws(filtered: Filtered) -> Tensor:
+    """The packed law [vertices, 1, ...] of each state of a series, given the data up to it."""
+    found = []
+    for part in independent_parts(filtered):
+        law, states = _laws(part.plan, [tables_of(part)], True, at_rows=False)[0], part.plan.space.states
+        found.append(law[..., :states].softmax(-1).flatten(-2) if states else _Normal.pack(law))
+    return _records.concatenate_last(found).to(filtered.plan.like)
+
+
+def _laws(plan: Plan, tables: Sequence[tuple[Any, Tensor, Any]], only_earlier: bool, at_rows: bool) -> tuple[Any, Any]:
+    """The law of the state behind each observed row, without that row, or else at each vertex; and the rows."""
+    kind: Any = _Finite if plan.space.states else _Normal
     edges, sent, rows = _records.apply(lambda *each: torch.cat(each, 1).double(), *tables)
     size, schedule, tensor = plan.layout.size, plan.layout.schedule, plan.index.tensor
     home = np.arange(size) if plan.representatives is None else plan.representatives
@@ -314,7 +329,7 @@ def cavities(plan: Plan, tables: Sequence[tuple[Any, Tensor, Any]], only_earlier
     inner = inner[np.argsort(schedule.depth[inner], kind="stable")]
     above, owners = home[schedule.first_parent()][inner], home[observed_vertices(plan)]
     total = torch.zeros_like(sent).index_add(0, tensor(above), sent[tensor(inner)])
-    row_at = np.full((size, places(owners).max() + 1), -1)
+    row_at = np.full((size, places(owners).max(initial=0) + 1), -1)
     row_at[owners, places(owners)] = np.arange(len(owners))
 
     def chosen(numbers: np.ndarray) -> _Seen | None:
@@ -329,10 +344,12 @@ def cavities(plan: Plan, tables: Sequence[tuple[Any, Tensor, Any]], only_earlier
         siblings = None if only_earlier or schedule.is_series else total[tensor(above)] - sent[tensor(inner)]
         descent = _Descent(kind is _Finite, chosen(row_at[above]), siblings, _records.take(edges, tensor(inner)))
         outside = _outside(plan, Route(above, inner, schedule.depth[inner], size), descent, outside)
+    if not at_rows:
+        return _observed(kind, kind.unpack(outside[tensor(home)]), chosen(row_at[home])), rows
     others, numbers, law = row_at[owners], np.arange(len(owners))[:, None], kind.unpack(outside[tensor(owners)])
     others = np.where(others < numbers if only_earlier else others != numbers, others, -1)
     law = law if only_earlier else kind.times(law, total[tensor(owners)])
-    return cast(Predicted, kind.predict(_observed(kind, law, chosen(others)), rows))
+    return _observed(kind, law, chosen(others)), rows
 
 
 def from_marginals(filtered: Filtered, laws: Moments, is_left_out: bool) -> tuple[Predicted, Tensor]:

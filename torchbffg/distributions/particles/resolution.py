@@ -25,7 +25,7 @@ from torchbffg.support._modes import isolated
 from torchbffg.support._private import inside_functorch
 from torchbffg.sweeps.backward import Filtered
 
-_NOT_LINEAR = {Family.PROGRAM, Family.SWITCHING}
+_NOT_LINEAR = {Family.PROGRAM, Family.SWITCHING, Family.JUMPS}
 _MOST_GROWTH = 64  # times as many steps as are stable. Only a model that fits the data very badly asks for more
 _GRAVE = 10  # an error of this many tolerances, about a nat, is reported if it cannot be removed
 

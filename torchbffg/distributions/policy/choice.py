@@ -84,12 +84,15 @@ def _with_enough_particles(run: Particles, again: Callable[[Particles, int], Par
     """Run again with as many as give the error that is aimed at. The budget grows fourfold to avoid a warning.
 
     A costly run under a plain guide is taken at its word. Any other may have understated its variance, the more so if
-    regimes jump. The larger run may then show that still more are needed.
+    regimes jump. The larger run may then show that still more are needed. Where the state itself jumps, the weights
+    have the heaviest tails, so a smaller error is aimed at.
     """
-    has_regimes = run.filtered.plan.space.has_regimes
+    has_jumps = runs.has_jumps(run.filtered.plan)
+    has_regimes = run.filtered.plan.space.has_regimes or has_jumps
+    aimed = SETTINGS.good_error if has_jumps else SETTINGS.aimed_error
     is_costly = runs.cost_of_a_particle(run) * run.count > SETTINGS.check_budget
     is_trusted = runs.is_plain(run) and is_costly and not has_regimes
-    bounds = (SETTINGS.aimed_error, runs.affordable(run)), (0.9 * SETTINGS.worst_error, runs.affordable(run, 4))
+    bounds = (aimed, runs.affordable(run)), (0.9 * SETTINGS.worst_error, runs.affordable(run, 4))
     for factor, least in ((SETTINGS.understated ** (has_regimes + (not is_trusted)), 1.5 + is_trusted), (1, 2.5)):
         variance = factor * error_with(run, 1) ** 2
         count = int(max(min(variance / error**2, most) for error, most in bounds)) // 16 * 16

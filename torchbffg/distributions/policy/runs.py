@@ -10,6 +10,7 @@ from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.distributions.policy.settings import SETTINGS
 from torchbffg.guides.kinds import Lattice
 from torchbffg.guides.lattice import share_at_border
+from torchbffg.kernels.interface import Family
 from torchbffg.planning.plan import Plan
 
 
@@ -43,9 +44,13 @@ def cost_of_a_particle(run: Particles) -> float:
     return random_numbers(plan) * relative_cost(run) * in_torch * (1 if run.filtered.guide.is_native else of_counts)
 
 
+def has_jumps(plan: Plan) -> bool:
+    return any(Family.JUMPS in traits.families for traits in plan.traits)
+
+
 def affordable(run: Particles, budgets: int = 1) -> int:
     """How many particles so many budgets buy. A guide that looks at all the data, and needs very many, has failed."""
-    relies_on_many = run.filtered.guide.is_myopic or run.filtered.plan.space.has_regimes
+    relies_on_many = run.filtered.guide.is_myopic or run.filtered.plan.space.has_regimes or has_jumps(run.filtered.plan)
     most = SETTINGS.most_particles if relies_on_many else 16 * DEFAULT_PARTICLES
     return int(min(budgets * SETTINGS.budget / cost_of_a_particle(run), most))
 

@@ -38,7 +38,7 @@ from torchbffg.infer.results.names import SubjectAxes
 from torchbffg.kernels.resolution import Resolution
 from torchbffg.model import Model, filter_model, fixed_resolution, process_of, with_resolution
 from torchbffg.planning.plan import Plan
-from torchbffg.planning.process import Paths
+from torchbffg.planning.process import Paths, Process
 from torchbffg.support import _private
 from torchbffg.support._records import apply
 from torchbffg.support._validation import Unvalidated
@@ -285,6 +285,9 @@ class Target:
         """The sites' values, without filtering anything."""
         return self._run(self._free(u), self._unfiltered).values
 
+    def log_prior(self, u: Tensor) -> Tensor:
+        return self._run(self._free(u), self._unfiltered).log_prior
+
     def unfiltered(self, u: Tensor) -> Unfiltered:
         found: dict[str, Auxiliary] = {}
 
@@ -303,11 +306,13 @@ class Target:
         guides: Guides | None = None,
         rounds: int = 0,
         hasty: bool = False,
+        instead: Mapping[str, Callable[[Process], Filtered]] | None = None,
     ) -> Point:
         """Filter every process, and draw those that have noise here.
 
         Given `guides` are refined by `rounds`. Others are found afresh, and with no damped search if `hasty`. Noise
         that is a vector holds the number of particles and the seed of a particle filter, to run in place of a draw.
+        A process that is named in `instead` is filtered by that function.
         """
         self.on_evaluation()
         references, steerings = guides or Guides({}, {})
@@ -324,8 +329,9 @@ class Target:
             elif hasty:
                 how = dataclasses.replace(how, patience=0)
             resampled = noise is not None and name in noise and noise[name].dim() == 1
-            if resampled and steerings.get(name) is BOOTSTRAP:  # which needs no other guide
-                own = filtered[name] = bootstrap(process_of(model, placement.graph, placement.pairing, self._verdicts))
+            is_blind = resampled and steerings.get(name) is BOOTSTRAP  # which needs no other guide
+            if other := bootstrap if is_blind else instead and instead.get(name):
+                own = filtered[name] = other(process_of(model, placement.graph, placement.pairing, self._verdicts))
             else:
                 own = filter_model(model, placement.graph, placement.pairing, how, self._verdicts)
                 own = filtered[name] = own.under(steerings[name]) if name in steerings else own

@@ -22,10 +22,11 @@ from torchbffg.distributions.predictions import Z_95, Prediction
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, listing, require, suggest
 from torchbffg.infer.conditioning.target import Target
 from torchbffg.infer.conditioning.typical import moved_to_cpu, typical_target
+from torchbffg.infer.optimise.laplace import Corrected
 from torchbffg.infer.optimise.long_series import is_long_series
 from torchbffg.infer.optimise.optimum import Optimum, find_optimum
 from torchbffg.infer.optimise.profiles import Interval, Profile
-from torchbffg.infer.optimise.surface import total_estimate
+from torchbffg.infer.optimise.surface import EstimatedSurface, ExactSurface, total_estimate
 from torchbffg.infer.results.fitted import Fitted
 from torchbffg.infer.results.names import ByName, SubjectAxes, described, scalars, shown
 from torchbffg.kernels.resolution import Resolution
@@ -41,6 +42,20 @@ class Rival(NamedTuple):
 
     values: dict[str, Tensor]
     log_likelihood: float
+
+
+class Correction(NamedTuple):
+    """How far the weights say that a fit by Laplace's approximation is off.
+
+    Attributes:
+        log_likelihood: the log-likelihood at the estimate, less its approximation.
+        standard_error: the Monte Carlo error of that.
+        shift: about how far the exact maximum is from the estimate, in standard errors.
+    """
+
+    log_likelihood: float
+    standard_error: float
+    shift: float
 
 
 class _Fit(NamedTuple):
@@ -61,6 +76,7 @@ class Estimate:
         size: the number of free parameters.
         guided: each conditioned process at the estimate, by name. Use it for the hidden states.
         rivals: the other local maxima that were found, best first. Each has its `values` and its `log_likelihood`.
+        correction: under method="laplace", how far off the weights say that the fit is.
     """
 
     values: dict[str, Tensor]
@@ -73,6 +89,7 @@ class Estimate:
     _fit: _Fit | None = field(default=None, repr=False, compare=False)
     intervals: dict[str, Interval] = field(default_factory=dict)
     _subjects: SubjectAxes = field(default_factory=dict, repr=False, compare=False)
+    correction: Correction | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A stored estimate holds its numbers, and neither the model function nor the `guided` processes."""
@@ -147,6 +164,7 @@ def variance_of_states(estimate: Estimate, name: str) -> Tensor:
 def maximum_likelihood(
     model: Callable[..., Any],
     *args: Any,
+    method: str | None = None,
     particles: int = 256,
     start: Mapping[str, Any] | None = None,
     seed: int = 0,
@@ -159,12 +177,15 @@ def maximum_likelihood(
     if another maximum is nearly as high. Standard errors come from the observed information. Each interval is Wald's if
     the likelihood agrees with that, and otherwise that of the profile likelihood.
 
-    If the model is not exact, it runs SMC afresh at each point. On a large graph it follows the score that MCMC on the
-    paths gives. On a long series under the discounted guide it makes a single climb. It keeps one grid of
-    default time steps, and fits again on a finer one if the estimate needs that.
+    If the model is not exact, it climbs Laplace's approximation, and corrects that by the weights of SMC. Where there
+    is none or it is poor, it runs SMC afresh at each point. On a large graph it follows the score that MCMC on the
+    paths gives. On a long series under the discounted guide it makes a single climb. It keeps one grid of default time
+    steps, and fits again on a finer one if the estimate needs that.
 
     Args:
         model: the function. It is called with `args` and `kwargs`.
+        method: "laplace" stops before the correction, and reports its size as `correction`. The default is "exact". If
+            the model function has an argument of this name, it gets the value.
         particles: the fewest particles for an estimate of the likelihood. More are used as they are needed.
         start: values of some sites to start from, in place of draws from their priors.
         seed: the seed of those draws and of the noise.
@@ -185,7 +206,7 @@ def maximum_likelihood(
             while resolutions is not None:
                 target = Target(*(moved or (model, args, kwargs)), resolutions)
                 target.on_evaluation = bar.update
-                optimum = find_optimum(target, start, particles, taped)
+                optimum = find_optimum(target, start, particles, taped, method == "laplace")
                 target.check_tapes()
                 resolutions = target.finer_resolutions(optimum.u) if target.has_default_steps else None
             target.on_evaluation = lambda: None
@@ -195,6 +216,9 @@ def maximum_likelihood(
 
     if progress is not None and "progress" in inspect.signature(model).parameters:
         kwargs, progress = kwargs | {"progress": progress}, None
+    if method is not None and "method" in inspect.signature(model).parameters:
+        kwargs, method = kwargs | {"method": method}, None
+    require(method in (None, "exact", "laplace"), f'method must be "exact" or "laplace", not {method!r}.')
     return again_if_a_tape_is_wrong(fit)
 
 
@@ -214,7 +238,13 @@ def _reported(target: Target, optimum: Optimum, particles: int) -> Estimate:
         for name, one in point.filtered.items()
         if not one.plan.exact
     }
-    top, noise = total_estimate(point, runs)
+    (top, noise), correction = total_estimate(point, runs), None
+    if runs and isinstance(optimum.surface, ExactSurface):
+        height, weights = optimum.surface.at(optimum.u), EstimatedSurface(target, particles, 0, optimum.root)
+        weights.particles = particles
+        slope = Corrected(optimum.surface.objective, weights, optimum.u, optimum.root)(optimum.u)[1] - height.score
+        correction = Correction(float(top) - height.log_likelihood, noise, float((slope @ optimum.root).norm()))
+        top, noise = top.new_tensor(height.log_likelihood), 0.0
     values, subjects = {name: value.detach() for name, value in point.values.items()}, target.subject_axes
     names = dict(zip(scalars(values), scalars(values, subjects=subjects)))
     estimate = Estimate(
@@ -228,6 +258,7 @@ def _reported(target: Target, optimum: Optimum, particles: int) -> Estimate:
         _Fit(Fitted(target), optimum),
         ByName(((names[key], interval) for key, interval in optimum.intervals.items()), optimum.intervals),
         subjects,
+        correction,
     )
     for message in _doubts(estimate, optimum):
         warnings.warn(message, ReliabilityWarning, stacklevel=6)
@@ -248,6 +279,11 @@ def _doubts(estimate: Estimate, optimum: Optimum) -> Iterator[str]:
         yield (
             f"The likelihood is flat in {listing(flat)}: the estimate is at a boundary or the data do not determine "
             "it, and it has no standard error. Its interval is that of the profile likelihood."
+        )
+    if (off := estimate.correction) and (abs(off.log_likelihood) > _CLOSE + 2 * off.standard_error or off.shift > 1):
+        yield (
+            f"Laplace's approximation is poor here. The weights move the log-likelihood by {off.log_likelihood:.2g}, "
+            f'and the estimate by about {off.shift:.1f} standard errors. Leave out method="laplace".'
         )
     if optimum.unprofiled:
         yield (

@@ -11,13 +11,14 @@ from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.predictions import Z_95
 from torchbffg.errors import require
 from torchbffg.infer.conditioning.target import FAILURES, Target
-from torchbffg.infer.optimise.ascent import Objective, ascend, curvature, prior_spread, value_and_slopes, with_gradient
+from torchbffg.infer.optimise.ascent import Objective, ascend, curvature, prior_spread, with_gradient
 from torchbffg.infer.optimise.information import Solution, bounded_root, solve_afresh
+from torchbffg.infer.optimise.laplace import Corrected
 from torchbffg.infer.optimise.long_series import SeriesProfiler, SeriesSurface, is_long_series
 from torchbffg.infer.optimise.peaks import Landscape, Peak
 from torchbffg.infer.optimise.profiles import Interval, Profile, Profiler, Quantity, wald_interval
 from torchbffg.infer.optimise.score import needs_score, solve_score
-from torchbffg.infer.optimise.surface import EstimatedSurface, ExactSurface, Surface, climb
+from torchbffg.infer.optimise.surface import EstimatedSurface, Evaluation, ExactSurface, Surface, climb
 from torchbffg.infer.results.names import scalars, shown
 from torchbffg.support._modes import with_autograd
 
@@ -28,6 +29,7 @@ _MOST_MOVES = 2  # how often the estimate may move to a higher point that a prof
 _FLAT = 1e-3  # with less information than this, in units of the prior's spread, the data say nothing of a direction
 _SPIKE = 1e-5  # beside a flat direction, a standard error below this share of the prior's spread marks a spike
 _TOO_NOISY = 0.5  # with this many nats of Monte Carlo error, SMC can neither be climbed on nor check an interval
+_ROUGHLY = 0.25  # an error of so many nats at the end of an interval changes its width by 6%
 _BUDGET = {True: 5000, False: 300}  # how often the intervals may evaluate an exact and an estimated likelihood
 
 
@@ -42,6 +44,7 @@ class Optimum:
         pinned: the numbers that lie on a spike of the likelihood, where a vanishing variance fits some data exactly.
         rivals: the other maxima, best first, each with its log-likelihood.
         taped: whether the model function may be recorded.
+        ends: the points on which the intervals rest.
     """
 
     def __init__(
@@ -50,7 +53,7 @@ class Optimum:
         """`prior` holds its middle and its spread in each coordinate of u."""
         self.target, (self.middle, self.spread) = target, prior
         self.solution, self.u, self.taped = solution, solution.u.detach(), taped
-        self._estimated = surface if isinstance(surface, EstimatedSurface | SeriesSurface) else None
+        self.surface, self.ends = surface, list[Evaluation]()
         self.root, self._flat = _factor(solution.information, self.spread)
         self._slopes, elsewhere = (_slopes(self.target, u) for u in (self.u, self.middle + 0.3 * self.spread))
         self._read = {
@@ -103,7 +106,7 @@ class Optimum:
 
     def find_intervals(self, surface: Surface, checked: bool, may_move: bool) -> Tensor | None:
         """Fill in the intervals, which are Wald's unless `checked`. If it `may_move`, return any higher point met."""
-        exact, is_checked = self._estimated is None, checked and len(self.u) and not self.pinned
+        exact, is_checked = isinstance(surface, ExactSurface), checked and len(self.u) and not self.pinned
         profiler = self._profiler(surface) if is_checked else None
         self.unprofiled, budget = [], surface.evaluations + _BUDGET[exact] + 8 * len(self.u)
         with torch.no_grad():
@@ -123,17 +126,14 @@ class Optimum:
                 self.intervals[name] = wald_interval(quantity, ends) if ends else Interval(-math.inf, math.inf, "Wald")
                 if not ends or ((ends[1] - self.u).abs() > self.spread).any():
                     self.unprofiled.append(name)
-        self.unprofiled += profiler.doubtful if profiler else []
+        self.unprofiled, self.ends = (
+            (self.unprofiled + profiler.doubtful, profiler.ends) if profiler else (self.unprofiled, [])
+        )
         return None
 
     def profile(self, name: str, seed: int) -> Profile:
         require(self._read[name].any(), f"{name!r} does not vary smoothly with the parameters, so it has no profile.")
-        surface: Surface
-        if self._estimated is None:
-            log_likelihood = lambda u: self.target.at(u).log_likelihood()  # noqa: E731
-            surface = ExactSurface(self.target.taped(lambda u: value_and_slopes(log_likelihood, u), patience=6))
-        else:
-            surface = self._estimated if isinstance(self._estimated, SeriesSurface) else self._estimated.restarted(seed)
+        surface = self.surface.restarted(seed) if isinstance(self.surface, EstimatedSurface) else self.surface
         found = self._profiler(surface).profile(self._quantity(name), self._errors[name])
         self.target.check_tapes()
         return found
@@ -181,10 +181,10 @@ def _polish(objective: Objective, u: Tensor, spread: Tensor, target: Target) -> 
 class _Search:
     """The steps of `find_optimum`, which differ for an exact likelihood, an estimated one, and a large graph."""
 
-    def __init__(self, landscape: Landscape, particles: int, far: bool) -> None:
+    def __init__(self, landscape: Landscape, particles: int, far: bool, by_laplace: bool) -> None:
         self.landscape, self.target, self.spread, self.by_score = landscape, landscape.target, landscape.spread, False
         self.surface: ExactSurface | EstimatedSurface = ExactSurface(landscape.objective(landscape.peaks[0].guides))
-        if self.target.noisy:
+        if self.target.noisy and not by_laplace:
             seed = int(torch.randint(2**62, (), device="cpu"))
             self.surface = EstimatedSurface(self.target, particles, seed, landscape.peaks[0].root)
         self.peaks = landscape.explore(far, self._steered)
@@ -237,6 +237,29 @@ class _Search:
             return _polish(self.surface.objective, u, self.spread, self.target)
         return solve_afresh(self.surface, u, root, self.spread) if len(u) else Solution(u, u.new_zeros(0, 0), 0.0)
 
+    @torch.no_grad()
+    def corrected(self, peak: Peak, prior: tuple[Tensor, Tensor], taped: bool) -> Optimum | None:
+        """The maximum and the intervals of Laplace's approximation once it is corrected, or None if that fails.
+
+        The likelihood must bear out the end of each interval. If it does not, those ends mend the correction.
+        """
+        laplace, surface = self.landscape.laplace, self.surface
+        if laplace is None or not isinstance(surface, EstimatedSurface) or peak.guides.steerings:
+            return None
+        solution = _polish(laplace, peak.u, self.spread, self.target)
+        surface.root = bounded_root(solution.information, self.spread, 1.0)
+        surface.choose_guides(solution.u, peak.guides)
+        surface.economise(_ROUGHLY / 6, least_share=0.25)
+        objective = Corrected(laplace, surface, solution.u, surface.root)
+        for _ in range(1 + _MOST_MOVES if objective.error < _ROUGHLY / 2 else 0):
+            solution = _polish(objective, solution.u, self.spread, self.target)
+            optimum = Optimum(self.target, prior, solution, surface, taped)
+            if solution.slack > _ROUGHLY**2 or optimum.find_intervals(ExactSurface(objective), True, True) is not None:
+                break
+            if optimum.ends and objective.measure([solution.u, *(end.u for end in optimum.ends)]) < _ROUGHLY:
+                return optimum
+        return None
+
     def resume_from(self, u: Tensor, root: Tensor) -> Solution:
         if isinstance(self.surface, ExactSurface):
             u = ascend(self.surface.objective, u, self.spread, 500, 1e-13)[0]
@@ -281,31 +304,37 @@ def _on_long_series(
     return optimum
 
 
-def find_optimum(target: Target, start: Mapping[str, Any] | None, particles: int, taped: bool) -> Optimum:
+def find_optimum(
+    target: Target, start: Mapping[str, Any] | None, particles: int, taped: bool, by_laplace: bool
+) -> Optimum:
     draws, threads = target.prior_draws(64), torch.get_num_threads()
     size = sum(plan.steps * plan.space.message_size * math.prod(plan.batch_shape) for plan in target.plans.values())
     if target.noisy or size > _FEW_NUMBERS:
-        return _optimum(target, draws, start, particles, taped)
+        return _optimum(target, draws, start, particles, taped, by_laplace)
     torch.set_num_threads(1)  # on operations this small, waking a second thread costs more than it saves
     try:
-        return _optimum(target, draws, start, particles, taped)
+        return _optimum(target, draws, start, particles, taped, by_laplace)
     finally:
         torch.set_num_threads(threads)
 
 
-def _optimum(target: Target, draws: Tensor, start: Mapping[str, Any] | None, particles: int, taped: bool) -> Optimum:
+def _optimum(
+    target: Target, draws: Tensor, start: Mapping[str, Any] | None, particles: int, taped: bool, by_laplace: bool
+) -> Optimum:
     prior = prior_spread(draws)
-    if is_long_series(target):
+    if is_long_series(target) and not by_laplace:
         return _on_long_series(
             target, prior, [target.unconstrained(start, prior[0])] if start else draws, particles, taped
         )
-    landscape = Landscape(target, start, with_prior=False, draws=draws)
+    landscape = Landscape(target, start, with_prior=False, draws=draws, by_laplace=by_laplace)
     require(
         not target.reads_draws, "maximum_likelihood cannot integrate a model function that uses the Draw of condition."
     )
-    search = _Search(landscape, particles, far=not start)
+    search = _Search(landscape, particles, not start, by_laplace)
     peaks = search.peaks
     contenders = [peak for peak in peaks if peak.log_density >= peaks[0].log_density - _CONTEST]
+    if len(contenders) == 1 and (corrected := search.corrected(peaks[0], prior, taped)):
+        return _with_rivals(search, corrected, [(peak.u, peak.log_density) for peak in peaks[1:]])
     found = [(*search.near_maximum(peak, len(contenders) == 1), peak.root) for peak in contenders]
     found.sort(key=lambda one: (len(found) > 1 and search.is_unstable(one[0]), -one[1]))
     u, _, solution, root = found[0]
@@ -323,7 +352,11 @@ def _optimum(target: Target, draws: Tensor, start: Mapping[str, Any] | None, par
             optimum, moves = moved, moves - 1
         else:
             moves = 0
-    whitener = torch.linalg.inv(bounded_root(optimum.solution.information, landscape.spread, 1.0))
+    return _with_rivals(search, optimum, others)
+
+
+def _with_rivals(search: _Search, optimum: Optimum, others: list[tuple[Tensor, float]]) -> Optimum:
+    whitener = torch.linalg.inv(bounded_root(optimum.solution.information, search.spread, 1.0))
     for u, log_density in others:
         known = [optimum.u, *(rival for rival, _ in optimum.rivals)]
         apart = all((whitener @ (u - other)).square().sum() > len(u) for other in known)

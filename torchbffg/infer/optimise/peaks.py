@@ -2,6 +2,9 @@
 
 The first climb starts from the best of a few central draws of the prior. Others start from draws that lie far apart,
 and from the mirror images of each peak. A climb is given up once it is seen to be on a hill that is known.
+
+Where the likelihood is not exact, the climbs are on Laplace's approximation if the weights bear that out at the first
+peak. Otherwise they are on the mean log-weight of a few paths.
 """
 
 import contextlib
@@ -15,8 +18,9 @@ from scipy.special import chdtr
 from torch import Tensor
 
 from torchbffg.compiler.tape import Taped
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES
 from torchbffg.distributions.particles.weights import alive
-from torchbffg.errors import InputError
+from torchbffg.errors import InputError, require
 from torchbffg.guides.kinds import BOOTSTRAP, is_free_to_filter
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.infer.conditioning.target import FAILURES, Guides, Target
@@ -30,6 +34,7 @@ from torchbffg.infer.optimise.ascent import (
     value_and_slopes,
     with_gradient,
 )
+from torchbffg.infer.optimise.laplace import Laplace, obstacle_to_laplace
 from torchbffg.support._records import tensors_in
 
 MOST_PEAKS = 16
@@ -44,6 +49,7 @@ _TAIL = 3.5  # the guide is tested again at this many standard deviations from t
 # The budget of steps for all those tests, and the number of steps that SMC spends on a vertex.
 _TESTED_STEPS, _VERTEX = 2048, 4
 _MOST_MIRRORS = 48
+_FAIR = 2.0  # an approximation that is off by fewer nats cannot hide a peak that lies outside a 95% region
 _ROUGH = 2.0  # the standard deviation of the log-weights, above which their mean has peaks of its own
 _JUDGES = 1024  # the particles of a bootstrap filter that judges the peaks
 _FEW = 4  # with more parameters, a chain on particle filters is slower than one with gradients and a poor guide
@@ -77,6 +83,7 @@ class Landscape:
     Attributes:
         middle, spread: of the prior, in each coordinate of u.
         start: where the first climb began.
+        laplace: the objective, if the heights are those of Laplace's approximation.
     """
 
     def __init__(
@@ -87,6 +94,7 @@ class Landscape:
         generator: torch.Generator | None = None,
         draws: Tensor | None = None,
         may_filter: bool = True,
+        by_laplace: bool = False,
     ) -> None:
         self.target, self.with_prior, self.peaks = target, with_prior, list[Peak]()
         self._draws = draws = target.prior_draws(64) if draws is None else draws
@@ -96,15 +104,42 @@ class Landscape:
             n: z[:, : max(2, _CLIMBING // target.plans[n].space.bulk)] for n, z in self._noise.items()
         }
         self._filters: dict[str, Tensor] = {}
+        self.laplace: Laplace | None = None
         self._tapes: dict[Hashable, Taped] = {}
         self._large = sum(target.plans[name].steps for name in target.noisy) > _TESTED_STEPS  # damped rounds are dear
         self._to_the_top = not with_prior and not target.noisy
         central = [self.middle, *torch.lerp(self.middle, draws[: _CENTRAL * (2 - with_prior) - 1], 0.5)]
-        self._central = self._ranked([target.unconstrained(start, self.middle)] if start else central)
+        central = [target.unconstrained(start, self.middle)] if start else central
+        if (top := self._first_by_laplace(central, by_laplace)) is None:
+            self.laplace = None
+            top = self._first_climb(central)
+            self._filters = self._filters_if_rough(*top) if may_filter else {}
+        self._add(*top)
+
+    def _first_climb(self, starts: list[Tensor]) -> tuple[Tensor, Guides]:
+        self._central = self._ranked(starts)
         self.start, self._passes = self._central[0], 0
-        u, guides = self._climb(self.start, first=True)
-        self._filters = self._filters_if_rough(u, guides) if may_filter else {}
-        self._add(u, guides)
+        return self._climb(self.start, first=True)
+
+    @torch.no_grad()
+    def _first_by_laplace(self, starts: list[Tensor], asked: bool) -> tuple[Tensor, Guides] | None:
+        """The end of a first climb on Laplace's approximation. Unless that was `asked` for, it must prove fair."""
+        target, reason = self.target, None
+        if not target.noisy or not (asked or (target.smooth and target.size)):
+            return None
+        with contextlib.suppress(*FAILURES):
+            if (reason := obstacle_to_laplace(target, starts[0])) is None:
+                self.laplace = Laplace(target, self.spread, self.with_prior)
+                self.laplace(starts[0])
+                u, guides = self._first_climb(starts)
+                point = target.at(u, dict.fromkeys(target.noisy, u.new_tensor([DEFAULT_PARTICLES, 0])), guides)
+                gap = point.log_likelihood() + self.with_prior * point.log_prior - self.laplace(u)[0]
+                if asked or gap.abs() < _FAIR:
+                    return u, guides
+        require(
+            not asked, f"There is no Laplace approximation where {reason or 'the paths have no mode at the start'}."
+        )
+        return None
 
     @torch.no_grad()
     def _filters_if_rough(self, u: Tensor, guides: Guides) -> dict[str, Tensor]:
@@ -129,6 +164,8 @@ class Landscape:
         return Guides({}, dict.fromkeys(self.target.noisy, BOOTSTRAP))
 
     def _log_density(self, u: Tensor, guides: Guides | None = None, rounds: int = 0, hasty: bool = False) -> float:
+        if self.laplace and not (guides and guides.steerings):
+            return with_gradient(self.laplace, u)[0]
         try:
             with torch.no_grad():
                 guides = self._unguided() if self._filters else guides
@@ -164,6 +201,8 @@ class Landscape:
 
         The reference paths are inputs of its tape, so that one tape serves every guide.
         """
+        if self.laplace:
+            return self.laplace
         noise, references = self._climbing_noise, tensors_in(guides.references)
 
         def log_density(u: Tensor, own: Sequence[Tensor]) -> Tensor:
@@ -180,8 +219,8 @@ class Landscape:
     def _climb(self, u: Tensor, first: bool = False) -> tuple[Tensor, Guides]:
         """Maximise from u in passes, each within a trust region about the θ that its guide was fitted at."""
         hasty = not first or (self._large and self.target.smooth and self.target.size > 0)
-        guides = self.target.freeze(u, hasty)
-        if hasty and first and self._log_density(u, guides) == -math.inf:
+        guides = Guides({}, {}) if self.laplace else self.target.freeze(u, hasty)
+        if hasty and first and not self.laplace and self._log_density(u, guides) == -math.inf:
             guides, hasty = self.target.freeze(u), False
         if not self.target.smooth or not self.target.size:
             return u, guides
@@ -193,7 +232,7 @@ class Landscape:
         for number in range(_PASSES):
             objective, before = self.objective(guides), u
             u, _ = ascend(objective, u, self.spread, 12 if first else 6, 1e-3, 1.0, self._near)
-            guides, self._passes = self.target.freeze(u, hasty), self._passes + (not first)
+            guides, self._passes = guides if self.laplace else self.target.freeze(u, hasty), self._passes + (not first)
             if ((u - before).abs() < 0.1 * self.spread).all() or self._near(u) is not None:
                 break
             if number and self.peaks:
@@ -202,7 +241,9 @@ class Landscape:
                     peak.log_density > log_density and self._joined(peak, u, log_density, guides) for peak in self.peaks
                 ):
                     break
-        return u, self.target.freeze(u) if first and hasty else guides
+        if self.laplace and not first and self._near(u) is None:
+            guides = self.target.freeze(u, hasty)
+        return u, self.target.freeze(u) if first and (hasty or self.laplace) else guides
 
     def _beside_a_spike(self, spike: Tensor, guides: Guides) -> Tensor:
         """A true maximum that long steps have passed over on their way up a spike, or else the spike itself."""
@@ -320,8 +361,9 @@ class Landscape:
 
     def _try(self, start: Tensor) -> None:
         with contextlib.suppress(InputError, *FAILURES):  # the model need not be defined so far out
-            if not self.is_artefact(*(end := self._climb(start))):
-                self._add(*end)
+            u, guides = self._climb(start)
+            if not (self.laplace and self._near(u)) and not self.is_artefact(u, guides):
+                self._add(u, guides)
 
     def _rises_to_the_top(self, start: Tensor) -> bool:
         """Whether the density never falls on the line from here to the highest peak."""

@@ -115,6 +115,7 @@ class Profiler:
         top: the maximum.
         highest: the best point that any profile has met.
         doubtful: the numbers whose intervals the likelihood did not bear out, and that were not profiled.
+        ends: the points on which the intervals rest.
     """
 
     def __init__(self, surface: Surface, u: Tensor, information: Tensor, middle: Tensor, spread: Tensor) -> None:
@@ -123,6 +124,7 @@ class Profiler:
         self.covariance, self.top = root @ root.T, surface.at(u)
         self._noisy, self.doubtful = self.top.error > 0, list[str]()
         self._back_to_top, surface.floor = surface.mark(), self.top.log_likelihood - _FAR_BELOW
+        self.ends = list[Evaluation]()
         self.highest, self._sides = self.top, dict[tuple[int | str, int], _Side]()
         # The error of a difference of two estimates moves the end of the interval, so the interval is widened for it
         # (Ionides, Bretó, Park, Smith and King, 2017).
@@ -290,11 +292,13 @@ class Profiler:
         if wald_ends and (key, 1) not in self._sides:
             found = [self._first_point(quantity, u) for u in wald_ends]
             if all(abs(self.signed_root(point) - Z_95) < _SOUND + self.top.error / 2 for point in found):
+                self.ends += found
                 return wald_interval(quantity, wald_ends), False
             firsts = list(found)
         for sign, first in zip((-1, 1), firsts):
             if (key, sign) not in self._sides:
                 self._sides[key, sign] = self._trace(quantity, sign, first)
+                self.ends.append(self._sides[key, sign].points[-1])
         sides = [self._sides[key, sign] for sign in (-1, 1)]
         top, slight = self.top.log_likelihood, 0.05 + 2 * self.top.error
         flat = any(end is None and all(abs(p.log_likelihood - top) < slight for p in points) for points, end in sides)

@@ -2,25 +2,29 @@
 
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchbffg.support._random import seeded
 from torchbffg.distributions.checks import Checks
 from torchbffg.distributions.predictions import Prediction
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, require
 from torchbffg.infer.results import convergence
+from torchbffg.infer.results.evidence import Evidence, effect_of_priors, log_evidence
 from torchbffg.infer.results.fitted import Fitted
 from torchbffg.infer.results.names import ByName, SubjectAxes, scalars, shown
+from torchbffg.support._modes import isolated
+from torchbffg.support._random import seeded
 from torchbffg.sweeps.cavity import observed_vertices
 
 MOST_R_HAT, LEAST_ESS = 1.05, 100
 _VERTEX_BUDGET = 10**6  # vertices times draws, in the replicates that are made unasked
+_FITTED_DRAWS = 1000  # they give each spread of the posterior to a few per cent
 
 
 @functools.cache
@@ -89,6 +93,21 @@ class Posterior:
         with seeded(seed):
             fitted, points, _ = self._points(draws)
             return fitted.leave_one_out(points, name)
+
+    @isolated
+    def log_evidence(self, *, draws: int = 4000, seed: int = 0) -> Evidence:
+        """Estimate the logarithm of the marginal likelihood, as a `value` with its `standard_error`.
+
+        It depends on the priors however wide they are, and it counts only the modes that the chains have visited.
+
+        Args:
+            draws: the most values of the parameters to weigh. It stops sooner once the error is 0.03.
+            seed: their seed.
+        """
+        require(isinstance(draws, int) and draws > 1, f"draws must be an integer of at least 2, not {draws!r}.")
+        fitted, points, _ = self._points(_FITTED_DRAWS)
+        with seeded(seed), fitted.on({}):
+            return log_evidence(fitted.target, torch.stack(points), draws)
 
     def _rows(self) -> dict[str, dict[str, float]]:
         numbers = {
@@ -181,3 +200,10 @@ class Posterior:
                     )
                     warnings.warn(f"{message}, as each of them fixes its own state.", ReliabilityWarning, stacklevel=3)
                 yield name, "log_likelihood", found.log_density.T.unflatten(0, (-1, len(kept)))
+
+
+def gain_from_narrower_priors(posterior: Posterior, sites: Collection[str]) -> float:
+    """See `effect_of_priors`."""
+    fitted, points, _ = posterior._points(_FITTED_DRAWS // 4)
+    with seeded(0), fitted.on({}):
+        return effect_of_priors(fitted.target, torch.stack(points), sites)

@@ -60,6 +60,7 @@ class GaussianAuxiliary(SteppedAuxiliary):
     shared: bool = False
     power: Tensor | None = None  # see `PullStep`
     flat: bool = False  # g is 1, as it is for the unconditioned process
+    potential: GaussianMessage | None = None  # see `PullStep`
 
     @property
     def work(self) -> int:
@@ -75,9 +76,8 @@ class GaussianAuxiliary(SteppedAuxiliary):
         parents = 1 if matrix is None else matrix.shape[-1] // matrix.shape[-2]
         above = message.centre if parents == 1 else message.centre.tile(parents)  # each parent about the same centre
         first, last = self.ends()
-        inputs = steps.PullStep(
-            self.linear, centre, above.unsqueeze(1), _with_step_axis(message.pins), first, last, self.shared, self.power
-        )
+        factors, pins = (self.power, self.potential), _with_step_axis(message.pins)
+        inputs = steps.PullStep(self.linear, centre, above.unsqueeze(1), pins, first, last, self.shared, *factors)
         rows = ("centre", "pins"), ("parent_centre",)
         loop = Loop(
             steps.pull_step, inputs, self.count, self.work, True, *rows, keep_carries=self.count > 1, blocks=self.blocks

@@ -89,12 +89,14 @@ class PullStep(NamedTuple):
     last: Tensor | None
     shared: bool = False
     power: Tensor | None = None  # [..., 1]: the message that the edge sends is raised to this
+    potential: GaussianMessage | None = None  # a factor at the start of the step
 
 
 def pull_step(terms: Tensor, s: PullStep) -> tuple[Tensor, Outputs]:
     """Pull the packed g back through one step of the auxiliary. The first step moves it to the parent's centre."""
     centre = s.parent_centre if s.first is None else torch.where(s.first > 0, s.parent_centre, s.centre)
-    pulled = message_of(terms, s.centre, s.pins, s.last, s.shared).pull(*s.linear, centre).pack()
+    g = message_of(terms, s.centre, s.pins, s.last, s.shared).pull(*s.linear, centre)
+    pulled = g.pack() if s.potential is None else g.pack() + s.potential.about(g).pack()
     if s.power is not None:
         pulled = pulled * (s.power if s.first is None else torch.where(s.first > 0, s.power, 1.0))
     return pulled, ()

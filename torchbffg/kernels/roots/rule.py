@@ -6,21 +6,23 @@ from typing import TypeAlias
 
 import numpy as np
 import torch
+from pyro.distributions import Empirical
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, Independent, MultivariateNormal, Normal
 
 from torchbffg.errors import InputError, listing, require
 from torchbffg.graph.index import GraphIndex
-from torchbffg.kernels.chains.steps import MatrixRule
+from torchbffg.kernels.chains.steps import FiniteAuxiliary, MatrixRule, is_dense
 from torchbffg.kernels.compositions.product import ProductRule, part_settings
 from torchbffg.kernels.gaussians.edges import GaussianRule, GivenAffine, HasLinearFilter
 from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Fit, Move, Rule, Setting, Traits
 from torchbffg.kernels.parameters import Numbers, as_tensor, by_edge
+from torchbffg.kernels.roots.cloud import CloudRule, WholeCloud, particles_of
 from torchbffg.kernels.roots.diffuse import Diffuse, DiffuseRule
 from torchbffg.kernels.roots.law import distribution_tensors, unshared
+from torchbffg.kernels.roots.pins import log_indicator, log_pinned
 from torchbffg.kernels.switching.edges import RegimeRootRule
-from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
-from torchbffg.messages.blocks import BlockMessage
+from torchbffg.messages import FiniteMessage, GaussianMessage, Message
 from torchbffg.messages.space import Sizes, Space
 from torchbffg.support import _private
 from torchbffg.support._linalg import normal_log_density
@@ -46,7 +48,10 @@ class ObservedRoots:
 
 def _mean(root: object, like: Tensor) -> Tensor:
     """The root's mean [*batch, d], or its value if it is fixed."""
-    if isinstance(root, Categorical):
+    if isinstance(root, Empirical):
+        points, log_share = particles_of(root, like)
+        return log_share.exp() @ points
+    if isinstance(root.base_dist if isinstance(root, Independent) else root, Categorical):
         return like.new_zeros(1)
     if isinstance(root, Diffuse):
         return root.near
@@ -62,6 +67,8 @@ def _mean(root: object, like: Tensor) -> Tensor:
 
 
 def root_sizes(root: object, like: Tensor) -> Sizes:
+    if isinstance(root, WholeCloud):
+        return root.sizes
     return tuple(root_sizes(part, like) for part in root) if isinstance(root, tuple) else _mean(root, like).shape[-1]
 
 
@@ -79,7 +86,7 @@ def typical_state(root: object, space: Space, like: Tensor) -> Tensor:
     if space.states:
         return like.new_zeros(space.size)
     mean = _mean(root, like).detach()
-    return mean if mean.dim() == 1 else mean.flatten(0, -2).mean(0)
+    return space.valid(mean if mean.dim() == 1 else mean.flatten(0, -2).mean(0))
 
 
 def root_rule(root: object, setting: Setting) -> Rule:
@@ -92,6 +99,10 @@ def root_rule(root: object, setting: Setting) -> Rule:
         return DiffuseRule(setting)
     if not isinstance(root, Distribution):
         return _FixedRule(_mean(root, like), setting, one_each=isinstance(root, ObservedRoots))
+    if isinstance(root, Empirical):
+        return CloudRule(root, setting)
+    if space.states and isinstance(root, Independent) and isinstance(root.base_dist, Categorical):
+        return _SiteRule(as_tensor(root.base_dist.probs, like, "root"), setting)
     if space.states:
         if not isinstance(root, Categorical) or root.probs.shape[-1] != space.states:
             raise InputError(
@@ -120,18 +131,18 @@ def root_rule(root: object, setting: Setting) -> Rule:
     )
 
 
-def _log_indicator(gap: Tensor, scale: Tensor) -> Tensor:
-    """0 where the gap is rounding, and −inf elsewhere."""
-    missed = (gap.detach().abs() > 1e3 * torch.finfo(gap.dtype).eps * (1 + scale.detach().abs())).any(-1)
-    return gap.new_zeros(missed.shape).masked_fill(missed, -math.inf)
+class _SiteRule(MatrixRule):
+    """Each site has probabilities of its own, [sites, states]."""
 
+    def __init__(self, rows: Tensor, setting: Setting) -> None:
+        shape = [setting.space.size, setting.space.states]
+        require(list(rows.shape) == shape, f"A root for each site needs probabilities {shape}, not {list(rows.shape)}.")
+        self.by_site = rows.unsqueeze(-2).expand(-1, rows.shape[-1], -1)
+        super().__init__(setting, self.by_site[0], None)
 
-def log_pinned(message: Message, x: Tensor) -> Tensor | float:
-    """0 where x agrees with the message's exact observations, and −inf where it does not."""
-    if isinstance(message, ProductMessage):
-        return sum(map(log_pinned, message.parts, x.split(message.sizes, -1)), 0.0)
-    pins = message.exact_pins if isinstance(message, GaussianMessage | BlockMessage) else None
-    return 0.0 if pins is None else _log_indicator(pins.gap(x), pins.value)
+    def auxiliary(self, edges: Edges, fit: Fit) -> FiniteAuxiliary:
+        matrix = by_edge(self.by_site, 3, self.setting, edges)
+        return FiniteAuxiliary(matrix, None, is_dense(matrix))
 
 
 class _FixedRule(Rule):
@@ -175,7 +186,7 @@ class FixedRoot(EdgeAuxiliary, EdgeGuide):
         return Move(x + self.value)
 
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, None]:
-        return _log_indicator(move.state - self.value, self.value), None
+        return log_indicator(move.state - self.value, self.value), None
 
     def marginal(self, measure: Tensor, engine: Engine) -> Tensor:
         mass = self.space.point_mass(self.value)

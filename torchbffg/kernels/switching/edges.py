@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchbffg.errors import InputError
 from torchbffg.kernels.compositions.product import ProductAuxiliary, ProductRule
-from torchbffg.kernels.discretisation import Discretised, EulerSteps
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, first_and_last
 from torchbffg.kernels.interface import (
     EdgeAuxiliary,
@@ -32,18 +31,6 @@ from torchbffg.support import _records
 
 def switching_work(regimes: int, size: int) -> int:
     return regimes * (size**3 + regimes * size**2)
-
-
-class StepsToCheck(Discretised):
-    """Steps whose length `guides/step_size.py` is to hold against the rates of the process."""
-
-    steps: EulerSteps
-
-    def timing_error(self) -> None:
-        return None
-
-    def euler_steps(self, along: Reference | None, engine: Engine) -> EulerSteps:
-        return self.steps
 
 
 class SwitchingAuxiliary(SteppedAuxiliary):

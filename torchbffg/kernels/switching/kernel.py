@@ -1,6 +1,5 @@
 """A jump chain whose state chooses the diffusion."""
 
-import copy
 from collections.abc import Sequence
 
 from torch import Tensor, nn
@@ -12,6 +11,7 @@ from torchbffg.kernels.chains.uniformisation import UniformisedRule
 from torchbffg.kernels.compositions.product import part_settings
 from torchbffg.kernels.diffusions.kernel import Diffusion
 from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion
+from torchbffg.kernels.diffusions.stepwise import in_one_step
 from torchbffg.kernels.grid import Grid
 from torchbffg.kernels.interface import Rule, Setting
 from torchbffg.kernels.resolution import AtLeast
@@ -89,13 +89,6 @@ class Switching(Kernel):
         regime, real = part_settings(setting)
         asked = [own.grid for own in self.kernels if isinstance(own, Diffusion) and own.grid.chosen]
         grid = max((own.on(setting) for own in (self.grid, *asked)), key=lambda own: own.count(setting.longest_edge))
-        chain = _in_one_step(self.chain)._edge_rule(regime)
+        chain = in_one_step(self.chain)._edge_rule(regime)
         assert isinstance(chain, UniformisedRule)
-        return SwitchingRule(chain, [_in_one_step(own)._edge_rule(real) for own in self.kernels], grid, setting)
-
-
-def _in_one_step(kernel: LinearDiffusion | Diffusion | JumpChain) -> Kernel:
-    """A copy with the same parameters, which crosses an edge in one step."""
-    other = copy.copy(kernel)
-    vars(other).update({"grid": Grid(1, None, "uniform")} if isinstance(kernel, Diffusion) else {"steps": 1})
-    return other
+        return SwitchingRule(chain, [in_one_step(own)._edge_rule(real) for own in self.kernels], grid, setting)

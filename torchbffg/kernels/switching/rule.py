@@ -11,7 +11,7 @@ from torchbffg.errors import require
 from torchbffg.kernels.chains.steps import FiniteAuxiliary
 from torchbffg.kernels.chains.uniformisation import UniformisedRule, bridges, transition_matrix
 from torchbffg.kernels.compositions.product import ProductAuxiliary, ProductRule
-from torchbffg.kernels.diffusions.exact import ExactDiffusionRule
+from torchbffg.kernels.diffusions.stepwise import StepsToCheck, in_steps, rate_of
 from torchbffg.kernels.discretisation import EulerSteps
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.grid import Grid
@@ -22,13 +22,12 @@ from torchbffg.kernels.interface import (
     Fit,
     JumpRule,
     Move,
-    Reference,
     Rule,
     Setting,
     Traits,
 )
 from torchbffg.kernels.parameters import batch_of
-from torchbffg.kernels.switching.edges import StepsToCheck, SwitchingAuxiliary, switching_work
+from torchbffg.kernels.switching.edges import SwitchingAuxiliary, switching_work
 from torchbffg.support import _records
 from torchbffg.support._linalg import eye
 
@@ -90,33 +89,12 @@ class SwitchingRule(JumpRule):
         h = length * torch.cat([marks[:, :1], (marks[:, 1:-2] + marks[:, 2:-1]) / 2, marks[:, -1:]], 1).diff(dim=1)
         return self.chain.generators(edges, h), h
 
-    def _move(self, rule: Rule, edges: Edges, h: Tensor, fit: Fit) -> GaussianAuxiliary:
-        """The steps of one regime. Its rule sees each of them as an edge."""
-        rows, steps = h.shape[:2]
-        starts = edges.time.unsqueeze(1) + h.cumsum(1) - h
-        if isinstance(rule, ExactDiffusionRule) and not rule.coefficients.timed:  # f(t, c) reads the edge's own start
-            starts = edges.time.unsqueeze(1).expand_as(h)
-        covariates = None if edges.covariates is None else edges.covariates.repeat_interleave(steps, 0)
-        if fit.reference is not None:
-            along = fit.reference.along[..., 1:]
-            x = along.expand(rows, steps, *along.shape[2:]).flatten(0, 1)
-            fit = fit._replace(reference=Reference(x, x))
-        own = rule.auxiliary(Edges(h.flatten(0, 1), starts.flatten(0, 1), covariates), fit)
-        assert isinstance(own, GaussianAuxiliary)
-        linear, true = _records.apply(
-            lambda table: table if len(table) == 1 else table[:, 0].unflatten(0, (rows, steps)), (own.linear, own.true)
-        )
-        return GaussianAuxiliary(linear, true, steps)
-
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
         length, steps = edges.length.unsqueeze(1), self.pieces + 1
         h, (generators, piece) = length * self._marks(edges).diff(dim=1), self._pieces(edges)
-        matrix, moves = transition_matrix(generators, piece), [self._move(rule, edges, h, fit) for rule in self.moves]
-        rates = [generators[:, :1]] + [
-            (own.linear.matrix - _identity_like(own.linear.matrix)) / h.clamp_min(1e-30).unsqueeze(-1)
-            for own in moves
-            if own.linear.matrix is not None
-        ]
+        fit = fit._replace(reference=_records.apply(lambda x: x[..., 1:], fit.reference))
+        matrix, moves = transition_matrix(generators, piece), [in_steps(rule, edges, h, fit) for rule in self.moves]
+        rates = [generators[:, :1], *(rate_of(own.linear.matrix, h) for own in moves if own.linear.matrix is not None)]
         about = steps, self.grid.chosen, "Switching", True
         checked = [StepsToCheck(EulerSteps(h.detach(), own.detach(), *about)) for own in rates]
         return SwitchingAuxiliary.of(

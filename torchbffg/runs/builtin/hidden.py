@@ -1,4 +1,4 @@
-"""Models in which a hidden process lies behind a trait: a threshold on a liability, and regimes that drive a trait."""
+"""Models in which a hidden process lies behind a trait: a threshold on a liability, regimes, and jumps."""
 
 import copy
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ from torchbffg.kernels.likelihoods.kernel import Likelihood
 from torchbffg.model import Model
 from torchbffg.runs.builtin.family import Family, depth_of, named_slopes, predictor_scales
 from torchbffg.runs.builtin.finite import Rates, require_two_states
+from torchbffg.runs.builtin.starts import start_of
 
 _SHORTEST = 1e-6  # an edge into a tip counts as at least this share of the tree's depth
 
@@ -116,3 +117,26 @@ def switching_ou(graph: Graph, source: str, noise: bool, transitions: str | None
         return named | {f"optimum[{label}]": x for label, x in zip(labels, optimum.expand(len(labels)))} | others
 
     return Family(build, priors, report)
+
+
+def pulses(graph: Graph, source: str, noise: bool) -> Family:
+    """Build the model pulses. A series starts at its first value, or if that is noisy from a wide normal law."""
+    require(len(graph.columns) == 1, f"{source}: pulses takes one trait, not {listing(graph.columns)}. Use --columns.")
+    trait, depth = torch.cat([graph.y, graph.get("repeat_y", graph.y[:0])]).flatten(), depth_of(graph)
+    trait = trait[~trait.isnan()]
+    require(len(trait.unique()) > 1, f"{source}: the column {graph.columns[0]!r} has fewer than two values.")
+    start, variance = start_of("pulses", graph, source, None, noise, ()), trait.var(correction=0)
+    location = dist.Normal(trait.mean(), 10 * variance.sqrt())
+    typical = (0.1 * graph.num_edges / graph.edge_length.sum()).clamp_min(1 / depth)  # a jump on one edge in ten
+    priors = {"root": location} if start == "shared" else {}
+    priors |= {
+        "rate": dist.LogNormal((variance / depth / 2).log(), 2.0),
+        "jump_rate": dist.LogNormal(typical.log(), 1.5),
+        "jump_variance": dist.LogNormal((variance / depth / typical / 2).log(), 1.5),
+    }
+    priors |= {"noise_variance": dist.LogNormal((variance / 8).log(), 2.0)} if noise else {}
+
+    def build(**values: Tensor) -> Model:
+        return models.pulses(**{"root": start if start == "observed" else location} | values)
+
+    return Family(build, priors, starts_at_data=start == "observed")

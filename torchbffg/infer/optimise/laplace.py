@@ -1,0 +1,149 @@
+"""Laplace's approximation as a function of the parameters: a smooth surface to climb, in place of a noisy one.
+
+Its error changes far more slowly with θ than the likelihood does. So a few estimates by SMC are enough to correct it.
+"""
+
+import collections
+import contextlib
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchbffg.distributions.laplace import Expansions, Iterate, laplace_obstacle
+from torchbffg.distributions.predictions import Z_95
+from torchbffg.errors import NumericalError
+from torchbffg.infer.conditioning.target import FAILURES, Target
+from torchbffg.infer.optimise.ascent import Objective, value_and_slopes, with_gradient
+from torchbffg.infer.optimise.surface import EstimatedSurface
+from torchbffg.planning.process import Process
+from torchbffg.support import _records
+from torchbffg.sweeps.backward import Filtered
+
+Modes = dict[str, Iterate]
+_PLAIN_STEPS = 8  # from the mode at a nearby θ, undamped steps converge in three or four
+# A step of so few standard deviations leaves an error of about its square. The first step must be far shorter to be the
+# last, because differences of the gradient would see its error.
+_SHORT = 0.02
+# Before any is measured, the correction's constant, slope and curvature have these sizes, in nats and standard errors.
+_EXPECTED = 10.0, 1.0, 0.05
+_FADING = 6.0  # from so many standard errors on, the correction levels off, as nothing is known of it there
+
+
+class Laplace:
+    """An `Objective`. Each call starts from the modes of the paths at the nearest of the recent u.
+
+    One recorded function takes a Newton step and gives the value and the gradient after it. It is repeated until that
+    step is short. Only if that fails are the steps damped, in Python.
+    """
+
+    def __init__(self, target: Target, spread: Tensor, with_prior: bool) -> None:
+        self.target, self._spread, self._with_prior = target, spread, with_prior
+        self._known = collections.deque[tuple[Tensor, Modes]](maxlen=8)
+        self._sharp, self._taped = dict[str, bool](), target.taped(self._once, patience=2)
+        self._tolerance = max(torch.finfo(plan.like.dtype).eps for plan in target.plans.values()) ** (1 / 3)
+
+    def _once(self, u: Tensor, *tensors: Tensor) -> Sequence[Tensor]:
+        remaining, steps = iter(tensors), {}
+        modes = _records.apply(lambda _: next(remaining), self._known[-1][1])
+
+        def stepped(name: str, process: Process) -> Filtered:
+            expansions = Expansions(process, self._sharp[name])
+            steps[name] = expansions.step(modes[name])
+            return expansions.about(steps[name].end)
+
+        def log_density(u: Tensor) -> Tensor:
+            point = self.target.at(u, instead={name: partial(stepped, name) for name in modes})
+            return point.log_likelihood() + (point.log_prior if self._with_prior else 0)
+
+        found = value_and_slopes(log_density, u)
+        size = torch.stack([own.move.abs().max().cpu().double() for own in steps.values()]).max()
+        return *found, size, *_records.tensors_in([steps[name].end for name in modes])
+
+    def _from(self, u: Tensor, modes: Modes) -> Sequence[Tensor] | None:
+        """The value and the gradient, if plain steps converge from these modes."""
+        tensors, last = _records.tensors_in(modes), math.inf
+        for number in range(_PLAIN_STEPS):
+            value, gradient, size, *tensors = (x.clone() for x in self._taped(u, *tensors))
+            if not size < last:
+                break
+            if (last := float(size)) < (_SHORT if number else self._tolerance):
+                self._known.append((u, _records.apply(lambda _, found=iter(tensors): next(found), modes)))  # noqa: B008
+                return value, gradient
+        return None
+
+    def _afresh(self, u: Tensor) -> Modes:
+        """Search for the modes from the model's own guides."""
+        modes, found = Modes(), self.target.at(u, hasty=True).filtered
+        for name in self.target.noisy:
+            sharp = self._sharp.setdefault(name, found[name].auxiliary.form.sharp)
+            expansions = Expansions(found[name].process, sharp)
+            modes[name] = expansions.mode(expansions.first(found[name]))
+        self._known.append((u, modes))
+        return modes
+
+    @torch.no_grad()
+    def __call__(self, u: Tensor) -> Sequence[Tensor]:
+        if self._known:
+            near = min(self._known, key=lambda own: float(((own[0] - u) / self._spread).norm()))[1]
+            with contextlib.suppress(*FAILURES):
+                if found := self._from(u, near):
+                    return found
+        if found := self._from(u, self._afresh(u)):
+            return found
+        raise NumericalError("Newton's method did not settle on a mode of the paths.")
+
+
+class Corrected:
+    """An `Objective`: Laplace's approximation, plus a quadratic that is regressed on its errors at some points.
+
+    The first of those are the `centre`, and the ends of a 95% interval along each column of the `root`.
+    """
+
+    def __init__(self, laplace: Objective, surface: EstimatedSurface, centre: Tensor, root: Tensor) -> None:
+        self._laplace, self._surface, self._centre, self._whitener = laplace, surface, centre, torch.linalg.pinv(root)
+        self._points, self._gaps, self._errors = root.new_zeros(0, root.shape[1]), root.new_zeros(0), root.new_zeros(0)
+        self._weights = self._gaps
+        self.measure([centre, *(centre + side * column for column in root.T for side in (-Z_95, Z_95))])
+
+    @property
+    def error(self) -> float:
+        """The Monte Carlo error of a typical measurement."""
+        return float(self._errors.median()) if len(self._errors) else math.inf
+
+    def _white(self, u: Tensor) -> Tensor:
+        return _FADING * ((u - self._centre) @ self._whitener.T / _FADING).tanh()
+
+    def _covariance(self, z: Tensor) -> Tensor:
+        products: Tensor = z @ self._points.T
+        return _EXPECTED[0] ** 2 + _EXPECTED[1] ** 2 * products + (_EXPECTED[2] * products).square()
+
+    def correction(self, u: Tensor) -> Tensor:
+        return self._covariance(self._white(u)) @ self._weights
+
+    def measure(self, points: Sequence[Tensor]) -> float:
+        """Take in estimates at these points. Return how far the worst was off before, beyond its own noise."""
+        us = torch.stack(list(points))
+        values, errors = us.new_tensor([self._surface.replicated().value(u) for u in us]).T
+        gaps = (
+            values + errors.clamp_max(1).square() / 2 - us.new_tensor([with_gradient(self._laplace, u)[0] for u in us])
+        )
+        misses, kept = (gaps - self.correction(us)).abs() - errors.clamp_max(self.error), (gaps + errors).isfinite()
+        new = self._white(us)[kept], gaps[kept], errors[kept].clamp_min(1e-3)
+        self._points, self._gaps, self._errors = map(torch.cat, zip((self._points, self._gaps, self._errors), new))
+        self._weights = torch.linalg.solve(self._covariance(self._points) + self._errors.square().diag(), self._gaps)
+        return float(misses.nan_to_num(math.inf, math.inf).max())
+
+    def __call__(self, u: Tensor) -> Sequence[Tensor]:
+        return list(map(torch.add, self._laplace(u), value_and_slopes(self.correction, u)))
+
+
+@torch.no_grad()
+def obstacle_to_laplace(target: Target, u: Tensor) -> str | None:
+    """Why the processes that are not exact have no Laplace approximation, or None."""
+    if target.reads_draws:
+        return "the model function uses its hidden states"
+    found = target.at(u, hasty=True).filtered
+    return next(filter(None, (laplace_obstacle(found[name]) for name in target.noisy)), None)

@@ -1,0 +1,1 @@
+"""A diffusion with compound Poisson jumps."""
