@@ -63,6 +63,7 @@ COMPILED = {
         SERIES,
     ),
     "switching": (switching, MIXED),
+    "jumps": (lambda theta: bffg.models.pulses(0.1, 0.2, theta, theta / 2, noise_variance=0.04), TREE),
     "multinomial": (leaving, CASES.observe(T([NAN, 22, 3, 19, 9]))),
     "sir": (sir("binomial"), CASES),
     "sir as a diffusion": (sir("diffusion"), CASES),

@@ -99,7 +99,7 @@ def test_a_moved_model_gives_what_it_gave_on_the_cpu(name):
         close(draw.log_weight, expected.log_weight, 1e-7)
         close(draw.paths, expected.paths, 1e-7)
     results = [guided.log_likelihood(8), guided.elbo(), model.simulate(graph).y]
-    if not isinstance(model.transition, bffg.Simulator | bffg.Switching):  # their paths have no density
+    if not isinstance(model.transition, bffg.Simulator | bffg.Switching | bffg.Jumps):  # their paths have no density
         results.append(guided.log_prob(guided.sample()))
     if isinstance(model.transition, bffg.JumpChain | bffg.ReactionNetwork):
         results.append(draw.history().times)

@@ -197,3 +197,47 @@ def test_noise_that_can_vanish_at_the_root_gives_the_true_maximum_or_a_warning(c
     found = cli("fit level.csv --time t --model brownian --noise --root shared --no-pictures")
     assert len(tops) == (seed == 9) and len(found["warnings"]) == 1 - len(tops)
     assert abs(found["log_likelihood"] - tops[0]) < 1e-3 if len(tops) else "no maximum" in found["warnings"][0]
+
+
+def test_pulses_finds_the_maximum_and_the_jumps_of_a_series(cli):
+    rng, n = np.random.default_rng(0), np.arange(12)[:, None]
+    jumps = rng.poisson(0.08, 120)
+    moves = rng.normal(0, np.sqrt(0.04 + 4.0 * jumps))
+    pd.DataFrame({"time": range(121), "x": np.r_[0, moves.cumsum()]}).to_csv("t.csv", index=False)
+
+    def loss(logs):
+        rate, expected, size = np.exp(logs)
+        return -np.log(
+            (stats.poisson.pmf(n, expected) * stats.norm.pdf(moves, 0, np.sqrt(rate + n * size))).sum(0)
+        ).sum()
+
+    best, found = optimize.minimize(loss, np.log([0.04, 0.08, 4])), cli("fit t.csv --time time --model pulses")
+    close([row["estimate"] for row in found["parameters"].values()], np.exp(best.x), 1e-3)
+    close(found["log_likelihood"], -best.fun, 1e-5)
+    probability = pd.read_csv("out/jumps.csv").probability
+    assert probability[abs(moves) > 1].min() > 0.99 > 0.3 > probability[jumps == 0].median() and not found["warnings"]
+    assert Path("out/jumps.png").exists()
+
+
+def test_compare_gives_bayes_factors_and_what_the_default_priors_do_to_them(tmp_path, monkeypatch, capsys):
+    """With the rate fixed, the data are normal under the root's prior."""
+    monkeypatch.chdir(tmp_path)
+    y = np.linalg.cholesky(0.1 * shared_time()) @ np.random.default_rng(0).standard_normal(len(TIPS))
+    pd.DataFrame({"name": TIPS, "x": y}).to_csv("t.csv", index=False)
+    priors = {"wide": "", "own": '[priors]\nroot = { distribution = "Normal", loc = 1.0, scale = 0.5 }'}
+    for name, prior in priors.items():
+        Path(f"{name}.toml").write_text(
+            f'format = 1\n[data]\ntable = "t.csv"\ntree = "{CONFIGS}/mammals.nwk"\n[model]\nname = "brownian"\n'
+            f'[parameters]\nrate = 0.1\n[method]\nname = "mcmc"\nchains = 1\nsamples = 400\nwarmup = 100\n{prior}'
+        )
+        assert main(["run", f"{name}.toml", "--out", name, "--no-pictures"]) == 0
+    capsys.readouterr()
+    assert main(["compare", *priors, "--json"]) == 0
+    rows = {row["run"]: row for row in json.loads(capsys.readouterr().out)["runs"]}
+    laws = (y.mean(), 10 * y.std()), (y.mean(), 5 * y.std()), (1, 0.5)
+    wide, narrower, own = (
+        stats.multivariate_normal(m + 0 * y, 0.1 * shared_time() + sd**2).logpdf(y) for m, sd in laws
+    )
+    for key, truth in (("log_bayes_factor", wide - own), ("with_narrower_priors", narrower - own)):
+        assert abs(rows["wide"][key] - rows["own"][key] - truth) < 0.08
+    assert main(["compare", *priors]) == 0 and "our wide defaults" in capsys.readouterr().out

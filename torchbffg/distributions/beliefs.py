@@ -38,7 +38,7 @@ from torchbffg.sweeps.draw import weighted_paths
 from torchbffg.sweeps.forward import guide_forward, smoothing_marginals
 
 LAG = 8  # guided SMC starts so many rows back, which is enough for a hidden coordinate to move where it is needed
-_COLLAPSE = 1 / 32  # with this share of the default particles left, one row adds an error of 0.1 to the log-likelihood
+_COLLAPSE = 1 / 8  # with this share of the default particles left, one row adds an error of 0.04 to the log-likelihood
 
 
 class Source(Protocol):
@@ -92,7 +92,9 @@ class Beliefs:
 
     def filtered(self, process: Process) -> Filtered:
         how = self.model.linearisation if self.model.linearisation.reference is None else Linearisation()
-        return (first_filter if self.model.linearisation.resolution else resolved_filter)(process, how)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The data are impossible")  # `through` raises an error
+            return (first_filter if self.model.linearisation.resolution else resolved_filter)(process, how)
 
     def through(self, series: Data, start: int, stop: int) -> tuple["Beliefs", Tensor]:
         """Take in these rows of the series, which follow the recent ones. Also return the packed law after each."""

@@ -16,7 +16,7 @@ from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import InputError, NumericalError
 from torchbffg.guides.clouds import fixed_noise
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, GaussianGuide
-from torchbffg.kernels.gaussians.expansion import costates, expanded, second_order
+from torchbffg.kernels.gaussians.expansion import costates, expanded, log_density, second_order
 from torchbffg.kernels.interface import Family, Fit
 from torchbffg.kernels.likelihoods.moment_matching import concave_part
 from torchbffg.kernels.roots.rule import Reweighted
@@ -26,11 +26,12 @@ from torchbffg.support import _records
 from torchbffg.support._modes import isolated
 from torchbffg.sweeps.auxiliary import Auxiliary, Form
 from torchbffg.sweeps.backward import Filtered, filter_backward
+from torchbffg.sweeps.draw import WeightedPaths
 from torchbffg.sweeps.evidence import collect, collect_sharp
 from torchbffg.sweeps.forward import auxiliary_paths, guide_forward
 
 CLOSE = 1e-3  # a step of so few posterior standard deviations leaves an error of about its square
-_MOST_STEPS = 100  # Newton's method takes about five, and a damped one a few dozen
+_MOST_STEPS, _MOST_HALVINGS = 60, 16  # plain steps take about five, and damped ones two dozen
 
 
 class Iterate(NamedTuple):
@@ -79,13 +80,9 @@ class Expansions:
             for rule, readings, covariates in process.observations
         ]
 
-    def first(self, filtered: Filtered) -> Iterate:
-        """The path that a guide gives with no noise."""
-        plan = filtered.plan
-        paths = guide_forward(
-            filtered, plan.like.new_zeros(plan.index.size, 1, *plan.batch_shape, plan.noise_size)
-        ).paths
-        along = (paths.along(plan.layout, number) for number in self._curved)
+    def first(self, drawn: WeightedPaths) -> Iterate:
+        paths = _records.apply(Tensor.detach, drawn.paths)
+        along = (paths.along(self.plan.layout, number) for number in self._curved)
         starts = [own.start.unsqueeze(1) if own.points is None else own.points for own in along]
         return Iterate(paths.states, starts, list(map(torch.zeros_like, starts)))
 
@@ -126,28 +123,45 @@ class Expansions:
             width = (drawn - new).square().mean(0).sqrt() + torch.finfo(new.dtype).eps ** (1 / 3) * new.abs().amax(0)
             return Step(end, (new - old) / width.masked_fill(width == 0, 1) + 0 * filtered.totals.sum())
 
+    def height(self, path: Iterate) -> float:
+        """The density that the mode maximises, up to a constant. It ignores the coordinates that no noise enters."""
+        layout, root, starts = self.plan.layout, self._root, dict(zip(self._curved, path.starts))
+        terms = [rule.log_prob(path.states[own.rows], own, u) for rule, own, u in self.process.observations]
+        x = path.states[layout.roots]
+        terms += [root.log_ratio(x)] if isinstance(root, Reweighted) else []
+        if isinstance(normal := getattr(root, "filter", root), GaussianAuxiliary):
+            terms.append(log_density(normal, x.unsqueeze(1), x))
+        for number, (group, edges) in enumerate(zip(layout.groups, self._edges)):
+            x = starts[number] if number in starts else group.starts(path.states).unsqueeze(1)
+            terms.append(log_density(edges, x, path.states[group.rows]))
+        return float(sum(own.double().sum() for own in terms))
+
     @torch.no_grad()
     def mode(self, path: Iterate) -> Iterate:
-        """Damped Newton steps. They are shortened where they turn back, or lead to where the model fails."""
-        share, before, last = 1.0, path, None
+        """Newton's steps, each halved until it climbs.
+
+        One that never does is taken whole, as it may be needed to bring a coordinate without noise onto its path.
+        """
         for _ in range(_MOST_STEPS):
             step = self.step(path)
             if is_concave := not step.move.isfinite().all():
                 step = self.step(path, concave=True)
             if not math.isfinite(size := float(step.move.abs().max())):
-                if last is None:
-                    break
-                path, share = before.toward(path, 0.5), share / 2
-                continue
+                break
             if size < CLOSE and not is_concave:
                 return step.end
-            turns_back = last is not None and (step.move * last).sum() < -last.square().sum() / 4
-            share = share / 2 if turns_back else min(2 * share, 1.0)
-            before, path, last = path, path.toward(step.end, share), step.move
+            height, trials = self.height(path), (path.toward(step.end, 0.5**k) for k in range(_MOST_HALVINGS))
+            path = next((own for own in trials if self.height(own) > height), step.end)
         raise NumericalError(
             "Newton's method found no mode of the paths, so there is no Laplace approximation. The density may have a "
             "kink or a ridge at its peak. Use log_likelihood(), which needs no mode."
         )
+
+
+def noiseless(filtered: Filtered) -> WeightedPaths:
+    """The path that a guide gives with no noise."""
+    plan = filtered.plan
+    return guide_forward(filtered, plan.like.new_zeros(plan.index.size, 1, *plan.batch_shape, plan.noise_size))
 
 
 def _points(states: Tensor, starts: list[Tensor]) -> Tensor:
@@ -160,6 +174,7 @@ def laplace(filtered: Filtered) -> Tensor:
     if reason := laplace_obstacle(filtered):
         raise InputError(f"There is no Laplace approximation where {reason}. Use log_likelihood().")
     expansions = Expansions(filtered.process, filtered.auxiliary.form.sharp)
-    with torch.no_grad():
-        path = expansions.mode(expansions.first(filtered))
-    return expansions.about(expansions.step(expansions.step(path).end).end).totals
+    drawn = noiseless(filtered)
+    with torch.set_grad_enabled(drawn.totals.requires_grad):
+        path = expansions.mode(expansions.first(drawn))
+        return expansions.about(expansions.step(expansions.step(path).end).end).totals

@@ -17,7 +17,7 @@ from torchbffg.support._modes import isolated, lazy
 from torchbffg.support._records import Nested, concatenate_last
 from torchbffg.sweeps.backward import Filtered
 from torchbffg.sweeps.history import History, Jumps, by_edge
-from torchbffg.sweeps.jump_times import JumpTimes, jump_times
+from torchbffg.sweeps.jump_times import JumpTimes
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +174,7 @@ class Draw:
     def jumps(self) -> JumpTimes:
         """Return the `counts` and `times` of the jumps of a `Jumps` kernel, and each edge's `probability` of one."""
         self._weighted.filtered.process.parts.snapshot.require_unchanged()
-        return self._weighted.shown(jump_times(self._weighted.filtered, self._weighted.paths), self._lead)
+        return JumpTimes(self._weighted.filtered, self._weighted.paths, self._lead)
 
     @torch.no_grad()
     @isolated

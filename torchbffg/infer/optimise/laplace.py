@@ -5,6 +5,7 @@ Its error changes far more slowly with θ than the likelihood does. So a few est
 
 import collections
 import contextlib
+import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -12,21 +13,21 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchbffg.distributions.laplace import Expansions, Iterate, laplace_obstacle
+from torchbffg.distributions.fourier import by_transforms, can_be_transformed
+from torchbffg.distributions.laplace import CLOSE, Expansions, Iterate, laplace_obstacle, noiseless
 from torchbffg.distributions.predictions import Z_95
 from torchbffg.errors import NumericalError
+from torchbffg.guides.kinds import bootstrap
 from torchbffg.infer.conditioning.target import FAILURES, Target
-from torchbffg.infer.optimise.ascent import Objective, value_and_slopes, with_gradient
+from torchbffg.infer.optimise.ascent import Objective, differentiated, value_and_slopes, with_gradient
 from torchbffg.infer.optimise.surface import EstimatedSurface
+from torchbffg.model import process_of
 from torchbffg.planning.process import Process
 from torchbffg.support import _records
 from torchbffg.sweeps.backward import Filtered
 
 Modes = dict[str, Iterate]
 _PLAIN_STEPS = 8  # from the mode at a nearby θ, undamped steps converge in three or four
-# A step of so few standard deviations leaves an error of about its square. The first step must be far shorter to be the
-# last, because differences of the gradient would see its error.
-_SHORT = 0.02
 # Before any is measured, the correction's constant, slope and curvature have these sizes, in nats and standard errors.
 _EXPECTED = 10.0, 1.0, 0.05
 _FADING = 6.0  # from so many standard errors on, the correction levels off, as nothing is known of it there
@@ -43,7 +44,6 @@ class Laplace:
         self.target, self._spread, self._with_prior = target, spread, with_prior
         self._known = collections.deque[tuple[Tensor, Modes]](maxlen=8)
         self._sharp, self._taped = dict[str, bool](), target.taped(self._once, patience=2)
-        self._tolerance = max(torch.finfo(plan.like.dtype).eps for plan in target.plans.values()) ** (1 / 3)
 
     def _once(self, u: Tensor, *tensors: Tensor) -> Sequence[Tensor]:
         remaining, steps = iter(tensors), {}
@@ -67,11 +67,12 @@ class Laplace:
         tensors, last = _records.tensors_in(modes), math.inf
         for number in range(_PLAIN_STEPS):
             value, gradient, size, *tensors = (x.clone() for x in self._taped(u, *tensors))
-            if not size < last:
-                break
-            if (last := float(size)) < (_SHORT if number else self._tolerance):
+            if number and size < CLOSE:  # differences of the gradient would see the error of a single step
                 self._known.append((u, _records.apply(lambda _, found=iter(tensors): next(found), modes)))  # noqa: B008
                 return value, gradient
+            if not size < last:
+                break
+            last = float(size)
         return None
 
     def _afresh(self, u: Tensor) -> Modes:
@@ -80,7 +81,7 @@ class Laplace:
         for name in self.target.noisy:
             sharp = self._sharp.setdefault(name, found[name].auxiliary.form.sharp)
             expansions = Expansions(found[name].process, sharp)
-            modes[name] = expansions.mode(expansions.first(found[name]))
+            modes[name] = expansions.mode(expansions.first(noiseless(found[name])))
         self._known.append((u, modes))
         return modes
 
@@ -147,3 +148,19 @@ def obstacle_to_laplace(target: Target, u: Tensor) -> str | None:
         return "the model function uses its hidden states"
     found = target.at(u, hasty=True).filtered
     return next(filter(None, (laplace_obstacle(found[name]) for name in target.noisy)), None)
+
+
+def transformed(target: Target, with_prior: bool) -> Objective | None:
+    """The likelihood by Fourier transforms, if that is possible for every process that is not exact."""
+    processes = (process_of(model, at.graph, at.pairing) for model, at in map(target.models.__getitem__, target.noisy))
+    if target.reads_draws or not all(map(can_be_transformed, processes)):
+        return None
+
+    def pruned(process: Process) -> Filtered:
+        return dataclasses.replace(bootstrap(process), totals=by_transforms(process).reshape(1, 1))
+
+    def log_density(u: Tensor) -> Tensor:
+        point = target.at(u, instead=dict.fromkeys(target.noisy, pruned))
+        return point.log_likelihood() + (point.log_prior if with_prior else 0)
+
+    return differentiated(log_density)

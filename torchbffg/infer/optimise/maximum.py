@@ -45,7 +45,7 @@ class Rival(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """How far the weights say that a fit by Laplace's approximation is off.
+    """How far the weights say that a fit by an approximation is off.
 
     Attributes:
         log_likelihood: the log-likelihood at the estimate, less its approximation.
@@ -76,7 +76,7 @@ class Estimate:
         size: the number of free parameters.
         guided: each conditioned process at the estimate, by name. Use it for the hidden states.
         rivals: the other local maxima that were found, best first. Each has its `values` and its `log_likelihood`.
-        correction: under method="laplace", how far off the weights say that the fit is.
+        correction: how far off the weights say that the fit is, if it is by method="laplace" or by Fourier transforms.
     """
 
     values: dict[str, Tensor]
@@ -240,10 +240,13 @@ def _reported(target: Target, optimum: Optimum, particles: int) -> Estimate:
     }
     (top, noise), correction = total_estimate(point, runs), None
     if runs and isinstance(optimum.surface, ExactSurface):
-        height, weights = optimum.surface.at(optimum.u), EstimatedSurface(target, particles, 0, optimum.root)
-        weights.particles = particles
-        slope = Corrected(optimum.surface.objective, weights, optimum.u, optimum.root)(optimum.u)[1] - height.score
-        correction = Correction(float(top) - height.log_likelihood, noise, float((slope @ optimum.root).norm()))
+        height = optimum.surface.at(optimum.u)
+        correction = Correction(float(top) - height.log_likelihood, noise, 0.0)
+        if target.smooth:
+            weights = EstimatedSurface(target, particles, 0, optimum.root)
+            weights.particles = particles
+            slope = Corrected(optimum.surface.objective, weights, optimum.u, optimum.root)(optimum.u)[1] - height.score
+            correction = correction._replace(shift=float((slope @ optimum.root).norm()))
         top, noise = top.new_tensor(height.log_likelihood), 0.0
     values, subjects = {name: value.detach() for name, value in point.values.items()}, target.subject_axes
     names = dict(zip(scalars(values), scalars(values, subjects=subjects)))
@@ -282,8 +285,9 @@ def _doubts(estimate: Estimate, optimum: Optimum) -> Iterator[str]:
         )
     if (off := estimate.correction) and (abs(off.log_likelihood) > _CLOSE + 2 * off.standard_error or off.shift > 1):
         yield (
-            f"Laplace's approximation is poor here. The weights move the log-likelihood by {off.log_likelihood:.2g}, "
-            f'and the estimate by about {off.shift:.1f} standard errors. Leave out method="laplace".'
+            f"The approximation that was climbed is poor: the weights move the log-likelihood by "
+            f"{off.log_likelihood:.2g}, "
+            f'and the estimate by about {off.shift:.1f} standard errors. Leave out any method="laplace", or use MCMC.'
         )
     if optimum.unprofiled:
         yield (

@@ -167,6 +167,7 @@ def _factor(information: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
 def _polish(objective: Objective, u: Tensor, spread: Tensor, target: Target) -> Solution:
     """Newton steps on an exact likelihood."""
     single = any(site.dtype == torch.float32 for site in target.sites.values())
+    with_gradient(objective, u)  # an objective that iterates then starts each difference from here
     information = curvature(objective, u, spread * (1e-2 if single else 1e-5))
     covariance = (root := _factor(information, spread)[0]) @ root.T
     u, top, gradient, _ = climb(ExactSurface(objective).at, u, covariance, torch.full_like(u, math.inf), 0.0, 6)
@@ -184,7 +185,7 @@ class _Search:
     def __init__(self, landscape: Landscape, particles: int, far: bool, by_laplace: bool) -> None:
         self.landscape, self.target, self.spread, self.by_score = landscape, landscape.target, landscape.spread, False
         self.surface: ExactSurface | EstimatedSurface = ExactSurface(landscape.objective(landscape.peaks[0].guides))
-        if self.target.noisy and not by_laplace:
+        if self.target.noisy and not by_laplace and not (landscape.stand_in and not self.target.smooth):
             seed = int(torch.randint(2**62, (), device="cpu"))
             self.surface = EstimatedSurface(self.target, particles, seed, landscape.peaks[0].root)
         self.peaks = landscape.explore(far, self._steered)
@@ -243,7 +244,7 @@ class _Search:
 
         The likelihood must bear out the end of each interval. If it does not, those ends mend the correction.
         """
-        laplace, surface = self.landscape.laplace, self.surface
+        laplace, surface = self.landscape.stand_in, self.surface
         if laplace is None or not isinstance(surface, EstimatedSurface) or peak.guides.steerings:
             return None
         solution = _polish(laplace, peak.u, self.spread, self.target)

@@ -34,7 +34,7 @@ from torchbffg.infer.optimise.ascent import (
     value_and_slopes,
     with_gradient,
 )
-from torchbffg.infer.optimise.laplace import Laplace, obstacle_to_laplace
+from torchbffg.infer.optimise.laplace import Laplace, obstacle_to_laplace, transformed
 from torchbffg.support._records import tensors_in
 
 MOST_PEAKS = 16
@@ -83,7 +83,7 @@ class Landscape:
     Attributes:
         middle, spread: of the prior, in each coordinate of u.
         start: where the first climb began.
-        laplace: the objective, if the heights are those of Laplace's approximation.
+        stand_in: Laplace's approximation or the Fourier transforms, if one of those gives the heights.
     """
 
     def __init__(
@@ -104,14 +104,15 @@ class Landscape:
             n: z[:, : max(2, _CLIMBING // target.plans[n].space.bulk)] for n, z in self._noise.items()
         }
         self._filters: dict[str, Tensor] = {}
-        self.laplace: Laplace | None = None
+        self.is_smooth = target.smooth
+        self.stand_in: Objective | None = None
         self._tapes: dict[Hashable, Taped] = {}
         self._large = sum(target.plans[name].steps for name in target.noisy) > _TESTED_STEPS  # damped rounds are dear
         self._to_the_top = not with_prior and not target.noisy
         central = [self.middle, *torch.lerp(self.middle, draws[: _CENTRAL * (2 - with_prior) - 1], 0.5)]
         central = [target.unconstrained(start, self.middle)] if start else central
         if (top := self._first_by_laplace(central, by_laplace)) is None:
-            self.laplace = None
+            self.stand_in = None
             top = self._first_climb(central)
             self._filters = self._filters_if_rough(*top) if may_filter else {}
         self._add(*top)
@@ -125,15 +126,18 @@ class Landscape:
     def _first_by_laplace(self, starts: list[Tensor], asked: bool) -> tuple[Tensor, Guides] | None:
         """The end of a first climb on Laplace's approximation. Unless that was `asked` for, it must prove fair."""
         target, reason = self.target, None
+        if target.noisy and not asked and (found := transformed(target, self.with_prior)):
+            self.stand_in, self.is_smooth, self._to_the_top = found, True, not self.with_prior
+            return self._first_climb(starts)
         if not target.noisy or not (asked or (target.smooth and target.size)):
             return None
         with contextlib.suppress(*FAILURES):
             if (reason := obstacle_to_laplace(target, starts[0])) is None:
-                self.laplace = Laplace(target, self.spread, self.with_prior)
-                self.laplace(starts[0])
+                self.stand_in = Laplace(target, self.spread, self.with_prior)
+                self.stand_in(starts[0])
                 u, guides = self._first_climb(starts)
                 point = target.at(u, dict.fromkeys(target.noisy, u.new_tensor([DEFAULT_PARTICLES, 0])), guides)
-                gap = point.log_likelihood() + self.with_prior * point.log_prior - self.laplace(u)[0]
+                gap = point.log_likelihood() + self.with_prior * point.log_prior - self.stand_in(u)[0]
                 if asked or gap.abs() < _FAIR:
                     return u, guides
         require(
@@ -164,8 +168,8 @@ class Landscape:
         return Guides({}, dict.fromkeys(self.target.noisy, BOOTSTRAP))
 
     def _log_density(self, u: Tensor, guides: Guides | None = None, rounds: int = 0, hasty: bool = False) -> float:
-        if self.laplace and not (guides and guides.steerings):
-            return with_gradient(self.laplace, u)[0]
+        if self.stand_in and not (guides and guides.steerings):
+            return with_gradient(self.stand_in, u)[0]
         try:
             with torch.no_grad():
                 guides = self._unguided() if self._filters else guides
@@ -173,7 +177,7 @@ class Landscape:
         except FAILURES:
             return -math.inf
         log_density = float(point.log_likelihood() + self.with_prior * point.log_prior)
-        if not self.target.smooth and log_density == -math.inf:  # all paths may miss, and yet the guide knows the way
+        if not self.is_smooth and log_density == -math.inf:  # all paths may miss, and yet the guide knows the way
             log_density = sum(float(filtered.totals.sum()) for filtered in point.filtered.values()) - 1e6
         return log_density if math.isfinite(log_density) else -math.inf
 
@@ -201,8 +205,8 @@ class Landscape:
 
         The reference paths are inputs of its tape, so that one tape serves every guide.
         """
-        if self.laplace:
-            return self.laplace
+        if self.stand_in:
+            return self.stand_in
         noise, references = self._climbing_noise, tensors_in(guides.references)
 
         def log_density(u: Tensor, own: Sequence[Tensor]) -> Tensor:
@@ -218,12 +222,13 @@ class Landscape:
 
     def _climb(self, u: Tensor, first: bool = False) -> tuple[Tensor, Guides]:
         """Maximise from u in passes, each within a trust region about the θ that its guide was fitted at."""
-        hasty = not first or (self._large and self.target.smooth and self.target.size > 0)
-        guides = Guides({}, {}) if self.laplace else self.target.freeze(u, hasty)
-        if hasty and first and not self.laplace and self._log_density(u, guides) == -math.inf:
+        hasty = not first or (self._large and self.is_smooth and self.target.size > 0)
+        guides = Guides({}, {}) if self.stand_in else self.target.freeze(u, hasty)
+        if hasty and first and not self.stand_in and self._log_density(u, guides) == -math.inf:
             guides, hasty = self.target.freeze(u), False
-        if not self.target.smooth or not self.target.size:
+        if not self.is_smooth or not self.target.size:
             return u, guides
+        guides = self.target.freeze(u, True) if self._to_the_top and self.stand_in else guides
         if self._to_the_top and first:
             top = ascend(self.objective(guides), u, self.spread, 500, 1e-13)[0]
             return self._beside_a_spike(top, guides) if self.is_artefact(top, guides) else top, guides
@@ -232,7 +237,7 @@ class Landscape:
         for number in range(_PASSES):
             objective, before = self.objective(guides), u
             u, _ = ascend(objective, u, self.spread, 12 if first else 6, 1e-3, 1.0, self._near)
-            guides, self._passes = guides if self.laplace else self.target.freeze(u, hasty), self._passes + (not first)
+            guides, self._passes = guides if self.stand_in else self.target.freeze(u, hasty), self._passes + (not first)
             if ((u - before).abs() < 0.1 * self.spread).all() or self._near(u) is not None:
                 break
             if number and self.peaks:
@@ -241,9 +246,9 @@ class Landscape:
                     peak.log_density > log_density and self._joined(peak, u, log_density, guides) for peak in self.peaks
                 ):
                     break
-        if self.laplace and not first and self._near(u) is None:
+        if self.stand_in and not first and self._near(u) is None:
             guides = self.target.freeze(u, hasty)
-        return u, self.target.freeze(u) if first and (hasty or self.laplace) else guides
+        return u, self.target.freeze(u) if first and (hasty or self.stand_in) else guides
 
     def _beside_a_spike(self, spike: Tensor, guides: Guides) -> Tensor:
         """A true maximum that long steps have passed over on their way up a spike, or else the spike itself."""
@@ -317,7 +322,7 @@ class Landscape:
 
     def _root(self, u: Tensor, guides: Guides) -> Tensor:
         spread = self.spread
-        bends = curvature(self.objective(guides), u, 1e-3 * spread) if self.target.smooth else u.new_zeros(0)
+        bends = curvature(self.objective(guides), u, 1e-3 * spread) if self.is_smooth else u.new_zeros(0)
         return normal_root(bends, spread)
 
     def _dispersed(self) -> Iterator[Tensor]:
@@ -362,7 +367,7 @@ class Landscape:
     def _try(self, start: Tensor) -> None:
         with contextlib.suppress(InputError, *FAILURES):  # the model need not be defined so far out
             u, guides = self._climb(start)
-            if not (self.laplace and self._near(u)) and not self.is_artefact(u, guides):
+            if not (self.stand_in and self._near(u)) and not self.is_artefact(u, guides):
                 self._add(u, guides)
 
     def _rises_to_the_top(self, start: Tensor) -> bool:
@@ -372,7 +377,7 @@ class Landscape:
 
     def _climb_elsewhere(self) -> None:
         """Look for other peaks, from dispersed starts and mirror images. Without gradients, only the latter."""
-        for start in [*self._central[1 : 3 * self._to_the_top], *self._dispersed()] if self.target.smooth else ():
+        for start in [*self._central[1 : 3 * self._to_the_top], *self._dispersed()] if self.is_smooth else ():
             if self._passes < _ALL_PASSES and not (self._filters and self._rises_to_the_top(start)):
                 self._try(start)
         done: list[Peak] = []

@@ -16,7 +16,7 @@ from torchbffg.kernels.functions.derivatives import with_derivative, with_two_de
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, GaussianGuide
 from torchbffg.kernels.gaussians.steps import LinearStep
 from torchbffg.messages import GaussianMessage
-from torchbffg.support._linalg import Whitening, dot, mv
+from torchbffg.support._linalg import Whitening, dot, mv, psd_root
 from torchbffg.support._modes import with_autograd
 from torchbffg.support._records import apply
 
@@ -29,12 +29,26 @@ def second_order(function: Callable[[Tensor], Tensor], x: Tensor) -> GaussianMes
     return GaussianMessage(value.squeeze(-1), slope, -bend, x)
 
 
-def expanded(plain: GaussianAuxiliary, x: Tensor, costate: Tensor) -> GaussianAuxiliary:
-    """Expand the true steps of these edges about their starts x [edges, steps, 1, *batch, d].
+def _has_volume(plain: GaussianAuxiliary) -> bool:
+    """Whether the normalising constant of a step counts, and depends on the state.
 
     The mode is that of the states for a kernel that takes one step. For a diffusion it is that of the Brownian
     increments. Otherwise each short step would pull the path toward less noise, and more steps would make that worse.
     """
+    return plain.true is not None and plain.true.h is None and plain.true.noise is not None
+
+
+def log_density(plain: GaussianAuxiliary, x: Tensor, end: Tensor) -> Tensor:
+    """That of each step of a path, from the starts x [edges, steps, ...] to the ends of the edges, up to a constant."""
+    mean, scale = (plain.linear.mean(x), None) if plain.true is None else plain.true.moments(x)
+    scale = plain.linear.scale if scale is None else scale
+    law = Whitening.of(psd_root(scale @ scale.mT, strict=False))
+    law = law if _has_volume(plain) else law._replace(constant=0 * law.constant)
+    return law.log_density(torch.cat([x[:, 1:], end.unsqueeze(1)], 1) - mean)
+
+
+def expanded(plain: GaussianAuxiliary, x: Tensor, costate: Tensor) -> GaussianAuxiliary:
+    """Expand the true steps of these edges about their starts x [edges, steps, 1, *batch, d]."""
     true, wanted = plain.true, torch.is_grad_enabled()
     assert true is not None
 
@@ -46,7 +60,7 @@ def expanded(plain: GaussianAuxiliary, x: Tensor, costate: Tensor) -> GaussianAu
     def hamiltonian(x: Tensor) -> Tensor:
         end, mean, scale = moments(x)
         value = dot(costate, end + mean) / 2
-        return value + Whitening.of(scale).constant if true.h is None and true.noise is not None else value
+        return value + Whitening.of(scale).constant if _has_volume(plain) else value
 
     found = with_autograd(lambda: with_derivative(moments, x, wanted))
     (_, mean, scale), matrix = found if wanted else apply(Tensor.detach, found)

@@ -1,4 +1,4 @@
-"""A root that is a cloud of weighted particles. The guide picks one in proportion to its weight times g, exactly."""
+"""A root that is a cloud of weighted particles. The guide picks one in proportion to its weight times g."""
 
 import math
 from collections.abc import Callable
@@ -15,6 +15,8 @@ from torchbffg.kernels.roots.pins import log_pinned
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.finite import log_ratio
 from torchbffg.messages.space import Sizes, Space
+
+_DEFENCE = 0.1  # this share of the draws ignores g, which may be far too low at a particle where it was not fitted
 
 
 class WholeCloud(Empirical):
@@ -34,7 +36,7 @@ def particles_of(cloud: Empirical, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class CloudRule(Rule):
-    """It counts as not exact, because its posterior is not normal. Its weights are all equal."""
+    """It counts as not exact, because its posterior is not normal."""
 
     def __init__(self, cloud: Empirical, setting: Setting) -> None:
         (self.points, self.log_share), self.space = particles_of(cloud, setting.typical), setting.space
@@ -46,21 +48,23 @@ class CloudRule(Rule):
 
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
         shape = (1, -1, *edges.length.shape[2:-1])
-        return CloudRoot(self.points.reshape(*shape, self.space.size), self.log_share.reshape(shape), self.space)
+        log_share = self.log_share.reshape(shape)
+        return CloudRoot(self.points.reshape(*shape, self.space.size), log_share, log_share, self.space)
 
 
 class CloudRoot(EdgeAuxiliary, EdgeGuide):
-    """The particles [1, n, *ones, d], with their log-shares [roots or 1, n, *batch]. As a guide, those include g."""
+    """The particles [1, n, *ones, d], with their log-shares [roots or 1, n, *batch] with and without g."""
 
     points: Tensor
     log_share: Tensor
+    log_prior: Tensor
     space: Space
 
     def reweighted(self, log_g: Callable[[Tensor], Tensor]) -> tuple[Tensor, "CloudRoot"]:
         """The logarithm of the mean of g, and the guide."""
         terms = (self.log_share + log_g(self.points)).nan_to_num(-math.inf, -math.inf, -math.inf)
         level = terms.logsumexp(1, keepdim=True)
-        return level, CloudRoot(self.points, log_ratio(terms, level), self.space)
+        return level, CloudRoot(self.points, log_ratio(terms, level), self.log_prior, self.space)
 
     def pull(self, message: Message, engine: Engine) -> tuple[Message, EdgeGuide]:
         level, guide = self.reweighted(lambda x: message.evaluate(x) + log_pinned(message, x))
@@ -68,11 +72,11 @@ class CloudRoot(EdgeAuxiliary, EdgeGuide):
 
     def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
         log_share = self.log_share.expand(len(noise), -1, *noise.shape[2:-1])
-        cumulative = log_share.detach().double().exp().movedim(1, -1).cumsum(-1)
+        shares = log_share.detach().double().exp().lerp(self.log_prior.detach().double().exp(), _DEFENCE)
+        cumulative = shares.movedim(1, -1).cumsum(-1)
         marks = as_uniform(noise[..., 0].double()).movedim(1, -1) * cumulative[..., -1:]
         chosen = torch.searchsorted(cumulative.contiguous(), marks.contiguous()).movedim(-1, 1)
-        score = log_share.gather(1, chosen).clamp_min(-1e30) if log_share.requires_grad else None
-        return Move(x + self.points.flatten(0, -2)[chosen], None if score is None else score - score.detach())
+        return Move(x + self.points.flatten(0, -2)[chosen], (log_share - shares.log().to(x)).gather(1, chosen))
 
     def score(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor | None]:
         raise InputError("Paths from an Empirical root have no log_prob. Use draw() and its log_weight.")

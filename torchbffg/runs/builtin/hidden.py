@@ -19,6 +19,7 @@ from torchbffg.runs.builtin.family import Family, depth_of, named_slopes, predic
 from torchbffg.runs.builtin.finite import Rates, require_two_states
 from torchbffg.runs.builtin.starts import start_of
 
+_MOST_JUMPS = 3.0  # on an edge of mean length. Far more would only be Brownian motion by another name
 _SHORTEST = 1e-6  # an edge into a tip counts as at least this share of the tree's depth
 
 
@@ -127,12 +128,12 @@ def pulses(graph: Graph, source: str, noise: bool) -> Family:
     require(len(trait.unique()) > 1, f"{source}: the column {graph.columns[0]!r} has fewer than two values.")
     start, variance = start_of("pulses", graph, source, None, noise, ()), trait.var(correction=0)
     location = dist.Normal(trait.mean(), 10 * variance.sqrt())
-    typical = (0.1 * graph.num_edges / graph.edge_length.sum()).clamp_min(1 / depth)  # a jump on one edge in ten
+    most = _MOST_JUMPS * graph.num_edges / graph.edge_length.sum()
     priors = {"root": location} if start == "shared" else {}
     priors |= {
         "rate": dist.LogNormal((variance / depth / 2).log(), 2.0),
-        "jump_rate": dist.LogNormal(typical.log(), 1.5),
-        "jump_variance": dist.LogNormal((variance / depth / typical / 2).log(), 1.5),
+        "jump_rate": dist.AffineBeta(most.new_ones(()), 8.0, 0 * most, most),
+        "jump_variance": dist.LogNormal((5 * variance / depth / most).log(), 1.5),
     }
     priors |= {"noise_variance": dist.LogNormal((variance / 8).log(), 2.0)} if noise else {}
 
