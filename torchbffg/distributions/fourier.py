@@ -66,7 +66,7 @@ def by_transforms(process: Process) -> Tensor:
     with torch.no_grad():
         known = torch.cat([peak[is_pinned | (H > 0)], *([root.value.flatten()] if isinstance(root, FixedRoot) else [])])
         low, high, jumps = float(known.min()), float(known.max()), expected + (expected > 0)
-        moves = 2 * (variance + jumps * (size_variance + shift.square())).sqrt() + (mean + expected * shift).abs()
+        moves = 2 * (variance + jumps * (size_variance + shift.square())).sqrt() + mean.abs() + 2 * jumps * shift.abs()
         cell = _SPAN / _NODES * max(high - low, float(moves.max()), 2 * float(((H > 0) / safe_H).max()) ** 0.5)
     x = (low + high) / 2 + cell * (torch.arange(_NODES).to(c) - _NODES / 2)
     k = 2 * math.pi * torch.fft.rfftfreq(_NODES, cell, dtype=c.dtype, device=c.device)
