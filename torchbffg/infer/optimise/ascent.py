@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -60,9 +61,9 @@ def ascend(
     iterations: int,
     tolerance: float,
     reach: float | None = None,
-    enough: Callable[[Tensor], object] | None = None,
+    enough: Callable[[Tensor, float], object] | None = None,
 ) -> tuple[Tensor, float]:
-    """L-BFGS, in units of the spread, and no further than `reach` of them. It stops at a point that is `enough`."""
+    """L-BFGS, in units of the spread, and within `reach` of them. It stops once a point and its height are `enough`."""
     first, slope = with_gradient(objective, u)
     if not len(u) or first == -math.inf:
         return u, first
@@ -72,8 +73,8 @@ def ascend(
         value, gradient = with_gradient(objective, u + unit * torch.from_numpy(v)) if v.any() else (first, slope)
         return (first - value if value > -math.inf else 100.0), -(gradient * unit).numpy()
 
-    def look(v: np.ndarray) -> None:
-        if enough and enough(u + unit * torch.from_numpy(v)):
+    def look(intermediate_result: Any) -> None:
+        if enough and enough(u + unit * torch.from_numpy(intermediate_result.x), first - intermediate_result.fun):
             raise StopIteration
 
     bounds = None if reach is None else [(-10 * reach, 10 * reach)] * len(u)

@@ -6,6 +6,7 @@ Its error changes far more slowly with θ than the likelihood does. So a few est
 import collections
 import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -15,7 +16,6 @@ from torch import Tensor
 
 from torchbffg.distributions.fourier import by_transforms, can_be_transformed
 from torchbffg.distributions.laplace import CLOSE, Expansions, Iterate, laplace_obstacle, noiseless
-from torchbffg.distributions.predictions import Z_95
 from torchbffg.errors import NumericalError
 from torchbffg.guides.kinds import bootstrap
 from torchbffg.infer.conditioning.target import FAILURES, Target
@@ -28,9 +28,10 @@ from torchbffg.sweeps.backward import Filtered
 
 Modes = dict[str, Iterate]
 _PLAIN_STEPS = 8  # from the mode at a nearby θ, undamped steps converge in three or four
-# Before any is measured, the correction's constant, slope and curvature have these sizes, in nats and standard errors.
-_EXPECTED = 10.0, 1.0, 0.05
-_FADING = 6.0  # from so many standard errors on, the correction levels off, as nothing is known of it there
+# Before any is measured, the correction's level and slope have these sizes, in nats and standard errors. So has a
+# bump. Its width is that over which the likelihood itself falls away, as its error changes no faster.
+_LEVEL, _SLOPE, _BUMP, _WIDTH = 10.0, 0.5, 0.5, 3.0
+_FEW = 4  # with so many parameters or fewer, each pair is measured too
 
 
 class Laplace:
@@ -98,16 +99,15 @@ class Laplace:
 
 
 class Corrected:
-    """An `Objective`: Laplace's approximation, plus a quadratic that is regressed on its errors at some points.
+    """An `Objective`: Laplace's approximation, plus a Gaussian process that is fitted to its errors at some points.
 
-    The first of those are the `centre`, and the ends of a 95% interval along each column of the `root`.
+    The process has its origin at the `centre`, and its units from the `root` of a covariance.
     """
 
     def __init__(self, laplace: Objective, surface: EstimatedSurface, centre: Tensor, root: Tensor) -> None:
         self._laplace, self._surface, self._centre, self._whitener = laplace, surface, centre, torch.linalg.pinv(root)
         self._points, self._gaps, self._errors = root.new_zeros(0, root.shape[1]), root.new_zeros(0), root.new_zeros(0)
         self._weights = self._gaps
-        self.measure([centre, *(centre + side * column for column in root.T for side in (-Z_95, Z_95))])
 
     @property
     def error(self) -> float:
@@ -115,11 +115,13 @@ class Corrected:
         return float(self._errors.median()) if len(self._errors) else math.inf
 
     def _white(self, u: Tensor) -> Tensor:
-        return _FADING * ((u - self._centre) @ self._whitener.T / _FADING).tanh()
+        return (u - self._centre) @ self._whitener.T
 
     def _covariance(self, z: Tensor) -> Tensor:
-        products: Tensor = z @ self._points.T
-        return _EXPECTED[0] ** 2 + _EXPECTED[1] ** 2 * products + (_EXPECTED[2] * products).square()
+        """The slope levels off far away, where nothing is known of it."""
+        ours, theirs = (2 * _WIDTH * _SLOPE * (own / (2 * _WIDTH)).tanh() for own in (z, self._points))
+        distances: Tensor = (z.unsqueeze(-2) - self._points).square().sum(-1)
+        return _LEVEL**2 + ours @ theirs.T + _BUMP**2 * (-distances / (2 * _WIDTH**2)).exp()
 
     def correction(self, u: Tensor) -> Tensor:
         return self._covariance(self._white(u)) @ self._weights
@@ -127,15 +129,21 @@ class Corrected:
     def measure(self, points: Sequence[Tensor]) -> float:
         """Take in estimates at these points. Return how far the worst was off before, beyond its own noise."""
         us = torch.stack(list(points))
-        values, errors = us.new_tensor([self._surface.replicated().value(u) for u in us]).T
+        values, errors = us.new_tensor([self._surface.replicated().height(u) for u in us]).T
         gaps = (
             values + errors.clamp_max(1).square() / 2 - us.new_tensor([with_gradient(self._laplace, u)[0] for u in us])
         )
-        misses, kept = (gaps - self.correction(us)).abs() - errors.clamp_max(self.error), (gaps + errors).isfinite()
+        misses, kept = (gaps - self.correction(us)).abs() - errors.clamp_max(0.5), (gaps + errors).isfinite()
         new = self._white(us)[kept], gaps[kept], errors[kept].clamp_min(1e-3)
         self._points, self._gaps, self._errors = map(torch.cat, zip((self._points, self._gaps, self._errors), new))
         self._weights = torch.linalg.solve(self._covariance(self._points) + self._errors.square().diag(), self._gaps)
         return float(misses.nan_to_num(math.inf, math.inf).max())
+
+    def measure_about(self, u: Tensor, root: Tensor) -> float:
+        """Measure at u, and at one and two standard errors to each side."""
+        pairs = itertools.combinations(root.T, 2) if root.shape[1] <= _FEW else ()
+        moves = [*root.T, *2 * root.T, *(one + sign * other for one, other in pairs for sign in (1, -1))]
+        return self.measure([u, *(u + side * move for move in moves for side in (1, -1))])
 
     def __call__(self, u: Tensor) -> Sequence[Tensor]:
         return list(map(torch.add, self._laplace(u), value_and_slopes(self.correction, u)))

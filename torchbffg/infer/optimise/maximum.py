@@ -245,7 +245,9 @@ def _reported(target: Target, optimum: Optimum, particles: int) -> Estimate:
         if target.smooth:
             weights = EstimatedSurface(target, particles, 0, optimum.root)
             weights.particles = particles
-            slope = Corrected(optimum.surface.objective, weights, optimum.u, optimum.root)(optimum.u)[1] - height.score
+            corrected = Corrected(optimum.surface.objective, weights, optimum.u, optimum.root)
+            corrected.measure([optimum.u, *optimum.u + Z_95 * torch.cat([optimum.root.T, -optimum.root.T])])
+            slope = corrected(optimum.u)[1] - height.score
             correction = correction._replace(shift=float((slope @ optimum.root).norm()))
         top, noise = top.new_tensor(height.log_likelihood), 0.0
     values, subjects = {name: value.detach() for name, value in point.values.items()}, target.subject_axes

@@ -29,6 +29,7 @@ _MOST_MOVES = 2  # how often the estimate may move to a higher point that a prof
 _FLAT = 1e-3  # with less information than this, in units of the prior's spread, the data say nothing of a direction
 _SPIKE = 1e-5  # beside a flat direction, a standard error below this share of the prior's spread marks a spike
 _TOO_NOISY = 0.5  # with this many nats of Monte Carlo error, SMC can neither be climbed on nor check an interval
+_MOST_ROUNDS = 5  # of correcting Laplace's approximation
 _ROUGHLY = 0.25  # an error of so many nats at the end of an interval changes its width by 6%
 _BUDGET = {True: 5000, False: 300}  # how often the intervals may evaluate an exact and an estimated likelihood
 
@@ -250,10 +251,19 @@ class _Search:
         solution = _polish(laplace, peak.u, self.spread, self.target)
         surface.root = bounded_root(solution.information, self.spread, 1.0)
         surface.choose_guides(solution.u, peak.guides)
-        surface.economise(_ROUGHLY / 6, least_share=0.25)
-        objective = Corrected(laplace, surface, solution.u, surface.root)
-        for _ in range(1 + _MOST_MOVES if objective.error < _ROUGHLY / 2 else 0):
+        surface.economise(_ROUGHLY / 10, least_share=0.25)
+        objective, root = Corrected(laplace, surface, solution.u, surface.root), surface.root
+        is_near = False
+        for _ in range(_MOST_ROUNDS):
+            before = solution.u
+            if not is_near:
+                objective.measure_about(solution.u, root)
+            if not objective.error < _ROUGHLY / 2:
+                break
             solution = _polish(objective, solution.u, self.spread, self.target)
+            root = bounded_root(solution.information, self.spread, 1.0)
+            if not (is_near := bool(torch.linalg.solve(root, solution.u - before).norm() < 0.5)):
+                continue
             optimum = Optimum(self.target, prior, solution, surface, taped)
             if solution.slack > _ROUGHLY**2 or optimum.find_intervals(ExactSurface(objective), True, True) is not None:
                 break

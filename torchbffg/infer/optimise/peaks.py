@@ -3,8 +3,8 @@
 The first climb starts from the best of a few central draws of the prior. Others start from draws that lie far apart,
 and from the mirror images of each peak. A climb is given up once it is seen to be on a hill that is known.
 
-Where the likelihood is not exact, the climbs are on Laplace's approximation if the weights bear that out at the first
-peak. Otherwise they are on the mean log-weight of a few paths.
+Where the likelihood is costly to estimate, the climbs are on Laplace's approximation if the weights bear that out at
+the first peak. Otherwise they are on the mean log-weight of a few paths.
 """
 
 import contextlib
@@ -49,6 +49,8 @@ _TAIL = 3.5  # the guide is tested again at this many standard deviations from t
 # The budget of steps for all those tests, and the number of steps that SMC spends on a vertex.
 _TESTED_STEPS, _VERTEX = 2048, 4
 _MOST_MIRRORS = 48
+_SLIGHT_WORK = 512  # with fewer operations in a path, all the particles cost less than recording Laplace's steps does
+_CRAWL = 0.01  # a climb crawls if it gains fewer nats than this in as many steps as there are parameters
 _FAIR = 2.0  # an approximation that is off by fewer nats cannot hide a peak that lies outside a 95% region
 _ROUGH = 2.0  # the standard deviation of the log-weights, above which their mean has peaks of its own
 _JUDGES = 1024  # the particles of a bootstrap filter that judges the peaks
@@ -129,7 +131,8 @@ class Landscape:
         if target.noisy and not asked and (found := transformed(target, self.with_prior)):
             self.stand_in, self.is_smooth, self._to_the_top = found, True, not self.with_prior
             return self._first_climb(starts)
-        if not target.noisy or not (asked or (target.smooth and target.size)):
+        work = sum(plan.steps * plan.space.size**3 for plan in map(target.plans.__getitem__, target.noisy))
+        if not target.noisy or not (asked or (target.smooth and target.size and work > _SLIGHT_WORK)):
             return None
         with contextlib.suppress(*FAILURES):
             if (reason := obstacle_to_laplace(target, starts[0])) is None:
@@ -236,7 +239,7 @@ class Landscape:
             return self._climb_to_another_top(u, guides), guides
         for number in range(_PASSES):
             objective, before = self.objective(guides), u
-            u, _ = ascend(objective, u, self.spread, 12 if first else 6, 1e-3, 1.0, self._near)
+            u, _ = ascend(objective, u, self.spread, 12 if first else 6, 1e-3, 1.0, lambda v, _: self._near(v))
             guides, self._passes = guides if self.stand_in else self.target.freeze(u, hasty), self._passes + (not first)
             if ((u - before).abs() < 0.1 * self.spread).all() or self._near(u) is not None:
                 break
@@ -267,32 +270,40 @@ class Landscape:
     def _climb_to_another_top(self, start: Tensor, guides: Guides) -> Tensor:
         """Climb an exact likelihood, in the units of the highest peak's covariance.
 
-        Along a ridge the last digits are slow to come, so it ends once it is level with a known peak and joined to it.
-        These long steps can also run onto the plateau where a bounded parameter is at its bound to the last digit.
-        Such a point may be no maximum, so the climb is repeated from nearer in, with shorter steps.
+        Along a ridge the last digits are slow to come. So it ends once it is level with a known peak and joined to it,
+        or once it crawls below the highest. These long steps can also run onto the plateau where a bounded parameter
+        is at its bound to the last digit. Such a point may be no maximum, so the climb is repeated from nearer in.
         """
-        objective, root, height = self.objective(guides), self.peaks[0].root, -math.inf
+        objective, (_, top, root, _), heights = self.objective(guides), self.peaks[0], list[float]()
         untested, has_met_a_peak = list(self.peaks), False
 
-        def whitened(v: Tensor) -> Sequence[Tensor]:
-            nonlocal height
-            value, gradient = objective(start + root @ v)
-            height = float(value)
-            return value, gradient @ root
+        low, high = torch.stack([self.middle, self.peaks[0].u]).aminmax(dim=0)
+        low, high = low - 2 * _FURTHEST * self.spread, high + 2 * _FURTHEST * self.spread
 
-        def is_known(v: Tensor) -> bool:
+        def placed(v: Tensor) -> Tensor:
+            """A line search can try absurd values, at which a model may be very slow."""
+            return (start + root @ v).clamp(low, high)
+
+        def whitened(v: Tensor) -> Sequence[Tensor]:
+            value, gradient = objective(held := placed(v))
+            return value, (gradient * (held > low) * (held < high)) @ root
+
+        def is_done(u: Tensor, height: float) -> bool:
             nonlocal untested, has_met_a_peak
             level = [peak for peak in untested if 0 < peak.log_density - height < _VALLEY]
-            untested, u = [peak for peak in untested if not any(peak is own for own in level)], start + root @ v
+            untested = [peak for peak in untested if not any(peak is own for own in level)]
             has_met_a_peak = self._near(u) is not None or any(self._joined(p, u, height, guides) for p in level)
-            return has_met_a_peak
+            heights.append(height)
+            gain = height - heights[-len(u) - 2] if len(heights) > len(u) + 1 else math.inf
+            return has_met_a_peak or gain < _CRAWL * min(top - height, 1)
 
-        v = ascend(whitened, torch.zeros_like(start), torch.full_like(start, 10), 500, 1e-13, enough=is_known)[0]
-        u = start + root @ v
+        zero, unit = torch.zeros_like(start), torch.full_like(start, 10)
+        u = placed(ascend(whitened, zero, unit, 500, 1e-13, enough=lambda v, h: is_done(placed(v), h))[0])
         inside = u.clamp(self.middle - _FURTHEST * self.spread, self.middle + _FURTHEST * self.spread)
         if has_met_a_peak or torch.equal(u, inside):
             return u
-        return ascend(objective, inside, self.spread, 500, 1e-13, enough=self._near)[0]
+        heights.clear()
+        return ascend(objective, inside, self.spread, 500, 1e-13, 3 * _FURTHEST, is_done)[0]
 
     def _near(self, u: Tensor) -> Peak | None:
         """A peak that u is so close to that no valley could lie between them."""

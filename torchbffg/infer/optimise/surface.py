@@ -219,6 +219,16 @@ class EstimatedSurface(Surface):
             return -math.inf, math.inf
         return (float(value), error) if value.isfinite() else (-math.inf, math.inf)
 
+    def height(self, u: Tensor) -> tuple[float, float]:
+        """The log-likelihood and its error, under other guides if the present ones do not serve at u."""
+        with contextlib.suppress(_Worn):
+            return self.value(u, careful=bool(self._choices))
+        back = self.mark()
+        self.choose_guides(u, tolerated=math.inf)
+        found = self.value(u)
+        back()
+        return found
+
     def _by_autograd(self, u: Tensor, careful: bool) -> tuple[Evaluation, float]:
         """The mean of two halves of the particles, and how many standard errors apart their scores are."""
 
