@@ -1,8 +1,8 @@
 """`maximum_likelihood(method="laplace")` beside TMB: python benchmarks/tmb.py FOLDER [RSCRIPT]
 
 The folder holds `pound_dollar.csv` and `van.csv`. R needs the package TMB and a C++ compiler, which conda-forge has as
-r-tmb, r-rcppeigen and cxx-compiler. Each side climbs once from the same start, on one thread, and gives standard errors.
-The first fit includes compiling, and the second shows what is left without it.
+r-tmb, r-rcppeigen and cxx-compiler. Each side climbs once from the same start, on one thread, and gives standard
+errors. The first fit includes compiling, and the second shows what is left without it.
 """
 
 import subprocess

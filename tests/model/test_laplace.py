@@ -1,6 +1,7 @@
 """Laplace's approximation, against Newton's method and the determinant of a dense Hessian."""
 
 import math
+import warnings
 
 import numpy as np
 import pyro
@@ -13,6 +14,7 @@ from torch_geometric.data import Batch
 from truth import NAN, T, close, families, normal, small_tree
 
 import torchbffg as bffg
+from torchbffg.infer.optimise.surface import EstimatedSurface
 
 TREE = small_tree()
 COUNTS = TREE.observe([2, NAN, 0, 7, 3])
@@ -190,7 +192,7 @@ class TestMaximumLikelihood:
         close(quick.values["sigma"], rough, 1e-4)
         close(quick.log_likelihood, self.model(rough)(self.graph).laplace(), 1e-7)
         assert abs(quick.log_likelihood + off.log_likelihood - self.exact(rough)) < 4 * off.standard_error + 0.02
-        assert 0.5 < off.shift / ((truth - rough) / quick.standard_errors["sigma"]) < 2
+        assert 0.5 < off.shift / (math.log(truth / rough) * rough / quick.standard_errors["sigma"]) < 2
 
     def test_a_method_that_cannot_be_had_is_refused(self):
         def counted():
@@ -201,3 +203,32 @@ class TestMaximumLikelihood:
             bffg.maximum_likelihood(counted, method="laplace")
         with pytest.raises(bffg.InputError, match="method must be"):
             self.fit(method="tmb")
+
+
+def test_on_a_long_series_the_weights_correct_the_approximation_without_any_gradient_of_theirs(monkeypatch):
+    """Binary data again, now on 600 states."""
+    rng, x, grid = np.random.default_rng(1), [0.0], np.linspace(-14, 14, 281)
+    for _ in range(600):
+        x.append(0.9 * x[-1] + 0.8 * rng.standard_normal())
+    y = rng.random(600) < 1 / (1 + np.exp(-np.array(x[1:])))
+    graph = bffg.Graph.chain(range(601), y=[NAN, *y])
+
+    def exact(sigma):
+        step, law, total = 0.1 * normal(grid, 0.9 * grid[:, None], sigma), 1.0 * (abs(grid) < 1e-9), 0
+        for seen in y:
+            law = law @ step / (1 + np.exp(-grid if seen else grid))
+            total, law = total + math.log(law.sum()), law / law.sum()
+        return total
+
+    def model():
+        edge = bffg.LinearGaussian(0.9, covariance=pyro.sample("sigma", dist.LogNormal(T(0.0), 1.0)) ** 2)
+        bffg.condition("x", bffg.Model(0.0, edge, bffg.Likelihood(lambda x: dist.Bernoulli(logits=x))), graph)
+
+    monkeypatch.setattr(EstimatedSurface, "as_guided", None)
+    best = optimize.minimize_scalar(lambda sigma: -exact(sigma), bounds=(0.3, 2)).x
+    se = 0.02 / math.sqrt(2 * exact(best) - exact(best - 0.02) - exact(best + 0.02))
+    with warnings.catch_warnings(action="ignore", category=bffg.ReliabilityWarning):
+        rough = bffg.maximum_likelihood(model, method="laplace").values["sigma"]
+    row = bffg.maximum_likelihood(model).summary()["sigma"]
+    assert best - rough > 0.5 * se and abs(row["estimate"] - best) < 0.15 * se and abs(row["se"] / se - 1) < 0.1
+    assert all(abs(exact(best) - exact(row[end]) - 1.92) < 0.45 for end in ("low", "high"))

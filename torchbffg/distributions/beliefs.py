@@ -81,9 +81,7 @@ class Beliefs:
     def root(self, belief: Belief) -> object:
         if belief.points is None:
             return _as_root(self.space.unpack(belief.measure))
-        cloud = WholeCloud(belief.points, belief.log_weight, validate_args=False)
-        cloud.sizes = _sizes(self.space)
-        return cloud
+        return WholeCloud(belief.points, cast(Tensor, belief.log_weight), _sizes(self.space))
 
     def process(self, before: Belief | None, series: Data, start: int, stop: int) -> Process:
         """The model on these rows. The row before them, whose law is this belief, is its root."""
@@ -160,7 +158,7 @@ class Beliefs:
                 ReliabilityWarning,
                 stacklevel=2,
             )
-        return self._weighted(weighted_paths(run.draw).states[-1:], cast(Tensor, run.log_weight))
+        return self._weighted(weighted_paths(run.draw).states[-1:], run.log_weight)
 
     def _weighted(self, states: Tensor, log_weight: Tensor) -> tuple[Tensor, list[Belief]]:
         measures = self.space.moments(states, log_weight.softmax(1))

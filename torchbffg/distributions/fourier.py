@@ -105,7 +105,7 @@ def by_transforms(process: Process) -> Tensor:
             else:
                 log_g[parent] = log_g[parent] + pulled
     for number, vertex in enumerate(() if isinstance(root, FixedRoot) else roots.tolist()):
-        _, middle, sd = (own.flatten()[number % len(own)] for own in cast(GaussianAuxiliary, root).linear)  # type: ignore[union-attr]
+        middle, sd = (own.flatten()[number % len(own)] for own in cast(GaussianAuxiliary, root).linear[1:])
         law = torch.distributions.Normal(middle, sd.abs().clamp_min(_FINEST * cell), validate_args=False)
         total = total + (
             law.log_prob(peak[vertex]) + at_points[vertex]

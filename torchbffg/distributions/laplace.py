@@ -104,7 +104,9 @@ class Expansions:
             collect_sharp(likelihoods, self.process, True) if self.form.sharp else collect(likelihoods, self.plan)
         )
         if isinstance(root, Reweighted):
-            ratio = bent(second_order(root.log_ratio, path.states[roots])).about(_records.take(evidence, roots))
+            ratio = bent(second_order(root.log_ratio, path.states[roots])).about(
+                _records.take(cast(GaussianMessage, evidence), roots)
+            )
             terms = evidence.pack().expand(*path.states.shape[:-1], -1)
             root, evidence = root.filter, evidence.unpack(terms.index_add(0, roots, ratio.pack()))
         return filter_backward(Auxiliary(self.process, self.form, root, list(edges), likelihoods, evidence, None))

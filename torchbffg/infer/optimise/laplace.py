@@ -121,7 +121,7 @@ class Corrected:
         """The slope levels off far away, where nothing is known of it."""
         ours, theirs = (2 * _WIDTH * _SLOPE * (own / (2 * _WIDTH)).tanh() for own in (z, self._points))
         distances: Tensor = (z.unsqueeze(-2) - self._points).square().sum(-1)
-        return _LEVEL**2 + ours @ theirs.T + _BUMP**2 * (-distances / (2 * _WIDTH**2)).exp()
+        return torch.add(_LEVEL**2 + ours @ theirs.T, (-distances / (2 * _WIDTH**2)).exp(), alpha=_BUMP**2)
 
     def correction(self, u: Tensor) -> Tensor:
         return self._covariance(self._white(u)) @ self._weights

@@ -1,9 +1,8 @@
 """Maximum likelihood on a long series under the discounted guide, where the likelihood and its score are both noisy.
 
 Each iteration estimates the score of every observation (see `particles/coupled.py`). Their sum is the score, and their
-variance stands for the information, as in the method of Berndt, Hall, Hall and Hausman (1974). Newton steps are
-shortened once the score is mostly noise, so that the iterates average it away. If the score is precise, the final
-information comes from its differences instead.
+variance stands for the information, as in the method of Berndt, Hall, Hall and Hausman (1974). If the score is
+precise, the final information comes from its differences instead.
 """
 
 import contextlib
@@ -22,9 +21,9 @@ from torchbffg.errors import InputError, ReliabilityWarning
 from torchbffg.guides.kinds import first_guide
 from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
 from torchbffg.infer.optimise.ascent import curvature, differentiated
-from torchbffg.infer.optimise.information import Solution, bounded_root
+from torchbffg.infer.optimise.newton import Effort, Evaluation, Solution, bounded_root, newton
 from torchbffg.infer.optimise.profiles import Interval, Profiler, Quantity, wald_interval
-from torchbffg.infer.optimise.surface import Evaluation, Surface, total_estimate
+from torchbffg.infer.optimise.surface import Surface, total_estimate
 from torchbffg.model import process_of
 
 # With fewer observations, in all or for each parameter, the variance of their scores says too little.
@@ -35,8 +34,7 @@ _REACH = 0.5  # the longest step in any coordinate, in units of the prior's spre
 _MOST_ITERATIONS, _FEWEST_AVERAGED, _MOST_AVERAGED = 100, 14, 40
 # At the end of an interval, √(2·fall) may be below 1.96 by the first of these, and may be as high as the second.
 _TOO_NARROW, _TOO_WIDE = 0.35, 3.0
-# The climb goes on while the mean of its recent steps has a squared length above this, in standard errors.
-_RECENT, _NEAR = 4, 0.05
+_RECENT = 4  # one of these scores is mostly noise, so it takes the mean of so many steps to show progress
 _MOST_DIFFERENCED = 10  # with more parameters, differences of the scores would cost more than the climb
 _MOST_PROFILED = 3  # doubtful intervals are profiled if there are at most this many parameters
 # How many nats the Monte Carlo error of the estimate may cost, for each parameter and in all.
@@ -193,49 +191,33 @@ class SeriesSurface(Surface):
         return Evaluation(u, -math.inf, torch.zeros_like(u), math.inf)
 
     def maximise(self, u: Tensor, information: Tensor | None = None, fixed: Tensor | None = None) -> Solution:
-        """Climb from u; with `fixed`, only in the directions that are orthogonal to that vector.
-
-        It takes nearly full steps while the score stands out from its noise, which successive scores measure. From then
-        on the steps shrink as 1/n, so that the estimate is a mean of what the runs say.
-        """
-        spread, size, most = self.spread, len(u), _MOST_AVERAGED if fixed is None else 2
+        """Climb from u; with `fixed`, roughly, and only in the directions that are orthogonal to that vector."""
+        spread, size, kept, averaged = self.spread, len(u), list[Tensor](), 0
         root = torch.diag(spread / 100) if information is None else bounded_root(information, spread, _REACH)
-        best, shrink, averaged, kept, slack = None, 1.0, 0, list[_Scores](), math.inf
-        steps, ends = list[Tensor](), list[Tensor]()  # the latest full Newton steps, and where each would have led
-        near = _NEAR if fixed is None else 1.0
-        for _ in range(_MOST_ITERATIONS):
-            found = self.scores(u, root)
-            if best and not (found and found.log_likelihood > best[1].log_likelihood - 2 - 4 * best[1].error):
-                u, shrink, averaged, ends = (u + best[0]) / 2, shrink / 2, 0, []
-                best = best[0], best[1]._replace(log_likelihood=best[1].log_likelihood - best[1].error)
-                continue
-            if found is None:
-                raise self.target.no_start(u)
-            best, kept, own = (u, found), [*kept[-_MOST_AVERAGED:], found], found.blocks.T @ found.blocks
+
+        def evaluate(u: Tensor) -> Evaluation:
+            nonlocal information, root
+            if (found := self.scores(u, root)) is None:
+                return Evaluation(u, -math.inf, torch.zeros_like(u), math.inf)
+            kept[:], own = [*kept[-_MOST_AVERAGED:], found.blocks], found.blocks.T @ found.blocks
             information = own if information is None else torch.lerp(information, own, 1 / min(3 + averaged, 8))
-            root = bounded_root(information + self._exact_information, spread, _REACH)
-            covariance = root @ root.T
-            if fixed is not None:
-                covariance = covariance - (along := covariance @ fixed).outer(along) / (fixed @ along)
-            step = covariance @ found.score
-            ends, steps = [*ends, u + step], [*steps[1 - _RECENT :], step]
-            white = torch.linalg.solve(root, torch.stack(ends[-max(averaged, _RECENT) :]).T)
-            noise = float(white.diff(dim=1).square().sum(0).mean()) / 2 if len(ends) > 1 else 0.0
-            recent = torch.linalg.solve(root, torch.stack(steps).T).T
-            if len(recent) > 1 and -recent[-1] @ recent[-2] > max(recent[-2].square().sum() / 2, 1):  # it overshot
-                shrink /= 2
-            drift = float(recent.mean(0).square().sum())
-            is_far = len(ends) < _RECENT or drift > near + noise / 2
-            averaged = averaged // 2 if is_far else averaged + 1
-            step = shrink * step / (1.25 + averaged / 4)
-            u, shrink = u + step / (step / (_REACH * spread)).abs().max().clamp_min(1), min(1.0, 1.5 * shrink)
-            slack = noise / averaged if averaged else drift / 2
-            is_precise = slack < min(_SLACK_FOR_EACH * size, _AIMED_SLACK)
-            if averaged >= most or (averaged >= _FEWEST_AVERAGED and is_precise):
-                break
-        replicates = [own.blocks for own in kept[-max(min(averaged, 16), 2) :]]
+            root = bounded_root(whole := information + self._exact_information, spread, _REACH)
+            return Evaluation(u, found.log_likelihood, found.score, found.error, whole)
+
+        def is_settled(count: int, slack: float) -> bool:
+            nonlocal averaged
+            is_precise = (averaged := count) >= _FEWEST_AVERAGED and slack < min(_SLACK_FOR_EACH * size, _AIMED_SLACK)
+            return is_precise or count >= (_MOST_AVERAGED if fixed is None else 2)
+
+        effort = Effort(_MOST_ITERATIONS, _REACH, is_settled=is_settled, recent=_RECENT, widest=_REACH)
+        found = newton(
+            evaluate, u, root @ root.T, spread, effort if fixed is None else effort._replace(near=1.0), fixed
+        )
+        if not kept:
+            raise self.target.no_start(u)
+        replicates = kept[-max(min(averaged, 16), 2) :]
         uncertainty = math.sqrt(size * _WINDOW / len(replicates[0])) / 4
-        solution = Solution(u, self.information(replicates), slack, uncertainty)
+        solution = Solution(found.u, self.information(replicates), found.slack, uncertainty)
         return self._by_differences(solution, root) if fixed is None and size <= _MOST_DIFFERENCED else solution
 
 

@@ -12,13 +12,14 @@ from torchbffg.distributions.predictions import Z_95
 from torchbffg.errors import require
 from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.infer.optimise.ascent import Objective, ascend, curvature, prior_spread, with_gradient
-from torchbffg.infer.optimise.information import Solution, bounded_root, solve_afresh
+from torchbffg.infer.optimise.differences import solve_afresh
 from torchbffg.infer.optimise.laplace import Corrected
 from torchbffg.infer.optimise.long_series import SeriesProfiler, SeriesSurface, is_long_series
+from torchbffg.infer.optimise.newton import Effort, Evaluation, Solution, bounded_root, newton
 from torchbffg.infer.optimise.peaks import Landscape, Peak
 from torchbffg.infer.optimise.profiles import Interval, Profile, Profiler, Quantity, wald_interval
 from torchbffg.infer.optimise.score import needs_score, solve_score
-from torchbffg.infer.optimise.surface import EstimatedSurface, Evaluation, ExactSurface, Surface, climb
+from torchbffg.infer.optimise.surface import EstimatedSurface, ExactSurface, Surface
 from torchbffg.infer.results.names import scalars, shown
 from torchbffg.support._modes import with_autograd
 
@@ -171,7 +172,7 @@ def _polish(objective: Objective, u: Tensor, spread: Tensor, target: Target) -> 
     with_gradient(objective, u)  # an objective that iterates then starts each difference from here
     information = curvature(objective, u, spread * (1e-2 if single else 1e-5))
     covariance = (root := _factor(information, spread)[0]) @ root.T
-    u, top, gradient, _ = climb(ExactSurface(objective).at, u, covariance, torch.full_like(u, math.inf), 0.0, 6)
+    u, top, gradient, *_ = newton(ExactSurface(objective).at, u, covariance, spread, Effort(6, math.inf)).last
     # The promise is judged by differences: the gradient misses whatever the model takes out of torch, as float() does.
     steps = torch.diag(0.02 * covariance.diagonal().sqrt())
     rises = [with_gradient(objective, u + step)[0] - with_gradient(objective, u - step)[0] for step in steps]
@@ -230,7 +231,9 @@ class _Search:
             return solution.u, peak.log_density if alone else surface.value(solution.u)[0], solution
         surface.root = peak.root
         surface.choose_guides(peak.u, peak.guides)
-        found = climb(surface.at, peak.u, peak.root @ peak.root.T, self.spread, surface.tolerance, 16)
+        found = newton(
+            surface.at, peak.u, peak.root @ peak.root.T, self.spread, Effort(16, tolerance=surface.tolerance)
+        ).last
         return found.u, found.log_likelihood, None
 
     @torch.no_grad()

@@ -51,7 +51,9 @@ _TESTED_STEPS, _VERTEX = 2048, 4
 _MOST_MIRRORS = 48
 _SLIGHT_WORK = 512  # with fewer operations in a path, all the particles cost less than recording Laplace's steps does
 _CRAWL = 0.01  # a climb crawls if it gains fewer nats than this in as many steps as there are parameters
-_FAIR = 2.0  # an approximation that is off by fewer nats cannot hide a peak that lies outside a 95% region
+# An approximation that is off by fewer nats cannot hide a peak that lies outside a 95% region. On a large graph a small
+# error at each vertex adds up, but alike at every peak.
+_FAIR, _FAIR_FOR_EACH = 2.0, 0.02
 _ROUGH = 2.0  # the standard deviation of the log-weights, above which their mean has peaks of its own
 _JUDGES = 1024  # the particles of a bootstrap filter that judges the peaks
 _FEW = 4  # with more parameters, a chain on particle filters is slower than one with gradients and a poor guide
@@ -141,7 +143,9 @@ class Landscape:
                 u, guides = self._first_climb(starts)
                 point = target.at(u, dict.fromkeys(target.noisy, u.new_tensor([DEFAULT_PARTICLES, 0])), guides)
                 gap = point.log_likelihood() + self.with_prior * point.log_prior - self.stand_in(u)[0]
-                if asked or gap.abs() < _FAIR:
+                if asked or gap.abs() < _FAIR + _FAIR_FOR_EACH * sum(
+                    target.plans[name].index.size for name in target.noisy
+                ):
                     return u, guides
         require(
             not asked, f"There is no Laplace approximation where {reason or 'the paths have no mode at the start'}."

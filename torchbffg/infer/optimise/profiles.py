@@ -11,8 +11,8 @@ from torch import Tensor
 from torchbffg.distributions.predictions import Z_95
 from torchbffg.infer.conditioning.target import Target
 from torchbffg.infer.optimise.ascent import value_and_slopes
-from torchbffg.infer.optimise.information import bounded_root
-from torchbffg.infer.optimise.surface import Evaluation, Surface, climb
+from torchbffg.infer.optimise.newton import Effort, Evaluation, bounded_root, newton
+from torchbffg.infer.optimise.surface import Surface
 from torchbffg.infer.results.names import scalars
 from torchbffg.kernels.functions.callables import FAILURES
 
@@ -175,15 +175,9 @@ class Profiler:
         if quantity.coordinate is not None:
             back[quantity.coordinate] = False
         most, tolerance = 6 if self._noisy else 60, self.surface.tolerance * (2.5 if self._noisy else 1)
-        best = climb(
-            on_level,
-            u.where(~back, self._start),
-            torch.diag(self.spread / 4).square() if gently else self.covariance,
-            self.spread / 4 if gently else 2 * self.spread,
-            tolerance,
-            most,
-            self.surface.floor if self._noisy else -math.inf,
-        )
+        effort = Effort(most, 0.25 if gently else 2.0, tolerance, self.surface.floor if self._noisy else -math.inf)
+        covariance = torch.diag(self.spread / 4).square() if gently else self.covariance
+        best = newton(on_level, u.where(~back, self._start), covariance, self.spread, effort).last
         self.highest = max(self.highest, best, key=lambda point: point.log_likelihood)
         return best
 

@@ -15,15 +15,14 @@ from torchbffg.infer.conditioning.target import Guides, Target
 from torchbffg.infer.mcmc.dynamics import HMCState, LogDensity, drive, follow
 from torchbffg.infer.mcmc.references import thinned
 from torchbffg.infer.optimise.ascent import curvature, fresh_noise
-from torchbffg.infer.optimise.information import Solution
+from torchbffg.infer.optimise.newton import Effort, Evaluation, Solution, bounded_root, newton
 
 # A graph is large from this many vertices. At this sd of the log-weight, only 5% of the paths count.
 _LARGE, _UNEVEN = 100, 1.7
-# The numbers of draws of the noise: just after θ has moved, between its moves, and at the last θ.
-_BURN, _ROUND, _MOST_DRAWS = 8, 32, 1024
+_BURN, _ROUND = 8, 32  # the draws of the noise just after θ has moved far, and for each score
 _HESSIANS = 16  # the number of draws for each Hessian
-_MOST_ROUNDS, _MOST_LEAPS = 16, 32
-_CLOSE = 0.1  # the Monte Carlo error to aim at for the estimate, in standard errors
+_MOST_ROUNDS, _MOST_LEAPS = 48, 32
+_CLOSE = 0.1  # the Monte Carlo error to aim at: for the estimate in standard errors, and for the information as a share
 
 
 @torch.no_grad()
@@ -60,34 +59,38 @@ class _NoiseChain:
         return states
 
 
+class _Scores:
+    """Each call gives the score from one more round of draws, and the information from all those near this point."""
+
+    def __init__(self, target: Target, spread: Tensor) -> None:
+        self.target, self.spread, self._chain = target, spread, _NoiseChain(target)
+        self._step = spread * (
+            1e-2 if any(plan.like.dtype == torch.float32 for plan in target.plans.values()) else 1e-5
+        )
+        self.information, self._guided_at = torch.diag(spread**-2), spread + math.inf
+
+    def __call__(self, u: Tensor) -> Evaluation:
+        chain, away = self._chain, u - self._guided_at
+        if not abs(away @ self.information @ away) < len(u):
+            self._density = LogDensity(self.target, thinned(self.target, u, self.target.freeze(u)), with_prior=False)
+            self._guided_at, self._slopes, self._bends = u, list[Tensor](), list[Tensor]()
+            chain.draws(self._density, u, _BURN, tune=True)
+            chain.moves = 0
+        states = chain.draws(self._density, u, _ROUND, tune=False)
+        self._bends += [curvature(self._density.on(state.noise), u, self._step) for state in states[::_HESSIANS]]
+        self._slopes.append(slopes := torch.stack([state.gradient for state in states]))
+        self._variance = torch.stack([own.T.cov().reshape(len(u), -1) for own in self._slopes]).mean(0)
+        self.information = torch.stack(self._bends).mean(0) - self._variance
+        return Evaluation(u, 0.0, slopes.mean(0), 0.0, self.information)  # a chain gives no value
+
+    def is_settled(self, averaged: int, slack: float) -> bool:
+        """The error of a step grows with the variance of the slopes, and that of the information as its square."""
+        root, moves = bounded_root(self.information, self.spread, Effort(0).widest), self._chain.moves
+        worst = float(torch.linalg.eigvalsh(root.T @ self._variance @ root).max())
+        return moves > len(self._slopes) * _ROUND / 4 and max(worst, worst**2) < moves / 2 * _CLOSE**2
+
+
 def solve_score(target: Target, u: Tensor, spread: Tensor) -> Solution:
-    """Newton's method, with each step kept within one `spread`. The last is from as many draws as it needs."""
-    chain, single = _NoiseChain(target), any(plan.like.dtype == torch.float32 for plan in target.plans.values())
-    scale = spread * spread[:, None]
-    for _ in range(_MOST_ROUNDS):
-        density, slopes, bends = LogDensity(target, thinned(target, u, target.freeze(u)), with_prior=False), [], []
-        chain.draws(density, u, _BURN, tune=True)
-        chain.moves = 0
-        while True:
-            states = chain.draws(density, u, _ROUND, tune=False)
-            slopes += [state.gradient for state in states]
-            for state in states[::_HESSIANS]:
-                bends.append(curvature(density.on(state.noise), u, spread * (1e-2 if single else 1e-5)))
-            score, variance = torch.stack(slopes).mean(0), torch.stack(slopes).T.cov().reshape(len(u), -1)
-            information = torch.stack(bends).mean(0) - variance
-            values, vectors = torch.linalg.eigh(information * scale)
-            inverse = (vectors / values.abs().clamp_min(1e-3)) @ vectors.T * scale
-            change = inverse @ score
-            change = change / (change / spread).abs().max().clamp_min(1)
-            gain = float(score @ change) / 2
-            # The variance of one draw's step, in units of the estimate's. That of the information grows as its square.
-            lost = torch.linalg.eigvals(inverse @ variance).real
-            effective = chain.moves / 2 if chain.moves > len(slopes) / 4 else 1e-9
-            noise, worst = float(lost.sum()) / effective, float(lost.max())
-            far = gain > 0.02 + 2 * noise
-            if far or max(worst, worst**2) < effective * _CLOSE**2 or len(slopes) >= _MOST_DRAWS:
-                break
-        u = u + change
-        if not far:
-            return Solution(u, information, noise / 2)
-    return Solution(u, information, gain)
+    scores = _Scores(target, spread)
+    found = newton(scores, u, torch.diag(spread**2), spread, Effort(_MOST_ROUNDS, is_settled=scores.is_settled))
+    return Solution(found.u, scores.information, found.slack / 2)

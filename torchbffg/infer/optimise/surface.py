@@ -19,6 +19,7 @@ from torchbffg.errors import ReliabilityWarning
 from torchbffg.guides.kinds import BOOTSTRAP
 from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
 from torchbffg.infer.optimise.ascent import Objective, with_gradient
+from torchbffg.infer.optimise.newton import Evaluation
 from torchbffg.support._modes import with_autograd
 from torchbffg.sweeps.backward import LINEARISED, Filtered
 from torchbffg.sweeps.guide import Guide
@@ -36,15 +37,6 @@ _PATIENCE = 3  # evaluations in a row with such a score, after which no more are
 
 class _Worn(Exception):
     """The guides were chosen at another u, and do not serve at this one."""
-
-
-class Evaluation(NamedTuple):
-    """The `log_likelihood` is −inf where the model fails. Its Monte Carlo `error` is 0 if it is exact."""
-
-    u: Tensor
-    log_likelihood: float
-    score: Tensor
-    error: float = 0.0
 
 
 class Surface:
@@ -288,40 +280,3 @@ class EstimatedSurface(Surface):
 
     def mark(self) -> Callable[[], object]:
         return partial(vars(self).update, _guides=self._guides, _choices=self._choices, _unsteady=0)
-
-
-def climb(
-    evaluate: Callable[[Tensor], Evaluation],
-    u: Tensor,
-    covariance: Tensor,
-    reach: Tensor,
-    tolerance: float,
-    most: int,
-    floor: float = -math.inf,
-) -> Evaluation:
-    """Quasi-Newton steps from u that put up with Monte Carlo error, which a line search does not.
-
-    Args:
-        covariance: a first guess at the inverse of the information.
-        reach: the longest step in each coordinate.
-        tolerance, most: it stops once a step promises less than this gain, or after so many evaluations.
-        floor: it also stops once it has no hope of reaching this log-likelihood.
-    """
-    here, shrink = evaluate(u), 1.0
-    for _ in range(most - 1):
-        step = covariance @ here.score
-        gain = float(step @ here.score) / 2
-        if not (gain * shrink > tolerance and here.log_likelihood + 3 * gain > floor):
-            break
-        there = evaluate(here.u + shrink * step / (step / reach).abs().max().clamp_min(1))
-        moved, bend = there.u - here.u, here.score - there.score
-        if not there.log_likelihood > here.log_likelihood - min(2 * math.hypot(here.error, there.error), 1.0):
-            shrink /= 3
-            continue
-        if (curvature := float(moved @ bend)) > 0.1 * float(moved @ here.score) > 0:  # the update of BFGS
-            keep = torch.eye(len(u)).to(u) - moved.outer(bend) / curvature
-            covariance = keep @ covariance @ keep.T + moved.outer(moved) / curvature
-        elif moved @ here.score > 0:  # the slope has hardly fallen, so the step was far too short
-            covariance = covariance + 2 * moved.outer(moved) / float(moved @ here.score)
-        here, shrink = there, min(2 * shrink, 1.0)
-    return here

@@ -1,6 +1,7 @@
 """Compound Poisson jumps on top of a diffusion."""
 
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -64,8 +65,10 @@ class Jumps(Kernel):
         is_linear, like, size = isinstance(self.kernel, LinearDiffusion), setting.typical, setting.space.size
         move = (in_one_step(self.kernel) if is_linear else self.kernel)._edge_rule(setting)
         grid = None
-        if isinstance(move, ExactDiffusionRule):
-            grid = Grid(1 if move.brownian else self.kernel.steps, None, "uniform").on(setting)
+        if isinstance(self.kernel, LinearDiffusion):
+            grid = Grid(1 if cast(ExactDiffusionRule, move).brownian else self.kernel.steps, None, "uniform").on(
+                setting
+            )
         law = self.size() if isinstance(self.size, RootLaw) else self.size
         mean = as_tensor(law.mean, like, "size of Jumps")
         mean = as_vector(

@@ -22,7 +22,9 @@ _DEFENCE = 0.1  # this share of the draws ignores g, which may be far too low at
 class WholeCloud(Empirical):
     """Particles of a state that may have parts, of these `sizes`."""
 
-    sizes: Sizes
+    def __init__(self, points: Tensor, log_weight: Tensor, sizes: Sizes) -> None:
+        super().__init__(points, log_weight, validate_args=False)  # type: ignore[no-untyped-call]  # Pyro's own
+        self.sizes = sizes
 
 
 def particles_of(cloud: Empirical, like: Tensor) -> tuple[Tensor, Tensor]:
