@@ -180,6 +180,19 @@ def test_maximum_likelihood_finds_the_maximum():
     close([row["estimate"], row["se"]], [0.8, 0.54**0.5], 0.01)
 
 
+def test_laplace_an_online_filter_and_jumps_stay_on_the_device():
+    series = bffg.Graph.chain(range(4), y=[0.1, 0.4, 2.0, 1.7])
+    model = bffg.Model(0.0, bffg.Gaussian(torch.sin, 0.5), bffg.Likelihood(lambda x: dist.StudentT(4.0, x, 0.5)))
+    found, online = model(moved(series)).laplace(), model.filter(moved(series), 2000)
+    close(found.cpu(), model(series).laplace(), 1e-6)
+    online.update(4, 1.0)
+    whole = model(bffg.Graph.chain(range(5), y=[0.1, 0.4, 2.0, 1.7, 1.0])).log_likelihood(4000)
+    assert abs(online.log_likelihood.cpu() - whole) < 0.2
+    jumps = bffg.models.pulses(0.1, 0.04, 0.1, 4.0)(moved(series)).draw(8).jumps()
+    assert (jumps.counts[:, 1] > 0).all()
+    assert all(x.device == DEVICE for x in (found, online.mean, online.forecast(draws=4).y.mean, jumps.times))
+
+
 def test_a_small_fit_runs_on_the_cpu_and_gives_its_results_on_the_device(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
     graph, launch, launches = moved(ONE), launcher.Kernel.__call__, []

@@ -33,6 +33,7 @@ class _Differences:
         self.surface, self.spread, self._guided_at = surface, spread, u
         self._replicates, self._exploded = list[_Replicate](), surface.exploded
         self.information, self.uncertainty = u.new_zeros(len(u), len(u)), math.inf
+        self.has_settled = False
 
     def _replicate(self, u: Tensor) -> _Replicate | None:
         surface, bends, shortfalls = self.surface, [], []
@@ -77,19 +78,28 @@ class _Differences:
         chance = shortfalls.std(0).clamp_min(self._replicates[0].middle.error / 2) / math.sqrt(len(shortfalls))
         return bool((shortfalls.mean(0).abs() > 0.15 + 0.1 * score.abs() + 5 * chance).any())
 
+    def aim(self) -> tuple[Tensor, float]:
+        """The mean of the points that the replicates' Newton steps lead to, and its error in standard errors."""
+        root = bounded_root(self.information, self.spread, 1.0)
+        white = torch.stack(
+            [torch.linalg.solve(root, u) + score @ root for _, _, (u, _, score, *_) in self._replicates]
+        )
+        return root @ white.mean(0), float((white.var(0).mean() / len(white)).sqrt())
+
     def is_settled(self, averaged: int, slack: float) -> bool:
         """If more replicates alone would not do, this makes the later ones better."""
         surface, count = self.surface, len(self._replicates)
         if count < _FEWEST_REPLICATES:
             return False
-        excess = max(math.sqrt(slack / len(self.spread)) / _SCORE_ERROR, self.uncertainty / _INFORMATION_ERROR)
+        excess = max(self.aim()[1] / _SCORE_ERROR, self.uncertainty / _INFORMATION_ERROR)
         # Where gradients explode now and then, their noise has so heavy a tail that more particles hardly reduce it.
         is_chaotic = surface.exploded > self._exploded + 1 and excess > 1
         if surface.trusts_gradients and (is_chaotic or self._misleads()):
             surface.trusts_gradients, self._replicates = False, []
         elif excess > 2 and surface.particles < surface.most_particles:
             surface.particles, self._replicates = min(4 * surface.particles, surface.most_particles), []
-        return bool(self._replicates) and (excess < 1 or count >= _MOST_REPLICATES)
+        self.has_settled = bool(self._replicates) and (excess < 1 or count >= _MOST_REPLICATES)
+        return self.has_settled
 
 
 def solve_afresh(surface: EstimatedSurface, u: Tensor, root: Tensor, spread: Tensor) -> Solution:
@@ -100,4 +110,5 @@ def solve_afresh(surface: EstimatedSurface, u: Tensor, root: Tensor, spread: Ten
     surface.economise(0.03, least_share=0.25)
     scores = _Differences(surface, u, spread)
     found = newton(scores, u, root @ root.T, spread, Effort(_ALL_REPLICATES, is_settled=scores.is_settled))
-    return Solution(found.u, scores.information, found.slack / 2, scores.uncertainty / 2)
+    u, error = scores.aim() if scores.has_settled else (found.u, math.sqrt(found.slack / len(u)))
+    return Solution(u, scores.information, len(u) * error**2 / 2, scores.uncertainty / 2)
