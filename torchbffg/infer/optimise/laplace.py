@@ -120,8 +120,9 @@ class Corrected:
     def _covariance(self, z: Tensor) -> Tensor:
         """The slope levels off far away, where nothing is known of it."""
         ours, theirs = (2 * _WIDTH * _SLOPE * (own / (2 * _WIDTH)).tanh() for own in (z, self._points))
-        distances: Tensor = (z.unsqueeze(-2) - self._points).square().sum(-1)
-        return torch.add(_LEVEL**2 + ours @ theirs.T, (-distances / (2 * _WIDTH**2)).exp(), alpha=_BUMP**2)
+        distances = (z.unsqueeze(-2) - self._points).square().sum(-1)
+        covariance: Tensor = _LEVEL**2 + ours @ theirs.T + _BUMP**2 * (-distances / (2 * _WIDTH**2)).exp()
+        return covariance
 
     def correction(self, u: Tensor) -> Tensor:
         return self._covariance(self._white(u)) @ self._weights
