@@ -115,7 +115,7 @@ class Corrected:
         return float(self._errors.median()) if len(self._errors) else math.inf
 
     def _white(self, u: Tensor) -> Tensor:
-        return (u - self._centre) @ self._whitener.T
+        return torch.matmul(u - self._centre, self._whitener.T)
 
     def _covariance(self, z: Tensor) -> Tensor:
         """The slope levels off far away, where nothing is known of it."""
