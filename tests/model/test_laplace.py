@@ -232,3 +232,13 @@ def test_on_a_long_series_the_weights_correct_the_approximation_without_any_grad
     row = bffg.maximum_likelihood(model).summary()["sigma"]
     assert best - rough > 0.5 * se and abs(row["estimate"] - best) < 0.15 * se and abs(row["se"] / se - 1) < 0.1
     assert all(abs(exact(best) - exact(row[end]) - 1.92) < 0.45 for end in ("low", "high"))
+
+
+def test_a_state_in_blocks_gives_the_sum_over_its_coordinates():
+    model = bffg.Model(
+        torch.zeros(12), bffg.Diffusion(lambda t, x: x.sin(), 0.7, steps=2), bffg.LinearGaussian(covariance=0.3)
+    )
+    alone, y = bffg.Model(0.0, model.transition, model.observation), torch.randn(3, 12).double()
+    guided = model(bffg.Graph.chain([0, 0.5, 1], y=y))
+    assert "diagonal" in guided.engine.reason
+    close(guided.laplace(), sum(alone(bffg.Graph.chain([0, 0.5, 1], y=own)).laplace() for own in y.T), 1e-6)

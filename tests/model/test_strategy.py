@@ -14,7 +14,7 @@ SENSOR, SQUARE = bffg.LinearGaussian(covariance=0.2), bffg.Gaussian(torch.square
 WELLS = bffg.Diffusion(lambda t, x: x - x**3, 0.7, steps=2)
 DOSED = bffg.Sequential(bffg.LinearGaussian(offset=0.1, covariance=0.0), WELLS)
 DETACHED = bffg.Diffusion(lambda t, x: -x.detach(), 0.7, steps=2)
-CHECKPOINTED = bffg.Diffusion(lambda t, x: -x.detach(), 0.7, steps=2, checkpoint=True)
+UNCOMPILED = bffg.Diffusion(lambda t, x: -x.sinc(), 0.7, steps=2)
 BOTH = bffg.Parallel(DOSED, bffg.LinearDiffusion(diffusion=1.0))
 
 
@@ -29,8 +29,8 @@ def series(columns=1):
         (bffg.Model(0.0, DOSED, SENSOR, engine="portable"), "tree contraction", "multiple shooting"),
         (bffg.Model((0.0, 0.0), BOTH, bffg.Parallel(SENSOR, SENSOR)), "one native sweep", "one native sweep"),
         (bffg.Model((0.0, 0.0), BOTH, bffg.Parallel(SENSOR, SENSOR), engine="portable"), "tree", "multiple shooting"),
-        (bffg.Model(0.0, DETACHED, SENSOR), "one native sweep", "multiple shooting"),
-        (bffg.Model(0.0, CHECKPOINTED, SENSOR), "one native sweep", "level by level, because the drift cannot be"),
+        (bffg.Model(0.0, UNCOMPILED, SENSOR), "one native sweep", "multiple shooting"),
+        (bffg.Model(0.0, DETACHED, SENSOR), "one native sweep", "level by level, because the drift cannot be"),
         (bffg.Model(1.0, bffg.ReactionNetwork([[1]], 0.5), SENSOR), "one native sweep", "one native sweep"),
     ],
 )

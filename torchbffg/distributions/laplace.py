@@ -21,7 +21,7 @@ from torchbffg.kernels.interface import Family, Fit
 from torchbffg.kernels.likelihoods.moment_matching import concave_part
 from torchbffg.kernels.roots.rule import Reweighted
 from torchbffg.messages import GaussianMessage, Message
-from torchbffg.planning.process import Process
+from torchbffg.planning.process import Process, with_dense_messages
 from torchbffg.support import _records
 from torchbffg.support._modes import isolated
 from torchbffg.sweeps.auxiliary import Auxiliary, Form
@@ -68,6 +68,8 @@ class Expansions:
     """The second-order expansions of a process, one about each path. The parts that they all share are made once."""
 
     def __init__(self, process: Process, sharp: bool) -> None:
+        if process.plan.space.blocks:
+            process = with_dense_messages(process, "Laplace's approximation needs that")
         self.process, self.plan, self.form = process, process.plan, Form(sharp=sharp)
         self._root = process.root.auxiliary(self.plan.root_edges, Fit(PORTABLE))
         self._edges = [

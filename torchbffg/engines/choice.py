@@ -39,6 +39,7 @@ class ChosenEngine:
     Attributes:
         obstacle: why nothing of the rule is fused, or None.
         fallback: why some of its loops are not. A rule whose functions cannot be compiled still filters natively.
+        detaches: whether a function hides some of its derivative from autograd.
         takes_arrays, used_arrays: whether loops that are too large to fuse may run as array loops, and have.
         programs: the steps that were compiled, each with its name.
         particle_loops: what the last native particle loop was made from.
@@ -51,6 +52,7 @@ class ChosenEngine:
         self.required, self.programs = requested == "fused", dict[Program, str]()
         self.obstacle = 'engine="portable" was asked for' if requested == "portable" else _obstacle(work, like)
         self.fallback: str | None = None
+        self.detaches = any(function.recording.detaches for function in functions)
         self.used_arrays, self.moved, self.device = False, set[str](), like.device
         self.particle_loops: tuple[int, Sequence[Generated]] | None = None
         self.takes_arrays = (

@@ -99,13 +99,14 @@ def choose_strategy(
     compiled = portable or uncompiled
     serial = when(not parallel and not (compiled and is_narrow(layout, space)), "its extra arithmetic is slow on a CPU")
     checkpoints = when(any(own.checkpoint for own in traits), "a diffusion keeps checkpoints")
+    detaches = when(any(own.detaches for own in engines), "Newton's method needs a derivative that a function detaches")
     return Strategy(
         parallel,
         {
             Algorithm.NATIVE_FILTER: not_forest or own_kernel or (None if as_arrays else portable),
             Algorithm.PARALLEL_FILTER: not_forest or own_kernel or shallow or finite_tree or many_states,
             Algorithm.NATIVE_DRAW: not_forest or own_kernel or own_draws or (None if as_arrays else compiled),
-            Algorithm.SHOOTING: not_forest or not_gaussian or large or serial or shallow or checkpoints,
+            Algorithm.SHOOTING: not_forest or not_gaussian or large or serial or shallow or checkpoints or detaches,
             Algorithm.AUXILIARY_DRAW: not_forest or not_gaussian or large,
             Algorithm.NATIVE_PARTICLES: not_forest or own_kernel or own_draws or compiled,
         },

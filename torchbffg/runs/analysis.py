@@ -19,6 +19,7 @@ from torchbffg.graph.graph import Graph
 from torchbffg.graph.index import index_of
 from torchbffg.infer.optimise.maximum import Estimate
 from torchbffg.infer.results.posterior import Posterior, gain_from_narrower_priors
+from torchbffg.planning.plan import Plan
 from torchbffg.runs.pictures import Pictures
 from torchbffg.runs.report import subjects_and_dates, write_csv
 from torchbffg.runs.tree_sample import TreeFits
@@ -26,7 +27,8 @@ from torchbffg.runs.tree_sample import TreeFits
 _MOST_VERTICES = 20_000  # on a larger graph the residuals would take far longer than the fit
 _PARTICLE_BUDGET = 2**19  # particles times vertices, for the residuals of a model that is not exact
 _REFIT_BUDGET = 2**14  # refits times vertices, for those residuals, so that they take about as long as the fit
-_EVIDENCE_BUDGET = 2**17  # draws times vertices, which take a few seconds
+# Draws times the work of each, which take a few seconds. A step of d dimensions counts d², and a vertex at least this.
+_EVIDENCE_BUDGET, _VERTEX = 2**23, 64
 _MOST_SITES = 20
 _HISTORIES = 512
 _DIGESTED = (
@@ -182,10 +184,11 @@ def write_jumps(folder: Path, pictures: Pictures, graph: Graph, guided: GuidedPa
     pictures.save("jumps.png", lambda: torchbffg.plot.jumps(draw))
 
 
-def evidence_of(posterior: Posterior, size: int, default_priors: Sequence[str], config: Config) -> dict[str, Any]:
-    """The summary's record of the evidence, on a graph of this size. Unless it is asked for, it must be quick."""
+def evidence_of(posterior: Posterior, plan: Plan, default_priors: Sequence[str], config: Config) -> dict[str, Any]:
+    """The summary's record of the evidence, for a model with this plan. Unless it is asked for, it must be quick."""
     asked = config["method"].get("evidence")
-    draws = 4000 if asked else min(_EVIDENCE_BUDGET // size, 500)
+    work = max(_VERTEX * plan.index.size, 0 if plan.exact else plan.steps * plan.space.size**2)
+    draws = 4000 if asked else min(_EVIDENCE_BUDGET // work, 500)
     if asked is False or draws < 100:
         return {}
     try:

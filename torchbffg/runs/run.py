@@ -119,7 +119,8 @@ def run(
         pictures = Pictures(folder, seed, with_pictures)
         if isinstance(fit, Posterior):
             _write_draws(fit, folder, pictures)
-            summary |= analysis.evidence_of(fit, problem.graph.num_nodes, problem.default_priors, config)
+            plan = process_of(model, problem.graph).plan
+            summary |= analysis.evidence_of(fit, plan, problem.default_priors, config)
         with torch.no_grad():
             guided = model(problem.graph)
             summary |= _describe(model, guided, problem, states, folder, pictures, config)

@@ -134,7 +134,10 @@ class Landscape:
             self.stand_in, self.is_smooth, self._to_the_top = found, True, not self.with_prior
             return self._first_climb(starts)
         work = sum(plan.steps * plan.space.size**3 for plan in map(target.plans.__getitem__, target.noisy))
-        if not target.noisy or not (asked or (target.smooth and target.size and work > _SLIGHT_WORK)):
+        is_in_blocks = any(target.plans[name].space.blocks for name in target.noisy)  # Laplace's steps are dense
+        if not target.noisy or not (
+            asked or (target.smooth and target.size and work > _SLIGHT_WORK and not is_in_blocks)
+        ):
             return None
         with contextlib.suppress(*FAILURES):
             if (reason := obstacle_to_laplace(target, starts[0])) is None:

@@ -144,6 +144,7 @@ class Recording(TorchFunctionMode):
         whole: whether it shows all that the function does with its arguments. If not, `used` cannot be trusted.
         random: whether it drew random numbers, as dropout does.
         writes: whether the function changed an argument in place, or anything that it computed from one.
+        detaches: whether its gradient may differ from its derivative.
         zeros: which inputs are zero. Such an input can hide a fault from a numerical check.
     """
 
@@ -160,6 +161,7 @@ class Recording(TorchFunctionMode):
         self._calls: list[tuple[Any, Any, Any]] = []
         self.results: list[range] = []
         self.whole, self.random, self.writes, self._transforms = True, False, False, _private.transforms()
+        self.detaches = False
         with self:
             self.result = function(*arguments)
         self._returned = self._encode(self.result)
@@ -255,7 +257,7 @@ class Recording(TorchFunctionMode):
             self.whole = False
             return
         if name in ("detach", "detach_", "data", "requires_grad_") or not torch.is_grad_enabled():
-            self.obstacle = "it detaches a value or has a gradient of its own"
+            self.obstacle, self.detaches = "it detaches a value or has a gradient of its own", True
         numbers = _numbers_among(name, args, kwargs)
 
         def encode(place: int | str, item: Any) -> Any:
