@@ -58,7 +58,19 @@ def with_a_decoder(channels, law):
     return lambda: model(batch).importance_weighted_bound(4).sum().backward()
 
 
+class Subclassed(bffg.BackwardFilter):
+    pass
+
+
+def through(layers):
+    """Eight paths on a balanced tree of 512 tips."""
+    graph = bffg.Graph.from_parents([(v - 1) // 2 for v in range(1023)], np.ones(1023), y=[np.nan] * 511 + [*Y[:512]])
+    model = bffg.Model(0.0, bffg.Diffusion(lambda t, x: -x.tanh(), 0.5, steps=10), SENSOR, layers=layers)
+    return lambda: model(graph).draw(8)
+
+
 JOBS = {
+    "eight paths on 512 tips through a backward layer of one's own, beside none": (through(Subclassed()), through([])),
     "a training step with a decoder of 1,000 normal channels, beside 100": tuple(
         with_a_decoder(channels, lambda mean: Normal(mean, 0.5)) for channels in (1000, 100)
     ),

@@ -22,7 +22,7 @@ from torchbffg.distributions.particles.coupled import Follower
 from torchbffg.distributions.particles.smc import Particles
 from torchbffg.engines.fused import kernel_sweep, particles
 from torchbffg.guides.kinds import BOOTSTRAP, Mixture
-from torchbffg.sweeps.backward import LINEARISED
+from torchbffg.sweeps.filtered import LINEARISED
 
 CHEAP = bffg.Linearisation(rounds=1, paths=2, patience=0)  # each operation of the stand-in costs as much as fifty
 PATHS = 11 if stand_in else 1100  # more than a block has threads, and the last run of them is not full

@@ -2,10 +2,12 @@
 
 import ast
 import doctest
+import graphlib
 import importlib.util
 import re
 import runpy
 import sys
+import tomllib
 from pathlib import Path
 
 import pyro
@@ -48,8 +50,8 @@ with_outputs = runpy.run_path(str(ROOT / "docs" / "tools" / "outputs.py"))["with
 def test_imports_point_one_way():
     for file in (ROOT / "torchbffg").rglob("*.py"):
         own = file.relative_to(ROOT / "torchbffg").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(file.read_text())) if own != "__init__" else ():
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchbffg"):
+        for node in ast.walk(ast.parse(file.read_text())) if own not in ("__init__", "migrations") else ():
+            if isinstance(node, ast.ImportFrom) and re.match(r"torchbffg(?!\.migrations)", node.module):
                 for layer in node.module.split(".")[1:2] or [
                     name.name for name in node.names if name.name != "__version__"
                 ]:
@@ -57,6 +59,25 @@ def test_imports_point_one_way():
                     if "fused" in file.parts:
                         statistics = r"messages|kernels(?!\.interface|\.functions)|gaussian|finite"
                         assert not re.search(statistics, node.module), "it knows no statistics"
+
+
+def test_no_imports_go_in_a_circle():
+    """Those inside functions and for types count too. This also holds the migrations, which serve several layers."""
+    files = (ROOT / "torchbffg").rglob("*.py")
+    modules = {".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file for file in files}
+    order = graphlib.TopologicalSorter()
+    for module in modules.keys() - {"torchbffg"}:
+        for node in ast.walk(ast.parse(modules[module].read_text())):
+            if isinstance(node, ast.ImportFrom):
+                paths = [f"{node.module}.{name.name}" for name in node.names]
+                order.add(module, *(path if path in modules else node.module for path in paths))
+    assert len(list(order.static_order())) > len(modules) / 2
+
+
+def test_the_wheel_has_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {".".join(file.parent.relative_to(ROOT).parts) for file in (ROOT / "torchbffg").rglob("__init__.py")}
+    assert set(listed) == found | {"torchbffg.bundled"}
 
 
 def test_every_public_name_is_typed_and_in_the_reference():

@@ -7,7 +7,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from torchbffg._moved import keep_old_paths
+from torchbffg.migrations.pickles import name_old_modules
 
 if TYPE_CHECKING:
     from torchbffg import maps as maps
@@ -53,10 +53,10 @@ if TYPE_CHECKING:
     from torchbffg.kernels.simulators.multinomial import EulerMultinomial as EulerMultinomial
     from torchbffg.kernels.switching.kernel import Switching as Switching
     from torchbffg.model import Model as Model
-    from torchbffg.sweeps.backward import BackwardFilter as BackwardFilter
-    from torchbffg.sweeps.draw import Draw as Draw
-    from torchbffg.sweeps.forward import ForwardGuide as ForwardGuide
-    from torchbffg.sweeps.guide import Guide as Guide
+    from torchbffg.sweeps.filtered import Guide as Guide
+    from torchbffg.sweeps.filtering.backward import BackwardFilter as BackwardFilter
+    from torchbffg.sweeps.guiding.draw import Draw as Draw
+    from torchbffg.sweeps.guiding.forward import ForwardGuide as ForwardGuide
     from torchbffg.training.loop import train as train
     from torchbffg.training.soap import Soap as Soap
 
@@ -89,10 +89,10 @@ _HOMES = {
     "distributions.path_law": "PathLaw",
     "guides.linearised": "Linearisation",
     "guides.references": "References",
-    "sweeps.guide": "Guide",
-    "sweeps.backward": "BackwardFilter",
-    "sweeps.draw": "Draw",
-    "sweeps.forward": "ForwardGuide",
+    "sweeps.filtered": "Guide",
+    "sweeps.filtering.backward": "BackwardFilter",
+    "sweeps.guiding.draw": "Draw",
+    "sweeps.guiding.forward": "ForwardGuide",
     "infer.conditioning.sites": "condition guide",
     "infer.mcmc.gibbs": "Gibbs",
     "infer.mcmc.crank_nicolson": "CrankNicolson",
@@ -120,6 +120,6 @@ def __dir__() -> list[str]:
     return sorted(_HOME_OF)
 
 
-keep_old_paths()
+name_old_modules()
 if "torch" in sys.modules:  # so that torch.load knows a stored Graph; `--help` comes here without torch
     __getattr__("Graph")

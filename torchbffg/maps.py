@@ -12,7 +12,8 @@ from torch import Tensor
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import require
 from torchbffg.kernels.base import Kernel
-from torchbffg.kernels.interface import EdgeGuide, Edges, Engine, Fit, Move, Reference, Setting
+from torchbffg.kernels.interface import EdgeGuide, Engine, Fit, Move, Reference
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
 from torchbffg.messages.space import Measure, Moments, Space
 from torchbffg.support import _records

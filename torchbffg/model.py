@@ -39,18 +39,22 @@ from torchbffg.kernels.parameters import TensorModule
 from torchbffg.kernels.resolution import UNREFINED, AtLeast, Resolution
 from torchbffg.kernels.roots.law import RootLaw, held_root, unshared
 from torchbffg.kernels.roots.rule import Root
+from torchbffg.migrations import pickles
+from torchbffg.planning.binding import bind
 from torchbffg.planning.placement import likelihood_stays
 from torchbffg.planning.plan import count_graphs
-from torchbffg.planning.process import ModelParts, Process, bind, require_proper_root
+from torchbffg.planning.process import ModelParts, Process, require_proper_root
 from torchbffg.support import _private
 from torchbffg.support._adoption import Adopting
 from torchbffg.support._modes import isolated
 from torchbffg.support._snapshot import Snapshot
 from torchbffg.sweeps.auxiliary import Auxiliary
-from torchbffg.sweeps.backward import Filtered, unconditioned
-from torchbffg.sweeps.draw import Draw, weighted_paths
-from torchbffg.sweeps.guide import Guide
-from torchbffg.sweeps.pruned import pruned_totals
+from torchbffg.sweeps.filtered import Filtered, Guide
+from torchbffg.sweeps.filtering.backward import BackwardFilter, ThroughLayer, unconditioned
+from torchbffg.sweeps.filtering.pruned import pruned_totals
+from torchbffg.sweeps.guiding.draw import Draw, weighted_paths
+from torchbffg.sweeps.guiding.forward import ForwardGuide
+from torchbffg.sweeps.layer import Layer
 
 Module = TypeVar("Module", bound=nn.Module)
 Kernels = Kernel | Sequence[Kernel] | Mapping[int, Kernel]
@@ -97,6 +101,8 @@ class Model(TensorModule, Adopting):
         guide: "auto" starts from the "linearised" guide, or from the "discounted" one if the model has counts or
             accumulators and positive states. If that is not good enough, it tries the other, a "lattice", a "mixture"
             and a "bootstrap" filter. Any of those five names fixes the choice, and so does a `Guide` of your own.
+        layers: a `BackwardFilter`, a `ForwardGuide` or one of each, with methods or hooks of your own. The first
+            makes the guide, and the second draws the paths.
         linearisation: how to make the auxiliaries that the kernels were not given.
         batch_shape: the batch dimensions of the parameters inside your functions. Give it only if they cannot be found
             by broadcasting.
@@ -111,6 +117,7 @@ class Model(TensorModule, Adopting):
     observation: nn.Module | None
     engine: str
     guide: str | Guide
+    layers: nn.ModuleList | None
     linearisation: Linearisation
     batch_shape: tuple[int, ...]
 
@@ -122,6 +129,7 @@ class Model(TensorModule, Adopting):
         *,
         engine: str = "auto",
         guide: str | Guide = "auto",
+        layers: Layer | Sequence[Layer] = (),
         linearisation: Linearisation = _DEFAULT,
         batch_shape: Sequence[int] = (),
     ) -> None:
@@ -136,20 +144,19 @@ class Model(TensorModule, Adopting):
             root=_held_root(root),
             transition=_held(transition, "transition"),
             observation=_held(observation, "observation"),
+            layers=_held_layers(layers, guide),
         )
         self.hold(engine=engine, guide=guide, linearisation=linearisation, batch_shape=tuple(map(int, batch_shape)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A model that version 0.1 stored has no guide."""
-        super().__setstate__(state)  # type: ignore[no-untyped-call]  # torch's own
-        self.hold(guide=getattr(self, "guide", "auto"))
+        super().__setstate__(pickles.of_a_model(state))  # type: ignore[no-untyped-call]  # torch's own
 
     @isolated
     def forward(self, graph: Data) -> GuidedPath:
         """Condition the model on the graph's observations. Call it as `model(graph)`."""
         process = process_of(self, graph)
         _refuse_one_for_each_graph(process)
-        automatic, careful = self.linearisation == _DEFAULT and self.guide == "auto", partial(_filter, self)
+        automatic, careful = self.linearisation == _DEFAULT and process.parts.guide == "auto", partial(_filter, self)
         if automatic and is_trained(process, self) and first_guide(process) == "linearised":
             return unfiltered(self, process)
         if not len(process.default_steps) and (totals := pruned_totals(process)) is not None:
@@ -298,9 +305,29 @@ def process_of(
 ) -> Process:
     transitions = cast(dict[int | None, Kernel], _by_type(model.transition))
     parts = _present(model.root, graph), transitions, _by_type(model.observation), _private.module_tensors(model)
-    options = model.batch_shape, model.engine, model.guide
+    backward, forward = _own_layer(model, BackwardFilter), _own_layer(model, ForwardGuide)
+    options = model.batch_shape, model.engine, model.guide if backward is None else ThroughLayer(backward)
     whole = ModelParts(*parts, *options, Snapshot(model), verdicts, fixed_resolution(model) or Resolution())
-    return bind(whole._replace(root_by_graph=_reads_graph(model.root)), graph, pairing)
+    whole = whole._replace(root_by_graph=_reads_graph(model.root), backward_layer=backward, forward_layer=forward)
+    return bind(whole, graph, pairing)
+
+
+def _own_layer(model: Model, kind: type[Module]) -> Module | None:
+    """The model's layer of this kind, unless it does just what the library's does. Hooks may be added at any time."""
+    return next((own for own in model.layers or () if isinstance(own, kind) and not _private.is_plain(own, kind)), None)
+
+
+def _held_layers(layers: Layer | Sequence[Layer], guide: str | Guide) -> nn.ModuleList | None:
+    given: list[Any] = list(layers) if isinstance(layers, list | tuple | nn.ModuleList) else [layers]
+    if not given:
+        return None
+    backward, forward = (sum(isinstance(own, kind) for own in given) for kind in (BackwardFilter, ForwardGuide))
+    require(
+        max(backward, forward) == 1 and backward + forward == len(given),
+        f"layers must be a BackwardFilter, a ForwardGuide, or a list with one of each; not {layers!r:.80}.",
+    )
+    require(not backward or guide in ("auto", "linearised"), "A BackwardFilter makes the guide, so leave out guide=.")
+    return nn.ModuleList(given)
 
 
 def _refuse_one_for_each_graph(process: Process) -> None:

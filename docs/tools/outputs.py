@@ -47,7 +47,7 @@ def run_block(language, code, names):
 
 def with_outputs(text):
     """Run the blocks of a page in the current folder, and return the page with their outputs."""
-    names = {"__name__": "manual"}
+    names = {"__name__": "__main__"}
 
     def replace(block):
         with contextlib.redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings(record=True) as caught:

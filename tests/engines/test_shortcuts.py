@@ -20,9 +20,9 @@ from torchbffg.engines.fused import particles, sweep
 from torchbffg.guides.kinds import BOOTSTRAP
 from torchbffg.infer.conditioning.plates import place
 from torchbffg.model import filter_model, process_of
-from torchbffg.sweeps.backward import LINEARISED
-from torchbffg.sweeps.forward import guide_forward
-from torchbffg.sweeps.pruned import pruned_totals
+from torchbffg.sweeps.filtered import LINEARISED
+from torchbffg.sweeps.filtering.pruned import pruned_totals
+from torchbffg.sweeps.guiding.forward import guide_forward
 
 SENSOR = bffg.LinearGaussian(covariance=0.2)
 

@@ -75,6 +75,26 @@ def test_a_legacy_code_page_is_read_aloud(saved):
     assert bffg.read_table(saved("a,b\nŁoś,1".encode("cp1250")), encoding="cp1250").rows[0][0] == "Łoś"
 
 
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1252", ["Temp_°C", "µg", "José Peña", "a–b", "Ångström", "d’Orbigny"]),
+        ("cp1251", ["Волк", "Лиса Медведь"]),
+        ("shift_jis", ["オオカミ", "山田太郎"]),
+        ("cp1253", ["Λύκος"]),
+    ],
+)
+def test_one_name_in_a_code_page_is_enough_to_read_it(saved, encoding, names):
+    for name in names:
+        with pytest.warns(bffg.DataWarning, match="is not UTF-8"):
+            table = bffg.read_table(saved(f"species,mass\n{name},1.2\nFelis,3.4\n".encode(encoding)))
+        assert table.rows[0] == [name, "1.2"]
+
+
+def test_an_accent_at_the_end_of_a_long_file_is_read(saved):
+    assert bffg.read_table(saved("a,b\n" + "x,1\n" * 60000 + "é,2\n")).rows[-1] == ["é", "2"]
+
+
 def test_spreadsheets_and_data_frames(saved, tmp_path):
     book = openpyxl.Workbook()
     for row in [

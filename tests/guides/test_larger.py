@@ -21,7 +21,7 @@ from torchbffg.guides.forward_filter import filter_forward
 from torchbffg.guides.kinds import Mixture
 from torchbffg.kernels.functions.derivatives import with_derivative
 from torchbffg.support import _progress
-from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.guiding.forward import guide_forward
 
 
 @pytest.mark.parametrize(

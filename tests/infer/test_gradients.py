@@ -19,8 +19,7 @@ from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.laws import filtered_of
 from torchbffg.infer.mcmc import chains, dynamics, workers
 from torchbffg.infer.optimise import optimum
-from torchbffg.infer.results import convergence
-from torchbffg.infer.results.posterior import arviz
+from torchbffg.infer.results.posterior import Posterior, arviz
 
 
 def test_a_level_for_each_of_many_subjects():
@@ -203,8 +202,9 @@ def test_the_diagnostics_are_those_of_arviz(length, persistence):
     for i in range(1, length):
         draws[:, i] += persistence * draws[:, i - 1]
     for x in (draws, draws.round()):
-        close(T(convergence.bulk_ess(x)), arviz().ess(x, method="bulk"), 1e-7)
-        close(T(convergence.r_hat(x)), arviz().rhat(x))
+        row = Posterior({"x": T(x)}, {}).summary()["x"]
+        close(T(row["ess_bulk"]), arviz().ess(x, method="bulk"), 1e-7)
+        close(T(row["r_hat"]), arviz().rhat(x))
 
 
 def test_rounding_in_flat_weights_is_not_taken_for_a_jump():

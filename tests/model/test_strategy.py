@@ -7,8 +7,8 @@ from truth import NAN, random_dag
 
 import torchbffg as bffg
 from torchbffg.compiler import native
-from torchbffg.sweeps.backward import BackwardFilter
-from torchbffg.sweeps.forward import ForwardGuide
+from torchbffg.sweeps.filtering.backward import BackwardFilter
+from torchbffg.sweeps.guiding.forward import ForwardGuide
 
 SENSOR, SQUARE = bffg.LinearGaussian(covariance=0.2), bffg.Gaussian(torch.square, 0.1)
 WELLS = bffg.Diffusion(lambda t, x: x - x**3, 0.7, steps=2)

@@ -1,6 +1,7 @@
 """A batch gives what its graphs give one at a time, and a graph moves and is stored as a tensor is."""
 
 import copy
+import inspect
 import subprocess
 import sys
 
@@ -146,3 +147,16 @@ def test_graphs_and_batches_load_with_weights_only_in_a_new_process(tmp_path):
     script = "import sys, torch, torchbffg; print(torch.load(sys.argv[1], weights_only=True)[0].names)"
     printed = subprocess.run([sys.executable, "-c", script, tmp_path / "graphs.pt"], capture_output=True, text=True)
     assert printed.stdout.strip() == "['', 'a', 'b']"
+
+
+def test_torch_geometric_is_left_as_it_is():
+    assert inspect.getsourcefile(Batch.from_data_list.__func__.__code__) == inspect.getsourcefile(Batch)
+    assert inspect.getsourcefile(InMemoryDataset.collate.__code__) == inspect.getsourcefile(InMemoryDataset)
+
+
+def test_a_batch_that_fails_leaves_its_graphs_whole_and_movable():
+    first, second = bffg.Graph.chain([0, 1]), bffg.Graph.chain([0, 1], y=[1, 2])
+    with pytest.raises(AttributeError) as held:  # it keeps the unfinished batch alive, as a notebook would
+        Batch.from_data_list([first, second, "no graph"])
+    assert second.apply(torch.neg, "y").y.tolist() == [[-1], [-2]] and "y" not in first and held.traceback
+    assert Batch.from_data_list([first, second]).y[2:].tolist() == [[-1], [-2]] and "y" not in first

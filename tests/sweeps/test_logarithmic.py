@@ -12,7 +12,7 @@ from truth import NAN, T, close, random_tree
 
 import torchbffg as bffg
 from torchbffg.graph.contraction import contraction
-from torchbffg.sweeps import shooting
+from torchbffg.sweeps.guiding import shooting
 
 SHAPES = {
     "chain": lambda n: [-1, *range(n - 1)],

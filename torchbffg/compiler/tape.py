@@ -15,7 +15,6 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchbffg.compiler import native
 from torchbffg.compiler.scalar import Unsupported
@@ -69,6 +68,12 @@ class _Recorder(_private.DispatchMode):
             action = None if same is None else lambda x=x, same=same: not torch.equal(x, same)
             self.entries.append(_Entry(action, _storages(x), set(), guards=True))
 
+    def see_host_read(self, name: str, args: Any, *_: object) -> None:
+        """Calls such as `tolist` take numbers out of a tensor without passing the dispatcher."""
+        if name in _HOST_READS:
+            lists = [item for item in args if isinstance(item, list | tuple)]
+            self.guard_contents(_records.tensors_in(lists if name.endswith("tensor") else args[0]))
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
@@ -102,20 +107,6 @@ class _Recorder(_private.DispatchMode):
             self.bytes += sum(x.nbytes for x in _records.tensors_in(call.result))
         if "empty" not in name:
             self.entries.append(_Entry(call, set() if name in FACTORIES else reads, writes))
-
-
-class _HostReads(TorchFunctionMode):
-    """Notices calls such as `tolist`, which take numbers out of a tensor without passing the dispatcher."""
-
-    def __init__(self, recorder: _Recorder) -> None:
-        super().__init__()
-        self.recorder = recorder
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if (name := getattr(func, "__name__", "")) in _HOST_READS:
-            lists = [item for item in args if isinstance(item, list | tuple)]
-            self.recorder.guard_contents(_records.tensors_in(lists if name.endswith("tensor") else args[0]))
-        return func(*args, **(kwargs or {}))
 
 
 def run_natively(step: Step, read: object, written: object) -> None:
@@ -165,7 +156,7 @@ class Tape:
         self.inputs, recorder = [x.detach().clone() for x in inputs], _Recorder()
         token = _modes.tape.set(recorder)
         try:
-            with _HostReads(recorder), recorder:
+            with _modes.Watching(recorder.see_host_read), recorder:
                 self.results = [x.detach() for x in function(*self.inputs)]
         finally:
             _modes.tape.reset(token)

@@ -32,10 +32,11 @@ from torchbffg.messages.space import Measure, Moments, Sizes, Space
 from torchbffg.planning.process import Process
 from torchbffg.support._linalg import psd_root
 from torchbffg.support._memory import MOST_NUMBERS
-from torchbffg.sweeps import cavity
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.draw import weighted_paths
-from torchbffg.sweeps.forward import guide_forward, smoothing_marginals
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.guiding.draw import weighted_paths
+from torchbffg.sweeps.guiding.forward import guide_forward
+from torchbffg.sweeps.smoothing import cavity
+from torchbffg.sweeps.smoothing.marginals import smoothing_marginals
 
 LAG = 8  # guided SMC starts so many rows back, which is enough for a hidden coordinate to move where it is needed
 _COLLAPSE = 1 / 8  # with this share of the default particles left, one row adds an error of 0.04 to the log-likelihood

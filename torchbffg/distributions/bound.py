@@ -30,8 +30,8 @@ from torchbffg.planning.plan import Terms
 from torchbffg.planning.process import Process
 from torchbffg.support import _records
 from torchbffg.support._decisions import unless
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.forward import auxiliary_paths, guide_forward
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.guiding.forward import auxiliary_paths, guide_forward
 
 
 class Bound(NamedTuple):

@@ -1,6 +1,6 @@
 """How well a model predicts each observation: from all the others, or from the earlier ones.
 
-An exact model gets exact answers (`sweeps/cavity.py`). The rest are estimated, by `refits.py` or by `one_step.py`.
+An exact model gets exact answers (`sweeps/smoothing/cavity.py`). `refits.py` and `one_step.py` estimate the rest.
 """
 
 import itertools
@@ -25,11 +25,11 @@ from torchbffg.graph.index import GraphIndex, index_of
 from torchbffg.guides.filtering import densely
 from torchbffg.support import _records
 from torchbffg.support._modes import isolated
-from torchbffg.sweeps import cavity
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.cavity import Predicted, observed_vertices
-from torchbffg.sweeps.networks import network_cavities
-from torchbffg.sweeps.parts import independent_parts
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.smoothing import cavity
+from torchbffg.sweeps.smoothing.cavity import Predicted, observed_vertices
+from torchbffg.sweeps.smoothing.networks import network_cavities
+from torchbffg.sweeps.smoothing.parts import independent_parts
 
 _MOST_COLUMNS = 100  # a table shows up to this many columns of the data one by one
 

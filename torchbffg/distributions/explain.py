@@ -6,7 +6,7 @@ from torchbffg.guides import kinds
 from torchbffg.guides.kinds import GuideReport
 from torchbffg.planning import placement
 from torchbffg.planning.strategy import GUARDS, Algorithm, Obstacle
-from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.filtered import Filtered
 
 _SWEEPS = {
     "Backward filter": ([Algorithm.NATIVE_FILTER, Algorithm.PARALLEL_FILTER], "level by level"),
@@ -35,6 +35,20 @@ def _placement(filtered: Filtered) -> list[str]:
     ]
 
 
+def _own_layers(filtered: Filtered) -> list[str]:
+    """What the user's own layers cost."""
+    parts, lines = filtered.process.parts, list[str]()
+    costs = (
+        (parts.backward_layer, "after that filter", "The model counts as not exact, and its particles run in torch."),
+        (parts.forward_layer, "in place of that sweep", "Particle filters and samplers draw without it."),
+    )
+    for layer, when, more in costs:
+        if layer is not None:
+            calls = len(filtered.plan.layout.levels.blocks) - 1
+            lines.append(f"Your {type(layer).__name__} propagates {calls:,} times {when}, each time in Python. {more}")
+    return lines
+
+
 def explanation(filtered: Filtered, engine: EngineReport, guide: GuideReport, proposal: Filtered) -> str:
     plan, layout, cures = filtered.plan, filtered.plan.layout, dict[str, None]()
     lines = [
@@ -48,6 +62,7 @@ def explanation(filtered: Filtered, engine: EngineReport, guide: GuideReport, pr
         taken = next((own.value for own, obstacle in zip(algorithms, obstacles) if not obstacle), otherwise)
         lines.append(f"{title}: {taken}{f', because {obstacles[0].reason}' if obstacles[0] else ''}.")
         cures |= {obstacles[0].cure: None} if obstacles[0] and obstacles[0].cure else {}
+    lines += _own_layers(filtered)
     lines += [] if plan.like.is_cpu else _placement(filtered)
     lines.append(f"Guide: {guide}, because {guide.reason}.")
     for kind in () if plan.exact else kinds.GUIDES[2:]:

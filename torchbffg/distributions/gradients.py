@@ -10,7 +10,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchbffg.distributions import scores
 from torchbffg.distributions.particles.weights import alive
@@ -21,10 +20,11 @@ from torchbffg.kernels.roots.law import leaves_behind
 from torchbffg.kernels.roots.rule import FixedRoot
 from torchbffg.support import _private, _records
 from torchbffg.support._linalg import diagonal, psd_root
+from torchbffg.support._modes import Watching
 from torchbffg.support._validation import Unvalidated, is_validating
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.draw import WeightedPaths
-from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.guiding.draw import WeightedPaths
+from torchbffg.sweeps.guiding.forward import guide_forward
 
 _MOST_NOISE = 0.3  # the largest Monte Carlo error of a gradient's noisier entries, as a share of their size
 _ODD = 53  # a prime number of paths, so that a tensor's size tells whether it has an entry for each
@@ -32,21 +32,12 @@ _SWITCHES = {"gt", "ge", "lt", "le", "greater", "less", "sign", "sgn", "heavisid
 _SWITCHES |= {"floor", "ceil", "round", "trunc", "frac", "remainder", "mod", "fmod", "floordiv", "argmax", "argmin"}
 
 
-class _MovingJumps(TorchFunctionMode):
-    """Notes a switch that depends on both the paths and the parameters."""
-
-    found = False
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if (
-            getattr(func, "__name__", "").split(".")[0].strip("_") in _SWITCHES
-            and isinstance(result, Tensor)
-            and not result.numel() % _ODD
-            and not is_validating()
-        ):
-            self.found |= any(x.requires_grad for x in _records.tensors_in(args))
-        return result
+def _is_moving_jump(name: str, args: Any, result: Any) -> bool:
+    """Whether this call is a switch that depends on both the paths and the parameters."""
+    is_switch = name.split(".")[0].strip("_") in _SWITCHES and isinstance(result, Tensor)
+    if not is_switch or result.numel() % _ODD or is_validating():
+        return False
+    return any(x.requires_grad for x in _records.tensors_in(args))
 
 
 def _full_rank(filtered: Filtered) -> bool:
@@ -65,9 +56,10 @@ def on_fixed_paths(drawn: WeightedPaths) -> Tensor | None:
     value = scores.as_value(drawn, drawn.lanes).detach()
     if not _full_rank(linearised):
         return None
+    switches = list[bool]()
     try:
         with Unvalidated():
-            with _MovingJumps() as switches:
+            with Watching(lambda name, args, _, result: switches.append(_is_moving_jump(name, args, result))):
                 scores.log_joints(linearised, value[:1].expand(_ODD, *value.shape[1:]))
             if isinstance(root := linearised.auxiliary.root, FixedRoot):  # it is a parameter, not a part of the path
                 start = root.value.expand(len(plan.layout.roots), *drawn.lanes, -1).movedim(0, -2)
@@ -75,7 +67,7 @@ def on_fixed_paths(drawn: WeightedPaths) -> Tensor | None:
             joint = alive(scores.log_joints(linearised, value))
     except (InputError, NotImplementedError):  # its paths have no density
         return None
-    return None if switches.found else joint.unsqueeze(0) if plan.index.graph_of is None else joint.movedim(-1, 0)
+    return None if any(switches) else joint.unsqueeze(0) if plan.index.graph_of is None else joint.movedim(-1, 0)
 
 
 def warning_of_jumps(result: Tensor, advice: str) -> Tensor:

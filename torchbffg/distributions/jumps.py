@@ -15,8 +15,8 @@ from torchbffg.planning.process import Process
 from torchbffg.support import _records
 from torchbffg.support._decisions import holds
 from torchbffg.support._modes import isolated
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.forward import draw_roots, guide_forward, observation_terms
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.guiding.forward import draw_roots, guide_forward, observation_terms
 
 _EDGES = 32  # how many edges of each kind are searched, however large the graph
 # How many lines are searched on each edge. The last crosses all the visited states, and the others stay near the edge's

@@ -21,14 +21,16 @@ from torchbffg.kernels.interface import Family, Fit
 from torchbffg.kernels.likelihoods.moment_matching import concave_part
 from torchbffg.kernels.roots.rule import Reweighted
 from torchbffg.messages import GaussianMessage, Message
-from torchbffg.planning.process import Process, with_dense_messages
+from torchbffg.planning.binding import with_dense_messages
+from torchbffg.planning.process import Process
 from torchbffg.support import _records
 from torchbffg.support._modes import isolated
 from torchbffg.sweeps.auxiliary import Auxiliary, Form
-from torchbffg.sweeps.backward import Filtered, filter_backward
-from torchbffg.sweeps.draw import WeightedPaths
-from torchbffg.sweeps.evidence import collect, collect_sharp
-from torchbffg.sweeps.forward import auxiliary_paths, guide_forward
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.filtering.backward import filter_backward
+from torchbffg.sweeps.guiding.draw import WeightedPaths
+from torchbffg.sweeps.guiding.forward import auxiliary_paths, guide_forward
+from torchbffg.sweeps.observed import collect, collect_sharp
 
 CLOSE = 1e-3  # a step of so few posterior standard deviations leaves an error of about its square
 _MOST_STEPS, _MOST_HALVINGS = 60, 16  # plain steps take about five, and damped ones two dozen

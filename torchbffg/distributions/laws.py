@@ -32,17 +32,20 @@ from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
 from torchbffg.kernels.gaussians.steps import LinearStep
 from torchbffg.messages import Message
 from torchbffg.messages.space import Measure
+from torchbffg.planning.binding import with_dense_messages
 from torchbffg.planning.layout import rows_last
-from torchbffg.planning.process import Process, require_proper_root, with_dense_messages
+from torchbffg.planning.process import Process, require_proper_root
 from torchbffg.support import _private
 from torchbffg.support._linalg import eye
 from torchbffg.support._memory import CHUNK, MOST_NUMBERS
 from torchbffg.support._modes import isolated, lazy
 from torchbffg.support._transfers import upload
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.draw import Draw
-from torchbffg.sweeps.forward import checked_noise, smoothing_marginals
-from torchbffg.sweeps.history import by_edge
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.filtering.backward import unconditioned
+from torchbffg.sweeps.guiding.draw import Draw
+from torchbffg.sweeps.guiding.forward import checked_noise
+from torchbffg.sweeps.guiding.history import by_edge
+from torchbffg.sweeps.smoothing.marginals import smoothing_marginals
 
 
 class GuidedPath(PathLaw):
@@ -128,7 +131,7 @@ class GuidedPath(PathLaw):
     def law(self) -> PathLaw:
         """The unconditioned law of the same model on the same graph."""
         require_proper_root(self._source.process)
-        return PathLaw(self._filtered.unconditioned)
+        return PathLaw(unconditioned(self._filtered.process))
 
     @property
     def auxiliary(self) -> LinearStep:

@@ -36,13 +36,13 @@ from torchbffg.guides.mixture import ROUNDS_TO_A_MODE
 from torchbffg.kernels.roots.diffuse import DiffuseRule
 from torchbffg.messages import GaussianMessage
 from torchbffg.messages.space import Moments
-from torchbffg.planning.process import rebind
+from torchbffg.planning.binding import rebind
 from torchbffg.support._linalg import mv, psd_root
 from torchbffg.support._modes import isolated
-from torchbffg.sweeps import cavity
 from torchbffg.sweeps.auxiliary import AuxiliaryFamily
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.cavity import observed_rows, observed_vertices
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.smoothing import cavity
+from torchbffg.sweeps.smoothing.cavity import observed_rows, observed_vertices
 
 
 @isolated

@@ -19,10 +19,10 @@ from torchbffg.planning.plan import EdgeNoise, Plan
 from torchbffg.support._decisions import holds, unless
 from torchbffg.support._memory import require_room
 from torchbffg.support._modes import isolated
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.draw import Draw, WeightedPaths
-from torchbffg.sweeps.failures import warn_of_nan_weights
-from torchbffg.sweeps.forward import checked_noise, guide_forward, without_dead_paths
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.guiding.draw import Draw, WeightedPaths
+from torchbffg.sweeps.guiding.failures import warn_of_nan_weights
+from torchbffg.sweeps.guiding.forward import checked_noise, through_layer, without_dead_paths
 
 Count = int | Sequence[int]
 Driving = tuple[Tensor | EdgeNoise, tuple[int, ...]]  # noise in the sweeps' layout, and the leading shape of its draws
@@ -117,7 +117,7 @@ class PathLaw(TorchDistribution):
         def normal(rows: int, size: int) -> Tensor:
             return rows_first(standard_normal((*lead, rows, size), plan.like, generator), plan.batch_shape)[0]
 
-        if width == plan.noise_size or not plan.layout.is_forest:
+        if width == plan.noise_size or not plan.layout.is_forest or self._source.process.parts.forward_layer:
             return normal(plan.index.size, plan.noise_size), lead
         groups = [normal(len(group.vertices), own.noise_size) for group, own in zip(plan.layout.groups, plan.traits)]
         return EdgeNoise(normal(len(plan.layout.roots), plan.noise_size), groups), lead
@@ -132,7 +132,7 @@ class PathLaw(TorchDistribution):
     ) -> tuple[WeightedPaths, tuple[int, ...]]:
         """Draw paths, and warn of NaN weights. With `mend`, dead paths are replaced so that gradients stay finite."""
         noise, lead = driving
-        drawn = guide_forward(under or self._proposal, noise)
+        drawn = through_layer(under or self._proposal, noise)
         if self._plan.exact:
             return drawn, lead
         totals = drawn.totals

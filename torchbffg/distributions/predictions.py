@@ -17,10 +17,10 @@ from torchbffg.planning.process import Process
 from torchbffg.support._linalg import diagonal
 from torchbffg.support._modes import isolated
 from torchbffg.support._records import common_shape
-from torchbffg.sweeps.backward import LINEARISED, Filtered
-from torchbffg.sweeps.draw import weighted_paths
-from torchbffg.sweeps.forward import guide_forward, smoothing_marginals
-from torchbffg.sweeps.guide import Guide
+from torchbffg.sweeps.filtered import LINEARISED, Filtered, Guide
+from torchbffg.sweeps.guiding.draw import weighted_paths
+from torchbffg.sweeps.guiding.forward import guide_forward
+from torchbffg.sweeps.smoothing.marginals import smoothing_marginals
 
 Z_95 = 1.959964
 

@@ -18,12 +18,14 @@ from torchbffg.distributions.policy.search import Need
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.graph.index import index_of
 from torchbffg.guides.linearised import Linearisation
+from torchbffg.planning.binding import rebind
 from torchbffg.planning.plan import Plan
-from torchbffg.planning.process import Process, rebind
+from torchbffg.planning.process import Process
 from torchbffg.support import _records
-from torchbffg.sweeps.backward import LINEARISED, Filtered
-from torchbffg.sweeps.cavity import Predicted, observed_rows, observed_vertices
-from torchbffg.sweeps.draw import WeightedPaths, weighted_paths
+from torchbffg.sweeps.filtered import LINEARISED, Filtered
+from torchbffg.sweeps.filtering.backward import unconditioned
+from torchbffg.sweeps.guiding.draw import WeightedPaths, weighted_paths
+from torchbffg.sweeps.smoothing.cavity import Predicted, observed_rows, observed_vertices
 
 # Importance weights can be trusted up to this Pareto k, and from this many effective draws (Vehtari, Gelman and Gabry,
 # 2017).
@@ -120,7 +122,7 @@ def _by_paths(drawn: WeightedPaths) -> tuple[Predicted, Tensor]:
         lone = (np.bincount(vertices, minlength=plan.layout.size) == 1) & (schedule.length_into[plan.layout.owners] > 0)
         lone[schedule.parents] = False
         whole, states = drawn.by_vertex.clone(), states.clone()
-        guides = filtered.unconditioned.group_guides
+        guides = unconditioned(filtered.process).group_guides
         groups = zip(plan.layout.groups, filtered.auxiliary.edges, guides, plan.traits, plan.engines)
         for group, edges, free, traits, engine in groups:
             x, leaves = group.starts(drawn.paths.states), plan.index.tensor(lone[group.vertices])

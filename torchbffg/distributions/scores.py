@@ -17,9 +17,10 @@ from torchbffg.planning.layout import rows_first
 from torchbffg.planning.plan import Plan, Terms
 from torchbffg.planning.process import Paths
 from torchbffg.support._modes import isolated
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.draw import Draw, WeightedPaths
-from torchbffg.sweeps.forward import observation_weights
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.filtering.backward import unconditioned
+from torchbffg.sweeps.guiding.draw import Draw, WeightedPaths
+from torchbffg.sweeps.guiding.forward import observation_weights
 
 
 def point_counts(plan: Plan) -> list[int]:
@@ -113,4 +114,4 @@ def log_probs(filtered: Filtered, value: Tensor) -> Tensor:
 
 def log_joints(filtered: Filtered, value: Tensor) -> Tensor:
     """The density of the path and the data together."""
-    return log_probs(filtered.unconditioned, value) + observation_log_probs(filtered, value)
+    return log_probs(unconditioned(filtered.process), value) + observation_log_probs(filtered, value)

@@ -1,22 +1,21 @@
 """Read files, and decode their bytes. All the readers go through this module."""
 
-import codecs
 import contextlib
 import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+import chardet
+
 from torchbffg.errors import DataWarning, InputError
 
 MAX_BYTES = 512 * 2**20
 Source = str | os.PathLike[str]
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+# What editors and spreadsheets save in. Among all the encodings that exist, a few accented names cannot decide.
+_ENCODINGS = [
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1252", "mac-roman", "cp1251", "cp1253", "cp932", "gb18030", "cp949"),
 ]
 
 
@@ -34,29 +33,19 @@ def read_bytes(path: Source) -> bytes:
 
 
 def decode(data: bytes, path: Source, encoding: str | None = None) -> str:
-    """Decode by the byte-order mark, or as UTF-16 or UTF-8. Anything else is read as Windows-1252, with a warning."""
-    head = data[:2000]
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and max(head[::2].count(0), head[1::2].count(0)) > 0.35 * len(head):
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    """Decode in this encoding, or in the likeliest one. A warning names that if it is not Unicode."""
+    found = encoding or chardet.detect(data, max_bytes=MAX_BYTES, include_encodings=_ENCODINGS)["encoding"]
     try:
-        text = data.decode(encoding or "utf-8")
+        text = data.decode(found).rstrip("\0\x1a") if found else "\0"
     except LookupError:
         raise InputError(f"There is no encoding called {encoding!r}.") from None
     except UnicodeError as error:
-        if encoding:
-            raise InputError(f"{path} is not valid {encoding}: {error}. Save it again as UTF-8.") from None
-        text = data.decode("cp1252", errors="replace")
-        if "\0" not in text:
-            warnings.warn(
-                f"{path} is not UTF-8, so it was read as Windows-1252. "
-                "If names look wrong, give encoding (--encoding).",
-                DataWarning,
-                stacklevel=3,
-            )
-    text = text.rstrip("\0\x1a")
+        raise InputError(f"{path} is not valid {found}: {error}. Save it again as UTF-8.") from None
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Unpack it, or save it as CSV, xlsx, Newick, NEXUS or FASTA.")
+    if not encoding and not str(found).lower().startswith(("ascii", "utf")):
+        message = f"{path} is not UTF-8, so it was read as {found}. If names look wrong, give encoding (--encoding)."
+        warnings.warn(message, DataWarning, stacklevel=3)
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text.strip():
         raise InputError(f"{path} is empty.")

@@ -1,23 +1,26 @@
 """Give the graphs of a batch the same fields, before torch_geometric joins them.
 
 torch_geometric collates by the keys of the first graph: a field that only later graphs have is dropped without a word.
-It has no hook that sees all the graphs, so `install` wraps its two public ways in. Lists that hold no `Graph` pass
-through unchanged.
+But it first tells the empty result to make its stores, then asks each graph for its own, and then asks the result for
+those. A `Graph` overrides these two methods, and so sees the whole batch before any field is joined.
 """
 
 import contextlib
+import contextvars
 import copy
 import functools
 import math
 import pickle
+import weakref
 from collections.abc import Iterable
 from multiprocessing.reduction import ForkingPickler
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.data import get_worker_info
-from torch_geometric.data import Batch, Data, InMemoryDataset
+from torch_geometric.data import Batch, Data
+from torch_geometric.data.storage import BaseStorage
 
 from torchbffg.errors import InputError, listing
 from torchbffg.graph.index import SCHEDULE, index_of
@@ -99,7 +102,7 @@ def _complete(graphs: list[Data], name: str, columns: int) -> None:
                 graph[name][tuple(map(slice, x.shape))] = x
 
 
-def with_common_fields(graphs: Iterable[Data]) -> list[Data]:
+def _with_common_fields(graphs: Iterable[Data]) -> list[Data]:
     """Copy the graphs so that all have the same fields. A field that is added leaves the graph's meaning unchanged."""
     graphs = [copy.copy(graph) for graph in graphs]
     _check_meanings(graphs)
@@ -127,25 +130,40 @@ def _with_schedule(batch: Data) -> Any:
     return function, arguments, state
 
 
-def install(graph_class: type) -> None:
-    """Make `Batch.from_data_list`, and so every `DataLoader`, and `InMemoryDataset.collate` keep all fields."""
+_joining: contextvars.ContextVar["_Joining | None"] = contextvars.ContextVar("graphs being collated", default=None)
 
-    def completed(graphs: Iterable[Any]) -> list[Any]:
-        graphs = list(graphs)
-        ours = any(isinstance(g, graph_class) for g in graphs) and all(isinstance(g, Data) for g in graphs)
-        return with_common_fields(graphs) if ours and not any(isinstance(g, Batch) for g in graphs) else graphs
 
-    batch, store = Batch.from_data_list.__func__, InMemoryDataset.collate
+class _Joining(NamedTuple):
+    result: weakref.ref[Data]
+    graphs: list[Data]
+    views: list[BaseStorage]
 
-    @functools.wraps(batch)
-    def from_data_list(cls: type, data_list: Iterable[Any], *args: Any, **kwargs: Any) -> Any:
-        joined = batch(cls, completed(data_list), *args, **kwargs)
-        if isinstance(joined, graph_class) and get_worker_info() is not None:
-            ForkingPickler.register(type(joined), _with_schedule)
-        return joined
 
-    @functools.wraps(store)
-    def collate(data_list: Iterable[Any]) -> Any:
-        return store(completed(data_list))
+def begin(result: Data) -> None:
+    """Note that the graphs whose stores are asked for next will be joined into this one."""
+    _joining.set(_Joining(weakref.ref(result), [], []))
+    if isinstance(result, Batch) and get_worker_info() is not None:
+        ForkingPickler.register(type(result), _with_schedule)
 
-    Batch.from_data_list, InMemoryDataset.collate = classmethod(from_data_list), staticmethod(collate)
+
+def store_of(graph: Data, store: BaseStorage) -> BaseStorage:
+    """The graph's own store; or, while it is collated, a view of that which is given the fields that it lacks.
+
+    Until then the view shares the fields of the graph, so it does no harm if collating has failed half way.
+    """
+    joining = _joining.get()
+    if joining is None:
+        return store
+    result = joining.result()
+    if result is not None and result is not graph:
+        view: BaseStorage = object.__new__(type(store))
+        vars(view).update(vars(store))
+        joining.graphs.append(graph)
+        joining.views.append(view)
+        return view
+    _joining.set(None)
+    if result is graph and len(joining.graphs) > 1 and not any(isinstance(own, Batch) for own in joining.graphs):
+        completed = _with_common_fields(joining.graphs)
+        for view, own in zip(joining.views, completed):
+            vars(view).update(vars(own.stores[0]), completed=own)  # a store holds its graph only weakly
+    return store

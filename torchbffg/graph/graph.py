@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data
+from torch_geometric.data.storage import BaseStorage
 
 from torchbffg.errors import DataWarning, InputError, listing
 from torchbffg.formats import newick
@@ -470,6 +471,19 @@ class Graph(Data):
     def cuda(self, device: int | str | None = None, *names: str, non_blocking: bool = False) -> "Graph":
         return self.to("cuda" if device is None else device, *names, non_blocking=non_blocking)
 
+    def stores_as(self, data: Data) -> "Graph":
+        collate.begin(self)
+        return self
+
+    @property
+    def stores(self) -> list[BaseStorage]:
+        """As in any `Data`. While graphs are collated, each also has the fields that only the others have."""
+        return [collate.store_of(self, store) for store in super().stores]
+
+    def __inc__(self, key: str, value: Any, *args: Any, **kwargs: Any) -> Any:
+        is_counted_by_y = "index" in key and args and "num_nodes" not in self._store and "y" in self._store
+        return args[0].num_nodes if is_counted_by_y else super().__inc__(key, value, *args, **kwargs)
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         """Pickle the graph as plain containers of tensors, which `torch.load(weights_only=True)` accepts."""
         batched = isinstance(self, Batch)
@@ -490,7 +504,6 @@ def _restored(version: int, batched: bool, fields: dict[str, Any], bookkeeping: 
 
 
 torch.serialization.add_safe_globals([_restored])
-collate.install(Graph)
 
 
 def _token(value: Any) -> str:

@@ -8,8 +8,9 @@ from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths, Process
 from torchbffg.support import _records
 from torchbffg.support._memory import MOST_NUMBERS
-from torchbffg.sweeps.backward import Filtered, unconditioned
-from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.filtering.backward import unconditioned
+from torchbffg.sweeps.guiding.forward import guide_forward
 
 # The first is enough to place a guide. The second gives each variance to about a sixth.
 FEW_PATHS, MANY_PATHS = 16, 64

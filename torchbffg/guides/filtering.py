@@ -17,13 +17,14 @@ from torchbffg.guides.step_size import CoarseStep, StepReport, coarse_step, repo
 from torchbffg.guides.training import Training
 from torchbffg.kernels.discretisation import Discretised
 from torchbffg.planning import placement
-from torchbffg.planning.process import Process, kind_of_process, with_dense_messages
+from torchbffg.planning.binding import with_dense_messages
+from torchbffg.planning.process import Process, kind_of_process
 from torchbffg.support._decisions import speculate
 from torchbffg.support._modes import is_taping, isolated
 from torchbffg.sweeps.auxiliary import Form
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.failures import check_filter
-from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.guiding.failures import check_filter
+from torchbffg.sweeps.guiding.forward import guide_forward
 
 Result = TypeVar("Result")
 _NOISE_OF_A_BOUND = 0.5  # nats. The few paths of a training step make its bound less certain than this

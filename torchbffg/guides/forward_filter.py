@@ -24,7 +24,7 @@ from torchbffg.support import _records
 from torchbffg.support._linalg import mv, psd_root
 from torchbffg.support._modes import tracer
 from torchbffg.support._private import inside_functorch
-from torchbffg.sweeps.forward import carried_down
+from torchbffg.sweeps.guiding.forward import carried_down
 
 
 def program_obstacle(plan: Plan) -> str | None:

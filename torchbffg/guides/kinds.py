@@ -13,8 +13,8 @@ from torchbffg.messages.product import simple_parts
 from torchbffg.planning.process import Paths, Process
 from torchbffg.planning.strategy import Algorithm
 from torchbffg.sweeps.auxiliary import AuxiliaryFamily
-from torchbffg.sweeps.backward import LINEARISED, Filtered, filter_backward, unconditioned
-from torchbffg.sweeps.guide import Guide
+from torchbffg.sweeps.filtered import LINEARISED, Filtered, Guide
+from torchbffg.sweeps.filtering.backward import filter_backward, unconditioned
 
 # Checkpoints store a guide by its position here, so add new ones at the end.
 GUIDES = ("auto", "linearised", "lattice", "mixture", "bootstrap", "discounted")

@@ -26,11 +26,11 @@ from torchbffg.planning.process import Paths
 from torchbffg.support import _records
 from torchbffg.support._memory import MOST_NUMBERS
 from torchbffg.support._validation import Unvalidated
-from torchbffg.sweeps.backward import Filtered, pass_upward
-from torchbffg.sweeps.evidence import exact_evidence
-from torchbffg.sweeps.forward import observation_terms
-from torchbffg.sweeps.guide import Guide
-from torchbffg.sweeps.parts import parts_of
+from torchbffg.sweeps.filtered import Filtered, Guide
+from torchbffg.sweeps.filtering.backward import pass_upward
+from torchbffg.sweeps.guiding.forward import observation_terms
+from torchbffg.sweeps.observed import exact_evidence
+from torchbffg.sweeps.smoothing.parts import parts_of
 
 _BORDER = 0.85  # the border begins at this share of the half-width, which is four sd of a normal cloud
 

@@ -23,17 +23,19 @@ from torchbffg.guides.forward_filter import filter_forward, program_obstacle
 from torchbffg.guides.regimes import with_local_windows
 from torchbffg.kernels.resolution import Resolution
 from torchbffg.messages import GaussianMessage
+from torchbffg.migrations.paths import in_segments
 from torchbffg.planning.plan import Plan
-from torchbffg.planning.process import Paths, Process, in_segments, on_grids
+from torchbffg.planning.process import Paths, Process, on_grids
 from torchbffg.support import _records
 from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import median
 from torchbffg.support._memory import CHUNK
 from torchbffg.support._progress import slow_steps
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form, has_decoder
-from torchbffg.sweeps.backward import Filtered, filter_backward, unconditioned
-from torchbffg.sweeps.draw import Draw, weighted_paths
-from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.filtering.backward import filter_backward, unconditioned
+from torchbffg.sweeps.guiding.draw import Draw, weighted_paths
+from torchbffg.sweeps.guiding.forward import guide_forward
 
 _STRAY = 4  # a path this many tolerances lighter than the heaviest starts to be moved onto it
 _DETOUR = 5.0  # how many nats the search may walk downhill. A step that kills a path costs twice as many

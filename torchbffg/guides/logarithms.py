@@ -30,8 +30,9 @@ from torchbffg.planning.process import Observations, Paths, Process, kind_of_pro
 from torchbffg.support import _modes, _private, _records
 from torchbffg.support._linalg import eye
 from torchbffg.sweeps.auxiliary import Auxiliary, Form
-from torchbffg.sweeps.backward import Filtered, filter_backward
-from torchbffg.sweeps.evidence import collect
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.filtering.backward import filter_backward
+from torchbffg.sweeps.observed import collect
 
 _LINEAR = 100.0  # with a shift of this many times a coordinate's range, its logarithm is as good as linear
 _COUNT_SHIFT = 4.0  # with a smaller shift, the step of a count from none to one is too long to linearise

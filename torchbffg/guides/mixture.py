@@ -20,13 +20,13 @@ from torchbffg.guides.lattice_steps import choose_with_noise
 from torchbffg.guides.linearised import Linearisation, refine
 from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Engine, Move
 from torchbffg.messages import Message
+from torchbffg.planning.binding import rebind
 from torchbffg.planning.plan import Plan
-from torchbffg.planning.process import Paths, rebind
+from torchbffg.planning.process import Paths
 from torchbffg.support import _records
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.evidence import exact_evidence
-from torchbffg.sweeps.forward import guide_forward, observation_terms
-from torchbffg.sweeps.guide import Guide
+from torchbffg.sweeps.filtered import Filtered, Guide
+from torchbffg.sweeps.guiding.forward import guide_forward, observation_terms
+from torchbffg.sweeps.observed import exact_evidence
 
 # The share of defensive moves. It costs a ninth of the particles if the components are right, and bounds the weights if
 # not.

@@ -25,7 +25,7 @@ from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import diagonal
 from torchbffg.support._precision import widened
 from torchbffg.sweeps.auxiliary import Auxiliary, Form
-from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.filtered import Filtered
 
 HARMLESS = 0.01  # an error below this many nats is lost in Monte Carlo error, and is not reported
 

@@ -21,10 +21,12 @@ from torchbffg.kernels.compositions.product import ProductAuxiliary
 from torchbffg.kernels.discretisation import Discretised
 from torchbffg.kernels.gaussians.blocks import BlockAuxiliary
 from torchbffg.kernels.interface import EdgeAuxiliary
-from torchbffg.planning.process import Process, on_grids, rebind
+from torchbffg.planning.binding import rebind
+from torchbffg.planning.process import Process, on_grids
 from torchbffg.support._memory import MOST_NUMBERS
-from torchbffg.sweeps.backward import Filtered, filter_backward, unconditioned
-from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.filtering.backward import filter_backward, unconditioned
+from torchbffg.sweeps.guiding.forward import guide_forward
 
 Result = TypeVar("Result")
 _MOST_ON_AN_EDGE = 2**15  # the sweeps cannot share out the steps of one edge, so memory is not their limit

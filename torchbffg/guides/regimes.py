@@ -18,8 +18,9 @@ from torchbffg.kernels.switching.steps import MomentStep, Windows, carry_moments
 from torchbffg.messages.regimes import RegimeMessage
 from torchbffg.messages.tilt import Quadratic, whitener
 from torchbffg.support import _records
-from torchbffg.sweeps.backward import Filtered, filter_backward
-from torchbffg.sweeps.forward import carried_down, draw_roots
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.filtering.backward import filter_backward, unconditioned
+from torchbffg.sweeps.guiding.forward import carried_down, draw_roots
 
 # The true law has heavy tails, from recent jumps. So each window's covariance is multiplied by this, and gains the
 # variance that a typical edge adds.
@@ -32,7 +33,7 @@ def _at_roots(filtered: Filtered, g: RegimeMessage) -> Tensor:
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(MANY_PATHS // 2, *plan.ones[1:], plan.noise_size, generator=generator, device="cpu")
     noise = torch.cat([noise, -noise]).to(plan.like).expand(len(plan.layout.roots), -1, *plan.batch_shape, -1)
-    states = draw_roots(filtered.unconditioned, noise).state
+    states = draw_roots(unconditioned(filtered.process), noise).state
     mean = (x := states[..., 1:] - g.centre).mean(1, keepdim=True)
     covariance = ((x - mean).unsqueeze(-1) * (x - mean).unsqueeze(-2)).mean(1, keepdim=True)
     masses = (((states[..., 0] == k).to(x).mean(1, keepdim=True) + 1e-3).log() for k in range(count))

@@ -21,7 +21,7 @@ from torchbffg.messages.tilt import Quadratic, tilt_at
 from torchbffg.planning.process import Paths
 from torchbffg.support import _records
 from torchbffg.support._linalg import dot, mv
-from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.filtered import Filtered
 
 
 class Channels(NamedTuple):

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchbffg.errors import ReliabilityWarning
 from torchbffg.kernels.diffusions.euler import EulerAuxiliary
 from torchbffg.kernels.discretisation import Discretised, EulerSteps
-from torchbffg.kernels.interface import Edges
+from torchbffg.kernels.setting import Edges
 from torchbffg.messages.space import LARGE
 from torchbffg.planning.process import Paths
 from torchbffg.support import _modes

@@ -24,8 +24,9 @@ from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import dot
 from torchbffg.support._private import inside_functorch, own_modules
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form, has_decoder
-from torchbffg.sweeps.backward import Filtered, filter_backward
-from torchbffg.sweeps.forward import auxiliary_paths
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.filtering.backward import filter_backward
+from torchbffg.sweeps.guiding.forward import auxiliary_paths
 
 _SETTLED = 0.5  # the error, in nats, below which the fit of an observation is good enough
 

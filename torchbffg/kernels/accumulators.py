@@ -9,8 +9,9 @@ from torchbffg.errors import require
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.gaussians.steps import LinearStep
-from torchbffg.kernels.interface import Edges, Family, Fit, Rule, Setting, Traits
+from torchbffg.kernels.interface import Family, Fit, Rule, Traits
 from torchbffg.kernels.parameters import as_tensor, by_edge, require_real
+from torchbffg.kernels.setting import Edges, Setting
 
 
 def checked_accumulators(given: Sequence[int]) -> tuple[int, ...]:

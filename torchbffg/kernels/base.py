@@ -5,19 +5,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchbffg.errors import InputError, require
-from torchbffg.kernels.interface import (
-    EdgeAuxiliary,
-    EdgeGuide,
-    Edges,
-    Engine,
-    Fit,
-    Move,
-    ObservationRule,
-    Rule,
-    Setting,
-    Traits,
-)
+from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Engine, Fit, Move, ObservationRule, Rule, Traits
 from torchbffg.kernels.parameters import TensorModule
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.finite import log_ratio
 from torchbffg.messages.space import Sizes, Space

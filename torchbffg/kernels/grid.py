@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchbffg.errors import InputError, require
-from torchbffg.kernels.interface import Edges, Setting, StepTimes
 from torchbffg.kernels.parameters import as_tensor
 from torchbffg.kernels.resolution import AtLeast
+from torchbffg.kernels.setting import Edges, Setting, StepTimes
 from torchbffg.support._linalg import safe_sqrt
 from torchbffg.support._memory import require_room
 from torchbffg.support._private import inside_functorch

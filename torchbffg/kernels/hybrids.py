@@ -6,7 +6,8 @@ from torch import Tensor
 from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.gaussians.steps import LinearStep
-from torchbffg.kernels.interface import Edges, Family, Fit, Rule, Setting, Traits
+from torchbffg.kernels.interface import Family, Fit, Rule, Traits
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.support._linalg import eye
 
 

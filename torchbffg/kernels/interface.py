@@ -11,10 +11,9 @@ A kernel whose edge is a run of equal steps writes one step as a function, and h
 Tensors are [rows, particles, *batch, ...], with 1 on any axis that they do not vary with.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
 from enum import Enum
-from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -23,71 +22,17 @@ from torch import Tensor
 from torchbffg.compiler.scalar import Unsupported
 from torchbffg.errors import InputError
 from torchbffg.graph.readings import Readings
-from torchbffg.kernels.pairing import Pairing
-from torchbffg.kernels.resolution import Spans
+from torchbffg.kernels.functions.recording import Recording
+from torchbffg.kernels.functions.user_function import UserFunction
+from torchbffg.kernels.setting import Edges
 from torchbffg.messages import Message
-from torchbffg.messages.space import Space
 from torchbffg.support._records import Record
-from torchbffg.support._snapshot import Snapshot
-
-if TYPE_CHECKING:
-    from torchbffg.kernels.functions.recording import Recording
-    from torchbffg.kernels.functions.user_function import UserFunction
 
 Inputs = TypeVar("Inputs")
 Result = TypeVar("Result")
 Between: TypeAlias = Any  # the packed g between the steps of each edge, or None; a tuple of those for a Parallel
 MOST_STEPS = 2**20  # a loop of no fixed length is stopped after this many steps, and its outputs are then NaN
 _NO_MARGINALS = "This kernel cannot carry a whole measure forward. Use weighted particles instead."
-
-
-class Setting(NamedTuple):
-    """Where a kernel is used. This is all that it may know of the graph and of the rest of the model."""
-
-    space: Space
-    typical: Tensor  # [d]: a state to try functions at, in the working dtype and on the working device
-    parents: int = 1
-    covariates: int = 0
-    covariate_fault: str = ""  # why this kernel could not use them
-    columns: int = 0  # the number of columns of y
-    batch_shape: tuple[int, ...] = ()  # as far as the model declared it
-    observes_all: bool = True  # no other kernel observes any vertex
-    times: tuple[float, float] = (0.0, 1.0)  # the earliest and the latest of the graph
-    longest_edge: float = 1.0
-    spans: Spans | None = None  # for a kernel on the edges of a graph
-    pairing: Pairing | None = None
-    components: bool = False  # the first batch axis holds those of a mixture, so each guide need see only one mode
-    vertex_covariates: Tensor | None = None  # [vertices, covariates], with their gaps filled
-    snapshot: Snapshot = Snapshot()  # noqa: RUF009  # the user's functions are called through this
-    entered: Callable[[int, np.ndarray], Tensor] | None = None  # see `planning/events.py`
-    weighs_events: bool = False  # unguided paths carry the density of each exact entry in their weights
-    first_coordinate: int = 0  # where this part of the state begins in the whole
-    verdicts: dict[Hashable, Any] | None = None  # where a sampler keeps the choices that must not change with θ
-
-    def swept(self, batch_shape: Sequence[int]) -> tuple[int, ...]:
-        """The batch shape that the sweeps carry for parameters of this one."""
-        return self.pairing.without(batch_shape) if self.pairing else tuple(batch_shape)
-
-    def pairing_of(self, batch_shape: Sequence[int]) -> Pairing | None:
-        return self.pairing if self.pairing and self.pairing.reaches(batch_shape) else None
-
-
-@dataclass(frozen=True, eq=False)
-class Edges:
-    """The edges that a rule is applied to. Each tensor is [edges, 1, *ones, n], and so broadcasts against states."""
-
-    length: Tensor
-    time: Tensor  # at the parent
-    covariates: Tensor | None = None
-    grids: dict[Hashable, "StepTimes"] = field(default_factory=dict)  # made on first use, and kept with the plan
-
-
-class StepTimes(NamedTuple):
-    """The steps along edges, each as [edges, steps, 1, *ones, 1]."""
-
-    h: Tensor
-    root_h: Tensor  # √h, with one more axis, to scale a matrix
-    marks: Tensor  # the share of the edge behind each boundary between steps, so with one entry more
 
 
 class Family(Enum):
@@ -300,7 +245,7 @@ class Rule:
     """A kernel on edges, with its parameters checked."""
 
     traits: Traits
-    functions: Sequence["UserFunction"] = ()  # those that its loops call
+    functions: Sequence[UserFunction] = ()  # those that its loops call
 
     def auxiliary(self, edges: Edges, fit: Fit) -> EdgeAuxiliary:
         raise NotImplementedError
@@ -345,7 +290,7 @@ class ObservationRule:
 
     traits: ObservationTraits
     varies: bool = False  # a coefficient is a function of the time and the covariates
-    recordings: Sequence["Recording"] = ()  # one call of each of its functions
+    recordings: Sequence[Recording] = ()  # one call of each of its functions
     is_mixture: bool = False  # each channel has a mixture of normal laws, which `components` describes
 
     def message(self, readings: Readings, covariates: Tensor | None, reference: Tensor | None) -> Message:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchbffg.errors import InputError, NumericalError, require
 from torchbffg.graph.readings import Readings
-from torchbffg.kernels.interface import Edges, Setting
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.support import _private
 from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import cholesky, diagonal, eye, negligible, psd_root

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchbffg.errors import InputError, require
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.functions.callables import FAILURES, InOwnPrecision, required_arguments
-from torchbffg.kernels.interface import Edges, Setting
 from torchbffg.kernels.parameters import as_tensor, by_edge, by_reading
+from torchbffg.kernels.setting import Edges, Setting
 
 _PROBED_AXES = 3  # a trial call has this many axes of size 1 after its rows, where batched parameters show
 

@@ -7,7 +7,7 @@ from torch_geometric.data import Data
 
 from torchbffg.errors import require
 from torchbffg.graph.index import GraphIndex
-from torchbffg.kernels.interface import Setting
+from torchbffg.kernels.setting import Setting
 from torchbffg.planning.plan import Plan
 from torchbffg.support._decisions import holds
 

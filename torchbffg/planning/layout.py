@@ -106,6 +106,12 @@ class Levels(NamedTuple):
         pieces = [iter(_records.split(record, self.sizes(group))) for group, record in enumerate(records)]
         return {number: next(pieces[block.group]) for number, block in enumerate(self.blocks) if number}
 
+    def deliver(self, number: int, sent: Tensor, inbox: list[Tensor]) -> None:
+        """Add what a block has `sent` to the terms of the blocks above it, which have their entries in the `inbox`."""
+        sources = self.blocks[number].sources
+        for source, terms in zip(sources, sent.split([self.blocks[own].size for own in sources])):
+            inbox[source] = inbox[source] + terms
+
     def by_group(self, records: dict[int, _records.Nested]) -> list[_records.Nested]:
         """The inverse of `by_block`."""
         pieces: dict[int, list[_records.Nested]] = {}
@@ -213,6 +219,11 @@ class Layout:
     def by_vertex(self) -> Tensor:
         """The place of each vertex among the roots followed by the rows of each group."""
         return self.index.tensor(np.argsort(np.concatenate([self.schedule.roots, *(g.vertices for g in self.groups)])))
+
+    @cached_property
+    def block_owners(self) -> Sequence[Tensor]:
+        """For each block of the `levels`, the user's vertex at the end of each of its edges."""
+        return self.owner_rows[self.levels.order].tensor_split(np.cumsum([b.size for b in self.levels.blocks]).tolist())
 
     @cached_property
     def levels(self) -> Levels:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbffg.errors import InputError
 from torchbffg.graph.index import GraphIndex
 from torchbffg.kernels.base import Kernel
-from torchbffg.kernels.interface import Setting
+from torchbffg.kernels.setting import Setting
 from torchbffg.planning.layout import EdgeSet, Group
 
 _ROUNDING = 0.011  # a hybrid's weights may miss a sum of 1 by this much, as they do if written to two digits

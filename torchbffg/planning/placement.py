@@ -9,8 +9,9 @@ import math
 from torch import nn
 
 from torchbffg.kernels.functions.callables import FAILURES
+from torchbffg.planning.binding import bound
 from torchbffg.planning.plan import Plan
-from torchbffg.planning.process import Process, bound
+from torchbffg.planning.process import Process
 from torchbffg.support._private import inside_functorch
 from torchbffg.support._snapshot import Snapshot
 

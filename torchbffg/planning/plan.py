@@ -4,7 +4,8 @@ No value of a parameter enters a plan, so a model that is rebuilt for each θ fi
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,10 @@ from torchbffg.engines.choice import MOST_WORK, ChosenEngine
 from torchbffg.graph.index import GraphIndex
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.functions.callables import Identity
-from torchbffg.kernels.interface import Edges, ObservationTraits, Rule, Traits
+from torchbffg.kernels.interface import ObservationTraits, Rule, Traits
 from torchbffg.kernels.pairing import Pairing
 from torchbffg.kernels.parameters import batch_of
+from torchbffg.kernels.setting import Edges
 from torchbffg.messages.space import Space
 from torchbffg.planning.layout import Layout
 from torchbffg.planning.strategy import Strategy, choose_strategy
@@ -74,6 +76,11 @@ class Plan:
     readings: tuple[Readings, ...]  # for each observation kernel
     representatives: np.ndarray | None  # for each vertex, the highest that edges of length zero join it to
     note: str
+
+    @cached_property
+    def inexact(self) -> "Plan":
+        """This plan, for paths that carry weights although every kernel may be exact."""
+        return replace(self, exact=False) if self.exact else self
 
     @property
     def steps(self) -> int:
@@ -152,7 +159,9 @@ def _new_plan(layout: Layout, structure: Structure, rules: Sequence[Rule], obser
         traits if group.arity == 1 else other for group, traits, other in zip(layout.groups, structure.edges, merged)
     ]
     members: list[Traits | ObservationTraits] = [root, *(traits for _, traits in structure.observations)]
-    members += structure.edges if layout.is_network else edges  # a linear model stays exact: see `sweeps/networks.py`
+    members += (
+        structure.edges if layout.is_network else edges
+    )  # a linear model stays exact: see `sweeps/smoothing/networks.py`
     batch_shape = batch_of(structure.declared_batch_shape, *(member.batch_shape for member in members))
     batch_shape = pairing.without(batch_shape) if pairing else batch_shape
     ones = (1,) * (1 + len(batch_shape))

@@ -37,7 +37,7 @@ from torchbffg.plot.common import (
     state_patches,
     tip_name,
 )
-from torchbffg.sweeps.draw import Draw, weighted_paths
+from torchbffg.sweeps.guiding.draw import Draw, weighted_paths
 
 _COLUMNS = 4  # of the small panels, one for each subject
 _MOST_COORDINATES = 3  # in a picture of several subjects

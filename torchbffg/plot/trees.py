@@ -26,8 +26,8 @@ from torchbffg.plot.common import (
     state_patches,
 )
 from torchbffg.plot.tree_layout import MOST_NAMES, TreeLayout
-from torchbffg.sweeps.draw import Draw, weighted_paths
-from torchbffg.sweeps.history import History
+from torchbffg.sweeps.guiding.draw import Draw, weighted_paths
+from torchbffg.sweeps.guiding.history import History
 
 _MOST_TREES = 3  # side by side, one for each coordinate
 _VISIBLE_SHARE = 0.005

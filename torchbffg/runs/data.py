@@ -68,12 +68,12 @@ def load_tree(data: dict[str, Any]) -> Graph:
     return next(iter(load_trees(data).values()))
 
 
-def load_graph(data: dict[str, Any], kind: str | None, in_text_order: bool = False) -> Graph:
-    return next(iter(load_graphs(data, kind, in_text_order).values()))
+def load_graph(data: dict[str, Any], kind: str | None, subjects: list[str] | None = None) -> Graph:
+    return next(iter(load_graphs(data, kind, subjects).values()))
 
 
-def load_graphs(data: dict[str, Any], kind: str | None, in_text_order: bool = False) -> dict[int, Graph]:
-    """Read the data onto each tree of `load_trees`, or as series. `in_text_order` orders the subjects as text.
+def load_graphs(data: dict[str, Any], kind: str | None, subjects: list[str] | None = None) -> dict[int, Graph]:
+    """Read the data onto each tree of `load_trees`, or as series. `subjects` may give their order.
 
     `kind` is what the model wants: "numbers", "labels", "labels of a liability", "both", or None for either.
     """
@@ -87,10 +87,12 @@ def load_graphs(data: dict[str, Any], kind: str | None, in_text_order: bool = Fa
         return {number: tree.observe(alignment, **options) for number, tree in load_trees(data).items()}
     table = read_table(data["table"], **_given(data, "encoding", "decimal", "sheet", "missing"))
     trees = load_trees(data) if "tree" in data else {0: None}
-    return {number: _observed(data, table, tree, kind, in_text_order) for number, tree in trees.items()}
+    return {number: _observed(data, table, tree, kind, subjects) for number, tree in trees.items()}
 
 
-def _observed(data: dict[str, Any], table: Table, tree: Graph | None, kind: str | None, in_text_order: bool) -> Graph:
+def _observed(
+    data: dict[str, Any], table: Table, tree: Graph | None, kind: str | None, subjects: list[str] | None
+) -> Graph:
     table, predictors = with_contrasts(table, data.get("predictors", ()))
     options: dict[str, Any] = {"states": kind and kind.startswith("labels")} | _given(data, "columns", "states", "se")
 
@@ -99,10 +101,7 @@ def _observed(data: dict[str, Any], table: Table, tree: Graph | None, kind: str 
         if tree is not None:
             return tree.observe(table, **own, **_given(data, "key", "drop_unmatched"))
         layout = _given(data, "subject", "parent", "date_format", "start", "calendar")
-        order = None
-        if in_text_order:
-            order = sorted(Graph.from_series(table, data["time"], **own, **layout).subjects)
-        return Graph.from_series(table, data["time"], **own, **layout, subjects=order)
+        return Graph.from_series(table, data["time"], **own, **layout, subjects=subjects)
 
     if kind == "both":
         return _regime_and_trait(table, read, data)
@@ -161,12 +160,3 @@ def _side_by_side(regime: Graph, trait: Graph) -> Graph:
         if "repeat_se" in trait:
             both.repeat_se = pad(trait.repeat_se, (1, 0, len(first), 0))
     return both
-
-
-def with_subjects_as_text(graph: Graph, data: dict[str, Any], kind: str | None) -> Graph:
-    """Read the graph with its subjects in the order 1, 10, 11, 2, which releases up to 0.2.0 stored results in."""
-    if (subjects := graph.get("subjects", [])) == sorted(subjects):
-        return graph
-    # The first reading has already given these warnings.
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        return load_graph(data, kind, in_text_order=True)

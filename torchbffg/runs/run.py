@@ -22,18 +22,18 @@ from torchbffg.infer.checkpoints.files import replacing
 from torchbffg.infer.optimise.maximum import Estimate, maximum_likelihood, variance_of_states
 from torchbffg.infer.results.names import shown
 from torchbffg.infer.results.posterior import Posterior
+from torchbffg.migrations.runs import as_it_began, conventions_of, in_text_order
 from torchbffg.model import Model, process_of
 from torchbffg.runs import FORMAT, analysis, report, tree_sample
-from torchbffg.runs.data import load_graphs, with_subjects_as_text
+from torchbffg.runs.data import load_graphs
 from torchbffg.runs.folder import abandon_folder, check_folder, open_folder, own_folder, stored_record
 from torchbffg.runs.pictures import Pictures, draw_states
-from torchbffg.runs.problem import STATES, Problem, kind_of_data, with_one_root
+from torchbffg.runs.problem import STATES, Problem, kind_of_data
 from torchbffg.runs.report import States
 from torchbffg.runs.small_samples import corrected
 from torchbffg.support._random import seeded
 
 _PARTICLES = 256
-_DEFAULTS = {"subject_order": ("text", "numbers"), "root": ("shared", "diffuse")}  # earlier and present
 
 
 def usable_device(device: str) -> torch.device:
@@ -89,11 +89,9 @@ def run(
         warnings.simplefilter("always", DataWarning)
         graphs = load_graphs(config["data"], kind_of_data(config))
         graph, sample = next(iter(graphs.values())), list(graphs.values())
-        as_text = with_subjects_as_text(graph, config["data"], kind_of_data(config))
-        # A run goes on under the defaults that it began with. A record that lacks a key is from before that default.
-        conventions = {key: earlier.get(key, old) if earlier else new for key, (old, new) in _DEFAULTS.items()}
-        fitted = with_one_root(config) if conventions["root"] == "shared" else config
-        problem = Problem(fitted, (as_text if conventions["subject_order"] == "text" else graph).to(target))
+        conventions = conventions_of(earlier)
+        fitted, ordered = as_it_began(config, graph, conventions)
+        problem = Problem(fitted, ordered.to(target))
         problem.check()
         extended = analysis.forecast_graph(problem.graph, config)
         shared = int(os.environ.get("WORLD_SIZE", 1)) > 1
@@ -142,7 +140,8 @@ def run(
         "seed": seed,
         "vertices": problem.graph.num_nodes,
         "data": analysis.data_digest(
-            sample if sample[1:] else [as_text], config["model"].get("options", {}).get("exact_entry", ())
+            sample if sample[1:] else [in_text_order(config, graph)],
+            config["model"].get("options", {}).get("exact_entry", ()),
         ),
         "starts_at_data": problem.family.starts_at_data or isinstance(model.root, str),
     }

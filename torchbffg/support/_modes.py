@@ -164,6 +164,37 @@ class lazy(Generic[Result]):
         return cast(Result, known[name])
 
 
+def name_of(func: Any) -> str:
+    """The name of a torch function, or of the attribute of a tensor that it reads."""
+    name: str = getattr(func, "__name__", "")
+    return getattr(func.__self__, "__name__", "") if name == "__get__" else name
+
+
+class Watching(TorchFunctionMode):
+    """While this is active, `see(name, args, kwargs, result)` is told of each call of a torch function."""
+
+    def __init__(self, see: Callable[[str, Any, dict[str, Any], Any], object]) -> None:
+        super().__init__()
+        self.see = see
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        self.see(name_of(func), args, kwargs or {}, result)
+        return result
+
+
+class WatchingOperators(_private.DispatchMode):
+    """While this is active, `see(operator, arguments)` is told of each operator, even one that TorchScript calls."""
+
+    def __init__(self, see: Callable[[Any, object], object]) -> None:
+        super().__init__()
+        self.see = see
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.see(func, (args, kwargs))
+        return func(*args, **(kwargs or {}))
+
+
 class Substitution(TorchFunctionMode):
     """While this is active, torch functions get `replace(tensor)` in place of each tensor that they are given."""
 

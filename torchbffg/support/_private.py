@@ -153,6 +153,13 @@ def own_modules(module: nn.Module) -> list[nn.Module]:
     return list(found.values())
 
 
+def is_plain(layer: nn.Module, kind: type) -> bool:
+    """Whether a message-passing layer is of this very class, and has no hook and no method of its own."""
+    own = vars(layer)
+    is_hooked = any(value for name, value in own.items() if name.endswith("_hooks"))
+    return type(layer) is kind and not is_hooked and own.keys().isdisjoint({"message", "aggregate", "update"})
+
+
 def set_parameter_table(module: nn.Module, table: dict[str, Any]) -> None:
     module._parameters = table
 

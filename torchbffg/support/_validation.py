@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torchbffg.support import _private
 
 _VERDICTS = frozenset({"_is_all_true", "__bool__"})  # the operations by which torch reads the result of a check
-_DEEPEST = 12  # frames between such an operation and the distribution, through nested constraints and modes
+_DEEPEST = 13  # frames between such an operation and the distribution, through nested constraints and modes
 
 
 def is_validating() -> bool:

@@ -18,7 +18,7 @@ from torchbffg.kernels.merge import MergeAuxiliary
 from torchbffg.messages import Message
 from torchbffg.messages.regimes import with_regimes
 from torchbffg.planning.process import Paths, Process
-from torchbffg.sweeps.evidence import collect, collect_sharp
+from torchbffg.sweeps.observed import collect, collect_sharp
 
 
 class Form(NamedTuple):

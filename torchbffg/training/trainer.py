@@ -18,6 +18,7 @@ from torchbffg.guides.references import References, count_points
 from torchbffg.kernels.roots.law import parameters_behind
 from torchbffg.support import _random
 from torchbffg.sweeps.auxiliary import as_decoder
+from torchbffg.sweeps.filtered import Guide
 from torchbffg.training.batches import Batches, default_size, sample_of
 from torchbffg.training.history import History
 from torchbffg.training.ranks import Ranks
@@ -46,10 +47,13 @@ class Trainer:
         objective: str,
         ranks: Ranks,
     ) -> None:
-        self.module, self.objective, self.ranks = module, objective, ranks
-        self.references, self.history = References(), History(paths_from=0 if objective == "paths" else None)
+        self.module, self.ranks = module, ranks
         with torch.enable_grad():
             process = process_behind(self._guided(sample_of(graphs, ranks.device)))
+        # The smoother's bound draws no guided path, so it would never call a user's own guide or layer.
+        is_steered = isinstance(process.parts.guide, Guide) or process.parts.forward_layer is not None
+        self.objective = "paths" if is_steered and objective == "auto" else objective
+        self.references, self.history = References(), History(paths_from=0 if self.objective == "paths" else None)
         self.batch_size = batch_size or default_size(count_points(process) / process.plan.index.graphs, ranks.device)
         self.batches, own = Batches(graphs, self.batch_size, ranks), {id(x) for x in module.parameters()}
         # A module may build its model from networks that it does not hold.

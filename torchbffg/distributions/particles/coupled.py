@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbffg.distributions.particles.smc import Particles
 from torchbffg.distributions.particles.weights import alive
-from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.filtered import Filtered
 
 _MEMORY = 0.97  # the share of a difference that is still reweighted after one more edge
 _LARGEST_CHANGE = 3.0  # In nats. A particle that only one of two filters kills must not outweigh all the others.

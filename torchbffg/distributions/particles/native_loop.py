@@ -15,7 +15,7 @@ from torchbffg.engines.fused.particles import CpuParticles, GpuParticles, Swarm
 from torchbffg.engines.route import Route
 from torchbffg.kernels.compositions.product import ProductGuide, column_slices
 from torchbffg.kernels.interface import EdgeGuide, Loop
-from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.filtered import Filtered
 
 
 def _simple_guides(

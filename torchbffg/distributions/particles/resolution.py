@@ -23,7 +23,7 @@ from torchbffg.planning.process import Process
 from torchbffg.support._decisions import holds
 from torchbffg.support._modes import isolated
 from torchbffg.support._private import inside_functorch
-from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.filtered import Filtered
 
 _NOT_LINEAR = {Family.PROGRAM, Family.SWITCHING, Family.JUMPS}
 _MOST_GROWTH = 64  # times as many steps as are stable. Only a model that fits the data very badly asks for more

@@ -36,9 +36,9 @@ from torchbffg.planning.strategy import Algorithm
 from torchbffg.support import _records
 from torchbffg.support._memory import CHUNK, MOST_NUMBERS, require_room
 from torchbffg.support._modes import lazy
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.draw import Draw, WeightedPaths
-from torchbffg.sweeps.forward import draw_roots, guide_forward, living_stand_ins, observation_terms
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.guiding.draw import Draw, WeightedPaths
+from torchbffg.sweeps.guiding.forward import draw_roots, guide_forward, living_stand_ins, observation_terms
 
 DEFAULT_PARTICLES = 256  # this gives a standard error of about 0.1 if the guide is good
 _FEWEST_FAMILIES = 16  # with fewer effective families, the spread between them says too little of the error

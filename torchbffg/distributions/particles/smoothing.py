@@ -26,8 +26,8 @@ from torchbffg.kernels.interface import Family
 from torchbffg.planning.process import Paths, Process
 from torchbffg.support import _records
 from torchbffg.support._memory import MOST_NUMBERS
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.failures import check_filter
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.guiding.failures import check_filter
 
 _LAG = 5  # the lag in edges; a longer one sees more of the data, but through fewer distinct particles
 

@@ -18,10 +18,9 @@ from torchbffg.guides.clouds import FEW_PATHS, fixed_noise, prior_cloud
 from torchbffg.guides.kinds import BOOTSTRAP, GUIDES, GuideReport, guided_by_hand, obstacle
 from torchbffg.guides.lattice import lattice_obstacle
 from torchbffg.support._modes import isolated
-from torchbffg.sweeps.backward import LINEARISED, Filtered
-from torchbffg.sweeps.failures import first_fault
-from torchbffg.sweeps.forward import guide_forward
-from torchbffg.sweeps.guide import Guide
+from torchbffg.sweeps.filtered import LINEARISED, Filtered, Guide
+from torchbffg.sweeps.guiding.failures import first_fault
+from torchbffg.sweeps.guiding.forward import guide_forward
 
 _RIVAL = "linearising from other starts found other modes"
 _COUNTS = "the model has counts or accumulators, and positive states"

@@ -16,8 +16,9 @@ from torchbffg.guides.mixture import ROUNDS_TO_A_MODE
 from torchbffg.planning.process import Paths, Process
 from torchbffg.support import _records
 from torchbffg.sweeps.auxiliary import AuxiliaryFamily
-from torchbffg.sweeps.backward import Filtered, filter_backward
-from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.filtering.backward import filter_backward
+from torchbffg.sweeps.guiding.forward import guide_forward
 
 
 def irregular(process: Process) -> bool:

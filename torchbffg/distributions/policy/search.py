@@ -25,8 +25,7 @@ from torchbffg.guides.scales import has_scales
 from torchbffg.planning.process import Paths
 from torchbffg.support import _records
 from torchbffg.support._progress import slow_steps
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.guide import Guide
+from torchbffg.sweeps.filtered import Filtered, Guide
 
 _FAR = SETTINGS.apart - 1  # a start well beyond a mode descends to it, where one nearby is drawn to its neighbours
 

@@ -1,4 +1,4 @@
-"""One sweep of `sweeps/strands.py` as a native loop, on scaled probabilities.
+"""One sweep of `sweeps/smoothing/strands.py` as a native loop, on scaled probabilities.
 
 The cell of each factor is kept, and changed only where a vertex changes its state, which few do in a sweep.
 """

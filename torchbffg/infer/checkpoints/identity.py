@@ -28,8 +28,9 @@ from torchbffg.planning.process import Paths
 from torchbffg.support._modes import isolated
 from torchbffg.support._random import seeded
 from torchbffg.sweeps.auxiliary import AuxiliaryFamily
-from torchbffg.sweeps.backward import Filtered, unconditioned
-from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.filtering.backward import unconditioned
+from torchbffg.sweeps.guiding.forward import guide_forward
 
 # The probes are under "probe/", the default steps under "steps/", and the figures under the other keys.
 Identity = dict[str, Tensor]
@@ -76,7 +77,7 @@ def _probe_states(target: Target, name: str) -> Tensor:
 
 
 def _process_figures(filtered: Filtered, states: Tensor) -> Iterator[tuple[str, Tensor]]:
-    plan, process, free = filtered.plan, filtered.process, filtered.unconditioned
+    plan, process, free = filtered.plan, filtered.process, unconditioned(filtered.process)
     noise, roots = _noise(plan, 2), states[plan.layout.roots]
     yield "root mean", process.typical
     yield "root", free.root_guide.score(torch.zeros_like(roots), Move(roots))[0]

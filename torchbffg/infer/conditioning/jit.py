@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbffg.errors import InputError
+from torchbffg.errors import require
 from torchbffg.support import _private
-from torchbffg.support._modes import Substitution
+from torchbffg.support._modes import Substitution, WatchingOperators
 from torchbffg.support._records import tensors_in
 
 Work = Callable[[], tuple[Tensor, ...]]
@@ -27,19 +27,11 @@ def _read_by(work: Work) -> dict[int, Tensor]:
     return read
 
 
-class _Unreplaced(_private.DispatchMode):
-    """Refuses code that reaches the old tensors without passing through Python, where they would be replaced."""
-
-    def __init__(self, old: list[Tensor]) -> None:
-        super().__init__()
-        self.old = set(map(id, old))
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if not self.old.isdisjoint(map(id, tensors_in((args, kwargs)))):
-            raise InputError(
-                "A function passes a parameter to TorchScript, which Pyro's jit would freeze. Turn jit off."
-            )
-        return func(*args, **(kwargs or {}))
+def _refusing(old: list[Tensor]) -> WatchingOperators:
+    """Refuse code that reaches the old tensors without passing through Python, where they would be replaced."""
+    known = set(map(id, old))
+    message = "A function passes a parameter to TorchScript, which Pyro's jit would freeze. Turn jit off."
+    return WatchingOperators(lambda _, arguments: require(known.isdisjoint(map(id, tensors_in(arguments))), message))
 
 
 def _replacing(old: list[Tensor], new: list[Tensor]) -> Substitution:
@@ -78,6 +70,6 @@ def opaque(work: Work) -> tuple[Tensor, ...]:
         first, second = _read_by(work), _read_by(work)
         old = [tensor for key, tensor in first.items() if key in second]  # what both runs read, neither made
         copies = [tensor.clone() for tensor in old]
-        with _Unreplaced(old), _replacing(old, copies):
+        with _refusing(old), _replacing(old, copies):
             work()
     return tuple(_Opaque.apply(lambda: (work, old), *old))  # type: ignore[no-untyped-call]  # torch's own

@@ -16,7 +16,7 @@ from torchbffg.errors import require
 from torchbffg.infer.conditioning.plates import Placement
 from torchbffg.support import _private
 from torchbffg.support._records import common_shape
-from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.filtered import Filtered
 
 
 class SiteReader(Messenger):

@@ -40,9 +40,9 @@ from torchbffg.kernels.resolution import Resolution
 from torchbffg.model import Model, filter_model, fixed_resolution, process_of, unfiltered, with_resolution
 from torchbffg.planning.process import kind_of_process
 from torchbffg.support import _private, _records
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.draw import Draw, in_place_of, weighted_paths
-from torchbffg.sweeps.guide import Guide
+from torchbffg.sweeps.filtered import Filtered, Guide
+from torchbffg.sweeps.filtering.backward import unconditioned
+from torchbffg.sweeps.guiding.draw import Draw, in_place_of, weighted_paths
 
 # Our own samplers and optimiser set this, to handle the noise and the auxiliary themselves.
 taken_over: contextvars.ContextVar[Callable[[str, Model, Placement], Draw | None] | None]
@@ -196,7 +196,7 @@ def _on_one_grid(name: str, model: Model, whole: Data, placement: Placement, fol
 
 
 def _law(filtered: Filtered, guided: bool) -> PathLaw:
-    return GuidedPath(filtered, chooses=False) if guided else PathLaw(filtered.unconditioned)
+    return GuidedPath(filtered, chooses=False) if guided else PathLaw(unconditioned(filtered.process))
 
 
 class _SiteLaw(dist.TorchDistribution):
@@ -305,7 +305,7 @@ def _with_paths(name: str, model: Model, graph: Data, placement: Placement, stat
     if replayed:
         path = _path_site(name, site, guided=False)
         pyro.factor(f"{name}_weight", site.scored(path, scores.observation_log_probs))
-        return site.drawn(lambda filtered: scores.unpack(filtered.unconditioned, site.unpadded(path)))
+        return site.drawn(lambda filtered: scores.unpack(unconditioned(filtered.process), site.unpadded(path)))
     if site.plan.exact and not states:
         draw, (log_weight,) = None, site.compute(lambda filtered: (placement.total(filtered.log_normalizer),))
     else:

@@ -43,10 +43,9 @@ from torchbffg.support import _private
 from torchbffg.support._records import apply
 from torchbffg.support._validation import Unvalidated
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.draw import Draw, WeightedPaths
-from torchbffg.sweeps.forward import guide_forward
-from torchbffg.sweeps.guide import Guide
+from torchbffg.sweeps.filtered import Filtered, Guide
+from torchbffg.sweeps.guiding.draw import Draw, WeightedPaths
+from torchbffg.sweeps.guiding.forward import guide_forward
 
 FAILURES = (NumericalError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]  # public, but not hinted
 

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchbffg.guides.kinds import as_numbers, from_numbers
 from torchbffg.infer.conditioning.target import Guides
 from torchbffg.infer.optimise.peaks import distance
+from torchbffg.migrations.paths import in_segments
 from torchbffg.planning.plan import Plan
-from torchbffg.planning.process import Paths, in_segments
+from torchbffg.planning.process import Paths
 
 MOVES = ("walk", "leap", "noise", "jump")
 # The Student t about each mode has these degrees of freedom and this factor on its width, to cover the posterior.

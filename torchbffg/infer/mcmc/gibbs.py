@@ -15,7 +15,7 @@ from torchbffg.infer.mcmc.chain_state import ChainState, Mode, within
 from torchbffg.infer.mcmc.sampler import WALK_ACCEPTANCE, Sampler
 from torchbffg.infer.optimise.ascent import curvature, differentiated, normal_root, prior_spread
 from torchbffg.support._modes import isolated
-from torchbffg.sweeps.strands import Strands, log_tables, strand_obstacle, strongest_parents
+from torchbffg.sweeps.smoothing.strands import Strands, log_tables, strand_obstacle, strongest_parents
 
 _MANY_MERGES = 64  # if more vertices have several parents, the weights of whole paths are seldom usable
 _SEARCH = 200  # how many sweeps seek a start; as many again may follow if the path is still impossible

@@ -19,8 +19,8 @@ from torchbffg.guides import kinds
 from torchbffg.guides.clouds import fixed_noise
 from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
 from torchbffg.planning.strategy import Algorithm
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.guiding.forward import guide_forward
 
 _UNEVEN = 2.0  # the standard deviation of the log-weights of whole paths, above which they mix poorly
 _AIMED_VARIANCE = 0.3  # the variance to aim at for the estimated log-likelihood

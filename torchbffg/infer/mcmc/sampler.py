@@ -23,8 +23,8 @@ from torchbffg.infer.results.names import described
 from torchbffg.kernels.resolution import Resolution
 from torchbffg.support._modes import isolated
 from torchbffg.support._random import seeded
-from torchbffg.sweeps.draw import Draw, WeightedPaths
-from torchbffg.sweeps.forward import guide_forward
+from torchbffg.sweeps.guiding.draw import Draw, WeightedPaths
+from torchbffg.sweeps.guiding.forward import guide_forward
 
 WINDOWS = (0.1, 0.2, 0.4, 0.8)  # the shares of warm-up at which proposals are fitted again
 WALK_ACCEPTANCE = 0.27  # near the best for a few dimensions (Gelman, Roberts and Gilks, 1996)

@@ -24,7 +24,7 @@ from torchbffg.infer.optimise.surface import EstimatedSurface
 from torchbffg.model import process_of
 from torchbffg.planning.process import Process
 from torchbffg.support import _records
-from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.filtered import Filtered
 
 Modes = dict[str, Iterate]
 _PLAIN_STEPS = 8  # from the mode at a nearby θ, undamped steps converge in three or four

@@ -30,6 +30,7 @@ from torchbffg.infer.optimise.surface import EstimatedSurface, ExactSurface, tot
 from torchbffg.infer.results.fitted import Fitted
 from torchbffg.infer.results.names import ByName, SubjectAxes, described, scalars, shown
 from torchbffg.kernels.resolution import Resolution
+from torchbffg.migrations import pickles
 from torchbffg.support._modes import isolated
 from torchbffg.support._random import seeded
 
@@ -96,8 +97,7 @@ class Estimate:
         return vars(self) | {"_fit": None, "guided": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Unpickle a result, with defaults for the fields that an earlier release did not store."""
-        vars(self).update({"rivals": [], "intervals": {}, "_subjects": {}} | state)
+        vars(self).update(pickles.of_an_estimate(state))
 
     def __copy__(self) -> "Estimate":
         return replace(self)

@@ -226,7 +226,8 @@ class Landscape:
         key = (*guides.references, *((x.shape, x.stride()) for x in references))
         if key not in self._tapes:
             self._tapes[key] = self.target.taped(
-                lambda u, *own: value_and_slopes(lambda u: log_density(u, own), u), _PATIENCE
+                lambda u, *own: value_and_slopes(lambda u: log_density(u, own), u),
+                _PATIENCE if self.target.noisy else 1,  # an exact model is quick to record
             )
         return lambda u: self._tapes[key](u, *references)
 

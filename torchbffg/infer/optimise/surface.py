@@ -21,8 +21,7 @@ from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
 from torchbffg.infer.optimise.ascent import Objective, with_gradient
 from torchbffg.infer.optimise.newton import Evaluation
 from torchbffg.support._modes import with_autograd
-from torchbffg.sweeps.backward import LINEARISED, Filtered
-from torchbffg.sweeps.guide import Guide
+from torchbffg.sweeps.filtered import LINEARISED, Filtered, Guide
 
 _USUAL_WORK = 2**20  # with this many particles times steps, an estimate costs about as much as torch's overhead
 _MOST_WORK = 2**22  # the same where more precision is needed: a gradient then takes about a second

@@ -27,11 +27,12 @@ from torchbffg.model import process_of
 from torchbffg.support import _records
 from torchbffg.support._modes import isolated
 from torchbffg.support._snapshot import Snapshot
-from torchbffg.sweeps import cavity
-from torchbffg.sweeps.backward import Filtered, unconditioned
-from torchbffg.sweeps.cavity import Predicted
-from torchbffg.sweeps.forward import guide_forward, smoothing_marginals
-from torchbffg.sweeps.guide import Linearised
+from torchbffg.sweeps.filtered import Filtered, Linearised
+from torchbffg.sweeps.filtering.backward import unconditioned
+from torchbffg.sweeps.guiding.forward import guide_forward
+from torchbffg.sweeps.smoothing import cavity
+from torchbffg.sweeps.smoothing.cavity import Predicted
+from torchbffg.sweeps.smoothing.marginals import smoothing_marginals
 
 _IMPLAUSIBLE = 10.0  # a draw is dropped if it is this many nats below what the normal approximation expects
 _STEP = 1e-3  # the step of a finite difference, in standard errors

@@ -14,13 +14,12 @@ from torch_geometric.data import Data
 from torchbffg.distributions.checks import Checks
 from torchbffg.distributions.predictions import Prediction
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, require
-from torchbffg.infer.results import convergence
 from torchbffg.infer.results.evidence import Evidence, effect_of_priors, log_evidence
 from torchbffg.infer.results.fitted import Fitted
 from torchbffg.infer.results.names import ByName, SubjectAxes, scalars, shown
 from torchbffg.support._modes import isolated
 from torchbffg.support._random import seeded
-from torchbffg.sweeps.cavity import observed_vertices
+from torchbffg.sweeps.smoothing.cavity import observed_vertices
 
 MOST_R_HAT, LEAST_ESS = 1.05, 100
 _VERTEX_BUDGET = 10**6  # vertices times draws, in the replicates that are made unasked
@@ -29,7 +28,7 @@ _FITTED_DRAWS = 1000  # they give each spread of the posterior to a few per cent
 
 @functools.cache
 def arviz() -> Any:
-    """Imported late, as it takes seconds."""
+    """Imported late, as it takes a second."""
     with warnings.catch_warnings(action="ignore"):
         import arviz
 
@@ -120,7 +119,8 @@ class Posterior:
             if chains_moved and _is_constant(draws):  # as the zeros of a Cholesky factor are
                 ess, r_hat = float(draws.size), 1.0
             elif halves.shape[1] >= 4 and np.ptp(halves[:, : halves.shape[1] // 2]) > 0:
-                ess, r_hat = convergence.bulk_ess(draws), convergence.r_hat(halves)
+                with warnings.catch_warnings(action="ignore"):  # of short chains, which the figures show anyway
+                    ess, r_hat = arviz().ess(draws, method="bulk"), arviz().rhat(halves)
             else:
                 ess, r_hat = 1.0, np.inf
             figures = {

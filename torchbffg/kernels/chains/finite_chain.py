@@ -10,8 +10,9 @@ from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.chains.observations import FiniteObservation
 from torchbffg.kernels.chains.steps import MatrixRule
 from torchbffg.kernels.diffusions.linear_sde import Coefficient
-from torchbffg.kernels.interface import ObservationRule, Rule, Setting
+from torchbffg.kernels.interface import ObservationRule, Rule
 from torchbffg.kernels.parameters import as_tensor
+from torchbffg.kernels.setting import Setting
 from torchbffg.kernels.varying import Parameter, parameter, trial
 
 _NAME = "matrix of FiniteChain"

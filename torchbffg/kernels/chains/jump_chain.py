@@ -15,9 +15,10 @@ from torchbffg.kernels.chains.finite_chain import last_size, require_finite, var
 from torchbffg.kernels.chains.uniformisation import UniformisedRule
 from torchbffg.kernels.diffusions.linear_sde import Coefficient, TimedParameter
 from torchbffg.kernels.functions.callables import InOwnPrecision
-from torchbffg.kernels.interface import Rule, Setting
+from torchbffg.kernels.interface import Rule
 from torchbffg.kernels.parameters import as_tensor
 from torchbffg.kernels.resolution import AtLeast
+from torchbffg.kernels.setting import Setting
 from torchbffg.kernels.varying import varies
 from torchbffg.support import _private
 from torchbffg.support._precision import widened

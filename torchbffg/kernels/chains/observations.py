@@ -10,8 +10,9 @@ from torch import Tensor
 from torchbffg.errors import DataWarning, InputError, listing
 from torchbffg.graph.readings import Readings, distinct_rows
 from torchbffg.kernels.chains.steps import require_cover
-from torchbffg.kernels.interface import ObservationRule, ObservationTraits, Setting
+from torchbffg.kernels.interface import ObservationRule, ObservationTraits
 from torchbffg.kernels.parameters import batch_of
+from torchbffg.kernels.setting import Setting
 from torchbffg.kernels.varying import Parameter, Varying, on_readings
 from torchbffg.messages import FiniteMessage
 from torchbffg.messages.finite import Sites

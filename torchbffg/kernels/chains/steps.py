@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchbffg.errors import InputError, NumericalError
 from torchbffg.kernels.interface import (
-    Edges,
     Family,
     Fit,
     Loop,
@@ -16,12 +15,12 @@ from torchbffg.kernels.interface import (
     LoopResult,
     Move,
     Rule,
-    Setting,
     SteppedAuxiliary,
     SteppedGuide,
     Traits,
 )
 from torchbffg.kernels.parameters import batch_of
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.kernels.varying import Parameter, on_edges
 from torchbffg.messages import FiniteMessage, Message
 from torchbffg.messages.finite import joint_state, log_ratio, log_sum_exp, peak, pick

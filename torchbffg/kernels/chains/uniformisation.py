@@ -19,7 +19,8 @@ from torchbffg.kernels.chains.steps import FiniteAuxiliary, finite_traits, inver
 from torchbffg.kernels.diffusions.linear_sde import TimedParameter
 from torchbffg.kernels.discretisation import EXACTNESS, Discretised, composed, off_grid, relative_change
 from torchbffg.kernels.grid import Grid
-from torchbffg.kernels.interface import EdgeAuxiliary, Edges, Engine, Fit, JumpRule, Loop, Move, Setting
+from torchbffg.kernels.interface import EdgeAuxiliary, Engine, Fit, JumpRule, Loop, Move
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.messages.finite import peak, pick
 from torchbffg.support import _records
 from torchbffg.support._linalg import diagonal, eye, mm, safe_log

@@ -12,7 +12,8 @@ from torchbffg.kernels.chains.steps import MatrixRule
 from torchbffg.kernels.compositions.product import ProductObservation, part_settings
 from torchbffg.kernels.gaussians.edges import GaussianRule, GivenAffine
 from torchbffg.kernels.gaussians.observations import LinearObservation
-from torchbffg.kernels.interface import ObservationRule, Rule, Setting
+from torchbffg.kernels.interface import ObservationRule, Rule
+from torchbffg.kernels.setting import Setting
 from torchbffg.kernels.switching.rule import product_rule
 from torchbffg.messages.space import Sizes, Space
 from torchbffg.support._linalg import eye

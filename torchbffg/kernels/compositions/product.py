@@ -15,7 +15,6 @@ from torchbffg.kernels.interface import (
     Between,
     EdgeAuxiliary,
     EdgeGuide,
-    Edges,
     Engine,
     Fit,
     Loop,
@@ -25,10 +24,10 @@ from torchbffg.kernels.interface import (
     Part,
     Reference,
     Rule,
-    Setting,
     Traits,
 )
 from torchbffg.kernels.parameters import batch_of
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.messages import Message, ProductMessage
 from torchbffg.messages.product import separate
 from torchbffg.support._records import concatenate_last, total

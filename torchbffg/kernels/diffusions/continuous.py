@@ -20,7 +20,8 @@ from torchbffg.kernels.diffusions.linear_sde import LinearSde, exact_transition
 from torchbffg.kernels.discretisation import Discretised, EulerSteps, StepError
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
-from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Family, Fit, Move, Reference, Setting
+from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Engine, Family, Fit, Move, Reference
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.tilt import Quadratic
 from torchbffg.support import _records

@@ -16,8 +16,9 @@ from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, Linearised, linearise
 from torchbffg.kernels.gaussians.steps import LinearStep, TrueStep, euler_step
 from torchbffg.kernels.grid import ChosenSteps, Grid
-from torchbffg.kernels.interface import EdgeAuxiliary, Edges, Engine, Family, Fit, Reference, Rule, Setting, Traits
+from torchbffg.kernels.interface import EdgeAuxiliary, Engine, Family, Fit, Reference, Rule, Traits
 from torchbffg.kernels.parameters import batch_of, by_edge
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.support._linalg import eye, mm, mv
 from torchbffg.support._modes import is_taping
 from torchbffg.support._records import apply

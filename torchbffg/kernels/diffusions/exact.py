@@ -11,7 +11,8 @@ from torchbffg.kernels.discretisation import EXACTNESS, Discretised, composed, o
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.gaussians.steps import LinearStep
 from torchbffg.kernels.grid import Grid
-from torchbffg.kernels.interface import EdgeAuxiliary, Edges, Family, Fit, Rule, Setting, Traits
+from torchbffg.kernels.interface import EdgeAuxiliary, Family, Fit, Rule, Traits
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.support import _records
 from torchbffg.support._linalg import safe_sqrt
 

@@ -19,8 +19,9 @@ from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians import blocks
 from torchbffg.kernels.gaussians.steps import feature_count
 from torchbffg.kernels.grid import Grid
-from torchbffg.kernels.interface import Rule, Setting
+from torchbffg.kernels.interface import Rule
 from torchbffg.kernels.parameters import Numbers, as_matrix, covariate_count, require_real
+from torchbffg.kernels.setting import Setting
 from torchbffg.messages.blocks import dense_matrix
 
 SOLVERS = ("tilted", "euler", "milstein", "srk")

@@ -9,9 +9,10 @@ from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.diffusions.exact import ExactDiffusionRule
 from torchbffg.kernels.diffusions.linear_sde import Coefficient, Coefficients
 from torchbffg.kernels.gaussians import blocks
-from torchbffg.kernels.interface import Rule, Setting
+from torchbffg.kernels.interface import Rule
 from torchbffg.kernels.parameters import require_real
 from torchbffg.kernels.resolution import AtLeast
+from torchbffg.kernels.setting import Setting
 from torchbffg.kernels.varying import varies
 from torchbffg.messages.blocks import dense_matrix
 from torchbffg.messages.space import Space

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchbffg.kernels.functions.callables import InOwnPrecision
 from torchbffg.kernels.functions.user_function import over_times
 from torchbffg.kernels.gaussians.steps import LinearStep
-from torchbffg.kernels.interface import Edges, Setting
 from torchbffg.kernels.parameters import Numbers, as_matrix, as_tensor, as_vector, batch_of, by_edge
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.kernels.varying import Varying, varies
 from torchbffg.support import _modes
 from torchbffg.support._decisions import holds

@@ -10,7 +10,8 @@ from torchbffg.kernels.diffusions.exact import ExactDiffusionRule
 from torchbffg.kernels.discretisation import Discretised, EulerSteps
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.grid import Grid
-from torchbffg.kernels.interface import Edges, Engine, Fit, Reference, Rule
+from torchbffg.kernels.interface import Engine, Fit, Reference, Rule
+from torchbffg.kernels.setting import Edges
 from torchbffg.support import _records
 from torchbffg.support._linalg import eye
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from torchbffg.kernels.functions.recording import METADATA, name_of
+from torchbffg.kernels.functions.recording import METADATA
 from torchbffg.support import _private
+from torchbffg.support._modes import Watching
 from torchbffg.support._records import tensors_in
 from torchbffg.support._validation import is_validating
 
@@ -20,27 +20,22 @@ _JUMPING = frozenset(
 )
 
 
-class _Watch(TorchFunctionMode):
-    def __init__(self, state: Tensor) -> None:
-        super().__init__()
-        self.from_state, self.found = {id(state): state}, False
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = func(*args, **(kwargs or {})), name_of(func)
-        if name in METADATA or is_validating() or not any(id(x) in self.from_state for x in tensors_in((args, kwargs))):
-            return result
-        results = tensors_in(args[0] if name == "__setitem__" else result)
-        if name == "broadcast_tensors":  # which only shapes the others
-            results = [shaped for shaped, x in zip(results, tensors_in(args)) if id(x) in self.from_state]
-        self.from_state |= {id(x): x for x in results}
-        rounds = name.strip("_") in _JUMPING or (kwargs or {}).get("rounding_mode") is not None
-        self.found |= rounds or not results or not all(x.is_floating_point() for x in results)
-        return result
-
-
 def can_jump(function: Callable[[Tensor], object], state: Tensor) -> bool:
     """Judged from one call. False proves that the function is continuous, and True proves nothing."""
     state = state.detach().clone()
-    with torch.no_grad(), _private.uncompiled(), _Watch(state) as watch:
+    from_state, jumping = {id(state): state}, []
+
+    def see(name: str, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+        if name in METADATA or is_validating() or not any(id(x) in from_state for x in tensors_in((args, kwargs))):
+            return
+        results = tensors_in(args[0] if name == "__setitem__" else result)
+        if name == "broadcast_tensors":  # which only shapes the others
+            results = [shaped for shaped, x in zip(results, tensors_in(args)) if id(x) in from_state]
+        from_state.update({id(x): x for x in results})
+        rounds = name.strip("_") in _JUMPING or kwargs.get("rounding_mode") is not None
+        if rounds or not results or not all(x.is_floating_point() for x in results):
+            jumping.append(name)
+
+    with torch.no_grad(), _private.uncompiled(), Watching(see):
         function(state)
-    return bool(watch.found)
+    return bool(jumping)

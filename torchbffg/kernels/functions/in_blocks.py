@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,11 +10,9 @@ from torch import Tensor
 
 from torchbffg.kernels.functions.callables import FAILURES
 from torchbffg.kernels.functions.recording import replay
+from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.messages.blocks import from_blocks, in_blocks
 from torchbffg.support import _private
-
-if TYPE_CHECKING:
-    from torchbffg.kernels.functions.user_function import UserFunction
 
 # A Jacobian's diagonal is found from this many probes, which is exact if no coordinate reads one this far away.
 _PROBES = 8
@@ -28,7 +26,7 @@ class InBlocks(NamedTuple):
         elementwise: each coordinate of the result reads that coordinate alone.
     """
 
-    function: "UserFunction"
+    function: UserFunction
     blocks: int
     gives: str = "states"
     elementwise: bool = False
@@ -68,7 +66,7 @@ class InBlocks(NamedTuple):
         return value.unsqueeze(-1), (products * probes).sum(-2)[..., None, None]
 
 
-def is_elementwise(function: "UserFunction") -> bool:
+def is_elementwise(function: UserFunction) -> bool:
     """Whether its Jacobian is diagonal, whatever the values of its parameters, apart from the zeros in a matrix."""
     recording = function.recording
     if not recording.whole or recording.random:

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchbffg.kernels.functions.callables import FAILURES
-from torchbffg.kernels.functions.recording import name_of
 from torchbffg.support import _private, _random
+from torchbffg.support._modes import Watching
 from torchbffg.support._records import tensors_in
 
 _COMPARISONS = frozenset({"gt", "ge", "lt", "le"})
@@ -38,22 +37,20 @@ def _on_host(value: Any) -> np.ndarray:
     return np.asarray(value.detach().cpu().double() if isinstance(value, Tensor) else value, np.float64)
 
 
-class _Clock(TorchFunctionMode):
+class _Clock:
     def __init__(self, t: Tensor, others: Sequence[Tensor]) -> None:
-        super().__init__()
         self.times_of: dict[int, ToTimes] = {id(t): lambda values: values}
         self.varying = {id(x): x for x in (t, *others)}  # all that is computed from the arguments, kept alive
         self.rows, self.tested, self.branches = list[np.ndarray](), list[np.ndarray](), False
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = func(*args, **(kwargs or {})), name_of(func).strip("_")
+    def see(self, name: str, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+        name = name.strip("_")
         varying = [place for place, x in enumerate(args) if any(id(own) in self.varying for own in tensors_in(x))]
         if varying:
             self.varying |= {id(x): x for x in tensors_in(result)}
             self.branches |= name == "bool"
         if len(varying) == 1 and varying[0] < 2 and (to_times := self.times_of.get(id(args[varying[0]]))):
             self._follow(_REVERSED.get(name, name) if varying[0] else name, to_times, args, varying[0], result)
-        return result
 
     def _follow(self, name: str, to_times: ToTimes, args: Any, place: int, result: Any) -> None:
         other = args[1 - place] if args[1:] else None
@@ -82,7 +79,8 @@ def knots_of(
         while waiting and len(tried) < _MOST_BRANCHES:
             tried.add(time := waiting.pop())
             t, arguments = like.new_full((), time), [x.clone() for x in others]
-            with contextlib.suppress(*FAILURES), _Clock(t, arguments) as clock:
+            clock = _Clock(t, arguments)
+            with contextlib.suppress(*FAILURES), Watching(clock.see):
                 function(t, *arguments)
             tested = np.concatenate([found[0], *clock.tested]) + nudge
             found += [tested, *clock.rows]

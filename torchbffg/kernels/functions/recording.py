@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchbffg.kernels.functions.in_place import is_in_place, writes_allowed
 from torchbffg.support import _private, _records
+from torchbffg.support._modes import Watching, WatchingOperators, name_of
 from torchbffg.support._transfers import upload
 from torchbffg.support._validation import is_validating
 
@@ -39,12 +40,6 @@ _PLAIN = (int, float, str, type(None), type(...), torch.dtype, torch.memory_form
 class Slot(NamedTuple):
     kind: str  # "value" (an argument or a result), "input" or "number"
     position: int
-
-
-def name_of(func: Any) -> str:
-    """The name of a torch function, or of the attribute of a tensor that it reads."""
-    name: str = getattr(func, "__name__", "")
-    return getattr(func.__self__, "__name__", "") if name == "__get__" else name
 
 
 def replay(key: Any, inputs: Sequence[Any], arguments: Sequence[Any], widen: bool = True) -> Tensor:
@@ -78,36 +73,20 @@ def replay(key: Any, inputs: Sequence[Any], arguments: Sequence[Any], widen: boo
     return cast(Tensor, decode(returned))
 
 
-class _Bypass(_private.DispatchMode):
-    def __init__(self) -> None:
-        super().__init__()
-        self.expected, self.seen = False, False
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.seen |= not self.expected and func.overloadpacket.__name__ not in ("detach", "lift_fresh")
-        return func(*args, **(kwargs or {}))
-
-
-class _Expecting(TorchFunctionMode):
-    def __init__(self, bypass: _Bypass) -> None:
-        super().__init__()
-        self.bypass = bypass
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.bypass.expected = True
-        try:
-            return func(*args, **(kwargs or {}))
-        finally:
-            self.bypass.expected = False
-
-
 def escapes_recording(function: Callable[..., object], arguments: Sequence[Tensor]) -> bool:
     """Whether some of its operations reach torch without passing through Python, as those of TorchScript do."""
     if not _private.CAN_TRACE:
         return True
-    with _Bypass() as bypass, _Expecting(bypass):
+    unannounced = list[str]()
+
+    def see(operator: Any, _: object) -> None:
+        if announcer in _private.function_modes():
+            unannounced.append(operator.overloadpacket.__name__)
+
+    # Torch takes a function mode off its stack while the mode runs a call, so an operator that finds it there had none.
+    with WatchingOperators(see), Watching(lambda *_: None) as announcer:
         function(*arguments)
-    return bool(bypass.seen)
+    return not {"detach", "lift_fresh"}.issuperset(unannounced)
 
 
 def _numbers_among(name: str, args: Any, kwargs: dict[str, Any]) -> set[int | str]:

@@ -23,11 +23,12 @@ from torchbffg.kernels.functions.derivatives import FiniteGradient, with_derivat
 from torchbffg.kernels.functions.discontinuity import can_jump
 from torchbffg.kernels.functions.in_place import writes_allowed
 from torchbffg.kernels.functions.knots import SWITCHES
-from torchbffg.kernels.functions.recording import Recording, escapes_recording, name_of
-from torchbffg.kernels.interface import Setting
+from torchbffg.kernels.functions.recording import Recording, escapes_recording
 from torchbffg.kernels.parameters import as_tensor
+from torchbffg.kernels.setting import Setting
 from torchbffg.support import _modes, _private, _random
 from torchbffg.support._linalg import mv
+from torchbffg.support._modes import name_of
 from torchbffg.support._records import common_shape
 
 _CACHED_ROWS = 4096  # with at most this many rows in one call, a small network's activations stay in the cache

@@ -15,19 +15,9 @@ from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, GaussianGuide
 from torchbffg.kernels.gaussians.noise import variances
 from torchbffg.kernels.gaussians.observations import LinearObservation, check_use
 from torchbffg.kernels.gaussians.steps import LinearStep
-from torchbffg.kernels.interface import (
-    Edges,
-    Fit,
-    LoopCall,
-    Move,
-    Part,
-    Reference,
-    Rule,
-    Setting,
-    SteppedAuxiliary,
-    SteppedGuide,
-)
+from torchbffg.kernels.interface import Fit, LoopCall, Move, Part, Reference, Rule, SteppedAuxiliary, SteppedGuide
 from torchbffg.kernels.parameters import as_matrix, as_vector
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.blocks import BlockMessage, dense_matrix, from_blocks, in_blocks
 from torchbffg.messages.space import Space

@@ -12,7 +12,6 @@ from torchbffg.kernels.gaussians import steps
 from torchbffg.kernels.gaussians.steps import GuidedStep, LinearStep, TrueStep
 from torchbffg.kernels.interface import (
     EdgeAuxiliary,
-    Edges,
     Engine,
     Family,
     Fit,
@@ -21,12 +20,12 @@ from torchbffg.kernels.interface import (
     LoopResult,
     Move,
     Rule,
-    Setting,
     SteppedAuxiliary,
     SteppedGuide,
     Traits,
 )
 from torchbffg.kernels.parameters import batch_of, by_edge, covariance_root
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.kernels.varying import Parameter, Varying, on_edges
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.space import LARGE

@@ -10,7 +10,7 @@ from torch.distributions import Distribution, Independent, MultivariateNormal, N
 from torchbffg.errors import InputError
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.functions.callables import InOwnPrecision, required_arguments
-from torchbffg.kernels.interface import Setting
+from torchbffg.kernels.setting import Setting
 from torchbffg.messages import GaussianMessage
 from torchbffg.support._linalg import mv
 from torchbffg.support._validation import Unvalidated

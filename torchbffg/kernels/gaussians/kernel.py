@@ -18,8 +18,9 @@ from torchbffg.kernels.gaussians.encoded import Encoder
 from torchbffg.kernels.gaussians.noise import as_noise
 from torchbffg.kernels.gaussians.nonlinear import NonlinearObservation
 from torchbffg.kernels.gaussians.observations import LinearObservation
-from torchbffg.kernels.interface import ObservationRule, Rule, Setting
+from torchbffg.kernels.interface import ObservationRule, Rule
 from torchbffg.kernels.parameters import Numbers, as_covariance, as_matrix, as_vector, covariate_count, require_real
+from torchbffg.kernels.setting import Setting
 from torchbffg.kernels.varying import parameter
 
 

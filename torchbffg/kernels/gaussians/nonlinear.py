@@ -14,9 +14,10 @@ from torchbffg.kernels.gaussians.edges import GivenAffine, NonlinearNormal
 from torchbffg.kernels.gaussians.encoded import Encoder
 from torchbffg.kernels.gaussians.observations import LinearObservation, check_use
 from torchbffg.kernels.gaussians.observed_steps import ObservedStep, weight_loop
-from torchbffg.kernels.interface import Loop, ObservationRule, ObservationTraits, Setting
+from torchbffg.kernels.interface import Loop, ObservationRule, ObservationTraits
 from torchbffg.kernels.likelihoods.moment_matching import Shape, shape_of
 from torchbffg.kernels.parameters import as_tensor, batch_of, by_reading
+from torchbffg.kernels.setting import Setting
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.tilt import Quadratic
 from torchbffg.support import _records

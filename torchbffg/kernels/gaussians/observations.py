@@ -10,7 +10,8 @@ from torchbffg.graph.readings import Readings
 from torchbffg.kernels.gaussians import noise
 from torchbffg.kernels.gaussians.edges import Affine, GivenAffine
 from torchbffg.kernels.gaussians.observed_steps import ObservedStep, weight_loop
-from torchbffg.kernels.interface import Loop, ObservationRule, ObservationTraits, Setting
+from torchbffg.kernels.interface import Loop, ObservationRule, ObservationTraits
+from torchbffg.kernels.setting import Setting
 from torchbffg.kernels.varying import on_readings
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.tilt import NoisyPins, Pins

@@ -15,10 +15,11 @@ from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion
 from torchbffg.kernels.diffusions.linear_sde import Coefficient
 from torchbffg.kernels.diffusions.stepwise import in_one_step
 from torchbffg.kernels.grid import Grid
-from torchbffg.kernels.interface import Rule, Setting
+from torchbffg.kernels.interface import Rule
 from torchbffg.kernels.jumps.rule import JumpsRule
 from torchbffg.kernels.parameters import as_covariance, as_tensor, as_vector
 from torchbffg.kernels.roots.law import RootLaw, held_root
+from torchbffg.kernels.setting import Setting
 from torchbffg.kernels.varying import Varying, parameter
 from torchbffg.support._decisions import holds
 

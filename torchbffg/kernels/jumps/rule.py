@@ -17,7 +17,6 @@ from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.grid import Grid
 from torchbffg.kernels.interface import (
     EdgeAuxiliary,
-    Edges,
     Family,
     Fit,
     LoopCall,
@@ -25,13 +24,13 @@ from torchbffg.kernels.interface import (
     Part,
     Reference,
     Rule,
-    Setting,
     SteppedAuxiliary,
     SteppedGuide,
     Traits,
 )
 from torchbffg.kernels.jumps.steps import COUNTS, JumpDiffusion, JumpStep, guide_jumps, stand_in
 from torchbffg.kernels.parameters import batch_of, by_edge
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.kernels.varying import Parameter, on_edges
 from torchbffg.messages import Message
 from torchbffg.support._linalg import dot, eye, mv

@@ -34,12 +34,13 @@ from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians.kernel import Auxiliary, check_auxiliary, observing_auxiliary
 from torchbffg.kernels.gaussians.nonlinear import GuidedObservation, mean_over_paths
 from torchbffg.kernels.gaussians.observed_steps import ObservedStep, weight_loop
-from torchbffg.kernels.interface import Loop, ObservationRule, ObservationTraits, Rule, Setting
+from torchbffg.kernels.interface import Loop, ObservationRule, ObservationTraits, Rule
 from torchbffg.kernels.likelihoods import counts
 from torchbffg.kernels.likelihoods.domain import constrained_parameters, made_valid, outside_domain, where_defined
 from torchbffg.kernels.likelihoods.families import Family, Normals, family_of
 from torchbffg.kernels.likelihoods.moment_matching import FEW_DIMENSIONS, concave_part, match_moments
 from torchbffg.kernels.parameters import batch_of, covariate_count
+from torchbffg.kernels.setting import Setting
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
 from torchbffg.messages.space import Space
 from torchbffg.messages.tilt import Quadratic

@@ -11,9 +11,10 @@ from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion, coefficients_of
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.grid import Grid
-from torchbffg.kernels.interface import Rule, Setting
+from torchbffg.kernels.interface import Rule
 from torchbffg.kernels.parameters import Numbers, as_tensor, require_real
 from torchbffg.kernels.reaction_networks.rule import Network, ReactionRule
+from torchbffg.kernels.setting import Setting
 
 
 class ReactionNetwork(Kernel):

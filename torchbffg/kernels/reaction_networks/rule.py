@@ -19,7 +19,6 @@ from torchbffg.kernels.interface import (
     MOST_STEPS,
     EdgeAuxiliary,
     EdgeGuide,
-    Edges,
     Engine,
     Family,
     Fit,
@@ -28,11 +27,11 @@ from torchbffg.kernels.interface import (
     LoopCall,
     LoopResult,
     Move,
-    Setting,
     Traits,
 )
 from torchbffg.kernels.parameters import batch_of
 from torchbffg.kernels.reaction_networks.steps import Firings, ReactionStep, hazard, log_densities, reaction_step
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.tilt import Pins, Quadratic
 from torchbffg.support import _records

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchbffg.errors import InputError, require
 from torchbffg.kernels.chains.steps import as_uniform
-from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Fit, Move, Rule, Setting, Traits
+from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Engine, Fit, Move, Rule, Traits
 from torchbffg.kernels.parameters import as_tensor
 from torchbffg.kernels.roots.pins import log_pinned
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.finite import log_ratio
 from torchbffg.messages.space import Sizes, Space

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchbffg.errors import NumericalError
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, HasLinearFilter
 from torchbffg.kernels.gaussians.steps import LinearStep
-from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Fit, Move, Rule, Setting, Traits
+from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Engine, Fit, Move, Rule, Traits
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.tilt import NoisyPins, Quadratic
 from torchbffg.support._decisions import holds

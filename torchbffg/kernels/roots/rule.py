@@ -15,12 +15,13 @@ from torchbffg.graph.index import GraphIndex
 from torchbffg.kernels.chains.steps import FiniteAuxiliary, MatrixRule, is_dense
 from torchbffg.kernels.compositions.product import ProductRule, part_settings
 from torchbffg.kernels.gaussians.edges import GaussianRule, GivenAffine, HasLinearFilter
-from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Edges, Engine, Fit, Move, Rule, Setting, Traits
+from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Engine, Fit, Move, Rule, Traits
 from torchbffg.kernels.parameters import Numbers, as_tensor, by_edge
 from torchbffg.kernels.roots.cloud import CloudRule, WholeCloud, particles_of
 from torchbffg.kernels.roots.diffuse import Diffuse, DiffuseRule
 from torchbffg.kernels.roots.law import distribution_tensors, unshared
 from torchbffg.kernels.roots.pins import log_indicator, log_pinned
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.kernels.switching.edges import RegimeRootRule
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message
 from torchbffg.messages.space import Sizes, Space

@@ -11,8 +11,9 @@ from torchbffg.kernels.base import Kernel
 from torchbffg.kernels.functions.callables import FAILURES, InOwnPrecision, required_arguments
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.grid import Grid
-from torchbffg.kernels.interface import Rule, Setting
+from torchbffg.kernels.interface import Rule
 from torchbffg.kernels.parameters import covariate_count, require_real
+from torchbffg.kernels.setting import Setting
 from torchbffg.kernels.simulators.draws import Sites, drawing_from, near_the_mean
 from torchbffg.kernels.simulators.families import Family, Normal
 from torchbffg.kernels.simulators.rule import BlindRule, SimulatorRule

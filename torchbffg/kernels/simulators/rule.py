@@ -13,20 +13,9 @@ from torchbffg.kernels.discretisation import Discretised, EulerSteps
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.grid import Grid
-from torchbffg.kernels.interface import (
-    EdgeAuxiliary,
-    EdgeGuide,
-    Edges,
-    Engine,
-    Family,
-    Fit,
-    Move,
-    Reference,
-    Rule,
-    Setting,
-    Traits,
-)
+from torchbffg.kernels.interface import EdgeAuxiliary, EdgeGuide, Engine, Family, Fit, Move, Reference, Rule, Traits
 from torchbffg.kernels.parameters import as_tensor
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.kernels.simulators.edges import (
     NO_DENSITY,
     NO_EXACT_OBSERVATIONS,

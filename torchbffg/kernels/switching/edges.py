@@ -11,7 +11,6 @@ from torchbffg.kernels.gaussians.edges import GaussianAuxiliary, first_and_last
 from torchbffg.kernels.interface import (
     EdgeAuxiliary,
     EdgeGuide,
-    Edges,
     Engine,
     Fit,
     Loop,
@@ -22,6 +21,7 @@ from torchbffg.kernels.interface import (
     SteppedAuxiliary,
     SteppedGuide,
 )
+from torchbffg.kernels.setting import Edges
 from torchbffg.kernels.switching.steps import Regimes, SwitchingStep, Windows, guide_regimes, pull_regimes
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
 from torchbffg.messages.finite import pick

@@ -13,8 +13,9 @@ from torchbffg.kernels.diffusions.kernel import Diffusion
 from torchbffg.kernels.diffusions.linear_kernel import LinearDiffusion
 from torchbffg.kernels.diffusions.stepwise import in_one_step
 from torchbffg.kernels.grid import Grid
-from torchbffg.kernels.interface import Rule, Setting
+from torchbffg.kernels.interface import Rule
 from torchbffg.kernels.resolution import AtLeast
+from torchbffg.kernels.setting import Setting
 from torchbffg.kernels.switching.rule import SwitchingRule
 from torchbffg.messages.space import Sizes, Space
 

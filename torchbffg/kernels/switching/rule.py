@@ -15,18 +15,9 @@ from torchbffg.kernels.diffusions.stepwise import StepsToCheck, in_steps, rate_o
 from torchbffg.kernels.discretisation import EulerSteps
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
 from torchbffg.kernels.grid import Grid
-from torchbffg.kernels.interface import (
-    EdgeAuxiliary,
-    Edges,
-    Family,
-    Fit,
-    JumpRule,
-    Move,
-    Rule,
-    Setting,
-    Traits,
-)
+from torchbffg.kernels.interface import EdgeAuxiliary, Family, Fit, JumpRule, Move, Rule, Traits
 from torchbffg.kernels.parameters import batch_of
+from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.kernels.switching.edges import SwitchingAuxiliary, switching_work
 from torchbffg.support import _records
 from torchbffg.support._linalg import eye

@@ -4,43 +4,47 @@ import contextlib
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch_geometric.nn import MessagePassing
 
 from torchbffg.compiler.scalar import Unsupported
 from torchbffg.engines.choice import run_together
 from torchbffg.engines.portable import PORTABLE
-from torchbffg.errors import InputError
+from torchbffg.errors import InputError, ReliabilityWarning, require
 from torchbffg.kernels.compositions.product import ProductGuide
 from torchbffg.kernels.gaussians.edges import GaussianGuide
-from torchbffg.kernels.interface import EdgeGuide, Loop, LoopCall, LoopResult, Move, SteppedGuide
+from torchbffg.kernels.interface import EdgeGuide, Loop, LoopCall, LoopResult, Move
 from torchbffg.messages import Message
 from torchbffg.messages.finite import log_ratio
-from torchbffg.messages.space import Moments
-from torchbffg.planning.layout import join_parents, rows_first
+from torchbffg.planning.layout import Layout, join_parents, rows_first
 from torchbffg.planning.plan import EdgeNoise, Plan, Terms
 from torchbffg.planning.process import Observations, Paths, on_grids
 from torchbffg.planning.strategy import Algorithm, is_narrow
-from torchbffg.support import _records
+from torchbffg.support import _private, _records
+from torchbffg.support._decisions import unless
 from torchbffg.support._memory import require_room
 from torchbffg.support._modes import isolated
 from torchbffg.support._private import inside_functorch
 from torchbffg.support._records import all_are
-from torchbffg.sweeps.backward import Filtered, Weighed
-from torchbffg.sweeps.draw import Draw, WeightedPaths
-from torchbffg.sweeps.shooting import Shooting
+from torchbffg.sweeps.filtered import Filtered, Weighed
+from torchbffg.sweeps.guiding.draw import Draw, WeightedPaths, weighted_paths
+from torchbffg.sweeps.guiding.shooting import Shooting
+from torchbffg.sweeps.layer import Layer
 
 
-class ForwardGuide(MessagePassing):
+class ForwardGuide(Layer):
     """The guided forward sweep, as a message-passing layer from the roots to the leaves.
 
-    A message is a parent's state, and the update draws the child from its guided kernel. On a GPU a deep Gaussian
-    forest is solved all at once, and a message is then the affine map from a distant ancestor.
+    A message is a parent's state, and the update draws the child from its guided kernel.
+
+    A subclass may override `message`, `aggregate` and `update`, and any layer may be given hooks. Such a layer
+    propagates once for each level. If it changes a state, the paths are no longer those of the model, and it warns. A
+    plain layer takes the fastest algorithm that gives the same result: native code, multiple shooting, or those levels.
 
     Example:
         >>> filtered = BackwardFilter()(model.bind(graph))
@@ -53,27 +57,40 @@ class ForwardGuide(MessagePassing):
     def forward(self, filtered: Filtered, noise: Tensor) -> Draw:
         """Draw paths under the result of `BackwardFilter`, from standard normal `noise` [..., vertices, noise_size]."""
         filtered.process.parts.snapshot.require_unchanged()
-        return Draw(*draw_from(filtered, noise, self))
+        noise, lead = checked_noise(filtered.plan, noise)
+        return Draw(guide_forward(filtered, noise, None if _private.is_plain(self, ForwardGuide) else self), lead)
+
+    def _send(
+        self,
+        edge_index: Tensor,
+        x: Tensor,
+        size: int,
+        advance: Callable[[int, Tensor], Tensor],
+        number: int = 0,
+        vertices: Tensor | None = None,
+    ) -> Tensor:
+        """Propagate, with all the arguments that an override may ask for."""
+        shape = len(x), size
+        sent = self.propagate(edge_index, size=shape, x=(x, None), advance=advance, number=number, vertices=vertices)
+        return cast(Tensor, sent)
 
     def by_level(self, plan: Plan, start: Tensor, advance: Callable[[int, Tensor], Tensor]) -> Tensor:
         """The value at every vertex, where `advance(block, values at its parents)` gives those of a block."""
         levels, values = plan.layout.levels, [start]
         for number, (_, size, sources, edge_index) in enumerate(levels.blocks[1:], 1):
             above = torch.cat([values[source] for source in sources]) if sources[1:] else values[sources[0]]
-            result = self.propagate(
-                edge_index, size=(len(above), size), x=(above, None), advance=advance, number=number
-            )
+            result = self._send(edge_index, above, size, advance, number, plan.layout.block_owners[number])
             values.append(result.expand(size, *start.shape[1:]))
         return torch.cat(values)[levels.restore]
 
     def by_jumps(self, plan: Plan, maps: Tensor) -> Tensor:
         """Each vertex's matrix times those of all above it, in rounds of doubling reach. A root's is idempotent."""
         for edge_index in plan.layout.jumps:
-            size, advance = (len(maps), len(maps)), lambda _, above, own=maps: own @ above
-            maps = self.propagate(edge_index, size=size, x=(maps, None), advance=advance, number=0)
+            maps = self._send(edge_index, maps, len(maps), lambda _, above, own=maps: own @ above)  # type: ignore[misc]
         return maps
 
     def message(self, x_j: Tensor) -> Tensor:
+        """Return the state [edges, particles, *batch, d] at each edge's parent."""
         return x_j
 
     def aggregate(self, inputs: Tensor, dim_size: int) -> Tensor:
@@ -81,6 +98,7 @@ class ForwardGuide(MessagePassing):
         return join_parents(inputs, len(inputs) // dim_size)
 
     def update(self, inputs: Tensor, advance: Callable[[int, Tensor], Tensor], number: int) -> Tensor:
+        """Return the children's states, drawn given their parents'. An override may also ask for their `vertices`."""
         return advance(number, inputs)
 
 
@@ -91,12 +109,13 @@ def pass_downward(plan: Plan, start: Tensor, advance: Callable[[int, Tensor], Te
     return _shared_layer().by_level(plan, start, advance)
 
 
-def draw_from(
-    filtered: Filtered, noise: Tensor, layer: ForwardGuide | None = None
-) -> tuple[WeightedPaths, tuple[int, ...]]:
-    """The paths that a user's noise drives, and its leading shape."""
-    noise, lead = checked_noise(filtered.plan, noise)
-    return guide_forward(filtered, noise, layer), lead
+def through_layer(filtered: Filtered, noise: Tensor | EdgeNoise) -> WeightedPaths:
+    """As `guide_forward`, but by the model's own `ForwardGuide` if it has one."""
+    layer, rank = filtered.process.parts.forward_layer, len(filtered.plan.batch_shape)
+    if layer is None:
+        return guide_forward(filtered, noise)
+    assert isinstance(noise, Tensor)
+    return weighted_paths(layer(filtered, noise.movedim(0, 1 + rank)))
 
 
 def checked_noise(plan: Plan, noise: Tensor) -> tuple[Tensor, tuple[int, ...]]:
@@ -113,14 +132,17 @@ def checked_noise(plan: Plan, noise: Tensor) -> tuple[Tensor, tuple[int, ...]]:
 
 @isolated
 def guide_forward(filtered: Filtered, noise: Tensor | EdgeNoise, layer: ForwardGuide | None = None) -> WeightedPaths:
-    """Draw guided paths from noise in the sweeps' layout, [vertices, particles, *batch, noise_size], or by edge."""
+    """Draw guided paths from noise in the sweeps' layout, [vertices, particles, *batch, noise_size], or by edge.
+
+    The `layer` is a user's own, which is called at every level.
+    """
     plan, layout, guiding = filtered.plan, filtered.plan.layout, filtered.guiding()
     if filtered.posterior_noise:
         noise = filtered.posterior_noise(cast(Tensor, noise))
     at_roots = noise.roots if isinstance(noise, EdgeNoise) else noise[layout.root_rows]
     shape = (layout.size + plan.steps, *at_roots.shape[1:-1], plan.space.size)
     require_room(f"{at_roots.shape[1]:,} paths", shape, plan.like, "Draw fewer at a time.")
-    start, layer = draw_roots(filtered, at_roots), layer or _shared_layer()
+    start = draw_roots(filtered, at_roots)
     states, moves = _swept(guiding, layer, start.state, noise)
     terms = [(layout.roots, start.log_weight), *((g.rows, move.log_weight) for g, move in zip(layout.groups, moves))]
     weights = [(rows, w) for rows, w in terms if w is not None] + observation_weights(filtered, states)
@@ -128,20 +150,46 @@ def guide_forward(filtered: Filtered, noise: Tensor | EdgeNoise, layer: ForwardG
 
 
 def _swept(
-    filtered: Filtered, layer: ForwardGuide, start: Tensor, noise: Tensor | EdgeNoise, of_the_auxiliary: bool = False
+    filtered: Filtered,
+    layer: ForwardGuide | None,
+    start: Tensor,
+    noise: Tensor | EdgeNoise,
+    of_the_auxiliary: bool = False,
 ) -> tuple[Tensor, list[Move]]:
     """The states at the vertices, and the moves of each group: in one sweep if possible, or else level by level."""
     plan, layout = filtered.plan, filtered.plan.layout
-    if moves := _WholeSweep(filtered, layer, of_the_auxiliary).moves(start, noise):
+    if layer is None and (moves := _WholeSweep(filtered, of_the_auxiliary).moves(start, noise)):
         return moves[0].state, moves
-    noises, drawn = layout.levels.by_block(plan.by_edge(noise).groups), {}
+    noises, given, drawn = layout.levels.by_block(plan.by_edge(noise).groups), {}, {}
 
     def advance(number: int, x: Tensor) -> Tensor:
         guide, engine = filtered.block_guides[number], plan.engines[layout.levels.blocks[number].group]
         drawn[number] = (guide.of_the_auxiliary() if of_the_auxiliary else guide).draw(x, noises[number], engine)
-        return drawn[number].state
+        given[number] = x
+        return drawn[number].state if layer is None else drawn[number].state.clone()
 
-    return layer.by_level(plan, start, advance), layout.levels.by_group(drawn)
+    states = (layer or _shared_layer()).by_level(plan, start, advance)
+    if layer is not None:
+        require(len(drawn) == len(noises), f"{type(layer).__name__}.update must call advance, which draws the states.")
+        _warn_of_changes(layer, layout, states, layout.levels.by_group(given), layout.levels.by_group(drawn))
+    return states, layout.levels.by_group(drawn)
+
+
+def _warn_of_changes(
+    layer: ForwardGuide, layout: Layout, states: Tensor, given: list[Tensor], moves: list[Move]
+) -> None:
+    """Each move must have started from its parent's state, and ended at its child's."""
+    message = (
+        f"{type(layer).__name__} changes the states, so these are not paths of the model, and their weights do not "
+        "give its likelihood. To steer the paths, write a Guide. To change the model, add a kernel with Sequential."
+    )
+    same = [
+        torch.isclose(ours, theirs, 0, 0, equal_nan=True).all()
+        for group, x, move in zip(layout.groups, given, moves)
+        for ours, theirs in ((x, group.starts(states)), (move.state, states[group.rows]))
+    ]
+    if same:
+        unless("no state is changed", torch.stack(same), lambda: warnings.warn(message, ReliabilityWarning, 2))
 
 
 def without_dead_paths(drawn: WeightedPaths, noise: Tensor | EdgeNoise, dead: Tensor) -> WeightedPaths:
@@ -153,7 +201,7 @@ def without_dead_paths(drawn: WeightedPaths, noise: Tensor | EdgeNoise, dead: Te
     layout, living = plan.layout, living_stand_ins(dead)[plan.layout.visible(plan.layout.graph_rows)].unsqueeze(-1)
     rows = EdgeNoise(living[layout.roots], [living[group.owner_rows] for group in layout.groups])
     chosen = rows if isinstance(noise, EdgeNoise) else living
-    again = guide_forward(drawn.filtered, _records.apply(lambda z, own: z.take_along_dim(own, 1), noise, chosen))
+    again = through_layer(drawn.filtered, _records.apply(lambda z, own: z.take_along_dim(own, 1), noise, chosen))
     return dataclasses.replace(again, resampled=again.totals.masked_fill(dead | again.totals.isnan(), -math.inf))
 
 
@@ -169,8 +217,8 @@ class _WholeSweep:
     Each `Move` that results has the state at every vertex.
     """
 
-    def __init__(self, filtered: Filtered, layer: ForwardGuide, of_the_auxiliary: bool = False) -> None:
-        self.filtered, self.plan, self.layer, self.linear = filtered, filtered.plan, layer, of_the_auxiliary
+    def __init__(self, filtered: Filtered, of_the_auxiliary: bool = False) -> None:
+        self.filtered, self.plan, self.linear = filtered, filtered.plan, of_the_auxiliary
         self._native = self.plan.strategy.allows(Algorithm.NATIVE_FILTER if self.linear else Algorithm.NATIVE_DRAW)
         self._shoots = self.plan.strategy.allows(Algorithm.AUXILIARY_DRAW if self.linear else Algorithm.SHOOTING)
         self._noise_by_edge = False
@@ -196,7 +244,7 @@ class _WholeSweep:
         plan, gaussian = self.plan, all_are(GaussianGuide, guides)
         taken = [own.of_the_auxiliary() for own in guides] if self.linear else guides
         with contextlib.suppress(Unsupported):
-            at_roots = _at_roots(plan, start) if self._native else start
+            at_roots = rows_at_roots(plan, start) if self._native else start
             calls = [guide.draw_call(at_roots, noise) for guide, noise in zip(taken if self._native else [], noises)]
             if not self._by_vertex:
                 calls = [call._replace(loop=call.loop._replace(at_child=())) for call in calls]
@@ -233,24 +281,15 @@ class _WholeSweep:
             guides = [own.auxiliary.guide(message, own.between) for own, message in zip(guides, messages)]
         if not self._noise_by_edge:
             noises = [noise[group.owner_rows] for noise, group in zip(noises, layout.groups)]
-        shooting = Shooting(layout, guides, start, noises, functools.partial(self.layer.by_jumps, plan))
+        shooting = Shooting(layout, guides, start, noises, functools.partial(_shared_layer().by_jumps, plan))
         functions = [function for rule in self.filtered.process.rules for function in rule.functions]
         return shooting.of_the_auxiliary() if self.linear else shooting.solve(functions)
-
-    def marginals(self, guides: Sequence[EdgeGuide] | None, start: Tensor) -> Tensor | None:
-        if products := all_are(ProductGuide, guides or []):
-            pieces = start.split([part.measure_size for part in products[0].rule.space.parts], -1)
-            parts = all_are(Tensor, list(map(self.marginals, zip(*(own.guides for own in products)), pieces)))
-            return _records.concatenate_last(parts) if parts else None
-        calls = [guide.marginal_call(_at_roots(self.plan, start)) for guide in all_are(SteppedGuide, guides or [])]
-        swept = run_together(self.plan.engines, self.plan.layout.itinerary, calls) if calls else None
-        return swept[0] if swept else None
 
 
 def auxiliary_paths(filtered: Filtered, noise: Tensor) -> Paths:
     """Paths of the auxiliary itself, given the data. A kernel that has no linear steps takes its true ones."""
     start = draw_roots(filtered, noise[filtered.plan.layout.root_rows]).state
-    states, moves = _swept(filtered.guiding(), _shared_layer(), start, noise, of_the_auxiliary=True)
+    states, moves = _swept(filtered.guiding(), None, start, noise, of_the_auxiliary=True)
     points = [
         group.starts(states).unsqueeze(1)
         if move.points is None and traits.continuous and traits.linearises
@@ -260,32 +299,9 @@ def auxiliary_paths(filtered: Filtered, noise: Tensor) -> Paths:
     return on_grids(Paths(states, points), filtered.plan)
 
 
-@isolated
-def smoothing_marginals(filtered: Filtered) -> Tensor:
-    """The packed smoothing law of each vertex, for an exact model."""
-    if filtered.posterior_noise:
-        from torchbffg.sweeps.networks import network_marginals  # which imports this module
-
-        return filtered.plan.layout.visible(network_marginals(filtered))
-    plan, layout, size, guiding = filtered.plan, filtered.plan.layout, filtered.plan.space.size, filtered.guiding()
-    nothing = plan.space.point_mass(plan.like.new_zeros(len(layout.roots), 1, *plan.batch_shape, size))
-    with_factor = filtered.auxiliary.form.slack is not None  # see `marginal_step`
-    start = guiding.root_guide.marginal(torch.nn.functional.pad(nothing, (0, size * size * with_factor)), PORTABLE)
-    whole = guiding.whole_guides() if plan.strategy.allows(Algorithm.NATIVE_DRAW) else None
-    if (laws := _WholeSweep(guiding, _shared_layer()).marginals(whole, start)) is None:
-        laws = _shared_layer().by_level(
-            plan, start, lambda number, law: guiding.block_guides[number].marginal(law, PORTABLE)
-        )
-    laws = layout.visible(laws)
-    if not with_factor:
-        return laws
-    (mean, rest), factor = Moments.unpack(laws, size), laws[..., -size * size :].unflatten(-1, (size, size))
-    return Moments(mean, rest + factor @ factor.mT).pack()
-
-
 def carried_down(plan: Plan, loops: Sequence[Loop[Any]], start: Tensor) -> list[LoopResult]:
     """Run one loop for each group from the roots to the leaves, with the carries `start` at the roots."""
-    calls = [LoopCall(loop, _at_roots(plan, start), lambda ran: ran) for loop in loops]
+    calls = [LoopCall(loop, rows_at_roots(plan, start), lambda ran: ran) for loop in loops]
     native = plan.strategy.allows(Algorithm.NATIVE_FILTER)
     if native and (swept := run_together(plan.engines, plan.layout.itinerary, calls, optional=True)):
         return swept
@@ -305,7 +321,8 @@ def draw_roots(filtered: Filtered, noise: Tensor) -> Move:
     return filtered.guiding().root_guide.draw(nothing, noise[..., : filtered.process.root.traits.noise_size], PORTABLE)
 
 
-def _at_roots(plan: Plan, values: Tensor) -> Tensor:
+def rows_at_roots(plan: Plan, values: Tensor) -> Tensor:
+    """A row for each vertex, with these values at the roots and zeros elsewhere."""
     zeros = values.new_zeros((plan.layout.size, *values.shape[1:]))
     return (zeros.index_copy if inside_functorch() else zeros.index_copy_)(0, plan.layout.roots, values)
 

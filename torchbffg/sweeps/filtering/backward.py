@@ -3,17 +3,17 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, cast
+from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
-from torch_geometric.nn import MessagePassing
 
 from torchbffg.engines.choice import run_together
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.engines.portable.scans import filter_chain
+from torchbffg.errors import require
 from torchbffg.kernels.chains.steps import FiniteAuxiliary
 from torchbffg.kernels.compositions.product import ProductAuxiliary
 from torchbffg.kernels.gaussians.blocks import BlockAuxiliary
@@ -22,134 +22,20 @@ from torchbffg.kernels.interface import Between, EdgeAuxiliary, EdgeGuide, Loop,
 from torchbffg.kernels.roots.rule import FixedRoot
 from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductMessage
 from torchbffg.messages.blocks import BlockMessage
-from torchbffg.planning.layout import Levels, rows_last
-from torchbffg.planning.plan import Plan
-from torchbffg.planning.process import Observations, Process
+from torchbffg.planning.layout import Levels
+from torchbffg.planning.process import Process
 from torchbffg.planning.strategy import Algorithm
-from torchbffg.support import _records
+from torchbffg.support import _private, _records
 from torchbffg.support._memory import require_room
-from torchbffg.support._modes import isolated, lazy
+from torchbffg.support._modes import isolated
 from torchbffg.support._records import all_are
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form
-from torchbffg.sweeps.contraction import filter_forest
-from torchbffg.sweeps.guide import Guide, Linearised
-from torchbffg.sweeps.square_root import RowSweep, pull_step
-
-Weighed = Sequence[tuple[Observations, Message | None]]
-LINEARISED = Linearised()
-
-
-@dataclass(frozen=True, eq=False)
-class Filtered:
-    """The result of the backward filter.
-
-    Attributes:
-        messages: g at each vertex, in the user's order. For real states it has `c` [*batch, vertices], `F` and `H`,
-            with g(x) = exp(c + Fᵀx − ½xᵀHx), and `pins` for exact observations. For finite states, `log_values` and
-            `c`.
-        log_normalizer: log g at the root, averaged over the root's law: [*batch], or [*batch, graphs].
-    """
-
-    auxiliary: Auxiliary
-    centred: Message  # g at each vertex, as the sweeps hold it
-    at_roots: Tensor  # [roots, 1, *batch]: the terms of the log-normalizer
-    totals: Tensor  # [graphs, 1, *batch]: their sums
-    root_guide: EdgeGuide
-    weighed: Weighed  # the observations that weigh a path, each with the part of it that the guide has already counted
-    between: list[Between] | None = None  # from a sweep of the whole graph: for each group, g between its steps
-    level_guides: dict[int, EdgeGuide] | None = None  # from a sweep level by level: the guide of each block
-    refilter: "Callable[[], Filtered] | None" = None  # where the steps have a slack, this filters with it
-    guide: Guide = LINEARISED  # with θ and the data, this is all that the forward sweep depends on
-    replaced: "Filtered | None" = None  # the model's first filter, if this is under another guide
-    own_guides: list[EdgeGuide] | None = None  # for each group, if some kernel makes its guide in its own way
-    settled: bool | None = None  # whether the plain rounds of linearisation sufficed; None if the user fixed the rounds
-    posterior_noise: Callable[[Tensor], Tensor] | None = None  # for an exact model on a network: see `networks.py`
-    pilot: Any = None  # the bootstrap filter that a discounted guide took its reference from, if it was given none
-
-    @property
-    def process(self) -> Process:
-        return self.auxiliary.process
-
-    @property
-    def plan(self) -> Plan:
-        return self.auxiliary.process.plan
-
-    @property
-    def linearised(self) -> "Filtered":
-        return self.replaced or self
-
-    @property
-    def log_normalizer(self) -> Tensor:
-        return self.plan.by_graph_last(self.totals, self.plan.batch_shape)
-
-    @lazy
-    def messages(self) -> Message:
-        shape, plain = (self.plan.index.size, 1, *self.plan.batch_shape), self.plan.layout.visible(self.centred).plain()
-        full = _records.apply(lambda x: x.expand(*shape, *x.shape[len(shape) :]), plain)
-        return rows_last(full, shape[2:], len(shape) - 2)
-
-    @lazy
-    def unconditioned(self) -> "Filtered":
-        return unconditioned(self.process)
-
-    @property
-    def obstacle(self) -> str | None:
-        """Why its paths are drawn in torch, whatever the plan allows; or None."""
-        if not self.guide.is_native:
-            return f"a {self.guide.name} guides the paths"
-        return self.plan.guided_obstacle if self.auxiliary.form.guided else None
-
-    def under(self, guide: Guide) -> "Filtered":
-        """The same process under this guide. One that has been put in place already is kept."""
-        return self if guide is self.guide else guide.steer(self)
-
-    def steered(
-        self, guide: Guide, weighed: Weighed, at_roots: Tensor, root_guide: EdgeGuide, guides: dict[int, EdgeGuide]
-    ) -> "Filtered":
-        """This result with other guides, one for each block. Its messages stay those of the linearised filter."""
-        totals = self.plan.per_graph([(self.plan.layout.roots, at_roots)], (1, *self.plan.batch_shape))
-        return Filtered(
-            self.auxiliary, self.centred, at_roots, totals, root_guide, weighed, None, guides, None, guide, self
-        )
-
-    @cached_property
-    @isolated
-    def _with_slack(self) -> "Filtered":
-        assert self.refilter is not None
-        return self.refilter()
-
-    def guiding(self) -> "Filtered":
-        """The result whose guides steer the forward sweep."""
-        return self if self.refilter is None else self._with_slack
-
-    def whole_guides(self) -> list[EdgeGuide] | None:
-        """The guide of each group with g at every vertex, which is what an engine needs to sweep the whole graph."""
-        if self.level_guides is not None or self.own_guides is not None:
-            return None
-        return [edge.guide(self.centred, own) for edge, own in zip(self.auxiliary.edges, self._between())]
-
-    def _between(self) -> list[Between]:
-        return self.between or [None] * len(self.auxiliary.edges)
-
-    @lazy
-    def group_guides(self) -> list[EdgeGuide]:
-        if self.own_guides is not None:
-            return self.own_guides
-        if self.level_guides is not None:
-            return self.plan.layout.levels.by_group(self.level_guides)
-        edges = zip(self.auxiliary.edges, self.plan.layout.groups, self._between())
-        return [edge.guide(_records.take(self.centred, group.rows), own) for edge, group, own in edges]
-
-    @lazy
-    def block_guides(self) -> dict[int, EdgeGuide]:
-        if self.level_guides is not None and self.own_guides is None:
-            return self.level_guides
-        return self.plan.layout.levels.by_block(self.prepared_guides)
-
-    @lazy
-    def prepared_guides(self) -> list[EdgeGuide]:
-        """The guides of the groups, for a caller that takes a few of their edges at a time."""
-        return [own.prepared(engine) for own, engine in zip(self.group_guides, self.plan.engines)]
+from torchbffg.sweeps.filtered import Filtered, Guide
+from torchbffg.sweeps.filtering.contraction import filter_forest
+from torchbffg.sweeps.filtering.levels import Corrected, LevelSweep, WatchedSweep
+from torchbffg.sweeps.filtering.square_root import RowSweep, pull_step
+from torchbffg.sweeps.layer import Layer
+from torchbffg.sweeps.smoothing.networks import completed
 
 
 def _finish(
@@ -177,14 +63,16 @@ def _finish(
     return Filtered(auxiliary, centred, at_roots, totals, guide, weighed, between, level_guides, refilter)
 
 
-class BackwardFilter(MessagePassing):
+class BackwardFilter(Layer):
     """The backward filter, as a message-passing layer from the leaves to the roots.
 
     A message is a guiding function that has been pulled back along an edge. Aggregation fuses the messages at a vertex,
     by adding their (c, F, H). The result has the `messages` and the `log_normalizer` that `GuidedPath` describes.
 
-    On the portable engine the layer propagates once for each level, over all the edges and graphs at that level. On a
-    deep Gaussian forest it propagates once for each round of tree contraction. The fused engine runs it in native code.
+    A subclass may override `message`, `aggregate` and `update`, and any layer may be given hooks. Such a layer
+    propagates once for each level, over all the edges and graphs at that level. It may change the messages at will, as
+    the weights of the paths make up for that. A plain layer takes the fastest algorithm that gives the same result:
+    native code, tree contraction, or those levels.
 
     Example:
         >>> filtered = BackwardFilter()(model.bind(graph))
@@ -198,7 +86,7 @@ class BackwardFilter(MessagePassing):
     def forward(self, process: Auxiliary) -> Filtered:
         """Filter the auxiliary `process`, which is what `Model.bind` returns."""
         process.process.parts.snapshot.require_unchanged()
-        return self._filter(process)
+        return self._filter(process) if _private.is_plain(self, BackwardFilter) else self._as_written(process)
 
     def _filter(self, auxiliary: Auxiliary) -> Filtered:
         plan, slack = auxiliary.process.plan, auxiliary.form.slack
@@ -212,8 +100,6 @@ class BackwardFilter(MessagePassing):
             )
             return _finish(auxiliary, self._by_rows(auxiliary), refilter=refilter)
         if plan.exact and auxiliary.form.guided and not plan.index.schedule.is_forest:
-            from torchbffg.sweeps.networks import completed  # which runs the forward sweep, and so imports this module
-
             return completed(self._by_level(auxiliary))
         unpinned = isinstance(evidence, GaussianMessage) and evidence.pins is None
         filters = [own.filter if unpinned and isinstance(own, HasLinearFilter) else own for own in auxiliary.edges]
@@ -262,25 +148,44 @@ class BackwardFilter(MessagePassing):
             return _records.take(scanned, order.argsort()), [None] * len(edges)
         return None
 
-    def _send(self, edge_index: Tensor, terms: Tensor, size: int) -> Tensor:
-        return cast(Tensor, self.propagate(edge_index, size=(len(terms), size), terms=(terms, None), pull=lambda x: x))
+    def _send(
+        self,
+        edge_index: Tensor,
+        terms: Tensor,
+        size: int,
+        pull: Callable[[Tensor], Tensor] = lambda terms: terms,
+        frame: Message | None = None,
+        vertices: Tensor | None = None,
+    ) -> Tensor:
+        """Propagate, with all the arguments that an override may ask for."""
+        shape = len(terms), size
+        sent = self.propagate(edge_index, size=shape, terms=(terms, None), pull=pull, frame=frame, vertices=vertices)
+        return cast(Tensor, sent)
 
     def _by_level(self, auxiliary: Auxiliary) -> Filtered:
-        plan, evidence = auxiliary.process.plan, auxiliary.evidence
-        levels, guides = plan.layout.levels, {}
-        sizes, edges = [block.size for block in levels.blocks], levels.by_block(auxiliary.edges)
-        frames = _records.split(_records.take(evidence, levels.order), sizes)
-        inbox = list(evidence.pack().expand(plan.layout.size, 1, *plan.batch_shape, -1)[levels.order].split(sizes))
+        sweep = LevelSweep(auxiliary)
+        inbox = self.upward(sweep.levels, sweep.own, sweep.pull)
+        return _finish(auxiliary, sweep.messages(inbox), level_guides=sweep.guides)
 
-        def pull(number: int, terms: Tensor) -> Tensor:
-            group, size, sources, edge_index = levels.blocks[number]
-            above = _records.join([frames[source] for source in sources], [sizes[source] for source in sources])
-            message = frames[number].unpack(terms[:: len(terms) // size])
-            pulled, guides[number] = edges[number].pull(message, plan.engines[group])
-            return pulled.about(_records.take(above, edge_index[0])).pack().expand_as(terms)
-
-        inbox = self.upward(levels, inbox, pull)
-        return _finish(auxiliary, evidence.unpack(torch.cat(inbox)[levels.restore]), level_guides=guides)
+    def _as_written(self, auxiliary: Auxiliary) -> Filtered:
+        """Propagate through the user's methods and hooks, and weigh the paths for whatever those change."""
+        require(
+            auxiliary.form.slack is None,
+            f"{type(self).__name__} cannot filter this model. Its observations are so sharp that it needs the "
+            "square-root filter, whose messages are not (c, F, H). Give them more noise, or use a plain layer.",
+        )
+        process = replace(auxiliary.process, plan=auxiliary.process.plan.inexact)
+        sweep = WatchedSweep(replace(auxiliary, process=process))
+        inbox = self.upward(sweep.levels, sweep.own, sweep.pull, sweep.context)
+        true, used = sweep.true_and_used(inbox[0], type(self).__name__)
+        plain, layout = _finish(sweep.auxiliary, used, level_guides=sweep.guides), process.plan.layout
+        root, *edges = (
+            Corrected(guide, *_records.take((true, used), rows))
+            for guide, rows in zip(
+                [plain.root_guide, *plain.group_guides], [layout.roots, *(g.rows for g in layout.groups)]
+            )
+        )
+        return replace(plain, guide=ThroughLayer(self), root_guide=root, own_guides=list(edges), level_guides=None)
 
     def _by_rows(self, auxiliary: Auxiliary, slack: Tensor | None = None) -> Message:
         """The square-root filter. All its edges take the same step, whatever their kernels."""
@@ -298,21 +203,50 @@ class BackwardFilter(MessagePassing):
         )
         return rows.messages(torch.cat(inbox)[levels.restore])
 
-    def upward(self, levels: Levels, own: Sequence[Tensor], pull: Callable[[int, Tensor], Tensor]) -> list[Tensor]:
+    def upward(
+        self,
+        levels: Levels,
+        own: Sequence[Tensor],
+        pull: Callable[[int, Tensor], Tensor],
+        context: Callable[[int], tuple[Message, Tensor] | tuple[()]] = lambda _: (),
+    ) -> list[Tensor]:
         """The terms of each block: its `own`, and what `pull(block, terms)` sends up from the blocks below it."""
         inbox = list(own)
         for number in range(len(inbox) - 1, 0, -1):
-            _, size, sources, edge_index = levels.blocks[number]
-            above = [levels.blocks[source].size for source in sources]
-            received = self.propagate(
-                edge_index.flip(0), size=(size, sum(above)), terms=(inbox[number], None), pull=partial(pull, number)
-            )
-            for source, terms in zip(sources, received.split(above)):
-                inbox[source] = inbox[source] + terms
+            block = levels.blocks[number]
+            size = sum(levels.blocks[source].size for source in block.sources)
+            sent = self._send(block.edge_index.flip(0), inbox[number], size, partial(pull, number), *context(number))
+            levels.deliver(number, sent, inbox)
         return inbox
 
     def message(self, terms_j: Tensor, pull: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return what each edge sends to its parent. An override must call `pull` once.
+
+        Args:
+            terms_j: [edges, 1, *batch, n], the packed g at each edge's child. Terms are fused by adding them.
+            pull: takes those, and gives the packed g at the parent. The edge is then guided by the terms that it took.
+
+        An override may also name two more arguments. `frame.unpack(terms)` turns a parent's terms into a message with
+        `c`, `F`, `H` and `centre`, whose method `pack` turns it back. `vertices` [edges] holds each edge's child.
+        """
         return pull(terms_j)
+
+
+class ThroughLayer(Guide):
+    """The guide that a user's own `BackwardFilter` makes of the model's auxiliary."""
+
+    has_density = True
+
+    def __init__(self, layer: BackwardFilter) -> None:
+        self.layer = layer
+
+    @property
+    def name(self) -> str:
+        return type(self.layer).__name__
+
+    def steer(self, first: Filtered) -> Filtered:
+        filtered: Filtered = self.layer(first.linearised.auxiliary)
+        return replace(filtered, guide=self, replaced=first.linearised)
 
 
 _shared_layer = functools.cache(BackwardFilter)  # it holds no state, and building one costs more than a fused sweep
@@ -327,6 +261,7 @@ def pass_upward(levels: Levels, own: Sequence[Tensor], pull: Callable[[int, Tens
     return _shared_layer().upward(levels, own, pull)
 
 
+@isolated
 def unconditioned(process: Process) -> Filtered:
     """The filter with g = 1 everywhere, under which the forward sweep simulates the process itself."""
     return filter_backward(AuxiliaryFamily(process, Form(guided=False)).about(None))

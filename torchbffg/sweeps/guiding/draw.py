@@ -15,9 +15,9 @@ from torchbffg.planning.plan import EdgeNoise, Terms
 from torchbffg.planning.process import Paths
 from torchbffg.support._modes import isolated, lazy
 from torchbffg.support._records import Nested, concatenate_last
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.history import History, Jumps, by_edge
-from torchbffg.sweeps.jump_times import JumpTimes
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.guiding.history import History, Jumps, by_edge
+from torchbffg.sweeps.guiding.jump_times import JumpTimes
 
 
 @dataclass(frozen=True, eq=False)

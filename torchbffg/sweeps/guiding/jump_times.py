@@ -13,7 +13,7 @@ from torchbffg.kernels.jumps.steps import COUNTS
 from torchbffg.planning.layout import rows_last
 from torchbffg.planning.process import Paths
 from torchbffg.support._memory import require_room
-from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.filtered import Filtered
 
 
 class _Steps(NamedTuple):

@@ -41,8 +41,8 @@ from torchbffg.support._linalg import (
     safe_log,
     solve_lower,
 )
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.parts import independent_parts
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.smoothing.parts import independent_parts
 
 _DETERMINED = 1e-13  # a variance below this share of what an edge adds is only rounding
 # A diffuse root gets this many times the variance of the data. Its bias and the rounding error are then both near 1e-8.

@@ -15,12 +15,13 @@ from torchbffg.kernels.simulators.edges import ProgramAuxiliary
 from torchbffg.kernels.simulators.steps import UserProgram
 from torchbffg.messages import FiniteMessage, GaussianMessage
 from torchbffg.messages.product import simple_parts
-from torchbffg.planning.process import Paths, observers_of
+from torchbffg.planning.binding import observers_of
+from torchbffg.planning.process import Paths
 from torchbffg.support import _modes, _records
 from torchbffg.support._decisions import holds, unless
 from torchbffg.support._private import inside_functorch, untransformed
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.draw import WeightedPaths
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.guiding.draw import WeightedPaths
 
 
 def _rows(mask: Tensor) -> np.ndarray:

@@ -19,9 +19,9 @@ from torchbffg.messages.space import Moments
 from torchbffg.planning.plan import Plan
 from torchbffg.support._linalg import diagonal, dot, mv, solve_lower
 from torchbffg.support._memory import require_room
-from torchbffg.sweeps.backward import Filtered
-from torchbffg.sweeps.cavity import Predicted, from_marginals
-from torchbffg.sweeps.forward import guide_forward, pass_downward
+from torchbffg.sweeps.filtered import Filtered
+from torchbffg.sweeps.guiding.forward import guide_forward, pass_downward
+from torchbffg.sweeps.smoothing.cavity import Predicted, from_marginals
 
 
 def _by_graph(index: GraphIndex, vertices: np.ndarray) -> list[np.ndarray]:

@@ -6,7 +6,7 @@ from typing import cast
 from torchbffg.kernels.compositions.product import ProductAuxiliary, ProductObservation, ProductRule
 from torchbffg.messages import ProductMessage
 from torchbffg.support import _records
-from torchbffg.sweeps.backward import Filtered
+from torchbffg.sweeps.filtered import Filtered
 
 
 def parts_of(filtered: Filtered) -> list[Filtered]:

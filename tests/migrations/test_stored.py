@@ -1,6 +1,5 @@
-"""The release ec46531 wrote `stored/run`, and 986858d the other two folders. They must go on in every later one."""
+"""The release ec46531 wrote `stored/run`, and 986858d the other two folders. Each release wrote its own pickle."""
 
-import importlib
 import pickle
 import re
 import runpy
@@ -9,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import stored_objects
 import torch
 from truth import close
 
@@ -16,6 +16,7 @@ import torchbffg as bffg
 from torchbffg.cli import main
 from torchbffg.infer.checkpoints.files import load_checkpoint
 from torchbffg.infer.results.posterior import arviz
+from torchbffg.migrations import pickles
 
 STORED = Path(__file__).parent / "stored"
 
@@ -75,10 +76,36 @@ def test_pickles_open_though_their_modules_have_moved():
     assert "sigma" in stored["posterior"].summary() and isinstance(stored["others"][0], bffg.Parallel)
 
 
-def test_modules_keep_their_earlier_paths():
-    for old, name in (
-        ("kernels.compose", "Sequential"),
-        ("infer.chains", "sample_posterior"),
-        ("formats.tables", "read_table"),
-    ):
-        assert getattr(importlib.import_module(f"torchbffg.{old}"), name) is getattr(bffg, name)
+@pytest.fixture(scope="module", params=["0.1.0", "0.2.0", "0.3.0"])
+def objects(request):
+    return pickle.loads(STORED.with_name(f"objects_{request.param}.pickle").read_bytes())
+
+
+def test_the_models_of_each_release_give_the_likelihoods_that_they_gave(objects):
+    """Those were estimated with an error below 0.02. The default steps may since have become coarser or finer."""
+    assert len(objects["models"]) >= 17
+    for name, (model, before) in objects["models"].items():
+        with torch.no_grad():
+            now = model(stored_objects.GRAPH).log_likelihood(4000)
+        assert abs(now - before) < (1e-9 if name in stored_objects.EXACT else 0.1), name
+
+
+def test_the_results_of_each_release_keep_their_numbers(objects):
+    for estimate, summary in objects["estimates"].values():
+        assert summary["s"].items() <= estimate.summary()["s"].items() and estimate.guided == {}
+        assert estimate.aic == 2 - 2 * estimate.log_likelihood and estimate.correction is None
+    posterior, mean = objects["posterior"]
+    assert posterior.summary()["s"]["mean"] == pytest.approx(mean)
+
+
+def test_the_layers_and_samplers_of_each_release_open(objects):
+    (backward, forward), model, graph = objects["layers"], stored_objects.MODELS["ou"](), stored_objects.GRAPH
+    noise = model(graph).noise(2)
+    close(forward(backward(model.bind(graph)), noise).states, model(graph).draw(noise=noise).states)
+    assert list(map(type, objects["samplers"])) == [bffg.PseudoMarginal, bffg.CrankNicolson]
+
+
+def test_every_old_name_leads_to_a_class():
+    for old, names in pickles._MOVED.items():
+        for name in names:
+            assert pickle.loads(f"ctorchbffg.{old}\n{name}\n.".encode()).__name__ == name

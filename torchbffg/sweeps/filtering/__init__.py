@@ -1,0 +1,1 @@
+"""The backward filter, and the algorithms that can run it."""

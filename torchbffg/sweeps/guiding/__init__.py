@@ -1,0 +1,1 @@
+"""The guided forward sweep, and the paths that it draws."""

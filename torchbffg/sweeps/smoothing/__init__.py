@@ -1,0 +1,1 @@
+"""Exact posterior laws, which follow from the two sweeps of an exact model."""
