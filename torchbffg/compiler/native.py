@@ -42,14 +42,14 @@ def vector_width() -> int:
 
 
 class Compiled:
-    """A routine, or its LLVM IR, as machine code. That is freed with this object."""
+    """A routine, or its LLVM IR, as machine code at this `level` of optimisation. That is freed with this object."""
 
-    def __init__(self, routine: Routine | str) -> None:
+    def __init__(self, routine: Routine | str, level: int = 2) -> None:
         self.source = source = routine if isinstance(routine, str) else source_of(routine)
         try:
             with _shared.lock:
                 llvm, cpu, features = _host()
-                machine = llvm.Target.from_default_triple().create_target_machine(cpu, features, opt=2, jit=True)
+                machine = llvm.Target.from_default_triple().create_target_machine(cpu, features, opt=level, jit=True)
                 module = llvm.parse_assembly(source, context=llvm.create_context())
                 module.verify()
                 if " = alloca " in source:  # this pass keeps the routine's variables in registers

@@ -32,7 +32,9 @@ _REDUCTIONS["_is_all_true"] = _REDUCTIONS["all"]
 _CHEAP = frozenset({"const", "load", "add", "sub", "mul", "div", "neg", "lt", "le", "eq", "ne", "where", "max", "abs"})
 _VECTOR = 4  # the number of entries in a vector
 _UNROLLED = 4  # innermost axes with up to this many entries are unrolled
-_MOST_NESTS = 1500  # each nest of loops takes about a millisecond to compile
+_MOST_NESTS = 4000  # each takes about a millisecond to compile, which 200 repeats pay back
+# With more nests than the first, each of fewer nanoseconds than the second, optimising takes seconds and gains little.
+_MANY_NESTS, _SMALL_NEST = 1500, 300
 
 
 class Call(NamedTuple):
@@ -78,8 +80,8 @@ def _axes(tensors: Sequence[Tensor]) -> list[_Axis]:
 
 
 @functools.lru_cache(maxsize=32)
-def _compiled(source: str) -> native.Compiled:
-    return native.Compiled(source)
+def _compiled(source: str, level: int) -> native.Compiled:
+    return native.Compiled(source, level)
 
 
 class Loops:
@@ -241,5 +243,6 @@ class Loops:
         return self._compiled.address, native.address_of(self._arguments)
 
     def compile(self) -> None:
-        self._compiled = _compiled(source_of(self._routine))
+        is_hasty = self._nests > _MANY_NESTS and self.cost < _SMALL_NEST * self._nests
+        self._compiled = _compiled(source_of(self._routine), 0 if is_hasty else 2)
         self._arguments = native.packed([x.data_ptr() for x in self._tensors])
