@@ -6,6 +6,7 @@ Importing this registers a backend for good, so only a process of its own should
 """
 
 import contextlib
+import functools
 import inspect
 import types
 
@@ -14,7 +15,7 @@ import torch
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 from torchbffg.compiler import launcher
-from torchbffg.support._records import apply, tensors_in  # torch's pytree would double the time of the tests
+from torchbffg.support._records import apply  # torch's pytree would double the time of the tests
 
 _setup_privateuseone_for_python_backend("standin")
 DEVICE, aten = torch.device("standin:0"), torch.ops.aten
@@ -97,8 +98,23 @@ class Remote(torch.Tensor):
         return run(op, *args, **(kwargs or {}))
 
 
+@functools.cache
+def facts_of(op):
+    return op.overloadpacket.__name__, torch.Tag.nondeterministic_seeded in op.tags, op._schema.is_mutable
+
+
+def unwrapped(item, tensors):
+    """An argument as the CPU takes it. Its tensors are added to the list."""
+    if type(item) in (list, tuple):
+        return type(item)([unwrapped(own, tensors) for own in item])
+    if isinstance(item, torch.Tensor):
+        tensors.append(item)
+    return item.held if isinstance(item, Remote) else item
+
+
 def run(op, *args, **kwargs):
-    name, tensors = op.overloadpacket.__name__, tensors_in((args, kwargs))
+    (name, is_random, is_mutable), tensors = facts_of(op), []
+    plain_args, plain_kwargs = unwrapped(args, tensors), {key: unwrapped(x, tensors) for key, x in kwargs.items()}
     indices = [x for x in args[1] if x is not None] if name in INDEXES else []
     stays = (
         isinstance(args[0], Remote) if name == "copy_" else torch.device(kwargs.get("device") or DEVICE).type != "cpu"
@@ -112,15 +128,14 @@ def run(op, *args, **kwargs):
     calls.extend(() if op.is_view or "empty" in name else [name])
     if name in WAITS or blocks or not stays or any(i.dtype == torch.bool and isinstance(i, Remote) for i in indices):
         note_read()
-    plain_args, plain_kwargs = apply(lambda x: x.held if isinstance(x, Remote) else x, (args, kwargs))
     plain_kwargs |= {"device": torch.device("cpu")} if "device" in kwargs else {}
     if name in ("median", "nanmedian") and args[1:] and torch.are_deterministic_algorithms_enabled():
         raise RuntimeError("median with indices has no deterministic implementation")  # so on CUDA
     if name == "_linalg_eigh" and args[0].shape[:-2].numel() > 32_000:
         raise RuntimeError("too many matrices for the solver")  # as is reported of CUDA
-    with own_generator() if torch.Tag.nondeterministic_seeded in op.tags else contextlib.nullcontext():
+    with own_generator() if is_random else contextlib.nullcontext():
         result = op(*plain_args, **plain_kwargs)
-    if op._schema.is_mutable:
+    if is_mutable:
         changed = kwargs.get("out", args[0])
         if isinstance(changed, Remote) and (changed.shape, changed.stride()) != (
             changed.held.shape,

@@ -44,12 +44,16 @@ def apply(function: Callable[..., object], record: Nested, *others: Nested) -> N
 
 
 def tensors_in(record: object) -> list[Tensor]:
-    if isinstance(record, tuple | list):
-        return [tensor for field in record if field is not None for tensor in tensors_in(field)]
-    if isinstance(record, Tensor):
-        return [record]
-    fields = vars(record) if isinstance(record, Record) else record
-    return tensors_in(list(fields.values())) if isinstance(fields, dict) else []
+    found, waiting = list[Tensor](), [record]
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, tuple | list):
+            waiting += item[::-1]
+        elif isinstance(item, Tensor):
+            found.append(item)
+        elif isinstance(item, dict | Record):
+            waiting += reversed((item if isinstance(item, dict) else vars(item)).values())
+    return found
 
 
 def all_are(kind: type[Nested], items: Sequence[object]) -> list[Nested]:
