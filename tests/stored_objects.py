@@ -41,7 +41,7 @@ def hazards(x):
 
 
 def step(t, x, h):
-    return Normal(x, h.sqrt())
+    return pyro.sample("x", pyro.distributions.Normal(x, h.sqrt()))
 
 
 def noisy(transition, root=0.0):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import chardet
 
-from torchbffg.errors import DataWarning, InputError
+from torchbffg.errors import DataWarning, InputError, require
 
 MAX_BYTES = 512 * 2**20
 Source = str | os.PathLike[str]
@@ -35,15 +35,15 @@ def read_bytes(path: Source) -> bytes:
 def decode(data: bytes, path: Source, encoding: str | None = None) -> str:
     """Decode in this encoding, or in the likeliest one. A warning names that if it is not Unicode."""
     found = encoding or chardet.detect(data, max_bytes=MAX_BYTES, include_encodings=_ENCODINGS)["encoding"]
+    not_text = f"{path} is not a text file. Unpack it, or save it as CSV, xlsx, Newick, NEXUS or FASTA."
     try:
-        text = data.decode(found).rstrip("\0\x1a") if found else "\0"
+        text = data.decode(found or "utf-8").rstrip("\0\x1a")  # chardet finds none if a short text has a control code
     except LookupError:
         raise InputError(f"There is no encoding called {encoding!r}.") from None
     except UnicodeError as error:
-        raise InputError(f"{path} is not valid {found}: {error}. Save it again as UTF-8.") from None
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file. Unpack it, or save it as CSV, xlsx, Newick, NEXUS or FASTA.")
-    if not encoding and not str(found).lower().startswith(("ascii", "utf")):
+        raise InputError(f"{path} is not valid {found}: {error}. Save it as UTF-8." if found else not_text) from None
+    require("\0" not in text, not_text)
+    if found and not encoding and not found.lower().startswith(("ascii", "utf")):
         message = f"{path} is not UTF-8, so it was read as {found}. If names look wrong, give encoding (--encoding)."
         warnings.warn(message, DataWarning, stacklevel=3)
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
