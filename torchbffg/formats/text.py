@@ -43,7 +43,7 @@ def decode(data: bytes, path: Source, encoding: str | None = None) -> str:
     except UnicodeError as error:
         raise InputError(f"{path} is not valid {found}: {error}. Save it as UTF-8." if found else not_text) from None
     require("\0" not in text, not_text)
-    if found and not encoding and not found.lower().startswith(("ascii", "utf")):
+    if found and not (encoding or data.isascii() or found.lower().startswith("utf")):
         message = f"{path} is not UTF-8, so it was read as {found}. If names look wrong, give encoding (--encoding)."
         warnings.warn(message, DataWarning, stacklevel=3)
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
