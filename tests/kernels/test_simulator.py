@@ -145,6 +145,14 @@ def test_both_engines_draw_the_same_paths_and_the_particles_are_unbiased(device)
     assert abs(run.log_likelihood - enumerated(matrix)[0]) < 4 * run.standard_error < 0.12
 
 
+@pytest.mark.parametrize("guide", ["discounted", "linearised"])
+def test_a_likelihood_has_a_gradient_only_if_a_parameter_wants_one(guide, engine):
+    for wanted in (False, True):
+        model = bffg.models.sir(T(0.6, requires_grad=wanted), 0.3, population=100, infected=5, steps=2)
+        model.guide, model.engine = guide, engine
+        assert model(SERIES).smc(64).log_likelihood.requires_grad == wanted
+
+
 @pytest.mark.parametrize("size", [0.3, 7, 300, 2e6])
 def test_the_quantile_functions_are_those_of_scipy(size):
     z = torch.linspace(-4.9, 4.9, 201, dtype=torch.float64)

@@ -15,8 +15,8 @@ from torchbffg.distributions import scores
 from torchbffg.distributions.particles.weights import alive
 from torchbffg.errors import InputError, ReliabilityWarning
 from torchbffg.guides.kinds import bootstrap
+from torchbffg.kernels.functions.derivatives import leaves_behind
 from torchbffg.kernels.gaussians.edges import GaussianAuxiliary
-from torchbffg.kernels.roots.law import leaves_behind
 from torchbffg.kernels.roots.rule import FixedRoot
 from torchbffg.support import _private, _records
 from torchbffg.support._linalg import diagonal, psd_root
@@ -89,7 +89,7 @@ def _parameters(filtered: Filtered) -> list[Tensor]:
     """The leaves of autograd that the model itself reads. Fitting a guide makes others, which are no parameters."""
     plan = filtered.plan
     noise = plan.like.new_zeros(plan.index.size, 1, *plan.batch_shape, plan.noise_size)
-    return leaves_behind([guide_forward(bootstrap(filtered.process), noise).totals])
+    return list(leaves_behind([guide_forward(bootstrap(filtered.process), noise).totals]))
 
 
 def warning_of_noise(estimate: Tensor, another: Callable[[], Tensor], filtered: Filtered) -> Tensor:
@@ -97,7 +97,7 @@ def warning_of_noise(estimate: Tensor, another: Callable[[], Tensor], filtered: 
 
     def compare(upstream: Tensor) -> None:
         with torch.enable_grad():
-            leaves = [leaf for leaf in _parameters(filtered) if leaf.requires_grad] or leaves_behind([estimate])
+            leaves = [leaf for leaf in _parameters(filtered) if leaf.requires_grad] or [*leaves_behind([estimate])]
             ours, theirs = (
                 torch.cat([g.flatten() for g in torch.autograd.grad(x, leaves, upstream, True, materialize_grads=True)])
                 for x in (estimate, another())

@@ -1,7 +1,7 @@
 """The Jacobian of a function that treats each row of states on its own: by autograd, or inside `torch.func`."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,8 +10,22 @@ from torch import Tensor
 
 from torchbffg.support import _private
 from torchbffg.support._linalg import eye
+from torchbffg.support._records import apply
 
 _MANY_PASSES, _FEW_NUMBERS = 8, 2**17  # outside these bounds a loop is as fast, and needs less memory
+
+
+def leaves_behind(tensors: Sequence[Tensor]) -> Iterator[Tensor]:
+    """The leaves of autograd's graph that these tensors are, or were computed from."""
+    yield from (given := {id(x): x for x in tensors if x.grad_fn is None}).values()
+    waiting, seen = [x.grad_fn for x in tensors], {None}
+    while waiting:
+        node: Any = waiting.pop()
+        if node not in seen:
+            seen.add(node)
+            waiting += [before for before, _ in node.next_functions]
+            if hasattr(node, "variable") and id(node.variable) not in given:
+                yield node.variable
 
 
 def with_derivative(
@@ -19,24 +33,31 @@ def with_derivative(
 ) -> tuple[tuple[Tensor, ...], Tensor]:
     """The function's results at x [..., d], and the Jacobian [..., m, d] of the first.
 
-    It takes about min(m, d) passes. Gradients must be enabled.
+    It takes about min(m, d) passes. Gradients must be enabled. All is detached unless it is to be `differentiable`, and
+    x or something inside the function wants a gradient.
     """
     if _private.inside_functorch():
         first, pull, results = torch.func.vjp(lambda y: ((found := function(y))[0], found), x, has_aux=True)[:3]  # type: ignore[misc]
         jacobian = torch.stack([pull(unit.expand_as(first))[0] for unit in eye(first.shape[-1], first)], -2)
-        return results, jacobian if differentiable else jacobian.detach()
-    variable = x.view_as(x) if x.requires_grad else x.detach().clone().requires_grad_()
-    results = function(variable)
-    if not results[0].requires_grad:
-        return results, x.new_zeros(*results[0].shape, x.shape[-1])
-    first = results[0]
-    if first.shape[-1] > x.shape[-1] + 2 and first.shape[:-1] == x.shape[:-1]:  # the columns take two more passes
+    else:
+        variable = x.view_as(x) if x.requires_grad else x.detach().clone().requires_grad_()
+        results = function(variable)
+        if differentiable and not x.requires_grad:
+            differentiable = any(leaf.requires_grad and leaf is not variable for leaf in leaves_behind(results))
+        jacobian = _by_rows_or_columns(results[0], variable, differentiable)
+    return (results, jacobian) if differentiable else apply(Tensor.detach, (results, jacobian))
+
+
+def _by_rows_or_columns(result: Tensor, x: Tensor, differentiable: bool) -> Tensor:
+    if not result.requires_grad:
+        return x.new_zeros(*result.shape, x.shape[-1])
+    if result.shape[-1] > x.shape[-1] + 2 and result.shape[:-1] == x.shape[:-1]:  # the columns take two more passes
         # The pullback is linear in its seed, and its derivative there is forward mode.
         with contextlib.suppress(RuntimeError):  # some operations have no second derivative
-            seed = torch.zeros_like(first, requires_grad=True)
-            (pulled,) = torch.autograd.grad(first, variable, seed, create_graph=True)
-            return results, _jacobian(pulled, seed, differentiable).mT
-    return results, _jacobian(first, variable, differentiable)
+            seed = torch.zeros_like(result, requires_grad=True)
+            (pulled,) = torch.autograd.grad(result, x, seed, create_graph=True)
+            return _jacobian(pulled, seed, differentiable).mT
+    return _jacobian(result, x, differentiable)
 
 
 def _jacobian(result: Tensor, x: Tensor, differentiable: bool) -> Tensor:

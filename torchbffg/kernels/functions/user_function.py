@@ -246,6 +246,6 @@ class UserFunction:
                 # is dropped; and the first derivative goes around the place where that is done.
                 slope = mv(jacobian.detach().nan_to_num(0, 0, 0), x - variable) if probes is None else None
                 result = self(t, x, covariates) if slope is None else result + slope
-            return result if differentiable else result.detach(), jacobian
+            return result, jacobian
 
         return _modes.with_autograd(both)

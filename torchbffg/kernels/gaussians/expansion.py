@@ -18,14 +18,12 @@ from torchbffg.kernels.gaussians.steps import LinearStep
 from torchbffg.messages import GaussianMessage
 from torchbffg.support._linalg import Whitening, dot, mv, psd_root
 from torchbffg.support._modes import with_autograd
-from torchbffg.support._records import apply
 
 
 def second_order(function: Callable[[Tensor], Tensor], x: Tensor) -> GaussianMessage:
     """The Taylor expansion of a function that gives one number for each of the states x."""
     wanted = torch.is_grad_enabled()
-    found = with_autograd(lambda: with_two_derivatives(lambda y: function(y).unsqueeze(-1), x, wanted))
-    value, slope, bend = found if wanted else apply(Tensor.detach, found)
+    value, slope, bend = with_autograd(lambda: with_two_derivatives(lambda y: function(y).unsqueeze(-1), x, wanted))
     return GaussianMessage(value.squeeze(-1), slope, -bend, x)
 
 
@@ -62,8 +60,7 @@ def expanded(plain: GaussianAuxiliary, x: Tensor, costate: Tensor) -> GaussianAu
         value = dot(costate, end + mean) / 2
         return value + Whitening.of(scale).constant if _has_volume(plain) else value
 
-    found = with_autograd(lambda: with_derivative(moments, x, wanted))
-    (_, mean, scale), matrix = found if wanted else apply(Tensor.detach, found)
+    (_, mean, scale), matrix = with_autograd(lambda: with_derivative(moments, x, wanted))
     g = second_order(hamiltonian, x)
     potential = g._replace(c=torch.zeros_like(g.c), F=g.F - mv(matrix.mT, costate))
     return GaussianAuxiliary(LinearStep(matrix, mean - mv(matrix, x), scale), count=plain.count, potential=potential)

@@ -332,12 +332,6 @@ class _LikelihoodObservation(GuidedObservation):
     def has_one_peak(self, readings: Readings, covariates: Tensor | None) -> bool:
         return self.is_mixture or super().regular(readings, covariates)
 
-    def _wants_gradient(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> bool:
-        """Whether the states or any parameter want the gradient of the log-density."""
-        return torch.is_grad_enabled() and (
-            x.requires_grad or self.log_prob(x[:, :1], readings, covariates).requires_grad
-        )
-
     def _described(
         self, describe: Callable[..., Any], x: Tensor, readings: Readings, covariates: Tensor | None
     ) -> tuple[Any, Tensor]:
@@ -349,10 +343,9 @@ class _LikelihoodObservation(GuidedObservation):
             location, *rest = (own.unsqueeze(axis) if self.scalar else own for own in found)
             return location.flatten(axis), *rest, self._columns(law, y)
 
-        y, wanted = readings.keep("filled", lambda: _filled(readings)), self._wants_gradient(x, readings, covariates)
+        y, wanted = readings.keep("filled", lambda: _filled(readings)), torch.is_grad_enabled()
         work = partial(self._on_rows, by_channel, y=y, covariates=covariates)
-        found, jacobian = _modes.with_autograd(lambda: with_derivative(work, x, wanted))
-        return found if wanted else _records.apply(Tensor.detach, found), jacobian
+        return _modes.with_autograd(lambda: with_derivative(work, x, wanted))
 
     def fit(self, x: Tensor, readings: Readings, covariates: Tensor | None) -> Quadratic:
         """The mean slope and the mean curvature: by Gauss–Newton, or else exactly, with convex directions flattened."""
@@ -364,11 +357,10 @@ class _LikelihoodObservation(GuidedObservation):
             J, log_p = mean_over_paths(jacobian), torch.where(readings.seen, by_column, 0).sum(-1)
             F, H = mv(J.mT, score), (J.mT * information.unsqueeze(-2)) @ J
         else:
-            wanted = self._wants_gradient(x, readings, covariates)
-            found = _modes.with_autograd(
+            wanted = torch.is_grad_enabled()
+            values, slope, bend = _modes.with_autograd(
                 lambda: with_two_derivatives(lambda y: self.log_prob(y, readings, covariates).unsqueeze(-1), x, wanted)
             )
-            values, slope, bend = found if wanted else _records.apply(Tensor.detach, found)
             log_p, F, H = values.squeeze(-1), slope.mean(1, keepdim=True), concave_part(-bend.mean(1, keepdim=True))
         return Quadratic((log_p - Quadratic(torch.zeros_like(F[..., 0]), F, H).at(away)).mean(1, keepdim=True), F, H)
 

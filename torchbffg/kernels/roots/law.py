@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Independent
 
 from torchbffg.errors import InputError
+from torchbffg.kernels.functions.derivatives import leaves_behind
 from torchbffg.kernels.parameters import TensorModule
 from torchbffg.support import _private
 from torchbffg.support._records import tensors_in
@@ -30,20 +31,6 @@ def distribution_tensors(law: Distribution) -> list[Tensor]:
 def parameters_behind(tensors: list[Tensor]) -> list[nn.Parameter]:
     """The parameters that these tensors are, or were computed from."""
     return [x for x in leaves_behind(tensors) if isinstance(x, nn.Parameter)]
-
-
-def leaves_behind(tensors: list[Tensor]) -> list[Tensor]:
-    """The leaves of autograd's graph that these tensors are, or were computed from."""
-    found = {id(x): x for x in tensors if x.grad_fn is None}
-    waiting, seen = [x.grad_fn for x in tensors], {None}
-    while waiting:
-        node: Any = waiting.pop()
-        if node not in seen:
-            seen.add(node)
-            waiting += [before for before, _ in node.next_functions]
-            if hasattr(node, "variable"):
-                found[id(node.variable)] = node.variable
-    return list(found.values())
 
 
 def _arguments(law: Distribution) -> dict[str, Any]:

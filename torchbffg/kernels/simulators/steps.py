@@ -72,8 +72,7 @@ def _with_jacobian(function: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor) 
         results = function(x)
         return results, tracer.jacobian(results[0], x)
     differentiable = torch.is_grad_enabled()
-    results, jacobian = _modes.with_autograd(lambda: with_derivative(function, x, differentiable))
-    return results if differentiable else tuple(y.detach() for y in results), jacobian
+    return _modes.with_autograd(lambda: with_derivative(function, x, differentiable))
 
 
 class StepFunction(Protocol):
