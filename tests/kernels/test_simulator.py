@@ -153,6 +153,17 @@ def test_a_likelihood_has_a_gradient_only_if_a_parameter_wants_one(guide, engine
         assert model(SERIES).smc(64).log_likelihood.requires_grad == wanted
 
 
+@pytest.mark.parametrize("dispersion", [None, 8.0])
+def test_the_filters_of_batched_parameters_are_one_native_loop(dispersion):
+    runs = []
+    for engine in ("auto", "portable"):
+        model = bffg.models.sir(T([0.4, 0.6, 0.9]), 0.3, 0.8, dispersion, population=100, infected=5, steps=2)
+        model.batch_shape, model.engine, model.guide = torch.Size([3]), engine, "bootstrap"
+        runs.append(model(SERIES).smc(256, generator=torch.Generator().manual_seed(0)))
+    assert runs[0].obstacle is None
+    close(runs[0].log_likelihood, runs[1].log_likelihood, 1e-7)
+
+
 @pytest.mark.parametrize("size", [0.3, 7, 300, 2e6])
 def test_the_quantile_functions_are_those_of_scipy(size):
     z = torch.linspace(-4.9, 4.9, 201, dtype=torch.float64)

@@ -36,7 +36,7 @@ def binary_of(source: str, architecture: int) -> bytes:
 
     program = _checked(nvrtc.nvrtcCreateProgram(source.encode(), b"sweep.cu", 0, [], []))
     try:
-        options = [f"--gpu-architecture=sm_{architecture}".encode()]
+        options = [f"--gpu-architecture=sm_{architecture}".encode(), b"--disable-warnings"]  # they would bury an error
         if int(nvrtc.nvrtcCompileProgram(program, len(options), options)[0]):
             log = bytes(_checked(nvrtc.nvrtcGetProgramLogSize(program)))
             _checked(nvrtc.nvrtcGetProgramLog(program, log))

@@ -36,6 +36,7 @@ from torchbffg.planning.strategy import Algorithm
 from torchbffg.support import _records
 from torchbffg.support._memory import CHUNK, MOST_NUMBERS, require_room
 from torchbffg.support._modes import lazy
+from torchbffg.support._transfers import upload
 from torchbffg.sweeps.filtered import Filtered
 from torchbffg.sweeps.guiding.draw import Draw, WeightedPaths
 from torchbffg.sweeps.guiding.forward import draw_roots, guide_forward, living_stand_ins, observation_terms
@@ -47,8 +48,13 @@ _HOPELESS = 8  # a run is hopeless once a single particle has carried all the we
 
 
 def standard_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None = None) -> Tensor:
-    """Drawn in float32, which is five times cheaper; its 24 bits are far below any Monte Carlo error."""
-    return torch.randn(shape, dtype=torch.float32, device=like.device, generator=generator).to(like.dtype)
+    """Drawn in float32, which is five times cheaper; its 24 bits are far below any Monte Carlo error.
+
+    A generator draws on its own device, which need not be that of `like`.
+    """
+    device = like.device if generator is None else generator.device
+    noise = torch.randn(shape, dtype=torch.float32, device=device, generator=generator)
+    return upload(noise, like.device).to(like.dtype)
 
 
 def systematic(log_weight: Tensor, count: int, offset: Tensor | float) -> Tensor:

@@ -29,12 +29,12 @@ def leaves_behind(tensors: Sequence[Tensor]) -> Iterator[Tensor]:
 
 
 def with_derivative(
-    function: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor, differentiable: bool
+    function: Callable[[Tensor], tuple[Tensor, ...]], x: Tensor, differentiable: bool, fixed_jacobian: bool = False
 ) -> tuple[tuple[Tensor, ...], Tensor]:
     """The function's results at x [..., d], and the Jacobian [..., m, d] of the first.
 
     It takes about min(m, d) passes. Gradients must be enabled. All is detached unless it is to be `differentiable`, and
-    x or something inside the function wants a gradient.
+    x or something inside the function wants a gradient. A `fixed_jacobian` is detached in any case.
     """
     if _private.inside_functorch():
         first, pull, results = torch.func.vjp(lambda y: ((found := function(y))[0], found), x, has_aux=True)[:3]  # type: ignore[misc]
@@ -44,8 +44,10 @@ def with_derivative(
         results = function(variable)
         if differentiable and not x.requires_grad:
             differentiable = any(leaf.requires_grad and leaf is not variable for leaf in leaves_behind(results))
-        jacobian = _by_rows_or_columns(results[0], variable, differentiable)
-    return (results, jacobian) if differentiable else apply(Tensor.detach, (results, jacobian))
+        jacobian = _by_rows_or_columns(results[0], variable, differentiable and not fixed_jacobian)
+    if not differentiable:
+        return apply(Tensor.detach, (results, jacobian))
+    return results, jacobian.detach() if fixed_jacobian else jacobian
 
 
 def _by_rows_or_columns(result: Tensor, x: Tensor, differentiable: bool) -> Tensor:

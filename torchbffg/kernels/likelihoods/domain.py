@@ -45,7 +45,10 @@ def outside_domain(law: Distribution, or_nan: bool = False) -> Tensor | None:
         if or_nan or constraint is not constraints.real:
             broken = ~constraint.check(value)
             if not or_nan:
-                broken = broken & (value == value).reshape(*broken.shape, -1).all(-1)
+                is_number = value == value  # no reshape: it would write the batch's size into the compiled record
+                for _ in range(value.dim() - broken.dim()):
+                    is_number = is_number.all(-1)
+                broken = broken & is_number
             outside = broken if outside is None else outside | broken
     return outside
 

@@ -60,7 +60,8 @@ class _Steps:
             proposal = self.proposal(y)
             return (proposal.nudged_mean + mv(proposal.scale, self.noise),)
 
-        (reached,), jacobian = _modes.with_autograd(lambda: with_derivative(ends, x, False))
+        wanted = torch.is_grad_enabled()
+        (reached,), jacobian = _modes.with_autograd(lambda: with_derivative(ends, x, wanted, fixed_jacobian=True))
         return reached, jacobian
 
     def integrated(self, points: Tensor) -> Tensor:
