@@ -7,7 +7,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from accelerator import DEVICE, only_stand_in, stand_in
+from accelerator import DEVICE, moved, only_stand_in, stand_in
 from compiled_families import COMPILED
 from families import COUNTED, FAMILIES, NOISY
 from torch import nn
@@ -23,6 +23,8 @@ from torchbffg.kernels.functions.callables import identity_of
 from torchbffg.kernels.likelihoods.moment_matching import concave_part
 from torchbffg.runs.run import usable_device
 from torchbffg.support._linalg import psd_root
+from torchbffg.support._modes import Watching
+from torchbffg.support._records import tensors_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbffg.errors.ReliabilityWarning")
 SERIES = bffg.Graph.chain(torch.arange(9, dtype=torch.float64) / 10, y=[NAN, *[0.1, -0.2] * 4])
@@ -132,10 +134,12 @@ def test_samplers(kernel, short_search):
     assert posterior.parameters["pull"].unique().numel() > 2 and posterior.states["x"].isfinite().all()
 
 
-def test_the_command_line(tmp_path, short_search):
-    (tmp_path / "tree.nwk").write_text("(a:1,b:1,c:2);")
-    (tmp_path / "size.csv").write_text("name,size\na,1.5\nb,0.5\nc,3\n")
+@pytest.mark.parametrize("options", [[], ["--tree-index", "all"], ["--predictors", "age", "--no-pictures"]], ids=str)
+def test_the_command_line(options, tmp_path, short_search):
+    (tmp_path / "tree.nwk").write_text("(a:1,b:1,c:2,d:1);" + "\n((a:1,b:1):1,c:2,d:1);" * ("all" in options))
+    (tmp_path / "size.csv").write_text("name,size,age\na,1.5,1\nb,0.5,3\nc,3,2\nd,1,5\n")
     words = ["fit", tmp_path / "size.csv", "--tree", tmp_path / "tree.nwk", "--model", "brownian"]
+    words += ["--columns", "size", *options]
     assert main([*map(str, words), "--device", str(DEVICE), "--out", str(tmp_path / "run")]) == 0
 
 
@@ -195,6 +199,46 @@ def test_a_change_to_a_graph_on_the_device_is_not_missed():
     with pytest.raises(bffg.InputError, match="through .data"):
         model(graph)
     close(model(graph).log_likelihood(), model(SERIES.observe(4 * SERIES.y)).log_likelihood())
+
+
+def test_what_is_refused_on_the_cpu_is_refused_on_the_device():
+    def mixing(strength):
+        edge = bffg.Diffusion(lambda t, x: strength * x.mean() - x, 1.0, steps=2)
+        return bffg.Model(0.0, edge, NOISY, engine="portable", linearisation=CHEAP)(moved(SERIES))
+
+    mixing(T(0.0).to(DEVICE))  # the zero hides the fault from this check, and must not hide it from the next
+    with pytest.raises(bffg.InputError, match="each state on its own"):
+        mixing(T(0.5).to(DEVICE))
+    with pytest.raises(bffg.InputError, match="whatever the state"):
+        bffg.Model(0.0, NOISY, bffg.Likelihood(lambda x: dist.Normal(x, -1.0)))(moved(SERIES))
+    graph = bffg.Graph.from_edges([(0, 1), (0, 2), (1, 2)], y=[NAN, NAN, 1.0])
+    step = bffg.Gaussian(lambda x, push: x.sum(-1, keepdim=True) + push, 1.0, covariates=True)
+    for pushes, cause in (([1.0, 2.0, 3.0], "differ in their covariates"), ([NAN, 2.0, 2.0], "covariate is NaN")):
+        graph.edge_attr = T(pushes).unsqueeze(1)
+        with pytest.raises(bffg.InputError, match=cause):
+            bffg.Model(0.0, step, NOISY)(moved(graph))
+
+
+def test_a_path_that_has_blown_up_is_never_looked_up_in_a_table():
+    """On CUDA an index out of range ends all work on the card."""
+    table, indices = T([0.0, 0.1]).to(DEVICE), []
+
+    def drift(t, x):
+        indices.append(x.abs().clamp(max=1).long())
+        return table[indices[-1]]
+
+    edge = bffg.Diffusion(drift, lambda t, x: x.sqrt(), auxiliary=bffg.LinearDiffusion(diffusion=1.0), steps=4)
+    draw = bffg.Model(0.3, edge, NOISY, engine="portable")(moved(bffg.Graph.chain([0, 1], y=[NAN, 0.1]))).draw(100)
+    assert (draw.log_weight == -torch.inf).any() and all(own.min() >= 0 and own.max() <= 1 for own in indices)
+
+
+def test_a_wide_linear_observation_makes_no_square_matrix():
+    sensor, saved = bffg.LinearGaussian(nn.Parameter(torch.randn(300, 2)), covariance=0.1), []
+    model = bffg.Model([0.0, 0.0], bffg.LinearGaussian(covariance=1.0), sensor).to(DEVICE)
+    graph = moved(bffg.Graph.chain(range(3), y=torch.randn(3, 300)))
+    with Watching(lambda *call: saved.extend(x.numel() for x in tensors_in(call))):
+        assert model(graph).log_likelihood().isfinite()
+    assert 600 <= max(saved) < 300**2
 
 
 def neural(layer, **options):

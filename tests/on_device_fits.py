@@ -146,7 +146,8 @@ def test_each_sampler_finds_the_posterior_and_resumes(sampler, tmp_path):
             "progress": False,
             "checkpoint": tmp_path / folder,
         }
-        (found,) = bffg.sample_posterior(sampler(model), graph, **options).parameters.values()
+        kernel = sampler(model, sweeps=2) if finite else sampler(model)  # a sweep takes 500 launches
+        (found,) = bffg.sample_posterior(kernel, graph, **options).parameters.values()
         return found[0]
 
     early, whole = draws(SAMPLES // 2, "cut"), draws(SAMPLES, "whole")

@@ -4,6 +4,7 @@ import functools
 import os
 
 import numpy as np
+import pyro
 import pyro.distributions as dist
 import pytest
 import torch
@@ -238,3 +239,33 @@ def test_a_kernel_that_is_wrong_or_cannot_be_built_gives_way_and_says_why(fault,
 def test_the_driver_refuses_what_the_real_one_would():
     with pytest.raises(Exception, match="CUDA_ERROR_INVALID_VALUE"):
         launcher.kernel_of(Routine(), DEVICE)(1, 1024, [0])
+
+
+def test_a_right_kernel_passes_its_trial_where_the_root_is_seen(fresh_kernels):
+    root, kernel = Normal(T([0.0]).to(DEVICE), 1.0), sine(T(0.9).to(DEVICE))
+    counts = bffg.Likelihood(lambda x: dist.Poisson(x.exp()))
+    model = bffg.Model(root, kernel, counts, engine="fused", guide="linearised", linearisation=CHEAP)
+    guided = model(moved(bffg.Graph.chain([0, 1, 2], y=[3, 0, 1])))
+    assert Particles(filtered_of(guided), 2 * PATHS, None).obstacle is None
+
+
+def test_rounding_does_not_condemn_a_kernel(fresh_kernels):
+    step, found = bffg.LinearDiffusion([[-0.2, 1.0], [-1.0, -0.2]], diffusion=0.7), []
+    sharp = bffg.LinearGaussian([[1.0, 0.5]], covariance=1e-40)
+    for device, engine in (("cpu", "portable"), (DEVICE, "fused")):
+        found.append(bffg.Model([0.0, 0.1], step, sharp, engine=engine)(moved(TREE, device)).log_likelihood().cpu())
+    close(*found, 1e-7)
+
+
+@pytest.mark.parametrize("view", [lambda x: x, lambda x: x[..., :1]], ids=["whole", "a view"])
+def test_a_step_that_changes_its_state_in_place_passes_its_trial(view):
+    def step(t, x, h):
+        view(x).add_(-h * x.sin() + h.sqrt() * pyro.sample("z", dist.Normal(0 * x, 1.0)))
+        return x
+
+    noise, found = torch.randn(3, 6, 2).double(), []
+    for device, engine in (("cpu", "portable"), (DEVICE, "fused")):
+        model = bffg.Model(0.1, bffg.Simulator(step, steps=2), NOISY, engine=engine, linearisation=CHEAP)
+        model.guide = "linearised"
+        found.append(model(moved(SERIES, device)).draw(noise=noise.to(device)).log_weight.cpu())
+    close(*found, 1e-7)

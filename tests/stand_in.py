@@ -26,6 +26,7 @@ reads = []  # the place in the library of each. An upload that blocks counts too
 uploads = []  # the size of each
 calls = []  # the name of each operation that is not a view
 refuses_float64 = False
+_generator_devices = {}  # by address
 _generator = torch.Generator().manual_seed(0)
 torch.standin.get_rng_state = lambda device=None: _generator.get_state()
 torch.standin.set_rng_state = lambda state, device=None: _generator.set_state(state)
@@ -122,6 +123,11 @@ def run(op, *args, **kwargs):
     local = [x for x in tensors if not isinstance(x, Remote) and x.dim() and not any(x is i for i in indices)]
     if local and name not in ("copy_", "_to_copy"):
         raise RuntimeError(f"Expected all tensors to be on the same device, but {op} got one on the CPU")
+    if (
+        kwargs.get("generator")
+        and _generator_devices.get(kwargs["generator"]._cdata, torch.device("cpu")).type == "cpu"
+    ):
+        raise RuntimeError("Expected a generator of the device, but found one of the CPU")
     blocks = local and not (kwargs.get("non_blocking") or (name == "copy_" and args[2:] and args[2]))
     blocks = blocks or any(not isinstance(i, Remote) and i.dim() for i in indices)
     uploads.extend(x.numel() for x in local)
@@ -169,13 +175,17 @@ _library.impl(
 
 
 class Generator(torch.Generator):
-    """The backend has no generator of its own."""
+    """The backend has no generator of its own, so this is one of the CPU's that reports the device it was made for."""
 
     def __new__(cls, device="cpu"):
         return super().__new__(cls, "cpu")
 
     def __init__(self, device="cpu"):
-        pass
+        _generator_devices[self._cdata] = torch.device(device)
+
+    @property
+    def device(self):
+        return _generator_devices[self._cdata]
 
 
 torch.Generator = Generator

@@ -53,8 +53,8 @@ TWINS = {
 }
 
 
-def weight_and_gradient(build, engine):
-    root = T([0.0], requires_grad=True)
+def weight_and_gradient(build, engine, start=0.0):
+    root = T([start], requires_grad=True)
     guided = build(root, engine)(small_tree())
     log_weight = guided.draw(noise=guided.noise(3, generator=torch.Generator().manual_seed(0))).log_weight
     return torch.cat([log_weight, *torch.autograd.grad(log_weight.sum(), root)])
@@ -88,7 +88,9 @@ def test_the_same_code_with_another_closure_is_not_mistaken_for_the_first():
     constant = T([[0.3]])
     for inner, twin in ((lambda x: constant, lambda t, x: 0.3 + 0 * x), (TANH, lambda t, x: x.tanh())):
         drift = functools.partial(as_drift, lambda t, x, inner=inner: inner(x))
-        close(weight_and_gradient(drift, "auto"), weight_and_gradient(functools.partial(as_drift, twin), "portable"))
+        for start in (0.0, 0.4):  # at 0 the two differ in their records, as tanh gives zeros there
+            plain = weight_and_gradient(functools.partial(as_drift, twin), "portable", start)
+            close(weight_and_gradient(drift, "auto", start), plain)
 
 
 @pytest.mark.parametrize(

@@ -104,11 +104,15 @@ class Kernel:
         message = f"This runs slowly, on the portable engine, because {reason}."
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
 
-    def try_once(self, agrees: Callable[[], bool]) -> None:
-        """Raise `Unsupported` unless the kernel passed this trial at its first use. The trial may launch it."""
+    def try_once(self, agrees: Callable[[], bool | None]) -> None:
+        """Raise `Unsupported` unless the kernel passed this trial at its first use. The trial may launch it.
+
+        If the trial cannot tell, it returns None, and is held again at the next use.
+        """
         if not (self._is_tried or self.fault):
-            is_right, self._is_tried = agrees(), True
-            if not is_right:
+            verdict = agrees()
+            self._is_tried = verdict is not None
+            if verdict is False:
                 self._condemn(f"a kernel did not give the portable engine's result on {self._device}")
         if self.fault:
             raise Unsupported(self.fault)

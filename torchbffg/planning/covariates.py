@@ -10,6 +10,7 @@ from torchbffg.graph.index import GraphIndex
 from torchbffg.kernels.setting import Setting
 from torchbffg.planning.plan import Plan
 from torchbffg.support._decisions import holds
+from torchbffg.support._transfers import upload
 
 
 def covariates_of(graph: Data, index: GraphIndex, like: Tensor) -> list[Tensor | None]:
@@ -47,11 +48,9 @@ def reading(setting: Setting, covariates: Tensor | None, rows: np.ndarray) -> Se
     """The setting of a kernel that may read the covariates at `rows` [rows, parents]."""
     if covariates is None:
         return setting._replace(covariates=0) if setting.covariates else setting
-    fault = ""
-    if covariates.is_cpu:
-        own = covariates[rows]
-        if not holds("covariates given", own == own):
-            fault = "A covariate is NaN, or some graphs of the batch lack it. Give this kernel's every row its values."
-        elif rows.shape[1] > 1 and not holds("covariates alike", own == own[:, :1]):
-            fault = "The edges into one vertex differ in their covariates, but one kernel takes all its parents."
+    fault, own = "", covariates[upload(torch.tensor(rows, device="cpu"), covariates.device)]
+    if not holds("covariates given", own == own):
+        fault = "A covariate is NaN, or some graphs of the batch lack it. Give this kernel's every row its values."
+    elif rows.shape[1] > 1 and not holds("covariates alike", own == own[:, :1]):
+        fault = "The edges into one vertex differ in their covariates, but one kernel takes all its parents."
     return setting._replace(covariates=covariates.shape[-1], covariate_fault=fault)

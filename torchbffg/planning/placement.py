@@ -15,9 +15,9 @@ from torchbffg.planning.process import Process
 from torchbffg.support._private import inside_functorch
 from torchbffg.support._snapshot import Snapshot
 
-# These are estimates from counts. Beside its kernels, a likelihood on a GPU takes some 3,000 launches and 100 reads, or
-# about 50 ms. In that time a core takes so many steps of one coordinate.
-_LITTLE_WORK = 2**22
+# Beside its kernels, a likelihood on an H100 takes about 50 ms of launches and reads. From so many steps of one
+# coordinate on, the card is twice as fast as a core: see benchmarks/gpu.py.
+_LITTLE_WORK = 2**20
 _FEW_LANES = 1024  # so many keep only one multiprocessor busy, however long the series
 _WIDE_STATE = 16  # each so many coordinates count as a lane, because the products of a large state run in parallel
 _MOST_WEIGHTS = 2**13  # with more, a network's products for 256 particles take a core longer than launching them does

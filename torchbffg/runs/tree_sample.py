@@ -49,7 +49,7 @@ class _Sample:
     """The log-likelihood of each tree, as a function of its own row of unconstrained parameters u [trees, p]."""
 
     def __init__(self, problem: Problem, trees: Sequence[Graph]) -> None:
-        self.problem, self.batch = problem, Batch.from_data_list(list(trees))
+        self.problem, self.batch = problem, Batch.from_data_list(list(trees)).to(trees[0].edge_index.device)
         self.maps = {name: biject_to(prior.support) for name, prior in problem.priors.items()}
         self.shapes = [self.maps[name].inverse_shape(prior.shape()) for name, prior in problem.priors.items()]
         self.pairing = Pairing(-1, len(trees))

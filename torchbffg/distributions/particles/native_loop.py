@@ -109,8 +109,10 @@ class NativeRun:
             return close(weights, moved[graphs]) and all(map(close, particles.swarm[:4], theirs))
 
         def agrees() -> bool:
-            firsts = self._callers[np.unique(self.calls[:, 0], return_index=True)[1]]
-            is_right = all(map(agrees_in, set(self._turns.turn[firsts].tolist())))
+            turns = self._turns.turn[self._callers]
+            later = turns > 0  # torch always takes the roots, with their observations
+            firsts = turns[later][np.unique(self.calls[later, 0], return_index=True)[1]]
+            is_right = all(map(agrees_in, set(firsts.tolist())))
             particles.load(swarm)  # the trial ran on particles of its own
             return is_right
 

@@ -27,9 +27,9 @@ from torchbffg.support._transfers import upload
 
 _KINDS = {torch.float64: "f64", torch.float32: "f32", torch.bool: "i8"}  # a kernel reads these as they lie
 _BLOCKS = 256  # the lanes are shared among about so many blocks, which is two for each multiprocessor of a large card
-# From clock rates and latencies, one thread of a GPU should be some 16 times slower than a core. A million operations
-# in a row then take it milliseconds, which repays copying to the CPU and back.
-_SLOWER, _LONG = 16, 10**6
+# On an H100 it takes some 64 Kalman filters at once to equal a core: see benchmarks/gpu.py. So many operations in a row
+# take a thread milliseconds, which repays copying to the CPU and back.
+_SLOWER, _LONG = 64, 10**6
 
 
 def is_narrow(jobs: Sequence[Job], itinerary: Itinerary) -> bool:
@@ -197,7 +197,7 @@ class _Kernels(torch.autograd.Function):
         needed, saved = ctx.needs_input_grad[2:], ctx.saved_tensors
         work = Work.of(ctx.jobs, ctx.itinerary, saved)
 
-        def agrees() -> bool:
+        def agrees() -> bool | None:
             small = work.part(ctx.values)
             backward = functools.partial(_backward, small, _carries(small.jobs, _forward(small)[0]))
             return trial.gradients_agree(small, given, needed, lambda seeds: backward(seeds, needed)[0])

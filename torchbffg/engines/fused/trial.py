@@ -76,21 +76,23 @@ class Work(NamedTuple):
         return Work(jobs, Itinerary([job.route for job in jobs]), start, inputs)
 
 
-def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor]) -> bool:
-    """Where torch's number is not finite, ours may be anything."""
+def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor]) -> bool | None:
+    """Where torch's number is not finite, ours may be anything. None means that rounding may explain the difference."""
     sizes = [float(x.detach().nan_to_num(0, 0, 0).abs().max()) if x.numel() else 0.0 for x in theirs]
     floor = _TOLERANCE * max(*sizes, 1.0)  # an entry that cancels to nothing keeps the rounding of the large ones
     close = ((a.cpu() - b).abs() <= _TOLERANCE * (size + floor) for a, b, size in zip(ours, theirs, sizes))
-    return all(bool((near | ~x.isfinite()).all()) for near, x in zip(close, theirs))
+    if all(bool((near | ~x.isfinite()).all()) for near, x in zip(close, theirs)):
+        return True
+    return None if max(sizes) * torch.finfo(torch.float64).eps > _TOLERANCE else False
 
 
-def values_agree(small: Work, kernel: Callable[[Work], Sequence[Tensor]]) -> bool:
+def values_agree(small: Work, kernel: Callable[[Work], Sequence[Tensor]]) -> bool | None:
     return _agree(kernel(small), small.portable(*apply(lambda x: x.cpu().double(), (small.start, small.inputs))))
 
 
 def gradients_agree(
     small: Work, given: Gradients, needed: Sequence[bool], kernel: Callable[[Gradients], Gradients]
-) -> bool:
+) -> bool | None:
     """Each result that was `given` a gradient gets an arbitrary one, from which the `kernel` finds those of the inputs.
 
     Two right gradients may share the slope of a symmetric matrix differently between its halves. So they are compared

@@ -148,7 +148,7 @@ class Profiler:
 
         floor = self.top.log_likelihood - _PLATEAU - 2 * self.top.error
         for i in (flat.square().sum(1) > 0.9).nonzero().flatten().tolist():
-            u = moved(u, (middle - u) * (torch.arange(len(u)) == i))
+            u = moved(u, (middle - u) * (torch.arange(len(u), device=u.device) == i))
             outward[i], floor = (self.top.u[i] - middle[i]).sign(), floor - _PLATEAU
         return moved(u, self.spread * (flat @ (flat.T @ ((middle - u) / self.spread * (outward == 0))))), outward
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbffg.errors import InputError
+from torchbffg.kernels.functions.recording import Recording
 from torchbffg.support import _modes, _private, _random
 from torchbffg.support._decisions import Outcomes, holds
 from torchbffg.support._precision import as_the_user_asked
@@ -116,7 +117,8 @@ def kind_of(function: object, depth: int = 3) -> object:
         cells = [cell.cell_contents for cell in function.__closure__ or ()] if depth else []
     except ValueError:  # a variable that is not yet assigned
         cells = []
-    return function.__code__, *(kind_of(cell, depth - 1) for cell in cells if callable(cell))
+    held = [*cells, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()] if depth else []
+    return function.__code__, *(kind_of(part, depth - 1) for part in held if callable(part))
 
 
 class Identity:
@@ -124,6 +126,7 @@ class Identity:
 
     row_wise = False  # whether it was found to treat each row on its own, to the last digits
     escapes: bool | None = None  # see `escapes_recording`
+    hides_no_zero = False  # whether it was first met with no input of zeros on a device
 
     def __init__(self) -> None:
         self.outcomes: Outcomes = {}  # see `speculate`
@@ -133,6 +136,20 @@ class Identity:
 @functools.lru_cache(maxsize=1024)
 def identity_of(key: Hashable) -> Identity:
     return Identity()
+
+
+def identity_of_record(recording: Recording, *kind: Hashable) -> Identity:
+    """An input of zeros can hide a fault from a check, so a record with one has an identity of its own.
+
+    To see those on a device the host must wait for it, so that is done only until a record has been met without any.
+    """
+    if not recording.whole:
+        return identity_of(kind)
+    usual = identity_of((*kind, recording.key, recording.zeros))
+    if not usual.hides_no_zero and any(hidden := recording.zeros_on_device()):
+        return identity_of((usual, hidden))
+    usual.hides_no_zero = True
+    return usual
 
 
 def trial_rows(typical: Tensor, batch_shape: tuple[int, ...]) -> Iterator[Tensor]:

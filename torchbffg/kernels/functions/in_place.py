@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchbffg.support import _private
+from torchbffg.support._modes import name_of
+from torchbffg.support._records import apply
 
 _ASSIGNMENTS = frozenset({"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__", "__ipow__"})
 
@@ -37,11 +39,27 @@ class _SeparateViews(TorchFunctionMode):
         return result
 
 
+class _OnCopies(TorchFunctionMode):
+    """Gives each operation but a view its own operands and result, which nothing else can write to."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if _is_view(name := name_of(func)):
+            return func(*args, **(kwargs or {}))
+        kept = int(is_in_place(name))
+        result = func(*args[:kept], *apply(Tensor.clone, args[kept:]), **(kwargs or {}))
+        return result.clone() if isinstance(result, Tensor) and not kept else result
+
+
+def _is_view(name: str) -> bool:
+    packet = getattr(torch.ops.aten, {"__getitem__": "select", "T": "t"}.get(name, name), None)
+    return any(getattr(packet, overload).is_view for overload in getattr(packet, "overloads", tuple)())
+
+
 @contextlib.contextmanager
 def writes_allowed() -> Iterator[None]:
     """Inside this context autograd saves a copy of each tensor that it needs, so a later write cannot spoil it."""
     copies = torch.autograd.graph.saved_tensors_hooks(_copy, lambda saved: saved)
-    with _SeparateViews(), contextlib.nullcontext() if set(_private.transforms()) - {"Vmap"} else copies:
+    with _SeparateViews(), _OnCopies() if set(_private.transforms()) - {"Vmap"} else copies:  # torch.func has no hooks
         yield
 
 

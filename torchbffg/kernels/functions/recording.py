@@ -124,7 +124,7 @@ class Recording(TorchFunctionMode):
         random: whether it drew random numbers, as dropout does.
         writes: whether the function changed an argument in place, or anything that it computed from one.
         detaches: whether its gradient may differ from its derivative.
-        zeros: which inputs are zero. Such an input can hide a fault from a numerical check.
+        zeros: which inputs on the CPU are zero. Such an input can hide a fault from a numerical check.
     """
 
     def __init__(self, function: Callable[..., Tensor], arguments: Sequence[Tensor]) -> None:
@@ -151,6 +151,16 @@ class Recording(TorchFunctionMode):
         if self.numbers:
             self.inputs.append(torch.tensor(self.numbers, dtype=torch.float64, device="cpu"))
         self.key = (tuple(self._calls), self._returned, self.shapes, tuple(x.shape for x in self.inputs))
+
+    def zeros_on_device(self) -> tuple[bool, ...]:
+        """Which of the other inputs are zero. The host waits for the answer."""
+        flags = [x.any() for x in self.inputs if not x.is_cpu and not self._transforms]
+        return tuple((~torch.stack(flags)).tolist()) if flags else ()
+
+    @property
+    def makes_indices(self) -> bool:
+        """Whether it computes integers from its arguments, as it does to look something up in a table."""
+        return any(not x.is_floating_point() and x.dtype != torch.bool for x in self.values)
 
     @property
     def coarsest_dtype(self) -> torch.dtype:

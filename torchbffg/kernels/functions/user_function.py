@@ -13,7 +13,7 @@ from torchbffg.errors import InputError
 from torchbffg.kernels.functions.callables import (
     FAILURES,
     adapt,
-    identity_of,
+    identity_of_record,
     kind_of,
     refuse_batch_norm,
     require_row_wise,
@@ -86,8 +86,7 @@ class UserFunction:
             setting.batch_shape, lead[1:] if len(lead) == 1 + len(setting.batch_shape) and lead[0] == 1 else lead
         )
         self.pairing = setting.pairing_of(self.batch_shape)
-        record = (recording.key, recording.zeros) if recording.whole else None
-        self.identity = identity_of((kind_of(function), record, recording.obstacle, self.batch_shape))
+        self.identity = identity_of_record(recording, kind_of(function), recording.obstacle, self.batch_shape)
         if self.identity.escapes is None:
             self.identity.escapes = _modes.with_gradients(lambda: escapes_recording(self.plain, self._arguments()))
         if self.identity.escapes:
@@ -217,14 +216,20 @@ class UserFunction:
     def _expanded(self, t: Tensor, *rows: Tensor) -> Tensor:
         if len(rows[0]) > _CACHED_ROWS and rows[0].is_cpu and not torch.is_grad_enabled():
             return torch.cat([self._expanded(t, *piece) for piece in zip(*(x.split(_CACHED_ROWS) for x in rows))])
-        try:
-            return self.plain(t, *rows).expand(*rows[0].shape[:-1], *self.shape)
-        except FAILURES:
-            lost = ~rows[0].isfinite().all(-1, keepdim=True)
-            if not _private.untransformed(lost & self._typical[0].isfinite().all()).any():
-                raise
-        # A path that has blown up elsewhere must not make this function fail for all the others.
-        result = self._expanded(t, torch.where(lost, self._typical[0], rows[0]), *rows[1:])
+
+        def at(x: Tensor) -> Tensor:
+            return self.plain(t, x, *rows[1:]).expand(*x.shape[:-1], *self.shape)
+
+        # A path that has blown up must not make this function fail for all the others. On a GPU an index that is made
+        # from NaN does not merely raise: it ends all work on the card.
+        if rows[0].is_cpu or not self.recording.makes_indices:
+            try:
+                return at(rows[0])
+            except FAILURES:
+                if not _private.untransformed(~rows[0].isfinite() & self._typical[0].isfinite().all()).any():
+                    raise
+        lost = ~rows[0].isfinite().all(-1, keepdim=True)
+        result = at(torch.where(lost, self._typical[0], rows[0]))
         return result.masked_fill(lost.reshape(*lost.shape[:-1], *[1] * self._event), torch.nan)
 
     def with_jacobian(

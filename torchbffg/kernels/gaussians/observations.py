@@ -29,6 +29,8 @@ def _pseudo_inverse(matrix: Tensor) -> Tensor:
     """A pseudo-inverse. On a GPU an SVD would wait for the device, so a slight ridge is used there."""
     if matrix.is_cpu:
         return cast(Tensor, torch.linalg.pinv(matrix, rtol=1e-6))
+    if matrix.shape[-2] > matrix.shape[-1]:  # the smaller Gram matrix keeps the work linear in the channels
+        return _pseudo_inverse(matrix.mT).mT
     gram = matrix @ matrix.mT
     ridge = negligible(gram) * diagonal(gram) + (diagonal(gram) == 0)
     return cast(Tensor, torch.linalg.solve_ex(gram + torch.diag_embed(ridge), matrix).result.mT)

@@ -20,7 +20,7 @@ from torchbffg.kernels.functions.callables import (
     FAILURES,
     Identity,
     adapt,
-    identity_of,
+    identity_of_record,
     is_dtype_error,
     kind_of,
     refuse_batch_norm,
@@ -112,8 +112,7 @@ class _LikelihoodObservation(GuidedObservation):
         fitted = given is None if real else bool(setting.space.parts) and setting.components
         self.traits = ObservationTraits(width, self.batch_shape, bool(setting.space.states), fitted)
         self.joint, self._example = bool(law.event_shape), x
-        record = (self.recording.key, self.recording.zeros) if self.recording.whole else None
-        self.kind = identity_of((kind_of(kernel.fn), type(law), record, setting.space, self.batch_shape))
+        self.kind = identity_of_record(self.recording, kind_of(kernel.fn), type(law), setting.space, self.batch_shape)
         self.recordings, self.family = [self.recording], self._family() if fitted else None
         self.is_mixture = self.family is not None and self.family.is_mixture
 
@@ -134,7 +133,7 @@ class _LikelihoodObservation(GuidedObservation):
                 errors.append(error)
                 continue
             for name, value, constraint in constrained_parameters(law := laws[-1]):
-                if not value.is_cpu or holds("valid parameter", constraint.check(value)):
+                if holds("valid parameter", constraint.check(value)):
                     continue
                 if not recording.follows_arguments(value) or self._is_broadcast(name, x):
                     raise NumericalError(f"{_outside(name, law, constraint)}, whatever the state.")
