@@ -138,7 +138,7 @@ def identity_of(key: Hashable) -> Identity:
     return Identity()
 
 
-def identity_of_record(recording: Recording, *kind: Hashable) -> Identity:
+def identity_of_record(recording: Recording, *kind: object) -> Identity:
     """An input of zeros can hide a fault from a check, so a record with one has an identity of its own.
 
     To see those on a device the host must wait for it, so that is done only until a record has been met without any.
