@@ -60,6 +60,6 @@ bench: .venv/installed
 
 gpu: .venv/installed
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"
-	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet -k "cuda and not cuda_source" --numprocesses 6 --dist worksteal
+	OMP_NUM_THREADS=1 CUBLAS_WORKSPACE_CONFIG=:4096:8 $(BIN)/pytest --quiet -k "cuda and not cuda_source" --numprocesses 6 --dist worksteal
 	$(BIN)/python benchmarks/gpu.py
 	$(BIN)/python benchmarks/training.py cuda

@@ -249,15 +249,17 @@ def test_a_right_kernel_passes_its_trial_where_the_root_is_seen(fresh_kernels):
     assert Particles(filtered_of(guided), 2 * PATHS, None).obstacle is None
 
 
-def test_rounding_does_not_condemn_a_kernel(fresh_kernels):
-    step, found = bffg.LinearDiffusion([[-0.2, 1.0], [-1.0, -0.2]], diffusion=0.7), []
-    sharp = bffg.LinearGaussian([[1.0, 0.5]], covariance=1e-40)
+@pytest.mark.parametrize("variance", [1e-14, 1e-40])
+def test_rounding_does_not_condemn_a_kernel(variance, fresh_kernels):
+    step, found = bffg.Diffusion(lambda t, x: -x.flip(-1).sin(), 0.8, steps=4), []
+    sharp, noise = bffg.LinearGaussian([[1.0, 2.0]], covariance=variance), torch.randn(3, 7, 8).double()
     for device, engine in (("cpu", "portable"), (DEVICE, "fused")):
-        found.append(bffg.Model([0.0, 0.1], step, sharp, engine=engine)(moved(TREE, device)).log_likelihood().cpu())
-    close(*found, 1e-7)
+        model = bffg.Model([0.0, 0.1], step, sharp, engine=engine, guide="linearised", linearisation=CHEAP)
+        found.append(model(moved(TREE, device)).draw(noise=noise.to(device)).log_weight.cpu())
+    close(*found, 1e-5)
 
 
-@pytest.mark.parametrize("view", [lambda x: x, lambda x: x[..., :1]], ids=["whole", "a view"])
+@pytest.mark.parametrize("view", [lambda x: x, lambda x: x.unbind(-1)[0][..., None]], ids=["whole", "a view"])
 def test_a_step_that_changes_its_state_in_place_passes_its_trial(view):
     def step(t, x, h):
         view(x).add_(-h * x.sin() + h.sqrt() * pyro.sample("z", dist.Normal(0 * x, 1.0)))

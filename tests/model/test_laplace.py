@@ -95,10 +95,10 @@ DIFFUSIONS = {
 
 
 @pytest.mark.parametrize("name", DIFFUSIONS)
-def test_diffusions(name):
+def test_diffusions(name, engine):
     root, drift, sigma = DIFFUSIONS[name]
     seen = bffg.LinearGaussian(torch.eye(len(root))[:1], covariance=0.1)
-    found = bffg.Model(root, bffg.Diffusion(drift, sigma, steps=4), seen)(TREE).laplace()
+    found = bffg.Model(root, bffg.Diffusion(drift, sigma, steps=4), seen, engine=engine)(TREE).laplace()
     close(found, of_increments(TREE, root, drift, sigma, lambda x: dist.Normal(x[0], 0.1**0.5), 4), 1e-6)
 
 

@@ -5,7 +5,7 @@ The kernel reads every size from its arguments, so the very same machine code ru
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from torchbffg.support._transfers import upload
 # The part has siblings and several levels, more than one run of threads with the last not full, and several members.
 _EDGES, _PARTICLES, _MEMBERS = 4, WARP + 3, 2
 _TOLERANCE = 1e-5  # of the largest entry. Both sides compute in float64, but a sharp observation loses half the digits
+_ROUNDING = torch.finfo(torch.float64).eps
 
 Gradients = Sequence[Tensor | None]
 
@@ -76,18 +77,33 @@ class Work(NamedTuple):
         return Work(jobs, Itinerary([job.route for job in jobs]), start, inputs)
 
 
-def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor]) -> bool | None:
-    """Where torch's number is not finite, ours may be anything. None means that rounding may explain the difference."""
-    sizes = [float(x.detach().nan_to_num(0, 0, 0).abs().max()) if x.numel() else 0.0 for x in theirs]
+def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor]) -> bool:
+    """Where torch's number is not finite, ours may be anything."""
+    sizes = list(map(_largest, theirs))
     floor = _TOLERANCE * max(*sizes, 1.0)  # an entry that cancels to nothing keeps the rounding of the large ones
     close = ((a.cpu() - b).abs() <= _TOLERANCE * (size + floor) for a, b, size in zip(ours, theirs, sizes))
-    if all(bool((near | ~x.isfinite()).all()) for near, x in zip(close, theirs)):
+    return all(bool((near | ~x.isfinite()).all()) for near, x in zip(close, theirs))
+
+
+def _largest(x: Tensor) -> float:
+    return float(x.detach().nan_to_num(0, 0, 0).abs().max()) if x.numel() else 0.0
+
+
+def _verdict(ours: Sequence[Tensor], small: Work, in_torch: Callable[..., Sequence[Tensor]]) -> bool | None:
+    """Whether ours are what `in_torch(start, inputs)` gives. None means that rounding may explain a difference.
+
+    It may if torch's own result is no longer the same once the last digits of the inputs are changed, or if the
+    rounding of its largest entry is above the tolerance.
+    """
+    plain, generator = apply(lambda x: x.cpu().double(), (small.start, small.inputs)), torch.Generator().manual_seed(0)
+    if _agree(ours, theirs := in_torch(*plain)):
         return True
-    return None if max(sizes) * torch.finfo(torch.float64).eps > _TOLERANCE else False
+    nudged = apply(lambda x: x * x.new_empty(x.shape).normal_(1, 4 * _ROUNDING, generator=generator), plain)
+    return False if _agree(in_torch(*nudged), theirs) and max(map(_largest, theirs)) * _ROUNDING < _TOLERANCE else None
 
 
 def values_agree(small: Work, kernel: Callable[[Work], Sequence[Tensor]]) -> bool | None:
-    return _agree(kernel(small), small.portable(*apply(lambda x: x.cpu().double(), (small.start, small.inputs))))
+    return _verdict(kernel(small), small, small.portable)
 
 
 def gradients_agree(
@@ -98,7 +114,7 @@ def gradients_agree(
     Two right gradients may share the slope of a symmetric matrix differently between its halves. So they are compared
     along a direction that is a function of each input's value, which keeps such a matrix symmetric.
     """
-    plain = apply(lambda x: x.cpu().double().requires_grad_(), (small.start, small.inputs))
+    plain = apply(lambda x: x.cpu().double(), (small.start, small.inputs))
     generator, directions = torch.Generator().manual_seed(0), [x.detach().atan() for x in tensors_in(plain)]
     seeds = [
         g if g is None else x.new_empty(x.shape).normal_(generator=generator)
@@ -109,5 +125,8 @@ def gradients_agree(
         pairs = itertools.compress(zip(gradients, directions), needed)
         return [(way * (0 if g is None else g.detach().cpu())).sum(-1) for g, way in pairs]
 
-    ours = kernel(apply(lambda x: upload(x, small.start.device), seeds))
-    return _agree(along(ours), along(eager.gradients_of(small.portable, *plain, seeds, needed)))
+    def in_torch(*buffers: Any) -> list[Tensor]:
+        start, inputs = apply(lambda x: x.detach().requires_grad_(), buffers)
+        return along(eager.gradients_of(small.portable, start, inputs, seeds, needed))
+
+    return _verdict(along(kernel(apply(lambda x: upload(x, small.start.device), seeds))), small, in_torch)

@@ -19,7 +19,7 @@ class PortableEngine:
 
     def run(self, loop: Loop[Inputs], start: Tensor) -> LoopResult:
         inputs = loop.inputs
-        if isinstance(inputs, PullStep) and loop.steps > 1:
+        if isinstance(inputs, PullStep) and loop.steps > 1 and inputs.potential is None:  # a scan has no potentials
             ran = pull_all_steps(inputs, to_the_end(inputs.linear, loop.steps, inputs.pins), start, loop.steps)
             return ran if inputs.power is None else ran._replace(carry=ran.carry * inputs.power[:, 0])
         if is_diffusion(loop) and loop.steps > 1:  # a single step needs no solver

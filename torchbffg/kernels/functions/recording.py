@@ -67,6 +67,7 @@ def replay(key: Any, inputs: Sequence[Any], arguments: Sequence[Any], widen: boo
 
     saves_written = torch.is_grad_enabled() and any(is_in_place(name_of(call[0])) for call in calls)
     with writes_allowed() if saves_written else contextlib.nullcontext():
+        values = _records.apply(Tensor.clone, values) if saves_written else values  # an argument may be a leaf
         for func, args, kwargs in calls:
             result = func(*decode(args), **{name: decode(value) for name, value in kwargs})
             values.extend(result if isinstance(result, tuple | list) else () if result is None else (result,))
