@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 import subprocess
@@ -18,6 +19,12 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector its passes over all that has been imported, which take a twentieth of the time."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

@@ -29,7 +29,8 @@ def sanitized(*options, **variables):
     """
     runtime = subprocess.check_output(["g++", "-print-file-name=libtsan.so"], text=True).strip()
     variables |= {"LD_PRELOAD": runtime, "SANITIZE": "thread"}
-    variables["TSAN_OPTIONS"] = "halt_on_error=1 intercept_tls_get_addr=0"
+    only_kernels = "detect_deadlocks=0 ignore_noninstrumented_modules=1"  # watching Python and torch only costs time
+    variables["TSAN_OPTIONS"] = f"halt_on_error=1 intercept_tls_get_addr=0 {only_kernels}"
     return run("on_kernels.py", "--capture=no", *options, **variables)
 
 

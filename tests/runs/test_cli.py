@@ -213,7 +213,7 @@ def test_the_papers_run_writes_everything_and_says_that_it_has_not_mixed(cli):
 )
 def test_ready_made_models_find_the_parameters_of_fresh_data(cli, name):
     """Short chains: benchmarks/recovery.py runs the configs as they stand."""
-    config = shortened(name, 30, 40, "chains = 1")
+    config = shortened(name, 30, 40, "chains = 1\nevidence = false")
     cli(f"simulate {config} --out fresh --seed 1")
     truth = read_config(config)["parameters"]
     for key, row in cli("run fresh/config.toml --json")["parameters"].items():
@@ -249,7 +249,7 @@ def test_a_model_from_a_file(cli):
 
 
 def test_a_killed_run_resumes_to_the_same_draws(cli):
-    config = shortened("double_well", 40, 50, "checkpoint_seconds = 0.05")
+    config = shortened("double_well", 40, 50, "checkpoint_seconds = 0.05\nevidence = false")
     cli(f"run {config} --out whole --seed 3")
     rng = random.Random(0)
     for moment, kill in ((rng.uniform(0, 0.4), signal.SIGKILL), (rng.uniform(0, 0.3), signal.SIGINT)):

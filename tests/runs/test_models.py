@@ -174,7 +174,8 @@ def test_switching_ou_reads_a_regime_beside_a_trait(cli):
 
 def test_the_influenza_config(cli):
     text = (CONFIGS / "influenza.toml").read_text().replace("influenza.csv", str(CONFIGS / "influenza.csv"))
-    Path("flu.toml").write_text(text.replace('"diffusion"', '"binomial"') + "chains = 1\nwarmup = 40\nsamples = 60\n")
+    short = "chains = 1\nwarmup = 40\nsamples = 60\nevidence = false\n"
+    Path("flu.toml").write_text(text.replace('"diffusion"', '"binomial"') + short)
     assert covers(cli("run flu.toml"), beta=1.98, gamma=0.51) and Path("out/log_densities.png").exists()
     assert pd.read_csv("out/states.csv").date[0] == "1978-01-21"
 

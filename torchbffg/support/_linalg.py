@@ -76,6 +76,8 @@ def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
 
 def median(values: Tensor, axis: int) -> Tensor:
     """Return the lower median, ignoring NaN and keeping the axis. Torch's own has no deterministic form on CUDA."""
+    if values.is_cpu and not values.requires_grad:  # selecting is several times faster than sorting
+        return values.nanmedian(axis, keepdim=True).values
     count = (values == values).sum(axis, keepdim=True)
     return values.sort(axis).values.gather(axis, (count - 1).clamp_min(0) // 2)
 
