@@ -157,4 +157,6 @@ def test_the_derivatives_of_a_root_are_those_of_its_columns(rank):
 
 def test_the_median_is_torchs():
     values = torch.randn(5, 8, 3).masked_fill(torch.rand(5, 8, 3) < 0.3, torch.nan)
-    assert torch.equal(median(values.requires_grad_(), 1), values.nanmedian(1, keepdim=True).values)
+    assert torch.equal(median(values, 1), values.nanmedian(1, keepdim=True).values)
+    by_sorting = median(values.clone().requires_grad_(), 1)  # the way that a device takes
+    assert torch.equal(by_sorting, values.nanmedian(1, keepdim=True).values)

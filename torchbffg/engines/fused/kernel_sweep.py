@@ -27,9 +27,8 @@ from torchbffg.support._transfers import upload
 
 _KINDS = {torch.float64: "f64", torch.float32: "f32", torch.bool: "i8"}  # a kernel reads these as they lie
 _BLOCKS = 256  # the lanes are shared among about so many blocks, which is two for each multiprocessor of a large card
-# On an H100 it takes some 64 Kalman filters at once to equal a core: see benchmarks/gpu.py. So many operations in a row
-# take a thread milliseconds, which repays copying to the CPU and back.
-_SLOWER, _LONG = 64, 10**6
+_SLOWER = 64  # on an H100 it takes about so many Kalman filters at once to equal a core: see benchmarks/gpu.py
+_LONG = 10**6  # so many operations in a row take a thread milliseconds, which repays copying to the CPU and back
 
 
 def is_narrow(jobs: Sequence[Job], itinerary: Itinerary) -> bool:

@@ -139,9 +139,10 @@ def identity_of(key: Hashable) -> Identity:
 
 
 def identity_of_record(recording: Recording, *kind: object) -> Identity:
-    """An input of zeros can hide a fault from a check, so a record with one has an identity of its own.
+    """The identity that all functions of this `kind` share if they have this record, and so pass the same checks.
 
-    To see those on a device the host must wait for it, so that is done only until a record has been met without any.
+    An input of zeros can hide a fault from a check, so a record with one gets another identity. Finding zeros on a
+    device makes the host wait, so they are sought there only until the record has been met without any.
     """
     if not recording.whole:
         return identity_of(kind)

@@ -33,8 +33,9 @@ def with_derivative(
 ) -> tuple[tuple[Tensor, ...], Tensor]:
     """The function's results at x [..., d], and the Jacobian [..., m, d] of the first.
 
-    It takes about min(m, d) passes. Gradients must be enabled. All is detached unless it is to be `differentiable`, and
-    x or something inside the function wants a gradient. A `fixed_jacobian` is detached in any case.
+    It takes about min(m, d) passes. Gradients must be enabled. The results and the Jacobian have gradients only if
+    `differentiable` is set, and x or a tensor that the function reads wants one. With `fixed_jacobian`, only the
+    results have them.
     """
     if _private.inside_functorch():
         first, pull, results = torch.func.vjp(lambda y: ((found := function(y))[0], found), x, has_aux=True)[:3]  # type: ignore[misc]

@@ -40,7 +40,7 @@ class _SeparateViews(TorchFunctionMode):
 
 
 class _OnCopies(TorchFunctionMode):
-    """Gives each operation but a view its own operands and result, which nothing else can write to."""
+    """Runs each operation on copies and returns a copy, so no write reaches what autograd saved. Views stay views."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if _is_view(name := name_of(func)):

@@ -8,6 +8,7 @@ arguments and inputs, and a changed closure can never meet stale code.
 
 import contextlib
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -154,11 +155,11 @@ class Recording(TorchFunctionMode):
         self.key = (tuple(self._calls), self._returned, self.shapes, tuple(x.shape for x in self.inputs))
 
     def zeros_on_device(self) -> tuple[bool, ...]:
-        """Which of the other inputs are zero. The host waits for the answer."""
+        """For each input that lies on a device, whether it is all zeros. The host waits for the answer."""
         flags = [x.any() for x in self.inputs if not x.is_cpu and not self._transforms]
         return tuple((~torch.stack(flags)).tolist()) if flags else ()
 
-    @property
+    @cached_property
     def makes_indices(self) -> bool:
         """Whether it computes integers from its arguments, as it does to look something up in a table."""
         return any(not x.is_floating_point() and x.dtype != torch.bool for x in self.values)

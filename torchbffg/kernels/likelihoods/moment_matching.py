@@ -47,7 +47,8 @@ def shape_of(log_density: LogDensity, typical: Tensor) -> Shape:
 
     def derivatives() -> tuple[Tensor, Tensor, Tensor]:
         found = with_two_derivatives(lambda s: log_density(typical + s * direction).unsqueeze(-1), along, False)
-        return *found[:2], found[2].squeeze(-1)
+        values, slopes, bends = found
+        return values, slopes, bends.squeeze(-1)
 
     try:
         values, slopes, bends = _modes.with_autograd(derivatives)
