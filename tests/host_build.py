@@ -38,7 +38,8 @@ def binary_of(source, architecture):
     if number := os.environ.get("WITHOUT_BARRIER"):
         place = barriers[int(number) % len(barriers)]
         source = f"{source[:place]}// {source[place:]}"
-    return bytes(built(source, "-include", "cuda_on_host.h")) + b"\0"
+    unlinked = "-nostdlib"  # the process has the C library already, and linking it takes half the time of a build
+    return bytes(built(source, "-include", "cuda_on_host.h", unlinked)) + b"\0"
 
 
 driver = ctypes.CDLL(built('#include "host_driver.cpp"', "-O1", "-Wl,-soname,libcuda.so.1"), ctypes.RTLD_GLOBAL)

@@ -20,7 +20,7 @@ import torchbffg as bffg
 from torchbffg.cli import main
 from torchbffg.formats.config import read_config
 from torchbffg.infer.results.posterior import arviz
-from torchbffg.runs import examples
+from torchbffg.runs import analysis, examples
 
 MAMMALS = f"{CONFIGS}/mammals.csv --tree {CONFIGS}/mammals.nwk"
 SUNFISH = f"{CONFIGS}/sunfish.csv --tree {CONFIGS}/sunfish.nwk"
@@ -219,6 +219,19 @@ def test_ready_made_models_find_the_parameters_of_fresh_data(cli, name):
     for key, row in cli("run fresh/config.toml --json")["parameters"].items():
         assert abs(row["mean"] - truth[key]) < 5 * row["sd"] < 5 * abs(truth[key])
     assert os.path.exists("results/config/shapes.png") == (name == "landmarks")
+
+
+def test_the_residuals_of_a_large_state_get_fewer_refits_unless_all_are_asked_for(monkeypatch):
+    monkeypatch.setattr(bffg.GuidedPath, "leave_one_out", lambda self, particles, refits: [refits])
+    tree = bffg.read_tree(CONFIGS / "mammals.nwk")
+
+    def refits(landmarks, **method):
+        shape = np.random.default_rng(0).normal(size=(landmarks, 2))
+        graph = tree.observe(np.tile(shape.ravel(), (49, 1)), at=tree.leaves)
+        guided = bffg.models.landmarks(shape, 1e-4, 0.1, steps=10)(graph)
+        return analysis._checks(guided, None, graph.num_nodes, False, {"method": method, "data": {}})[0][0]
+
+    assert refits(2) >= 49 and 0 < refits(20) < 5 and refits(20, leave_one_out=True) is None
 
 
 def test_a_posterior_of_a_built_in_model_on_simulated_traits(cli):

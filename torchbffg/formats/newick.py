@@ -5,6 +5,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from torchbffg.errors import InputError, listing
 
@@ -191,8 +192,28 @@ def quote(name: str) -> str:
     return name if not name or _BARE.fullmatch(name) else "'" + name.replace("'", "''") + "'"
 
 
-def write(tree: Parsed, comments: Sequence[str] | None = None) -> str:
+def _in_a_comment(value: Any) -> str:
+    """A number, a word or a list of those, as BEAST writes it in a comment."""
+    if isinstance(value, list | tuple):
+        return "{" + ",".join(map(_in_a_comment, value)) + "}"
+    if isinstance(value, int | float):
+        return f"{value:.8g}"
+    return "".join(c if c.isalnum() or c in "._-" else "_" for c in str(value))
+
+
+def _comments(annotations: Mapping[str, Any], vertices: int) -> list[str]:
+    columns = [
+        [f"{_in_a_comment(name)}={_in_a_comment(x)}" for x in (own.tolist() if hasattr(own, "tolist") else own)]
+        for name, own in annotations.items()
+    ]
+    if any(len(column) != vertices for column in columns):
+        raise InputError(f"An annotation needs one value for each of the {vertices} vertices.")
+    return [f"[&{','.join(entries)}]" for entries in zip(*columns)]
+
+
+def write(tree: Parsed, annotations: Mapping[str, Any] | None = None) -> str:
     """Write Newick, with one line for each root. A vertex with several parents is written in extended Newick."""
+    comments = _comments(annotations or {}, len(tree.names))
     below: list[list[int]] = [[] for _ in tree.names]
     for edge, (parent, _) in enumerate(tree.edges):
         below[parent].append(edge)

@@ -307,29 +307,17 @@ class Graph(Data):
             )
         if not isinstance(data, Table | Alignment):
             return self._with({"y": self._placed(_floats(data, "observations", index.device), at)})
-        matcher = Matcher(index.names or [str(v) for v in range(index.size)])
-        if isinstance(data, Table):
-            wanted = [columns] if isinstance(columns, str) else columns or ()
-            data = data.fitting(lambda table: (table.has(key, *wanted), max(observe.matches(table, matcher))))
-            column = observe.key_column(data, matcher) if key is None else data.find(key)
-            if not drop_unmatched:
-                data.refuse_totals_and_units([column], matcher.candidates)
-            rows, vertices = observe.match_rows(data.cells(column), matcher, data.source, drop_unmatched)
-            table, given = data.subset(rows), list(map(data.find, covariates))
-            values = observe.from_table(table, [column, *given], columns, states, se)
-            extra = observe.covariates_of(table, given, vertices, index.size, values.measured)
-        else:
-            rows, vertices = observe.match_rows(data.names, matcher, data.source, drop_unmatched)
-            values, extra = observe.from_sets(data.allowed[rows], labels=data.labels), {}
+        names = index.names or [str(v) for v in range(index.size)]
+        fields, vertices, source = observe.by_name(data, names, columns, key, states, se, drop_unmatched, covariates)
         absent = np.setdiff1d(self.leaves.numpy(force=True), vertices)
         if len(absent):
             warnings.warn(
-                f"{len(absent)} tip(s) have no row in {data.source}, and count as missing: "
+                f"{len(absent)} tip(s) have no row in {source}, and count as missing: "
                 f"{listing(map(index.name, absent))}.",
                 DataWarning,
                 stacklevel=2,
             )
-        return self._with(observe.as_fields(values, vertices, index.size) | extra)
+        return self._with(fields)
 
     def _placed(self, y: Tensor, at: Any) -> Tensor:
         y = y.unsqueeze(-1) if y.dim() == 1 else y
@@ -431,20 +419,12 @@ class Graph(Data):
 
     def to_newick(self, annotations: Mapping[str, Any] | None = None) -> str:
         """Return the graph as a text in Newick. `annotations` is as in `write_tree`."""
-        index, comments = index_of(self), None
-        if annotations:
-            columns = [
-                [f"{_token(name)}={_token(value)}" for value in (v.tolist() if hasattr(v, "tolist") else v)]
-                for name, v in annotations.items()
-            ]
-            if any(len(column) != index.size for column in columns):
-                raise InputError(f"An annotation needs one value for each of the {index.size} vertices.")
-            comments = [f"[&{','.join(entries)}]" for entries in zip(*columns)]
+        index = index_of(self)
         schedule = index.schedule
         lengths = [None] * len(schedule.parents) if schedule.lengths is None else schedule.lengths.tolist()
         edges = list(zip(schedule.parents.tolist(), schedule.children.tolist()))
         weights = index.array("edge_inheritance").tolist() if "edge_inheritance" in index.fields else None
-        return newick.write(newick.Parsed(index.names or [""] * index.size, edges, lengths, weights), comments)
+        return newick.write(newick.Parsed(index.names or [""] * index.size, edges, lengths, weights), annotations)
 
     def to(self, *args: Any, **kwargs: Any) -> "Graph":
         """Move the graph to a device, or cast its floating-point fields to a dtype.
@@ -504,13 +484,3 @@ def _restored(version: int, batched: bool, fields: dict[str, Any], bookkeeping: 
 
 
 torch.serialization.add_safe_globals([_restored])
-
-
-def _token(value: Any) -> str:
-    if isinstance(value, list | tuple):
-        return "{" + ",".join(map(_token, value)) + "}"
-    return (
-        f"{value:.8g}"
-        if isinstance(value, int | float)
-        else "".join(c if c.isalnum() or c in "._-" else "_" for c in str(value))
-    )

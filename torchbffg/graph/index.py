@@ -232,7 +232,9 @@ def index_of(graph: Data) -> GraphIndex:
         if tensor.dtype in (torch.bfloat16, torch.float16):  # the filter needs float32, which holds these exactly
             fields[name] = tensor.float()
     # Under vmap alone, what is made from plain fields is plain too, and may be kept.
-    wrapped = set(_private.transforms()) - {"Vmap"} or any(_private.untransformed(x) is not x for x in fields.values())
+    wrapped = _private.inside_functorch() and (
+        set(_private.transforms()) != {"Vmap"} or any(_private.untransformed(x) is not x for x in fields.values())
+    )
     copies = None if wrapped or all(x.is_cpu for x in fields.values()) else HostCopies.of(graph)
     host = {name: x.cpu() for name, x in fields.items()} if copies is None else copies.read(fields)
     if wrapped or any(tensor.requires_grad for tensor in fields.values()):

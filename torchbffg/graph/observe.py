@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from torchbffg.errors import DataWarning, InputError, listing
+from torchbffg.formats.alignments import Alignment
 from torchbffg.formats.names import Matcher, plain
 from torchbffg.formats.standard_errors import error_columns
 from torchbffg.formats.table import Table, state_labels
@@ -251,3 +252,33 @@ def as_fields(values: Values, vertices: Sequence[int] | np.ndarray, size: int) -
             fields[name][vertex[first]] = rows[first]
             fields[repeat_name] = rows[repeats] if len(repeats) else None
     return {name: value for name, value in fields.items() if value is not None}
+
+
+def by_name(
+    data: Table | Alignment,
+    names: Sequence[str],
+    columns: Sequence[str] | str | None,
+    key: str | None,
+    states: bool | Sequence[str] | None,
+    se: Mapping[str, str] | None,
+    drop_unmatched: bool,
+    covariates: Sequence[str],
+) -> tuple[dict[str, Any], Sequence[int] | np.ndarray, str]:
+    """Match rows to the vertices with these `names`. Return the fields, the vertex of each row, and the data's source.
+
+    The options are those of `Graph.observe`.
+    """
+    matcher = Matcher(names)
+    if isinstance(data, Alignment):
+        rows, vertices = match_rows(data.names, matcher, data.source, drop_unmatched)
+        return as_fields(from_sets(data.allowed[rows], labels=data.labels), vertices, len(names)), vertices, data.source
+    wanted = [columns] if isinstance(columns, str) else columns or ()
+    data = data.fitting(lambda table: (table.has(key, *wanted), max(matches(table, matcher))))
+    column = key_column(data, matcher) if key is None else data.find(key)
+    if not drop_unmatched:
+        data.refuse_totals_and_units([column], matcher.candidates)
+    rows, vertices = match_rows(data.cells(column), matcher, data.source, drop_unmatched)
+    table, given = data.subset(rows), list(map(data.find, covariates))
+    values = from_table(table, [column, *given], columns, states, se)
+    extra = covariates_of(table, given, vertices, len(names), values.measured)
+    return as_fields(values, vertices, len(names)) | extra, vertices, data.source

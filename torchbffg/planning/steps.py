@@ -15,7 +15,7 @@ _GROUP_COST = 2000  # the Python calls for one more group take about as long as 
 def knots_in(spans: Sequence[Spans], times: tuple[float, float], like: Tensor) -> np.ndarray:
     """The knots of all the functions whose kernels have default steps."""
     found = [knots_of(*clocked, times, like) for own in spans if own.default_steps for clocked in own.clocked]
-    return np.unique(np.concatenate([np.zeros(0), *found]))
+    return np.unique(np.concatenate(found)) if found else np.zeros(0)
 
 
 def _classes(counts: np.ndarray) -> list[np.ndarray]:

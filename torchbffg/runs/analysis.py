@@ -12,7 +12,7 @@ import torch
 
 import torchbffg
 from torchbffg.distributions.checks import Checks, about_vertices, column_titles
-from torchbffg.distributions.laws import GuidedPath
+from torchbffg.distributions.laws import GuidedPath, filtered_of
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, require
 from torchbffg.formats.config import Config
 from torchbffg.graph.graph import Graph
@@ -27,6 +27,7 @@ from torchbffg.runs.tree_sample import TreeFits
 _MOST_VERTICES = 20_000  # on a larger graph the residuals would take far longer than the fit
 _PARTICLE_BUDGET = 2**19  # particles times vertices, for the residuals of a model that is not exact
 _REFIT_BUDGET = 2**14  # refits times vertices, for those residuals, so that they take about as long as the fit
+_STEPS_OF_A_VERTEX = 256  # a refit counts so much work of its steps as one vertex, if that makes more vertices
 # Draws times the work of each, which take a few seconds. A step of d dimensions counts d², and a vertex at least this.
 _EVIDENCE_BUDGET, _VERTEX = 2**23, 64
 _MOST_SITES = 20
@@ -115,6 +116,10 @@ def write_predictions(
         )
 
 
+def _work_of_steps(plan: Plan) -> int:
+    return 0 if plan.exact else plan.steps * plan.space.size**2
+
+
 def _checks(
     guided: GuidedPath, fit: Estimate | Posterior, size: int, is_series: bool, config: Config
 ) -> tuple[Checks, Checks | None, bool]:
@@ -125,7 +130,8 @@ def _checks(
     if over_posterior:
         loo = fit.leave_one_out(seed=method["seed"])
     elif thorough or not series:
-        loo = guided.leave_one_out(particles, refits=None if thorough else _REFIT_BUDGET // size)
+        refits = _REFIT_BUDGET // max(size, _work_of_steps(filtered_of(guided).plan) // _STEPS_OF_A_VERTEX)
+        loo = guided.leave_one_out(particles, refits=None if thorough else refits)
     shown = guided.one_step_ahead(4 * particles) if series or loo is None else loo
     return shown, loo, over_posterior
 
@@ -187,7 +193,7 @@ def write_jumps(folder: Path, pictures: Pictures, graph: Graph, guided: GuidedPa
 def evidence_of(posterior: Posterior, plan: Plan, default_priors: Sequence[str], config: Config) -> dict[str, Any]:
     """The summary's record of the evidence, for a model with this plan. Unless it is asked for, it must be quick."""
     asked = config["method"].get("evidence")
-    work = max(_VERTEX * plan.index.size, 0 if plan.exact else plan.steps * plan.space.size**2)
+    work = max(_VERTEX * plan.index.size, _work_of_steps(plan))
     draws = 4000 if asked else min(_EVIDENCE_BUDGET // work, 500)
     if asked is False or draws < 100:
         return {}

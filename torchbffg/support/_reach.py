@@ -28,6 +28,7 @@ from torchbffg.support import _private
 _ATOMS = frozenset(
     {type(None), type(...), bool, int, float, complex, str, bytes, range, torch.dtype, torch.device, torch.Size}
 )
+_PLAIN_DICTS = (dict, collections.OrderedDict)
 # The results of these packages depend only on their arguments, except where `_READS_OUTSIDE` or `_PYRO_STATE` says.
 _NUMERICAL = frozenset({"numpy", "pandas", "scipy"})
 _PURE = _NUMERICAL | {
@@ -116,7 +117,8 @@ def _read_by(code: CodeType) -> _Code:
     return _Code(*(frozenset().union(*same) for same in zip(own, *inner)))
 
 
-def _package(module_name: object) -> str:
+@functools.lru_cache(maxsize=1024)
+def _package(module_name: str | None) -> str:
     package = str(module_name or "builtins").partition(".")[0]
     return package if package.startswith("__") or package not in sys.stdlib_module_names else package.lstrip("_")
 
@@ -140,6 +142,8 @@ class _Class(NamedTuple):
     slots: tuple[str, ...]
     inherited: frozenset[str]  # the methods of its bases in a library, which that library may call
     open: bool  # a library's code may read any attribute of an instance
+    package: str
+    stores_for_pyro: bool
 
 
 @functools.lru_cache(maxsize=1024)
@@ -148,7 +152,10 @@ def _about(kind: type) -> _Class:
     slots = tuple(name for base in kind.__mro__ for name, x in vars(base).items() if _is_slot(x, name))
     plain = all(base is nn.Module or _package(base.__module__) in ("builtins", "abc", "typing") for base in bases)
     inherited = frozenset(name for base in bases for name in vars(base) if not name.startswith("__"))
-    return _Class(kind not in bases, slots, inherited, not plain or kind in bases)
+    stores_for_pyro = any(base.__name__ in ("PyroModule", "ParamStoreDict") for base in kind.__mro__)
+    return _Class(
+        kind not in bases, slots, inherited, not plain or kind in bases, _package(kind.__module__), stores_for_pyro
+    )
 
 
 def _is_slot(member: object, name: str) -> bool:
@@ -203,9 +210,12 @@ class Reach:
                 value = node.held[key] = node.table[key]
             except KeyError:
                 continue
-            if type(value) is str:  # it may be the name of a field
+            if (kind := type(value)) is str:  # it may be the name of a field
                 self._texts.add(value)
-            elif type(value) not in _ATOMS:
+            elif kind in _PLAIN_DICTS and not value:  # as most tables of a module are. There is nothing to search
+                empty = self.nodes.setdefault(id(value), Node(value, label.format(node.label, key), None))
+                empty.table, empty.keys = value, empty.keys or ()
+            elif kind not in _ATOMS:
                 self._waiting.append((value, label.format(node.label, key), node.package))
 
     def _link(self, node: Node, values: Iterable[Any]) -> None:
@@ -216,12 +226,12 @@ class Reach:
 
     def _visit(self, value: Any, label: str, package: str | None) -> None:
         kind: Any = type(value)
-        if id(value) in self.nodes or id(value) in self.arrays or kind in _ATOMS or issubclass(kind, Unwatched):
+        if (key := id(value)) in self.nodes or key in self.arrays or kind in _ATOMS or issubclass(kind, Unwatched):
             return
-        if isinstance(value, Tensor | np.ndarray):
-            self.arrays[id(value)] = label, value
+        if isinstance(value, (Tensor, np.ndarray)):
+            self.arrays[key] = label, value
             return
-        node = self.nodes[id(value)] = Node(value, label, package)
+        node = self.nodes[key] = Node(value, label, package)
         if kind is FunctionType:
             self._visit_function(node)
         elif kind is CellType:
@@ -291,7 +301,8 @@ class Reach:
 
     def _visit_object(self, node: Node) -> None:
         value, kind = node.value, cast(Any, type(node.value))
-        about, package = _about(kind), _package(kind.__module__)
+        about = _about(kind)
+        package = about.package
         is_other = node.package not in (None, package) and _is_installed(kind.__module__)
         if isinstance(value, Data):
             node.table, is_open = value.stores[0], self._every_field
@@ -303,7 +314,7 @@ class Reach:
             return
         node.keys = tuple(node.table)
         self._link(node, [kind] * about.own)
-        if any(base.__name__ in ("PyroModule", "ParamStoreDict") for base in kind.__mro__):
+        if about.stores_for_pyro:
             self._note_library("pyro", "param")
         if about.slots:
             slots = Node(Attributes(value), node.label, node.package)

@@ -83,7 +83,8 @@ class Snapshot:
         """Lay out what is watched as flat lists, which are compared without a loop in Python."""
         own = self._own_state
         places = [(n.table, *item) for n in self._watched for item in n.held.items() if (n, item[0]) not in own]
-        self._tables, self._keys, self._values = ([place[i] for place in places] for i in range(3))
+        columns: list[tuple[Any, ...]] = list(zip(*places)) or [(), (), ()]
+        self._tables, self._keys, self._values = columns
         sized = [node for node in self._watched if node.keys is not None and (node, _SIZE) not in own]
         self._containers, self._sizes = [n.table for n in sized], [len(n.keys or ()) for n in sized]
 
@@ -127,7 +128,8 @@ class Snapshot:
         return cast(Result, Replica(self._reach, {node for node, _ in self._rebound()}, moved)(value))
 
     def _versions(self) -> list[int]:
-        return [_private.version(x) if isinstance(x, Tensor) else 0 for _, x, _ in self._arrays]
+        with _private.without_function_modes():  # a recording would stop at each of these reads
+            return [_private.version(x) if isinstance(x, Tensor) else 0 for _, x, _ in self._arrays]
 
     def call(self, function: Callable[..., Result], *arguments: object, **keywords: object) -> Result:
         """Call the function with each variable at the value that it had."""

@@ -168,15 +168,16 @@ def ready(
     )
     launch, inputs = job.launches.get(key), list(flat)
     if launch is None:
-        buffers = [_input_buffer(job, flat, i) for i in range(len(flat))]
+        inputs = [_input_buffer(job, flat, i) for i in range(len(flat))]
         rows = job.rows + ("edge",) * (len(flat) + len(written))
-        accesses, arguments = _describe(job, values, carry, buffers + list(map(_as_buffer, written, events)), rows)
+        accesses, arguments = _describe(job, values, carry, inputs + list(map(_as_buffer, written, events)), rows)
         adds = tuple(None if reduce is None else reduce != "nothing" for reduce in reductions)
-        copied = [i for i, buffer in enumerate(buffers) if buffer.data_ptr() != flat[i].data_ptr()]
+        copied = [i for i, buffer in enumerate(inputs) if buffer.data_ptr() != flat[i].data_ptr()]
         launch = Launch(job.program.forward(accesses, adds, job.width), arguments, copied)
         job.launches = {**dict(list(job.launches.items())[-7:]), key: launch}
-    for i in launch.copied:
-        inputs[i] = _input_buffer(job, flat, i)
+    else:
+        for i in launch.copied:
+            inputs[i] = _input_buffer(job, flat, i)
     arguments = launch.arguments.copy()
     arguments[::5] = [buffer.data_ptr() for buffer in (values, carry, *inputs, *written)]
     return Ready(launch.loop, arguments, inputs, written)

@@ -1,5 +1,6 @@
 """What a sampler's chain remembers between iterations, and the names under which a checkpoint stores it."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchbffg.guides.kinds import as_numbers, from_numbers
 from torchbffg.infer.conditioning.target import Guides
-from torchbffg.infer.optimise.peaks import distance
+from torchbffg.infer.optimise.peaks import MOST_PEAKS, distance
 from torchbffg.migrations.paths import in_segments
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths
@@ -19,6 +20,17 @@ MOVES = ("walk", "leap", "noise", "jump")
 DEGREES, WIDER = 5, 1.05
 _NUMBERS = ("step", "log_walk", "log_innovation", "leaps")
 _MODE_NUMBERS = ("pooled", "visits", "entries", "share")
+
+
+@functools.lru_cache(maxsize=2 * MOST_PEAKS)
+def _log_student(u: Tensor, centre: Tensor, root: Tensor) -> float:
+    """An iteration asks many times which mode its θ is in. A chain never changes any of these tensors in place."""
+    squared = distance(u, centre, root) / (WIDER**2 * DEGREES)
+    return -(DEGREES + len(u)) / 2 * math.log1p(squared) - _log_volume(root)
+
+
+def _log_volume(root: Tensor) -> float:
+    return float(root.diagonal().log().sum())
 
 
 @dataclass
@@ -49,14 +61,14 @@ class Mode:
 
     @property
     def log_volume(self) -> float:
-        return float(self.root.diagonal().log().sum())
+        return _log_volume(self.root)
 
     def distance(self, u: Tensor) -> float:
         return distance(u, self.centre, self.root)
 
     def log_student(self, u: Tensor) -> float:
         """The unnormalised log-density of a Student's t."""
-        return -(DEGREES + len(u)) / 2 * math.log1p(self.distance(u) / (WIDER**2 * DEGREES)) - self.log_volume
+        return _log_student(u, self.centre, self.root)
 
     def named(self) -> dict[str, Tensor]:
         references, steerings = self.guides
