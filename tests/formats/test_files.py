@@ -29,6 +29,7 @@ VALUES = [[1.5, 1200], [-2.25, NAN], [3, 0.5]]
 @pytest.fixture
 def saved(tmp_path):
     def save(content, name="file.txt"):
+        (tmp_path / name).unlink(missing_ok=True)  # some file systems wait for the disk if a file is written over
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
         return tmp_path / name
 

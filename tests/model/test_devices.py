@@ -17,8 +17,8 @@ needs_host_build = pytest.mark.skipif(
 )
 
 
-def run(file, *options, **variables):
-    command = [sys.executable, "-m", "pytest", "--quiet", "--tb=short", TESTS / file, *options]
+def run(files, *options, **variables):
+    command = [sys.executable, "-m", "pytest", "--quiet", "--tb=short", *sorted(TESTS.glob(files)), *options]
     return subprocess.run(command, capture_output=True, text=True, timeout=900, env=os.environ | variables)
 
 
@@ -35,18 +35,22 @@ def sanitized(*options, **variables):
 
 
 @pytest.mark.parametrize("file", sorted(path.name for path in TESTS.glob("on_*.py")))
-@pytest.mark.parametrize("device", [pytest.param("", marks=needs_host_build, id="stand-in"), CUDA])
+@pytest.mark.parametrize("device", [CUDA])
 def test_on_a_device(file, device):
-    # Without a GPU, the other kernels are tried under the sanitizer.
-    options = ["-k", "gives_way"] if (file, device) == ("on_kernels.py", "") else []
-    result = run(file, *options, *["--numprocesses=4"] * bool(device), TORCHBFFG_DEVICE=device)
+    result = run(file, "--numprocesses=4", TORCHBFFG_DEVICE=device)
     assert result.returncode == 0, result.stdout[-6000:]
 
 
 @needs_host_build
-@pytest.mark.parametrize("part", ["particle_filter", "not particle_filter"])
-def test_the_kernels_are_right_and_have_no_race(part):
-    result = sanitized("-k", part)
+def test_on_the_stand_in():
+    """The files share one process, and what it compiles. The other tests of the kernels run under the sanitizer."""
+    result = run("on_*.py", "-k", "not on_kernels.py or gives_way", TORCHBFFG_DEVICE="")
+    assert result.returncode == 0, result.stdout[-6000:]
+
+
+@needs_host_build
+def test_the_kernels_are_right_and_have_no_race():
+    result = sanitized()
     assert result.returncode == 0, result.stdout[-6000:] + result.stderr[-6000:]
 
 

@@ -198,7 +198,13 @@ def shortened(name, warmup, samples, more=""):
     return config
 
 
-def test_the_papers_run_writes_everything_and_says_that_it_has_not_mixed(cli):
+@pytest.fixture
+def few_refits(monkeypatch):
+    """For a test that does not look at the residuals, which would take longer than its short chains."""
+    monkeypatch.setattr(analysis, "_REFIT_BUDGET", 2**9)
+
+
+def test_the_papers_run_writes_everything_and_says_that_it_has_not_mixed(cli, few_refits):
     summary = cli(f"run {shortened('tanh_tree_paper', 30, 30, 'check_step = true')} --json --out out")
     assert not summary["mixed"] and "not mixed" in summary["warnings"][0] and "Halving" in summary["step_check"]
     assert {"mean", "sd", "ess_bulk", "r_hat"} <= summary["parameters"]["theta[1]"].keys()
@@ -211,7 +217,7 @@ def test_the_papers_run_writes_everything_and_says_that_it_has_not_mixed(cli):
 @pytest.mark.parametrize(
     "name", ["lotka_volterra", "fitzhugh_nagumo", "lorenz", "double_well", "stochastic_volatility", "landmarks"]
 )
-def test_ready_made_models_find_the_parameters_of_fresh_data(cli, name):
+def test_ready_made_models_find_the_parameters_of_fresh_data(cli, name, few_refits):
     """Short chains: benchmarks/recovery.py runs the configs as they stand."""
     config = shortened(name, 30, 40, "chains = 1\nevidence = false")
     cli(f"simulate {config} --out fresh --seed 1")
