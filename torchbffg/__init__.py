@@ -60,7 +60,7 @@ if TYPE_CHECKING:
     from torchbffg.training.loop import train as train
     from torchbffg.training.soap import Soap as Soap
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "errors": "DataWarning InputError ReliabilityWarning",
