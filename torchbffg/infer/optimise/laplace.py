@@ -41,8 +41,8 @@ class Laplace:
     step is short. Only if that fails are the steps damped, in Python.
     """
 
-    def __init__(self, target: Target, spread: Tensor, with_prior: bool) -> None:
-        self.target, self._spread, self._with_prior = target, spread, with_prior
+    def __init__(self, target: Target, spread: Tensor) -> None:
+        self.target, self._spread = target, spread
         self._known = collections.deque[tuple[Tensor, Modes]](maxlen=8)
         self._sharp, self._taped = dict[str, bool](), target.taped(self._once, patience=2)
 
@@ -56,8 +56,7 @@ class Laplace:
             return expansions.about(steps[name].end)
 
         def log_density(u: Tensor) -> Tensor:
-            point = self.target.at(u, instead={name: partial(stepped, name) for name in modes})
-            return point.log_likelihood() + (point.log_prior if self._with_prior else 0)
+            return self.target.at(u, instead={name: partial(stepped, name) for name in modes}).log_likelihood()
 
         found = value_and_slopes(log_density, u)
         size = torch.stack([own.move.abs().max().cpu().double() for own in steps.values()]).max()

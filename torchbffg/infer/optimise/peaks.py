@@ -3,8 +3,9 @@
 The first climb starts from the best of a few central draws of the prior. Others start from draws that lie far apart,
 and from the mirror images of each peak. A climb is given up once it is seen to be on a hill that is known.
 
-Where the likelihood is costly to estimate, the climbs are on Laplace's approximation if the weights bear that out at
-the first peak. Otherwise they are on the mean log-weight of a few paths.
+Where the likelihood is costly to estimate, the climbs to its maximum are on Laplace's approximation if the weights bear
+that out at the first peak. Otherwise they are on the mean log-weight of a few paths. So are a sampler's: those are
+quicker, and warm-up removes their small bias.
 """
 
 import contextlib
@@ -135,20 +136,17 @@ class Landscape:
             return self._first_climb(starts)
         work = sum(plan.steps * plan.space.size**3 for plan in map(target.plans.__getitem__, target.noisy))
         is_in_blocks = any(target.plans[name].space.blocks for name in target.noisy)  # Laplace's steps are dense
-        if not target.noisy or not (
-            asked or (target.smooth and target.size and work > _SLIGHT_WORK and not is_in_blocks)
-        ):
+        is_worth_it = target.smooth and target.size and work > _SLIGHT_WORK and not is_in_blocks
+        if self.with_prior or not target.noisy or not (asked or is_worth_it):
             return None
         with contextlib.suppress(*FAILURES):
             if (reason := obstacle_to_laplace(target, starts[0])) is None:
-                self.stand_in = Laplace(target, self.spread, self.with_prior)
+                self.stand_in = Laplace(target, self.spread)
                 self.stand_in(starts[0])
                 u, guides = self._first_climb(starts)
                 point = target.at(u, dict.fromkeys(target.noisy, u.new_tensor([DEFAULT_PARTICLES, 0])), guides)
-                gap = point.log_likelihood() + self.with_prior * point.log_prior - self.stand_in(u)[0]
-                if asked or gap.abs() < _FAIR + _FAIR_FOR_EACH * sum(
-                    target.plans[name].index.size for name in target.noisy
-                ):
+                vertices = sum(target.plans[name].index.size for name in target.noisy)
+                if asked or (point.log_likelihood() - self.stand_in(u)[0]).abs() < _FAIR + _FAIR_FOR_EACH * vertices:
                     return u, guides
         require(
             not asked, f"There is no Laplace approximation where {reason or 'the paths have no mode at the start'}."
