@@ -57,6 +57,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/launches.py
 	$(BIN)/python benchmarks/latent_sde.py $(if $(CASES),--cases $(CASES))
 	$(if $(CASES),$(BIN)/python benchmarks/walking.py $(CASES))
+	$(if $(CASES),$(BIN)/python benchmarks/lineage.py $(CASES))
 
 gpu: .venv/installed
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"
