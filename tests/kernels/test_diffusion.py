@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import CONFIGS
+from scipy import integrate
 from torch import nn
 from torch.distributions import Gamma
 from truth import NAN, T, close, euler, normal, on_grid, small_tree, unbiased
@@ -156,7 +157,7 @@ def test_grids(engine, options):
 
 def test_a_root_prior_that_is_not_normal():
     graph, grid = bffg.Graph.chain([0, 1], y=[NAN, 0.3]), np.linspace(1e-6, 12, 20_001)
-    truth = math.log(np.trapezoid(4 * grid * np.exp(-2 * grid) * normal(0.3, grid, 0.5), grid))
+    truth = math.log(integrate.trapezoid(4 * grid * np.exp(-2 * grid) * normal(0.3, grid, 0.5), grid))
     unbiased(
         bffg.Model(Gamma(T(2.0), T(2.0)), bffg.LinearDiffusion(diffusion=0.5))(graph).draw(20_000).log_weight,
         truth,

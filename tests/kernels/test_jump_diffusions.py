@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import integrate, stats
 from torch import nn
 from torch.distributions import Laplace, MultivariateNormal, Normal
 from torch_geometric.data import Batch
@@ -85,7 +85,8 @@ def test_an_ornstein_uhlenbeck_process_by_default_steps():
     exponent = (
         0.7 * (np.exp(-0.5 * (k * np.exp(-1.5 * s)) ** 2) - 1).mean(1) * 2 - 0.25 * k[:, 0] ** 2 * -np.expm1(-6) / 6
     )
-    truth = math.log(np.trapezoid(np.exp(exponent) * np.cos(k[:, 0] * (1.9 - 0.1 * math.exp(-3))), k[:, 0]) / math.pi)
+    waves = np.exp(exponent) * np.cos(k[:, 0] * (1.9 - 0.1 * math.exp(-3)))
+    truth = math.log(integrate.trapezoid(waves, k[:, 0]) / math.pi)
     edge = bffg.Jumps(bffg.LinearDiffusion(-1.5, diffusion=0.5), 0.7, Normal(0.0, 1.0))
     run = bffg.Model(0.1, edge)(bffg.Graph.chain([0, 2], y=[NAN, 1.9])).smc(None)
     assert abs(run.log_likelihood - truth) < 4 * run.standard_error < 0.4

@@ -27,8 +27,18 @@ FUNCTIONS = {
 }
 
 
+def can_map_an_index():
+    try:
+        return torch.vmap(lambda i: KNOTS[i])(torch.arange(2)) is not None
+    except RuntimeError:
+        return False
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_a_function_with_a_table_runs_fused(name):
+def test_a_function_with_a_table_runs_fused(name, request):
+    if name in ("lookup", "interpolation", "no state", "batch") and not can_map_an_index():
+        reason = "the vmap of torch 2.5 cannot index by a scalar, so such a function runs on the portable engine"
+        request.applymarker(pytest.mark.xfail(strict=True, raises=bffg.InputError, reason=reason))
     graph = bffg.Graph.from_parents([-1, 0, 1, 1, 3], T([0, 0.73, 0.91, 0.52, 1.13]), y=torch.randn(5, 1).double())
     graph.edge_attr, values, found = 3 * torch.randn(4, 2).double(), 0.5 * torch.randn(41).double(), []
     for engine in ("fused", "portable"):

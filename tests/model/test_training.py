@@ -9,6 +9,7 @@ import sys
 import numpy as np
 import pyro
 import pytest
+import scipy
 import torch
 from families import FAMILIES
 from torch import nn
@@ -64,7 +65,10 @@ def test_a_batch_equals_its_graphs_one_at_a_time(engine):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_every_family_takes_a_batch(family):
+def test_every_family_takes_a_batch(family, request):
+    if family in ("counts", "parallel") and np.lib.NumpyVersion(scipy.__version__) < "1.16.0":
+        reason = "of two equally near tips, SciPy picks one that depends on the batch, so the guides differ slightly"
+        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     model, graph = FAMILIES[family]()
     noise = model(graph).noise((2, 3))
     batch = model(Batch.from_data_list([graph, graph])).draw(noise=torch.cat(list(noise), 1))
