@@ -198,7 +198,7 @@ def test_fitzhugh_nagumo_bridges(end, reference):
     graph = bffg.Graph.chain([0, 2], y=[NAN, end])
     model = bffg.models.fitzhugh_nagumo(0.1, 1.5, 0.8, 0.3, steps=1000, noise_variance=1e-10)
     log_weight = model(graph).draw(4000).log_weight
-    assert abs(model(graph).log_likelihood(20_000) - reference) < 0.15
+    assert abs(model(graph).log_likelihood(100_000) - reference) < 0.15
     assert abs(log_weight.logsumexp(0) - math.log(4000) - reference) < 0.15
     assert 1 / log_weight.softmax(0).square().sum() > 0.3 * 4000
 

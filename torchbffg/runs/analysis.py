@@ -27,8 +27,9 @@ from torchbffg.runs.tree_sample import TreeFits
 _MOST_VERTICES = 20_000  # on a larger graph the residuals would take far longer than the fit
 _PARTICLE_BUDGET = 2**19  # particles times vertices, for the residuals of a model that is not exact
 _REFIT_BUDGET = 2**14  # refits times vertices, for those residuals, so that they take about as long as the fit
-_STEPS_OF_A_VERTEX = 256  # a refit counts so much work of its steps as one vertex, if that makes more vertices
-# Draws times the work of each, which take a few seconds. A step of d dimensions counts d², and a vertex at least this.
+# Costly steps count as one vertex for each so much of their work. An edge of 50 steps in the plane stays just below.
+_WORK_OF_A_VERTEX = 256
+# Draws times the work of each, which take a few seconds. A vertex counts as at least so much work.
 _EVIDENCE_BUDGET, _VERTEX = 2**23, 64
 _MOST_SITES = 20
 _HISTORIES = 512
@@ -117,6 +118,7 @@ def write_predictions(
 
 
 def _work_of_steps(plan: Plan) -> int:
+    """A rough cost of simulating one path, in which a step of d dimensions counts d². An exact model simulates none."""
     return 0 if plan.exact else plan.steps * plan.space.size**2
 
 
@@ -130,7 +132,7 @@ def _checks(
     if over_posterior:
         loo = fit.leave_one_out(seed=method["seed"])
     elif thorough or not series:
-        refits = _REFIT_BUDGET // max(size, _work_of_steps(filtered_of(guided).plan) // _STEPS_OF_A_VERTEX)
+        refits = _REFIT_BUDGET // max(size, _work_of_steps(filtered_of(guided).plan) // _WORK_OF_A_VERTEX)
         loo = guided.leave_one_out(particles, refits=None if thorough else refits)
     shown = guided.one_step_ahead(4 * particles) if series or loo is None else loo
     return shown, loo, over_posterior

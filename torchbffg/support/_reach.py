@@ -142,8 +142,7 @@ class _Class(NamedTuple):
     slots: tuple[str, ...]
     inherited: frozenset[str]  # the methods of its bases in a library, which that library may call
     open: bool  # a library's code may read any attribute of an instance
-    package: str
-    stores_for_pyro: bool
+    stores_for_pyro: bool  # its instances keep their parameters in Pyro's store
 
 
 @functools.lru_cache(maxsize=1024)
@@ -153,9 +152,7 @@ def _about(kind: type) -> _Class:
     plain = all(base is nn.Module or _package(base.__module__) in ("builtins", "abc", "typing") for base in bases)
     inherited = frozenset(name for base in bases for name in vars(base) if not name.startswith("__"))
     stores_for_pyro = any(base.__name__ in ("PyroModule", "ParamStoreDict") for base in kind.__mro__)
-    return _Class(
-        kind not in bases, slots, inherited, not plain or kind in bases, _package(kind.__module__), stores_for_pyro
-    )
+    return _Class(kind not in bases, slots, inherited, not plain or kind in bases, stores_for_pyro)
 
 
 def _is_slot(member: object, name: str) -> bool:
@@ -301,8 +298,7 @@ class Reach:
 
     def _visit_object(self, node: Node) -> None:
         value, kind = node.value, cast(Any, type(node.value))
-        about = _about(kind)
-        package = about.package
+        about, package = _about(kind), _package(kind.__module__)
         is_other = node.package not in (None, package) and _is_installed(kind.__module__)
         if isinstance(value, Data):
             node.table, is_open = value.stores[0], self._every_field

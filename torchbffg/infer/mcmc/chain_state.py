@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbffg.guides.kinds import as_numbers, from_numbers
 from torchbffg.infer.conditioning.target import Guides
-from torchbffg.infer.optimise.peaks import MOST_PEAKS, distance
+from torchbffg.infer.optimise.peaks import MOST_PEAKS, distance, log_volume
 from torchbffg.migrations.paths import in_segments
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths
@@ -24,13 +24,13 @@ _MODE_NUMBERS = ("pooled", "visits", "entries", "share")
 
 @functools.lru_cache(maxsize=2 * MOST_PEAKS)
 def _log_student(u: Tensor, centre: Tensor, root: Tensor) -> float:
-    """An iteration asks many times which mode its θ is in. A chain never changes any of these tensors in place."""
+    """The unnormalised log-density at u of the Student's t about a mode.
+
+    It is cached, because an iteration asks many times which mode its θ is in. The cache knows a tensor by its identity,
+    so none of these may be changed in place.
+    """
     squared = distance(u, centre, root) / (WIDER**2 * DEGREES)
-    return -(DEGREES + len(u)) / 2 * math.log1p(squared) - _log_volume(root)
-
-
-def _log_volume(root: Tensor) -> float:
-    return float(root.diagonal().log().sum())
+    return -(DEGREES + len(u)) / 2 * math.log1p(squared) - log_volume(root)
 
 
 @dataclass
@@ -61,7 +61,7 @@ class Mode:
 
     @property
     def log_volume(self) -> float:
-        return _log_volume(self.root)
+        return log_volume(self.root)
 
     def distance(self, u: Tensor) -> float:
         return distance(u, self.centre, self.root)

@@ -71,10 +71,15 @@ class Peak(NamedTuple):
     @property
     def log_mass(self) -> float:
         """The log posterior mass of this peak, by Laplace's approximation, up to a constant."""
-        return self.log_density + float(self.root.diagonal().log().sum())
+        return self.log_density + log_volume(self.root)
 
 
 Steer = Callable[[Peak, bool], Peak]  # the second argument says whether it lies in a tail of the highest peak
+
+
+def log_volume(root: Tensor) -> float:
+    """Half the log-determinant of the covariance whose Cholesky factor is `root`."""
+    return float(root.diagonal().log().sum())
 
 
 def distance(u: Tensor, centre: Tensor, root: Tensor) -> float:
