@@ -17,8 +17,10 @@ from truth import NAN, T, close, euler, normal, on_grid, small_tree
 import torchbffg as bffg
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.laws import filtered_of
+from torchbffg.infer.conditioning.target import Target
 from torchbffg.infer.mcmc import chains, dynamics, workers
-from torchbffg.infer.optimise import optimum
+from torchbffg.infer.optimise import optimum, score
+from torchbffg.infer.optimise.ascent import prior_spread
 from torchbffg.infer.results.posterior import Posterior, arviz
 
 
@@ -77,6 +79,22 @@ def test_maximum_likelihood_where_no_path_is_good_everywhere(monkeypatch):
     for name, error in exact.standard_errors.items():
         assert abs(ours.values[name] - exact.values[name]) < 0.35 * error
         assert abs(ours.standard_errors[name] / error - 1) < 0.15
+
+
+def jittery(level, sigma):
+    """An auxiliary that follows θ unevenly, so that the Hessians of the log-weight are far noisier than its slopes."""
+    wrong = bffg.LinearGaussian(0.8, level + 0.002 * (400 * level).sin(), covariance=sigma**2)
+    return bffg.Model(0.0, bffg.Gaussian(lambda x: 0.8 * x + level, sigma**2, auxiliary=wrong), NOISY)
+
+
+def test_the_information_from_noisy_hessians_is_given_up_or_has_its_error(monkeypatch):
+    graph = series(150)
+    exact, target = bffg.maximum_likelihood(program, twin, graph), Target(program, (jittery, graph), {})
+    middle, spread = prior_spread(target.prior_draws(64))
+    u = target.unconstrained(exact.values, middle)
+    assert score.solve_score(target, u, spread, may_give_up=True) is None
+    monkeypatch.setattr(score, "_MOST_ROUNDS", 6)
+    assert score.solve_score(target, u, spread, may_give_up=False).uncertainty > 0.1
 
 
 def test_the_states_are_exact_under_a_poor_guide():

@@ -193,7 +193,8 @@ class _Search:
         self.peaks = landscape.explore(far, self._steered)
         if isinstance(self.surface, EstimatedSurface) and self._has_score(top := self.peaks[0]):
             self.surface.choose_guides(top.u, top.guides, tolerated=math.inf)
-            self.by_score = self.surface.value(top.u)[1] > _TOO_NOISY / 5
+            self._error = self.surface.value(top.u)[1]
+            self.by_score = self._error > _TOO_NOISY / 5
 
     def _steered(self, peak: Peak, in_tail: bool) -> Peak:
         """The peak, with its log-likelihood estimated by SMC if the guide of the maximised bound was poor."""
@@ -223,13 +224,12 @@ class _Search:
         """The landscape was that of a lower bound, whose peaks are not quite those of the likelihood."""
         if isinstance(surface := self.surface, ExactSurface) or not len(peak.u):
             return peak.u, peak.log_density, None
-        if self.by_score:
-            solution = solve_score(self.target, peak.u, self.spread)
+        if self.by_score and (solution := solve_score(self.target, peak.u, self.spread, self._error < _TOO_NOISY)):
             surface.root = bounded_root(solution.information, self.spread, 1.0)
             if not alone:
                 surface.choose_guides(solution.u)
             return solution.u, peak.log_density if alone else surface.value(solution.u)[0], solution
-        surface.root = peak.root
+        self.by_score, surface.root = False, peak.root
         surface.choose_guides(peak.u, peak.guides)
         found = newton(
             surface.at, peak.u, peak.root @ peak.root.T, self.spread, Effort(16, tolerance=surface.tolerance)

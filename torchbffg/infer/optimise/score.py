@@ -83,14 +83,31 @@ class _Scores:
         self.information = torch.stack(self._bends).mean(0) - self._variance
         return Evaluation(u, 0.0, slopes.mean(0), 0.0, self.information)  # a chain gives no value
 
-    def is_settled(self, averaged: int, slack: float) -> bool:
-        """The error of a step grows with the variance of the slopes, and that of the information as its square."""
-        root, moves = bounded_root(self.information, self.spread, Effort(0).widest), self._chain.moves
+    def errors(self) -> tuple[float, float]:
+        """The Monte Carlo errors of a step, in standard errors, and of the information, as a share of it.
+
+        The information is a difference, of the Hessians and the variance of the slopes, and has the noise of both.
+        """
+        root, draws = bounded_root(self.information, self.spread, Effort(0).widest), self._chain.moves / 2
+        if draws <= len(self._slopes) * _ROUND / 8:  # the chain is stuck
+            return math.inf, math.inf
         worst = float(torch.linalg.eigvalsh(root.T @ self._variance @ root).max())
-        return moves > len(self._slopes) * _ROUND / 4 and max(worst, worst**2) < moves / 2 * _CLOSE**2
+        bends = (root.T @ torch.stack(self._bends) @ root).var(0).sum(1).max() / len(self._bends)
+        return math.sqrt(worst / draws), math.sqrt(worst**2 / draws + bends)
+
+    def is_hopeless(self) -> bool:
+        """Whether even the most rounds would leave too large an error."""
+        return max(self.errors()) > _CLOSE * math.sqrt(_MOST_ROUNDS / len(self._slopes))
 
 
-def solve_score(target: Target, u: Tensor, spread: Tensor) -> Solution:
+def solve_score(target: Target, u: Tensor, spread: Tensor, may_give_up: bool) -> Solution | None:
+    """The maximum near u. If it `may_give_up`, it returns None in place of a result with too large an error."""
     scores = _Scores(target, spread)
-    found = newton(scores, u, torch.diag(spread**2), spread, Effort(_MOST_ROUNDS, is_settled=scores.is_settled))
-    return Solution(found.u, scores.information, found.slack / 2)
+
+    def is_settled(*_: float) -> bool:
+        return max(scores.errors()) < _CLOSE or (may_give_up and scores.is_hopeless())
+
+    found = newton(scores, u, torch.diag(spread**2), spread, Effort(_MOST_ROUNDS, is_settled=is_settled))
+    if may_give_up and scores.is_hopeless():
+        return None
+    return Solution(found.u, scores.information, found.slack / 2, scores.errors()[1] / 2)
