@@ -5,6 +5,8 @@ the observation says less about the state than all the others do. Elsewhere the 
 """
 
 import math
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import torch
@@ -161,37 +163,41 @@ def _effective_draws(log_weight: Tensor, marks: Tensor) -> Tensor:
     return 1 / torch.zeros_like(distinct).index_add(0, which, log_weight.softmax(0)).square().sum()
 
 
-def _predicted_by(other: Particles, whole: Particles, row: int, graph: int) -> tuple[Predicted, float]:
+def _predicted_by(
+    other: Particles, filtered: Filtered, whole: Callable[[], Particles], row: int, graph: int
+) -> tuple[Predicted, float]:
     """Predict a row from the `other` run, which lacks it. Also return the standard error of its log-density.
 
     The density is the mean of what those paths give the row, or the ratio of the two likelihoods, whichever errs less.
+    `whole` gives a run with all the rows, which only the ratio needs.
     """
-    filtered = whole.filtered
     states, log_weight = weighted_paths(other.draw).paths.states, other.log_weight[graph].log_softmax(0)
-    log_density = (whole.estimate - other.estimate)[[graph]]
-    variance = whole.variance[graph].clamp_min(0) + other.variance[graph].clamp_min(0)
-    if not (filtered.plan.exact or pinned(filtered)[row] or any(own.exact_events for own in filtered.plan.traits)):
+    variance, own = other.variance[graph].new_tensor(math.inf), other.variance[graph].clamp_min(0)
+    if not (filtered.plan.exact or pinned(filtered)[row] or any(one.exact_events for one in filtered.plan.traits)):
         terms, vertex = alive(_log_densities(filtered.process, states)[row]), observed_vertices(filtered.plan)[row]
-        direct = 1 / _effective_draws(log_weight + terms, states[vertex].sum(-1))
-        if direct < variance:
-            log_density, variance = (log_weight + terms).logsumexp(0).reshape(1, 1), direct
+        log_density = (log_weight + terms).logsumexp(0).reshape(1, 1)
+        variance = 1 / _effective_draws(log_weight + terms, states[vertex].sum(-1))
+    if not variance < own and not variance < (of_ratio := own + whole().variance[graph].clamp_min(0)):
+        log_density, variance = (whole().estimate - other.estimate)[[graph]], of_ratio
     given = given_states(filtered.process, states, log_density, slice(row, row + 1))
     return mixture(given, log_weight.exp().unsqueeze(0)), float(variance.sqrt())
 
 
-def _refitted(whole: Particles, row: int, graph: int, count: int, searches: bool) -> tuple[Predicted, bool]:
-    """Predict a row from a run without it, and say whether that is reliable.
+def _refitted(
+    run: Particles, whole: Callable[[], Particles], row: int, graph: int, searches: bool
+) -> tuple[Predicted, bool]:
+    """Predict a row from a run like this one that lacks it, and say whether that is reliable.
 
     With `searches`, the run looks for its own guide: first for a cheap one that reaches every mode, and then, if that
     leaves half the error that is allowed, for one whose weights are even.
     """
-    without = without_row(whole.filtered, row)
+    without = without_row(run.filtered, row)
     if not searches:
-        found, error = _predicted_by(Particles(without, count, None), whole, row, graph)
+        found, error = _predicted_by(Particles(without, run.count, None), run.filtered, whole, row, graph)
         return found, error < _MOST_ERROR
     for need in (Need(even_weights=False), Need()):
-        other, misses, _ = choose(without, count, None, need)
-        found, error = _predicted_by(other, whole, row, graph)
+        other, misses, _ = choose(without, run.count, None, need)
+        found, error = _predicted_by(other, run.filtered, whole, row, graph)
         if other.filtered is not without or (not misses and error < _MOST_ERROR / 2):
             break
     return found, not misses and error < _MOST_ERROR
@@ -215,9 +221,10 @@ def estimated(run: Particles, refits: int | None, searches: bool = True) -> tupl
         found.log_density[fixed], reliable[fixed] = 0, True
     worst = [row for row in variance.nan_to_num(math.inf).argsort(descending=True).tolist() if not reliable[row]]
     worst = worst[: refits if plan.root_edges.covariates is None else 0]
-    whole = Particles(run.filtered, run.count * min(len(worst), _MOST_REPEATS), None) if worst[1:] else run
+    count = run.count * min(len(worst), _MOST_REPEATS)
+    whole = cache(lambda: Particles(run.filtered, count, None) if worst[1:] else run)
     for row in worst:
-        again, reliable[row] = _refitted(whole, row, graphs[row], run.count, searches)
+        again, reliable[row] = _refitted(run, whole, row, graphs[row], searches)
         k[row] = torch.nan
         _records.apply(lambda own, part, row=row: own[row].copy_(part[0]), found, again)
     return found, k, reliable
