@@ -20,6 +20,7 @@ from torchbffg.distributions.laws import filtered_of
 from torchbffg.guides.forward_filter import filter_forward
 from torchbffg.guides.kinds import Mixture
 from torchbffg.kernels.functions.derivatives import with_derivative
+from torchbffg.kernels.likelihoods.moment_matching import shape_of
 from torchbffg.support import _progress
 from torchbffg.sweeps.guiding.forward import guide_forward
 
@@ -83,6 +84,26 @@ def test_a_known_family_gives_the_slope_and_curvature_of_its_density(name):
     assert rule.family is not None
     close(g.F[1, 0], torch.autograd.functional.jacobian(log_density, x))
     close(g.H[1, 0], -torch.autograd.functional.hessian(log_density, x))
+
+
+def test_a_link_that_bends_gives_the_mean_slope_and_curvature_over_the_paths():
+    probit = bffg.Likelihood(lambda x: dist.Bernoulli(logits=torch.special.log_ndtr(x) - torch.special.log_ndtr(-x)))
+    guided = bffg.Model(0.0, bffg.LinearGaussian(covariance=1.0), probit)(series(1).observe(T([[1.0], [1.0]])))
+    rule, readings, _ = filtered_of(guided).process.observations[0]
+    x = torch.linspace(-0.5, 8, 32).double().requires_grad_()
+    (slope,) = torch.autograd.grad(torch.special.log_ndtr(x).sum(), x, create_graph=True)
+    (bend,) = torch.autograd.grad(slope.sum(), x)
+    g = rule.message(readings, None, x.detach().reshape(1, -1, 1).expand(2, -1, 1))
+    assert 0.8 < g.F[1].item() / slope.mean() < 1.25 and 0.8 < g.H[1].item() / -bend.mean() < 1.25
+
+
+def test_a_probability_that_rounds_to_one_is_not_taken_for_a_flat_density():
+    def log_density(x):
+        return torch.special.log_ndtr(40 * x[..., 0])
+
+    assert all(shape_of(log_density, T([[[2.0]]])))
+    for straight in (lambda x: -x[..., 0].abs(), lambda x: (0 * x[..., 0]).where(x[..., 0].abs() < 3, -math.inf)):
+        assert not shape_of(straight, T([[[0.0]]])).is_curved
 
 
 def test_a_normal_likelihood_is_guided_as_a_gaussian_is():

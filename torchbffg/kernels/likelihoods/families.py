@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch import distributions as laws
 
-from torchbffg.support._linalg import LOG_2PI
+from torchbffg.support._linalg import LOG_2PI, mv
 
 _SCALES = range(-2, 8)  # the powers of two, times a law's own scale, that stand for a continuous mixture of normals
 # The mean precision of a mixture's components overstates what a noisy state lets it say (Jensen's inequality).
@@ -26,6 +26,19 @@ class Slope(NamedTuple):
     location: Tensor
     score: Tensor
     information: Tensor
+
+
+def gauss_newton(jacobian: Tensor, score: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
+    """F and H, from the Jacobian [rows, paths, ..., channels, d] and the slopes of the channels on each path.
+
+    A channel's Jacobian is averaged over the paths by the information that they hold, as in weighted least squares.
+    With a link such as the probit, it is largest on the paths where the observation says nothing.
+    """
+    if jacobian.shape[1] > 1:
+        weights = information + torch.finfo(information.dtype).tiny ** 0.25  # so that they never all vanish
+        jacobian = (jacobian * (weights / weights.mean(1, keepdim=True)).unsqueeze(-1)).mean(1, keepdim=True)
+    score, information = score.mean(1, keepdim=True), information.mean(1, keepdim=True)
+    return mv(jacobian.mT, score), (jacobian.mT * information.unsqueeze(-2)) @ jacobian
 
 
 class Normals(NamedTuple):

@@ -32,12 +32,12 @@ from torchbffg.kernels.functions.discontinuity import can_jump
 from torchbffg.kernels.functions.recording import Recording, escapes_recording
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians.kernel import Auxiliary, check_auxiliary, observing_auxiliary
-from torchbffg.kernels.gaussians.nonlinear import GuidedObservation, mean_over_paths
+from torchbffg.kernels.gaussians.nonlinear import GuidedObservation
 from torchbffg.kernels.gaussians.observed_steps import ObservedStep, weight_loop
 from torchbffg.kernels.interface import Loop, ObservationRule, ObservationTraits, Rule
 from torchbffg.kernels.likelihoods import counts
 from torchbffg.kernels.likelihoods.domain import constrained_parameters, made_valid, outside_domain, where_defined
-from torchbffg.kernels.likelihoods.families import Family, Normals, family_of
+from torchbffg.kernels.likelihoods.families import Family, Normals, family_of, gauss_newton
 from torchbffg.kernels.likelihoods.moment_matching import FEW_DIMENSIONS, concave_part, match_moments
 from torchbffg.kernels.parameters import batch_of, covariate_count
 from torchbffg.kernels.setting import Setting
@@ -46,7 +46,6 @@ from torchbffg.messages.space import Space
 from torchbffg.messages.tilt import Quadratic
 from torchbffg.support import _modes, _private, _random, _records
 from torchbffg.support._decisions import for_certain, holds
-from torchbffg.support._linalg import mv
 from torchbffg.support._records import Nested
 from torchbffg.support._validation import Unvalidated
 
@@ -352,9 +351,9 @@ class _LikelihoodObservation(GuidedObservation):
         if self.family is not None:
             (_, *terms, by_column), jacobian = self._described(self.family.slope, x, readings, covariates)
             seen = readings.seen if terms[0].dim() == x.dim() else readings.seen.unsqueeze(-1)
-            score, information = (torch.where(seen, own, 0).mean(1, keepdim=True).flatten(x.dim() - 1) for own in terms)
-            J, log_p = mean_over_paths(jacobian), torch.where(readings.seen, by_column, 0).sum(-1)
-            F, H = mv(J.mT, score), (J.mT * information.unsqueeze(-2)) @ J
+            score, information = (torch.where(seen, own, 0).flatten(x.dim() - 1) for own in terms)
+            F, H = gauss_newton(jacobian, score, information)
+            log_p = torch.where(readings.seen, by_column, 0).sum(-1)
         else:
             wanted = torch.is_grad_enabled()
             values, slope, bend = _modes.with_autograd(

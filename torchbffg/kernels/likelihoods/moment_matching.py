@@ -55,9 +55,10 @@ def shape_of(log_density: LogDensity, typical: Tensor) -> Shape:
     except NumericalError:
         return Shape(True, True)
     convex = bends > 1e-4 * bends.nan_to_num(0, 0, 0).abs().amin(1, keepdim=True) + 1e-6 * slopes.abs()
-    straight = ((bends == 0) | (values == -math.inf)).sum(1) > len(_PROBES) / 2
-    constant = (values.amax(1) == values.amin(1)) & values[:, 0].isfinite()
-    return Shape(holds("curved", ~straight | constant), holds("concave", ~convex))
+    # The highest points do not count, because a probability such as the probit's rounds to 1 over a wide range.
+    below = ~(values.isfinite() & (values >= values.amax(1, keepdim=True) - torch.finfo(values.dtype).eps))
+    straight = (below & ((bends == 0) | (values == -math.inf))).sum(1) > below.sum(1) / 2
+    return Shape(holds("curved", ~straight), holds("concave", ~convex))
 
 
 def concave_part(H: Tensor) -> Tensor:
