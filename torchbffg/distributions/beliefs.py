@@ -15,7 +15,6 @@ from torch.distributions import Categorical, Independent, MultivariateNormal
 from torch_geometric.data import Data
 
 from torchbffg.distributions.particles.resolution import resolved_filter
-from torchbffg.distributions.particles.smc import standard_normal
 from torchbffg.distributions.particles.smoothing import SeriesFilter, first_filter
 from torchbffg.distributions.particles.weights import alive, effective_sample_size
 from torchbffg.distributions.policy.choice import checked_smc
@@ -32,6 +31,7 @@ from torchbffg.messages.space import Measure, Moments, Sizes, Space
 from torchbffg.planning.process import Process
 from torchbffg.support._linalg import psd_root
 from torchbffg.support._memory import MOST_NUMBERS
+from torchbffg.support._random import standard_normal
 from torchbffg.sweeps.filtered import Filtered
 from torchbffg.sweeps.guiding.draw import weighted_paths
 from torchbffg.sweeps.guiding.forward import guide_forward

@@ -16,7 +16,6 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
-from torchbffg.distributions.particles.smc import standard_normal
 from torchbffg.errors import InputError
 from torchbffg.guides.filtering import Outcome
 from torchbffg.kernels.compositions.product import ProductGuide
@@ -30,6 +29,7 @@ from torchbffg.planning.plan import Terms
 from torchbffg.planning.process import Process
 from torchbffg.support import _records
 from torchbffg.support._decisions import unless
+from torchbffg.support._random import standard_normal
 from torchbffg.sweeps.filtered import Filtered
 from torchbffg.sweeps.guiding.forward import auxiliary_paths, guide_forward
 

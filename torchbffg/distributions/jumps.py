@@ -13,6 +13,7 @@ from torchbffg.guides.clouds import fixed_noise
 from torchbffg.kernels.interface import Move
 from torchbffg.planning.process import Process
 from torchbffg.support import _records
+from torchbffg.support._conventions import NEGLIGIBLE
 from torchbffg.support._decisions import holds
 from torchbffg.support._modes import isolated
 from torchbffg.sweeps.filtered import Filtered
@@ -23,7 +24,6 @@ _EDGES = 32  # how many edges of each kind are searched, however large the graph
 # own.
 _LINES = 4
 _REACH = 3.0  # how many standard deviations a line reaches to each side
-_FADED = 8.0  # a weight has faded if it is this many nats below the greatest on its line
 _CUTS = 16  # each round cuts the searched stretch of a line into this many pieces
 
 # It takes positions from −1 to 1 on the lines, as [rows, lines, positions, *ones, 1].
@@ -99,7 +99,7 @@ def _zoom_finds_jump(filtered: Filtered, vertices: np.ndarray, move_at: MoveAt) 
         log_weight = alive(log_weight).reshape(*size.shape, len(marks), -1)
         if floor is None:  # a weight that fades away at the edge of its domain does not jump, though its logarithm does
             least, top = log_weight.aminmax(dim=2, keepdim=True)
-            floor = torch.where(least == -torch.inf, top - _FADED, -torch.inf)
+            floor = torch.where(least == -torch.inf, top - NEGLIGIBLE, -torch.inf)
         values = torch.cat([log_weight.maximum(floor), state.reshape(*size.shape, len(marks), -1)], -1)
         values = values.nan_to_num(-1e3, -1e3, -1e3)
         steps, rounding = values.diff(dim=2), least_jump * (1 + values[:, :, 1:-2].abs())

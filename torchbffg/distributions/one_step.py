@@ -20,7 +20,7 @@ from torchbffg.distributions.checks import (
     warn_of_unreliable,
     with_diffuse_terms,
 )
-from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles, standard_normal
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.distributions.particles.smoothing import SeriesFilter
 from torchbffg.distributions.particles.weights import alive, effective_sample_size
 from torchbffg.distributions.policy.choice import choose
@@ -39,6 +39,7 @@ from torchbffg.messages.space import Moments
 from torchbffg.planning.binding import rebind
 from torchbffg.support._linalg import mv, psd_root
 from torchbffg.support._modes import isolated
+from torchbffg.support._random import standard_normal
 from torchbffg.sweeps.auxiliary import AuxiliaryFamily
 from torchbffg.sweeps.filtered import Filtered
 from torchbffg.sweeps.smoothing import cavity

@@ -10,7 +10,6 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from torchbffg.distributions import scores
-from torchbffg.distributions.particles.smc import standard_normal
 from torchbffg.engines.choice import EngineReport
 from torchbffg.errors import require
 from torchbffg.guides.filtering import Deferred
@@ -19,6 +18,7 @@ from torchbffg.planning.plan import EdgeNoise, Plan
 from torchbffg.support._decisions import holds, unless
 from torchbffg.support._memory import require_room
 from torchbffg.support._modes import isolated
+from torchbffg.support._random import standard_normal
 from torchbffg.sweeps.filtered import Filtered
 from torchbffg.sweeps.guiding.draw import Draw, WeightedPaths
 from torchbffg.sweeps.guiding.failures import warn_of_nan_weights

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles, standard_normal
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.distributions.policy.choice import checked_smc
 from torchbffg.distributions.refits import sampled_observations
 from torchbffg.errors import require
@@ -16,6 +16,7 @@ from torchbffg.messages.space import Moments
 from torchbffg.planning.process import Process
 from torchbffg.support._linalg import diagonal
 from torchbffg.support._modes import isolated
+from torchbffg.support._random import standard_normal
 from torchbffg.support._records import common_shape
 from torchbffg.sweeps.filtered import LINEARISED, Filtered, Guide
 from torchbffg.sweeps.guiding.draw import weighted_paths

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg.distributions.particles.smc import Particles, standard_normal
+from torchbffg.distributions.particles.smc import Particles
 from torchbffg.distributions.particles.smoothing import first_filter
 from torchbffg.distributions.particles.weights import alive, effective_sample_size, pareto_k
 from torchbffg.distributions.policy.choice import choose
@@ -24,14 +24,14 @@ from torchbffg.planning.binding import rebind
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Process
 from torchbffg.support import _records
+from torchbffg.support._conventions import HEAVY_TAIL
+from torchbffg.support._random import standard_normal
 from torchbffg.sweeps.filtered import LINEARISED, Filtered
 from torchbffg.sweeps.filtering.backward import unconditioned
 from torchbffg.sweeps.guiding.draw import WeightedPaths, weighted_paths
 from torchbffg.sweeps.smoothing.cavity import Predicted, observed_rows, observed_vertices
 
-# Importance weights can be trusted up to this Pareto k, and from this many effective draws (Vehtari, Gelman and Gabry,
-# 2017).
-_MOST_K, FEWEST_DRAWS = 0.7, 30
+FEWEST_DRAWS = 30  # importance weights can be trusted from this many effective draws
 # Let an observation give the share h of its state's posterior precision. Its log-density then varies by at least h²/2
 # over the paths, and the weights have a finite variance only if h < 1/2. Unlike k, this needs no draws from the tail.
 _MOST_VARIANCE = 0.5**2 / 2
@@ -91,7 +91,7 @@ def left_out(found: Predicted, log_weight: Tensor) -> tuple[Predicted, Tensor, T
         constant = len(found.log_density[row].unique()) == 1  # as below a fixed root
         enough.append(constant or effective_sample_size(distinct + copies.log()) > FEWEST_DRAWS)
     mixed = mixture(found, ratios.softmax(1).nan_to_num(0))
-    reliable = torch.tensor(list(map(bool, enough)), device=k.device) & ~(k > _MOST_K)
+    reliable = torch.tensor(list(map(bool, enough)), device=k.device) & ~(k > HEAVY_TAIL)
     return mixed._replace(log_density=-ratios.logsumexp(1, keepdim=True)), k, reliable
 
 

@@ -24,13 +24,11 @@ from torchbffg.planning.binding import rebind
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths
 from torchbffg.support import _records
+from torchbffg.support._conventions import DEFENCE
 from torchbffg.sweeps.filtered import Filtered, Guide
 from torchbffg.sweeps.guiding.forward import guide_forward, observation_terms
 from torchbffg.sweeps.observed import exact_evidence
 
-# The share of defensive moves. It costs a ninth of the particles if the components are right, and bounds the weights if
-# not.
-_DEFENCE = 0.1
 _FEWEST = 8  # components, however large the model
 _WORK = 2**15  # the budget of components × steps × dimensions, which is about a second for 256 particles
 ROUNDS_TO_A_MODE = 5  # Gauss–Newton steps from a start to its mode
@@ -93,8 +91,8 @@ class MixtureGuide(EdgeGuide):
 
     def _log_shares(self, x: Tensor, engine: Engine) -> tuple[Tensor, Tensor]:
         parts = self.log_parts(x, engine)
-        fitted = parts.log_softmax(2) + math.log1p(-_DEFENCE)
-        return torch.cat([torch.full_like(fitted[:, :, :1], math.log(_DEFENCE)), fitted], 2), parts.logsumexp(2)
+        fitted = parts.log_softmax(2) + math.log1p(-DEFENCE)
+        return torch.cat([torch.full_like(fitted[:, :, :1], math.log(DEFENCE)), fitted], 2), parts.logsumexp(2)
 
     def _weigh(self, x: Tensor, move: Move, log_shares: Tensor, log_pulled: Tensor) -> tuple[Tensor, Tensor]:
         start, end = self._each(x), self._each(move.state)

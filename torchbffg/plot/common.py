@@ -15,6 +15,7 @@ from torchbffg.errors import printable
 from torchbffg.graph.index import GraphIndex
 
 MOST_PANELS = 8
+MOST_COLUMNS = 4  # of small panels
 plain_style = matplotlib.rc_context(
     {
         "text.parse_math": False,

@@ -18,6 +18,7 @@ from torchbffg.infer.optimise.profiles import Profile
 from torchbffg.infer.results.names import scalars, shown
 from torchbffg.plot.colours import COLOURED_SUBJECTS, subject_colours, subject_names, subject_numbers
 from torchbffg.plot.common import (
+    MOST_COLUMNS,
     MOST_PANELS,
     add_legend,
     add_title,
@@ -30,8 +31,6 @@ from torchbffg.plot.common import (
     plain_style,
     remove_overlapping,
 )
-
-_MOST_COLUMNS = 4
 
 
 def _draw_rows(axis: Any, index: GraphIndex, checks: Checks, x: np.ndarray, y: np.ndarray) -> None:
@@ -76,7 +75,7 @@ def residuals(graph: Data, checks: Checks, *, title: str | None = None) -> Figur
         values = np.sqrt(np.mean(np.nan_to_num(values) ** 2, 1, keepdims=True))
         means, names = np.full_like(values, np.nan), []
     columns = np.flatnonzero(np.isfinite(values).any(0)).tolist() or [0]
-    count, labels = min(len(columns), _MOST_COLUMNS), []
+    count, labels = min(len(columns), MOST_COLUMNS), []
     figure = Figure(figsize=(9, 1.2 + 2.8 * count), layout="constrained")
     widths = [3, 1] if has_real_columns else [3]
     grid = figure.subplots(count, len(widths), squeeze=False, sharey="row", width_ratios=widths)

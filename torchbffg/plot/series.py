@@ -21,6 +21,7 @@ from torchbffg.plot.colours import (
     subject_numbers,
 )
 from torchbffg.plot.common import (
+    MOST_COLUMNS,
     MOST_PANELS,
     add_legend,
     add_title,
@@ -39,7 +40,6 @@ from torchbffg.plot.common import (
 )
 from torchbffg.sweeps.guiding.draw import Draw, weighted_paths
 
-_COLUMNS = 4  # of the small panels, one for each subject
 _MOST_COORDINATES = 3  # in a picture of several subjects
 _MOST_NAMED_TIPS = 30
 
@@ -66,7 +66,7 @@ def _panels(index: GraphIndex, names: Sequence[str]) -> tuple[Figure, list[_Pane
         coloured = f"the first {COLOURED_SUBJECTS} subjects have colours" * (len(subjects) > COLOURED_SUBJECTS)
         return figure, panels, [coloured, part_shown(MOST_PANELS, len(names), "coordinates")]
     shown, coordinates = subjects[:COLOURED_SUBJECTS], names[:_MOST_COORDINATES]
-    columns = min(_COLUMNS, len(shown))
+    columns = min(MOST_COLUMNS, len(shown))
     heights = [2.6] + [1.5] * -(-len(shown) // columns)
     figure = Figure(figsize=(10, 1 + sum(heights) * len(coordinates)), layout="constrained")
     grid = figure.add_gridspec(len(heights) * len(coordinates), columns, height_ratios=heights * len(coordinates))

@@ -14,6 +14,7 @@ from torch import Tensor
 
 import torchbffg
 from torchbffg.distributions.laws import GuidedPath, filtered_of
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES
 from torchbffg.distributions.policy.runs import has_jumps
 from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, require
 from torchbffg.formats.config import Config
@@ -32,8 +33,6 @@ from torchbffg.runs.problem import STATES, Problem, kind_of_data
 from torchbffg.runs.report import States
 from torchbffg.runs.small_samples import corrected
 from torchbffg.support._random import seeded
-
-_PARTICLES = 256
 
 
 def usable_device(device: str) -> torch.device:
@@ -179,7 +178,7 @@ def _over_trees(first: Problem, config: Config, graphs: dict[int, Graph], folder
 
 
 def _maximum(problem: Problem, method: dict[str, Any], folder: Path) -> Fit:
-    particles = method.get("particles", _PARTICLES)
+    particles = method.get("particles", DEFAULT_PARTICLES)
     estimate = maximum_likelihood(problem, particles=particles, start=problem.start, seed=method["seed"])
     profiled = [name for name, interval in estimate.intervals.items() if interval.method == "profile"]
     summary = {
@@ -267,12 +266,12 @@ def _describe(
         pictures.save(
             "shapes.png",
             lambda: torchbffg.plot.shapes(
-                graph, guided.draw(_PARTICLES).states if states.draws is None else states.draws
+                graph, guided.draw(DEFAULT_PARTICLES).states if states.draws is None else states.draws
             ),
         )
     summary: dict[str, Any] = {"engine": str(guided.engine)}
     if not guided.exact:
-        diagnostics = guided.diagnose(_PARTICLES)
+        diagnostics = guided.diagnose(DEFAULT_PARTICLES)
         summary["weights"] = f"Guide: {diagnostics.figures}"
     if config["method"].get("check_step"):
         check = model.check_step(graph)

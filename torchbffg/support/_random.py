@@ -1,4 +1,4 @@
-"""Seed torch's default generators for a while, and leave them as they were.
+"""Draw from generators of our own, or seed torch's default ones for a while and leave them as they were.
 
 The library draws from generators of its own wherever torch allows that. A distribution's `sample` and a dropout layer
 take none, so for those the default generators are borrowed. `torch.manual_seed` is never called: it would reseed every
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbffg.support import _private
+from torchbffg.support._transfers import upload
 
 States = dict[torch.device, Tensor]
 _CPU = torch.device("cpu")
@@ -66,3 +67,13 @@ def seeded(seed: int, devices: Iterable[torch.device] | None = None) -> Iterator
     with preserved(devices) as states:
         reseed(seed, states)
         yield
+
+
+def standard_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None = None) -> Tensor:
+    """Drawn in float32, which is five times cheaper; its 24 bits are far below any Monte Carlo error.
+
+    A generator draws on its own device, which need not be that of `like`.
+    """
+    device = like.device if generator is None else generator.device
+    noise = torch.randn(shape, dtype=torch.float32, device=device, generator=generator)
+    return upload(noise, like.device).to(like.dtype)

@@ -23,7 +23,13 @@ from torchbffg.distributions.gradients import on_fixed_paths, warning_of_jumps, 
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.particles.native_loop import NativeRun
 from torchbffg.distributions.particles.turns import Part, Turns
-from torchbffg.distributions.particles.weights import alive, effective_sample_size, lineages
+from torchbffg.distributions.particles.weights import (
+    alive,
+    between_families,
+    effective_sample_size,
+    lineages,
+    systematic,
+)
 from torchbffg.engines.fused.particles import Report, Swarm
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.guides.clouds import FEW_PATHS
@@ -36,7 +42,7 @@ from torchbffg.planning.strategy import Algorithm
 from torchbffg.support import _records
 from torchbffg.support._memory import CHUNK, MOST_NUMBERS, require_room
 from torchbffg.support._modes import lazy
-from torchbffg.support._transfers import upload
+from torchbffg.support._random import standard_normal
 from torchbffg.sweeps.filtered import Filtered
 from torchbffg.sweeps.guiding.draw import Draw, WeightedPaths
 from torchbffg.sweeps.guiding.forward import draw_roots, guide_forward, living_stand_ins, observation_terms
@@ -45,33 +51,6 @@ DEFAULT_PARTICLES = 256  # this gives a standard error of about 0.1 if the guide
 _FEWEST_FAMILIES = 16  # with fewer effective families, the spread between them says too little of the error
 _NATIVE_TURNS = 256  # native code takes this many turns at a time, so that a run can be interrupted or abandoned
 _HOPELESS = 8  # a run is hopeless once a single particle has carried all the weight this many times
-
-
-def standard_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None = None) -> Tensor:
-    """Drawn in float32, which is five times cheaper; its 24 bits are far below any Monte Carlo error.
-
-    A generator draws on its own device, which need not be that of `like`.
-    """
-    device = like.device if generator is None else generator.device
-    noise = torch.randn(shape, dtype=torch.float32, device=device, generator=generator)
-    return upload(noise, like.device).to(like.dtype)
-
-
-def systematic(log_weight: Tensor, count: int, offset: Tensor | float) -> Tensor:
-    """Systematic resampling (Kitagawa, 1996): the indices [rows, count, *batch] at even quantiles of the weights."""
-    cumulative = log_weight.movedim(1, -1).softmax(-1).nan_to_num(1).cumsum(-1)
-    marks = (torch.arange(1, count + 1, device=cumulative.device) - offset) / count * cumulative[..., -1:]
-    return torch.searchsorted(cumulative, marks.contiguous()).clamp_max(log_weight.shape[1] - 1).movedim(-1, 1)
-
-
-def _between_families(log_weight: Tensor, family: Tensor) -> Tensor:
-    """The relative variance of the estimate since the particles were given their families (Chan and Lai, 2013).
-
-    A family is the descendants of one particle. Families are independent groups but for their competition in
-    resampling, and unlike separate runs they cost no accuracy.
-    """
-    shares = torch.zeros_like(log_weight).scatter_add_(1, family, log_weight.softmax(1))
-    return shares.square().sum(1, keepdim=True).nan_to_num(math.inf, math.inf) - 1 / log_weight.shape[1]
 
 
 class Particles:
@@ -208,7 +187,7 @@ class Particles:
         offset = uniform[self._plan.index.tensor(own)].unsqueeze(-1)
         ancestors = torch.where(poor, systematic(log_weight, self.count, offset), self._ladder)
         states.copy_(states.gather(2, ancestors[:, None, ..., None].expand_as(states)))
-        spread = _between_families(log_weight, family)
+        spread = between_families(log_weight, family)
         renewed = poor & (spread > 1 / _FEWEST_FAMILIES - 1 / self.count)
         variance += torch.where(renewed, spread, 0)
         family.copy_(torch.where(renewed, self._ladder, family.gather(1, ancestors)))
@@ -264,7 +243,7 @@ class Particles:
                 return False
         log_weight = log_weight.masked_fill(self._smallest == 0, -math.inf)
         self.log_weight, self.rounding = alive(log_weight + totals), largest * torch.finfo(like.dtype).eps
-        self.variance = variance + _between_families(log_weight, family) + self.rounding.square()
+        self.variance = variance + between_families(log_weight, family) + self.rounding.square()
         self.estimate = self.log_weight.logsumexp(1, keepdim=True) - math.log(self.count)
         return True
 

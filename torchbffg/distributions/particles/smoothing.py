@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles, systematic
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.distributions.particles.turns import Turns
-from torchbffg.distributions.particles.weights import effective_sample_size
+from torchbffg.distributions.particles.weights import effective_sample_size, systematic
 from torchbffg.errors import InputError, NumericalError
 from torchbffg.guides.clouds import FEW_PATHS, TEMPER, guided_cloud, path_axis
 from torchbffg.guides.filtering import checked_filter

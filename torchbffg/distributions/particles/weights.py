@@ -1,4 +1,4 @@
-"""How far a set of importance weights can be trusted."""
+"""Importance weights: how far they can be trusted, and how particles are resampled by them."""
 
 import itertools
 import math
@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
+
+from torchbffg.support._conventions import HEAVY_TAIL
 
 ADVICE = "Use more particles, more steps, or a better guide: leave the auxiliary out, or train a NeuralGuide."
 
@@ -63,7 +65,7 @@ class Diagnostics:
     @property
     def reliable(self) -> bool:
         share = self.effective_sample_size / self.particles
-        return share > 0.5 or (self.effective_sample_size >= 20 and not self.pareto_k > 0.7)
+        return share > 0.5 or (self.effective_sample_size >= 20 and not self.pareto_k > HEAVY_TAIL)
 
     @property
     def figures(self) -> str:
@@ -88,3 +90,20 @@ def lineages(last: Tensor, ancestors: list[Tensor]) -> Tensor:
     while span < len(composed):
         composed, span = torch.cat([composed[:span], composed[span:].gather(2, composed[:-span])]), 2 * span
     return torch.cat([last[None], composed.gather(2, last.expand(len(composed), *last.shape))])
+
+
+def systematic(log_weight: Tensor, count: int, offset: Tensor | float) -> Tensor:
+    """Systematic resampling (Kitagawa, 1996): the indices [rows, count, *batch] at even quantiles of the weights."""
+    cumulative = log_weight.movedim(1, -1).softmax(-1).nan_to_num(1).cumsum(-1)
+    marks = (torch.arange(1, count + 1, device=cumulative.device) - offset) / count * cumulative[..., -1:]
+    return torch.searchsorted(cumulative, marks.contiguous()).clamp_max(log_weight.shape[1] - 1).movedim(-1, 1)
+
+
+def between_families(log_weight: Tensor, family: Tensor) -> Tensor:
+    """The relative variance of the estimate since the particles were given their families (Chan and Lai, 2013).
+
+    A family is the descendants of one particle. Families are independent groups but for their competition in
+    resampling, and unlike separate runs they cost no accuracy.
+    """
+    shares = torch.zeros_like(log_weight).scatter_add_(1, family, log_weight.softmax(1))
+    return shares.square().sum(1, keepdim=True).nan_to_num(math.inf, math.inf) - 1 / log_weight.shape[1]

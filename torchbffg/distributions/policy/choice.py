@@ -17,6 +17,7 @@ from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, requir
 from torchbffg.guides.clouds import FEW_PATHS, fixed_noise, prior_cloud
 from torchbffg.guides.kinds import BOOTSTRAP, GUIDES, GuideReport, guided_by_hand, obstacle
 from torchbffg.guides.lattice import lattice_obstacle
+from torchbffg.support._conventions import HEAVY_TAIL
 from torchbffg.support._modes import isolated
 from torchbffg.sweeps.filtered import LINEARISED, Filtered, Guide
 from torchbffg.sweeps.guiding.failures import first_fault
@@ -218,7 +219,7 @@ def _findings(run: Particles) -> list[str]:
             f"of {run.count}"
         ]
     k = max(map(pareto_k, run.log_weight.movedim(1, -1).flatten(0, -2))) if has_collapsed(run) else math.nan
-    return [f"the weights have a heavy tail (Pareto k {k:.2f})"] if k > 0.7 else []
+    return [f"the weights have a heavy tail (Pareto k {k:.2f})"] if k > HEAVY_TAIL else []
 
 
 @isolated

@@ -15,7 +15,8 @@ from torch import Tensor
 
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.errors import InputError
-from torchbffg.infer.conditioning.target import FAILURES, Guides, Target
+from torchbffg.infer.conditioning.point import Guides
+from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.infer.mcmc.chain_state import within
 from torchbffg.infer.optimise.ascent import prior_spread
 from torchbffg.kernels.interface import Move

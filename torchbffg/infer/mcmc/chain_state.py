@@ -9,15 +9,15 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from torchbffg.guides.kinds import as_numbers, from_numbers
-from torchbffg.infer.conditioning.target import Guides
+from torchbffg.infer.conditioning.point import Guides
 from torchbffg.infer.optimise.peaks import MOST_PEAKS, distance, log_volume
 from torchbffg.migrations.paths import in_segments
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths
+from torchbffg.support._conventions import DEGREES
 
 MOVES = ("walk", "leap", "noise", "jump")
-# The Student t about each mode has these degrees of freedom and this factor on its width, to cover the posterior.
-DEGREES, WIDER = 5, 1.05
+WIDER = 1.05  # the factor on the width of the Student t about each mode, so that it covers the posterior
 _NUMBERS = ("step", "log_walk", "log_innovation", "leaps")
 _MODE_NUMBERS = ("pooled", "visits", "entries", "share")
 

@@ -10,10 +10,12 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
+from torchbffg.infer.conditioning.point import Guides, Point
+from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.infer.optimise.ascent import Objective, value_and_slopes
 from torchbffg.support import _records
 
+MOST_LEAPS = 64  # in one trajectory, however small the steps have become
 DIVERGED = 1000.0  # a trajectory has diverged if its energy is off by this many nats, as in Stan
 
 Result = TypeVar("Result")

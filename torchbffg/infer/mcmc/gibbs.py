@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchbffg.errors import InputError, require
-from torchbffg.infer.conditioning.target import FAILURES, Guides, Target
+from torchbffg.infer.conditioning.point import Guides
+from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.infer.mcmc.chain_state import ChainState, Mode, within
 from torchbffg.infer.mcmc.sampler import WALK_ACCEPTANCE, Sampler
 from torchbffg.infer.optimise.ascent import curvature, differentiated, normal_root, prior_spread

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.guides.kinds import FittedGaussian
-from torchbffg.infer.conditioning.target import Guides, Point
+from torchbffg.infer.conditioning.point import Guides, Point
 from torchbffg.infer.mcmc.chain_state import Acceptance, Mode, within
-from torchbffg.infer.mcmc.dynamics import DIVERGED, HMCState, LogDensity, Request, drive, follow
+from torchbffg.infer.mcmc.dynamics import DIVERGED, MOST_LEAPS, HMCState, LogDensity, Request, drive, follow
+from torchbffg.infer.mcmc.particle_filters import MOST_TO_WALK
 from torchbffg.infer.mcmc.pseudo_marginal import PseudoMarginal
 from torchbffg.infer.mcmc.references import POOL, thinned
 from torchbffg.infer.mcmc.sampler import WINDOWS, Sampler
@@ -23,9 +24,8 @@ from torchbffg.support._modes import isolated
 _ACCEPTANCE = 0.8
 # A trajectory lasts a little over a quarter turn. Near half a turn, a normal variable would only change its sign.
 _DURATION = 1.8
-_MOST_LEAPS = 64
 _CAREFUL = 0.03  # the share of trajectories with a quarter of the step, which can enter and leave a narrow region
-_STIFF, _FEW = 0.03, 10  # with a smaller step and at most this many parameters, `PseudoMarginal` is faster
+_STIFF = 0.03  # with a smaller step and few parameters, `PseudoMarginal` is faster
 
 
 @dataclass
@@ -173,7 +173,7 @@ class Hamiltonian(PseudoMarginal):
         self._travelled, own.gradient.floor = True, here.log_density - 2 * DIVERGED
         duration, careful = tuning.duration * (0.6 + 0.8 * self._uniform()), self._uniform() < _CAREFUL
         longest = math.exp(tuning.log_step) / (4 if careful else 1)
-        leaps = min(math.ceil(duration / longest), _MOST_LEAPS)
+        leaps = min(math.ceil(duration / longest), MOST_LEAPS)
         step = min(duration / leaps, longest)
         momenta = self._normal(self.target.size), list(fresh_noise(self.target, 1, self.generator).values())
         there, gain = yield from follow(here, mode.root, *momenta, step, leaps)
@@ -211,7 +211,7 @@ class Hamiltonian(PseudoMarginal):
         for mode in s.modes:
             mode.pooled *= mode.pooled < POOL
         tuning.moves = Acceptance()
-        stiff = s.step > 0.3 * self.warmup and tuning.log_step < math.log(_STIFF) and self.target.size <= _FEW
+        stiff = s.step > 0.3 * self.warmup and tuning.log_step < math.log(_STIFF) and self.target.size <= MOST_TO_WALK
         if self._resamples:
             self.obstacle = self._obstacle()
         elif self._has_rough_guide() or (stiff and self.noise):

@@ -15,21 +15,23 @@ from torch import Tensor
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.distributions.particles.weights import alive
 from torchbffg.distributions.policy.runs import random_numbers
+from torchbffg.distributions.policy.settings import SETTINGS
 from torchbffg.guides import kinds
 from torchbffg.guides.clouds import fixed_noise
-from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
+from torchbffg.infer.conditioning.point import Guides, Point
+from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.planning.strategy import Algorithm
+from torchbffg.support._conventions import UNEVEN
 from torchbffg.sweeps.filtered import Filtered
 from torchbffg.sweeps.guiding.forward import guide_forward
 
-_UNEVEN = 2.0  # the standard deviation of the log-weights of whole paths, above which they mix poorly
 _AIMED_VARIANCE = 0.3  # the variance to aim at for the estimated log-likelihood
 _FEWEST_PARTICLES, _MOST_FREE = 64, 2048
 _FREE = 2**16  # this many random numbers in one run cost little beside Python's work for each θ
-# Random numbers in one run: so few that they cost less than fitting a guide; that replace a lattice; and at most.
-_CHEAP, _FASTER_THAN_A_LATTICE, _MOST = 2**20, 2**22, 2**24
+# Random numbers in one run: so few that they can replace a lattice, and at most.
+_FASTER_THAN_A_LATTICE, _MOST = 2**22, 2**24
 _MOST_MOVES = 3  # the most moves of θ for each draw
-_MOST_PARAMETERS = 10  # with more, a random walk is so slow that Hamiltonian moves do better where they are possible
+MOST_TO_WALK = 10  # with more parameters, a random walk is so slow that Hamiltonian moves do better
 
 
 def _is_at_fault(filtered: Filtered, size: int) -> bool:
@@ -40,9 +42,9 @@ def _is_at_fault(filtered: Filtered, size: int) -> bool:
         return False
     if not filtered.guide.is_native:
         return filtered.process.parts.guide == "auto"
-    if plan.smooth and (not filtered.guide.is_myopic and filtered.guide.has_density or size > _MOST_PARAMETERS):
+    if plan.smooth and (not filtered.guide.is_myopic and filtered.guide.has_density or size > MOST_TO_WALK):
         return False
-    return not bool((alive(guide_forward(filtered, fixed_noise(plan, 32)).totals).std(1) < _UNEVEN).all())
+    return not bool((alive(guide_forward(filtered, fixed_noise(plan, 32)).totals).std(1) < UNEVEN).all())
 
 
 def needs_filters(target: Target, point: Point) -> bool:
@@ -78,7 +80,8 @@ def filters_for(target: Target, points: Sequence[Tensor], guides: Guides) -> tup
         needed = _particles_needed(target, name, points, blind) if is_free else math.inf
         if is_costly and needed * numbers > _FASTER_THAN_A_LATTICE:
             return None
-        guided = math.inf if is_costly or needed * numbers < _CHEAP else _particles_needed(target, name, points, guides)
+        is_cheap = needed * numbers < SETTINGS.check_budget  # it costs less than fitting a guide
+        guided = math.inf if is_costly or is_cheap else _particles_needed(target, name, points, guides)
         if is_free and needed <= 1.5 * guided:
             steerings[name] = kinds.BOOTSTRAP
         else:

@@ -11,14 +11,16 @@ from torch import Tensor
 from torchbffg.distributions.particles.weights import alive
 from torchbffg.errors import require
 from torchbffg.guides.linearised import chosen_paths
-from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, log_mean
-from torchbffg.infer.mcmc.chain_state import DEGREES, WIDER, Acceptance, Mode
+from torchbffg.infer.conditioning.point import Guides, Point, log_mean
+from torchbffg.infer.conditioning.target import FAILURES
+from torchbffg.infer.mcmc.chain_state import WIDER, Acceptance, Mode
 from torchbffg.infer.mcmc.particle_filters import filter_noise, filters_for, moves_per_draw, needs_filters
 from torchbffg.infer.mcmc.references import POOL, few_paths
 from torchbffg.infer.mcmc.sampler import Sampler
 from torchbffg.infer.optimise.ascent import fresh_noise
 from torchbffg.planning.process import Paths
 from torchbffg.support import _records
+from torchbffg.support._conventions import DEGREES
 from torchbffg.support._modes import isolated
 
 _RENEWAL = 0.6  # the step of the noise is tuned to this probability of leaving the current path

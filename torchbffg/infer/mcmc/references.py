@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from torchbffg.distributions.particles.weights import alive
+from torchbffg.distributions.policy.settings import SETTINGS
 from torchbffg.guides.clouds import fixed_noise
-from torchbffg.infer.conditioning.target import FAILURES, Guides, Target
+from torchbffg.infer.conditioning.point import Guides
+from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.kernels.diffusions.euler import EulerRule
 from torchbffg.planning.process import Paths
 from torchbffg.support import _records
 
 POOL = 8  # with this many paths to linearise about, the mean Jacobian is steady and one vector is full
 _STRIDES = (5, 4, 3, 2)  # the numbers of steps that may share one linearisation
-_FEWEST_STEPS = 2000  # on a graph with fewer steps, sharing saves little
 _SLACK = 1.25  # sharing may raise the variance of the log-weight by this factor
 
 
@@ -34,7 +35,7 @@ def thinned(target: Target, u: Tensor, guides: Guides) -> Guides:
     guides = guides._replace(references={name: few_paths(paths) for name, paths in guides.references.items()})
     for name, paths in guides.references.items():
         plan, points = target.plans[name], paths.points[0] if paths.points else None
-        if plan.steps < _FEWEST_STEPS or not plan.layout.is_simple or points is None or name in guides.steerings:
+        if plan.steps < SETTINGS.quick_steps or not plan.layout.is_simple or points is None or name in guides.steerings:
             continue
         noise = {name: fixed_noise(plan, 32)}
         with contextlib.suppress(*FAILURES):

@@ -15,7 +15,8 @@ from scipy.special import chdtr
 from torch import Tensor
 
 from torchbffg.errors import InputError, ReliabilityWarning
-from torchbffg.infer.conditioning.target import FAILURES, Point, Target
+from torchbffg.infer.conditioning.point import Point
+from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.infer.mcmc.chain_state import ChainState, Mode, within
 from torchbffg.infer.optimise.ascent import fresh_noise
 from torchbffg.infer.optimise.peaks import MOST_PEAKS, Landscape, distance

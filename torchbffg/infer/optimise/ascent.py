@@ -10,9 +10,9 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from torchbffg.distributions.particles.smc import standard_normal
 from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.support._modes import with_autograd
+from torchbffg.support._random import standard_normal
 
 Objective = Callable[[Tensor], Sequence[Tensor]]  # it returns its value and its gradient
 

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from torchbffg.infer.optimise.newton import Effort, Evaluation, Solution, bounded_root, newton
 from torchbffg.infer.optimise.surface import EstimatedSurface
+from torchbffg.support._conventions import INFORMATION_ERROR
 
 _GAP = 0.5  # scores are taken this many standard errors to each side
-_SCORE_ERROR, _INFORMATION_ERROR = 0.06, 0.1  # the Monte Carlo errors aimed at: in standard errors, and as a share
+_SCORE_ERROR = 0.06  # the Monte Carlo error to aim at for the estimate, in standard errors
 _FEWEST_REPLICATES, _MOST_REPLICATES, _ALL_REPLICATES = 3, 8, 32
 
 
@@ -91,7 +92,7 @@ class _Differences:
         surface, count = self.surface, len(self._replicates)
         if count < _FEWEST_REPLICATES:
             return False
-        excess = max(self.aim()[1] / _SCORE_ERROR, self.uncertainty / _INFORMATION_ERROR)
+        excess = max(self.aim()[1] / _SCORE_ERROR, self.uncertainty / INFORMATION_ERROR)
         # Where gradients explode now and then, their noise has so heavy a tail that more particles hardly reduce it.
         is_chaotic = surface.exploded > self._exploded + 1 and excess > 1
         if surface.trusts_gradients and (is_chaotic or self._misleads()):

@@ -19,12 +19,14 @@ from torchbffg.distributions.particles.smc import Particles
 from torchbffg.distributions.particles.smoothing import Smoother
 from torchbffg.errors import InputError, ReliabilityWarning
 from torchbffg.guides.kinds import first_guide
-from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
+from torchbffg.infer.conditioning.point import Guides, Point
+from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.infer.optimise.ascent import curvature, differentiated
 from torchbffg.infer.optimise.newton import Effort, Evaluation, Solution, bounded_root, newton
 from torchbffg.infer.optimise.profiles import Interval, Profiler, Quantity, wald_interval
 from torchbffg.infer.optimise.surface import Surface, total_estimate
 from torchbffg.model import process_of
+from torchbffg.support._conventions import INTERVAL_ERROR
 
 # With fewer observations, in all or for each parameter, the variance of their scores says too little.
 _FEWEST_OBSERVATIONS, _FOR_EACH_PARAMETER = 100, 8
@@ -41,8 +43,7 @@ _MOST_PROFILED = 3  # doubtful intervals are profiled if there are at most this 
 _SLACK_FOR_EACH, _AIMED_SLACK = 0.02, 0.1
 # A small model takes its scores from more particles: up to this many times steps for one score, and this many in all.
 _SCORE_BUDGET, _MOST_FOR_SCORES = 2**23, 4096
-# The error to aim at for a log-likelihood that checks an interval, and the most particles times steps for it.
-_VALUE_ERROR, _VALUE_BUDGET = 0.25, 2**25
+_VALUE_BUDGET = 2**25  # the most particles times steps for a log-likelihood that checks an interval
 
 
 def is_long_series(target: Target) -> bool:
@@ -181,7 +182,7 @@ class SeriesSurface(Surface):
     def at(self, u: Tensor) -> Evaluation:
         """The log-likelihood alone, from enough particles to judge an interval by. Its score is left at zero."""
         self.evaluations += 1
-        count = int(min(max(self._variance / _VALUE_ERROR**2, self.particles), self._most_particles))
+        count = int(min(max(self._variance / INTERVAL_ERROR**2, self.particles), self._most_particles))
         with contextlib.suppress(*FAILURES), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
             point = self.target.at(u, guides=self._guides)
             runs = {name: Particles(point.filtered[name], count, None) for name in self.target.noisy}

@@ -31,10 +31,10 @@ from torchbffg.infer.results.fitted import Fitted
 from torchbffg.infer.results.names import ByName, SubjectAxes, described, scalars, shown
 from torchbffg.kernels.resolution import Resolution
 from torchbffg.migrations import pickles
+from torchbffg.support._conventions import RIVALRY
 from torchbffg.support._modes import isolated
 from torchbffg.support._random import seeded
 
-_CLOSE = 2.0  # a rival within this many nats lies inside the 95% likelihood region of one parameter
 _MOST_UNCERTAINTY = 0.2  # the Monte Carlo error of a standard error, as a share of it
 
 
@@ -285,7 +285,7 @@ def _doubts(estimate: Estimate, optimum: Optimum) -> Iterator[str]:
             f"The likelihood is flat in {listing(flat)}: the estimate is at a boundary or the data do not determine "
             "it, and it has no standard error. Its interval is that of the profile likelihood."
         )
-    if (off := estimate.correction) and (abs(off.log_likelihood) > _CLOSE + 2 * off.standard_error or off.shift > 1):
+    if (off := estimate.correction) and (abs(off.log_likelihood) > RIVALRY + 2 * off.standard_error or off.shift > 1):
         yield (
             f"The approximation that was climbed is poor: the weights move the log-likelihood by "
             f"{off.log_likelihood:.2g}, "
@@ -296,7 +296,7 @@ def _doubts(estimate: Estimate, optimum: Optimum) -> Iterator[str]:
             f"The intervals of {listing(optimum.unprofiled)} are Wald's, and may be far too narrow: there were too "
             "many to profile, or the likelihood was too noisy. estimate.profile(name) gives any one of them."
         )
-    if rivals and (gap := top - rivals[0].log_likelihood) < _CLOSE + 2 * estimate.monte_carlo_error:
+    if rivals and (gap := top - rivals[0].log_likelihood) < RIVALRY + 2 * estimate.monte_carlo_error:
         height = f"only {gap:.2f} lower" if gap >= 0 else f"{-gap:.2f} higher"
         yield (
             f"The likelihood has another maximum, at {described(shown(rivals[0].values))}, that is {height}. "

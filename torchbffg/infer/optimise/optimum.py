@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbffg.distributions.jumps import weights_jump
+from torchbffg.distributions.policy.settings import SETTINGS
 from torchbffg.distributions.predictions import Z_95
 from torchbffg.errors import require
 from torchbffg.infer.conditioning.target import FAILURES, Target
@@ -21,17 +22,14 @@ from torchbffg.infer.optimise.profiles import Interval, Profile, Profiler, Quant
 from torchbffg.infer.optimise.score import needs_score, solve_score
 from torchbffg.infer.optimise.surface import EstimatedSurface, ExactSurface, Surface
 from torchbffg.infer.results.names import scalars, shown
+from torchbffg.support._conventions import INTERVAL_ERROR, NEGLIGIBLE, RIVALRY
 from torchbffg.support._modes import with_autograd
 
-_CONTEST = 10.0  # a peak of the bound that is lower by more nats than this is reported without being refined
-_RIVALRY = 2.0  # no climb starts from a point in a tail that is lower by more nats than this
 _FEW_NUMBERS = 2**16  # an exact model is fitted on one thread if its messages hold fewer numbers than this
 _MOST_MOVES = 2  # how often the estimate may move to a higher point that a profile has met
 _FLAT = 1e-3  # with less information than this, in units of the prior's spread, the data say nothing of a direction
 _SPIKE = 1e-5  # beside a flat direction, a standard error below this share of the prior's spread marks a spike
-_TOO_NOISY = 0.5  # with this many nats of Monte Carlo error, SMC can neither be climbed on nor check an interval
 _MOST_ROUNDS = 5  # of correcting Laplace's approximation
-_ROUGHLY = 0.25  # an error of so many nats at the end of an interval changes its width by 6%
 _BUDGET = {True: 5000, False: 300}  # how often the intervals may evaluate an exact and an estimated likelihood
 
 
@@ -193,8 +191,8 @@ class _Search:
         self.peaks = landscape.explore(far, self._steered)
         if isinstance(self.surface, EstimatedSurface) and self._has_score(top := self.peaks[0]):
             self.surface.choose_guides(top.u, top.guides, tolerated=math.inf)
-            self._error = self.surface.value(top.u)[1]
-            self.by_score = self._error > _TOO_NOISY / 5
+            error = self.surface.value(top.u)[1]
+            self.by_score, self._smc_would_do = error > SETTINGS.good_error, error < SETTINGS.worst_error
 
     def _steered(self, peak: Peak, in_tail: bool) -> Peak:
         """The peak, with its log-likelihood estimated by SMC if the guide of the maximised bound was poor."""
@@ -204,7 +202,7 @@ class _Search:
         if not (steerings := self.surface.steerings):
             return peak
         log_density = self.surface.value(peak.u)[0]
-        if in_tail and log_density < self.landscape.peaks[0].log_density - _RIVALRY:
+        if in_tail and log_density < self.landscape.peaks[0].log_density - RIVALRY:
             return peak
         return peak._replace(guides=peak.guides._replace(steerings=steerings), log_density=log_density)
 
@@ -224,7 +222,7 @@ class _Search:
         """The landscape was that of a lower bound, whose peaks are not quite those of the likelihood."""
         if isinstance(surface := self.surface, ExactSurface) or not len(peak.u):
             return peak.u, peak.log_density, None
-        if self.by_score and (solution := solve_score(self.target, peak.u, self.spread, self._error < _TOO_NOISY)):
+        if self.by_score and (solution := solve_score(self.target, peak.u, self.spread, self._smc_would_do)):
             surface.root = bounded_root(solution.information, self.spread, 1.0)
             if not alone:
                 surface.choose_guides(solution.u)
@@ -254,23 +252,24 @@ class _Search:
         solution = _polish(laplace, peak.u, self.spread, self.target)
         surface.root = bounded_root(solution.information, self.spread, 1.0)
         surface.choose_guides(solution.u, peak.guides)
-        surface.economise(_ROUGHLY / 10, least_share=0.25)
+        surface.economise(INTERVAL_ERROR / 10, least_share=0.25)
         objective, root = Corrected(laplace, surface, solution.u, surface.root), surface.root
         is_near = False
         for _ in range(_MOST_ROUNDS):
             before = solution.u
             if not is_near:
                 objective.measure_about(solution.u, root)
-            if not objective.error < _ROUGHLY / 2:
+            if not objective.error < INTERVAL_ERROR / 2:
                 break
             solution = _polish(objective, solution.u, self.spread, self.target)
             root = bounded_root(solution.information, self.spread, 1.0)
             if not (is_near := bool(torch.linalg.solve(root, solution.u - before).norm() < 0.5)):
                 continue
             optimum = Optimum(self.target, prior, solution, surface, taped)
-            if solution.slack > _ROUGHLY**2 or optimum.find_intervals(ExactSurface(objective), True, True) is not None:
+            is_short = solution.slack > INTERVAL_ERROR**2
+            if is_short or optimum.find_intervals(ExactSurface(objective), True, True) is not None:
                 break
-            if optimum.ends and objective.measure([solution.u, *(end.u for end in optimum.ends)]) < _ROUGHLY:
+            if optimum.ends and objective.measure([solution.u, *(end.u for end in optimum.ends)]) < INTERVAL_ERROR:
                 return optimum
         return None
 
@@ -292,7 +291,7 @@ class _Search:
         if isinstance(self.surface, ExactSurface):
             return True
         self.surface.economise(0.15)  # an interval needs values more than scores
-        return self.surface.value(u)[1] < _TOO_NOISY
+        return self.surface.value(u)[1] < SETTINGS.worst_error
 
     @torch.no_grad()
     def has_valley(self, top: Tensor, rival: Tensor) -> bool:
@@ -314,7 +313,7 @@ def _on_long_series(
     central = [prior[0], *torch.lerp(prior[0], starts[:7], 0.5)] if isinstance(starts, Tensor) else starts
     u = max(central, key=surface.rough_value) if central[1:] else central[0]
     optimum = Optimum(target, prior, surface.maximise(u), surface, taped)
-    optimum.find_intervals(surface, surface.at(optimum.u).error < 2 * _TOO_NOISY, may_move=False)
+    optimum.find_intervals(surface, surface.at(optimum.u).error < 2 * SETTINGS.worst_error, may_move=False)
     return optimum
 
 
@@ -346,7 +345,7 @@ def _optimum(
     )
     search = _Search(landscape, particles, not start, by_laplace)
     peaks = search.peaks
-    contenders = [peak for peak in peaks if peak.log_density >= peaks[0].log_density - _CONTEST]
+    contenders = [peak for peak in peaks if peak.log_density >= peaks[0].log_density - NEGLIGIBLE]
     if len(contenders) == 1 and (corrected := search.corrected(peaks[0], prior, taped)):
         return _with_rivals(search, corrected, [(peak.u, peak.log_density) for peak in peaks[1:]])
     found = [(*search.near_maximum(peak, len(contenders) == 1), peak.root) for peak in contenders]

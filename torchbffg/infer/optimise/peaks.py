@@ -21,10 +21,13 @@ from torch import Tensor
 from torchbffg.compiler.tape import Taped
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES
 from torchbffg.distributions.particles.weights import alive
+from torchbffg.distributions.policy.settings import SETTINGS
 from torchbffg.errors import InputError, require
 from torchbffg.guides.kinds import BOOTSTRAP, is_free_to_filter
 from torchbffg.guides.step_size import coarse_step
-from torchbffg.infer.conditioning.target import FAILURES, Guides, Target
+from torchbffg.infer.conditioning.point import Guides
+from torchbffg.infer.conditioning.target import FAILURES, Target
+from torchbffg.infer.mcmc.references import POOL
 from torchbffg.infer.optimise.ascent import (
     Objective,
     ascend,
@@ -36,6 +39,7 @@ from torchbffg.infer.optimise.ascent import (
     with_gradient,
 )
 from torchbffg.infer.optimise.laplace import Laplace, obstacle_to_laplace, transformed
+from torchbffg.support._conventions import NEGLIGIBLE, RIVALRY, UNEVEN
 from torchbffg.support._records import tensors_in
 
 MOST_PEAKS = 16
@@ -44,21 +48,17 @@ _GENTLE_STARTS, _GENTLE_PASSES = 3, 12  # see `_beside_a_spike`
 _WIDER, _FURTHEST = 1.5, 4.0  # In units of the prior's spread. The data can put a mode where the prior has few draws.
 # The most passes of one climb, and of all the dispersed climbs together. Each pass may move θ by one spread.
 _PASSES, _ALL_PASSES = 6, 24
-_DEPTH = 20.0  # no width makes up for lying more nats than this below the highest peak
+_DEPTH = 2 * NEGLIGIBLE  # no width makes up for lying more nats than this below the highest peak
 _VALLEY = 0.3  # a dip of fewer nats than this stops no random walk
 _TAIL = 3.5  # the guide is tested again at this many standard deviations from the highest peak
-# The budget of steps for all those tests, and the number of steps that SMC spends on a vertex.
-_TESTED_STEPS, _VERTEX = 2048, 4
+_VERTEX = 4  # in the budget of those tests, a vertex counts as so many steps
 _MOST_MIRRORS = 48
 _SLIGHT_WORK = 512  # with fewer operations in a path, all the particles cost less than recording Laplace's steps does
 _CRAWL = 0.01  # a climb crawls if it gains fewer nats than this in as many steps as there are parameters
-# An approximation that is off by fewer nats cannot hide a peak that lies outside a 95% region. On a large graph a small
-# error at each vertex adds up, but alike at every peak.
-_FAIR, _FAIR_FOR_EACH = 2.0, 0.02
-_ROUGH = 2.0  # the standard deviation of the log-weights, above which their mean has peaks of its own
+# An approximation must not hide a rival peak. But so many nats at each vertex are allowed, as they add up alike at all.
+_FAIR_FOR_EACH = 0.02
 _JUDGES = 1024  # the particles of a bootstrap filter that judges the peaks
 _FEW = 4  # with more parameters, a chain on particle filters is slower than one with gradients and a poor guide
-_CLIMBING = 8  # this many paths cost no more than one, in the vectors of the fused engine
 _PATIENCE = 6  # after this many evaluations in a row on other branches, those get a tape of their own
 
 
@@ -110,14 +110,13 @@ class Landscape:
         self._draws = draws = target.prior_draws(64) if draws is None else draws
         self.middle, self.spread = prior_spread(draws)
         self._noise = fresh_noise(target, 1 if target.reads_draws else 16, generator)
-        self._climbing_noise = {
-            n: z[:, : max(2, _CLIMBING // target.plans[n].space.bulk)] for n, z in self._noise.items()
-        }
+        self._climbing_noise = {n: z[:, : max(2, POOL // target.plans[n].space.bulk)] for n, z in self._noise.items()}
         self._filters: dict[str, Tensor] = {}
         self.is_smooth = target.smooth
         self.stand_in: Objective | None = None
         self._tapes: dict[Hashable, Taped] = {}
-        self._large = sum(target.plans[name].steps for name in target.noisy) > _TESTED_STEPS  # damped rounds are dear
+        steps = sum(target.plans[name].steps for name in target.noisy)
+        self._large = steps > SETTINGS.quick_steps  # then damped rounds are costly
         self._to_the_top = not with_prior and not target.noisy
         central = [self.middle, *torch.lerp(self.middle, draws[: _CENTRAL * (2 - with_prior) - 1], 0.5)]
         central = [target.unconstrained(start, self.middle)] if start else central
@@ -151,7 +150,7 @@ class Landscape:
                 u, guides = self._first_climb(starts)
                 point = target.at(u, dict.fromkeys(target.noisy, u.new_tensor([DEFAULT_PARTICLES, 0])), guides)
                 vertices = sum(target.plans[name].index.size for name in target.noisy)
-                if asked or (point.log_likelihood() - self.stand_in(u)[0]).abs() < _FAIR + _FAIR_FOR_EACH * vertices:
+                if asked or (point.log_likelihood() - self.stand_in(u)[0]).abs() < RIVALRY + _FAIR_FOR_EACH * vertices:
                     return u, guides
         require(
             not asked, f"There is no Laplace approximation where {reason or 'the paths have no mode at the start'}."
@@ -170,7 +169,7 @@ class Landscape:
             return {}
         with contextlib.suppress(*FAILURES):
             point = target.at(u, self._noise, guides)
-            if point.powers or all(alive(drawn.totals).std(1).max() < _ROUGH for drawn in point.draws.values()):
+            if point.powers or all(alive(drawn.totals).std(1).max() < UNEVEN for drawn in point.draws.values()):
                 return {}
             if all(is_free_to_filter(point.filtered[name]) for name in filters):
                 runs = target.at(u, filters, self._unguided()).runs.values()
@@ -409,7 +408,7 @@ class Landscape:
                 if len(self.peaks) >= MOST_PEAKS or len(done) > 2 * MOST_PEAKS:
                     return
                 known = any(chdtr(len(image), distance(image, peak.u, peak.root)) < 0.5 for peak in self.peaks)
-                if not known and self._log_density(image, hasty=True) > self.peaks[0].log_density - _DEPTH / 2:
+                if not known and self._log_density(image, hasty=True) > self.peaks[0].log_density - NEGLIGIBLE:
                     self._try(image)
 
     def _steered(self, peak: Peak, in_tail: bool) -> Peak:
@@ -429,14 +428,14 @@ class Landscape:
             return
         axes, lengths, _ = torch.linalg.svd(top.root / self.spread[:, None])
         tails = [top.u + side * self.spread * axis for axis in (axes * lengths).T for side in (_TAIL, -_TAIL)]
-        for u in [*tails[:_DISPERSED], *self._dispersed()][: _TESTED_STEPS // max(steps, 1)]:
+        for u in [*tails[:_DISPERSED], *self._dispersed()][: SETTINGS.quick_steps // max(steps, 1)]:
             with contextlib.suppress(InputError, *FAILURES):
                 if (
                     self._near(u) is None
                     and (log_density := self._log_density(u, hasty=True)) > top.log_density - 3 * _DEPTH
                 ):
                     peak = steered(Peak(u, -math.inf, top.root, self.target.freeze(u, hasty=True)), True)
-                    if peak.log_density > max(top.log_density - _DEPTH / 2, log_density + 1):
+                    if peak.log_density > max(top.log_density - NEGLIGIBLE, log_density + 1):
                         yield peak
 
     def explore(self, far: bool = True, steered: Steer | None = None) -> list[Peak]:

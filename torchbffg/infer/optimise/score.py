@@ -11,18 +11,18 @@ import torch
 from torch import Tensor
 
 from torchbffg.distributions.particles.weights import alive
-from torchbffg.infer.conditioning.target import Guides, Target
-from torchbffg.infer.mcmc.dynamics import HMCState, LogDensity, drive, follow
+from torchbffg.infer.conditioning.point import Guides
+from torchbffg.infer.conditioning.target import Target
+from torchbffg.infer.mcmc.dynamics import MOST_LEAPS, HMCState, LogDensity, drive, follow
 from torchbffg.infer.mcmc.references import thinned
 from torchbffg.infer.optimise.ascent import curvature, fresh_noise
 from torchbffg.infer.optimise.newton import Effort, Evaluation, Solution, bounded_root, newton
+from torchbffg.support._conventions import INFORMATION_ERROR, UNEVEN
 
-# A graph is large from this many vertices. At this sd of the log-weight, only 5% of the paths count.
-_LARGE, _UNEVEN = 100, 1.7
+_LARGE = 100  # a graph is large from this many vertices
 _BURN, _ROUND = 8, 32  # the draws of the noise just after θ has moved far, and for each score
 _HESSIANS = 16  # the number of draws for each Hessian
-_MOST_ROUNDS, _MOST_LEAPS = 48, 32
-_CLOSE = 0.1  # the Monte Carlo error to aim at: for the estimate in standard errors, and for the information as a share
+_MOST_ROUNDS = 48
 
 
 @torch.no_grad()
@@ -33,7 +33,7 @@ def needs_score(target: Target, u: Tensor, guides: Guides) -> bool:
         return False
     point = target.at(u, fresh_noise(target, 32), guides)
     scaled = any((power * (power - 1)).any() for name, power in point.powers.items() if name in point.draws)
-    return not scaled and not all((alive(draw.totals).std(1) < _UNEVEN).all() for draw in point.draws.values())
+    return not scaled and not all((alive(draw.totals).std(1) < UNEVEN).all() for draw in point.draws.values())
 
 
 class _NoiseChain:
@@ -48,7 +48,7 @@ class _NoiseChain:
         for _ in range(count):
             jitter, uniform = torch.rand(2, device="cpu").tolist()
             step, velocities = self.step * (0.8 + 0.4 * jitter), list(fresh_noise(self.target, 1).values())
-            leaps = min(math.ceil(math.pi / 2 / self.step), _MOST_LEAPS)
+            leaps = min(math.ceil(math.pi / 2 / self.step), MOST_LEAPS)
             trip = follow(here, u.new_zeros(len(u), 1), u.new_zeros(1), velocities, step, leaps)
             ((there, gain),) = drive([density], [trip])
             chance = math.exp(min(gain, 0))
@@ -97,7 +97,7 @@ class _Scores:
 
     def is_hopeless(self) -> bool:
         """Whether even the most rounds would leave too large an error."""
-        return max(self.errors()) > _CLOSE * math.sqrt(_MOST_ROUNDS / len(self._slopes))
+        return max(self.errors()) > INFORMATION_ERROR * math.sqrt(_MOST_ROUNDS / len(self._slopes))
 
 
 def solve_score(target: Target, u: Tensor, spread: Tensor, may_give_up: bool) -> Solution | None:
@@ -105,7 +105,7 @@ def solve_score(target: Target, u: Tensor, spread: Tensor, may_give_up: bool) ->
     scores = _Scores(target, spread)
 
     def is_settled(*_: float) -> bool:
-        return max(scores.errors()) < _CLOSE or (may_give_up and scores.is_hopeless())
+        return max(scores.errors()) < INFORMATION_ERROR or (may_give_up and scores.is_hopeless())
 
     found = newton(scores, u, torch.diag(spread**2), spread, Effort(_MOST_ROUNDS, is_settled=is_settled))
     if may_give_up and scores.is_hopeless():

@@ -15,15 +15,16 @@ from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.distributions.policy.choice import choose
 from torchbffg.distributions.policy.runs import excess_over
 from torchbffg.distributions.policy.search import Need
+from torchbffg.distributions.policy.settings import SETTINGS
 from torchbffg.errors import ReliabilityWarning
 from torchbffg.guides.kinds import BOOTSTRAP
-from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
+from torchbffg.infer.conditioning.point import Guides, Point
+from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.infer.optimise.ascent import Objective, with_gradient
 from torchbffg.infer.optimise.newton import Evaluation
 from torchbffg.support._modes import with_autograd
 from torchbffg.sweeps.filtered import LINEARISED, Filtered, Guide
 
-_USUAL_WORK = 2**20  # with this many particles times steps, an estimate costs about as much as torch's overhead
 _MOST_WORK = 2**22  # the same where more precision is needed: a gradient then takes about a second
 _DEARER = 16  # a lattice or a mixture gets this many times fewer particles
 _GOOD_ERROR = 0.3  # no costlier guide is tried if the standard error is below this
@@ -106,7 +107,7 @@ class EstimatedSurface(Surface):
         work = max(1, sum(plan.steps * math.prod(plan.batch_shape) * plan.space.size for plan in plans))
         native = not any(engine.fallback for plan in plans for engine in plan.engines)
         self.target, self.seed, self.most_particles = target, seed, max(particles, min(_MOST_WORK // work, 2**16))
-        self.particles = max(particles, min(_USUAL_WORK // work, (32 if native else 8) * particles))
+        self.particles = max(particles, min(SETTINGS.check_budget // work, (32 if native else 8) * particles))
         self.root, self.trusts_gradients, self.exploded, self._unsteady = root, True, 0, 0
         self._usual_particles, self._blind_factor = self.particles, 1 / _FAVOUR
         self._guides, self._choices = Guides({}, {}), dict[str, _Choice]()

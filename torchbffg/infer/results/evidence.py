@@ -19,13 +19,13 @@ from torch import Tensor
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES
 from torchbffg.distributions.particles.weights import alive, effective_sample_size, pareto_k
 from torchbffg.errors import ReliabilityWarning, require
-from torchbffg.infer.conditioning.target import FAILURES, Guides, Point, Target
+from torchbffg.infer.conditioning.point import Guides, Point
+from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.infer.optimise.ascent import fresh_noise, prior_spread
+from torchbffg.support._conventions import DEFENCE, DEGREES, HEAVY_TAIL
 from torchbffg.support._progress import slow_steps
 
-_FREEDOM = 6.0  # the tails are heavier than those of any likely posterior, and still have a variance
 _CLUSTERS = (2, 4, 8)  # the draws are cut into so many clusters, which follow modes, bends and skewness
-_DEFENCE = 0.15  # the least share of the one law that spans all the draws
 _ROUND = 250  # draws between looks at the error
 _AIMED_ERROR = 0.03  # it moves a Bayes factor by 4%, which changes no conclusion
 _MOST_PARTICLES = 2**14
@@ -60,11 +60,11 @@ class _Proposal:
             if found and count <= _CLUSTERS[1]:
                 self.anchors = torch.stack([own[self._nearest(own.mean(0), own)] for own in found])
         roots = torch.stack([self._root(own) for own in clusters])
-        self.laws = MultivariateStudentT(_FREEDOM, torch.stack([own.mean(0) for own in clusters]), roots)
+        self.laws = MultivariateStudentT(float(DEGREES), torch.stack([own.mean(0) for own in clusters]), roots)
         densities, shares = self.laws.log_prob(points.unsqueeze(1)), points.new_ones(len(clusters))
         for _ in range(10):  # EM
             shares = (densities + shares.log()).softmax(1).mean(0)
-        self.shares = (1 - _DEFENCE) * shares + _DEFENCE * (torch.arange(len(shares)) == 0)
+        self.shares = (1 - DEFENCE) * shares + DEFENCE * (torch.arange(len(shares)) == 0)
 
     @staticmethod
     def _root(points: Tensor) -> Tensor:
@@ -126,7 +126,7 @@ def log_evidence(target: Target, points: Tensor, most: int) -> Evidence:
         worth = effective_sample_size(log_weight)
         if (error := float((1 / worth - 1 / len(log_weight)).clamp_min(0).sqrt())) < _AIMED_ERROR and done:
             break
-    is_reliable = bool(worth > len(log_weight) / 2 or (worth > 50 and pareto_k(log_weight) < 0.7))
+    is_reliable = bool(worth > len(log_weight) / 2 or (worth > 50 and pareto_k(log_weight) < HEAVY_TAIL))
     if not is_reliable:
         warnings.warn(
             f"The evidence is unreliable, and may be too low: its {len(log_weight):,} draws are worth {worth:.0f}, and "

@@ -13,7 +13,7 @@ from torch_geometric.data import Data
 
 from torchbffg.distributions import checks, refits
 from torchbffg.distributions.checks import Checks
-from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles, standard_normal
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.distributions.policy.choice import choose
 from torchbffg.distributions.predictions import Prediction, predict
 from torchbffg.errors import ReliabilityWarning, listing, require
@@ -25,7 +25,9 @@ from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.kernels.roots.diffuse import DiffuseRule
 from torchbffg.model import process_of
 from torchbffg.support import _records
+from torchbffg.support._conventions import NEGLIGIBLE
 from torchbffg.support._modes import isolated
+from torchbffg.support._random import standard_normal
 from torchbffg.support._snapshot import Snapshot
 from torchbffg.sweeps.filtered import Filtered, Linearised
 from torchbffg.sweeps.filtering.backward import unconditioned
@@ -34,7 +36,6 @@ from torchbffg.sweeps.smoothing import cavity
 from torchbffg.sweeps.smoothing.cavity import Predicted
 from torchbffg.sweeps.smoothing.marginals import smoothing_marginals
 
-_IMPLAUSIBLE = 10.0  # a draw is dropped if it is this many nats below what the normal approximation expects
 _STEP = 1e-3  # the step of a finite difference, in standard errors
 
 
@@ -59,7 +60,7 @@ class Fitted:
                 return float(self.target.at(at).log_likelihood())
             return -math.inf
 
-        top = log_density(u) - _IMPLAUSIBLE
+        top = log_density(u) - NEGLIGIBLE
         kept = [at for own in z if log_density(at := u + root @ own) > top - float(own.square().sum()) / 2]
         if len(kept) < 0.9 * len(z):
             warnings.warn(

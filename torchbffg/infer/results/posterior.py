@@ -55,8 +55,13 @@ class Posterior:
     parameters: dict[str, Tensor]
     states: dict[str, Tensor]
     divergences: tuple[int, ...] = ()
-    _fitted: Fitted | None = field(default=None, repr=False, compare=False)
-    _subjects: SubjectAxes | None = field(default=None, repr=False, compare=False)
+    _fitted: Fitted | None = field(default=None, compare=False)
+    _subjects: SubjectAxes | None = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        """It shows the shapes of the draws."""
+        parameters, states = ({key: list(x.shape) for key, x in own.items()} for own in (self.parameters, self.states))
+        return f"Posterior({parameters=}, {states=}, divergences={self.divergences})"
 
     def __getstate__(self) -> dict[str, Any]:
         """A stored posterior holds its draws, and not the model function."""

@@ -16,8 +16,7 @@ from torchbffg.kernels.setting import Edges, Setting
 from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.finite import log_ratio
 from torchbffg.messages.space import Sizes, Space
-
-_DEFENCE = 0.1  # this share of the draws ignores g, which may be far too low at a particle where it was not fitted
+from torchbffg.support._conventions import DEFENCE
 
 
 class WholeCloud(Empirical):
@@ -75,7 +74,7 @@ class CloudRoot(EdgeAuxiliary, EdgeGuide):
 
     def draw(self, x: Tensor, noise: Tensor, engine: Engine) -> Move:
         log_share = self.log_share.expand(len(noise), -1, *noise.shape[2:-1])
-        shares = log_share.detach().double().exp().lerp(self.log_prior.detach().double().exp(), _DEFENCE)
+        shares = log_share.detach().double().exp().lerp(self.log_prior.detach().double().exp(), DEFENCE)
         cumulative = shares.movedim(1, -1).cumsum(-1)
         marks = as_uniform(noise[..., 0].double()).movedim(1, -1) * cumulative[..., -1:]
         chosen = torch.searchsorted(cumulative.contiguous(), marks.contiguous()).movedim(-1, 1)
