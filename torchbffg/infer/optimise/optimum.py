@@ -20,7 +20,7 @@ from torchbffg.infer.optimise.newton import Effort, Evaluation, Solution, bounde
 from torchbffg.infer.optimise.peaks import Landscape, Peak
 from torchbffg.infer.optimise.profiles import Interval, Profile, Profiler, Quantity, wald_interval
 from torchbffg.infer.optimise.score import needs_score, solve_score
-from torchbffg.infer.optimise.surface import EstimatedSurface, ExactSurface, Surface
+from torchbffg.infer.optimise.surface import GOOD_ERROR, EstimatedSurface, ExactSurface, Surface
 from torchbffg.infer.results.names import scalars, shown
 from torchbffg.support._conventions import INTERVAL_ERROR, NEGLIGIBLE, RIVALRY
 from torchbffg.support._modes import with_autograd
@@ -251,7 +251,8 @@ class _Search:
             return None
         solution = _polish(laplace, peak.u, self.spread, self.target)
         surface.root = bounded_root(solution.information, self.spread, 1.0)
-        surface.choose_guides(solution.u, peak.guides)
+        # On a large graph, one run under a lattice costs more than the whole climb by the score.
+        surface.choose_guides(solution.u, peak.guides, math.inf if self.by_score else GOOD_ERROR)
         surface.economise(INTERVAL_ERROR / 10, least_share=0.25)
         objective, root = Corrected(laplace, surface, solution.u, surface.root), surface.root
         is_near = False
