@@ -1,5 +1,6 @@
 """A compiled function gives what the function gives, whatever changes around it."""
 
+import importlib
 import pickle
 import time
 
@@ -9,6 +10,7 @@ from torch import nn
 from truth import NAN, T, close, small_tree
 
 import torchbffg as bffg
+from torchbffg.planning.binding import bind
 
 SENSOR = bffg.LinearGaussian(covariance=0.2)
 
@@ -25,8 +27,8 @@ def weights_on(graph):
 
 
 def test_values_and_two_derivatives_are_those_of_the_function(monkeypatch):
-    calls, bind = [], bffg.model.bind
-    monkeypatch.setattr(bffg.model, "bind", lambda *given: calls.append(1) or bind(*given))
+    calls = []
+    monkeypatch.setattr("torchbffg.model.bind", lambda *given: calls.append(1) or bind(*given))
     plain, fast = weights_on(small_tree()), bffg.compile(weights_on(small_tree()))
     for step in range(8):
         rate, noise, found = T(0.5 + 0.01 * step, requires_grad=True), torch.randn(4, 5, 4).double(), []
@@ -94,6 +96,15 @@ def test_branches_results_and_shapes():
     kept = [fast(T(x)) for x in ([1.0], [-1.0], [3.0], [-2.0], [1.0, 2.0])]
     close(torch.cat(kept), torch.cat([T([2.0]), T([-1.0]).sin(), T([6.0]), T([-2.0]).sin(), T([2.0, 4.0])]))
     close(pickle.loads(pickle.dumps(bffg.compile(torch.sin)))(T(1.0)), T(1.0).sin())
+
+
+def test_a_package_that_is_borrowed_from_another_environment_is_not_searched(tmp_path, monkeypatch):
+    (folder := tmp_path / "site-packages").mkdir()
+    (folder / "borrowed.py").write_text("CALLS = []\ndef square(x):\n    CALLS.append(1)\n    return x * x\n")
+    monkeypatch.syspath_prepend(folder)
+    square = importlib.import_module("borrowed").square
+    with pytest.warns(UserWarning, match="may change unseen"):
+        close(bffg.compile(lambda x: square(x))(T(3.0)), T(9.0))
 
 
 HIDDEN, LOG = {"parameter": T(2.0, requires_grad=True)}, []

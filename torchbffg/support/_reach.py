@@ -11,10 +11,9 @@ import dis
 import enum
 import functools
 import re
-import site
 import sys
-import sysconfig
 from collections.abc import Iterable
+from pathlib import Path
 from types import BuiltinFunctionType, CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple, cast
 
@@ -129,8 +128,9 @@ def _is_library(module_name: str | None) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _is_installed(module_name: str | None) -> bool:
+    """In any environment, because this one may borrow the packages of another, as on many clusters."""
     file = str(getattr(sys.modules.get(module_name or ""), "__file__", ""))
-    return file.startswith((sysconfig.get_path("purelib"), sysconfig.get_path("platlib"), site.getusersitepackages()))
+    return not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
 
 
 def _is_special(name: str, member: object) -> bool:
