@@ -22,8 +22,10 @@ demo: .venv/installed
 	$(BIN)/torchbffg fit configs/mammals.csv --tree configs/mammals.nwk --model brownian
 	$(BIN)/torchbffg run configs/tanh_tree.toml
 
+# glibc is told to keep freed memory, and to use huge pages, as page faults take a tenth of the tests' time.
+ALLOCATOR := glibc.malloc.hugetlb=1:glibc.malloc.mmap_threshold=0x40000000:glibc.malloc.trim_threshold=0x40000000
 test: .venv/installed
-	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+	GLIBC_TUNABLES=$(ALLOCATOR) OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .
