@@ -98,7 +98,7 @@ def simulated(model, tree, rng):
 def coverage():
     print("| Model | Intervals that hold the truth | Seconds for a fit of 100 tips |\n|---|---|---|")
     for model, count in {"lambda": 100, "threshold": 100, "switching-ou": 5}.items():
-        held, seconds = [], []
+        held, seconds, shifts, ratios = [], [], [], []
         for seed in range(count):
             torch.manual_seed(seed)
             tree = random_tree(100, seed)
@@ -114,7 +114,14 @@ def coverage():
                 low, high = (summary["parameters"][name][end] for end in ("low", "high"))
                 held.append((low is None or low <= value) and (high is None or value <= high))
             seconds.append(summary["seconds"])
+            if model == "threshold":
+                for name, x, error in zip(truth, *exact_fit(tree, columns, truth)):
+                    shifts.append(abs(summary["parameters"][name]["estimate"] - x) / error)
+                    ratios.append(summary["parameters"][name]["se"] / error)
         print(f"| {model} | {sum(held)} of {len(held)} | {np.median(seconds):.0f} |", flush=True)
+        if ratios:
+            print(f"Off the exact maximum by at most {max(shifts):.2f} standard errors.", end=" ")
+            print("Ours over the exact ones, from least to most:", np.quantile(ratios, [0, 0.025, 0.975, 1]).round(2))
 
 
 def liability_on_a_grid(tree, is_yes, mass):
@@ -139,17 +146,23 @@ def liability_on_a_grid(tree, is_yes, mass):
     return log_likelihood
 
 
+def exact_fit(tree, columns, truth):
+    """The maximum of the threshold model's exact likelihood, and its standard errors."""
+    f, steps = liability_on_a_grid(tree, columns["x"] == "yes", columns["mass"]), 1e-3 * np.eye(2)
+    x = optimize.minimize(lambda x: -f(*x), list(truth.values())).x
+    bends = [[f(*x + a - b) + f(*x - a + b) - f(*x + a + b) - f(*x - a - b) for a in steps] for b in steps]
+    return x, np.sqrt(np.linalg.inv(np.array(bends) / 4e-6).diagonal())
+
+
 def exact_threshold():
     """How often Wald's intervals hold the truth under the exact likelihood. The first data sets are those above."""
-    held, steps = [], 1e-3 * np.eye(2)
+    held = []
     for seed in range(2000):
         torch.manual_seed(seed)
         tree = random_tree(100, seed)
         columns, _, truth = simulated("threshold", tree, np.random.default_rng(seed))
-        f, true = liability_on_a_grid(tree, columns["x"] == "yes", columns["mass"]), np.array(list(truth.values()))
-        x = optimize.minimize(lambda x, f=f: -f(*x), true).x
-        bends = [[f(*x + a - b) + f(*x - a + b) - f(*x + a + b) - f(*x - a - b) for a in steps] for b in steps]
-        held.append(abs(x - true) < 1.96 * np.sqrt(np.linalg.inv(np.array(bends) / 4e-6).diagonal()))
+        x, errors = exact_fit(tree, columns, truth)
+        held.append(abs(x - list(truth.values())) < 1.96 * errors)
     print(f"{np.sum(held[:100])} of the first 200; in all, {dict(zip(truth, np.mean(held, 0).tolist()))}")
 
 
