@@ -15,6 +15,7 @@ from truth import NAN, T, close
 
 import torchbffg as bffg
 from torchbffg.compiler import launcher
+from torchbffg.distributions.policy.settings import Settings
 from torchbffg.infer.mcmc import dynamics
 from torchbffg.infer.optimise import peaks
 
@@ -27,7 +28,7 @@ WARMUP, SAMPLES = (4, 8) if stand_in else (100, 400)  # each operation of the st
 @pytest.fixture(autouse=True)
 def short_search(monkeypatch):
     """The search for modes runs the same code from each start, so here one start will do."""
-    for name, value in {"_CENTRAL": 1, "_DISPERSED": 1, "_TESTED_STEPS": 0}.items():
+    for name, value in {"_CENTRAL": 1, "_DISPERSED": 1, "SETTINGS": Settings(quick_steps=0)}.items():
         monkeypatch.setattr(peaks, name, value)
 
 
