@@ -172,21 +172,23 @@ def _predicted_by(
     `whole` gives a run with all the rows, which only the ratio needs.
     """
     states, log_weight = weighted_paths(other.draw).paths.states, other.log_weight[graph].log_softmax(0)
-    variance, own = other.variance[graph].new_tensor(math.inf), other.variance[graph].clamp_min(0)
-    if not (filtered.plan.exact or pinned(filtered)[row] or any(one.exact_events for one in filtered.plan.traits)):
+    variance, of_other = math.inf, float(other.variance[graph].clamp_min(0))
+    if not (filtered.plan.exact or pinned(filtered)[row] or any(own.exact_events for own in filtered.plan.traits)):
         terms, vertex = alive(_log_densities(filtered.process, states)[row]), observed_vertices(filtered.plan)[row]
         log_density = (log_weight + terms).logsumexp(0).reshape(1, 1)
-        variance = 1 / _effective_draws(log_weight + terms, states[vertex].sum(-1))
-    if not variance < own and not variance < (of_ratio := own + whole().variance[graph].clamp_min(0)):
-        log_density, variance = (whole().estimate - other.estimate)[[graph]], of_ratio
+        variance = float(1 / _effective_draws(log_weight + terms, states[vertex].sum(-1)))
+    if not variance < of_other:  # otherwise the ratio cannot err less, however precise the whole run is
+        of_ratio = of_other + float(whole().variance[graph].clamp_min(0))
+        if not variance < of_ratio:
+            log_density, variance = (whole().estimate - other.estimate)[[graph]], of_ratio
     given = given_states(filtered.process, states, log_density, slice(row, row + 1))
-    return mixture(given, log_weight.exp().unsqueeze(0)), float(variance.sqrt())
+    return mixture(given, log_weight.exp().unsqueeze(0)), math.sqrt(variance)
 
 
 def _refitted(
     run: Particles, whole: Callable[[], Particles], row: int, graph: int, searches: bool
 ) -> tuple[Predicted, bool]:
-    """Predict a row from a run like this one that lacks it, and say whether that is reliable.
+    """Predict a row from a new run of as many particles without that row, and say whether that is reliable.
 
     With `searches`, the run looks for its own guide: first for a cheap one that reaches every mode, and then, if that
     leaves half the error that is allowed, for one whose weights are even.

@@ -128,7 +128,7 @@ def _is_library(module_name: str | None) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _is_installed(module_name: str | None) -> bool:
-    """In any environment, because this one may borrow the packages of another, as on many clusters."""
+    """Whether the module is installed in any environment. Ours may borrow the packages of another, as on clusters."""
     file = str(getattr(sys.modules.get(module_name or ""), "__file__", ""))
     return not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
 

@@ -20,7 +20,7 @@ from torchbffg.infer.optimise.newton import Effort, Evaluation, Solution, bounde
 from torchbffg.infer.optimise.peaks import Landscape, Peak
 from torchbffg.infer.optimise.profiles import Interval, Profile, Profiler, Quantity, wald_interval
 from torchbffg.infer.optimise.score import needs_score, solve_score
-from torchbffg.infer.optimise.surface import GOOD_ERROR, EstimatedSurface, ExactSurface, Surface
+from torchbffg.infer.optimise.surface import TOLERATED_ERROR, EstimatedSurface, ExactSurface, Surface
 from torchbffg.infer.results.names import scalars, shown
 from torchbffg.support._conventions import INTERVAL_ERROR, NEGLIGIBLE, RIVALRY
 from torchbffg.support._modes import with_autograd
@@ -183,7 +183,8 @@ class _Search:
     """The steps of `find_optimum`, which differ for an exact likelihood, an estimated one, and a large graph."""
 
     def __init__(self, landscape: Landscape, particles: int, far: bool, by_laplace: bool) -> None:
-        self.landscape, self.target, self.spread, self.by_score = landscape, landscape.target, landscape.spread, False
+        self.landscape, self.target, self.spread = landscape, landscape.target, landscape.spread
+        self.by_score, self._smc_would_do = False, True
         self.surface: ExactSurface | EstimatedSurface = ExactSurface(landscape.objective(landscape.peaks[0].guides))
         if self.target.noisy and not by_laplace and not (landscape.stand_in and not self.target.smooth):
             seed = int(torch.randint(2**62, (), device="cpu"))
@@ -252,7 +253,7 @@ class _Search:
         solution = _polish(laplace, peak.u, self.spread, self.target)
         surface.root = bounded_root(solution.information, self.spread, 1.0)
         # On a large graph, one run under a lattice costs more than the whole climb by the score.
-        surface.choose_guides(solution.u, peak.guides, math.inf if self.by_score else GOOD_ERROR)
+        surface.choose_guides(solution.u, peak.guides, math.inf if self.by_score else TOLERATED_ERROR)
         surface.economise(INTERVAL_ERROR / 10, least_share=0.25)
         objective, root = Corrected(laplace, surface, solution.u, surface.root), surface.root
         is_near = False

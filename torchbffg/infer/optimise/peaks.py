@@ -55,7 +55,7 @@ _VERTEX = 4  # in the budget of those tests, a vertex counts as so many steps
 _MOST_MIRRORS = 48
 _SLIGHT_WORK = 512  # with fewer operations in a path, all the particles cost less than recording Laplace's steps does
 _CRAWL = 0.01  # a climb crawls if it gains fewer nats than this in as many steps as there are parameters
-# An approximation must not hide a rival peak. But so many nats at each vertex are allowed, as they add up alike at all.
+# Laplace's approximation may be off by so many more nats for each vertex, as that error is alike at every peak.
 _FAIR_FOR_EACH = 0.02
 _JUDGES = 1024  # the particles of a bootstrap filter that judges the peaks
 _FEW = 4  # with more parameters, a chain on particle filters is slower than one with gradients and a poor guide

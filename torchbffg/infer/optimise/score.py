@@ -84,9 +84,9 @@ class _Scores:
         return Evaluation(u, 0.0, slopes.mean(0), 0.0, self.information)  # a chain gives no value
 
     def errors(self) -> tuple[float, float]:
-        """The Monte Carlo errors of a step, in standard errors, and of the information, as a share of it.
+        """Return two Monte Carlo errors: that of a Newton step, in standard errors, and the information's, as a share.
 
-        The information is a difference, of the Hessians and the variance of the slopes, and has the noise of both.
+        The information is the mean curvature less the variance of the gradients, so it has the noise of both.
         """
         root, draws = bounded_root(self.information, self.spread, Effort(0).widest), self._chain.moves / 2
         if draws <= len(self._slopes) * _ROUND / 8:  # the chain is stuck

@@ -25,9 +25,9 @@ from torchbffg.infer.optimise.newton import Evaluation
 from torchbffg.support._modes import with_autograd
 from torchbffg.sweeps.filtered import LINEARISED, Filtered, Guide
 
-_MOST_WORK = 2**22  # the same where more precision is needed: a gradient then takes about a second
+_MOST_WORK = 2**22  # the most particles times steps in one estimate: a gradient then takes about a second
 _DEARER = 16  # a lattice or a mixture gets this many times fewer particles
-GOOD_ERROR = 0.3  # no costlier guide is tried if the standard error is below this
+TOLERATED_ERROR = 0.3  # no costlier guide is tried if the standard error is below this
 _FAVOUR = 2.0  # of the two cheap guides, that with the steadier score is kept unless its error is so many times larger
 _TRIALS = 5  # estimates of the score under each, to find out which that is
 _WORN = 4.0  # guides are chosen again once the variance has grown by this factor
@@ -140,7 +140,7 @@ class EstimatedSurface(Surface):
         return _Choice(guide, watched, float(best.variance.clamp_min(0).sum()) * best.count)
 
     @torch.no_grad()
-    def choose_guides(self, u: Tensor, guides: Guides | None = None, tolerated: float = GOOD_ERROR) -> None:
+    def choose_guides(self, u: Tensor, guides: Guides | None = None, tolerated: float = TOLERATED_ERROR) -> None:
         """To suit u, perhaps from the linearised `guides` there. If the model fails at u, they stay as they are.
 
         A lattice or a mixture is tried only if the error of the cheap guides is more than is `tolerated`.
@@ -193,7 +193,8 @@ class EstimatedSurface(Surface):
                 run = own[name] = Particles(guided, self._count(choice.steering) // parts, generator)
             if (
                 careful
-                and not float(run.variance.sum()) < _WORN * choice.variance / run.count + parts * (GOOD_ERROR / 2) ** 2
+                and not float(run.variance.sum())
+                < _WORN * choice.variance / run.count + parts * (TOLERATED_ERROR / 2) ** 2
             ):
                 raise _Worn
             with torch.no_grad():

@@ -59,7 +59,7 @@ class Posterior:
     _subjects: SubjectAxes | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
-        """It shows the shapes of the draws."""
+        """Show the shapes of the draws, in place of their thousands of values."""
         parameters, states = ({key: list(x.shape) for key, x in own.items()} for own in (self.parameters, self.states))
         return f"Posterior({parameters=}, {states=}, divergences={self.divergences})"
 

@@ -29,10 +29,11 @@ class Slope(NamedTuple):
 
 
 def gauss_newton(jacobian: Tensor, score: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
-    """F and H, from the Jacobian [rows, paths, ..., channels, d] and the slopes of the channels on each path.
+    """Return the F and H of an observation's message, from the `Slope` of each channel on each of several paths.
 
-    A channel's Jacobian is averaged over the paths by the information that they hold, as in weighted least squares.
-    With a link such as the probit, it is largest on the paths where the observation says nothing.
+    The Jacobian of the locations is [rows, paths, ..., channels, d]. Each path counts in its mean by its information,
+    as in weighted least squares. A plain mean would not do for a link such as the probit, whose Jacobian is largest
+    on the paths where the observation says nothing.
     """
     if jacobian.shape[1] > 1:
         weights = information + torch.finfo(information.dtype).tiny ** 0.25  # so that they never all vanish
