@@ -42,7 +42,8 @@ def binary_of(source, architecture):
     return bytes(built(source, "-include", "cuda_on_host.h", unlinked)) + b"\0"
 
 
-driver = ctypes.CDLL(built('#include "host_driver.cpp"', "-O1", "-Wl,-soname,libcuda.so.1"), ctypes.RTLD_GLOBAL)
+_BINDING = os.RTLD_GLOBAL | os.RTLD_DEEPBIND  # the driver takes its threads from the sanitizer, if it was built with it
+driver = ctypes.CDLL(built('#include "host_driver.cpp"', "-O1", "-Wl,-soname,libcuda.so.1"), _BINDING)
 launches, most_threads = ctypes.c_long.in_dll(driver, "launches"), ctypes.c_int.in_dll(driver, "most_threads")
 if os.environ.get("SANITIZE"):
-    torch.autograd.set_multithreading_enabled(False)  # torch's own locks are not instrumented, and would seem to race
+    torch.autograd.set_multithreading_enabled(False)  # the sanitizer does not know torch's own threads

@@ -96,31 +96,56 @@ class Remote(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
-        return run(op, *args, **(kwargs or {}))
+        return run(op, args, kwargs)
+
+
+@functools.cache
+def is_random(op):
+    return torch.Tag.nondeterministic_seeded in op.tags
 
 
 @functools.cache
 def facts_of(op):
-    return op.overloadpacket.__name__, torch.Tag.nondeterministic_seeded in op.tags, op._schema.is_mutable
+    """Its name, whether it is a launch, and whether it needs more than tensors on the device. Most do not."""
+    name = op.overloadpacket.__name__
+    is_special = is_random(op) or op._schema.is_mutable or name in WAITS | INDEXES | {"_to_copy", "median", "nanmedian"}
+    return name, not (op.is_view or "empty" in name), is_special
 
 
-def unwrapped(item, tensors):
-    """An argument as the CPU takes it. Its tensors are added to the list."""
-    if type(item) in (list, tuple):
-        return type(item)([unwrapped(own, tensors) for own in item])
-    if isinstance(item, torch.Tensor):
-        tensors.append(item)
-    return item.held if isinstance(item, Remote) else item
+def unwrapped(items, local):
+    """Arguments as the CPU takes them. Tensors that are on the CPU already are added to `local`, unless scalars."""
+    found = []
+    for item in items:
+        kind = type(item)
+        if kind is Remote:
+            item = item.held
+        elif kind is list or kind is tuple:
+            item = kind(unwrapped(item, local))
+        elif kind not in (int, float, bool) and isinstance(item, torch.Tensor) and item.dim():
+            local.append(item)
+        found.append(item)
+    return found
 
 
-def run(op, *args, **kwargs):
-    (name, is_random, is_mutable), tensors = facts_of(op), []
-    plain_args, plain_kwargs = unwrapped(args, tensors), {key: unwrapped(x, tensors) for key, x in kwargs.items()}
+def run(op, args, kwargs):
+    (name, is_launch, is_special), local = facts_of(op), []
+    plain_args = unwrapped(args, local)
+    if is_launch:
+        calls.append(name)
+    if is_special or local or kwargs:
+        return checked(op, name, args, kwargs or {}, plain_args, local)
+    result = op._op(*plain_args)
+    return Remote(result) if type(result) is torch.Tensor else apply(Remote, result)
+
+
+def checked(op, name, args, kwargs, plain_args, local):
+    """Refuse what a GPU would refuse, and note whether the host has to wait."""
+    plain_kwargs = dict(zip(kwargs, unwrapped(kwargs.values(), local)))
     indices = [x for x in args[1] if x is not None] if name in INDEXES else []
     stays = (
         isinstance(args[0], Remote) if name == "copy_" else torch.device(kwargs.get("device") or DEVICE).type != "cpu"
     )
-    local = [x for x in tensors if not isinstance(x, Remote) and x.dim() and not any(x is i for i in indices)]
+    local = [x for x in local if not any(x is i for i in indices)]
     if local and name not in ("copy_", "_to_copy"):
         raise RuntimeError(f"Expected all tensors to be on the same device, but {op} got one on the CPU")
     if (
@@ -131,7 +156,6 @@ def run(op, *args, **kwargs):
     blocks = local and not (kwargs.get("non_blocking") or (name == "copy_" and args[2:] and args[2]))
     blocks = blocks or any(not isinstance(i, Remote) and i.dim() for i in indices)
     uploads.extend(x.numel() for x in local)
-    calls.extend(() if op.is_view or "empty" in name else [name])
     if name in WAITS or blocks or not stays or any(i.dtype == torch.bool and isinstance(i, Remote) for i in indices):
         note_read()
     plain_kwargs |= {"device": torch.device("cpu")} if "device" in kwargs else {}
@@ -139,9 +163,9 @@ def run(op, *args, **kwargs):
         raise RuntimeError("median with indices has no deterministic implementation")  # so on CUDA
     if name == "_linalg_eigh" and args[0].shape[:-2].numel() > 32_000:
         raise RuntimeError("too many matrices for the solver")  # as is reported of CUDA
-    with own_generator() if is_random else contextlib.nullcontext():
+    with own_generator() if is_random(op) else contextlib.nullcontext():
         result = op(*plain_args, **plain_kwargs)
-    if is_mutable:
+    if op._schema.is_mutable:
         changed = kwargs.get("out", args[0])
         if isinstance(changed, Remote) and (changed.shape, changed.stride()) != (
             changed.held.shape,
@@ -166,10 +190,10 @@ for _name in (
     "triu_indices",
 ):
     _op = getattr(getattr(aten, _name.partition(".")[0]), _name.partition(".")[2] or "default")
-    _library.impl(_name, lambda *args, op=_op, **kwargs: run(op, *args, **kwargs), "PrivateUse1")
+    _library.impl(_name, lambda *args, op=_op, **kwargs: run(op, args, kwargs), "PrivateUse1")
 _library.impl(
     "_copy_from",
-    lambda source, target, non_blocking=False: run(aten.copy_.default, target, source, non_blocking),
+    lambda source, target, non_blocking=False: run(aten.copy_.default, (target, source, non_blocking), {}),
     "PrivateUse1",
 )
 

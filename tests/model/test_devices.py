@@ -17,21 +17,22 @@ needs_host_build = pytest.mark.skipif(
 )
 
 
-def run(files, *options, **variables):
-    command = [sys.executable, "-m", "pytest", "--quiet", "--tb=short", *sorted(TESTS.glob(files)), *options]
+def run(files, *options, start=("-m", "pytest"), **variables):
+    command = [sys.executable, *start, "--quiet", "--tb=short", *sorted(TESTS.glob(files)), *options]
     return subprocess.run(command, capture_output=True, text=True, timeout=900, env=os.environ | variables)
 
 
 def sanitized(*options, **variables):
-    """GCC's sanitizer guesses the size of thread-local storage from its address, and now and then dies of its guess.
+    """Run the kernels under GCC's ThreadSanitizer, which is to watch only them and the driver.
 
-    That storage comes from malloc, which it watches anyway. See github.com/google/sanitizers/issues/1409.
+    Watching Python and torch would nearly double the time. So the C libraries are loaded ahead of it, and it has to be
+    started by hand. It must not guess the size of thread-local storage: see github.com/google/sanitizers/issues/1409.
     """
     runtime = subprocess.check_output(["g++", "-print-file-name=libtsan.so"], text=True).strip()
-    variables |= {"LD_PRELOAD": runtime, "SANITIZE": "thread"}
-    only_kernels = "detect_deadlocks=0 ignore_noninstrumented_modules=1"  # watching Python and torch only costs time
-    variables["TSAN_OPTIONS"] = f"halt_on_error=1 intercept_tls_get_addr=0 {only_kernels}"
-    return run("on_kernels.py", "--capture=no", *options, **variables)
+    variables |= {"LD_PRELOAD": f"libc.so.6 libm.so.6 libstdc++.so.6 {runtime}", "SANITIZE": "thread"}
+    variables["TSAN_OPTIONS"] = "halt_on_error=1 intercept_tls_get_addr=0 detect_deadlocks=0"
+    start = "import ctypes; ctypes.CDLL(None).__tsan_init(); import pytest; raise SystemExit(pytest.main())"
+    return run("on_kernels.py", "--capture=no", *options, start=("-c", start), **variables)
 
 
 @pytest.mark.parametrize("file", sorted(path.name for path in TESTS.glob("on_*.py")))
