@@ -11,6 +11,8 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import torchbffg as bffg
+from torchbffg.distributions.policy.settings import Settings
+from torchbffg.infer.optimise import peaks
 
 CONFIGS = Path(__file__).resolve().parent.parent / "configs"
 CUDA = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))
@@ -41,6 +43,13 @@ def engine(request):
 @pytest.fixture(params=["cpu", CUDA])
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture
+def short_search(monkeypatch):
+    """The search for modes runs the same code from each start, so here one start will do."""
+    for name, value in {"_STARTS": 1, "SETTINGS": Settings(quick_steps=0)}.items():
+        monkeypatch.setattr(peaks, name, value)
 
 
 def torchrun(*arguments):

@@ -17,9 +17,7 @@ from truth import NAN, T, close, small_tree
 import torchbffg as bffg
 from torchbffg.cli import main
 from torchbffg.compiler import launcher
-from torchbffg.distributions.policy.settings import Settings
 from torchbffg.infer.mcmc import dynamics
-from torchbffg.infer.optimise import peaks
 from torchbffg.kernels.functions.callables import identity_of
 from torchbffg.kernels.likelihoods.moment_matching import concave_part
 from torchbffg.runs.run import usable_device
@@ -107,13 +105,6 @@ def test_a_moved_model_gives_what_it_gave_on_the_cpu(name):
     if isinstance(model.transition, bffg.JumpChain | bffg.ReactionNetwork):
         results.append(draw.history().times)
     assert all(x.device == DEVICE and not x.isnan().any() for x in results)
-
-
-@pytest.fixture
-def short_search(monkeypatch):
-    """The search for modes runs the same code from each start, so here one start will do."""
-    for name, value in {"_CENTRAL": 1, "_DISPERSED": 1, "SETTINGS": Settings(quick_steps=0)}.items():
-        monkeypatch.setattr(peaks, name, value)
 
 
 def pyro_model(graph):

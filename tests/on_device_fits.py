@@ -15,21 +15,12 @@ from truth import NAN, T, close
 
 import torchbffg as bffg
 from torchbffg.compiler import launcher
-from torchbffg.distributions.policy.settings import Settings
 from torchbffg.infer.mcmc import dynamics
-from torchbffg.infer.optimise import peaks
 
-pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
+pytestmark = [pytest.mark.filterwarnings("ignore:The chains have not mixed"), pytest.mark.usefixtures("short_search")]
 CHEAP = bffg.Linearisation(rounds=1, paths=2, patience=0)
 ONE = bffg.Graph.chain([0, 1], y=[NAN, 0.8])
 WARMUP, SAMPLES = (4, 8) if stand_in else (100, 400)  # each operation of the stand-in costs as much as fifty
-
-
-@pytest.fixture(autouse=True)
-def short_search(monkeypatch):
-    """The search for modes runs the same code from each start, so here one start will do."""
-    for name, value in {"_CENTRAL": 1, "_DISPERSED": 1, "SETTINGS": Settings(quick_steps=0)}.items():
-        monkeypatch.setattr(peaks, name, value)
 
 
 def neural(dtype=torch.float64, **options):

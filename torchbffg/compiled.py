@@ -12,10 +12,9 @@ from torch import Tensor
 from torchbffg.compiler.tape import Taped, WrongTape
 from torchbffg.errors import InputError
 from torchbffg.support import _modes, _private, _records
+from torchbffg.support._memory import VARIANTS
 from torchbffg.support._snapshot import Snapshot
 
-_KEPT = 8  # how many recordings a function keeps, each for other shapes or other arguments
-_MOST_CHANGES = 16  # a function is given up if what it reads changes on this many calls in a row
 _HAS_STATE = "it changes something that it can read, such as a counter or a list"
 
 
@@ -166,7 +165,7 @@ class compile:
         recorded = self._recorded.get(key)
         if recorded is not None and (recorded.obstacle == _HAS_STATE or recorded.snapshot.is_current()):
             self._changes = 0
-        elif self._changes < _MOST_CHANGES:
+        elif self._changes < 2 * VARIANTS:  # or else what it reads changes with every call, and it is given up
             self._changes += 1
             for _ in range(2):  # the first call may fill a cache, or make a parameter
                 recorded = _Recorded(self.function, arguments)
@@ -175,7 +174,7 @@ class compile:
                     break
                 recorded.obstacle = _HAS_STATE
             assert recorded is not None
-            self._recorded = dict(list(self._recorded.items())[1 - _KEPT :]) | {key: recorded}
+            self._recorded = dict(list(self._recorded.items())[1 - VARIANTS :]) | {key: recorded}
         else:
             return None
         return recorded

@@ -13,9 +13,8 @@ import torch
 from torch import Tensor
 
 from torchbffg.compiler import mathlib, native
-from torchbffg.compiler.loops import Routine, Value
+from torchbffg.compiler.loops import VECTOR, Routine, Value
 
-WIDTH = 4  # the number of entries in a vector
 _GOLDEN, _MULTIPLIERS = 0x9E3779B97F4A7C15 - 2**64, (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)
 _PAIRS_IN_A_ROW = 2**20  # a row draws at most this many, so that the counters of different rows never meet
 
@@ -67,7 +66,7 @@ def _compiled() -> native.Compiled:
     out, chosen, rows, seed, pairs, count, lanes = routine.named_arguments(**kinds).values()
     for i in routine.range(routine.first, routine.stop):
         bounds = routine.integer(0), count, count
-        record_row(out + i * pairs * 2 * count, seed, rows[i], pairs, chosen + i * count, bounds, lanes, WIDTH)
+        record_row(out + i * pairs * 2 * count, seed, rows[i], pairs, chosen + i * count, bounds, lanes, VECTOR)
     return native.Compiled(routine)
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchbffg.compiler import native
 from torchbffg.compiler.llvm import source_of
-from torchbffg.compiler.loops import Routine, Value
+from torchbffg.compiler.loops import VECTOR, Routine, Value
 from torchbffg.compiler.mathlib import evaluate
 from torchbffg.compiler.operations import RULES
 from torchbffg.compiler.scalar import Expressions, Unsupported
@@ -30,8 +30,6 @@ _POINTWISE = frozenset({"masked_fill", "fill", "where", "rsub"})  # pointwise, t
 _REDUCTIONS = {"sum": ("add", 0.0), "amax": ("max", -math.inf), "any": ("max", 0.0), "all": ("mul", 1.0)}
 _REDUCTIONS["_is_all_true"] = _REDUCTIONS["all"]
 _CHEAP = frozenset({"const", "load", "add", "sub", "mul", "div", "neg", "lt", "le", "eq", "ne", "where", "max", "abs"})
-_VECTOR = 4  # the number of entries in a vector
-_UNROLLED = 4  # innermost axes with up to this many entries are unrolled
 _MOST_NESTS = 4000  # each takes about a millisecond to compile, which 200 repeats pay back
 # With more nests than the first, each of fewer nanoseconds than the second, optimising takes seconds and gains little.
 _MANY_NESTS, _SMALL_NEST = 1500, 300
@@ -71,7 +69,7 @@ def _axes(tensors: Sequence[Tensor]) -> list[_Axis]:
     joined: list[_Axis] = []
     for axis in sorted(
         (axis for axis in axes if axis.size > 1),
-        key=lambda axis: (axis.strides[0] == 1 and axis.size > _UNROLLED, -sum(axis.strides)),
+        key=lambda axis: (axis.strides[0] == 1 and axis.size > VECTOR, -sum(axis.strides)),
     ):
         if joined and joined[-1].strides == tuple(stride * axis.size for stride in axis.strides):
             axis = axis._replace(size=axis.size * joined.pop().size)
@@ -186,8 +184,8 @@ class Loops:
         tensors = [out, *(x.expand(out.shape) for x in operands)]
         pointers, outer, inner = [self._address(x, out) for x in tensors], _axes(tensors), list[_Axis]()
         if vectors := self._in_vectors(outer, tensors):
-            outer[-1] = _Axis(outer[-1].size // _VECTOR, tuple(_VECTOR * stride for stride in outer[-1].strides))
-        while not vectors and outer and math.prod(axis.size for axis in (*inner, outer[-1])) <= _UNROLLED:
+            outer[-1] = _Axis(outer[-1].size // VECTOR, tuple(VECTOR * stride for stride in outer[-1].strides))
+        while not vectors and outer and math.prod(axis.size for axis in (*inner, outer[-1])) <= VECTOR:
             inner.insert(0, outer.pop())
         for size, strides in outer:
             i = routine.begin_loop(0, size)
@@ -203,7 +201,7 @@ class Loops:
     @staticmethod
     def _in_vectors(axes: Sequence[_Axis], tensors: Sequence[Tensor]) -> bool:
         """Whether the innermost axis is written in a run, and can be cut into vectors."""
-        fits = bool(axes) and axes[-1].size > _UNROLLED and not axes[-1].size % _VECTOR and axes[-1].strides[0] == 1
+        fits = bool(axes) and axes[-1].size > VECTOR and not axes[-1].size % VECTOR and axes[-1].strides[0] == 1
         return fits and all(x.dtype == torch.float64 for x in tensors)
 
     def _begin(self) -> None:
@@ -221,14 +219,14 @@ class Loops:
         """Record one entry of the result, or a vector of entries if the `strides` between vectors are given."""
 
         def load(operand: int, _: int) -> Value:
-            pointer, stride = pointers[operand], strides[operand] // _VECTOR if strides else 0
+            pointer, stride = pointers[operand], strides[operand] // VECTOR if strides else 0
             if stride:
-                spaced = (pointer[i * stride] for i in range(_VECTOR))
-                return pointer.load(0, _VECTOR) if stride == 1 else self._routine.vector(list(spaced))
+                spaced = (pointer[i * stride] for i in range(VECTOR))
+                return pointer.load(0, VECTOR) if stride == 1 else self._routine.vector(list(spaced))
             return (pointer[0] if pointer.kind.startswith("**") else pointer)[0].to("f64")
 
         (value,), kind = evaluate(self._routine, e, [result], load), pointers[0].kind[1:]
-        pointers[0][0] = (value.differs(0.0) if kind == "i8" else value).to(kind).spread(_VECTOR if strides else 1)
+        pointers[0][0] = (value.differs(0.0) if kind == "i8" else value).to(kind).spread(VECTOR if strides else 1)
 
     def close(self) -> list[Callable[[], object]]:
         """The open run, if there is one. It can be called after `compile`."""

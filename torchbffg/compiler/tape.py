@@ -22,6 +22,7 @@ from torchbffg.compiler.strided import Call, Loops
 from torchbffg.compiler.trace import FACTORIES
 from torchbffg.errors import ReliabilityWarning
 from torchbffg.support import _modes, _private, _records
+from torchbffg.support._memory import VARIANTS
 
 Result = TypeVar("Result")
 Function = Callable[..., Sequence[Tensor]]
@@ -30,7 +31,6 @@ Step = Callable[[], object]  # a step returns True if a guard has failed
 _MOST_BYTES = 2**30
 _MOST_CALLS = 200_000
 _FEW_ENTRIES = 2**15  # up to this many entries, torch copies a tensor on one thread
-_KEPT = 8  # how many tapes a function keeps, each for other branches
 _FIRST_CHECKS, _CHECK_EVERY = (2, 16, 128), 512  # the calls on which the function itself is run, as a check
 _HOST_READS = frozenset({"numpy", "tolist", "__array__", "__dlpack__", "tensor", "as_tensor", "new_tensor"})
 
@@ -310,10 +310,10 @@ class Taped:
     def _record(self, inputs: Sequence[Tensor]) -> Tape:
         """Make a tape and replay it at once, so that a result's last digits never depend on earlier recordings."""
         self._recordings, self._patience = self._recordings + 1, 8 * self._patience
-        if self._recordings > 2 * _KEPT + self._calls // 100:
+        if self._recordings > 2 * VARIANTS + self._calls // 100:
             raise Unsupported("it takes other branches too often")
         tape = Tape(self.function, inputs)
         if not tape.repeat(inputs):
             raise Unsupported("its tape took another branch")
-        self._tapes = [tape, *self._tapes][: max(1, min(_KEPT, _MOST_BYTES // (1 + tape.bytes)))]
+        self._tapes = [tape, *self._tapes][: max(1, min(VARIANTS, _MOST_BYTES // (1 + tape.bytes)))]
         return tape

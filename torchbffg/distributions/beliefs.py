@@ -15,6 +15,7 @@ from torch.distributions import Categorical, Independent, MultivariateNormal
 from torch_geometric.data import Data
 
 from torchbffg.distributions.particles.resolution import resolved_filter
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES
 from torchbffg.distributions.particles.smoothing import SeriesFilter, first_filter
 from torchbffg.distributions.particles.weights import alive, effective_sample_size
 from torchbffg.distributions.policy.choice import checked_smc
@@ -29,6 +30,7 @@ from torchbffg.kernels.resolution import Resolution
 from torchbffg.kernels.roots.cloud import CloudRoot, WholeCloud
 from torchbffg.messages.space import Measure, Moments, Sizes, Space
 from torchbffg.planning.process import Process
+from torchbffg.support._conventions import LAG
 from torchbffg.support._linalg import psd_root
 from torchbffg.support._memory import MOST_NUMBERS
 from torchbffg.support._random import standard_normal
@@ -37,9 +39,6 @@ from torchbffg.sweeps.guiding.draw import weighted_paths
 from torchbffg.sweeps.guiding.forward import guide_forward
 from torchbffg.sweeps.smoothing import cavity
 from torchbffg.sweeps.smoothing.marginals import smoothing_marginals
-
-LAG = 8  # guided SMC starts so many rows back, which is enough for a hidden coordinate to move where it is needed
-_COLLAPSE = 1 / 8  # with this share of the default particles left, one row adds an error of 0.04 to the log-likelihood
 
 
 class Source(Protocol):
@@ -145,7 +144,7 @@ class Beliefs:
                 noise[0, :, 0] = torch.special.ndtri(strata / self.particles)
             drawn = guide_forward(bootstrap(process), noise)
             states, log_weight = drawn.states[-1:], alive(drawn.totals)
-        if effective_sample_size(log_weight, 1).min() < _COLLAPSE * self.particles:
+        if effective_sample_size(log_weight, 1).min() / self.particles < FEWEST_DRAWS / DEFAULT_PARTICLES:
             return None
         return self._weighted(states, log_weight)
 

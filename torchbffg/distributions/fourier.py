@@ -19,6 +19,7 @@ from torchbffg.kernels.jumps.rule import JumpsAuxiliary, JumpsRule
 from torchbffg.kernels.roots.rule import FixedRoot
 from torchbffg.messages import GaussianMessage
 from torchbffg.planning.process import Process
+from torchbffg.support._conventions import ROUNDING
 from torchbffg.support._linalg import LOG_2PI
 from torchbffg.support._memory import MOST_NUMBERS
 from torchbffg.support._records import take
@@ -26,8 +27,6 @@ from torchbffg.sweeps.auxiliary import AuxiliaryFamily
 
 _NODES = 2048
 _SPAN = 3.0  # times the range of the data or two sd of a move, so that none under four sd wraps around the grid
-_FINEST = 1.0  # cells. A normal density with this standard deviation sums to 1 within 1e-8, and none is left narrower
-_ROUNDING = 1e-13  # a transform cannot tell less than this share of a function's peak from zero
 
 
 def can_be_transformed(process: Process) -> bool:
@@ -54,7 +53,10 @@ def _increments(process: Process) -> Tensor:
 
 
 def by_transforms(process: Process) -> Tensor:
-    """The log-likelihood. A state that is known to within a cell counts as a point, and parts the tree there."""
+    """The log-likelihood. A state that is known to within a cell counts as a point, and parts the tree there.
+
+    No normal density is left narrower than a cell, as one of that width still sums to 1 within 1e-8.
+    """
     plan, schedule, size = process.plan, process.plan.layout.schedule, process.plan.layout.size
     evidence = cast(GaussianMessage, AuxiliaryFamily(process).evidence(None)[1])
     c, F, H, centre = (own.reshape(-1).expand(size).double() for own in evidence[:4])
@@ -71,7 +73,7 @@ def by_transforms(process: Process) -> Tensor:
     x = (low + high) / 2 + cell * (torch.arange(_NODES).to(c) - _NODES / 2)
     k = 2 * math.pi * torch.fft.rfftfreq(_NODES, cell, dtype=c.dtype, device=c.device)
 
-    is_point, away = is_pinned | (H * (_FINEST * cell) ** 2 > 1), peak - centre
+    is_point, away = is_pinned | (H * cell**2 > 1), peak - centre
     spread = torch.where(is_pinned, 0.0, 1 / safe_H)
     mass = torch.where(is_pinned, -torch.where(is_pinned, lever, 1.0).abs().log(), (LOG_2PI - safe_H.log()) / 2)
     at_points = c + away * (F - H * away / 2) + mass
@@ -79,7 +81,7 @@ def by_transforms(process: Process) -> Tensor:
     if isinstance(root, FixedRoot):
         total, is_point = total + root.integrate(take(evidence, roots)).sum(), is_point.index_fill(0, roots, True)
         peak = peak.index_copy(0, roots, root.value.reshape(-1).expand(len(roots)).double())
-    variance = torch.where(is_point[:, None], (variance + spread[:, None]).clamp_min((_FINEST * cell) ** 2), variance)
+    variance = torch.where(is_point[:, None], (variance + spread[:, None]).clamp_min(cell**2), variance)
 
     points, parents, heights = is_point.numpy(force=True), schedule.first_parent(), np.zeros(size, np.int64)
     inner = np.argsort(-schedule.depth, kind="stable")[: size - len(roots)]
@@ -99,14 +101,14 @@ def by_transforms(process: Process) -> Tensor:
         # Toward a parent that is a point, the function is moved so that the first node falls on that point.
         above = parents[rows]
         transform = transform * (1j * k * (is_point[above] * (peak[above] - x[0]))[:, None]).exp()
-        for parent, pulled in zip(above.tolist(), torch.fft.irfft(transform).clamp_min(_ROUNDING).log() + top):
+        for parent, pulled in zip(above.tolist(), torch.fft.irfft(transform).clamp_min(ROUNDING).log() + top):
             if points[parent]:
                 total = total + pulled[0]
             else:
                 log_g[parent] = log_g[parent] + pulled
     for number, vertex in enumerate(() if isinstance(root, FixedRoot) else roots.tolist()):
         middle, sd = (own.flatten()[number % len(own)] for own in cast(GaussianAuxiliary, root).linear[1:])
-        law = torch.distributions.Normal(middle, sd.abs().clamp_min(_FINEST * cell), validate_args=False)
+        law = torch.distributions.Normal(middle, sd.abs().clamp_min(cell), validate_args=False)
         total = total + (
             law.log_prob(peak[vertex]) + at_points[vertex]
             if points[vertex]

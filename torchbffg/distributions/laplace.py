@@ -24,6 +24,7 @@ from torchbffg.messages import GaussianMessage, Message
 from torchbffg.planning.binding import with_dense_messages
 from torchbffg.planning.process import Process
 from torchbffg.support import _records
+from torchbffg.support._conventions import MOST_TRIES
 from torchbffg.support._modes import isolated
 from torchbffg.sweeps.auxiliary import Auxiliary, Form
 from torchbffg.sweeps.filtered import Filtered
@@ -33,7 +34,6 @@ from torchbffg.sweeps.guiding.forward import auxiliary_paths, guide_forward
 from torchbffg.sweeps.observed import collect, collect_sharp
 
 CLOSE = 1e-3  # a step of so few posterior standard deviations leaves an error of about its square
-_MOST_STEPS, _MOST_HALVINGS = 60, 16  # plain steps take about five, and damped ones two dozen
 
 
 class Iterate(NamedTuple):
@@ -148,7 +148,7 @@ class Expansions:
 
         One that never does is taken whole, as it may be needed to bring a coordinate without noise onto its path.
         """
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_TRIES):
             step = self.step(path)
             if is_concave := not step.move.isfinite().all():
                 step = self.step(path, concave=True)
@@ -156,7 +156,8 @@ class Expansions:
                 break
             if size < CLOSE and not is_concave:
                 return step.end
-            height, trials = self.height(path), (path.toward(step.end, 0.5**k) for k in range(_MOST_HALVINGS))
+            halvings = math.ceil(math.log2(1 + size / CLOSE))  # until the step is too short to matter
+            height, trials = self.height(path), (path.toward(step.end, 0.5**k) for k in range(halvings))
             path = next((own for own in trials if self.height(own) > height), step.end)
         raise NumericalError(
             "Newton's method found no mode of the paths, so there is no Laplace approximation. The density may have a "

@@ -24,7 +24,7 @@ from torchbffg.planning.binding import rebind
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Process
 from torchbffg.support import _records
-from torchbffg.support._conventions import HEAVY_TAIL
+from torchbffg.support._conventions import HEAVY_TAIL, TOLERATED_ERROR
 from torchbffg.support._random import standard_normal
 from torchbffg.sweeps.filtered import LINEARISED, Filtered
 from torchbffg.sweeps.filtering.backward import unconditioned
@@ -36,7 +36,6 @@ FEWEST_DRAWS = 30  # importance weights can be trusted from this many effective 
 # over the paths, and the weights have a finite variance only if h < 1/2. Unlike k, this needs no draws from the tail.
 _MOST_VARIANCE = 0.5**2 / 2
 _FEWEST_VISITS = 10  # an observation rules out a finite state if it leaves that state fewer draws than about this
-_MOST_ERROR = 0.3  # the largest error, in nats, of a density that was found by a refit
 _MOST_REPEATS = 16  # all refits share the error of the whole likelihood, so that gets up to so many times the particles
 
 
@@ -196,13 +195,13 @@ def _refitted(
     without = without_row(run.filtered, row)
     if not searches:
         found, error = _predicted_by(Particles(without, run.count, None), run.filtered, whole, row, graph)
-        return found, error < _MOST_ERROR
+        return found, error < TOLERATED_ERROR
     for need in (Need(even_weights=False), Need()):
         other, misses, _ = choose(without, run.count, None, need)
         found, error = _predicted_by(other, run.filtered, whole, row, graph)
-        if other.filtered is not without or (not misses and error < _MOST_ERROR / 2):
+        if other.filtered is not without or (not misses and error < TOLERATED_ERROR / 2):
             break
-    return found, not misses and error < _MOST_ERROR
+    return found, not misses and error < TOLERATED_ERROR
 
 
 def estimated(run: Particles, refits: int | None, searches: bool = True) -> tuple[Predicted, Tensor, Tensor]:

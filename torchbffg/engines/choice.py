@@ -23,11 +23,11 @@ from torchbffg.errors import InputError
 from torchbffg.kernels.functions.user_function import UserFunction
 from torchbffg.kernels.gaussians.steps import GuidedStep, tilt_step
 from torchbffg.kernels.interface import Inputs, Loop, LoopCall, LoopResult
+from torchbffg.messages.space import LARGE, MOST_UNROLLED_STATES, MOST_WORK
 from torchbffg.messages.tilt import Quadratic, Tilt
 from torchbffg.support import _private, _records
 
 ENGINES = ("auto", "fused", "portable")
-MOST_WORK = 1200  # ten dimensions, or 24 finite states: past these, BLAS beats unrolled code
 _QUICK_WORK = 64  # a larger step takes seconds to unroll, which is not worth it beside an array loop
 _FEWEST_TILTS = 256  # with fewer steps, compiling does not pay off
 Result = TypeVar("Result")
@@ -146,7 +146,7 @@ def _obstacle(work: int | None, like: Tensor) -> str | None:
     if work is None:
         return "a kernel has several parents, or does not move in equal steps"
     if work > MOST_WORK:
-        return "the state has more than 10 dimensions, or more than 24 finite states"
+        return f"the state has more than {LARGE - 1} dimensions, or more than {MOST_UNROLLED_STATES} finite states"
     if not _private.CAN_TRACE:
         return "torch cannot be traced here"
     return native.compiler_obstacle() if like.is_cpu else launcher.kernel_obstacle(like.device)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbffg.errors import NumericalError
 from torchbffg.guides.clouds import fixed_noise
 from torchbffg.guides.linearised import Linearisation, refine
-from torchbffg.guides.precision import HARMLESS, is_precise, rounding_error, sharp_form, tolerance_of, warn_of_rounding
+from torchbffg.guides.precision import is_precise, rounding_error, sharp_form, tolerance_of, warn_of_rounding
 from torchbffg.guides.refinement import until_stable
 from torchbffg.guides.step_size import CoarseStep, StepReport, coarse_step, report_coarse_step
 from torchbffg.guides.training import Training
@@ -19,6 +19,7 @@ from torchbffg.kernels.discretisation import Discretised
 from torchbffg.planning import placement
 from torchbffg.planning.binding import with_dense_messages
 from torchbffg.planning.process import Process, kind_of_process
+from torchbffg.support._conventions import HARMLESS, WORST_ERROR
 from torchbffg.support._decisions import speculate
 from torchbffg.support._modes import is_taping, isolated
 from torchbffg.sweeps.auxiliary import Form
@@ -27,7 +28,6 @@ from torchbffg.sweeps.guiding.failures import check_filter
 from torchbffg.sweeps.guiding.forward import guide_forward
 
 Result = TypeVar("Result")
-_NOISE_OF_A_BOUND = 0.5  # nats. The few paths of a training step make its bound less certain than this
 
 
 def checked_filter(
@@ -55,7 +55,7 @@ def checked_filter(
         is_precise(filtered, HARMLESS)
     elif not (precise or was_coarse()):  # an unstable step inflates H, and is then the cause to name
         error, is_bound = rounding_error(filtered), isinstance(how, Training) and not process.plan.exact
-        if error > _NOISE_OF_A_BOUND or not is_bound:
+        if error > WORST_ERROR or not is_bound:  # the few paths of a training step make its bound less certain
             warn_of_rounding(error, process.plan)
     return filtered
 

@@ -20,7 +20,7 @@ from torchbffg.kernels.interface import EdgeGuide
 from torchbffg.kernels.roots.cloud import CloudRoot
 from torchbffg.kernels.roots.rule import FixedRoot, Reweighted, ReweightedGuide
 from torchbffg.messages import GaussianMessage, Message
-from torchbffg.messages.lattice import Frame, LatticeMessage, frame_around
+from torchbffg.messages.lattice import BORDER, Frame, LatticeMessage, frame_around
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Paths
 from torchbffg.support import _records
@@ -31,8 +31,6 @@ from torchbffg.sweeps.filtering.backward import pass_upward
 from torchbffg.sweeps.guiding.forward import observation_terms
 from torchbffg.sweeps.observed import exact_evidence
 from torchbffg.sweeps.smoothing.parts import parts_of
-
-_BORDER = 0.85  # the border begins at this share of the half-width, which is four sd of a normal cloud
 
 
 def _resolution(plan: Plan, fineness: int) -> Resolution:
@@ -183,4 +181,4 @@ def share_at_border(linearised: Filtered, laid_over: Paths, visited: Paths) -> f
         for a, b in zip(laid_over.points, visited.points)
         if a is not None and b is not None
     ]
-    return max(float((frame_around(a).unit(b).abs() > _BORDER).any(-1).float().mean(1).max()) for a, b in pairs)
+    return max(float((frame_around(a).unit(b).abs() > BORDER).any(-1).float().mean(1).max()) for a, b in pairs)

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from torchbffg.messages.lattice import Frame, unit_grid
+from torchbffg.support._conventions import NEGLIGIBLE
 from torchbffg.support._linalg import LOG_2PI, diagonal, dot, eye, mv
 
 LogG = Callable[[Tensor], Tensor]  # it takes states [rows, points, *batch, d]
 # The variance of guided noise stays within this factor of the true one. Between two modes log g is convex, and would
 # ask for any amount. Inside an edge no bridge needs less, and less gives the weights a heavy tail.
 VARIANCE_FACTOR = 2.0
-_DEAD = 20.0  # where g is zero, a fit takes log g to be this many nats below its neighbours
 # In standard deviations of a step. Across a cell this wide, the step's density adds about 0.2 to a weight's variance.
 _WIDEST_CELL = 1.5
 
@@ -118,7 +118,7 @@ def fit_nudge(log_g: LogG, mean: Tensor, scale: Tensor, nudge: Nudge, rounds: in
         y = mean.unsqueeze(1) + mv(scale.unsqueeze(1), w)
         values = _weighed(log_g(y.flatten(1, 2)).unflatten(1, y.shape[1:3]), w)
         top = values.amax(1)
-        drops = (values - top.unsqueeze(1)).nan_to_num_(0, 0, -_DEAD)
+        drops = (values - top.unsqueeze(1)).nan_to_num_(0, 0, -NEGLIGIBLE)  # where g is zero, it only counts as small
         slope, bend = (drops.movedim(1, -1) @ projection).split([rank, rank * rank], -1)
         root = _inverse_root(bend.unflatten(-1, (rank, rank)), nudge.factor.square().sum(-2) / VARIANCE_FACTOR)
         factor, white = _times(nudge.factor, root), mv(root.mT, slope)

@@ -21,13 +21,12 @@ from torchbffg.messages.product import simple_parts
 from torchbffg.messages.tilt import Quadratic
 from torchbffg.planning.plan import Plan
 from torchbffg.support import _modes
+from torchbffg.support._conventions import HARMLESS
 from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import diagonal
 from torchbffg.support._precision import widened
 from torchbffg.sweeps.auxiliary import Auxiliary, Form
 from torchbffg.sweeps.filtered import Filtered
-
-HARMLESS = 0.01  # an error below this many nats is lost in Monte Carlo error, and is not reported
 
 
 def _linear_parts(auxiliaries: list[EdgeAuxiliary]) -> list[tuple[GaussianAuxiliary, int]]:

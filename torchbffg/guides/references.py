@@ -10,9 +10,8 @@ from torch import Tensor, nn
 from torchbffg.graph.index import GraphIndex
 from torchbffg.kernels.diffusions.euler import EulerRule
 from torchbffg.planning.process import Paths, Process
+from torchbffg.support._conventions import NEGLIGIBLE
 from torchbffg.support._reach import Unwatched
-
-_LOST = 10.0  # nats for each point. A guide that is merely loose is wrong by less than one
 
 
 def _fingerprints(index: GraphIndex) -> list[str]:
@@ -114,5 +113,5 @@ class References(nn.Module, Unwatched):
         """Drop the path of each graph whose guide was wrong by too many nats, so that it starts afresh."""
         names, order = self._places(process)
         for name, size, error in zip(names, order.sizes, errors.tolist()):
-            if not error < _LOST * size:
+            if not error < NEGLIGIBLE * size:  # a guide that is merely loose is wrong by under a nat for each point
                 self._paths.pop(name, None)

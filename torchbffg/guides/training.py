@@ -20,6 +20,7 @@ from torchbffg.kernels.interface import Family
 from torchbffg.messages import GaussianMessage
 from torchbffg.planning.process import Paths, Process
 from torchbffg.support import _records
+from torchbffg.support._conventions import WORST_ERROR
 from torchbffg.support._decisions import holds
 from torchbffg.support._linalg import dot
 from torchbffg.support._private import inside_functorch, own_modules
@@ -27,8 +28,6 @@ from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily, Form, has_dec
 from torchbffg.sweeps.filtered import Filtered
 from torchbffg.sweeps.filtering.backward import filter_backward
 from torchbffg.sweeps.guiding.forward import auxiliary_paths
-
-_SETTLED = 0.5  # the error, in nats, below which the fit of an observation is good enough
 
 
 def is_trained(process: Process, model: nn.Module) -> bool:
@@ -60,7 +59,7 @@ def _damped(auxiliary: Auxiliary, states: Tensor) -> tuple[Tensor, Tensor]:
             true = rule.log_prob(new, readings, covariates)
             errors, own = true - g.evaluate(new), np.arange(readings.own)
             total = total + errors.abs().mean(1).sum(0).mean() / max(1, len(readings.informative))
-            is_off = ~(errors > -_SETTLED)  # a row that the fit foretold well takes its whole step
+            is_off = ~(errors > -WORST_ERROR)  # a row that the fit foretold well takes its whole step
             if states.is_cpu and not inside_functorch():
                 own = own[is_off.flatten(1).any(1)[: readings.own].numpy()]
             if len(own):
@@ -92,7 +91,7 @@ def _settled(family: AuxiliaryFamily, start: Paths | None, but_seen: bool) -> tu
         with torch.no_grad():
             paths = mean_path(filtered)
             seen_at, error = _damped(filtered.auxiliary, paths.states)
-        if before is not None and holds("settled", error.minimum((before - error).abs()) < _SETTLED, shortcut=True):
+        if before is not None and holds("settled", error.minimum((before - error).abs()) < WORST_ERROR, shortcut=True):
             break
         before = error
     return filtered, cast(Paths, paths), seen_at

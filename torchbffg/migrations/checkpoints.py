@@ -24,7 +24,6 @@ from torchbffg.sweeps.guiding.forward import guide_forward
 
 _SETTLED = 20  # after this many iterations, a chain is taken to be in the bulk of its posterior
 _IMPLAUSIBLE = 15.0  # the most nats that a move along one axis may gain; for a normal law that is 5.5 sd
-_MOST_AXES = 24
 _FAR = 7.0  # the most standard deviations between a stored state and where the model now puts it
 
 
@@ -119,7 +118,7 @@ def _states_misfit(kernel: Sampler, name: str, stored: Tensor) -> bool:
 def _is_implausible(kernel: Sampler) -> bool:
     """Whether θ lies so far down a slope of the density that no chain would have been there."""
     u, mode = kernel.chain.u, kernel.mode
-    for column in mode.root.T[:_MOST_AXES]:
+    for column in mode.root.T:
         for length in (1, -1, 3, -3, 9, -9):
             with contextlib.suppress(*FAILURES):
                 point = kernel.target.at(u + length * column, kernel.noise, mode.guides)

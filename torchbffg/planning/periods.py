@@ -19,7 +19,7 @@ from torchbffg.planning.layout import Group
 from torchbffg.support._decisions import holds
 
 _UNEVEN = 0.15  # periods count as equal within this share, as the months of a calendar do
-_SEVERAL = 1.7  # two such periods are at least this many times as long as one
+_SEVERAL = 2 * (1 - _UNEVEN)  # two such periods are at least this many times as long as one
 
 
 def check_edges(

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbffg.engines.choice import MOST_WORK, ChosenEngine
+from torchbffg.engines.choice import ChosenEngine
 from torchbffg.graph.index import GraphIndex
 from torchbffg.graph.readings import Readings
 from torchbffg.kernels.functions.callables import Identity
@@ -20,13 +20,12 @@ from torchbffg.kernels.interface import ObservationTraits, Rule, Traits
 from torchbffg.kernels.pairing import Pairing
 from torchbffg.kernels.parameters import batch_of
 from torchbffg.kernels.setting import Edges
-from torchbffg.messages.space import Space
+from torchbffg.messages.space import MOST_WORK, Space
 from torchbffg.planning.layout import Layout
 from torchbffg.planning.strategy import Strategy, choose_strategy
-from torchbffg.support._memory import require_room
+from torchbffg.support._memory import VARIANTS, require_room
 
 Terms = list[tuple[Tensor, Tensor]]  # vertices, each time with terms [rows, particles, *batch] that belong to them
-_KEPT_PLANS = 8  # how many plans a graph keeps: enough for a model, its guide, and a few variants of each
 
 
 class Structure(NamedTuple):
@@ -146,7 +145,7 @@ def plan_of(layout: Layout, structure: Structure, rules: Sequence[Rule], observe
     plan = plans.get(structure)
     if plan is None:
         plan = plans[structure] = _new_plan(layout, structure, rules, observers)
-        for old in list(plans)[:-_KEPT_PLANS]:
+        for old in list(plans)[:-VARIANTS]:
             plans.pop(old, None)
     return plan
 

@@ -22,6 +22,7 @@ from torchbffg.plot.colours import (
 )
 from torchbffg.plot.common import (
     MOST_COLUMNS,
+    MOST_COORDINATES,
     MOST_PANELS,
     add_legend,
     add_title,
@@ -40,7 +41,6 @@ from torchbffg.plot.common import (
 )
 from torchbffg.sweeps.guiding.draw import Draw, weighted_paths
 
-_MOST_COORDINATES = 3  # in a picture of several subjects
 _MOST_NAMED_TIPS = 30
 
 
@@ -65,7 +65,7 @@ def _panels(index: GraphIndex, names: Sequence[str]) -> tuple[Figure, list[_Pane
         panels = [_Panel(axis, i, everything) for i, axis in enumerate(axes)]
         coloured = f"the first {COLOURED_SUBJECTS} subjects have colours" * (len(subjects) > COLOURED_SUBJECTS)
         return figure, panels, [coloured, part_shown(MOST_PANELS, len(names), "coordinates")]
-    shown, coordinates = subjects[:COLOURED_SUBJECTS], names[:_MOST_COORDINATES]
+    shown, coordinates = subjects[:COLOURED_SUBJECTS], names[:MOST_COORDINATES]
     columns = min(MOST_COLUMNS, len(shown))
     heights = [2.6] + [1.5] * -(-len(shown) // columns)
     figure = Figure(figsize=(10, 1 + sum(heights) * len(coordinates)), layout="constrained")
@@ -83,7 +83,7 @@ def _panels(index: GraphIndex, names: Sequence[str]) -> tuple[Figure, list[_Pane
             label_time(axis, index, small=True)
             panels.append(_Panel(axis, i, numbers == number))
     own_panels = f"the first {len(shown)} subjects have colours and panels of their own" * (len(shown) < len(subjects))
-    return figure, panels, [own_panels, part_shown(_MOST_COORDINATES, len(names), "coordinates")]
+    return figure, panels, [own_panels, part_shown(MOST_COORDINATES, len(names), "coordinates")]
 
 
 def _show_data(panel: _Panel, index: GraphIndex, column: int | None) -> bool:

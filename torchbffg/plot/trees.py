@@ -14,6 +14,7 @@ from torchbffg.errors import printable, require
 from torchbffg.graph.index import GraphIndex, index_of
 from torchbffg.plot.colours import background_for, state_colours
 from torchbffg.plot.common import (
+    MOST_COORDINATES,
     add_legend,
     add_title,
     as_array,
@@ -29,7 +30,6 @@ from torchbffg.plot.tree_layout import MOST_NAMES, TreeLayout
 from torchbffg.sweeps.guiding.draw import Draw, weighted_paths
 from torchbffg.sweeps.guiding.history import History
 
-_MOST_TREES = 3  # side by side, one for each coordinate
 _VISIBLE_SHARE = 0.005
 
 
@@ -65,7 +65,7 @@ def tree(
         values.ndim in (2, 3) and len(values) == index.size,
         f"Expected values for {index.size} vertices, not shape {list(values.shape)}.",
     )
-    layout, count, is_real = TreeLayout(index), min(values.shape[1], _MOST_TREES), values.ndim == 2
+    layout, count, is_real = TreeLayout(index), min(values.shape[1], MOST_COORDINATES), values.ndim == 2
     figure, grid = _empty_trees(layout, count, is_real and low is not None)
     names = list(map(printable, names or coordinate_names(index, values.shape[1], True)))
     remarks = [*layout.remarks, part_shown(count, values.shape[1], "coordinates" if is_real else "sites")]

@@ -20,13 +20,13 @@ from torchbffg.errors import ReliabilityWarning, require
 from torchbffg.graph.graph import Graph
 from torchbffg.infer.conditioning.target import FAILURES
 from torchbffg.infer.optimise.ascent import prior_spread, value_and_slopes
+from torchbffg.infer.optimise.surface import ExactSurface
 from torchbffg.infer.results.names import scalars
 from torchbffg.kernels.pairing import Pairing
 from torchbffg.model import filter_model
 from torchbffg.runs.problem import Problem
+from torchbffg.support._conventions import MOST_TRIES
 
-# Newton's method has converged when its next step promises fewer nats than this.
-_MOST_ITERATIONS, _CONVERGED = 60, 1e-4
 _FLAT = 0.1  # a curvature, in units of the prior's spread, below which an estimate has no standard error
 
 
@@ -85,12 +85,12 @@ def fit_each(problem: Problem, trees: Sequence[Graph], start: dict[str, Tensor])
     sample = _Sample(problem, trees)
     middle, spread = prior_spread(sample.flattened({name: p.sample((200,)) for name, p in problem.priors.items()}))
     u = sample.flattened(start).nan_to_num(0).clamp(middle - 3 * spread, middle + 3 * spread).expand(len(trees), -1)
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(MOST_TRIES):
         value, score, information = _information(sample, u, spread)
         sizes, axes = torch.linalg.eigh(information.nan_to_num(0, 0, 0))
         covariance = (axes / sizes.abs().clamp_min(1e-4).unsqueeze(1)) @ axes.mT
         step = (covariance @ score.unsqueeze(-1)).squeeze(-1)
-        if not (waiting := (step * score).sum(1) > 2 * _CONVERGED).any():
+        if not (waiting := (step * score).sum(1) > 2 * ExactSurface.tolerance).any():
             break
         step = spread * step / step.abs().amax(1, keepdim=True).clamp_min(1)
         for share in (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 512):

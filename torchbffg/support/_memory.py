@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torchbffg.errors import InputError
 
-_SMALL = 2**28
 CHUNK = 2**21  # how many numbers to work on at a time: 16 MB, which stays in the cache
 MOST_NUMBERS = 2**24  # the most in an array whose size the library is free to choose: 128 MB
+VARIANTS = 8  # how many recordings or plans one thing keeps: enough for a model, its guide, and a few forms of each
 
 
 def require_room(what: str, shape: Sequence[int], like: Tensor, cure: str) -> None:
     size = math.prod(shape) * like.element_size()
-    if size < _SMALL:
+    if math.prod(shape) <= MOST_NUMBERS:
         return
     if like.is_cuda:
         free = torch.cuda.get_device_properties(like.device).total_memory - torch.cuda.memory_allocated(like.device)

@@ -14,6 +14,7 @@ from torch_geometric.data import Batch, Data
 from torchbffg.distributions.bound import NoBound
 from torchbffg.distributions.laws import GuidedPath, process_behind
 from torchbffg.errors import InputError, NumericalError, require
+from torchbffg.guides.clouds import FEW_PATHS
 from torchbffg.guides.references import References, count_points
 from torchbffg.kernels.roots.law import parameters_behind
 from torchbffg.support import _random
@@ -24,7 +25,7 @@ from torchbffg.training.history import History
 from torchbffg.training.ranks import Ranks
 
 MakeOptimiser = Callable[[Iterable[Tensor]], torch.optim.Optimizer]
-_PATHS, _SCORING_PATHS = 8, 16
+_PATHS = 8  # for each graph, in a step with weighted paths
 _TERMS = 2**13  # a huge graph is scored at so many of its steps, and so many of its observations
 _WARM_UP = 10  # steps over which the learning rate rises, while the optimiser learns the size of the gradients
 _SHORT_RUN = 400  # beyond so many steps the rate falls as their square root, as a long run gains from less noise
@@ -149,7 +150,7 @@ class Trainer:
         try:
             with _random.seeded(0):
                 for number in range(len(batches)):
-                    bounds = self._guided(batches[number]).importance_weighted_bound(_SCORING_PATHS)
+                    bounds = self._guided(batches[number]).importance_weighted_bound(FEW_PATHS)
                     total, count = (
                         total + float(bounds.nan_to_num(-math.inf, -math.inf, -math.inf).sum()),
                         count + bounds.numel(),

@@ -48,6 +48,8 @@ from torchbffg.sweeps.guiding.draw import Draw, WeightedPaths
 from torchbffg.sweeps.guiding.forward import draw_roots, guide_forward, living_stand_ins, observation_terms
 
 DEFAULT_PARTICLES = 256  # this gives a standard error of about 0.1 if the guide is good
+WATCHING_PARTICLES = 4 * DEFAULT_PARTICLES  # of a bootstrap filter that is there to show what a guide has missed
+MANY_PARTICLES = 16 * DEFAULT_PARTICLES  # a guide that looks at all the data, and needs more, has failed
 _FEWEST_FAMILIES = 16  # with fewer effective families, the spread between them says too little of the error
 _NATIVE_TURNS = 256  # native code takes this many turns at a time, so that a run can be interrupted or abandoned
 _HOPELESS = 8  # a run is hopeless once a single particle has carried all the weight this many times

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 
-from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, WATCHING_PARTICLES, Particles
 from torchbffg.distributions.particles.weights import ADVICE, pareto_k
 from torchbffg.distributions.policy import doubts, runs
 from torchbffg.distributions.policy.runs import error_with, has_collapsed, is_poor, largest_error
@@ -17,7 +17,7 @@ from torchbffg.errors import DataWarning, InputError, ReliabilityWarning, requir
 from torchbffg.guides.clouds import FEW_PATHS, fixed_noise, prior_cloud
 from torchbffg.guides.kinds import BOOTSTRAP, GUIDES, GuideReport, guided_by_hand, obstacle
 from torchbffg.guides.lattice import lattice_obstacle
-from torchbffg.support._conventions import HEAVY_TAIL
+from torchbffg.support._conventions import APART, HEAVY_TAIL, WORST_ERROR
 from torchbffg.support._modes import isolated
 from torchbffg.sweeps.filtered import LINEARISED, Filtered, Guide
 from torchbffg.sweeps.guiding.failures import first_fault
@@ -62,7 +62,7 @@ def _shows_fault(search: Search, first: Particles, other: Particles, doubt: str)
 def _cheapest(search: Search, run: Particles) -> Choice:
     """For hundreds of estimates, many cheap particles do better than a few costly ones."""
     pilot, factor, first = search.pilot, search.need.blind_factor, search.first
-    is_watched = pilot is not None and error_with(pilot, min(search.count, 4 * DEFAULT_PARTICLES)) < 1
+    is_watched = pilot is not None and error_with(pilot, min(search.count, WATCHING_PARTICLES)) < 1
     if pilot and first.process.parts.guide == "auto":
         seems_higher = bool((pilot.estimate - run.estimate > 2 * (pilot.variance + run.variance).sqrt()).any())
         if is_watched and (seems_higher or error_with(pilot) < 2 * factor * error_with(run)):
@@ -92,7 +92,7 @@ def _with_enough_particles(run: Particles, again: Callable[[Particles, int], Par
     aimed = SETTINGS.good_error if has_jumps else SETTINGS.aimed_error
     is_costly = runs.cost_of_a_particle(run) * run.count > SETTINGS.check_budget
     is_trusted = runs.is_plain(run) and is_costly and not has_regimes
-    bounds = (aimed, runs.affordable(run)), (0.9 * SETTINGS.worst_error, runs.affordable(run, 4))
+    bounds = (aimed, runs.affordable(run)), (0.9 * WORST_ERROR, runs.affordable(run, 4))
     for factor, least in ((SETTINGS.understated ** (has_regimes + (not is_trusted)), 1.5 + is_trusted), (1, 2.5)):
         variance = factor * error_with(run, 1) ** 2
         count = int(max(min(variance / error**2, most) for error, most in bounds)) // 16 * 16
@@ -149,7 +149,7 @@ def _in_place_of_torch(search: Search) -> Particles | None:
     ):
         return None
     run = search.again(pilot, max(runs.affordable(pilot) // 4, pilot.count))
-    return run if error_with(run, 4 * run.count) < SETTINGS.worst_error / SETTINGS.understated else None
+    return run if error_with(run, 4 * run.count) < WORST_ERROR / SETTINGS.understated else None
 
 
 def _improved(search: Search, plain: Particles) -> tuple[Particles, str]:
@@ -176,7 +176,7 @@ def _is_suspect(first: Filtered) -> bool:
     process = first.process
     if first.settled is None or runs.total_steps(first.plan) > SETTINGS.quick_steps or guided_by_hand(process):
         return False
-    sides = (0, *(sign * SETTINGS.apart * share for share in (3 / 8, 5 / 8, 1) for sign in (1, -1)))
+    sides = (0, *(sign * APART * share for share in (3 / 8, 5 / 8, 1) for sign in (1, -1)))
     return not first.settled or doubts.irregular(process) or bool(doubts.rival(first, prior_cloud(process), sides))
 
 
@@ -213,7 +213,7 @@ def _findings(run: Particles) -> list[str]:
     error, smallest = float(run.standard_error.max()), float(run.smallest_ess.min())
     if smallest == 0:
         return ["the data may be impossible"]
-    if error > SETTINGS.worst_error or smallest < min(10, run.count / 4):
+    if error > WORST_ERROR or smallest < min(10, run.count / 4):
         return [
             f"its standard error is at least {error:.2g}, and the effective sample size fell to {smallest:.1f} "
             f"of {run.count}"

@@ -15,6 +15,7 @@ from torchbffg.guides.linearised import Linearisation, refine
 from torchbffg.guides.mixture import ROUNDS_TO_A_MODE
 from torchbffg.planning.process import Paths, Process
 from torchbffg.support import _records
+from torchbffg.support._conventions import APART
 from torchbffg.sweeps.auxiliary import AuxiliaryFamily
 from torchbffg.sweeps.filtered import Filtered
 from torchbffg.sweeps.filtering.backward import filter_backward
@@ -29,7 +30,7 @@ def irregular(process: Process) -> bool:
 def _reach(states: Tensor) -> tuple[Tensor, Tensor]:
     """The mean of these guided states at each vertex, and how far from it the guide goes."""
     rounding = torch.finfo(states.dtype).eps ** 0.5 * (1 + states.abs().amax(1, keepdim=True))
-    return states.mean(1, keepdim=True), SETTINGS.apart * states.std(1, keepdim=True) + rounding
+    return states.mean(1, keepdim=True), APART * states.std(1, keepdim=True) + rounding
 
 
 def share_unvisited(linearised: Filtered, cloud: Paths) -> float:

@@ -6,12 +6,13 @@ another proposal can: being unbiased, that exceeds the truth by k nats with a ch
 
 import math
 
-from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, MANY_PARTICLES, Particles
 from torchbffg.distributions.policy.settings import SETTINGS
 from torchbffg.guides.kinds import Lattice
 from torchbffg.guides.lattice import share_at_border
 from torchbffg.kernels.interface import Family
 from torchbffg.planning.plan import Plan
+from torchbffg.support._conventions import APART
 
 
 def random_numbers(plan: Plan) -> int:
@@ -49,9 +50,9 @@ def has_jumps(plan: Plan) -> bool:
 
 
 def affordable(run: Particles, budgets: int = 1) -> int:
-    """How many particles so many budgets buy. A guide that looks at all the data, and needs very many, has failed."""
+    """How many particles so many budgets buy."""
     relies_on_many = run.filtered.guide.is_myopic or run.filtered.plan.space.has_regimes or has_jumps(run.filtered.plan)
-    most = SETTINGS.most_particles if relies_on_many else 16 * DEFAULT_PARTICLES
+    most = SETTINGS.most_particles if relies_on_many else MANY_PARTICLES
     return int(min(budgets * SETTINGS.budget / cost_of_a_particle(run), most))
 
 
@@ -77,7 +78,7 @@ def excess_over(other: Particles, run: Particles) -> float:
     """How far the other estimate lies above this one, if that is more than chance explains; or else 0."""
     gap = (other.estimate - run.estimate).nan_to_num(0)
     error = (other.variance.nan_to_num(1).clamp(0, 1) + run.variance.nan_to_num(1).clamp(0, 1)).sqrt()
-    telling = gap > SETTINGS.good_error + (SETTINGS.apart + math.log(gap.numel())) * error
+    telling = gap > SETTINGS.good_error + (APART + math.log(gap.numel())) * error
     return float((gap * (telling & (other.rounding < 1))).max())
 
 

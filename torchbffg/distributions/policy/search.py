@@ -24,10 +24,11 @@ from torchbffg.guides.logarithms import positive_coordinates
 from torchbffg.guides.scales import has_scales
 from torchbffg.planning.process import Paths
 from torchbffg.support import _records
+from torchbffg.support._conventions import APART, WORST_ERROR
 from torchbffg.support._progress import slow_steps
 from torchbffg.sweeps.filtered import Filtered, Guide
 
-_FAR = SETTINGS.apart - 1  # a start well beyond a mode descends to it, where one nearby is drawn to its neighbours
+_FAR = APART - 1  # a start well beyond a mode descends to it, where one nearby is drawn to its neighbours
 
 
 class Need(NamedTuple):
@@ -83,8 +84,8 @@ class Search:
 
     def _keep(self, run: Particles) -> Particles:
         if runs.is_plain(run) and self.need.tolerated is None and self.widening > 2:
-            run.variance = run.variance * min(self.widening, SETTINGS.apart) ** 2
-        run.variance = run.variance + (SETTINGS.apart * runs.at_border(run)) ** 2
+            run.variance = run.variance * min(self.widening, APART) ** 2
+        run.variance = run.variance + (APART * runs.at_border(run)) ** 2
         self.runs.append(run)
         return run
 
@@ -117,11 +118,11 @@ class Search:
     def can_be_mended(self, run: Particles) -> bool:
         """Whether the particles that the budget buys would make this run reliable."""
         most = max(runs.affordable(run), DEFAULT_PARTICLES)
-        return error_with(run, most) < SETTINGS.worst_error and not (self.excess(run) or run.blown)
+        return error_with(run, most) < WORST_ERROR and not (self.excess(run) or run.blown)
 
     def is_good(self, run: Particles) -> bool:
         """A myopic guide adds variance on every edge. That is left to more particles, if they can mend it."""
-        is_coarse = runs.at_border(run) > SETTINGS.missed or runs.variance_by_edge(run) > SETTINGS.worst_error
+        is_coarse = runs.at_border(run) > SETTINGS.missed or runs.variance_by_edge(run) > WORST_ERROR
         if run.filtered.guide.is_myopic and self.first.guide.is_myopic and self.can_be_mended(run):
             return True
         return not (is_poor(run) or self.excess(run) or (is_coarse and isinstance(run.filtered.guide, Lattice)))
@@ -239,7 +240,7 @@ class Search:
         if any(own.grid_points for own in self.plan.traits) or has_lattice and self.plan.steps > DEFAULT_PARTICLES:
             return False
         best = self.best()
-        is_uneven = error_with(best) > SETTINGS.worst_error and runs.variance_by_edge(best) > 1
+        is_uneven = error_with(best) > WORST_ERROR and runs.variance_by_edge(best) > 1
         return has_collapsed(best) or is_uneven or bool(self.excess(best)) or self.has_rival()
 
     def improve(self, names: tuple[str, ...], untried: Guide | None = None) -> Particles:
@@ -273,9 +274,9 @@ class Search:
         found = {
             "the posterior has far heavier tails than the guide, so the standard error may be too small": is_plain
             and self.need.tolerated is None
-            and self.widening > SETTINGS.apart,
+            and self.widening > APART,
             "the paths press on the border of the lattice, which may cut off some of them": runs.at_border(run)
-            > 1 / SETTINGS.apart,
+            > 1 / APART,
             f"an estimate under another guide is higher by {excess:.2g}, so this guide misses a mode": excess,
             "linearising from other starts found a mode that this guide never visits": is_plain
             and self.rival

@@ -223,6 +223,7 @@ class OverEdges(Sweep):
 
     One path is a chain of dependent steps, which leaves a processor idle; eight edges at once cost little more than
     one. The range [first, stop) counts the batches of `Route.batches`. Spare places in a batch repeat its first edge.
+    An edge must have several steps: a buffer that does not vary with the step is taken for a sum, and added to.
     """
 
     def addresses(self, buffer: int, element: int, row: str | None, step: Value | None) -> list[Value]:

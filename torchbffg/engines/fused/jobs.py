@@ -26,8 +26,6 @@ from torchbffg.kernels.interface import Loop
 from torchbffg.support._records import common_shape
 
 COUPLED = "its functions read all blocks of the state at once"
-_FEW_STEPS = 4  # with fewer on an edge, gathering the edges of a level into vectors costs more than it saves
-_MANY_LANES = 128
 
 
 class Launch(NamedTuple):
@@ -79,12 +77,12 @@ class Job:
         self.input_count = len(signature.tables + signature.closures)
         self.input_rows = rows + ("edge",) * len(signature.closures)
         self.work = route.rows["edge"] * self.steps * self.lanes * program.size
-        # A single lane leaves the vectors free for the edges of a level, if there are enough and they are long.
         size, edges = options.vector_width, route.rows["edge"]
-        if program.iterates and self.lanes >= _MANY_LANES:  # each pass of a loop waits for the last, so two run at once
+        if program.iterates and self.lanes > size:  # each pass of a loop waits for the last, so two run at once
             size *= 2
-        long = self.steps >= _FEW_STEPS and not options.ends_early
-        over_edges = self.lanes == 1 and long and 2 * len(route.batches(size)[0]) <= edges
+        # A single lane leaves the vectors free for the edges of a level, if there are enough of those.
+        may_gather = self.lanes == 1 and self.steps > 1 and not options.ends_early
+        over_edges = may_gather and 2 * len(route.batches(size)[0]) <= edges
         self.width = Width(
             size if over_edges or self.lanes > 1 else 1,
             over_edges,

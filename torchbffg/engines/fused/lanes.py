@@ -17,8 +17,7 @@ from torchbffg.kernels.functions.callables import FAILURES
 from torchbffg.kernels.functions.recording import Slot
 from torchbffg.kernels.functions.tabulation import Tabulation
 from torchbffg.kernels.functions.user_function import UserFunction
-
-_MOST_READINGS = 64
+from torchbffg.support._conventions import MOST_TRIES
 
 
 class LaneRecord(NamedTuple):
@@ -75,7 +74,7 @@ def lane_record(function: UserFunction, recorded: Any) -> LaneRecord | None:
         own = Replay(record.key, record.inputs_at(inputs, lane))(t, *(row[(0, *lane)] for row in (x, *rest)))
         return torch.allclose(own, Replay(key, inputs)(t, x, *rest)[tuple(lane)], rtol=1e-9, atol=1e-12)
 
-    for leads in itertools.islice(itertools.product(*(_leads(y.shape, batch_shape) for y in inputs)), _MOST_READINGS):
+    for leads in itertools.islice(itertools.product(*(_leads(y.shape, batch_shape) for y in inputs)), MOST_TRIES):
         with contextlib.suppress(*FAILURES):
             record = _for_one_lane(function, recorded, leads)
             if all(agrees(record, lane) for lane in lanes):

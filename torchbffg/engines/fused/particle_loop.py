@@ -16,7 +16,7 @@ import numpy as np
 
 from torchbffg.compiler import mathlib, random_numbers
 from torchbffg.compiler.cuda import Block
-from torchbffg.compiler.loops import Routine, Value
+from torchbffg.compiler.loops import VECTOR, Routine, Value
 
 _NUMBERS = ("thread", "threads", "low", "high", "count", "members", "graphs", "slots", "size", "noise_size")
 _OPTIONS = ("seed", "revives", "turn", "logs", "follows")
@@ -24,7 +24,7 @@ _INTEGERS = ("loops", "visits", "calls", "arrivals", "family", "blown", "ancesto
 _REALS = ("values", "noise", "gain", "log_weight", "variance", "uniform", "figures", "scratch", "starts", "weights")
 ARGUMENTS = dict.fromkeys(_NUMBERS + _OPTIONS, "i64") | dict.fromkeys((*_INTEGERS, "order", "bounds"), "*i64")
 ARGUMENTS |= dict.fromkeys(_REALS, "*f64")
-SPARE = random_numbers.WIDTH  # the entries by which a team's own buffers are longer than its filter
+SPARE = VECTOR  # the entries by which a team's own buffers are longer than its filter
 _WHOLE = 2.0**61  # shares are added as multiples of one over this, because a sum of integers does not depend on order
 
 
@@ -53,7 +53,7 @@ class _ParticleLoop:
 
     along: Value
     across: Value
-    width = random_numbers.WIDTH
+    width = VECTOR
 
     def __init__(self, fewest_families: int) -> None:
         self.routine, self.fewest_families = Routine(), fewest_families

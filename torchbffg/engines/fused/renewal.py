@@ -14,7 +14,6 @@ from torch import Tensor
 from torchbffg.compiler import native
 from torchbffg.compiler.loops import Routine, Value
 
-MOST_STATES = 24
 _SMALL = 1e-100  # a product is rescaled below this; and below its square, a draw may have lost what matters
 _ARGUMENTS = dict.fromkeys(("rows", "ties", "x", "cells", "lost"), "*i64")
 _ARGUMENTS |= dict.fromkeys(("chances", "uniform", "g"), "*f64")

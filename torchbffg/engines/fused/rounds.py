@@ -13,10 +13,9 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from torchbffg.engines.fused.program import CACHE_SIZE
 from torchbffg.engines.route import Itinerary, Route
 from torchbffg.support._transfers import upload_integers
-
-_KEPT = 64  # how many tables of each kind stay on the devices: those of several models on several graphs
 
 
 class Rounds(NamedTuple):
@@ -33,7 +32,7 @@ def _place_in_run(*keys: np.ndarray) -> np.ndarray:
     return np.asarray(numbers - np.maximum.accumulate(np.where(opens, numbers, 0)))
 
 
-@functools.lru_cache(maxsize=_KEPT)
+@functools.lru_cache(maxsize=CACHE_SIZE)
 def rounds_of(itinerary: Itinerary, up: bool, most: int) -> Rounds:
     """The schedule with at most so many edges in a round."""
     each = [(r.parents, r.children, r.levels, np.full_like(r.parents, n)) for n, r in enumerate(itinerary.routes)]
@@ -53,11 +52,11 @@ def rounds_of(itinerary: Itinerary, up: bool, most: int) -> Rounds:
     return Rounds(piece[order[firsts]].searchsorted(np.arange(piece.max() + 2)), rounds, edges[order])
 
 
-@functools.lru_cache(maxsize=_KEPT)
+@functools.lru_cache(maxsize=CACHE_SIZE)
 def rounds_on(device: torch.device, itinerary: Itinerary, up: bool, most: int) -> list[Tensor]:
     return upload_integers(rounds_of(itinerary, up, most), device)
 
 
-@functools.lru_cache(maxsize=_KEPT)
+@functools.lru_cache(maxsize=CACHE_SIZE)
 def ends_on(device: torch.device, route: Route) -> dict[str, Tensor]:
     return dict(zip(route.ends, upload_integers(list(route.ends.values()), device)))

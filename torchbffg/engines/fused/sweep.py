@@ -19,6 +19,7 @@ from torchbffg.engines.fused.jobs import Job, Launch, prepared
 from torchbffg.engines.fused.program import Generated, Program
 from torchbffg.engines.route import Itinerary
 from torchbffg.kernels.interface import Loop, LoopResult
+from torchbffg.support._memory import VARIANTS
 from torchbffg.support._private import untransformed
 from torchbffg.support._transfers import download, upload
 
@@ -174,7 +175,7 @@ def ready(
         adds = tuple(None if reduce is None else reduce != "nothing" for reduce in reductions)
         copied = [i for i, buffer in enumerate(inputs) if buffer.data_ptr() != flat[i].data_ptr()]
         launch = Launch(job.program.forward(accesses, adds, job.width), arguments, copied)
-        job.launches = {**dict(list(job.launches.items())[-7:]), key: launch}
+        job.launches = {**dict(list(job.launches.items())[1 - VARIANTS :]), key: launch}
     else:
         for i in launch.copied:
             inputs[i] = _input_buffer(job, flat, i)

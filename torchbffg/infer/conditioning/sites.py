@@ -21,7 +21,7 @@ from torchbffg.distributions import scores
 from torchbffg.distributions.gradients import warning_of_jumps
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.laws import GuidedPath, proposal_of
-from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, MANY_PARTICLES, Particles
 from torchbffg.distributions.path_law import PathLaw
 from torchbffg.distributions.policy.choice import checked_smc, choose, guide_for_chains
 from torchbffg.distributions.policy.runs import is_poor
@@ -54,7 +54,6 @@ _PERSISTENT = 25
 # The guide is tested at this interval of calls. By the first test, a sampler or an optimiser is near the posterior.
 _SETTLED = 200
 _GROSS = 2.0  # a step whose error is this many times the limit is reported at the first call
-_MORE_PARTICLES = 16 * DEFAULT_PARTICLES  # where the default ones have very uneven weights
 _PARTICLES_FOR_EACH = 4  # draw that is resampled from them, so that few draws are copies of one another
 
 
@@ -120,7 +119,7 @@ class _Conditioned:
         else:
             run = choose(filtered, particles, None).run
             if is_poor(run):
-                run = checked_smc(filtered, max(particles, _MORE_PARTICLES))
+                run = checked_smc(filtered, max(particles, MANY_PARTICLES))
             calls.chosen = filtered.totals, run.filtered.guide, run.count
         return in_place_of(like, run.resampled(count))
 

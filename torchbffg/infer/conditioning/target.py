@@ -27,7 +27,7 @@ from torchbffg.errors import InputError, NumericalError, ReliabilityWarning, req
 from torchbffg.guides.clouds import fixed_noise
 from torchbffg.guides.filtering import coarse_step_along_paths
 from torchbffg.guides.kinds import BOOTSTRAP, bootstrap
-from torchbffg.guides.precision import HARMLESS, is_precise, rounding_error, warn_of_rounding
+from torchbffg.guides.precision import is_precise, rounding_error, warn_of_rounding
 from torchbffg.guides.step_size import coarse_step
 from torchbffg.infer.conditioning.plates import Placement
 from torchbffg.infer.conditioning.point import Guides, Point, Unfiltered
@@ -39,6 +39,7 @@ from torchbffg.model import Model, filter_model, fixed_resolution, process_of, w
 from torchbffg.planning.plan import Plan
 from torchbffg.planning.process import Process
 from torchbffg.support import _private
+from torchbffg.support._conventions import HARMLESS
 from torchbffg.support._validation import Unvalidated
 from torchbffg.sweeps.auxiliary import Auxiliary, AuxiliaryFamily
 from torchbffg.sweeps.filtered import Filtered

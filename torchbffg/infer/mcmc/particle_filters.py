@@ -17,19 +17,18 @@ from torchbffg.distributions.particles.weights import alive
 from torchbffg.distributions.policy.runs import random_numbers
 from torchbffg.distributions.policy.settings import SETTINGS
 from torchbffg.guides import kinds
-from torchbffg.guides.clouds import fixed_noise
+from torchbffg.guides.clouds import MANY_PATHS, fixed_noise
 from torchbffg.infer.conditioning.point import Guides, Point
 from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.planning.strategy import Algorithm
-from torchbffg.support._conventions import UNEVEN
+from torchbffg.support._conventions import UNEVEN, WORST_ERROR
+from torchbffg.support._memory import MOST_NUMBERS
 from torchbffg.sweeps.filtered import Filtered
 from torchbffg.sweeps.guiding.forward import guide_forward
 
-_AIMED_VARIANCE = 0.3  # the variance to aim at for the estimated log-likelihood
-_FEWEST_PARTICLES, _MOST_FREE = 64, 2048
 _FREE = 2**16  # this many random numbers in one run cost little beside Python's work for each θ
-# Random numbers in one run: so few that they can replace a lattice, and at most.
-_FASTER_THAN_A_LATTICE, _MOST = 2**22, 2**24
+_MOST_FREE = 2048  # particles. Beyond these, what is free does more good as further moves of θ
+_FASTER_THAN_A_LATTICE = 2**22  # a run with fewer random numbers can take the place of a lattice
 _MOST_MOVES = 3  # the most moves of θ for each draw
 MOST_TO_WALK = 10  # with more parameters, a random walk is so slow that Hamiltonian moves do better
 
@@ -61,13 +60,13 @@ def moves_per_draw(point: Point, noise: Mapping[str, Tensor]) -> int:
 
 
 def _particles_needed(target: Target, name: str, points: Sequence[Tensor], guides: Guides) -> float:
-    """For the aimed variance, on average over these values of u."""
+    """For an error that is just tolerable, on average over these values of u."""
     variances = []
     for u in points:
         with contextlib.suppress(*FAILURES):
             run = Particles(target.at(u, guides=guides).filtered[name], DEFAULT_PARTICLES, None)
             variances.append(float(run.variance.nan_to_num(math.inf).clamp(0, 1e3).sum()))
-    return DEFAULT_PARTICLES * sum(variances) / len(variances) / _AIMED_VARIANCE if variances else math.inf
+    return DEFAULT_PARTICLES * sum(variances) / len(variances) / WORST_ERROR**2 if variances else math.inf
 
 
 def filters_for(target: Target, points: Sequence[Tensor], guides: Guides) -> tuple[Guides, dict[str, int]] | None:
@@ -88,7 +87,7 @@ def filters_for(target: Target, points: Sequence[Tensor], guides: Guides) -> tup
             needed = guided
         if filtered.plan.strategy.allows(Algorithm.NATIVE_PARTICLES):
             needed = max(needed, min(_FREE / numbers, _MOST_FREE))
-        counts[name] = max(int(min(needed, _MOST / numbers)) // 8 * 8, _FEWEST_PARTICLES)
+        counts[name] = max(int(min(needed, MOST_NUMBERS / numbers)) // 8 * 8, MANY_PATHS)
     return guides._replace(steerings=steerings), counts
 
 

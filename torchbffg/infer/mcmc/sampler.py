@@ -14,6 +14,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from scipy.special import chdtr
 from torch import Tensor
 
+from torchbffg.distributions.policy.settings import SETTINGS
 from torchbffg.errors import InputError, ReliabilityWarning
 from torchbffg.infer.conditioning.point import Point
 from torchbffg.infer.conditioning.target import FAILURES, Target
@@ -22,18 +23,18 @@ from torchbffg.infer.optimise.ascent import fresh_noise
 from torchbffg.infer.optimise.peaks import MOST_PEAKS, Landscape, distance
 from torchbffg.infer.results.names import described
 from torchbffg.kernels.resolution import Resolution
+from torchbffg.support._conventions import NEGLIGIBLE
 from torchbffg.support._modes import isolated
 from torchbffg.support._random import seeded
 from torchbffg.sweeps.guiding.draw import Draw, WeightedPaths
 from torchbffg.sweeps.guiding.forward import guide_forward
 
 WINDOWS = (0.1, 0.2, 0.4, 0.8)  # the shares of warm-up at which proposals are fitted again
-WALK_ACCEPTANCE = 0.27  # near the best for a few dimensions (Gelman, Roberts and Gilks, 1996)
-_NOISE_ACCEPTANCE = 0.3  # the same for Crank–Nicolson steps (Cotter, Roberts, Stuart and White, 2013)
+# Near the best for a random walk in a few dimensions (Gelman, Roberts and Gilks, 1996), and for Crank–Nicolson steps
+# (Cotter, Roberts, Stuart and White, 2013).
+WALK_ACCEPTANCE = 0.27
 # Outside this share of a normal law the frozen guide is refined by a round, or the chain would rarely visit the tails.
 _BULK = 0.97
-# A mode with less than the first share of the posterior is dropped. One with more than the second must be weighed well.
-_NEGLIGIBLE, _WEIGHTY = 1e-4, 0.02
 _FEWEST_ENTRIES = 5  # if a mode is entered fewer times, its weight is not known to within a half
 _STRAYED = 30.0  # a start this many nats below the highest peak is drawn again, nearer to its mode
 
@@ -104,7 +105,9 @@ class Sampler(MCMCKernel):
         peaks = landscape.explore()
         shares = landscape.spread.new_tensor([peak.log_mass for peak in peaks]).nan_to_num().softmax(0).tolist()
         modes = [
-            Mode(peak.u, peak.root, peak.guides, share) for peak, share in zip(peaks, shares) if share > _NEGLIGIBLE
+            Mode(peak.u, peak.root, peak.guides, share)
+            for peak, share in zip(peaks, shares)
+            if share > math.exp(-NEGLIGIBLE)
         ]
         walk, first = math.log(2.38 / math.sqrt(target.size or 1)), self._any_mode(modes)
         self.chain = ChainState(first.centre, modes, first.centre.new_zeros(warmup_steps, target.size), walk)
@@ -224,7 +227,7 @@ class Sampler(MCMCKernel):
             noise = {name: self._shrunk(self.noise[name], fresh[name]) for name in fresh}
             taken, chance = self._metropolis("noise", lambda: self._with_noise(noise))
             self.noise = noise if taken else self.noise
-            self.chain.log_innovation = self._tuned(self.chain.log_innovation, chance - _NOISE_ACCEPTANCE, 0)
+            self.chain.log_innovation = self._tuned(self.chain.log_innovation, chance - WALK_ACCEPTANCE, 0)
         return self._output(self._choose())
 
     def _shrunk(self, noise: Tensor, fresh: Tensor) -> Tensor:
@@ -336,7 +339,7 @@ class Sampler(MCMCKernel):
     def weighty_modes(self) -> list[tuple[dict[str, Tensor], Mode]]:
         """The modes with much mass, by their draws or by Laplace's approximation, each with its central parameters."""
         total = max(1, sum(mode.visits for mode in self.chain.modes))
-        modes = [mode for mode in self.chain.modes if max(mode.share, mode.visits / total) > _WEIGHTY]
+        modes = [mode for mode in self.chain.modes if max(mode.share, mode.visits / total) > SETTINGS.missed]
         return [
             ({name: self.target.values(mode.centre)[name].cpu() for name in self.target.sites}, mode) for mode in modes
         ]

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchbffg.distributions.particles.coupled import Follower, differences_by_edge
-from torchbffg.distributions.particles.smc import Particles
+from torchbffg.distributions.particles.smc import MANY_PARTICLES, Particles
 from torchbffg.distributions.particles.smoothing import Smoother
 from torchbffg.errors import InputError, ReliabilityWarning
 from torchbffg.guides.kinds import first_guide
@@ -24,25 +24,21 @@ from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.infer.optimise.ascent import curvature, differentiated
 from torchbffg.infer.optimise.newton import Effort, Evaluation, Solution, bounded_root, newton
 from torchbffg.infer.optimise.profiles import Interval, Profiler, Quantity, wald_interval
-from torchbffg.infer.optimise.surface import Surface, total_estimate
+from torchbffg.infer.optimise.surface import EstimatedSurface, Surface, total_estimate
 from torchbffg.model import process_of
-from torchbffg.support._conventions import INTERVAL_ERROR
+from torchbffg.support._conventions import INTERVAL_ERROR, LAG, MOST_TRIES
 
 # With fewer observations, in all or for each parameter, the variance of their scores says too little.
 _FEWEST_OBSERVATIONS, _FOR_EACH_PARAMETER = 100, 8
-_WINDOW = 8  # the scores are correlated over this many edges, because the guide looks ahead
 _GAPS = {True: 0.02, False: 0.6}  # the gap between the filters in standard errors, if all draws are smooth and if not
 _REACH = 0.5  # the longest step in any coordinate, in units of the prior's spread
-_MOST_ITERATIONS, _FEWEST_AVERAGED, _MOST_AVERAGED = 100, 14, 40
+_FEWEST_AVERAGED, _MOST_AVERAGED = 14, 40
 # At the end of an interval, √(2·fall) may be below 1.96 by the first of these, and may be as high as the second.
 _TOO_NARROW, _TOO_WIDE = 0.35, 3.0
 _RECENT = 4  # one of these scores is mostly noise, so it takes the mean of so many steps to show progress
 _MOST_DIFFERENCED = 10  # with more parameters, differences of the scores would cost more than the climb
 _MOST_PROFILED = 3  # doubtful intervals are profiled if there are at most this many parameters
-# How many nats the Monte Carlo error of the estimate may cost, for each parameter and in all.
-_SLACK_FOR_EACH, _AIMED_SLACK = 0.02, 0.1
-# A small model takes its scores from more particles: up to this many times steps for one score, and this many in all.
-_SCORE_BUDGET, _MOST_FOR_SCORES = 2**23, 4096
+_SCORE_BUDGET = 2**23  # a small model takes its scores from more particles, up to so many times steps for one score
 _VALUE_BUDGET = 2**25  # the most particles times steps for a log-likelihood that checks an interval
 
 
@@ -84,7 +80,7 @@ class SeriesSurface(Surface):
         self._exact_information: Tensor | float = 0.0
         steps = sum(target.plans[name].steps for name in target.noisy)
         self._most_particles = max(particles, _VALUE_BUDGET // steps)
-        self._score_particles = max(particles, min(_SCORE_BUDGET // (steps * (target.size + 2)), _MOST_FOR_SCORES))
+        self._score_particles = max(particles, min(_SCORE_BUDGET // (steps * (target.size + 2)), MANY_PARTICLES))
         self._variance = math.inf  # the variance of the log-likelihood, times the number of particles
 
     def mark(self) -> "partial[None]":
@@ -142,7 +138,7 @@ class SeriesSurface(Surface):
                 each = slopes(differences_by_edge(run, Follower(run.filtered, run).gains, gains[name]))
                 each = each * point.powers[name].to(u).reshape(1, -1, 1) if name in point.powers else each
                 score = score + each.sum((0, 1))
-                blocks.append(_in_blocks(each, _WINDOW * max(map(len, run.filtered.plan.layout.stretches))))
+                blocks.append(_in_blocks(each, LAG * max(map(len, run.filtered.plan.layout.stretches))))
             white, inverse = torch.cat(blocks), torch.linalg.inv(root)
             self._variance = error**2 * min(run.count for run in runs.values())
             if any(exact):
@@ -207,17 +203,18 @@ class SeriesSurface(Surface):
 
         def is_settled(count: int, slack: float) -> bool:
             nonlocal averaged
-            is_precise = (averaged := count) >= _FEWEST_AVERAGED and slack < min(_SLACK_FOR_EACH * size, _AIMED_SLACK)
+            aimed = min(EstimatedSurface.tolerance * size, self.tolerance)  # the nats that Monte Carlo error may cost
+            is_precise = (averaged := count) >= _FEWEST_AVERAGED and slack < aimed
             return is_precise or count >= (_MOST_AVERAGED if fixed is None else 2)
 
-        effort = Effort(_MOST_ITERATIONS, _REACH, is_settled=is_settled, recent=_RECENT, widest=_REACH)
+        effort = Effort(MOST_TRIES, _REACH, is_settled=is_settled, recent=_RECENT, widest=_REACH)
         found = newton(
             evaluate, u, root @ root.T, spread, effort if fixed is None else effort._replace(near=1.0), fixed
         )
         if not kept:
             raise self.target.no_start(u)
         replicates = kept[-max(min(averaged, 16), 2) :]
-        uncertainty = math.sqrt(size * _WINDOW / len(replicates[0])) / 4
+        uncertainty = math.sqrt(size * LAG / len(replicates[0])) / 4
         solution = Solution(found.u, self.information(replicates), found.slack, uncertainty)
         return self._by_differences(solution, root) if fixed is None and size <= _MOST_DIFFERENCED else solution
 

@@ -20,9 +20,9 @@ from torchbffg.infer.optimise.newton import Effort, Evaluation, Solution, bounde
 from torchbffg.infer.optimise.peaks import Landscape, Peak
 from torchbffg.infer.optimise.profiles import Interval, Profile, Profiler, Quantity, wald_interval
 from torchbffg.infer.optimise.score import needs_score, solve_score
-from torchbffg.infer.optimise.surface import TOLERATED_ERROR, EstimatedSurface, ExactSurface, Surface
+from torchbffg.infer.optimise.surface import EstimatedSurface, ExactSurface, Surface
 from torchbffg.infer.results.names import scalars, shown
-from torchbffg.support._conventions import INTERVAL_ERROR, NEGLIGIBLE, RIVALRY
+from torchbffg.support._conventions import HARMLESS, INTERVAL_ERROR, NEGLIGIBLE, RIVALRY, TOLERATED_ERROR, WORST_ERROR
 from torchbffg.support._modes import with_autograd
 
 _FEW_NUMBERS = 2**16  # an exact model is fitted on one thread if its messages hold fewer numbers than this
@@ -120,7 +120,7 @@ class Optimum:
                 self.intervals[name], flat = profiler.interval(quantity, ends)
                 self._errors[name] = math.inf if flat else self._errors[name]
                 gain = profiler.highest.log_likelihood - profiler.top.log_likelihood
-                if may_move and gain > (0.01 if exact else 0.1 + 4 * profiler.top.error):
+                if may_move and gain > (HARMLESS if exact else 0.1 + 4 * profiler.top.error):
                     return profiler.highest.u
             else:
                 self.intervals[name] = wald_interval(quantity, ends) if ends else Interval(-math.inf, math.inf, "Wald")
@@ -193,7 +193,7 @@ class _Search:
         if isinstance(self.surface, EstimatedSurface) and self._has_score(top := self.peaks[0]):
             self.surface.choose_guides(top.u, top.guides, tolerated=math.inf)
             error = self.surface.value(top.u)[1]
-            self.by_score, self._smc_would_do = error > SETTINGS.good_error, error < SETTINGS.worst_error
+            self.by_score, self._smc_would_do = error > SETTINGS.good_error, error < WORST_ERROR
 
     def _steered(self, peak: Peak, in_tail: bool) -> Peak:
         """The peak, with its log-likelihood estimated by SMC if the guide of the maximised bound was poor."""
@@ -293,7 +293,7 @@ class _Search:
         if isinstance(self.surface, ExactSurface):
             return True
         self.surface.economise(0.15)  # an interval needs values more than scores
-        return self.surface.value(u)[1] < SETTINGS.worst_error
+        return self.surface.value(u)[1] < WORST_ERROR
 
     @torch.no_grad()
     def has_valley(self, top: Tensor, rival: Tensor) -> bool:
@@ -315,7 +315,7 @@ def _on_long_series(
     central = [prior[0], *torch.lerp(prior[0], starts[:7], 0.5)] if isinstance(starts, Tensor) else starts
     u = max(central, key=surface.rough_value) if central[1:] else central[0]
     optimum = Optimum(target, prior, surface.maximise(u), surface, taped)
-    optimum.find_intervals(surface, surface.at(optimum.u).error < 2 * SETTINGS.worst_error, may_move=False)
+    optimum.find_intervals(surface, surface.at(optimum.u).error < 2 * WORST_ERROR, may_move=False)
     return optimum
 
 

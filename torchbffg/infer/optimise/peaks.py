@@ -19,7 +19,7 @@ from scipy.special import chdtr
 from torch import Tensor
 
 from torchbffg.compiler.tape import Taped
-from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, WATCHING_PARTICLES
 from torchbffg.distributions.particles.weights import alive
 from torchbffg.distributions.policy.settings import SETTINGS
 from torchbffg.errors import InputError, require
@@ -39,25 +39,22 @@ from torchbffg.infer.optimise.ascent import (
     with_gradient,
 )
 from torchbffg.infer.optimise.laplace import Laplace, obstacle_to_laplace, transformed
-from torchbffg.support._conventions import NEGLIGIBLE, RIVALRY, UNEVEN
+from torchbffg.support._conventions import HARMLESS, NEGLIGIBLE, RIVALRY, UNEVEN
 from torchbffg.support._records import tensors_in
 
 MOST_PEAKS = 16
-_CENTRAL, _DISPERSED = 6, 6  # the numbers of starts near the centre of the prior, and far from it
+_STARTS = 6  # near the centre of the prior, and as many far from it
 _GENTLE_STARTS, _GENTLE_PASSES = 3, 12  # see `_beside_a_spike`
 _WIDER, _FURTHEST = 1.5, 4.0  # In units of the prior's spread. The data can put a mode where the prior has few draws.
-# The most passes of one climb, and of all the dispersed climbs together. Each pass may move θ by one spread.
-_PASSES, _ALL_PASSES = 6, 24
+_PASSES = 6  # the most in one climb. Each may move θ by one spread
 _DEPTH = 2 * NEGLIGIBLE  # no width makes up for lying more nats than this below the highest peak
 _VALLEY = 0.3  # a dip of fewer nats than this stops no random walk
 _TAIL = 3.5  # the guide is tested again at this many standard deviations from the highest peak
 _VERTEX = 4  # in the budget of those tests, a vertex counts as so many steps
 _MOST_MIRRORS = 48
 _SLIGHT_WORK = 512  # with fewer operations in a path, all the particles cost less than recording Laplace's steps does
-_CRAWL = 0.01  # a climb crawls if it gains fewer nats than this in as many steps as there are parameters
 # Laplace's approximation may be off by so many more nats for each vertex, as that error is alike at every peak.
 _FAIR_FOR_EACH = 0.02
-_JUDGES = 1024  # the particles of a bootstrap filter that judges the peaks
 _FEW = 4  # with more parameters, a chain on particle filters is slower than one with gradients and a poor guide
 _PATIENCE = 6  # after this many evaluations in a row on other branches, those get a tape of their own
 
@@ -118,7 +115,7 @@ class Landscape:
         steps = sum(target.plans[name].steps for name in target.noisy)
         self._large = steps > SETTINGS.quick_steps  # then damped rounds are costly
         self._to_the_top = not with_prior and not target.noisy
-        central = [self.middle, *torch.lerp(self.middle, draws[: _CENTRAL * (2 - with_prior) - 1], 0.5)]
+        central = [self.middle, *torch.lerp(self.middle, draws[: _STARTS * (2 - with_prior) - 1], 0.5)]
         central = [target.unconstrained(start, self.middle)] if start else central
         if (top := self._first_by_laplace(central, by_laplace)) is None:
             self.stand_in = None
@@ -128,7 +125,7 @@ class Landscape:
 
     def _first_climb(self, starts: list[Tensor]) -> tuple[Tensor, Guides]:
         self._central = self._ranked(starts)
-        self.start, self._passes = self._central[0], 0
+        self.start = self._central[0]
         return self._climb(self.start, first=True)
 
     @torch.no_grad()
@@ -164,7 +161,8 @@ class Landscape:
         Very uneven weights make a landscape with peaks that the likelihood does not have. On a small graph a
         bootstrap filter is then both cheaper and more accurate.
         """
-        target, filters = self.target, {name: self.spread.new_tensor([_JUDGES, 0, 0]) for name in self.target.noisy}
+        target = self.target
+        filters = {name: self.spread.new_tensor([WATCHING_PARTICLES, 0, 0]) for name in target.noisy}
         if self._large or not (target.smooth and 0 < target.size <= _FEW and filters) or target.reads_draws:
             return {}
         with contextlib.suppress(*FAILURES):
@@ -250,7 +248,7 @@ class Landscape:
         for number in range(_PASSES):
             objective, before = self.objective(guides), u
             u, _ = ascend(objective, u, self.spread, 12 if first else 6, 1e-3, 1.0, lambda v, _: self._near(v))
-            guides, self._passes = guides if self.stand_in else self.target.freeze(u, hasty), self._passes + (not first)
+            guides = guides if self.stand_in else self.target.freeze(u, hasty)
             if ((u - before).abs() < 0.1 * self.spread).all() or self._near(u) is not None:
                 break
             if number and self.peaks:
@@ -281,8 +279,8 @@ class Landscape:
         """Climb an exact likelihood, in the units of the highest peak's covariance.
 
         Along a ridge the last digits are slow to come. So it ends once it is level with a known peak and joined to it,
-        or once it crawls below the highest. These long steps can also run onto the plateau where a bounded parameter
-        is at its bound to the last digit. Such a point may be no maximum, so the climb is repeated from nearer in.
+        or once it gains next to nothing below the highest. These long steps can also run onto the plateau where a
+        parameter is at its bound to the last digit. That may be no maximum, so the climb is repeated from nearer in.
         """
         objective, (_, top, root, _), heights = self.objective(guides), self.peaks[0], list[float]()
         untested, has_met_a_peak = list(self.peaks), False
@@ -305,7 +303,7 @@ class Landscape:
             has_met_a_peak = self._near(u) is not None or any(self._joined(p, u, height, guides) for p in level)
             heights.append(height)
             gain = height - heights[-len(u) - 2] if len(heights) > len(u) + 1 else math.inf
-            return has_met_a_peak or gain < _CRAWL * min(top - height, 1)
+            return has_met_a_peak or gain < HARMLESS * min(top - height, 1)
 
         zero, unit = torch.zeros_like(start), torch.full_like(start, 10)
         u = placed(ascend(whitened, zero, unit, 500, 1e-13, enough=lambda v, h: is_done(placed(v), h))[0])
@@ -350,7 +348,7 @@ class Landscape:
         """Draws of a widened prior, each as far as it can be from those before it."""
         away = (_WIDER * (self._draws - self.middle) / self.spread).nan_to_num(0).clamp(-_FURTHEST, _FURTHEST)
         gaps = (away - (self.peaks[0].u - self.middle) / self.spread).norm(dim=1)
-        for _ in range(_DISPERSED):
+        for _ in range(_STARTS):
             chosen = away[gaps.argmax()]
             yield self.middle + self.spread * chosen
             gaps = gaps.minimum((away - chosen).norm(dim=1))
@@ -399,7 +397,7 @@ class Landscape:
     def _climb_elsewhere(self) -> None:
         """Look for other peaks, from dispersed starts and mirror images. Without gradients, only the latter."""
         for start in [*self._central[1 : 3 * self._to_the_top], *self._dispersed()] if self.is_smooth else ():
-            if self._passes < _ALL_PASSES and not (self._filters and self._rises_to_the_top(start)):
+            if not (self._filters and self._rises_to_the_top(start)):
                 self._try(start)
         done: list[Peak] = []
         while waiting := [peak for peak in self.peaks if not any(peak is other for other in done)]:
@@ -428,7 +426,7 @@ class Landscape:
             return
         axes, lengths, _ = torch.linalg.svd(top.root / self.spread[:, None])
         tails = [top.u + side * self.spread * axis for axis in (axes * lengths).T for side in (_TAIL, -_TAIL)]
-        for u in [*tails[:_DISPERSED], *self._dispersed()][: SETTINGS.quick_steps // max(steps, 1)]:
+        for u in [*tails[:_STARTS], *self._dispersed()][: SETTINGS.quick_steps // max(steps, 1)]:
             with contextlib.suppress(InputError, *FAILURES):
                 if (
                     self._near(u) is None

@@ -15,13 +15,13 @@ from torchbffg.infer.optimise.newton import Effort, Evaluation, bounded_root, ne
 from torchbffg.infer.optimise.surface import Surface
 from torchbffg.infer.results.names import scalars
 from torchbffg.kernels.functions.callables import FAILURES
+from torchbffg.support._conventions import HARMLESS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SOUND = 0.2  # how far from 1.96 the signed root may be at the end of a Wald interval: a tail of 1.5% to 3.9%
 _WIDEST = 2.0  # where the likelihood is flat, a standard error counts for at most this many spreads of the prior
-_PLATEAU = 0.01  # a region in which the likelihood is flat ends this many nats below the maximum
 _FAR_BELOW = 7.0  # a point this many nats below the maximum is only known to be outside the interval
 _MOST_STEPS = {False: 30, True: 9}  # the most steps along one side of a profile, which are fewer if it is noisy
 
@@ -137,7 +137,7 @@ class Profiler:
         A rate of zero has a logarithm of −400 or so, where no slope would ever lead a profile back.
         """
         values, vectors = torch.linalg.eigh(information * self.spread * self.spread[:, None])
-        flat, u, outward = vectors[:, values < _PLATEAU], self.top.u, torch.zeros_like(middle)
+        flat, u, outward = vectors[:, values < HARMLESS], self.top.u, torch.zeros_like(middle)
 
         def moved(u: Tensor, way: Tensor) -> Tensor:
             near, far = 0.0, 1.0
@@ -146,10 +146,10 @@ class Profiler:
                 near, far = (share, far) if height > floor else (near, share)
             return u + near * way
 
-        floor = self.top.log_likelihood - _PLATEAU - 2 * self.top.error
+        floor = self.top.log_likelihood - HARMLESS - 2 * self.top.error
         for i in (flat.square().sum(1) > 0.9).nonzero().flatten().tolist():
             u = moved(u, (middle - u) * (torch.arange(len(u), device=u.device) == i))
-            outward[i], floor = (self.top.u[i] - middle[i]).sign(), floor - _PLATEAU
+            outward[i], floor = (self.top.u[i] - middle[i]).sign(), floor - HARMLESS
         return moved(u, self.spread * (flat @ (flat.T @ ((middle - u) / self.spread * (outward == 0))))), outward
 
     def signed_root(self, point: Evaluation) -> float:
@@ -194,7 +194,7 @@ class Profiler:
             return found
         free = torch.arange(len(found.u), device=found.u.device) != quantity.coordinate
         other = self._best_at(quantity, found.u.maximum(self._middle).where(free, found.u), gently=True)
-        return other if other.log_likelihood > found.log_likelihood + _PLATEAU else found
+        return other if other.log_likelihood > found.log_likelihood + HARMLESS else found
 
     def _axis(self, quantity: Quantity) -> Tensor:
         """The move of u that goes with one standard error of the quantity."""

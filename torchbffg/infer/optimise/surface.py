@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
+from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, WATCHING_PARTICLES, Particles
 from torchbffg.distributions.policy.choice import choose
 from torchbffg.distributions.policy.runs import excess_over
 from torchbffg.distributions.policy.search import Need
@@ -22,12 +22,12 @@ from torchbffg.infer.conditioning.point import Guides, Point
 from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.infer.optimise.ascent import Objective, with_gradient
 from torchbffg.infer.optimise.newton import Evaluation
+from torchbffg.support._conventions import TOLERATED_ERROR
 from torchbffg.support._modes import with_autograd
 from torchbffg.sweeps.filtered import LINEARISED, Filtered, Guide
 
 _MOST_WORK = 2**22  # the most particles times steps in one estimate: a gradient then takes about a second
 _DEARER = 16  # a lattice or a mixture gets this many times fewer particles
-TOLERATED_ERROR = 0.3  # no costlier guide is tried if the standard error is below this
 _FAVOUR = 2.0  # of the two cheap guides, that with the steadier score is kept unless its error is so many times larger
 _TRIALS = 5  # estimates of the score under each, to find out which that is
 _WORN = 4.0  # guides are chosen again once the variance has grown by this factor
@@ -198,7 +198,7 @@ class EstimatedSurface(Surface):
             ):
                 raise _Worn
             with torch.no_grad():
-                watcher = careful and choice.watched and self._run(name, filtered, BOOTSTRAP, 4 * DEFAULT_PARTICLES)
+                watcher = careful and choice.watched and self._run(name, filtered, BOOTSTRAP, WATCHING_PARTICLES)
             if watcher and excess_over(watcher, run):
                 raise _Worn
         return [total_estimate(point, own) for own in runs]

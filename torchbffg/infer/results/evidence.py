@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES
 from torchbffg.distributions.particles.weights import alive, effective_sample_size, pareto_k
+from torchbffg.distributions.policy.settings import SETTINGS
 from torchbffg.errors import ReliabilityWarning, require
 from torchbffg.infer.conditioning.point import Guides, Point
 from torchbffg.infer.conditioning.target import FAILURES, Target
@@ -28,7 +29,6 @@ from torchbffg.support._progress import slow_steps
 _CLUSTERS = (2, 4, 8)  # the draws are cut into so many clusters, which follow modes, bends and skewness
 _ROUND = 250  # draws between looks at the error
 _AIMED_ERROR = 0.03  # it moves a Bayes factor by 4%, which changes no conclusion
-_MOST_PARTICLES = 2**14
 
 
 class Evidence(NamedTuple):
@@ -98,7 +98,7 @@ class _Estimator:
             "There is no evidence for a likelihood that is scaled and only estimated, as its power is biased.",
         )
         variance = sum(float(run.variance.sum().nan_to_num(1, 1)) for run in point.runs.values())
-        self.particles = int(np.clip(2 * variance * self.particles, DEFAULT_PARTICLES // 2, _MOST_PARTICLES))
+        self.particles = int(np.clip(2 * variance * self.particles, DEFAULT_PARTICLES // 2, SETTINGS.most_particles))
 
     def at(self, u: Tensor) -> Point:
         target = self.target

@@ -13,6 +13,7 @@ from torch_geometric.data import Data
 
 from torchbffg.distributions import checks, refits
 from torchbffg.distributions.checks import Checks
+from torchbffg.distributions.laplace import CLOSE
 from torchbffg.distributions.particles.smc import DEFAULT_PARTICLES, Particles
 from torchbffg.distributions.policy.choice import choose
 from torchbffg.distributions.predictions import Prediction, predict
@@ -35,8 +36,6 @@ from torchbffg.sweeps.guiding.forward import guide_forward
 from torchbffg.sweeps.smoothing import cavity
 from torchbffg.sweeps.smoothing.cavity import Predicted
 from torchbffg.sweeps.smoothing.marginals import smoothing_marginals
-
-_STEP = 1e-3  # the step of a finite difference, in standard errors
 
 
 class Fitted:
@@ -163,7 +162,7 @@ class Fitted:
                 return smoothing_marginals(densely(filtered))[:, 0, : plan.space.size]
             return guide_forward(filtered, fixed_noise(plan, 64)).states.nanmean(1)
 
-        step = _STEP if self.target.plans[name].exact else 1.0  # a guide that is fitted afresh is not smooth in θ
+        step = CLOSE if self.target.plans[name].exact else 1.0  # a guide that is fitted afresh is not smooth in θ
         with torch.no_grad():
             slopes = ((mean(u + step * column) - mean(u - step * column)) / (2 * step) for column in root.T)
             return sum((slope.square() for slope in slopes), torch.zeros_like(mean(u)))

@@ -28,7 +28,6 @@ from torchbffg.support._memory import require_room
 from torchbffg.support._private import untransformed
 from torchbffg.support._records import concatenate_last
 
-_BLOCK = 5  # terms of the series between two products
 _FEW_STATES, _MANY_EDGES = 6, 512  # with so few states and so many edges, compiling the matrix exponential pays off
 
 
@@ -68,13 +67,13 @@ class _Series(NamedTuple):
 
 def _sum_series(carry: Tensor, s: _Series) -> tuple[Tensor, tuple[Tensor, ...]]:
     """exp(λhR) with its rows scaled to 1, by the scheme of Paterson and Stockmeyer. It becomes the carry."""
-    powers = [eye(s.jumps.shape[-1], s.jumps), s.jumps]
-    while len(powers) <= _BLOCK:
+    powers, block = [eye(s.jumps.shape[-1], s.jumps), s.jumps], math.ceil(math.sqrt(s.terms))  # the fewest products
+    while len(powers) <= block:
         powers.append(mm(powers[-1], s.jumps))
     total = None
-    for first in reversed(range(0, s.terms, _BLOCK)):
-        head, *rest = (power * (1 / math.factorial(first + n)) for n, power in enumerate(powers[:_BLOCK]))
-        total = sum(rest, head if total is None else head + mm(total, powers[_BLOCK]))
+    for first in reversed(range(0, s.terms, block)):
+        head, *rest = (power * (1 / math.factorial(first + n)) for n, power in enumerate(powers[:block]))
+        total = sum(rest, head if total is None else head + mm(total, powers[block]))
     assert total is not None
     return (total / total.sum(-1, keepdim=True)).flatten(-2), ()
 

@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbffg.messages.space import LARGE
 from torchbffg.support import _private
 from torchbffg.support._linalg import eye
 from torchbffg.support._records import apply
 
-_MANY_PASSES, _FEW_NUMBERS = 8, 2**17  # outside these bounds a loop is as fast, and needs less memory
+_FEW_NUMBERS = 2**17  # with more, a loop over the passes is as fast as one vectorised pass, and needs less memory
 
 
 def leaves_behind(tensors: Sequence[Tensor]) -> Iterator[Tensor]:
@@ -68,7 +69,7 @@ def _jacobian(result: Tensor, x: Tensor, differentiable: bool) -> Tensor:
     size = result.shape[-1]
     gradient = partial(torch.autograd.grad, result, x, create_graph=differentiable, retain_graph=True)
     units = eye(size, result).reshape(size, *[1] * (result.dim() - 1), size).expand(size, *result.shape)
-    if size > _MANY_PASSES and units.numel() < _FEW_NUMBERS:
+    if size >= LARGE and units.numel() < _FEW_NUMBERS:
         with contextlib.suppress(RuntimeError):  # a custom gradient may not allow that
             return torch.vmap(lambda unit: gradient(unit)[0], out_dims=-2)(units)
     return torch.stack([gradient(unit, materialize_grads=True)[0] for unit in units], -2)

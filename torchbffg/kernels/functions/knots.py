@@ -14,13 +14,13 @@ from torch import Tensor
 
 from torchbffg.kernels.functions.callables import FAILURES
 from torchbffg.support import _private, _random
+from torchbffg.support._conventions import MOST_TRIES
 from torchbffg.support._modes import Watching
 from torchbffg.support._records import tensors_in
 
 _COMPARISONS = frozenset({"gt", "ge", "lt", "le"})
 SWITCHES = _COMPARISONS | {"_look_up", "bucketize", "searchsorted"}
 _UNCHANGED = frozenset({"to", "clone", "float", "double", "reshape", "view", "unsqueeze", "expand", "expand_as"})
-_MOST_BRANCHES = 64  # calls of one function, which is called once more after each time that an `if` tests for
 # Each of these gives u from the result of the operation on u and c. `_REVERSED` gives it for the operation on c and u.
 _INVERSES: dict[str, Callable[[Any, Any], Any]] = {
     "add": np.subtract,
@@ -71,12 +71,13 @@ def knots_of(
 ) -> np.ndarray:
     """Return the knots of `function(t, *others)` as an array, in no order.
 
+    The function is called once more after each time that an `if` tests for, as it may then test for others.
     A time that is tested for is moved later by a rounding error, so that the step that starts there is past the test.
     """
     found, waiting, tried = [np.zeros(0)], [span[0]], set[float]()
     nudge = 8 * torch.finfo(like.dtype).eps * max(map(abs, span))
     with torch.no_grad(), _private.uncompiled(), _random.preserved([like.device]), np.errstate(all="ignore"):
-        while waiting and len(tried) < _MOST_BRANCHES:
+        while waiting and len(tried) < MOST_TRIES:
             tried.add(time := waiting.pop())
             t, arguments = like.new_full((), time), [x.clone() for x in others]
             clock = _Clock(t, arguments)

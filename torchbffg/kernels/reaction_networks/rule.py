@@ -36,12 +36,12 @@ from torchbffg.messages import GaussianMessage, Message
 from torchbffg.messages.tilt import Pins, Quadratic
 from torchbffg.support import _records
 from torchbffg.support._linalg import dot, mv
+from torchbffg.support._memory import MOST_NUMBERS
 
 CUT_SHORT = (
     "A path has more than {} jumps on one edge, and a value of a distribution has a fixed size. Use draw(), which has "
     "no such limit, or raise ReactionNetwork(events=...)."
 )
-_MOST_NOISE = 2**23  # numbers at a time
 _PIN_VARIANCE = 1e-3  # the guide's variance for an exact count: small beside one jump, yet H stays finite
 _LEAST_EVENTS = 0.05  # the guide expects at least so many of each reaction on an edge, or it would rule them out
 
@@ -194,7 +194,7 @@ class ReactionGuide(EdgeGuide):
             if done > MOST_STEPS:
                 raise NumericalError(f"A path has made {done:,} jumps on one edge. The process may be exploding.")
             own = (
-                derived_normals(z[:, 0], done, max(min(done, _MOST_NOISE // carry.numel()), z.shape[1])) if done else z
+                derived_normals(z[:, 0], done, max(min(done, MOST_NUMBERS // carry.numel()), z.shape[1])) if done else z
             )
             loop = self._loop(own, keeps_grid=turns_kept > 0)._replace(keep_carries=done < turns_kept)
             carry, outputs, before = engine.run(loop, carry)

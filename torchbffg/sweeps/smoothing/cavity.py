@@ -30,6 +30,7 @@ from torchbffg.messages.space import Moments
 from torchbffg.messages.tilt import Quadratic, tilt_at
 from torchbffg.planning.plan import Plan
 from torchbffg.support import _records
+from torchbffg.support._conventions import ROUNDING
 from torchbffg.support._linalg import (
     cholesky,
     diagonal,
@@ -44,7 +45,6 @@ from torchbffg.support._linalg import (
 from torchbffg.sweeps.filtered import Filtered
 from torchbffg.sweeps.smoothing.parts import independent_parts
 
-_DETERMINED = 1e-13  # a variance below this share of what an edge adds is only rounding
 # A diffuse root gets this many times the variance of the data. Its bias and the rounding error are then both near 1e-8.
 _WIDE = 1e8
 _SOUND = 1e-6  # a row cannot be divided out of a law if the other rows give less than this share of its precision
@@ -122,7 +122,7 @@ class _Normal:
             found.append((matrix, covariance, readings.y, offset, readings.seen.to(like)))
         matrix, covariance, y, offset, seen = (observed_rows(plan, same) for same in zip(*found))
         gained = diagonal(edges.covariance)[plan.index.tensor(plan.layout.schedule.children)]
-        floor = _DETERMINED * mv(matrix.square(), gained.amax(0) if len(gained) else 0 * like)
+        floor = ROUNDING * mv(matrix.square(), gained.amax(0) if len(gained) else 0 * like)
         ceiling = torch.full_like(floor, math.inf)
         if isinstance(filtered.auxiliary.root, DiffuseRoot):
             ceiling = mv(matrix.square(), diagonal(edges.covariance)[plan.layout.roots].amin(0)) / math.sqrt(_WIDE)

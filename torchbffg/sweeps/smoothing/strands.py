@@ -20,13 +20,14 @@ from scipy import sparse
 from torch import Tensor
 
 from torchbffg.compiler import native
-from torchbffg.engines.fused.renewal import MOST_STATES, Renewal, Rows
+from torchbffg.engines.fused.renewal import Renewal, Rows
 from torchbffg.engines.portable import PORTABLE
 from torchbffg.kernels.chains.steps import FiniteAuxiliary
 from torchbffg.kernels.merge import MergeAuxiliary
 from torchbffg.kernels.roots.rule import FixedRoot
 from torchbffg.messages import FiniteMessage
 from torchbffg.messages.finite import peak
+from torchbffg.messages.space import MOST_UNROLLED_STATES
 from torchbffg.planning.plan import Plan
 from torchbffg.support import _records
 from torchbffg.support._linalg import safe_log
@@ -160,7 +161,7 @@ class Strands:
         self._first_observation = start - math.prod(shapes[-1])
         fused = (
             not plan.strategy.prefers_parallel_algorithms
-            and states <= MOST_STATES
+            and states <= MOST_UNROLLED_STATES
             and native.compiler_obstacle() is None
         )
         self._renewal = self._native() if fused else None
