@@ -11,6 +11,9 @@ from scipy import stats
 from truth import NAN, T, normal, on_grid
 
 import torchbffg as bffg
+from torchbffg.infer.conditioning.target import Target
+from torchbffg.infer.optimise.optimum import _Search
+from torchbffg.infer.optimise.peaks import Landscape
 
 Y = [NAN, 1.9, 2.6, -1.2, -2.8, 0.7, 3.1, 1.6, -0.4, -2.2, -3.0, 1.1]
 SERIES = bffg.Graph.chain(range(len(Y)), y=Y)
@@ -87,6 +90,27 @@ def test_maximum_likelihood_reports_a_rival():
     assert abs(rival.values["gain"] + estimate.values["gain"]) < 1e-4
     assert abs(rival.log_likelihood - log_likelihoods().max()) < 0.01
     assert not bffg.maximum_likelihood(unsigned, start={"gain": -1.0}).rivals
+
+
+def has_valley(log_likelihood, top, other):
+    def model():
+        pyro.factor("data", log_likelihood(*pyro.sample("rates", dist.LogNormal(T([0.0, 0.0]), 2.0).to_event(1))))
+        bffg.condition("x", seen_through(T(1.0)), SERIES)
+
+    landscape = Landscape(Target(model, (), {}), {"rates": top}, with_prior=False)
+    return _Search(landscape, 256, False, False).has_valley(T(top).log(), T(other).log())
+
+
+def test_a_climb_that_stops_at_a_rate_of_zero_is_no_rival():
+    """The likelihood is concave in the rates, but dips along the line between their logarithms."""
+    assert not has_valley(lambda a, b: -20 * (a + b - 2) ** 2 - (b - 1) ** 2, [1.0, 1.0], [2.0, 1e-5])
+
+
+def test_a_rival_counts_however_small_its_hill_is_beside_the_top():
+    def two_hills(a, b):
+        return torch.logaddexp(-((a / 1e5).log() ** 2) / 99, -1 - 9 * a.log() ** 2) - b.log() ** 2
+
+    assert has_valley(two_hills, [1e5, 1.0], [1.0, 1.0])
 
 
 SQUARES = bffg.Graph.chain(range(7), y=[NAN, 0.9, 2.0, 0.6, 1.5, 3.1, 1.2])

@@ -1,7 +1,8 @@
 """Find the maximum of a likelihood, with the standard error and the interval of every number of every site."""
 
+import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchbffg.distributions.jumps import weights_jump
 from torchbffg.distributions.policy.settings import SETTINGS
 from torchbffg.distributions.predictions import Z_95
-from torchbffg.errors import require
+from torchbffg.errors import InputError, require
 from torchbffg.infer.conditioning.target import FAILURES, Target
 from torchbffg.infer.optimise.ascent import Objective, ascend, curvature, prior_spread, with_gradient
 from torchbffg.infer.optimise.differences import solve_afresh
@@ -297,14 +298,28 @@ class _Search:
 
     @torch.no_grad()
     def has_valley(self, top: Tensor, rival: Tensor) -> bool:
-        """A climb may stop short, on the side of a hill that is known."""
+        """A climb may stop short, on the side of a hill that is known.
+
+        The line in u is not enough to tell. Toward a rate of zero it takes that rate all the way before the others have
+        moved, and so dips where the line between the parameters' own values does not. On that line the rival's hill
+        may be tiny, so its points crowd toward the rival.
+        """
         if self.by_score:
             return True
-        *between, end = (self.surface.at(torch.lerp(top, rival, share)) for share in (0.25, 0.5, 0.75, 0.9, 1.0))
-        return any(
-            one.log_likelihood < end.log_likelihood - 5 * self.surface.tolerance - 2 * math.hypot(one.error, end.error)
-            for one in between
-        )
+        target, surface, end = self.target, self.surface, self.surface.at(rival)
+        near, far = target.values(rival), target.values(top)
+
+        def by_values(share: float) -> Tensor:
+            with contextlib.suppress(InputError, *FAILURES):  # a support need not be convex
+                return target.unconstrained({name: near[name].lerp(far[name], share) for name in target.sites}, top)
+            return rival.lerp(top, share)
+
+        def dips(line: Iterable[Tensor]) -> bool:
+            floor, points = end.log_likelihood - 5 * surface.tolerance, map(surface.at, line)
+            return any(one.log_likelihood < floor - 2 * math.hypot(one.error, end.error) for one in points)
+
+        in_u = (rival.lerp(top, share) for share in (0.75, 0.5, 0.25, 0.1))
+        return dips(in_u) and dips(by_values(0.75 / 2**k) for k in range(24))
 
 
 def _on_long_series(
