@@ -126,6 +126,17 @@ def test_normal_draws_against_a_kalman_filter_and_not_without_their_weights(monk
         unbiased(guided.draw(4000).log_weight, truth, 0.02)
 
 
+@pytest.mark.parametrize("size", [2, 3, 13])
+def test_a_site_of_any_size_that_ignores_the_state_draws_apart_for_each_state(size):
+    def step(t, x, h):
+        return x + draw(dist.Normal(x.new_zeros(size), 1.0)).sum(-1, keepdim=True)
+
+    guided = bffg.Model(0.0, bffg.Simulator(step), bffg.LinearGaussian(covariance=1.0))(
+        bffg.Graph.chain([0, 1], y=[NAN, 2])
+    )
+    close(guided.log_likelihood(), stats.norm.logpdf(2, 0, math.sqrt(size + 1)), 1e-6)
+
+
 def test_both_engines_draw_the_same_paths_and_the_particles_are_unbiased(device):
     def step(t, x, h):
         return (gamma_then_poisson(x[..., 0]) + pyro.sample("kept", dist.Binomial(x[..., 0], 0.1))).unsqueeze(-1)

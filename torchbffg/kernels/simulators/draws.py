@@ -132,13 +132,14 @@ class Sites(Messenger):
 
     Attributes:
         axes_found: the `axes` of each site that was met. They are guessed from the shapes where they were not given.
+        sizes: those of all the axes of their batches.
         unknown: the name of a distribution that could only be sampled directly, if there was one.
     """
 
     def __init__(self, x: Tensor, axes: dict[str, int], directly: bool) -> None:
         super().__init__()
         self.x, self.axes, self.directly = x, axes, directly
-        self.axes_found, self.unknown = dict[str, int](), ""
+        self.axes_found, self.sizes, self.unknown = dict[str, int](), set[int](), ""
 
     def _pyro_sample(self, msg: Any) -> None:
         msg["stop"] = True
@@ -159,6 +160,7 @@ class Sites(Messenger):
                 value = transform(value)
             return value
         shape, (rows, *batch) = law.batch_shape, self.x.shape[:-1]
+        self.sizes.update(shape)
         shared = (
             1 + len(batch) if rows == 1 or shape[:1] == (rows,) else len(batch) * (list(shape[: len(batch)]) == batch)
         )

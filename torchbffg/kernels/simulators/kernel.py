@@ -1,5 +1,6 @@
 """A kernel that is given as a program: a function that simulates one step."""
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import torch
@@ -21,8 +22,6 @@ from torchbffg.support import _random
 from torchbffg.support._decisions import holds
 from torchbffg.support._records import common_shape
 from torchbffg.support._validation import Unvalidated
-
-_ROWS = 13  # a trial call gets this many states, a size that no axis of a site is likely to have by chance
 
 
 class Simulator(Kernel):
@@ -112,10 +111,12 @@ class _Trial:
         self.h = (setting.longest_edge or 1.0) / (grid.count(setting.longest_edge) if grid else 1)
         self.axes, self.families, self.obstacle = dict[str, int](), list[Family](), ""
         with torch.no_grad(), _random.preserved([setting.typical.device]):
-            self.result = self._call((1, *declared))[0]
+            self.result, sites = self._call((1, *declared))
             lead = self.result.shape[:-1]
             batch = common_shape(declared, lead[1:] if lead[:1] == (1,) else lead)
-            self.axes = self._call((_ROWS, *batch))[1].axes_found
+            # The states' axis must differ in size from every other, so that a site shows whether it has that axis.
+            rows = next(n for n in itertools.count(2) if n not in {*sites.sizes, *self.result.shape, *batch})
+            self.axes = self._call((rows, *batch))[1].axes_found
 
     def _call(self, lead: tuple[int, ...]) -> tuple[Tensor, Sites]:
         x, self.families = self._setting.typical.expand(*lead, -1).clone(), []
