@@ -106,7 +106,7 @@ def is_random(op):
 
 @functools.cache
 def facts_of(op):
-    """Its name, whether it is a launch, and whether it needs more than tensors on the device. Most do not."""
+    """An operation's name, whether it counts as a launch, and whether `checked` has a rule for it. Most have none."""
     name = op.overloadpacket.__name__
     is_special = is_random(op) or op._schema.is_mutable or name in WAITS | INDEXES | {"_to_copy", "median", "nanmedian"}
     return name, not (op.is_view or "empty" in name), is_special

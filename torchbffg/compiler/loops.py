@@ -16,7 +16,7 @@ from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 Operand: TypeAlias = "Value | float"
-VECTOR = 4  # the entries of a vector that every processor can work on, where the width need not suit the host
+VECTOR = 4  # the number of entries in a vector, in the routines that use one width on every processor
 ENTRY_POINT = ("*i64", "i64", "i64")  # a table of arguments, and the range [first, stop) of the work to do
 
 

@@ -144,6 +144,7 @@ class Beliefs:
                 noise[0, :, 0] = torch.special.ndtri(strata / self.particles)
             drawn = guide_forward(bootstrap(process), noise)
             states, log_weight = drawn.states[-1:], alive(drawn.totals)
+        # With a smaller share of the default particles left, one row adds an error of over 0.04 to the log-likelihood.
         if effective_sample_size(log_weight, 1).min() / self.particles < FEWEST_DRAWS / DEFAULT_PARTICLES:
             return None
         return self._weighted(states, log_weight)

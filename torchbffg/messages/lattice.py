@@ -17,7 +17,7 @@ from torchbffg.support._linalg import diagonal, eye, median, mv, psd_root, solve
 
 _NORMAL_REACH = 2.8  # how many standard deviations a few hundred normal draws reach
 _MARGIN = 2.0  # with this many standard deviations more, the lattice leaves out two millionths of a normal law
-BORDER = APART / (_NORMAL_REACH + _MARGIN)  # it begins at this share of the half-width, where paths hardly ever go
+BORDER = APART / (_NORMAL_REACH + _MARGIN)  # a lattice's border begins at this share of its half-width
 _WALL = 5.0  # how fast log g falls beyond the lattice. A steeper wall traps paths, and with none the errors there grow
 
 

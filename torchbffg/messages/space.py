@@ -10,7 +10,8 @@ from torchbffg.messages import FiniteMessage, GaussianMessage, Message, ProductM
 from torchbffg.messages.blocks import BlockMessage, in_blocks
 from torchbffg.support._records import concatenate_last
 
-MOST_WORK = 1200  # of a step, which is d³ in d dimensions and 2K² for K states. Past it, BLAS beats unrolled code
+# The work of a step is d³ in d real dimensions, and 2K² for K finite states. Past this much, BLAS beats unrolled code.
+MOST_WORK = 1200
 # A state is large from this many real dimensions on. A smaller one is fastest with dense messages, on the fused engine.
 LARGE = int(MOST_WORK ** (1 / 3)) + 1
 MOST_UNROLLED_STATES = int((MOST_WORK / 2) ** 0.5)

@@ -15,7 +15,7 @@ from torchbffg.errors import printable
 from torchbffg.graph.index import GraphIndex
 
 MOST_PANELS = 8
-MOST_COORDINATES = 3  # where each takes a whole tree, or a panel for every subject
+MOST_COORDINATES = 3  # shown in a picture in which each takes a whole tree, or a panel for every subject
 MOST_COLUMNS = 4  # of small panels
 plain_style = matplotlib.rc_context(
     {

@@ -27,7 +27,7 @@ from torchbffg.sweeps.filtered import Filtered
 from torchbffg.sweeps.guiding.forward import guide_forward
 
 _FREE = 2**16  # this many random numbers in one run cost little beside Python's work for each θ
-_MOST_FREE = 2048  # particles. Beyond these, what is free does more good as further moves of θ
+_MOST_FREE = 2048  # a cheap filter is raised to at most so many particles, as more moves of θ then do more good
 _FASTER_THAN_A_LATTICE = 2**22  # a run with fewer random numbers can take the place of a lattice
 _MOST_MOVES = 3  # the most moves of θ for each draw
 MOST_TO_WALK = 10  # with more parameters, a random walk is so slow that Hamiltonian moves do better
@@ -60,7 +60,7 @@ def moves_per_draw(point: Point, noise: Mapping[str, Tensor]) -> int:
 
 
 def _particles_needed(target: Target, name: str, points: Sequence[Tensor], guides: Guides) -> float:
-    """For an error that is just tolerable, on average over these values of u."""
+    """How many particles give the log-likelihood a standard error of `WORST_ERROR`, on average over these u."""
     variances = []
     for u in points:
         with contextlib.suppress(*FAILURES):

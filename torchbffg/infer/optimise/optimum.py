@@ -298,11 +298,11 @@ class _Search:
 
     @torch.no_grad()
     def has_valley(self, top: Tensor, rival: Tensor) -> bool:
-        """A climb may stop short, on the side of a hill that is known.
+        """Whether the likelihood dips between the two points. If not, the rival is only where a climb stopped short.
 
-        The line in u is not enough to tell. Toward a rate of zero it takes that rate all the way before the others have
-        moved, and so dips where the line between the parameters' own values does not. On that line the rival's hill
-        may be tiny, so its points crowd toward the rival.
+        It must dip on two lines: that in u, and that between the parameters' own values. Toward a rate of zero, the
+        first takes that rate all the way before the others have moved, and so can dip on the side of a single hill.
+        On the second the rival's hill may be tiny, so the points that are tried crowd toward the rival.
         """
         if self.by_score:
             return True

@@ -132,7 +132,7 @@ class Sites(Messenger):
 
     Attributes:
         axes_found: the `axes` of each site that was met. They are guessed from the shapes where they were not given.
-        sizes: those of all the axes of their batches.
+        sizes: every size that occurs in the batch shape of a site that was met.
         unknown: the name of a distribution that could only be sampled directly, if there was one.
     """
 
